@@ -1,0 +1,21 @@
+"""Cluster-randomised A/B tests for social products."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from spillover_assets.errors import SpilloverError
+
+if TYPE_CHECKING:
+    from spillover_assets.clustering.api import cluster
+    from spillover_assets.inference.api import analyze
+
+__all__ = ["SpilloverError", "analyze", "cluster"]
+
+_HOMES = {"analyze": "spillover_assets.inference.api", "cluster": "spillover_assets.clustering.api"}
+
+
+def __getattr__(name: str) -> Any:
+    # Every Dagster run is a new process, and most need neither numba nor scikit-learn.
+    if name in _HOMES:
+        return getattr(import_module(_HOMES[name]), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

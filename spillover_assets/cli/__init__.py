@@ -1,0 +1,1 @@
+"""The `spillover` command: one module per subcommand, each with a function named `command`."""

@@ -1,0 +1,48 @@
+"""The entry point."""
+
+import sys
+from collections.abc import Sequence
+from importlib import import_module, metadata
+from typing import Annotated
+
+import typer
+
+from spillover_assets.errors import SpilloverError
+
+COMMANDS = ("demo", "init", "run", "status", "ui", "plan", "aa", "export", "report", "simulate", "cluster", "analyze")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(metadata.version("spillover-assets"))
+        raise typer.Exit
+
+
+def _root(
+    context: typer.Context,
+    project: Annotated[str | None, typer.Option("--project", "-p", metavar="DIR", help="The project folder.")] = None,
+    version: Annotated[bool, typer.Option("--version", callback=_print_version, help="Print the version.")] = False,
+) -> None:
+    """Cluster-randomised A/B tests for social products."""
+    if project is not None:
+        context.default_map = {name: {"project": project} for name in COMMANDS}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command, and exit with its status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    app.callback()(_root)
+    for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
+        app.command(name)(import_module(f"spillover_assets.cli.{name}").command)
+    try:
+        app(arguments, prog_name="spillover")
+    except SpilloverError as error:
+        _fail(str(error))
+    except OSError as error:
+        _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+
+
+def _fail(message: str) -> None:
+    print(f"Error: {message}", file=sys.stderr)
+    sys.exit(1)
