@@ -1,0 +1,57 @@
+from collections import Counter
+
+import numpy as np
+import pytest
+from scipy.stats import binomtest
+
+from spillover_assets.inference.sample_ratio import check_sample_ratio
+
+HALVES = {"control": 0.5, "treatment": 0.5}
+
+
+def heavy_tailed_sizes(random, clusters=2000):
+    return np.ceil(random.pareto(0.9, clusters) + 1e-9).astype(int)
+
+
+def draw(random, sizes, shares, kept=1.0):
+    """A fair assignment, of which the last arm keeps only a part of its clusters."""
+    arm = np.searchsorted(np.cumsum(list(shares.values())), random.random(len(sizes)))
+    arm[(arm == len(shares) - 1) & (random.random(len(sizes)) >= kept)] = -1
+    return {name: Counter(sizes[arm == index].tolist()) for index, name in enumerate(shares)}
+
+
+@pytest.mark.parametrize("shares", [HALVES, {"control": 0.95, "treatment": 0.05}, {"a": 0.1, "b": 0.1, "c": 0.02}])
+def test_fair_assignments_of_heavy_tailed_clusters_rarely_raise_the_alarm(shares):
+    random = np.random.default_rng(1)
+    sizes = heavy_tailed_sizes(random)
+    populations = [Counter(sizes.tolist()), None] * 750
+    alarms = [not check_sample_ratio(shares, draw(random, sizes, shares), known).passed for known in populations]
+    assert np.mean(alarms) <= 0.003
+
+
+@pytest.mark.parametrize(("population_known", "power"), [(True, 1.0), (False, 0.88)])
+def test_an_arm_that_lost_a_fifth_of_its_clusters_is_caught(population_known, power):
+    random = np.random.default_rng(2)
+    sizes = heavy_tailed_sizes(random)
+    population = Counter(sizes.tolist()) if population_known else None
+    caught = [not check_sample_ratio(HALVES, draw(random, sizes, HALVES, 0.8), population).passed for _ in range(200)]
+    assert np.mean(caught) >= power
+
+
+def test_an_arm_that_lost_users_but_no_clusters_is_caught():
+    result = check_sample_ratio(HALVES, {"control": {10: 1000}, "treatment": {7: 1000}})
+    assert result.p_value_units == 1
+    assert not result.passed
+
+
+def test_the_count_of_units_is_the_exact_binomial_test():
+    result = check_sample_ratio(HALVES, {"control": {1: 530}, "treatment": {1: 470}})
+    assert result.p_value_units == pytest.approx(binomtest(530, 1000).pvalue)
+    assert result.p_value_units <= result.p_value_users < 1
+
+
+@pytest.mark.parametrize("assigned", [{}, {"control": {5: 3}}])
+def test_an_empty_arm_raises_the_alarm_however_small_the_experiment(assigned):
+    result = check_sample_ratio(HALVES, assigned)
+    assert not result.passed
+    assert "treatment has 0 units" in result.description
