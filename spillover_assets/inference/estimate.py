@@ -1,0 +1,240 @@
+"""One arm against control: the difference of two ratios, with the delta method and Welch's t.
+
+Every method ends here. They differ only in the covariate that they hand over.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.special import stdtr, stdtrit
+
+Floats = NDArray[np.float64]
+
+OK = "ok"
+NOT_YET = "not_yet"
+TOO_FEW_BUCKETS = "too_few_buckets"
+ZERO_DENOMINATOR = "zero_denominator"
+NO_VARIANCE = "no_variance"
+NOT_FINITE = "not_finite"
+
+FEW_BUCKETS = 10
+# Differences smaller than this share of the values are what floating-point sums leave behind.
+ROUNDING = 1e-11
+
+
+@dataclass(frozen=True)
+class Buckets:
+    """One arm's sums, a value per bucket. `covariate` comes from `linearise`, and may have several columns."""
+
+    numerator: ArrayLike
+    denominator: ArrayLike
+    covariate: ArrayLike | None = None
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """The figures of a readout. Unless `status` is "ok" they are None, and `note` says why in words."""
+
+    status: str = OK
+    note: str | None = None
+    effect: float | None = None
+    std_error: float | None = None
+    ci_low: float | None = None
+    ci_high: float | None = None
+    p_value: float | None = None
+    degrees_of_freedom: float | None = None
+    relative_effect: float | None = None
+    relative_ci_low: float | None = None
+    relative_ci_high: float | None = None
+    variance_reduction: float | None = None
+    control_mean: float | None = None
+    treatment_mean: float | None = None
+
+    def noting(self, note: str | None) -> "Estimate":
+        """The same figures with one more sentence in the note."""
+        return replace(self, note=f"{self.note} {note}" if self.note else note) if note else self
+
+
+def linearise(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
+    """Each bucket's excess over what its denominator predicts: the delta method's pseudo-outcome, up to scale.
+
+    Give it the buckets of both arms together, and split the result. A numerator may have several columns.
+    """
+    totals, sizes = np.asarray(numerator, dtype=float), np.asarray(denominator, dtype=float)
+    if sizes.ndim < totals.ndim:
+        sizes = sizes[:, None]
+    size = sizes.sum(axis=0)
+    excess = totals - sizes * (totals.sum(axis=0) / np.where(size == 0, np.inf, size))
+    return excess * (np.abs(excess).sum(axis=0) > ROUNDING * np.abs(totals).sum(axis=0))
+
+
+def estimate(control: Buckets, treatment: Buckets, alpha: float = 0.05) -> Estimate:
+    """The effect of `treatment`, adjusted for the covariate if both arms carry one."""
+    numerator = np.concatenate([control.numerator, treatment.numerator], dtype=float)
+    denominator = np.concatenate([control.denominator, treatment.denominator], dtype=float)
+    treated = np.arange(len(numerator)) >= np.size(control.numerator)
+    covariate = None
+    if control.covariate is not None and treatment.covariate is not None:
+        covariate = np.concatenate([control.covariate, treatment.covariate], dtype=float)
+    return compare(numerator, denominator, treated, covariate, alpha)
+
+
+def compare(
+    numerator: Floats,
+    denominator: Floats,
+    treated: NDArray[np.bool_],
+    covariate: Floats | None = None,
+    alpha: float = 0.05,
+) -> Estimate:
+    """`estimate` for the buckets of both arms in one array, with `treated` false for control's."""
+    if (refusal := _refusal(numerator, denominator, treated)) is not None:
+        return refusal
+    arms = np.column_stack([~treated, treated]).astype(float)
+    raw = _fit(numerator, denominator, arms, np.empty((len(numerator), 0)))
+    if raw is None:
+        control_mean, treatment_mean = map(float, numerator @ arms / (denominator @ arms))
+        note = "Every bucket of an arm has the same value, so there is no variance to test against."
+        return Estimate(NO_VARIANCE, note, control_mean=control_mean, treatment_mean=treatment_mean)
+    fit, note = (raw, None) if covariate is None else _adjusted(raw, numerator, denominator, arms, covariate)
+    result = _figures(fit, raw.variance, alpha).noting(note)
+    fewest = int(((denominator != 0) @ arms).min())
+    if fewest < FEW_BUCKETS:
+        return result.noting(f"An arm has only {fewest} buckets: the interval relies on their being near normal.")
+    return result
+
+
+def _refusal(numerator: Floats, denominator: Floats, treated: NDArray[np.bool_]) -> Estimate | None:
+    if not np.abs(np.concatenate([numerator, denominator])).max(initial=0) < 1e70:
+        return Estimate(NOT_FINITE, "A bucket's sum is too large or not a number.")
+    for name, members in (("control", ~treated), ("the treated arm", treated)):
+        sizes = denominator[members]
+        if len(sizes) >= 2 and abs(sizes.sum()) <= ROUNDING * np.abs(sizes).sum():
+            return Estimate(ZERO_DENOMINATOR, f"The metric's denominator is zero in {name}.")
+        if np.count_nonzero(sizes) < 2:
+            return Estimate(TOO_FEW_BUCKETS, f"Fewer than two buckets have data in {name}.")
+    return None
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """Both arms' levels, and each bucket's share in the error of their difference and of control's level."""
+
+    levels: Floats
+    effect_errors: Floats
+    control_errors: Floats
+    degrees_of_freedom: float
+
+    @property
+    def variance(self) -> float:
+        return float(self.effect_errors @ self.effect_errors)
+
+
+def _adjusted(
+    raw: _Fit, numerator: Floats, denominator: Floats, arms: Floats, covariate: Floats
+) -> tuple[_Fit, str | None]:
+    columns = covariate.reshape(len(numerator), -1)
+    if np.count_nonzero(denominator) - 2 - columns.shape[1] < 2:
+        return raw, "Too few buckets to adjust, so this is the unadjusted estimate."
+    fit = _fit(numerator, denominator, arms, linearise(columns, denominator)) if np.isfinite(columns).all() else None
+    if fit is None:
+        return raw, "The covariate leaves no variance or is not a number, so this is the unadjusted estimate."
+    if np.array_equal(fit.effect_errors, raw.effect_errors):
+        return raw, "The covariate is constant, so this is the unadjusted estimate."
+    return fit, None
+
+
+def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Floats) -> _Fit | None:
+    """Solves numerator = level of the arm × denominator + θ × covariates + residual. None if no residual is left.
+
+    Each level is the arm's exact ratio less θ times its chance excess in the covariates. θ is fitted within arms, so
+    a real effect does not move it. Everything is linear in the numerators, which gives exact leverages.
+    """
+    totals = denominator @ arms
+    scale = arms @ (1 / totals)
+    shares = arms * (denominator * scale)[:, None]
+    outcome, columns = numerator * scale, covariates * scale[:, None]
+    excess = arms.T @ columns
+    basis, to_basis = _orthonormal(columns - shares @ excess, np.abs(columns).sum(axis=0))
+    slope_weights = basis - arms @ (shares.T @ basis)
+    level_weights = arms - slope_weights @ (excess @ to_basis).T
+    # The fitted values are left @ right.T @ outcome.
+    left, right = np.hstack([shares, basis]), np.hstack([arms, slope_weights])
+    residuals = outcome - left @ (right.T @ outcome)
+    if np.abs(residuals).sum() <= ROUNDING * np.abs(outcome).sum():
+        return None
+    spread = np.abs(denominator * scale * scale)
+    residuals = residuals / np.sqrt(_kept_variance(left, right, spread))
+    effect_weights = level_weights[:, 1] - level_weights[:, 0]
+    effect_errors = effect_weights * residuals
+    # Both levels stand at the covariates' pooled mean, whose own error cancels in the effect but not in a level.
+    pooled_errors = covariates @ (to_basis @ (slope_weights.T @ outcome)) / np.abs(totals).sum()
+    freedom = _welch(effect_errors**2, effect_weights**2 * spread, (basis**2).sum(axis=1), arms)
+    return _Fit(outcome @ level_weights, effect_errors, level_weights[:, 0] * residuals + pooled_errors, freedom)
+
+
+def _orthonormal(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
+    """A basis of the columns that drops constant and repeated ones, and the matrix that takes the columns to it."""
+    if not columns.shape[1]:
+        return columns, np.empty((0, 0))
+    magnitudes = np.where(magnitudes == 0, 1, magnitudes)
+    basis, lengths, rotation = np.linalg.svd(columns / magnitudes, full_matrices=False)
+    kept = lengths > 1e-9
+    return basis[:, kept], rotation[kept].T / lengths[kept] / magnitudes[:, None]
+
+
+def _kept_variance(left: Floats, right: Floats, spread: Floats) -> Floats:
+    """The share of each bucket's variance that stays in its residual: (n − 1) / n for equal, unadjusted buckets."""
+    leverage = (left * right).sum(axis=1)
+    fitted = ((left @ (right.T @ (right * spread[:, None]))) * left).sum(axis=1)
+    return np.clip(1 - 2 * leverage + fitted / np.where(spread == 0, np.inf, spread), 0.01, 1)
+
+
+def _welch(variances: Floats, expected: Floats, leverage: Floats, arms: Floats) -> float:
+    """Welch–Satterthwaite, with each arm's buckets counted by their weight, less what the covariates use up."""
+    buckets = (expected @ arms) ** 2 / (expected**2 @ arms)
+    by_arm = variances @ arms
+    return float(by_arm.sum() ** 2 / (by_arm**2 / np.maximum(buckets - 1 - leverage @ arms, 1)).sum())
+
+
+def _figures(fit: _Fit, raw_variance: float, alpha: float) -> Estimate:
+    control, treatment = map(float, fit.levels)
+    effect, std_error = treatment - control, math.sqrt(fit.variance)
+    critical = float(stdtrit(fit.degrees_of_freedom, 1 - alpha / 2))
+    relative = low = high = note = None
+    if abs(control) <= ROUNDING * std_error:
+        note = "Control's mean is zero, so there is no relative effect."
+    else:
+        relative = effect / abs(control)
+        if (bounds := _fieller(fit, effect, control, critical)) is None:
+            note = "Control's mean cannot be told from zero, so the relative effect has no bounds."
+        else:
+            low, high = bounds
+    return Estimate(
+        note=note,
+        effect=effect,
+        std_error=std_error,
+        ci_low=effect - critical * std_error,
+        ci_high=effect + critical * std_error,
+        p_value=float(2 * stdtr(fit.degrees_of_freedom, -abs(effect) / std_error)),
+        degrees_of_freedom=fit.degrees_of_freedom,
+        relative_effect=relative,
+        relative_ci_low=low,
+        relative_ci_high=high,
+        variance_reduction=1 - fit.variance / raw_variance,
+        control_mean=control,
+        treatment_mean=treatment,
+    )
+
+
+def _fieller(fit: _Fit, effect: float, control: float, critical: float) -> tuple[float, float] | None:
+    """Every lift ρ for which effect − ρ·|control| passes the t-test. It holds 0 just when the absolute interval does."""
+    effect_errors, control_errors = fit.effect_errors * critical / abs(control), fit.control_errors * critical / control
+    lift = effect / abs(control)
+    square = 1 - float(control_errors @ control_errors)
+    if square <= 0:
+        return None
+    middle = lift - float(effect_errors @ control_errors)
+    reach = math.sqrt(max(middle**2 - square * (lift**2 - float(effect_errors @ effect_errors)), 0))
+    return (middle - reach) / square, (middle + reach) / square
