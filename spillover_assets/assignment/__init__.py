@@ -1,0 +1,1 @@
+"""Units in, arms and buckets out."""

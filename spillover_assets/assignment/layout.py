@@ -1,0 +1,101 @@
+"""Which slots belong to which arm.
+
+Each arm has a lane of slots, in proportion to its share, and fills it from the lane's start. Raising traffic
+in the same ratio leaves the lanes where they are, so it adds units and moves none. A wave is one level of
+traffic: wave 0 at the start, and one more for each step of a ramp.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from fractions import Fraction
+
+from spillover_assets.assignment.hashing import SLOTS
+
+Shares = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Lane:
+    arm: str
+    start: int
+    ends: tuple[int, ...]
+    """Where the arm's slots end, exclusive, in each wave."""
+
+
+@dataclass(frozen=True)
+class Split:
+    """One design's arms, control first."""
+
+    seed: str
+    lanes: tuple[Lane, ...]
+
+    def free_ranges(self) -> list[tuple[int, int]]:
+        """The slots that no wave uses."""
+        next_starts = [lane.start for lane in self.lanes[1:]] + [SLOTS]
+        return [(lane.ends[-1], end) for lane, end in zip(self.lanes, next_starts, strict=True) if lane.ends[-1] < end]
+
+
+@dataclass(frozen=True)
+class LayerRange:
+    """The slots of a layer's own hash of the cluster id that one experiment may draw from."""
+
+    layer: str
+    start: int
+    end: int
+
+    @property
+    def seed(self) -> str:
+        return f"layer/{self.layer}/"
+
+
+@dataclass(frozen=True)
+class Layout:
+    """All that decides a user's design, arm and bucket."""
+
+    by_cluster: Split
+    by_user: Split | None
+    """Splits the users of the clusters that `by_cluster` leaves free."""
+    layer: LayerRange | None
+    buckets: int
+
+
+def _exact(share: float) -> Fraction:
+    return Fraction(share).limit_denominator(10**9)
+
+
+def whole_slots(share: float) -> int:
+    return round(_exact(share) * SLOTS)
+
+
+def _split(seed: str, waves: Sequence[Shares], pool: Fraction) -> Split:
+    """Lanes for shares of all traffic, when only the share `pool` of it reaches this hash."""
+    total = sum(map(_exact, waves[0].values()))
+    lanes, before = [], Fraction(0)
+    for arm, share in waves[0].items():
+        start = int(SLOTS * before / total)
+        before += _exact(share)
+        limit = int(SLOTS * before / total)
+        ends = tuple(min(limit, start + round(SLOTS * _exact(wave[arm]) / pool)) for wave in waves)
+        lanes.append(Lane(arm, start, ends))
+    return Split(seed, tuple(lanes))
+
+
+def lay_out(
+    seed: str, arms: Sequence[Shares], buckets: int, user_arms: Sequence[Shares] = (), layer: LayerRange | None = None
+) -> Layout:
+    """The layout for `arms` and `user_arms`, each given once per wave as shares of all traffic."""
+    pool = Fraction(layer.end - layer.start, SLOTS) if layer else Fraction(1)
+    by_cluster = _split(seed, arms, pool)
+    rest = pool * Fraction(sum(end - start for start, end in by_cluster.free_ranges()), SLOTS)
+    by_user = _split(f"{seed}/user/", user_arms, rest) if user_arms else None
+    return Layout(by_cluster, by_user, layer, buckets)
+
+
+def first_free_range(layer: str, width: int, taken: Sequence[LayerRange]) -> LayerRange | None:
+    """The lowest `width` slots in a row that no other experiment of the layer holds."""
+    start = 0
+    for other in sorted(taken, key=lambda other: other.start):
+        if other.start - start >= width:
+            break
+        start = max(start, other.end)
+    return LayerRange(layer, start, start + width) if start + width <= SLOTS else None
