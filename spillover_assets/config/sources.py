@@ -1,0 +1,89 @@
+"""Where the events are, and the settings that settle what a file leaves ambiguous."""
+
+import codecs
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from spillover_assets.config.base import Section
+
+DELIMITER_NAMES = {"comma": ",", "tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "space": " ", "spaces": " "}
+
+
+def _name_or_position(given: Any) -> Any:
+    if isinstance(given, bool) or not isinstance(given, int | str):
+        raise ValueError(f"{given} is not a column's name or position. Put a name in quotes.")
+    if given == "" or (isinstance(given, int) and given < 1):
+        raise ValueError("give a column's name, or its position counting from 1.")
+    return given
+
+
+Column = Annotated[int | str, BeforeValidator(_name_or_position)]
+
+
+class FileFormat(Section):
+    """Each setting is detected from the file when it is left out."""
+
+    format: Literal["csv", "parquet", "jsonl", "duckdb", "xlsx"] | None = None
+    delimiter: str | None = None
+    quote: Literal['"', "'", "none"] | None = None
+    header: bool | None = None
+    skip: int | None = Field(None, ge=0)
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    sheet: str | None = None
+    table: str | None = None
+    query: str | None = None
+
+    @field_validator("delimiter")
+    @classmethod
+    def _spell_out_delimiter(cls, given: str | None) -> str | None:
+        if given is not None and (not given or set(given) & set('\r\n"')):
+            raise ValueError("give the text between fields, or one of comma, tab, semicolon, pipe and spaces.")
+        return given and DELIMITER_NAMES.get(given.lower(), given)
+
+    @field_validator("encoding")
+    @classmethod
+    def _know_encoding(cls, given: str | None) -> str | None:
+        if given is None:
+            return None
+        try:
+            "".encode(given)
+            return codecs.lookup(given).name
+        except LookupError:
+            raise ValueError(f'"{given}" is not an encoding. Try utf-8, utf-16 or cp1252.') from None
+
+    @model_validator(mode="after")
+    def _table_or_query(self) -> Self:
+        if self.table is not None and self.query is not None:
+            raise ValueError("give a table or a query, not both.")
+        return self
+
+
+class Columns(Section):
+    """Which of a file's columns is which. Left out, a column is found by the key's own name."""
+
+    source: Column = "source"
+    target: Column | None = None
+    behavior: Column | None = None
+    time: Column = "time"
+    value: Column | None = None
+    event_id: Column | None = None
+
+
+class Source(FileFormat):
+    """A file, folder or pattern of files with one event to a row."""
+
+    path: str = Field(min_length=1)
+    columns: Columns = Columns()
+    behavior: str | None = Field(None, min_length=1)
+    time_format: str | None = Field(None, min_length=1)
+    sparse: bool = False
+
+    @model_validator(mode="after")
+    def _one_behavior(self) -> Self:
+        if self.behavior is not None and self.columns.behavior is not None:
+            raise ValueError("give either one behavior for the whole source or a behavior column, not both.")
+        if self.behavior is None and self.columns.behavior is None and "columns" in self.model_fields_set:
+            raise ValueError("name what these events are: set behavior, or map a behavior column under columns.")
+        return self
