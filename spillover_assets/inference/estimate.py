@@ -10,6 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtr, stdtrit
 
+from spillover_assets.inference.sequential import share_of_alpha
+
 Floats = NDArray[np.float64]
 
 OK = "ok"
@@ -51,6 +53,11 @@ class Estimate:
     variance_reduction: float | None = None
     control_mean: float | None = None
     treatment_mean: float | None = None
+    always_valid_p_value: float | None = None
+    always_valid_ci_low: float | None = None
+    always_valid_ci_high: float | None = None
+    always_valid_relative_ci_low: float | None = None
+    always_valid_relative_ci_high: float | None = None
 
     def noting(self, note: str | None) -> "Estimate":
         """The same figures with one more sentence in the note."""
@@ -87,8 +94,12 @@ def compare(
     treated: NDArray[np.bool_],
     covariate: Floats | None = None,
     alpha: float = 0.05,
+    look: int | None = None,
 ) -> Estimate:
-    """`estimate` for the buckets of both arms in one array, with `treated` false for control's."""
+    """`estimate` for the buckets of both arms in one array, with `treated` false for control's.
+
+    `look` says which of an experiment's daily readouts this is, from 1, and asks for the always-valid figures.
+    """
     if (refusal := _refusal(numerator, denominator, treated)) is not None:
         return refusal
     arms = np.column_stack([~treated, treated]).astype(float)
@@ -99,6 +110,8 @@ def compare(
         return Estimate(NO_VARIANCE, note, control_mean=control_mean, treatment_mean=treatment_mean)
     fit, note = (raw, None) if covariate is None else _adjusted(raw, numerator, denominator, arms, covariate)
     result = _figures(fit, raw.variance, alpha).noting(note)
+    if look is not None:
+        result = _with_always_valid(result, _figures(fit, raw.variance, alpha * share_of_alpha(look)), look)
     fewest = int(((denominator != 0) @ arms).min())
     if fewest < FEW_BUCKETS:
         return result.noting(f"An arm has only {fewest} buckets: the interval relies on their being near normal.")
@@ -228,8 +241,20 @@ def _figures(fit: _Fit, raw_variance: float, alpha: float) -> Estimate:
     )
 
 
+def _with_always_valid(fixed: Estimate, strict: Estimate, look: int) -> Estimate:
+    assert fixed.p_value is not None
+    return replace(
+        fixed,
+        always_valid_p_value=min(fixed.p_value / share_of_alpha(look), 1.0),
+        always_valid_ci_low=strict.ci_low,
+        always_valid_ci_high=strict.ci_high,
+        always_valid_relative_ci_low=strict.relative_ci_low,
+        always_valid_relative_ci_high=strict.relative_ci_high,
+    )
+
+
 def _fieller(fit: _Fit, effect: float, control: float, critical: float) -> tuple[float, float] | None:
-    """Every lift ρ for which effect − ρ·|control| passes the t-test. It holds 0 just when the absolute interval does."""
+    """Every lift ρ for which effect − ρ·|control| passes the t-test. It holds 0 when the absolute interval does."""
     effect_errors, control_errors = fit.effect_errors * critical / abs(control), fit.control_errors * critical / control
     lift = effect / abs(control)
     square = 1 - float(control_errors @ control_errors)

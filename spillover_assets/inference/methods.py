@@ -1,0 +1,90 @@
+"""The methods of a readout. The pipeline, `aa`, `plan` and `analyze` all come through `read_out`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spillover_assets.inference.cupac import cross_fitted_prediction, suits_trees
+from spillover_assets.inference.estimate import Estimate, Floats, compare, linearise
+
+DIM, CUPED, CUPAC, USER_CUPAC = METHODS = ("dim", "cuped", "cupac", "user_cupac")
+BUCKETS_PER_COVARIATE = 4
+
+
+@dataclass(frozen=True)
+class Sums:
+    """What every method needs of one metric, a row per cluster or per bucket. Rows add up.
+
+    The last four are None when nothing is known from before the experiment. `history` over `history_denominator` is
+    CUPED's covariate, `covariates` are CUPAC's, most important first, and `prediction` is the user model's.
+    """
+
+    numerator: Floats
+    denominator: Floats
+    users: Floats
+    history: Floats | None = None
+    history_denominator: Floats | None = None
+    covariates: Floats | None = None
+    prediction: Floats | None = None
+
+    def _each(self, change: Callable[[Floats], Floats]) -> "Sums":
+        columns = {field.name: getattr(self, field.name) for field in fields(self)}
+        return Sums(**{name: change(values) for name, values in columns.items() if values is not None})
+
+    def take(self, rows: NDArray[np.intp] | NDArray[np.bool_]) -> "Sums":
+        return self._each(lambda values: values[rows])
+
+    def grouped(self, groups: NDArray[np.intp], count: int) -> "Sums":
+        """Rows added up by their number in `groups`, which is below `count`."""
+        return self._each(lambda values: add_up(values, groups, count))
+
+
+def add_up(values: Floats, groups: NDArray[np.intp], count: int) -> Floats:
+    """Sums by group, in the order of the rows, so that the last digit is the same on every run."""
+    if values.ndim == 1:
+        return np.bincount(groups, values, count).astype(float, copy=False)
+    return np.array([np.bincount(groups, column, count) for column in values.T], dtype=float).reshape(-1, count).T
+
+
+def read_out(
+    buckets: Sums,
+    treated: NDArray[np.bool_],
+    method: str,
+    alpha: float = 0.05,
+    look: int | None = None,
+    trees: bool = False,
+) -> Estimate:
+    """One arm against control by one method. `look` numbers the daily readout, for the always-valid figures."""
+    if not (occupied := buckets.users > 0).all():
+        buckets, treated = buckets.take(occupied), treated[occupied]
+    covariate, note = _covariate(buckets, treated, method, trees)
+    result = compare(buckets.numerator, buckets.denominator, treated, covariate, alpha, look)
+    return result if result.effect is None else result.noting(note)
+
+
+def _covariate(buckets: Sums, treated: NDArray[np.bool_], method: str, trees: bool) -> tuple[Floats | None, str | None]:
+    if method == DIM:
+        return None, None
+    if method == CUPED and buckets.history is not None and buckets.history_denominator is not None:
+        return linearise(buckets.history, buckets.history_denominator), None
+    if method == CUPAC and buckets.covariates is not None:
+        return _cupac(buckets, buckets.covariates, treated, trees)
+    if method == USER_CUPAC and buckets.prediction is not None:
+        return linearise(buckets.prediction, buckets.users), None
+    return None, "Nothing is known from before the experiment, so this is the unadjusted estimate."
+
+
+def _cupac(
+    buckets: Sums, covariates: Floats, treated: NDArray[np.bool_], trees: bool
+) -> tuple[Floats | None, str | None]:
+    controls = int((~treated).sum())
+    if controls < BUCKETS_PER_COVARIATE or not treated.any():
+        return None, "Too few control buckets to train on, so this is the unadjusted estimate."
+    note = None
+    if trees and not suits_trees(buckets.users, treated):
+        trees, note = False, "The arms' buckets differ in size, which would bias a tree, so the predictor is linear."
+    inputs = linearise(covariates[:, : controls // BUCKETS_PER_COVARIATE], buckets.users)
+    prediction = cross_fitted_prediction(buckets.numerator, buckets.denominator, buckets.users, inputs, treated, trees)
+    return linearise(prediction, buckets.users), note

@@ -1,0 +1,105 @@
+"""Deals real clusters into arms again and again, to measure what a method does when the truth is known."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import betaincinv
+
+from spillover_assets.inference.estimate import OK, Estimate, Floats
+from spillover_assets.inference.methods import METHODS, Sums, read_out
+
+
+@dataclass(frozen=True)
+class Performance:
+    """How a method did over the draws in which it gave figures. With no planted effect, a rejection is a false one."""
+
+    method: str
+    runs: int
+    rejection_rate: float | None = None
+    rejection_rate_low: float | None = None
+    rejection_rate_high: float | None = None
+    coverage: float | None = None
+    relative_coverage: float | None = None
+    bias: float | None = None
+    variance: float | None = None
+    mean_std_error: float | None = None
+    degrees_of_freedom: float | None = None
+
+
+def deal(units: int, shares: tuple[float, float], buckets: int, runs: int, seed: int = 0) -> Iterator[NDArray[np.intp]]:
+    """Each unit's bucket in each draw, independently as the hash gives them.
+
+    Control has the first `buckets` numbers and treatment the next. Traffic outside the experiment gets one more.
+    """
+    generator = np.random.default_rng(seed)
+    for _ in range(runs):
+        arm = np.searchsorted(np.cumsum(shares), generator.random(units), side="right")
+        yield np.minimum(arm * buckets + generator.integers(buckets, size=units), 2 * buckets)
+
+
+def into_buckets(clusters: Sums, drawn: NDArray[np.intp], buckets: int) -> tuple[Sums, NDArray[np.bool_]]:
+    """The sums of one draw's buckets, and which of them are treated."""
+    numbers = np.arange(2 * buckets)
+    return clusters.grouped(drawn, 2 * buckets + 1).take(numbers), numbers >= buckets
+
+
+def plant(sums: Sums, treated: NDArray[np.bool_], lift: float) -> Sums:
+    """Every treated outcome raised by the share `lift`."""
+    return replace(sums, numerator=sums.numerator * (1 + lift * treated))
+
+
+def rerandomise(
+    clusters: Sums,
+    shares: tuple[float, float] = (0.5, 0.5),
+    buckets: int = 50,
+    runs: int = 1000,
+    *,
+    methods: Sequence[str] = METHODS,
+    lift: float = 0.0,
+    alpha: float = 0.05,
+    trees: bool = False,
+    seed: int = 0,
+) -> dict[str, Performance]:
+    """Each method's performance on the same draws. `shares` are control's and treatment's, of all of `clusters`."""
+    estimates: dict[str, list[Estimate]] = {method: [] for method in methods}
+    for drawn in deal(len(clusters.users), shares, buckets, runs, seed):
+        sums, treated = into_buckets(clusters, drawn, buckets)
+        sums = plant(sums, treated, lift)
+        for method in methods:
+            estimates[method].append(read_out(sums, treated, method, alpha, trees=trees))
+    level = float(clusters.numerator.sum() / (clusters.denominator.sum() or np.inf))
+    truth = lift * level, lift * float(np.sign(level))
+    return {method: summarise(method, estimates[method], *truth, alpha) for method in methods}
+
+
+def summarise(
+    method: str, estimates: Sequence[Estimate], effect: float, relative_effect: float, alpha: float = 0.05
+) -> Performance:
+    """Estimates held against the true effect. The bounds on the rejection rate are Clopper and Pearson's, at 95%."""
+    usable = [estimate for estimate in estimates if estimate.status == OK]
+    if (runs := len(usable)) < 2:
+        return Performance(method, runs)
+
+    def column(name: str) -> Floats:
+        return np.array([getattr(estimate, name) for estimate in usable], dtype=float)
+
+    def covers(prefix: str, truth: float) -> float:
+        # An interval with no bounds holds every value, and a comparison with its NaN is false.
+        return 1 - float(((column(f"{prefix}ci_low") > truth) | (column(f"{prefix}ci_high") < truth)).mean())
+
+    rejected = int((column("p_value") < alpha).sum())
+    return Performance(
+        method,
+        runs,
+        rejection_rate=rejected / runs,
+        rejection_rate_low=float(betaincinv(rejected, runs - rejected + 1, 0.025)) if rejected else 0.0,
+        rejection_rate_high=float(betaincinv(rejected + 1, runs - rejected, 0.975)) if rejected < runs else 1.0,
+        coverage=covers("", effect),
+        relative_coverage=covers("relative_", relative_effect),
+        bias=float(column("effect").mean() - effect),
+        variance=float(column("effect").var(ddof=1)),
+        mean_std_error=float(column("std_error").mean()),
+        degrees_of_freedom=float(np.median(column("degrees_of_freedom"))),
+    )

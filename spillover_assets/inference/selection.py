@@ -1,0 +1,51 @@
+"""Step 2 of the paper's CUPAC: covariates that LASSO finds predictive in every one of several earlier periods."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spillover_assets.inference.estimate import Floats
+
+FEWEST_GROUPS = 20
+
+
+@dataclass(frozen=True)
+class Rehearsal:
+    """An earlier period treated as an experiment. All are linearised, with a row per group of clusters."""
+
+    outcome: Floats
+    own_history: Floats
+    candidates: Floats
+
+
+def lasso_weights(rehearsal: Rehearsal) -> Floats:
+    """Standardised LASSO coefficients for what the metric's own history leaves, with the penalty set by BIC."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import lars_path
+
+    columns = np.column_stack([rehearsal.outcome, rehearsal.candidates])
+    groups, history = len(columns), rehearsal.own_history
+    left = columns - np.outer(history, history @ columns) / (history @ history or 1)
+    lengths = np.linalg.norm(left, axis=0)
+    varies = lengths > 1e-8 * np.linalg.norm(columns, axis=0)
+    left = left / np.where(varies, lengths, np.inf)
+    if groups < FEWEST_GROUPS or not varies[0] or not varies[1:].any():
+        return np.zeros(rehearsal.candidates.shape[1])
+    with warnings.catch_warnings():
+        # Candidates that repeat each other are expected, and the path drops them.
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        path = lars_path(left[:, 1:], left[:, 0], method="lasso", max_iter=min(groups // 4, 15))[2]
+    unexplained = np.maximum(((left[:, :1] - left[:, 1:] @ path) ** 2).sum(axis=0), 1e-12)
+    return path[:, np.argmin(groups * np.log(unexplained) + np.log(groups) * np.count_nonzero(path, axis=0))]
+
+
+def stable_choice(weights: Sequence[Floats], most: int) -> list[int]:
+    """Candidates with the same sign in all of at least two periods, strongest in their weakest period first."""
+    if len(weights) < 2:
+        return []
+    by_period = np.array(weights)
+    stable = np.flatnonzero((by_period > 0).all(axis=0) | (by_period < 0).all(axis=0))
+    strength = np.abs(by_period[:, stable]).min(axis=0)
+    return [int(index) for index in stable[np.argsort(-strength, kind="stable")][:most]]
