@@ -1,0 +1,1 @@
+"""Synthetic networks and outcomes, whose true effects are known."""
