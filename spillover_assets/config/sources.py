@@ -8,6 +8,8 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 from spillover_assets.config.base import Section
 
 DELIMITER_NAMES = {"comma": ",", "tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "space": " ", "spaces": " "}
+UNIX_UNITS = ("unix_seconds", "unix_milliseconds", "unix_microseconds", "unix_nanoseconds")
+TIME_FORMATS = ("day_first", "month_first", "spreadsheet", *UNIX_UNITS)
 
 
 def _name_or_position(given: Any) -> Any:
@@ -29,6 +31,7 @@ class FileFormat(Section):
     quote: Literal['"', "'", "none"] | None = None
     header: bool | None = None
     skip: int | None = Field(None, ge=0)
+    comments: bool | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
@@ -61,7 +64,7 @@ class FileFormat(Section):
 
 
 class Columns(Section):
-    """Which of a file's columns is which. Left out, a column is found by the key's own name."""
+    """Which of a file's columns is which. See `Source.mapping` for those that are left out."""
 
     source: Column = "source"
     target: Column | None = None
@@ -80,10 +83,21 @@ class Source(FileFormat):
     time_format: str | None = Field(None, min_length=1)
     sparse: bool = False
 
+    @field_validator("time_format")
+    @classmethod
+    def _know_time_format(cls, given: str | None) -> str | None:
+        if given is not None and "%" not in given and given not in TIME_FORMATS:
+            raise ValueError(f'give a pattern such as "%d/%m/%Y %H:%M", or one of {", ".join(TIME_FORMATS)}.')
+        return given
+
     @model_validator(mode="after")
     def _one_behavior(self) -> Self:
         if self.behavior is not None and self.columns.behavior is not None:
             raise ValueError("give either one behavior for the whole source or a behavior column, not both.")
-        if self.behavior is None and self.columns.behavior is None and "columns" in self.model_fields_set:
-            raise ValueError("name what these events are: set behavior, or map a behavior column under columns.")
         return self
+
+    @property
+    def mapping(self) -> dict[str, int | str]:
+        """The columns that every file must have. Source, time and behavior default to their own names."""
+        mapping = self.columns.model_dump(exclude_none=True)
+        return mapping if self.behavior else {"behavior": "behavior"} | mapping

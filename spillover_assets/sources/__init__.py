@@ -1,0 +1,1 @@
+"""Users' files in; events, tables and edges out."""

@@ -1,0 +1,96 @@
+"""CSV and its relatives."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.config.sources import FileFormat
+from spillover_assets.sources.fields import Indices, Mask, Rows
+from spillover_assets.sources.layout import find_layout
+from spillover_assets.sources.records import Batch, Records, add_fault, add_undecodable, no_faults
+from spillover_assets.sources.text import MAX_LINE_BYTES, UNDECODABLE
+
+
+class Delimited(Records):
+    def __init__(
+        self,
+        blocks: Callable[[], Iterator[bytes]],
+        start: bytes,
+        settings: FileFormat,
+        wanted: Sequence[str],
+        label: str,
+    ) -> None:
+        self.layout = find_layout(start, settings, wanted)
+        self.label, self.names, self.has_header = label, self.layout.names, self.layout.has_header
+        self.decimal = "," if self.layout.dialect.delimiter == ";" else None
+        self._blocks, self._comments = blocks, settings.comments
+
+    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
+        line, carried = self.layout.lines_above_data + 1, b""
+        blocks = _without_first_lines(self._blocks(), self.layout.lines_above_data)
+        block = next(blocks, None)
+        while block is not None:
+            following = next(blocks, None)
+            block = carried + block
+            rows = Rows(block, self.layout.dialect)
+            # A quote that is open near the block's end may close in the next block.
+            waiting = np.flatnonzero(rows.unclosed & (rows.starts > len(block) - MAX_LINE_BYTES))
+            count = int(waiting[0]) if following and len(waiting) else len(rows)
+            batch = self._batch(rows, count, positions, line, UNDECODABLE.encode() in block)
+            if len(batch):
+                yield batch
+            done = int(rows.lines[count]) if count < len(rows) else rows.line_count
+            carried = block.split(b"\n", done)[-1] if count < len(rows) else b""
+            line, block = line + done, following
+
+    def _batch(self, rows: Rows, count: int, positions: Sequence[int], line: int, has_undecodable: bool) -> Batch:
+        kept = np.flatnonzero(~self._is_comment(rows)[:count])
+        kept = self._without_blanks_and_headers(rows, kept)
+        columns = [rows.column(position, kept) for position in positions]
+        faults = add_fault(no_faults(len(kept)), pa.array(rows.unclosed[kept]), "a quote is opened and never closed")
+        widths, width = rows.widths[kept], len(self.names)
+        ragged = widths < width
+        ragged[widths > width] = rows.filled_from(width, kept[widths > width])
+        if ragged.any():
+            expected = f" where {'the header has' if self.has_header else 'the others have'} {width}"
+            found = pa.array(widths).cast(pa.string())
+            noun = pc.if_else(pa.array(widths == 1), " field", " fields")
+            faults = add_fault(faults, pa.array(ragged), "the row has ", found, noun, expected)
+        if has_undecodable:
+            faults = add_undecodable(faults, columns)
+        return Batch(columns, rows.lines[kept] + line, faults)
+
+    def _is_comment(self, rows: Rows) -> Mask:
+        """An id may start with # or %, so a row with all its fields is a comment only if a space follows the mark."""
+        if self._comments is False:
+            return np.zeros(len(rows), bool)
+        marked, spaced = rows.marked()
+        return marked if self._comments else spaced | (marked & (rows.widths != len(self.names)))
+
+    def _without_blanks_and_headers(self, rows: Rows, kept: Indices) -> Indices:
+        """Files joined end to end repeat their header."""
+        first = rows.column(0, kept)
+        dropped = _equals(first, "") | _equals(first, "```")
+        dropped[dropped] = ~rows.filled_from(1, kept[dropped])
+        if self.has_header:
+            repeats = np.flatnonzero(_equals(first, self.names[0]))
+            for position, name in enumerate(self.names[1:], 1):
+                if len(repeats):
+                    repeats = repeats[_equals(rows.column(position, kept[repeats]), name)]
+            dropped[repeats] = True
+        return kept[~dropped]
+
+
+def _equals(column: pa.Array, text: str) -> Mask:
+    return pc.equal(column, text).to_numpy(zero_copy_only=False)
+
+
+def _without_first_lines(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:
+    for block in blocks:
+        if count:
+            *skipped, block = block.split(b"\n", count)
+            count -= len(skipped)
+        if block:
+            yield block

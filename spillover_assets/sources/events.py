@@ -1,0 +1,108 @@
+"""One file of a source as a relation of events. Every record is a row, with a reason if it cannot be read."""
+
+import glob
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from itertools import count
+from pathlib import Path
+
+import duckdb
+import pyarrow as pa
+
+from spillover_assets.config.sources import Source
+from spillover_assets.sources.columnar import Parquet, damaged_parquet
+from spillover_assets.sources.ids import is_text
+from spillover_assets.sources.log import ID_ROLES, Log
+from spillover_assets.sources.records import literal, scratch_connection
+
+_SCHEMA = (
+    "time TIMESTAMPTZ, day DATE, source VARCHAR, target VARCHAR, behavior VARCHAR, value DOUBLE, event_id VARCHAR, "
+    "reason VARCHAR, line BIGINT"
+)
+_SAMPLE_ROWS = 200
+_table_numbers = count()
+
+
+@dataclass(frozen=True)
+class Events:
+    connection: duckdb.DuckDBPyConnection
+    relation: str  # SQL to put after FROM: time, day, source, target, behavior, value, event_id, reason, line
+
+    def rejected(self) -> pa.Table:
+        """The line and reason of each row that cannot be read. Parquet and DuckDB files count rows from 1."""
+        query = f"SELECT line, reason FROM {self.relation} WHERE reason IS NOT NULL ORDER BY line"
+        return self.connection.sql(query).to_arrow_table()
+
+
+@contextmanager
+def open_events(
+    connection: duckdb.DuckDBPyConnection, file: Path, source: Source, timezone: str, label: str
+) -> Iterator[Events]:
+    """Works inside an open transaction. The relation lasts until the block ends."""
+    log = Log(file, source, timezone, label)
+    in_place = _parquet_in_place(log)
+    if in_place is not None:
+        try:
+            yield Events(connection, in_place)
+        except duckdb.Error:
+            _refuse_if_unreadable(in_place, label)
+            raise
+        return
+    table = f"staged_events_{next(_table_numbers)}"
+    connection.execute(f"CREATE TEMP TABLE {table} ({_SCHEMA})")
+    try:
+        for events in log.events():
+            connection.from_arrow(events).insert_into(table)
+        yield Events(connection, table)
+    finally:
+        with suppress(duckdb.Error):  # an aborted transaction takes the table with it
+            connection.execute(f"DROP TABLE IF EXISTS {table}")
+
+
+def _parquet_in_place(log: Log) -> str | None:
+    """Parquet with plain types needs no parsing, so DuckDB scans it where it is."""
+    records = log.records
+    if not isinstance(records, Parquet) or not records.row_count or "time" not in log.positions:
+        return None
+    names = {role: records.names[position] for role, position in log.positions.items()}
+    folded = [name.lower() for name in [*records.schema.names, "file_row_number"]]
+    if len(set(folded)) < len(folded) or not set(names.values()) <= set(records.schema.names):
+        return None
+    cells = {role: _plain_cell(role, records.schema.field(name)) for role, name in names.items()}
+    path = str(records.path.absolute())
+    if None in cells.values() or "\\" in records.path.as_posix():
+        return None
+    cells |= {role: literal(text) if text else "NULL" for role, text in log.constants.items()}
+    if "value" in log.constants:
+        return None
+    raw = f"""(SELECT {", ".join(f"{cells.get(role, 'NULL')} AS {role}" for role in (*ID_ROLES, "behavior", "value"))},
+                      {cells["time"]} AS raw_time, NULL::VARCHAR AS fault, file_row_number + 1 AS line
+               FROM read_parquet({literal(glob.escape(path))}, hive_partitioning = false))"""
+    sample = next(records.batches([log.positions["time"]], _SAMPLE_ROWS))
+    return f"({log.select(raw, sample.columns[0], sample.lines)})"
+
+
+def _plain_cell(role: str, field: pa.Field) -> str | None:
+    """SQL for a column that needs no more than a cast, or None."""
+    kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
+    name = '"' + field.name.replace('"', '""') + '"'
+    if pa.types.is_integer(kind):
+        return name
+    if role == "time":
+        return name if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_float64(kind) else None
+    if role == "value":
+        return f"CASE WHEN NOT isnan({name}) THEN {name} END" if pa.types.is_floating(kind) else None
+    if not is_text(kind):
+        return None
+    trimmed = f"CASE WHEN {name} LIKE ' %' OR {name} LIKE '% ' THEN nullif(trim({name}, ' '), '') ELSE {name} END"
+    return f"CASE WHEN {name} <> '' AND {name} <> '\\N' THEN nfc_normalize({trimmed}) END"
+
+
+def _refuse_if_unreadable(relation: str, label: str) -> None:
+    """An error in the caller's statement may be the file's fault or the warehouse's. Reading it alone tells which."""
+    try:
+        with scratch_connection() as connection:
+            connection.execute(f"SELECT max(hash(COLUMNS(*))) FROM {relation}").fetchall()
+    except duckdb.Error as error:
+        raise damaged_parquet(label, error) from error

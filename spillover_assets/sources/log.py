@@ -1,0 +1,113 @@
+"""One file of a source, with its columns mapped and its cells turned into events."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from urllib.parse import unquote
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.config.sources import Source
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.fields import Indices
+from spillover_assets.sources.formats import open_records
+from spillover_assets.sources.ids import IdColumn, as_text, without_null_words
+from spillover_assets.sources.numbers import NumberColumn
+from spillover_assets.sources.records import Batch, add_fault, fold, scratch_connection
+from spillover_assets.sources.times import FIRST_YEAR, LAST_YEAR, TimeColumn
+
+ID_ROLES = ("source", "target", "event_id")
+_HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
+
+
+class Log:
+    def __init__(self, file: Path, source: Source, timezone: str, label: str) -> None:
+        partitions = hive_partitions(file)
+        by_name = {fold(name): text for name, text in partitions.items()}
+        in_path = {role: name for role, name in source.mapping.items() if fold(str(name)) in by_name}
+        wanted = [column for role, column in source.mapping.items() if role not in in_path]
+        self.records = open_records(file, source, wanted, label)
+        self.positions: dict[str, int] = {}
+        self.constants: dict[str, str | None] = {"behavior": source.behavior} if source.behavior else {}
+        for role, column in source.mapping.items() if self.records.names else ():
+            if role in in_path and self.records.find(column) is None:
+                self.constants[role] = by_name[fold(str(column))]
+            else:
+                self.positions[role] = self._position(role, column, source)
+        if "columns" not in source.model_fields_set:
+            found = {role: self.records.find(role) for role in ("target", "value", "event_id")}
+            self.positions |= {role: position for role, position in found.items() if position is not None}
+        self._ids = {role: IdColumn(role, label) for role in ID_ROLES}
+        self._values = NumberColumn(self.records, source.decimal)
+        self._times = TimeColumn(self.records, source.time_format, timezone, self._all_times)
+
+    def _position(self, role: str, column: str | int, source: Source) -> int:
+        if role == "behavior" and source.columns.behavior is None and self.records.find(column) is None:
+            raise SpilloverError(
+                f"{self.records.label}: nothing says what these events are. "
+                "Set behavior for this source, or map a behavior column under columns."
+            )
+        return self.records.position(column)
+
+    def events(self) -> Iterator[pa.Table]:
+        for cells, batch in self._batches():
+            raw = self._read(cells, batch)
+            query = self.select("raw", raw["raw_time"].combine_chunks(), batch.lines)
+            with scratch_connection() as connection:
+                yield connection.register("raw", raw).sql(query).to_arrow_table()
+
+    def select(self, raw: str, times: pa.Array, lines: Indices) -> str:
+        """The query that makes events of a relation whose ids and values are read, and whose times are not."""
+        return f"""
+            SELECT time, day, source::VARCHAR AS source, target::VARCHAR AS target, behavior::VARCHAR AS behavior,
+                   value::DOUBLE AS value, event_id::VARCHAR AS event_id,
+                   CASE WHEN fault IS NOT NULL THEN fault
+                        WHEN source IS NULL THEN 'the source is empty'
+                        WHEN raw_time IS NULL THEN 'the time is empty'
+                        WHEN has_no_time THEN 'the time "' || left(raw_time::VARCHAR, 60) || '" is not a date from '
+                             || '{FIRST_YEAR} to {LAST_YEAR} in a known form: correct it, or set time_format'
+                        WHEN behavior IS NULL THEN 'the behavior is empty'
+                        WHEN isinf(value::DOUBLE) THEN 'the value is infinite' END AS reason,
+                   line
+            FROM {self._times.select(raw, times, lines)}"""
+
+    def _batches(self) -> Iterator[tuple[dict[str, pa.Array], Batch]]:
+        for batch in self.records.batches(list(self.positions.values())) if self.records.names else ():
+            constants = {
+                role: pa.repeat(pa.scalar(text, pa.string()), len(batch)) for role, text in self.constants.items()
+            }
+            yield dict(zip(self.positions, batch.columns, strict=True)) | constants, batch
+
+    def _all_times(self) -> Iterator[tuple[pa.Array, Indices]]:
+        for cells, batch in self._batches():
+            yield pc.if_else(batch.faults.is_null(), as_text(cells["time"], self.records.label), None), batch.lines
+
+    def _read(self, cells: dict[str, pa.Array], batch: Batch) -> pa.Table:
+        label, faults = self.records.label, batch.faults
+        raw = {role: pa.nulls(len(batch), pa.string()) for role in (*ID_ROLES, "value")}
+        for role in ID_ROLES:
+            if role in cells:
+                raw[role], faults = self._ids[role].read(cells[role], faults)
+        raw["target"] = without_null_words(raw["target"], raw["source"])
+        if "value" in cells:
+            raw["value"], unreadable = self._values.read(cells["value"], batch.lines)
+            if unreadable.true_count:
+                faults = add_fault(
+                    faults, unreadable, 'the value "', as_text(cells["value"], label), '" is not a number'
+                )
+        times = cells["time"]
+        if not (pa.types.is_timestamp(times.type) or pa.types.is_date(times.type)):
+            times = as_text(times, label)
+        others = {
+            "behavior": as_text(cells["behavior"], label),
+            "raw_time": times,
+            "fault": faults,
+            "line": batch.lines,
+        }
+        return pa.table(raw | others)
+
+
+def hive_partitions(file: Path) -> dict[str, str | None]:
+    """The columns that a path such as logs/kind=share/part-0.parquet holds in its folders' names."""
+    pairs = [folder.partition("=") for folder in file.parent.parts]
+    return {unquote(name): None if text == _HIVE_NULL else unquote(text) for name, sign, text in pairs if name and sign}
