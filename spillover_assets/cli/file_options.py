@@ -1,12 +1,14 @@
 """Options that settle what a file leaves ambiguous, for commands that read one."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 import typer
 from pydantic import ValidationError
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
+
+Settings = TypeVar("Settings", bound=FileFormat)
 
 _PANEL = "The file (detected when left out)"
 
@@ -22,9 +24,14 @@ Sheet = Annotated[str | None, typer.Option(help="The sheet of a workbook.", rich
 
 
 def file_format(**options: Any) -> FileFormat:
+    return checked(FileFormat, **options)
+
+
+def checked(section: type[Settings], **options: Any) -> Settings:
+    """The settings from the options that were given, or a message that names the wrong one."""
     try:
-        return FileFormat(**{name: value for name, value in options.items() if value is not None})
+        return section(**{name: value for name, value in options.items() if value is not None})
     except ValidationError as error:
         first = error.errors()[0]
-        option = f"--{first['loc'][0]}: " if first["loc"] else ""
+        option = f"--{first['loc'][0]}: ".replace("_", "-") if first["loc"] else ""
         raise SpilloverError(option + first["msg"].removeprefix("Value error, ")) from None

@@ -1,0 +1,168 @@
+"""`spillover init`"""
+
+import os
+import shlex
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+from zoneinfo import ZoneInfo, available_timezones
+
+import typer
+
+from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet, checked, file_format
+from spillover_assets.cli.options import AsJson
+from spillover_assets.cli.output import print_json, progress, warn
+from spillover_assets.config.load import FILE_NAME
+from spillover_assets.config.sources import FileFormat, Source
+from spillover_assets.errors import SpilloverError, suggestion
+
+if TYPE_CHECKING:
+    from spillover_assets.sources.starter import Calendar
+    from spillover_assets.sources.survey import Survey
+
+_DEFAULT_BEHAVIOR = "interaction"
+_SHOWN_BEHAVIORS = 10
+
+
+def _column(what: str) -> Any:
+    return typer.Option(metavar="COLUMN", help=what, rich_help_panel="Columns, by name or position (else guessed)")
+
+
+def command(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The project folder, made if need be.")] = Path(),
+    log: Annotated[
+        str | None, typer.Option("--from", metavar="FILE", help="A log to guess from; or a folder or pattern of logs.")
+    ] = None,
+    timezone: Annotated[str, typer.Option(help="The zone whose midnight begins a day.")] = "UTC",
+    time_format: Annotated[str | None, typer.Option(help="day_first, month_first, or a strptime pattern.")] = None,
+    table: Annotated[str | None, typer.Option(help="The table, if the log is a DuckDB file.")] = None,
+    source: Annotated[str | None, _column("Who acted.")] = None,
+    target: Annotated[str | None, _column("Whom they acted on.")] = None,
+    behavior: Annotated[str | None, _column("What they did.")] = None,
+    time: Annotated[str | None, _column("When.")] = None,
+    delimiter: Delimiter = None,
+    header: Header = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    as_json: AsJson = False,
+) -> None:
+    """Write a project file, guessed from a log if one is given."""
+    from spillover_assets.sources.starter import blank_project_text, fit_calendar, project_text
+
+    path = folder / FILE_NAME
+    if os.path.lexists(path):
+        raise SpilloverError(f"{path} already exists, and is left as it is. Choose another folder, or move it away.")
+    if timezone not in available_timezones():
+        raise SpilloverError(
+            f'--timezone: "{timezone}" is not a time zone.{suggestion(timezone, available_timezones())}'
+        )
+    if log is None:
+        _write(path, blank_project_text(timezone, datetime.now(ZoneInfo(timezone)).date()))
+        if as_json:
+            print_json({"project_file": path})
+        else:
+            print(f"Wrote {path}. Put your logs' path, columns and behaviors in it, then: {_run_command(folder)}")
+        return
+
+    settings = file_format(
+        delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table
+    )
+    given = {"source": source, "target": target, "behavior": behavior, "time": time}
+    columns = {role: int(name) if name.isdecimal() else name for role, name in given.items() if name}
+    guessed, found = _study(log, folder, settings, columns, timezone, time_format)
+    calendar = fit_calendar(found.days)
+    _write(path, project_text(guessed, timezone, calendar, found))
+    _warn_of_gaps(found, calendar)
+    if as_json:
+        figures = {"events": found.days.total(), "rejected": found.rejected, "behaviors": dict(found.behaviors)}
+        print_json({"project_file": path, "columns": guessed.mapping, **figures, **vars(calendar)})
+    else:
+        print("\n".join(_guesses(log, guessed, found, calendar, timezone)))
+        print(f"Wrote {path}. Check it, then: {_run_command(folder)}")
+
+
+def _study(
+    log: str, folder: Path, settings: FileFormat, given: dict[str, str | int], timezone: str, time_format: str | None
+) -> tuple[Source, "Survey"]:
+    from spillover_assets.sources.files import list_files
+    from spillover_assets.sources.guess import guess_columns
+    from spillover_assets.sources.survey import survey
+
+    files = {file: os.path.relpath(file) for file in list_files(Path.cwd(), checked(Source, path=log))}
+    if not files:
+        raise SpilloverError(f"--from {log}: there is no such file.")
+    if len(files) == 1 and Path(log).is_file():
+        files = dict.fromkeys(files, log)
+    largest = max(files, key=lambda file: file.stat().st_size)
+    try:
+        with progress("Guessing the columns") as say:
+            columns = guess_columns(largest, settings, given, files[largest])
+            source = checked(
+                Source,
+                **settings.model_dump(),
+                path=_as_seen_from(folder, log),
+                columns=columns,
+                behavior=None if "behavior" in columns else _DEFAULT_BEHAVIOR,
+                time_format=time_format,
+            )
+            return source, survey(files, source, timezone, say)
+    except SpilloverError as error:
+        in_options = (
+            str(error).replace(f" for this source in {FILE_NAME}", "").replace("et time_format", "et --time-format")
+        )
+        raise SpilloverError(in_options) from None
+
+
+def _as_seen_from(folder: Path, log: str) -> str:
+    """Relative if the log is in or beside the project, so that the two can move together."""
+    named, home = Path(os.path.expanduser(log)), folder.resolve()  # noqa: PTH111
+    path = named.resolve() if named.name == ".." else named.absolute().parent.resolve() / named.name
+    if not path.is_relative_to(home.parent):
+        return path.as_posix()
+    relative = Path(os.path.relpath(path, home)).as_posix()
+    return f"./{relative}" if relative.startswith("~") else relative
+
+
+def _write(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with path.open("x", encoding="utf-8") as file:
+        file.write(text)
+
+
+def _run_command(folder: Path) -> str:
+    return "spillover run" if folder == Path() else f"spillover run -p {shlex.quote(str(folder))}"
+
+
+def _guesses(log: str, source: Source, found: "Survey", calendar: "Calendar", timezone: str) -> list[str]:
+    guesses = {
+        role: f"column {column}" if isinstance(column, int) else f'column "{column}"'
+        for role, column in source.columns.model_dump(exclude_none=True).items()
+    }
+    guesses.setdefault("behavior", f'no column, so every event is called "{source.behavior}"')
+    counts = [f"{name} ({count:,})" for name, count in found.behaviors.most_common(_SHOWN_BEHAVIORS)]
+    more = len(found.behaviors) - len(counts)
+    guesses["behaviors"] = ", ".join(counts) + (f" and {more:,} more" if more else "")
+    guesses["days"] = f"{calendar.start} to {calendar.end} in {timezone} (change with --timezone)"
+    guesses["window"] = f"{calendar.window_days} day{'s' * (calendar.window_days > 1)}"
+    if calendar.experiment:
+        guesses["experiment"] = '"example", an A/A test from {} to {}'.format(*calendar.experiment)
+    return [
+        f"Guessed from {found.days.total():,} events in {log}:",
+        *(f"  {key:<11} {text}" for key, text in guesses.items()),
+    ]
+
+
+def _warn_of_gaps(found: "Survey", calendar: "Calendar") -> None:
+    if found.rejected:
+        warn(f"{found.rejected:,} of the rows cannot be read. The first is {found.first_rejection}.")
+    if strays := sum(count for day, count in found.days.items() if not calendar.start <= day <= calendar.end):
+        warn(f"{strays:,} of the events are dated years from the rest, and fall outside start and end.")
+    if calendar.start.year == 1970:
+        warn("The times are small numbers, taken as seconds from 1970-01-01. If they are not, set --time-format.")
+    if not found.social.total():
+        warn(
+            "No event goes from one user to another, so there is no graph. Name the other user's column with --target."
+        )
+    if calendar.experiment is None:
+        warn("The log covers one day, and an experiment needs a day before it, so there is no example experiment.")
