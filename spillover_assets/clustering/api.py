@@ -1,0 +1,55 @@
+"""Clustering for notebooks: a table, a networkx graph or a matrix in, a table out."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from spillover_assets.clustering.inputs import as_graph, previous_labels
+from spillover_assets.clustering.methods import partition
+from spillover_assets.clustering.options import ClusteringOptions, Effort, Method, resolve_cap
+from spillover_assets.clustering.stability import compare
+
+
+def cluster(
+    edges: Any,
+    max_cluster_size: int | str | None = None,
+    *,
+    method: Method = ClusteringOptions.method,
+    alpha: float = ClusteringOptions.alpha,
+    resolution: float = ClusteringOptions.resolution,
+    refine: bool = ClusteringOptions.refine,
+    split: bool = ClusteringOptions.split,
+    balance: float = ClusteringOptions.balance,
+    effort: Effort = ClusteringOptions.effort,
+    inertia: float = ClusteringOptions.inertia,
+    seed: int = ClusteringOptions.seed,
+    previous: pd.DataFrame | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> pd.DataFrame:
+    """Each user's cluster, as the columns `user_id` and `cluster_id`.
+
+    `edges` is a DataFrame whose first two columns are the ends of each edge, with an optional `weight`; a networkx
+    graph; or a SciPy sparse matrix, whose users are its row numbers. `max_cluster_size` is a number of users, a share
+    such as "1%", or None for no cap. `previous` is an earlier result to start from, whose cluster ids are kept.
+    The other settings are those of ClusteringOptions.
+    """
+    users, graph = as_graph(edges)
+    cap = resolve_cap(max_cluster_size, len(users))
+    options = ClusteringOptions(method, cap, alpha, resolution, refine, split, balance, effort, inertia, seed)
+    if previous is None:
+        return pd.DataFrame({"user_id": users, "cluster_id": partition(graph, options, None, progress)})
+    before, names = previous_labels(previous, users)
+    labels = partition(graph, options, before, progress)
+    return pd.DataFrame({"user_id": users, "cluster_id": continued_ids(compare(before, labels).matches, names)[labels]})
+
+
+def continued_ids(matches: np.ndarray, names: pd.Index) -> np.ndarray:
+    """Each cluster's id: that of the previous cluster which it continues, or a number that none of them had."""
+    numbered = names.dtype.kind in "iu"
+    numbers = names if numbered else [int(name) for name in map(str, names) if name.isdecimal()]
+    fresh = int(max(numbers, default=-1)) + np.cumsum(matches < 0)
+    ids = fresh if numbered else fresh.astype(str).astype(object)
+    ids[matches >= 0] = names[matches[matches >= 0]]
+    return ids

@@ -1,0 +1,60 @@
+"""How kernels are compiled, and how they run on several threads."""
+
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+# Kernels never allocate. That spares them reference counts, halves their compile time, and leaves large arrays to
+# NumPy, which asks the system for huge pages.
+kernel: Callable[..., Any] = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+inlined: Callable[..., Any] = numba.njit(
+    forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+)
+
+
+def _prefetch(_typing: Any, array: Any, index: Any) -> Any:
+    """Start loading array[index] into the cache. An index out of range is harmless."""
+
+    def generate(context: Any, builder: Any, _signature: Any, arguments: Any) -> Any:
+        data = context.make_array(array)(context, builder, arguments[0]).data
+        position = context.cast(builder, arguments[1], index, numba.intp)
+        address = builder.bitcast(builder.gep(data, [position]), cgutils.voidptr_t)
+        word = ir.IntType(32)
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, signature, "llvm.prefetch.p0")
+        builder.call(function, [address, word(0), word(3), word(1)])
+        return context.get_dummy_value()
+
+    return numba.void(array, index), generate
+
+
+prefetch: Callable[..., None] = intrinsic(_prefetch)
+
+Map = Callable[[Callable[..., Any], Iterable[Any]], list[Any]]
+
+
+def thread_count() -> int:
+    """NUMBA_NUM_THREADS, which defaults to the cores that this process may use."""
+    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+
+
+@contextmanager
+def threads() -> Iterator[Map]:
+    """A map that runs its first item on the calling thread and the rest beside it.
+
+    The pool lives only as long as the block, so that callers may fork, or cluster on several threads at once.
+    """
+    with ThreadPoolExecutor(max(1, thread_count() - 1)) as pool:
+
+        def run(function: Callable[..., Any], items: Iterable[Any]) -> list[Any]:
+            first, *others = items
+            pending = [pool.submit(function, item) for item in others]
+            return [function(first), *(future.result() for future in pending)]
+
+        yield run

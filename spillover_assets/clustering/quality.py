@@ -1,0 +1,81 @@
+"""How well a clustering contains the graph, and how much power it leaves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from spillover_assets.clustering.compiled import kernel
+from spillover_assets.clustering.graph import Adjacency, Array, Graph
+from spillover_assets.clustering.tally import look_ahead
+from spillover_assets.errors import SpilloverError
+
+
+@dataclass(frozen=True)
+class Quality:
+    """A figure is None where the graph has no edge, or no user, to define it."""
+
+    modularity: float | None
+    containment: float | None
+    """The share of edge weight inside clusters."""
+    user_containment: float | None
+    """The same share for each user who has an edge, averaged over them."""
+    size_variance: float | None
+    largest: int
+    effective_clusters: float | None
+    """(Σ size)² / Σ size²."""
+    clusters: int
+
+
+def measure(graph: Graph, labels: ArrayLike) -> Quality:
+    """The quality of any labels, one for each node."""
+    if np.shape(labels) != (graph.nodes,):
+        raise SpilloverError(f"The graph has {graph.nodes} users, but there are {np.size(labels)} labels.")
+    if not graph.nodes:
+        return Quality(None, None, None, None, 0, None, 0)
+    clusters = np.unique(np.asarray(labels), return_inverse=True)[1].astype(np.int32)
+    sizes = np.bincount(clusters, graph.sizes)
+    modularity = containment = user_containment = None
+    if total := graph.degrees.sum():
+        cut = np.zeros(graph.nodes)
+        _add_cut(graph.adjacency, np.empty(0) if graph.exact_weights is None else graph.exact_weights, clusters, cut)
+        inside, connected = np.maximum(graph.degrees - cut, 0), graph.degrees > 0
+        containment = float(inside.sum() / total)
+        modularity = containment - float(np.square(np.bincount(clusters, graph.degrees) / total).sum())
+        shares = inside[connected] / graph.degrees[connected]
+        user_containment = float(np.average(shares, weights=graph.sizes[connected]))
+    effective = float(sizes.sum() ** 2 / np.square(sizes).sum())
+    return Quality(
+        modularity, containment, user_containment, float(sizes.var()), int(sizes.max()), effective, len(sizes)
+    )
+
+
+def weight_inside(graph: Graph, labels: Array, nodes: Array) -> Array:
+    """The edge weight of each of these nodes (uint32) to the others of its cluster."""
+    inside = np.empty(len(nodes))
+    _weigh_inside(graph.adjacency, labels, nodes, inside)
+    return inside
+
+
+@kernel
+def _weigh_inside(adjacency: Adjacency, labels: Array, nodes: Array, inside: Array) -> None:
+    for position in range(len(nodes)):
+        look_ahead(adjacency, labels, nodes, position)
+        node, total = nodes[position], 0.0
+        for arc in range(np.uint64(adjacency.offsets[node]), np.uint64(adjacency.offsets[node + 1])):
+            total += adjacency.weights[arc] * (labels[adjacency.neighbours[arc]] == labels[node])
+        inside[position] = total
+
+
+@kernel
+def _add_cut(adjacency: Adjacency, exact_weights: Array, labels: Array, cut: Array) -> None:
+    edge = 0
+    for node in range(len(labels)):
+        for arc in range(adjacency.offsets[node], adjacency.offsets[node + 1]):
+            other = adjacency.neighbours[arc]
+            if other > node:
+                weight = exact_weights[edge] if len(exact_weights) else adjacency.weights[arc]
+                weight *= labels[other] != labels[node]
+                cut[node] += weight
+                cut[other] += weight
+                edge += 1
