@@ -4,12 +4,13 @@ Every method ends here. They differ only in the covariate that they hand over.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtr, stdtrit
 
+from spillover_assets.inference.freedom import allow_for_skew, welch
 from spillover_assets.inference.sequential import share_of_alpha
 
 Floats = NDArray[np.float64]
@@ -62,6 +63,9 @@ class Estimate:
     def noting(self, note: str | None) -> "Estimate":
         """The same figures with one more sentence in the note."""
         return replace(self, note=f"{self.note} {note}" if self.note else note) if note else self
+
+
+FIGURES = tuple(field.name for field in fields(Estimate) if field.name not in ("status", "note"))
 
 
 def linearise(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
@@ -183,7 +187,8 @@ def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Float
     effect_errors = effect_weights * residuals
     # Both levels stand at the covariates' pooled mean, whose own error cancels in the effect but not in a level.
     pooled_errors = covariates @ (to_basis @ (slope_weights.T @ outcome)) / np.abs(totals).sum()
-    freedom = _welch(effect_errors**2, effect_weights**2 * spread, (basis**2).sum(axis=1), arms)
+    freedom = welch(effect_errors**2, effect_weights**2 * spread, (basis**2).sum(axis=1), arms)
+    freedom = allow_for_skew(freedom, residuals / scale, np.abs(totals))
     return _Fit(outcome @ level_weights, effect_errors, level_weights[:, 0] * residuals + pooled_errors, freedom)
 
 
@@ -202,13 +207,6 @@ def _kept_variance(left: Floats, right: Floats, spread: Floats) -> Floats:
     leverage = (left * right).sum(axis=1)
     fitted = ((left @ (right.T @ (right * spread[:, None]))) * left).sum(axis=1)
     return np.clip(1 - 2 * leverage + fitted / np.where(spread == 0, np.inf, spread), 0.01, 1)
-
-
-def _welch(variances: Floats, expected: Floats, leverage: Floats, arms: Floats) -> float:
-    """Welch–Satterthwaite, with each arm's buckets counted by their weight, less what the covariates use up."""
-    buckets = (expected @ arms) ** 2 / (expected**2 @ arms)
-    by_arm = variances @ arms
-    return float(by_arm.sum() ** 2 / (by_arm**2 / np.maximum(buckets - 1 - leverage @ arms, 1)).sum())
 
 
 def _figures(fit: _Fit, raw_variance: float, alpha: float) -> Estimate:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
 from spillover_assets.inference.estimate import Floats
@@ -35,8 +36,8 @@ class Predictor:
 class UserModel:
     """All of the regression that does not depend on the outcome, so that each day's fit is a few products.
 
-    `features` has a row per user, and `clusters` and `folds` a number per user. `penalties` scales each feature's
-    penalty. `weights` lets the users whose outcomes are noisiest count less.
+    `features` has a row per user, and `clusters` and `folds` a number per user. The first feature is CUPED's
+    covariate. `weights` lets the users whose outcomes are noisiest count less.
     """
 
     def __init__(
@@ -44,7 +45,7 @@ class UserModel:
         features: Floats,
         clusters: NDArray[np.intp],
         folds: NDArray[np.intp],
-        penalties: Floats,
+        penalised: NDArray[np.bool_],
         weights: Floats,
     ) -> None:
         users = len(features)
@@ -63,7 +64,7 @@ class UserModel:
         )
         self._cluster_grams = np.array([block.T @ block for block in self._by_cluster])
         self._cluster_scale = np.trace(user_grams.sum(axis=0)) / (np.trace(self._cluster_grams.sum(axis=0)) or 1)
-        ridges = np.array([np.diag(np.maximum(penalties * penalty, UNPENALISED) * users) for penalty in PENALTIES])
+        ridges = np.array([np.diag(np.maximum(penalised * penalty, UNPENALISED) * users) for penalty in PENALTIES])
         self._inverses = np.linalg.inv(self._training(user_grams, self._cluster_grams)[:, None] + ridges[:, None])
 
     def _training(self, by_user: Floats, by_cluster: Floats) -> Floats:
@@ -83,7 +84,16 @@ class UserModel:
         agreement = (slopes * by_cluster).sum(axis=(1, 2))
         size = ((self._cluster_grams @ slopes[..., None])[..., 0] * slopes).sum(axis=(1, 2))
         explained = np.maximum(agreement, 0) ** 2 / np.where(size > 0, size, np.inf)
-        return Predictor(slopes[np.argmax(explained)] / self._scale, self._centre)
+        return Predictor(self._blended(slopes[np.argmax(explained)], totals) / self._scale, self._centre)
+
+    def _blended(self, slopes: Floats, totals: Floats) -> Floats:
+        """The best mix of the model and the first feature alone, so that the model never does worse than CUPED."""
+        first = np.broadcast_to(np.arange(slopes.shape[1]) == 0, slopes.shape)
+        columns = np.vstack([np.column_stack([x[:, 0], x @ b]) for x, b in zip(self._by_cluster, slopes, strict=True)])
+        ordered = totals[np.concatenate(self._cluster_rows)]
+        columns[:, 0] *= (sign := -1 if columns[:, 0] @ ordered < 0 else 1)
+        on_first, on_model = nnls(columns, ordered)[0]
+        return sign * on_first * first + on_model * slopes
 
 
 def noise_weights(history: Floats) -> Floats:

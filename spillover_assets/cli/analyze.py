@@ -1,0 +1,83 @@
+"""spillover analyze"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet, file_format
+from spillover_assets.cli.options import AsJson
+from spillover_assets.cli.output import print_json, print_table, progress, warn
+from spillover_assets.errors import SpilloverError
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="A table with one row per user.")],
+    cluster: Annotated[str, typer.Option(metavar="COLUMN", help="The unit that was randomised.")],
+    arm: Annotated[str, typer.Option(metavar="COLUMN", help="Each user's arm.")],
+    control: Annotated[str, typer.Option(metavar="VALUE", help="The arm that the others are compared with.")],
+    metric: Annotated[list[str], typer.Option(metavar="COLUMN", help="An outcome. Repeat it for more.")],
+    covariate: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="A number from before the start. Repeat it for more.")
+    ] = None,
+    denominator: Annotated[str | None, typer.Option(metavar="COLUMN", help="Makes each metric a ratio.")] = None,
+    buckets: Annotated[int | None, typer.Option(help="Per arm. Left out, each cluster is a bucket.")] = None,
+    alpha: Annotated[float, typer.Option(help="The false-positive rate.")] = 0.05,
+    seed: Annotated[int, typer.Option(help="Deals clusters into buckets and folds.")] = 0,
+    delimiter: Delimiter = None,
+    header: Header = None,
+    encoding: Encoding = None,
+    decimal: Decimal = None,
+    sheet: Sheet = None,
+    as_json: AsJson = False,
+) -> None:
+    """A readout from a table with one row per user."""
+    import numpy as np
+
+    from spillover_assets.inference.api import analyze
+    from spillover_assets.sources.tables import read_table
+
+    covariates, outcomes = covariate or [], [*metric, denominator] if denominator else metric
+    settings = file_format(delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet)
+    with progress(f"Analysing {file}"):
+        table = read_table(file, [cluster, arm, *outcomes, *covariates], file_format=settings, optional=())
+        users = {name: table.ids(name, required=True).to_pandas() for name in (cluster, arm)}
+        users |= {name: table.numbers(name) for name in (*outcomes, *covariates)}
+        for name in outcomes:
+            if len(gaps := np.flatnonzero(np.isnan(users[name]))):
+                raise SpilloverError(
+                    f"{table.place(gaps[0])}: {name} is missing, not a number ({len(gaps):,} rows in all). "
+                    "Write 0 if the user did nothing, or remove the row."
+                )
+        readout = analyze(
+            users, cluster, arm, control, metric, covariates,
+            denominator=denominator, buckets=buckets, alpha=alpha, seed=seed,
+        )  # fmt: skip
+    rows = readout.astype(object).where(readout.notna(), None).to_dict("records")
+    if as_json:
+        print_json(rows)
+    else:
+        _print(rows, f"{len(table):,} users in {users[cluster].nunique():,} clusters, against arm {control}", alpha)
+
+
+def _print(rows: list[dict[str, Any]], title: str, alpha: float) -> None:
+    interval = f"{100 * (1 - alpha):g}% interval"
+    print_table(
+        ["metric", "arm", "method", "effect", "std error", interval, "p", "relative", "variance removed"],
+        map(_cells, rows),
+        f"{title}. * marks the headline.",
+    )
+    for message in dict.fromkeys(f"{row['metric']}, arm {row['arm']}: {row['note']}" for row in rows if row["note"]):
+        warn(message)
+
+
+def _cells(row: dict[str, Any]) -> list[Any]:
+    names = [row["metric"], row["arm"], row["method"] + "*" * row["headline"]]
+    if row["effect"] is None:
+        return [*names, row["status"]]
+    relative = None
+    if row["relative_ci_low"] is not None:
+        relative = f"{row['relative_effect']:+.1%} ({row['relative_ci_low']:+.1%} to {row['relative_ci_high']:+.1%})"
+    interval = f"{row['ci_low']:.4g} to {row['ci_high']:.4g}"
+    removed = f"{row['variance_reduction']:.0%}"
+    return [*names, row["effect"], row["std_error"], interval, row["p_value"], relative, removed]
