@@ -1,0 +1,86 @@
+"""Rules that span sections of the project file."""
+
+from collections.abc import Iterator
+from itertools import combinations
+
+from spillover_assets.config.project import DAY, Project
+from spillover_assets.config.yaml_text import Location
+from spillover_assets.errors import suggestion
+
+Conflict = tuple[Location, str]
+
+
+def conflicts(project: Project) -> Iterator[Conflict]:
+    """Where each is, and what is wrong."""
+    for (first, one), (second, other) in combinations(enumerate(project.sources), 2):
+        if one == other:
+            yield ("sources", second), f"this repeats source {first + 1}, so every event would count twice."
+    for name, metric in project.metrics.items():
+        try:
+            metric.formula(project.metrics)
+        except ValueError as error:
+            yield ("metrics", name), str(error)
+    for name in project.experiments:
+        for key, reason in (*_dates(project, name), *_references(project, name)):
+            yield ("experiments", name, key), reason
+    for earlier, later in combinations(project.experiments, 2):
+        for key, reason in _neighbours(project, earlier, later):
+            yield ("experiments", later, key), reason
+    yield from _full_layers(project)
+
+
+def _dates(project: Project, name: str) -> Iterator[tuple[str, str]]:
+    experiment, first = project.experiments[name], project.first_snapshot
+    snapshot = project.snapshot_for(name)
+    if experiment.start < project.start:
+        yield "start", f"the experiment starts before the project does, on {project.start}."
+    if snapshot is None:
+        return
+    if experiment.start < first or (project.end and project.end + DAY < first):
+        cure = "Start the experiment later" if experiment.start < first else "Move the project's end later"
+        reason = (
+            f"there is no snapshot on or before {experiment.start}. The first needs the {project.graph.window_days} "
+            f"days from the project's start, and is dated {first}. {cure}, or lower graph.window_days."
+        )
+        yield "start", reason
+    elif snapshot < first or (snapshot - first).days % 7 or (project.end and snapshot > project.end + DAY):
+        yield "snapshot", f"no snapshot is dated {snapshot}. They are weekly from {first} to the project's end."
+    elif snapshot > experiment.start:
+        yield "snapshot", "the snapshot must be dated on or before the experiment's start."
+
+
+def _references(project: Project, name: str) -> Iterator[tuple[str, str]]:
+    experiment = project.experiments[name]
+    for key in "primary", "guardrails":
+        for metric in getattr(experiment, key) or ():
+            if metric not in project.metrics:
+                yield key, f'there is no metric "{metric}".{suggestion(metric, project.metrics)}'
+    if experiment.segments and not project.users:
+        yield "segments", "segments are columns of the users file, and the project has none. Set users."
+
+
+def _neighbours(project: Project, earlier: str, later: str) -> Iterator[tuple[str, str]]:
+    one, other = project.experiments[earlier], project.experiments[later]
+    if one.assignments or other.assignments:
+        return
+    if one.layer and one.layer == other.layer:
+        snapshots = [snapshot for name in (earlier, later) if (snapshot := project.snapshot_for(name))]
+        if len(set(snapshots)) > 1:
+            reason = (
+                f'"{earlier}" and "{later}" are both in the layer "{one.layer}", but start on different snapshots '
+                f"({snapshots[0]} and {snapshots[1]}). Users change cluster between snapshots, so the two could "
+                f"share a user. Give both snapshot: {min(snapshots)}, or use different layers."
+            )
+            yield "layer", reason
+    elif (one.layer or other.layer) and project.seed(earlier) == project.seed(later):
+        yield "seed", f'"{earlier}" has the same seed in another layer, so the two would not be independent.'
+
+
+def _full_layers(project: Project) -> Iterator[Conflict]:
+    taken: dict[str, float] = {}
+    for name, experiment in project.experiments.items():
+        if layer := experiment.layer:
+            taken[layer] = taken.get(layer, 0) + (experiment.layer_share or experiment.waves[-1].traffic)
+            if taken[layer] > 1 + 1e-9:
+                reason = f'the experiments of the layer "{layer}" need {taken[layer]:.4g} of all traffic, above 1.'
+                yield ("experiments", name, "layer"), reason

@@ -1,0 +1,136 @@
+"""An experiment: who is assigned to what, and how it is read out."""
+
+from datetime import date
+from itertools import pairwise
+from math import isclose
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, Field, model_validator
+
+from spillover_assets.config.base import Section
+from spillover_assets.config.sources import FileFormat
+from spillover_assets.config.values import Behaviors, Day, Name, Names, Share
+
+MAX_ARMS = 100
+MAX_BUCKETS = 10_000
+SMALLEST_SHARE = 0.0001
+
+
+def _arms(shares: dict[str, float]) -> dict[str, float]:
+    if not 2 <= len(shares) <= MAX_ARMS:
+        raise ValueError(f"give from 2 to {MAX_ARMS} arms, control first, not {len(shares)}.")
+    for arm, share in shares.items():
+        if share < SMALLEST_SHARE:
+            raise ValueError(f'the share of "{arm}" is below the smallest possible, {SMALLEST_SHARE}.')
+    return shares
+
+
+Arms = Annotated[dict[Name, Share], AfterValidator(_arms)]
+
+
+class TableFile(FileFormat):
+    """A path, or a mapping with the path and how to read it."""
+
+    path: str = Field(min_length=1)
+    user_column: str = Field("user_id", min_length=1)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _path_alone(cls, given: Any) -> Any:
+        return {"path": given} if isinstance(given, str) else given
+
+
+class Wave(Section):
+    """The traffic from a date on."""
+
+    date: Day
+    arms: Arms
+    user_arms: Arms | None = None
+
+    @property
+    def traffic(self) -> float:
+        return sum(self.arms.values()) + sum((self.user_arms or {}).values())
+
+
+class Experiment(Section):
+    start: Day
+    end: Day | None = None
+    arms: Arms = Field(default_factory=lambda: {"control": 0.5, "treatment": 0.5})
+    user_arms: Arms | None = None
+    buckets: int = Field(50, ge=2, le=MAX_BUCKETS)
+    seed: Name | None = None
+    snapshot: Day | None = None
+    layer: Name | None = None
+    layer_share: Share | None = None
+    ramp: tuple[Wave, ...] = Field((), max_length=100)
+    assignments: TableFile | None = None
+
+    spillover_behavior: Behaviors | None = None
+    primary: Names | None = None
+    guardrails: Names = ()
+    segments: Names | None = None
+    alpha: Share = 0.05
+    correction: Literal["holm", "benjamini_hochberg", "none"] = "holm"
+    headline: Literal["dim", "cuped", "cupac", "user_cupac"] = "user_cupac"
+    cupac_model: Literal["linear", "trees"] = "linear"
+
+    @property
+    def control(self) -> str:
+        return next(iter(self.arms))
+
+    @property
+    def waves(self) -> list[Wave]:
+        """The traffic at the start and after each step of the ramp, each with all its arms in the first's order."""
+        waves = [Wave.model_construct(date=self.start, arms=self.arms, user_arms=self.user_arms)]
+        for step in self.ramp:
+            arms = {arm: step.arms[arm] for arm in self.arms}
+            by_user = step.user_arms or waves[-1].user_arms or {}
+            user_arms = {arm: by_user[arm] for arm in self.user_arms} if self.user_arms else None
+            waves.append(Wave.model_construct(date=step.date, arms=arms, user_arms=user_arms))
+        return waves
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.end and self.end < self.start:
+            raise ValueError(f"end ({self.end}) is before start ({self.start}).")
+        if not 0 < self.alpha <= 0.5:
+            raise ValueError("alpha is the false-positive rate: above 0, and at most 0.5.")
+        if self.user_arms and (next(iter(self.user_arms)) != self.control or set(self.user_arms) - set(self.arms)):
+            raise ValueError(f'user_arms takes names from arms, with "{self.control}" first.')
+        if self.layer_share is not None and not self.layer:
+            raise ValueError("layer_share needs a layer.")
+        if self.assignments and (self.layer or self.snapshot):
+            raise ValueError("an imported assignment takes no layer or snapshot.")
+        if both := set(self.primary or ()) & set(self.guardrails):
+            raise ValueError(f'"{min(both)}" is both a primary metric and a guardrail. Choose one.')
+        self._check_ramp()
+        traffic = self.waves[-1].traffic
+        if traffic > 1 + 1e-9:
+            raise ValueError(f"the arms' shares add up to {traffic:.4g}, which is more than all traffic.")
+        if self.layer_share is not None and traffic > self.layer_share + 1e-9:
+            raise ValueError(f"the arms' shares add up to {traffic:.4g}, which is more than layer_share.")
+        return self
+
+    def _check_ramp(self) -> None:
+        for step in self.ramp:
+            if set(step.arms) != set(self.arms) or (
+                step.user_arms and set(step.user_arms) != set(self.user_arms or ())
+            ):
+                raise ValueError(f"the ramp's step on {step.date} must name the same arms as the experiment.")
+        for before, after in pairwise(self.waves):
+            if not before.date < after.date <= (self.end or date.max):
+                raise ValueError(f"the ramp's step on {after.date} must be after {before.date}, and not after end.")
+            _check_growth(before.arms, after.arms, after.date)
+            if before.user_arms and after.user_arms:
+                _check_growth(before.user_arms, after.user_arms, after.date)
+
+
+def _check_growth(before: dict[str, float], after: dict[str, float], day: date) -> None:
+    factors = [after[arm] / before[arm] for arm in before]
+    if min(factors) < 1:
+        raise ValueError(f"the ramp's step on {day} lowers an arm's share. A ramp only raises traffic.")
+    if not isclose(min(factors), max(factors), rel_tol=1e-6):
+        raise ValueError(
+            f"the ramp's step on {day} changes the ratio of the arms. Late entrants would then weigh more in one arm "
+            "than in another, which biases the readout. Raise every arm by the same factor."
+        )

@@ -1,0 +1,138 @@
+"""The whole project file, and the calendar that follows from it."""
+
+import re
+from datetime import date, datetime, timedelta
+from functools import cached_property
+from pathlib import Path
+from typing import Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import Field, PrivateAttr, field_validator, model_validator
+
+from spillover_assets.config.base import Section
+from spillover_assets.config.experiments import Experiment, TableFile
+from spillover_assets.config.metrics import Formula, Metric
+from spillover_assets.config.settings import CheckSettings, ClusteringSettings, GraphSettings
+from spillover_assets.config.sources import Source
+from spillover_assets.config.spark import SparkSettings
+from spillover_assets.config.values import Day, Name
+from spillover_assets.errors import SpilloverError, suggestion
+
+DAY = timedelta(days=1)
+WEEK = timedelta(days=7)
+MAX_YEARS = 40
+HISTORY_DAYS = 84
+
+
+def days_between(first: date, last: date) -> list[date]:
+    """Both ends included."""
+    return [first + n * DAY for n in range((last - first).days + 1)]
+
+
+class Project(Section):
+    timezone: str = "UTC"
+    start: Day
+    end: Day | None = None
+    sources: tuple[Source, ...] = Field(min_length=1, max_length=1000)
+    users: TableFile | None = None
+    quiet_days: tuple[Day, ...] = ()
+    graph: GraphSettings = GraphSettings()
+    clustering: ClusteringSettings = ClusteringSettings()
+    checks: CheckSettings = CheckSettings()
+    metrics: dict[Name, Metric] = Field(default_factory=dict, max_length=500)
+    experiments: dict[Name, Experiment] = Field(default_factory=dict, max_length=1000)
+    memory_limit: str | None = None
+    engine: Literal["duckdb", "spark"] = "duckdb"
+    spark: SparkSettings | None = None
+
+    _folder: Path = PrivateAttr(default_factory=Path.cwd)
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, given: str) -> str:
+        if given != "UTC" and (given not in available_timezones() or given in ("localtime", "Factory")):
+            hint = suggestion(given, available_timezones()) or " Use a name such as UTC or Europe/Paris."
+            raise ValueError(f'"{given}" is not a time zone.{hint}')
+        return given
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _amount_of_memory(cls, given: str | None) -> str | None:
+        if given is not None and not re.fullmatch(r"[0-9]{1,6}(\.[0-9]+)? ?[MGT]i?B", given, re.IGNORECASE):
+            raise ValueError(f'"{given}" is not an amount of memory. Write it as 500MB or 4GB.')
+        return given
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.end and self.end < self.start:
+            raise ValueError(f"end ({self.end}) is before start ({self.start}).")
+        last = self.end or self.today()
+        if (last - self.start).days > MAX_YEARS * 366:
+            raise ValueError(f"from start ({self.start}) to {last} is longer than the limit of {MAX_YEARS} years.")
+        if self.engine == "spark" and not self.spark:
+            raise ValueError("engine: spark needs a spark section with master, redis and storage.")
+        return self
+
+    @property
+    def folder(self) -> Path:
+        return self._folder
+
+    @cached_property
+    def formulas(self) -> dict[str, Formula]:
+        return {name: metric.formula(self.metrics) for name, metric in self.metrics.items()}
+
+    def experiment(self, name: str) -> Experiment:
+        if name not in self.experiments:
+            hint = suggestion(name, self.experiments) or f" It has: {', '.join(self.experiments) or 'none'}."
+            raise SpilloverError(f'spillover.yaml has no experiment "{name}".{hint}')
+        return self.experiments[name]
+
+    def seed(self, name: str) -> str:
+        return self.experiments[name].seed or name
+
+    def primary_metrics(self, name: str) -> tuple[str, ...]:
+        """Unless they are named, all that are not guardrails."""
+        experiment = self.experiments[name]
+        return experiment.primary or tuple(metric for metric in self.metrics if metric not in experiment.guardrails)
+
+    def spillover_behaviors(self, name: str) -> tuple[str, ...] | None:
+        """Unless they are named, those of the graph. None means all."""
+        return self.experiments[name].spillover_behavior or self.graph.behaviors
+
+    def today(self) -> date:
+        return datetime.now(ZoneInfo(self.timezone)).date()
+
+    def last_day(self) -> date:
+        """The last day of the project that is over."""
+        return min(self.end or date.max, self.today() - DAY)
+
+    @property
+    def first_snapshot(self) -> date:
+        return self.start + self.graph.window_days * DAY
+
+    def window(self, snapshot: date) -> tuple[date, date]:
+        """The first and last day that a snapshot sees."""
+        return snapshot - self.graph.window_days * DAY, snapshot - DAY
+
+    def snapshots(self) -> list[date]:
+        """Those whose window is over. One on the day after the project's end is made only for an experiment."""
+        dates = days_between(self.first_snapshot, self.last_day() + DAY)[::7]
+        used = {self.snapshot_for(name) for name in self.experiments}
+        return [day for day in dates if day <= (self.end or day) or day in used]
+
+    def snapshot_for(self, name: str) -> date | None:
+        """The one named, or the project's latest on or before the start. None for an imported assignment."""
+        experiment = self.experiments[name]
+        if experiment.assignments:
+            return None
+        latest = min(experiment.start, self.end + DAY) if self.end else experiment.start
+        return experiment.snapshot or self.first_snapshot + (latest - self.first_snapshot) // WEEK * WEEK
+
+    def history_start(self, name: str) -> date:
+        """The first day that an experiment's covariates may see."""
+        return max(self.start, self.experiments[name].start - HISTORY_DAYS * DAY)
+
+    def experiment_days(self, name: str) -> list[date]:
+        """Those that are over."""
+        experiment = self.experiments[name]
+        return days_between(experiment.start, min(experiment.end or date.max, self.last_day()))

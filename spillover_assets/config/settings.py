@@ -1,0 +1,72 @@
+"""The sections that say how the graph is built, cut and checked."""
+
+import re
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, field_validator, model_validator
+
+from spillover_assets.clustering.options import ClusteringOptions, resolve_cap
+from spillover_assets.config.base import Section
+from spillover_assets.config.values import Name, Share, as_list
+
+MAX_BEHAVIORS = 200
+
+Blocker = Literal["rejected_rows", "max_cluster_size", "stability", "expected_wgsr", "sample_ratio", "observed_wgsr"]
+
+
+class GraphSettings(Section):
+    window_days: int = Field(28, ge=1, le=3660)
+    weights: dict[Name, Annotated[float, Field(ge=0, le=1e12)]] | None = Field(None, max_length=MAX_BEHAVIORS)
+    """None weighs every behavior as 1."""
+    strength: Literal["log1p", "count", "binary"] = "log1p"
+
+    @property
+    def behaviors(self) -> tuple[str, ...] | None:
+        """Those that make edges, or None for all."""
+        return None if self.weights is None else tuple(sorted(name for name, weight in self.weights.items() if weight))
+
+    @model_validator(mode="after")
+    def _some_weight(self) -> Self:
+        if self.behaviors == ():
+            raise ValueError("no behavior has a weight above zero, so the graph would have no edges.")
+        return self
+
+
+class ClusteringSettings(Section):
+    method: Literal["balanced_louvain", "louvain", "lpa"] = "balanced_louvain"
+    max_cluster_size: int | str | None = "1%"
+    alpha: float = ClusteringOptions.alpha
+    resolution: float = ClusteringOptions.resolution
+    refine: bool = ClusteringOptions.refine
+    split: bool = ClusteringOptions.split
+    balance: float = ClusteringOptions.balance
+    effort: Literal["low", "normal", "high"] = "normal"
+    inertia: float = ClusteringOptions.inertia
+    seed: int = Field(0, ge=0, lt=2**32)
+
+    @field_validator("max_cluster_size", mode="before")
+    @classmethod
+    def _users_or_percent(cls, given: Any) -> Any:
+        if given is None or str(given).lower() == "none":
+            return None
+        if not re.fullmatch(r"[0-9]+|[0-9]*\.?[0-9]+ ?%", str(given)):
+            raise ValueError(f'"{given}" is neither a number of users, nor a share such as 1%, nor none.')
+        resolve_cap(given, 1)
+        return given
+
+    @model_validator(mode="after")
+    def _valid_options(self) -> Self:
+        self.options(users=1)
+        return self
+
+    def options(self, users: int) -> ClusteringOptions:
+        """For a graph of this many users."""
+        cap = resolve_cap(self.max_cluster_size, users)
+        return ClusteringOptions(**self.model_dump(exclude={"max_cluster_size"}), max_cluster_size=cap)
+
+
+class CheckSettings(Section):
+    min_stability: Share = 0.5
+    min_wgsr: Share = 0.85
+    max_rejected_share: Share = 0.01
+    block_on: Annotated[tuple[Blocker, ...], BeforeValidator(as_list)] = ("max_cluster_size",)
