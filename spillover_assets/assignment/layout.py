@@ -8,6 +8,7 @@ traffic: wave 0 at the start, and one more for each step of a ramp.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from typing import Any
 
 from spillover_assets.assignment.hashing import SLOTS
 
@@ -47,6 +48,10 @@ class LayerRange:
     def seed(self) -> str:
         return f"layer/{self.layer}/"
 
+    @property
+    def share(self) -> float:
+        return (self.end - self.start) / SLOTS
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -58,13 +63,33 @@ class Layout:
     layer: LayerRange | None
     buckets: int
 
+    @classmethod
+    def from_plain(cls, plain: Mapping[str, Any]) -> "Layout":
+        """The reverse of `dataclasses.asdict`, after a trip through JSON."""
+
+        def split(fields: Mapping[str, Any]) -> Split:
+            lanes = (Lane(lane["arm"], lane["start"], tuple(lane["ends"])) for lane in fields["lanes"])
+            return Split(fields["seed"], tuple(lanes))
+
+        by_user, layer = plain["by_user"], plain["layer"]
+        return cls(
+            split(plain["by_cluster"]), by_user and split(by_user), layer and LayerRange(**layer), plain["buckets"]
+        )
+
+    def extends(self, earlier: "Layout") -> bool:
+        """Whether this has all the waves of an earlier layout, so that it moves none of that one's users."""
+        if earlier.by_user and self.by_cluster.free_ranges() != earlier.by_cluster.free_ranges():
+            return False
+        return all(
+            (lane.arm, lane.start, lane.ends[: len(old.ends)]) == (old.arm, old.start, old.ends)
+            for new, before in ((self.by_cluster, earlier.by_cluster), (self.by_user, earlier.by_user))
+            if new and before
+            for lane, old in zip(new.lanes, before.lanes, strict=True)
+        )
+
 
 def _exact(share: float) -> Fraction:
     return Fraction(share).limit_denominator(10**9)
-
-
-def whole_slots(share: float) -> int:
-    return round(_exact(share) * SLOTS)
 
 
 def _split(seed: str, waves: Sequence[Shares], pool: Fraction) -> Split:

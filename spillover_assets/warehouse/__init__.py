@@ -1,0 +1,1 @@
+"""The DuckDB file: connection, schema, migrations, and each stage's SQL."""

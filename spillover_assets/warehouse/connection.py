@@ -1,0 +1,152 @@
+"""Opens the warehouse, one process at a time."""
+
+import os
+import re
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import duckdb
+from filelock import FileLock, Timeout
+
+from spillover_assets.config.project import Project
+from spillover_assets.errors import SpilloverError
+from spillover_assets.warehouse.engine import Engine, Progress
+from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
+
+FILE_NAME = "warehouse.duckdb"
+PATIENCE_SECONDS = 10.0
+"""How long to wait for another program, such as a notebook, to close the file. Runs wait their turn without end."""
+
+_DEFAULT_MEMORY = 4e9
+_MEMORY_PER_THREAD = 125e6
+
+
+def _silent(text: str) -> None:
+    pass
+
+
+def warehouse_path(project: Project) -> Path:
+    return project.folder / FILE_NAME
+
+
+@contextmanager
+def queued(path: Path, progress: Progress) -> Iterator[None]:
+    """Hold a lock that the system frees if this process dies."""
+    lock = FileLock(path)
+    try:
+        lock.acquire(timeout=0.2)
+    except Timeout:
+        progress("Waiting for another run to finish")
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextmanager
+def open_warehouse(project: Project, progress: Progress = _silent, create: bool = True) -> Iterator[Engine]:
+    """The project's warehouse at the latest format. Without `create`, one that does not exist is an empty stand-in.
+
+    Do not open it again inside the block: the second would wait for the first.
+    """
+    path = warehouse_path(project)
+    with queued(path.with_suffix(".lock"), progress), _explained(project):
+        if create and not path.exists():
+            _create(path)
+        connection = _connect_checked(path) if path.exists() else duckdb.connect()
+        try:
+            _configure(connection, project)
+            migrate(connection, stored_version(connection, str(path)))
+            yield Engine(connection, progress)
+        finally:
+            connection.close()
+
+
+def _create(path: Path) -> None:
+    """Under another name first, so that a process killed here leaves no half-made warehouse."""
+    draft = path.with_name(f"{path.name}.new")
+    for leftover in draft, Path(f"{draft}.wal"), Path(f"{path}.wal"):
+        leftover.unlink(missing_ok=True)
+    with duckdb.connect(draft) as connection:
+        migrate(connection, 0)
+        connection.execute("CHECKPOINT")
+    draft.replace(path)
+
+
+def _connect_checked(path: Path) -> duckdb.DuckDBPyConnection:
+    # Opening for writing can change the file, so one that is not ours to change is found out first.
+    with _connect(path, read_only=True) as probe:
+        stored_version(probe, str(path))
+    return _connect(path, read_only=False)
+
+
+def _connect(path: Path, read_only: bool) -> duckdb.DuckDBPyConnection:
+    give_up = time.monotonic() + PATIENCE_SECONDS
+    while True:
+        try:
+            return duckdb.connect(path, read_only=read_only)
+        except duckdb.Error as error:
+            text = str(error)
+            if not re.search("Conflicting lock|Could not set lock|different configuration|another process", text):
+                if _out_of_space(text):
+                    raise
+                raise SpilloverError(
+                    f"{path} cannot be opened, and was left as it is. If a newer release than this one (format "
+                    f"version {latest_version()}) wrote it, upgrade. DuckDB said: {text}"
+                ) from None
+            if time.monotonic() > give_up:
+                holder = re.search(r"held in (.+? \(PID \d+\))", text)
+                raise SpilloverError(
+                    f"{path} is held open by {holder[1] if holder else 'another program'}. Close it there and run "
+                    "again. To keep a notebook open while the pipeline runs, read results.duckdb instead."
+                ) from None
+            time.sleep(0.1)
+
+
+def _bytes(amount: str) -> float:
+    number, prefix, binary = re.findall(r"([0-9.]+) ?([KMGTP]?)(I?)B", amount.upper())[0]
+    return float(number) * (1024 if binary else 1000) ** " KMGTP".index(prefix or " ")
+
+
+def _configure(connection: duckdb.DuckDBPyConnection, project: Project) -> None:
+    [(threads, most)] = connection.execute(
+        "SELECT current_setting('threads'), current_setting('memory_limit')"
+    ).fetchall()
+    threads = int(os.environ.get("SPILLOVER_THREADS") or threads)
+    default = min(_bytes(most), max(_DEFAULT_MEMORY, 4 * threads * _MEMORY_PER_THREAD))
+    memory = _bytes(project.memory_limit) if project.memory_limit else default
+    settings = {
+        "threads": max(1, min(threads, int(memory // _MEMORY_PER_THREAD))),
+        "memory_limit": f"{memory:.0f}B",
+        "preserve_insertion_order": False,
+        "enable_progress_bar": False,
+        "autoinstall_known_extensions": False,
+        "python_enable_replacements": False,
+        "TimeZone": "UTC",
+    }
+    for name, value in settings.items():
+        connection.execute(f"SET {name} = ?", [value])
+
+
+def _out_of_space(text: str) -> bool:
+    return bool(re.search("No space left|Disk quota|File too large|not enough space|max_temp_directory_size", text))
+
+
+@contextmanager
+def _explained(project: Project) -> Iterator[None]:
+    try:
+        yield
+    except (duckdb.Error, OSError, MemoryError) as error:
+        safe = "Nothing was half-written"
+        if _out_of_space(str(error)):
+            raise SpilloverError(
+                f"The disk of {project.folder} is full. {safe}: free some space and run again."
+            ) from None
+        if isinstance(error, duckdb.OutOfMemoryException | MemoryError) or "failed to pin block" in str(error):
+            raise SpilloverError(
+                f"The work does not fit in memory. {safe}: raise memory_limit in spillover.yaml and run again."
+            ) from None
+        raise

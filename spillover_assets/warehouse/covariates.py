@@ -1,0 +1,126 @@
+"""What the readouts adjust by, and whether the arms were alike before the start. It sees no day of the experiment."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from spillover_assets.inference.adjustment import HISTORY
+from spillover_assets.inference.corrections import holm
+from spillover_assets.inference.estimate import Floats, compare
+from spillover_assets.warehouse.covariates_features import Features
+from spillover_assets.warehouse.covariates_learning import Study, as_doubles, history_window, matrix
+from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.warehouse.frozen import members, read_frozen
+from spillover_assets.warehouse.scope import Finding, Scope, some
+from spillover_assets.warehouse.segments import segment_attributes, with_segment
+
+SUMS, SAMPLE = "bookkeeping.covariate_sums", "bookkeeping.covariate_sample"
+TABLES = ("covariates", "balance", SUMS, SAMPLE)
+CHECKS = {"pre_period_balance": "Before the start, no metric differed between the arms by more than chance allows."}
+
+BALANCE_LEVEL = 0.001
+"""For all metrics and arms together. The methods correct a chance difference, so this looks for a broken assignment."""
+
+_CELL = ["design", "arm", "bucket", "entry", "fold"]
+
+
+def write(engine: Engine, scope: Scope) -> None:
+    formulas, window = scope.project.formulas, history_window(scope.project, scope.experiment.start)
+    if not formulas or window is None:
+        return
+    engine.progress(f"Covariates of {scope.name}")
+    study = Study(engine, members(engine, scope.name), formulas, window)
+    features = {metric: study.history.features(formula) for metric, formula in formulas.items()}
+    if len(study.sample):
+        with threadpool_limits(1):
+            engine.write("covariates", _choices(study, scope, features, window))
+        for metric, formula in formulas.items():
+            engine.write(SAMPLE, _packed(study.sample, study.sample_features(formula), scope.name, metric))
+        _write_sums(engine, scope.name, study.history.table, features, None)
+        for attribute in segment_attributes(engine, scope):
+            _write_sums(engine, scope.name, study.history.table, features, attribute)
+        engine.write("balance", _balance(engine, scope))
+    study.close()
+
+
+def _choices(study: Study, scope: Scope, features: dict[str, Features], window: Sequence[object]) -> list[Row]:
+    return [
+        {"experiment": scope.name, "design": design, "metric": metric, "first_day": window[0], "last_day": window[1]}
+        | {"covariate": name, "position": position, "rank": ranks.get(position), "chosen": position in ranks}
+        for (design, metric), chosen in sorted(study.choose().items())
+        for ranks in [{position: rank for rank, position in enumerate([0, *chosen], start=1)}]
+        for position, name in enumerate(features[metric])
+        if name != HISTORY[1]
+    ]
+
+
+def _write_sums(engine: Engine, name: str, users: str, features: dict[str, Features], attribute: str | None) -> None:
+    keys = _CELL if attribute is None else ["segment", *_CELL]
+    users = users if attribute is None else f"({with_segment(engine, users, attribute)})"
+    distinct = list(dict.fromkeys(sql for of_metric in features.values() for sql in of_metric.values()))
+    totals = as_doubles(dict(enumerate(distinct)), "sum({})")
+    rows = engine.query(
+        f"SELECT {', '.join(keys)}, count(*) AS users, {totals} FROM {users} AS u GROUP BY {', '.join(keys)}"
+    ).sort_by([(key, "ascending") for key in keys])
+    cells = rows.select([*keys, "users"]).append_column("attribute", pa.array([attribute] * len(rows), pa.string()))
+    for metric, of_metric in features.items():
+        sums = matrix(rows.select([f"f{distinct.index(sql)}" for sql in of_metric.values()]))
+        engine.write(SUMS, _packed(cells, sums, name, metric))
+
+
+def _packed(rows: pa.Table, features: Floats, name: str, metric: str) -> pa.Table:
+    rows = rows.append_column("features", pa.FixedSizeListArray.from_arrays(features.ravel(), features.shape[1]))
+    rows = rows.append_column("experiment", pa.repeat(name, len(rows)))
+    return rows.append_column("metric", pa.repeat(metric, len(rows)))
+
+
+def unpacked(rows: pa.Table) -> Floats:
+    """The `features` of stored rows of one metric."""
+    return np.asarray(rows["features"].combine_chunks().flatten().to_numpy()).reshape(len(rows), -1)
+
+
+def _balance(engine: Engine, scope: Scope) -> list[Row]:
+    rows = []
+    for design, arms in read_frozen(engine, scope.name).designs.items():
+        control, *others = arms
+        for metric in scope.project.formulas:
+            buckets = engine.execute(
+                f"""
+                SELECT arm, sum(features[1] ORDER BY entry, fold) AS numerator,
+                    sum(features[2] ORDER BY entry, fold) AS denominator
+                FROM {SUMS} WHERE experiment = $name AND design = $design AND metric = $metric AND attribute IS NULL
+                GROUP BY arm, bucket ORDER BY arm, bucket
+                """,
+                name=scope.name,
+                design=design,
+                metric=metric,
+            ).fetchnumpy()
+            for arm in others:
+                treated = buckets["arm"] == arm
+                pair = treated | (buckets["arm"] == control)
+                result = compare(buckets["numerator"][pair], buckets["denominator"][pair], treated[pair])
+                figures = ("control_mean", "treatment_mean", "std_error", "p_value", "status")
+                key = {"experiment": scope.name, "design": design, "metric": metric, "arm": arm}
+                rows.append(key | {figure: getattr(result, figure) for figure in figures})
+    return rows
+
+
+def check(engine: Engine, scope: Scope) -> list[Finding]:
+    rows = engine.read(
+        "SELECT * FROM balance WHERE experiment = $name AND p_value IS NOT NULL ORDER BY p_value, design, metric, arm",
+        name=scope.name,
+    )
+    if not rows:
+        return [Finding("pre_period_balance", True, "No metric has a history from before the start to compare.")]
+    corrected = holm(np.array([row["p_value"] for row in rows]))
+    unequal = [
+        f"{row['metric']} was {row['treatment_mean']:.4g} in {row['arm']} and {row['control_mean']:.4g} in control"
+        f" (by {row['design']}, p = {p_value:.1g})"
+        for row, p_value in zip(rows, corrected, strict=True)
+        if p_value < BALANCE_LEVEL
+    ]
+    problem = f"Before the start, {some(unequal)}. Check how the arms were drawn, and that the feature was not yet live."
+    description = problem if unequal else CHECKS["pre_period_balance"]
+    return [Finding("pre_period_balance", not unequal, description, {"smallest_p_value": float(corrected[0])})]

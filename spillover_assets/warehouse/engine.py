@@ -1,0 +1,128 @@
+"""What a stage may ask of the database.
+
+Tables with a row per event, edge or user (`LARGE_TABLES`) and scratch tables are reached through `query`, `scratch`
+and `insert`, in SQL that Spark can run too. The small tables are always in DuckDB: `read` and `write` them.
+"""
+
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from itertools import count
+from typing import Any
+
+import duckdb
+import pyarrow as pa
+
+LARGE_TABLES = ("interactions", "users", "user_attributes", "graph_edges", "clusters", "populations", "assignments")
+
+Row = dict[str, Any]
+Progress = Callable[[str], None]
+
+_BATCH_ROWS = 1_000_000
+
+
+class Engine:
+    """SQL takes values as `$name` parameters: by keyword, or from `bind` where SQL is put together from parts."""
+
+    def __init__(self, connection: duckdb.DuckDBPyConnection, progress: Progress) -> None:
+        self.connection = connection
+        self.progress = progress
+        self._bound: dict[str, Any] = {}
+        self._placeholders: dict[tuple[type, Any], str] = {}
+        self._numbers = count()
+
+    def bind(self, value: Any) -> str:
+        """A placeholder that stands for the value in any later SQL."""
+        name = self._placeholders.setdefault((type(value), value), f"bound{len(self._placeholders)}")
+        self._bound[name] = value
+        return f"${name}"
+
+    def among(self, column: str, values: Iterable[Any] | None) -> str:
+        """A condition that the column holds one of the values. None allows any."""
+        if values is None:
+            return "true"
+        placeholders = ", ".join(map(self.bind, values))
+        return f"{column} IN ({placeholders})" if placeholders else "false"
+
+    def parameters(self, sql: str, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The values that this SQL names."""
+        known = self._bound | dict(given)
+        return {name: known[name] for name in re.findall(r"\$(\w+)", sql) if name in known}
+
+    def execute(self, sql: str, /, **values: Any) -> duckdb.DuckDBPyConnection:
+        """Run SQL in DuckDB itself."""
+        return self.connection.execute(sql, self.parameters(sql, values))
+
+    @contextmanager
+    def transaction(self, keep: bool = True) -> Iterator[None]:
+        """All of its writes are stored, or none."""
+        self.connection.begin()
+        try:
+            yield
+        except BaseException:
+            with suppress(duckdb.Error):  # the first error is the one to report
+                self.connection.rollback()
+            raise
+        if keep:
+            self.connection.commit()
+        else:
+            self.connection.rollback()
+
+    def read(self, sql: str, /, **values: Any) -> list[Row]:
+        """Rows from the small tables."""
+        cursor = self.execute(sql, **values)
+        names = [column[0] for column in cursor.description]
+        return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
+
+    def read_arrow(self, sql: str, /, **values: Any) -> pa.Table:
+        """As `read`, by column."""
+        return self.connection.sql(sql, params=self.parameters(sql, values)).to_arrow_table()
+
+    def write(self, table: str, rows: Sequence[Row] | pa.Table, /, **constants: Any) -> None:
+        """Add rows to a small table, by column name, with `constants` as further columns. Rows have the same keys."""
+        if len(rows):
+            columns = "".join(f", {self.bind(value)} AS {name}" for name, value in constants.items())
+            with self._registered(rows if isinstance(rows, pa.Table) else pa.Table.from_pylist(rows)) as view:
+                self.execute(f"INSERT INTO {table} BY NAME SELECT *{columns} FROM {view}")
+
+    def query(self, sql: str, /, **values: Any) -> pa.Table:
+        """The result of SQL over large and scratch tables, brought into this process."""
+        return self.read_arrow(sql, **values)
+
+    def scratch(self, sql: str, /, **values: Any) -> str:
+        """The name of a new table with this result. It lasts until it is dropped or the warehouse is closed."""
+        name = f"scratch{next(self._numbers)}"
+        self.execute(f"CREATE TEMPORARY TABLE {name} AS {sql}", **values)
+        return name
+
+    def upload(self, rows: pa.Table) -> str:
+        """The name of a new scratch table with these rows."""
+        with self._registered(rows) as view:
+            return self.scratch(f"SELECT * FROM {view}")
+
+    def map_batches(self, sql: str, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> str:
+        """The name of a new scratch table with `function` of each batch of the result. It must pickle."""
+        rows = self.query(sql)
+        batches = [function(rows.slice(start, _BATCH_ROWS)) for start in range(0, len(rows), _BATCH_ROWS)]
+        return self.upload(pa.concat_tables([schema.empty_table(), *(batch.cast(schema) for batch in batches)]))
+
+    def drop(self, *names: str) -> None:
+        """Free scratch tables."""
+        for name in names:
+            self.execute(f"DROP TABLE {name}")
+
+    def insert(self, table: str, sql: str, /, **values: Any) -> int:
+        """Add the result to a large table, by column name, and say how many rows it had."""
+        return int(self.execute(f"INSERT INTO {table} BY NAME {sql}", **values).fetchall()[0][0])
+
+    def delete(self, table: str, **key: Iterable[Any] | None) -> None:
+        """Remove whole partitions from any table: the rows whose columns each hold one of the values given."""
+        conditions = [self.among(column, values) for column, values in key.items()]
+        self.execute(f"DELETE FROM {table} WHERE {' AND '.join(conditions) or 'true'}")
+
+    @contextmanager
+    def _registered(self, rows: pa.Table) -> Iterator[str]:
+        view = f"incoming{next(self._numbers)}"
+        self.connection.register(view, rows)
+        yield view
+        self.connection.unregister(view)

@@ -1,0 +1,120 @@
+"""The record of an assignment, which fixes it once it is written."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from spillover_assets.assignment.layout import Layout
+from spillover_assets.config.project import Project
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.files import file_stamp
+from spillover_assets.warehouse.engine import Engine
+
+
+@dataclass(frozen=True)
+class Frozen:
+    name: str
+    snapshot: date | None
+    settings: dict[str, Any]
+    layout: Layout | None
+    """None, like the snapshot, for an imported assignment."""
+    designs: dict[str, dict[str, float]]
+    """For "cluster", "user" or both: each arm's final share of all traffic, control first."""
+    file_stamp: str | None = None
+    file_digest: str | None = None
+
+
+def members(engine: Engine, name: str) -> str:
+    """SQL for a relation: an experiment's rows of `assignments`, with the `unit` that was randomised."""
+    return f"""(
+        SELECT user_id, cluster_id, design, arm, bucket, entry,
+            CASE WHEN design = 'cluster' THEN cluster_id ELSE user_id END AS unit
+        FROM assignments WHERE experiment = {engine.bind(name)}
+    )"""
+
+
+def read_all(engine: Engine) -> dict[str, Frozen]:
+    return {
+        row["experiment"]: Frozen(
+            row["experiment"],
+            row["snapshot"],
+            json.loads(row["settings"]),
+            row["layout"] and Layout.from_plain(json.loads(row["layout"])),
+            json.loads(row["designs"]),
+            row["file_stamp"],
+            row["file_digest"],
+        )
+        for row in engine.read("SELECT * FROM experiments ORDER BY experiment")
+    }
+
+
+def read_frozen(engine: Engine, name: str) -> Frozen:
+    if frozen := read_all(engine).get(name):
+        return frozen
+    raise SpilloverError(f'"{name}" has no assignment yet. Run spillover run, or see why with spillover status.')
+
+
+def store(engine: Engine, frozen: Frozen) -> None:
+    row = {
+        "experiment": frozen.name,
+        "snapshot": frozen.snapshot,
+        "settings": json.dumps(frozen.settings),
+        "layout": frozen.layout and json.dumps(asdict(frozen.layout)),
+        "designs": json.dumps(frozen.designs),
+        "file_stamp": frozen.file_stamp,
+        "file_digest": frozen.file_digest,
+    }
+    engine.delete("experiments", experiment=[frozen.name])
+    engine.write("experiments", [row])
+
+
+def settings_of(project: Project, name: str) -> dict[str, Any]:
+    """The experiment's keys that decide who gets what, as JSON values."""
+    experiment = project.experiments[name]
+    keys = {"start", "arms", "user_arms", "buckets", "layer", "layer_share"}
+    return experiment.model_dump(mode="json", include=keys) | {
+        "seed": project.seed(name),
+        "assignments": "imported" if experiment.assignments else None,
+        "ramp": [wave.model_dump(mode="json") for wave in experiment.waves[1:]],
+    }
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _shown(value: Any) -> str:
+    return "nothing" if value in (None, []) else json.dumps(value, ensure_ascii=False)
+
+
+def _changes(project: Project, frozen: Frozen) -> list[str]:
+    experiment, now = project.experiments[frozen.name], settings_of(project, frozen.name)
+    now["ramp"] = now["ramp"][: len(frozen.settings["ramp"])]  # a further step only adds units
+    changes = [
+        f"{key} was {_shown(before)} and is now {_shown(now[key])}"
+        for key, before in frozen.settings.items()
+        if _shown(before) != _shown(now[key])  # as text, since the order of arms matters
+    ]
+    if experiment.snapshot not in (None, frozen.snapshot):
+        changes.append(f"snapshot was {frozen.snapshot} and is now {experiment.snapshot}")
+    if experiment.assignments and frozen.file_digest:
+        path = project.folder / experiment.assignments.path
+        if path.is_file() and file_stamp(path) != frozen.file_stamp and file_digest(path) != frozen.file_digest:
+            changes.append(f"{experiment.assignments.path} has changed since it was imported")
+    return changes
+
+
+def frozen_error(name: str, reason: str) -> SpilloverError:
+    return SpilloverError(
+        f'The assignment of "{name}" is frozen, but {reason}. Undo the edit. Or, to draw a new assignment and '
+        f"discard this one with its readouts, use spillover run --replace-assignment {name}."
+    )
+
+
+def refuse_changes(project: Project, frozen: Frozen) -> None:
+    if changes := _changes(project, frozen):
+        raise frozen_error(frozen.name, "; ".join(changes))

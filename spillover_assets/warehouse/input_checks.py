@@ -1,0 +1,88 @@
+"""Checks on what the files hold, from the survey of them."""
+
+from statistics import median
+
+from spillover_assets.config.project import DAY, Project
+from spillover_assets.errors import suggestion
+from spillover_assets.warehouse.arrival import BUSY_ROWS, Arrival
+from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.scope import Finding, Scope, some
+from spillover_assets.warehouse.user_metrics import measures_of
+
+CHECKS = {
+    "rejected_rows": "In every file, few rows are unreadable.",
+    "volume": "Every day has arrived, with a usual number of events.",
+    "behaviors": "The data has every behavior that the project file names.",
+}
+
+_LOW_VOLUME = 0.25
+"""Of the median of the week before."""
+
+
+def rejected_rows(engine: Engine, project: Project) -> Finding:
+    """File by file, so that a long history does not hide a bad day."""
+    files = engine.read("""
+        SELECT source_key, file, sum(rows) FILTER (day IS NULL) AS rejected, sum(rows) AS rows
+        FROM bookkeeping.file_days GROUP BY ALL HAVING rejected > 0 ORDER BY rejected / sum(rows) DESC, file
+    """)
+    total, most = sum(file["rejected"] for file in files), project.checks.max_rejected_share
+    if not files:
+        return Finding("rejected_rows", True, "No row was rejected.", {"rejected": 0})
+    worst = files[0]
+    share = worst["rejected"] / worst["rows"]
+    [example] = engine.read(
+        "SELECT line, reason FROM rejected_rows WHERE source_key = $source_key AND file = $file ORDER BY line LIMIT 1",
+        **worst,
+    )
+    description = (
+        f"{worst['file']}: {worst['rejected']:,} of {worst['rows']:,} rows were rejected, "
+        f"{'within' if share <= most else 'above'} the limit of {100 * most:g}%. The first is line {example['line']}: "
+        f"{example['reason'].rstrip('.')}. The table rejected_rows lists all {total:,}."
+    )
+    return Finding("rejected_rows", share <= most, description, {"rejected": total, "worst_share": share})
+
+
+def volume(engine: Engine, scope: Scope) -> Finding:
+    arrival = Arrival(engine, scope.project)
+    missing = [day for day in scope.days if arrival.why_missing(day)]
+    low = []
+    for day in scope.days:
+        usual = median(arrival.rows(day - n * DAY) for n in range(1, 8))
+        if usual >= BUSY_ROWS and arrival.rows(day) < _LOW_VOLUME * usual and day not in scope.project.quiet_days:
+            low.append(day)
+    problems = []
+    if missing:
+        problems.append(f"Data is missing on {some(missing)}: {arrival.why_missing(missing[0])}.")
+    if low := sorted(set(low) - set(missing)):
+        problems.append(f"On {some(low)} there are under a quarter of the usual events. A file may be incomplete.")
+    figures = {"missing_days": len(missing), "low_days": len(low)}
+    return Finding("volume", not problems, " ".join(problems) or CHECKS["volume"], figures)
+
+
+def behaviors(engine: Engine, project: Project) -> Finding:
+    seen = {
+        row["behavior"]: row
+        for row in engine.read("""
+            SELECT behavior, sum(with_target) > 0 AS targets, sum(with_value) > 0 AS has_values
+            FROM bookkeeping.file_days WHERE day IS NOT NULL GROUP BY behavior ORDER BY sum(rows) DESC LIMIT 10000
+        """)
+    }
+    measures = measures_of(project.formulas.values())
+    social = [*(project.graph.behaviors or ())]
+    social += [name for experiment in project.experiments.values() for name in experiment.spillover_behavior or ()]
+    named = social + [name for measure in measures for name in measure.behaviors or ()]
+    problems = [
+        f'spillover.yaml names the behavior "{name}", which the data lacks.{suggestion(name, seen)}'
+        for name in dict.fromkeys(named)
+        if name not in seen
+    ]
+    problems += [
+        f'No "{name}" event has a target, so it links no users. Map the target column.'
+        for name in dict.fromkeys(social)
+        if name in seen and not seen[name]["targets"]
+    ]
+    for measure in measures:
+        present = [name for name in measure.behaviors or seen if name in seen]
+        if measure.type == "sum" and present and not any(seen[name]["has_values"] for name in present):
+            problems.append(f"No event of {some(present)} has a value, so its sum is zero. Map the value column.")
+    return Finding("behaviors", not problems, " ".join(problems) or CHECKS["behaviors"])
