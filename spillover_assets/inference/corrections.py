@@ -41,3 +41,12 @@ def correct(p_values: Sequence[float | None], roles: Sequence[str], correction: 
         for index, value in zip(family, values, strict=True):
             corrected[index] = float(value)
     return corrected
+
+
+def verdict(gain: float | None, p_value: float | None, alpha: float) -> str | None:
+    """`gain` is the effect with the sign that makes more of it better. None where there was no test."""
+    if gain is None or p_value is None:
+        return None
+    if p_value >= alpha:
+        return "inconclusive"
+    return "better" if gain > 0 else "worse"

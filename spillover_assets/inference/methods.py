@@ -1,7 +1,7 @@
 """The methods of a readout. The pipeline, `aa`, `plan` and `analyze` all come through `read_out`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -39,6 +39,12 @@ class Sums:
     def grouped(self, groups: NDArray[np.intp], count: int) -> "Sums":
         """Rows added up by their number in `groups`, which is below `count`."""
         return self._each(lambda values: add_up(values, groups, count))
+
+    def adjusted_by(self, parts: "Sums", rows: NDArray[np.intp]) -> "Sums":
+        """These outcomes with the covariates of `parts`. Each part adds to its row here, or none if past the end."""
+        count = len(self.users)
+        covariates = parts.grouped(rows, count + 1).take(np.arange(count))
+        return replace(covariates, numerator=self.numerator, denominator=self.denominator, users=self.users)
 
 
 def add_up(values: Floats, groups: NDArray[np.intp], count: int) -> Floats:

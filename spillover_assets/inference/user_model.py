@@ -40,14 +40,7 @@ class UserModel:
     covariate. `weights` lets the users whose outcomes are noisiest count less.
     """
 
-    def __init__(
-        self,
-        features: Floats,
-        clusters: NDArray[np.intp],
-        folds: NDArray[np.intp],
-        penalised: NDArray[np.bool_],
-        weights: Floats,
-    ) -> None:
+    def __init__(self, features: Floats, clusters: NDArray[np.intp], folds: NDArray[np.intp], weights: Floats) -> None:
         users = len(features)
         self._centre, spread = features.mean(axis=0), features.std(axis=0)
         self._scale = np.where(spread > 1e-10 * np.abs(self._centre), spread, np.inf)
@@ -64,6 +57,7 @@ class UserModel:
         )
         self._cluster_grams = np.array([block.T @ block for block in self._by_cluster])
         self._cluster_scale = np.trace(user_grams.sum(axis=0)) / (np.trace(self._cluster_grams.sum(axis=0)) or 1)
+        penalised = np.arange(features.shape[1]) > 0
         ridges = np.array([np.diag(np.maximum(penalised * penalty, UNPENALISED) * users) for penalty in PENALTIES])
         self._inverses = np.linalg.inv(self._training(user_grams, self._cluster_grams)[:, None] + ridges[:, None])
 
@@ -73,7 +67,7 @@ class UserModel:
         return mixed.sum(axis=1, keepdims=True) - mixed
 
     def fit(self, outcome: Floats) -> Predictor:
-        """The penalty and weight whose out-of-fold predictions best explain the clusters' totals. `outcome` sums to 0."""
+        """With the settings whose out-of-fold predictions best explain the clusters' totals. `outcome` sums to 0."""
         totals = self._to_clusters @ outcome
         by_user = np.array([outcome[rows] @ block for block, rows in zip(self._by_user, self._user_rows, strict=True)])
         by_cluster = np.array(

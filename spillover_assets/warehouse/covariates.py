@@ -1,6 +1,6 @@
 """What the readouts adjust by, and whether the arms were alike before the start. It sees no day of the experiment."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -35,9 +35,12 @@ def write(engine: Engine, scope: Scope) -> None:
     features = {metric: study.history.features(formula) for metric, formula in formulas.items()}
     if len(study.sample):
         with threadpool_limits(1):
-            engine.write("covariates", _choices(study, scope, features, window))
+            choices = list(_choices(study, features))
+        engine.write("covariates", choices, experiment=scope.name, first_day=window[0], last_day=window[1])
         for metric, formula in formulas.items():
-            engine.write(SAMPLE, _packed(study.sample, study.sample_features(formula), scope.name, metric))
+            engine.write(
+                SAMPLE, _packed(study.sample, study.sample_features(formula)), experiment=scope.name, metric=metric
+            )
         _write_sums(engine, scope.name, study.history.table, features, None)
         for attribute in segment_attributes(engine, scope):
             _write_sums(engine, scope.name, study.history.table, features, attribute)
@@ -45,35 +48,32 @@ def write(engine: Engine, scope: Scope) -> None:
     study.close()
 
 
-def _choices(study: Study, scope: Scope, features: dict[str, Features], window: Sequence[object]) -> list[Row]:
-    return [
-        {"experiment": scope.name, "design": design, "metric": metric, "first_day": window[0], "last_day": window[1]}
-        | {"covariate": name, "position": position, "rank": ranks.get(position), "chosen": position in ranks}
-        for (design, metric), chosen in sorted(study.choose().items())
-        for ranks in [{position: rank for rank, position in enumerate([0, *chosen], start=1)}]
-        for position, name in enumerate(features[metric])
-        if name != HISTORY[1]
-    ]
+def _choices(study: Study, features: dict[str, Features]) -> Iterator[Row]:
+    for (design, metric), chosen in sorted(study.choose().items()):
+        ranks = {position: rank for rank, position in enumerate([0, *chosen], start=1)}
+        for position, name in enumerate(features[metric]):
+            if name != HISTORY[1]:
+                choice = {"position": position, "rank": ranks.get(position), "chosen": position in ranks}
+                yield {"design": design, "metric": metric, "covariate": name} | choice
 
 
 def _write_sums(engine: Engine, name: str, users: str, features: dict[str, Features], attribute: str | None) -> None:
     keys = _CELL if attribute is None else ["segment", *_CELL]
     users = users if attribute is None else f"({with_segment(engine, users, attribute)})"
     distinct = list(dict.fromkeys(sql for of_metric in features.values() for sql in of_metric.values()))
-    totals = as_doubles(dict(enumerate(distinct)), "sum({})")
+    totals = as_doubles(distinct, "sum({})")
     rows = engine.query(
         f"SELECT {', '.join(keys)}, count(*) AS users, {totals} FROM {users} AS u GROUP BY {', '.join(keys)}"
     ).sort_by([(key, "ascending") for key in keys])
-    cells = rows.select([*keys, "users"]).append_column("attribute", pa.array([attribute] * len(rows), pa.string()))
     for metric, of_metric in features.items():
         sums = matrix(rows.select([f"f{distinct.index(sql)}" for sql in of_metric.values()]))
-        engine.write(SUMS, _packed(cells, sums, name, metric))
+        engine.write(
+            SUMS, _packed(rows.select([*keys, "users"]), sums), experiment=name, metric=metric, attribute=attribute
+        )
 
 
-def _packed(rows: pa.Table, features: Floats, name: str, metric: str) -> pa.Table:
-    rows = rows.append_column("features", pa.FixedSizeListArray.from_arrays(features.ravel(), features.shape[1]))
-    rows = rows.append_column("experiment", pa.repeat(name, len(rows)))
-    return rows.append_column("metric", pa.repeat(metric, len(rows)))
+def _packed(rows: pa.Table, features: Floats) -> pa.Table:
+    return rows.append_column("features", pa.FixedSizeListArray.from_arrays(features.ravel(), features.shape[1]))
 
 
 def unpacked(rows: pa.Table) -> Floats:
@@ -86,7 +86,7 @@ def _balance(engine: Engine, scope: Scope) -> list[Row]:
     for design, arms in read_frozen(engine, scope.name).designs.items():
         control, *others = arms
         for metric in scope.project.formulas:
-            buckets = engine.execute(
+            buckets = engine.read_arrow(
                 f"""
                 SELECT arm, sum(features[1] ORDER BY entry, fold) AS numerator,
                     sum(features[2] ORDER BY entry, fold) AS denominator
@@ -96,11 +96,11 @@ def _balance(engine: Engine, scope: Scope) -> list[Row]:
                 name=scope.name,
                 design=design,
                 metric=metric,
-            ).fetchnumpy()
+            )
+            names, (numerator, denominator) = buckets["arm"].to_numpy(), matrix(buckets.drop_columns("arm")).T
             for arm in others:
-                treated = buckets["arm"] == arm
-                pair = treated | (buckets["arm"] == control)
-                result = compare(buckets["numerator"][pair], buckets["denominator"][pair], treated[pair])
+                pair = (names == arm) | (names == control)
+                result = compare(numerator[pair], denominator[pair], names[pair] == arm)
                 figures = ("control_mean", "treatment_mean", "std_error", "p_value", "status")
                 key = {"experiment": scope.name, "design": design, "metric": metric, "arm": arm}
                 rows.append(key | {figure: getattr(result, figure) for figure in figures})
@@ -121,6 +121,8 @@ def check(engine: Engine, scope: Scope) -> list[Finding]:
         for row, p_value in zip(rows, corrected, strict=True)
         if p_value < BALANCE_LEVEL
     ]
-    problem = f"Before the start, {some(unequal)}. Check how the arms were drawn, and that the feature was not yet live."
+    problem = (
+        f"Before the start, {some(unequal)}. Check how the arms were drawn, and that the feature was not yet live."
+    )
     description = problem if unequal else CHECKS["pre_period_balance"]
     return [Finding("pre_period_balance", not unequal, description, {"smallest_p_value": float(corrected[0])})]

@@ -77,7 +77,10 @@ class UserHistory:
             features |= {part + name: sql for name, sql in (self._amounts(measure) | self._activity(measure)).items()}
         general = self._activity(ANY_EVENT) if all(measure.behaviors for measure in formula.measures) else {}
         if any(map(is_unbounded, formula.measures)):
-            general |= {"events": self._total(ANY_EVENT), "events, last quarter": self._total(ANY_EVENT, "last quarter")}
+            general |= {
+                "events": self._total(ANY_EVENT),
+                "events, last quarter": self._total(ANY_EVENT, "last quarter"),
+            }
         for behavior in self._behaviors:
             features[f"log events of {behavior}"] = _logarithm(self._total(Measure("count", (behavior,))))
         features |= {f"any behavior: {name}": sql for name, sql in general.items()}
@@ -92,14 +95,15 @@ class UserHistory:
 
     def _activity(self, measure: Measure) -> Features:
         events, quarter = Measure("count", measure.behaviors), self._spans["last quarter"]
+        active_days = f"bit_count({self._active_bits(measure, self._days)})"
         return {
             "log events": _logarithm(self._total(events)),
             "log events, last quarter": _logarithm(self._total(events, "last quarter")),
             "active": self._active(measure, self._days),
             **{f"active, {span}": self._active(measure, days) for span, days in self._spans.items()},
-            "active days": f"bit_count({self._active_bits(measure, self._days)})",
+            "active days": active_days,
             "active days, last quarter": f"bit_count({self._active_bits(measure, quarter)})",
-            "active on two days": f"CASE WHEN bit_count({self._active_bits(measure, self._days)}) > 1 THEN 1 ELSE 0 END",
+            "active on two days": f"CASE WHEN {active_days} > 1 THEN 1 ELSE 0 END",
         }
 
     def _value(self, measure: Measure) -> str:

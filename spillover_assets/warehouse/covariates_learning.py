@@ -1,6 +1,6 @@
 """The users that models learn from, and the choice of CUPAC's covariates."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import date
 
 import numpy as np
@@ -14,7 +14,7 @@ from spillover_assets.inference.adjustment import HISTORY, Adjustment, Cells, re
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.selection import lasso_weights, stable_choice
 from spillover_assets.inference.user_model import FOLDS
-from spillover_assets.warehouse.covariates_features import LONGEST_HISTORY, Features, UserHistory, is_unbounded
+from spillover_assets.warehouse.covariates_features import LONGEST_HISTORY, UserHistory, is_unbounded
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.user_metrics import Caps, UserMetrics, measures_of
 
@@ -37,10 +37,13 @@ def history_window(project: Project, start: date) -> tuple[date, date] | None:
 class Study:
     """The pre-period of `members`, a relation with `user_id`, `unit`, `design` and `entry`.
 
-    `history.table` has every member. `sample` has at most about `SAMPLE_USERS` of each design, in order of their ids.
+    `history.table` has every member. `sample` has at most about `SAMPLE_USERS` of each design, in order of their ids,
+    and `sampled` is a scratch table of them.
     """
 
-    def __init__(self, engine: Engine, members: str, formulas: Mapping[str, Formula], window: tuple[date, date]) -> None:
+    def __init__(
+        self, engine: Engine, members: str, formulas: Mapping[str, Formula], window: tuple[date, date]
+    ) -> None:
         self._engine, self._formulas, self._window = engine, formulas, window
         units = _units(engine, members)
         everyone = engine.scratch(
@@ -53,24 +56,24 @@ class Study:
             ) AS units ON design = unit_design AND unit = unit_id
             """
         )
-        self._sampled = engine.scratch(f"SELECT * FROM {everyone} WHERE sampled")
+        self.sampled = engine.scratch(f"SELECT * FROM {everyone} WHERE sampled")
         self._events = engine.scratch(
             f"""
             SELECT day, source, behavior, value FROM interactions
-            WHERE day BETWEEN $first AND $last AND source IN (SELECT user_id FROM {self._sampled})
+            WHERE day BETWEEN $first AND $last AND source IN (SELECT user_id FROM {self.sampled})
             """,
             first=window[0],
             last=window[1],
         )
         self._behaviors = _commonest_behaviors(engine, self._events)
         self.history = UserHistory(engine, everyone, formulas.values(), self._behaviors, window)
-        self.sample = engine.query(f"SELECT user_id, unit, design, entry, fold FROM {self._sampled}").sort_by("user_id")
+        self.sample = engine.query(f"SELECT user_id, unit, design, entry, fold FROM {self.sampled}").sort_by("user_id")
         engine.drop(units, everyone)
 
     def sample_features(self, formula: Formula, history: UserHistory | None = None) -> Floats:
         """A row for each user of `sample`."""
         history = history or self.history
-        columns = as_doubles(history.features(formula), "{}")
+        columns = as_doubles(history.features(formula).values())
         rows = self._engine.query(f"SELECT user_id, {columns} FROM {history.table} WHERE sampled").sort_by("user_id")
         return matrix(rows.drop_columns("user_id"))
 
@@ -85,7 +88,7 @@ class Study:
                 break
             earlier = (first, start - DAY)
             history = UserHistory(
-                self._engine, self._sampled, self._formulas.values(), self._behaviors, earlier, self._events
+                self._engine, self.sampled, self._formulas.values(), self._behaviors, earlier, self._events
             )
             outcomes = self._rehearsed_outcomes(start, start + quarter - DAY)
             for metric, formula in self._formulas.items():
@@ -101,16 +104,17 @@ class Study:
         }
 
     def _rehearsed_outcomes(self, first: date, last: date) -> Outcomes:
-        """Everyone enters on the first of the logs' days, so that retention is defined however short the period."""
-        members = f"(SELECT user_id, {self._engine.bind(date(1, 1, 1))} AS entry FROM {self._sampled})"
+        """Everyone has entered long before, so that retention is defined however short the period."""
+        members = f"(SELECT user_id, {self._engine.bind(date(1, 1, 1))} AS entry FROM {self.sampled})"
         measures = measures_of(self._formulas.values())
         metrics = UserMetrics(self._engine, members, measures, first, last, self._events)
-        outcomes = user_outcomes(metrics, self.sample["user_id"], last, self._formulas)
+        values = f"({metrics.on(last)})"
+        outcomes = user_outcomes(metrics, values, self.sample["user_id"], self._formulas, metrics.caps(values))
         metrics.close()
         return outcomes
 
     def close(self) -> None:
-        self._engine.drop(self._sampled, self._events, self.history.table)
+        self._engine.drop(self.sampled, self._events, self.history.table)
 
 
 def _units(engine: Engine, members: str) -> str:
@@ -148,20 +152,18 @@ def _commonest_behaviors(engine: Engine, events: str) -> list[str]:
 
 
 def user_outcomes(
-    metrics: UserMetrics, users: pa.ChunkedArray, day: date, formulas: Mapping[str, Formula], caps: Caps | None = None
+    metrics: UserMetrics, values: str, users: pa.ChunkedArray, formulas: Mapping[str, Formula], caps: Caps
 ) -> Outcomes:
-    """In the order of `users`, and NaN for one who does not count yet. Without `caps`, those of these users."""
-    values = f"({metrics.on(day)}) AS user_values"
-    caps = metrics.caps(values) if caps is None else caps
+    """From `values`, a relation like `metrics.on`. In the order of `users`, and NaN for one who does not count yet."""
     terms = [term for formula in formulas.values() for term in metrics.terms(formula, caps)]
-    rows = metrics.engine.query(f"SELECT user_id, {as_doubles(dict(enumerate(terms)), '{}')} FROM {values}")
+    rows = metrics.engine.query(f"SELECT user_id, {as_doubles(terms)} FROM {values} AS v")
     columns = matrix(rows.drop_columns("user_id").take(pc.index_in(users, rows["user_id"])))
     return {metric: (columns[:, 2 * n], columns[:, 2 * n + 1]) for n, metric in enumerate(formulas)}
 
 
-def as_doubles(expressions: Features | Mapping[int, str], template: str) -> str:
+def as_doubles(expressions: Iterable[str], template: str = "{}") -> str:
     """SQL: a column for each expression, put through `template`, such as "sum({})"."""
-    return ", ".join(f"CAST({template.format(sql)} AS DOUBLE) AS f{n}" for n, sql in enumerate(expressions.values()))
+    return ", ".join(f"CAST({template.format(sql)} AS DOUBLE) AS f{n}" for n, sql in enumerate(expressions))
 
 
 def matrix(columns: pa.Table) -> Floats:
@@ -186,6 +188,11 @@ def as_cells(rows: pa.Table, features: Floats) -> Cells:
     """`rows` has `fold` and `entry`, and `users` unless each row is one."""
     users = rows["users"].to_numpy().astype(float) if "users" in rows.column_names else np.ones(len(rows))
     return Cells(features, users, rows["fold"].to_numpy().astype(np.intp), day_numbers(rows["entry"]))
+
+
+def counting(cells: Cells, formula: Formula, day: date) -> NDArray[np.bool_]:
+    """The cells whose users have been in the experiment long enough for the metric."""
+    return cells.entries <= day.toordinal() - formula.days_needed + 1
 
 
 def adjustment(sample: pa.Table, features: Floats, formula: Formula, chosen: Sequence[int]) -> Adjustment:

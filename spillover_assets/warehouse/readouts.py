@@ -52,7 +52,9 @@ def _compare_arms(scope: Scope, key: Row, arms: list[str], buckets: ArmBuckets, 
             else:
                 look = day_number - needed + 1
                 estimate = read_out(sums, treated, method, experiment.alpha, look, experiment.cupac_model == "trees")
-            yield key | {"arm": arm, "method": method, "headline": method == experiment.headline} | vars(estimate) | users
+            yield (
+                key | {"arm": arm, "method": method, "headline": method == experiment.headline} | vars(estimate) | users
+            )
 
 
 def _corrected_segments(scope: Scope, rows: list[Row]) -> Iterator[Row]:
@@ -78,7 +80,9 @@ def _verdicts(scope: Scope, readouts: list[Row]) -> Iterator[Row]:
         for row, role, p_value, always_valid in zip(rows, their_roles, fixed, always, strict=True):
             good = 1 if scope.project.metrics[row["metric"]].direction == "up" else -1
             gain = row["effect"] and row["effect"] * good
-            yield {name: row[name] for name in ("experiment", "day", "design", "metric", "arm", "method", "p_value")} | {
+            yield {
+                name: row[name] for name in ("experiment", "day", "design", "metric", "arm", "method", "p_value")
+            } | {
                 "role": role,
                 "correction": "none" if role == GUARDRAIL else experiment.correction,
                 "corrected_p_value": p_value,

@@ -1,7 +1,7 @@
 """Joins a day's bucket sums to their covariates."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from datetime import date
 
 import numpy as np
@@ -13,7 +13,7 @@ from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.methods import Sums
 from spillover_assets.warehouse.bucket_metrics import stored_caps
 from spillover_assets.warehouse.covariates import SAMPLE, SUMS, unpacked
-from spillover_assets.warehouse.covariates_learning import Outcomes, adjustment, as_cells, user_outcomes
+from spillover_assets.warehouse.covariates_learning import Outcomes, adjustment, as_cells, counting, user_outcomes
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.scope import Scope
 from spillover_assets.warehouse.user_metrics import UserMetrics, measures_of
@@ -36,17 +36,17 @@ class ArmBuckets:
 
 def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, Outcomes]:
     """Each day's outcomes of the users that the model learns from, in order of their ids. Empty if there are none."""
-    users = engine.execute(
+    users = engine.read_arrow(
         f"SELECT DISTINCT user_id, entry FROM {SAMPLE} WHERE experiment = $name AND design = $design ORDER BY user_id",
         name=scope.name,
         design=design,
-    ).to_arrow_table()
+    )
     if not len(users):
         return {}
     formulas, members = scope.project.formulas, engine.upload(users)
     metrics = UserMetrics(engine, members, measures_of(formulas.values()), scope.experiment.start, scope.day)
     outcomes = {
-        day: user_outcomes(metrics, users["user_id"], day, formulas, stored_caps(engine, scope, day))
+        day: user_outcomes(metrics, f"({metrics.on(day)})", users["user_id"], formulas, stored_caps(engine, scope, day))
         for day in scope.days
     }
     metrics.close()
@@ -69,7 +69,7 @@ class MetricSums:
             self._cells, self._cell_keys = as_cells(cells, unpacked(cells)), _joined_keys(cells)
 
     def _read(self, sql: str, **values: date) -> pa.Table:
-        return self._engine.execute(sql, **self._key, **values).to_arrow_table()
+        return self._engine.read_arrow(sql, **self._key, **values)
 
     def on(self, day: date, outcomes: tuple[Floats, Floats] | None) -> Iterator[tuple[Segment, ArmBuckets]]:
         """All users first, even with no bucket, then each segment. `outcomes` are the sample's."""
@@ -86,11 +86,12 @@ class MetricSums:
         sums = Sums(*(rows[name].to_numpy().astype(float) for name in ("numerator", "denominator", "users")))
         if self._adjustment is not None and outcomes is not None and len(rows):
             buckets = pc.index_in(self._cell_keys, _joined_keys(rows)).fill_null(len(rows)).to_numpy().astype(np.intp)
-            buckets[self._cells.entries > day.toordinal() - self._formula.days_needed + 1] = len(rows)
-            covariates = self._adjustment.covariates(self._cells, *outcomes).grouped(buckets, len(rows) + 1)
-            sums = replace(covariates.take(np.arange(len(rows))), numerator=sums.numerator, denominator=sums.denominator)
+            buckets[~counting(self._cells, self._formula, day)] = len(rows)
+            sums = sums.adjusted_by(self._adjustment.covariates(self._cells, *outcomes), buckets)
         positions: dict[Segment, list[int]] = {EVERYONE: []}
-        for position, segment in enumerate(zip(rows["attribute"].to_pylist(), rows["segment"].to_pylist(), strict=True)):
+        for position, segment in enumerate(
+            zip(rows["attribute"].to_pylist(), rows["segment"].to_pylist(), strict=True)
+        ):
             positions.setdefault(segment, []).append(position)
         arms = np.array(rows["arm"].to_pylist(), dtype=object)
         for segment, its_rows in positions.items():
