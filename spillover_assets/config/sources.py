@@ -30,7 +30,7 @@ class FileFormat(Section):
     delimiter: str | None = None
     quote: Literal['"', "'", "none"] | None = None
     header: bool | None = None
-    skip: int | None = Field(None, ge=0)
+    skip: int | None = Field(default=None, ge=0)
     comments: bool | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -79,8 +79,8 @@ class Source(FileFormat):
 
     path: str = Field(min_length=1)
     columns: Columns = Columns()
-    behavior: str | None = Field(None, min_length=1)
-    time_format: str | None = Field(None, min_length=1)
+    behavior: str | None = Field(default=None, min_length=1)
+    time_format: str | None = Field(default=None, min_length=1)
     sparse: bool = False
 
     @field_validator("time_format")

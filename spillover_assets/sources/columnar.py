@@ -24,17 +24,26 @@ class Parquet(Records):
         self.path, self.label = path, label
         with self._open() as file:
             self.schema, self.row_count = file.schema_arrow, file.metadata.num_rows
+            # Spark and Hive store instants as INT96, which cannot say that it is in UTC.
+            is_from_arrow = b"ARROW:schema" in (file.metadata.metadata or {})
+            self._in_utc = {
+                column.path for column in file.schema if column.physical_type == "INT96" and not is_from_arrow
+            }
         self.names = _flat_names(self.schema)
 
     def batches(self, positions: Sequence[int], size: int = BATCH_ROWS) -> Iterator[Batch]:
         wanted = [self.names[position] for position in positions]
         with self._open() as file:
-            yield from _numbered(file.iter_batches(size, columns=list(dict.fromkeys(wanted))), wanted)
+            for batch in _numbered(file.iter_batches(size, columns=list(dict.fromkeys(wanted))), wanted):
+                for index, name in enumerate(wanted):
+                    if name in self._in_utc:
+                        batch.columns[index] = batch.columns[index].cast(pa.timestamp("us", "UTC"))
+                yield batch
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:
         try:
-            with pq.ParquetFile(self.path, arrow_extensions_enabled=True) as file:
+            with pq.ParquetFile(self.path, arrow_extensions_enabled=True, coerce_int96_timestamp_unit="us") as file:
                 yield file
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise damaged_parquet(self.label, error) from error
@@ -103,7 +112,7 @@ def _flatten(table: pa.Table) -> pa.Table:
 
 
 def _flat_names(fields: Iterable[pa.Field], prefix: str = "") -> list[str]:
-    names = []
+    names: list[str] = []
     for field in fields:
         name = prefix + field.name
         names += _flat_names(field.type, name + ".") if pa.types.is_struct(field.type) else [name]

@@ -1,5 +1,6 @@
 """CSV and its relatives."""
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -7,10 +8,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.config.sources import FileFormat
+from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.fields import Indices, Mask, Rows
 from spillover_assets.sources.layout import find_layout
-from spillover_assets.sources.records import Batch, Records, add_fault, add_undecodable, no_faults
-from spillover_assets.sources.text import MAX_LINE_BYTES, UNDECODABLE
+from spillover_assets.sources.records import SPREADSHEET_ERRORS, Batch, Records, add_fault, add_undecodable, no_faults
+from spillover_assets.sources.text import MAX_LINE_BYTES
 
 
 class Delimited(Records):
@@ -25,7 +27,7 @@ class Delimited(Records):
         self.layout = find_layout(start, settings, wanted)
         self.label, self.names, self.has_header = label, self.layout.names, self.layout.has_header
         self.decimal = "," if self.layout.dialect.delimiter == ";" else None
-        self._blocks, self._comments = blocks, settings.comments
+        self._blocks, self._settings = blocks, settings
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         line, carried = self.layout.lines_above_data + 1, b""
@@ -38,14 +40,15 @@ class Delimited(Records):
             # A quote that is open near the block's end may close in the next block.
             waiting = np.flatnonzero(rows.unclosed & (rows.starts > len(block) - MAX_LINE_BYTES))
             count = int(waiting[0]) if following and len(waiting) else len(rows)
-            batch = self._batch(rows, count, positions, line, UNDECODABLE.encode() in block)
+            self._refuse_swallowed_rows(rows, line)
+            batch = self._batch(rows, count, positions, line, is_last=following is None)
             if len(batch):
                 yield batch
             done = int(rows.lines[count]) if count < len(rows) else rows.line_count
             carried = block.split(b"\n", done)[-1] if count < len(rows) else b""
             line, block = line + done, following
 
-    def _batch(self, rows: Rows, count: int, positions: Sequence[int], line: int, has_undecodable: bool) -> Batch:
+    def _batch(self, rows: Rows, count: int, positions: Sequence[int], line: int, is_last: bool) -> Batch:
         kept = np.flatnonzero(~self._is_comment(rows)[:count])
         kept = self._without_blanks_and_headers(rows, kept)
         columns = [rows.column(position, kept) for position in positions]
@@ -58,16 +61,42 @@ class Delimited(Records):
             found = pa.array(widths).cast(pa.string())
             noun = pc.if_else(pa.array(widths == 1), " field", " fields")
             faults = add_fault(faults, pa.array(ragged), "the row has ", found, noun, expected)
-        if has_undecodable:
+        if is_last and len(kept) > 1 and self._is_total(rows, kept[-1]):
+            faults = add_fault(faults, pa.array(kept == kept[-1]), "the row is a total of the others")
+        if not rows.is_ascii:
             faults = add_undecodable(faults, columns)
         return Batch(columns, rows.lines[kept] + line, faults)
 
+    def _is_total(self, rows: Rows, row: int) -> bool:
+        if not re.match(rb"(?i)\W*(grand )?(totals?|sum)\b", rows.text(row)):
+            return False
+        cells = Rows(rows.text(row), self.layout.dialect).cells(1)[0][: len(self.names)]
+        is_named_so = re.fullmatch(r"(?i)(grand )?(totals?|sum):?", next(filter(None, cells)))
+        return bool(is_named_so) and (self.layout.starts_with_figures or not all(cells))
+
     def _is_comment(self, rows: Rows) -> Mask:
-        """An id may start with # or %, so a row with all its fields is a comment only if a space follows the mark."""
-        if self._comments is False:
-            return np.zeros(len(rows), bool)
-        marked, spaced = rows.marked()
-        return marked if self._comments else spaced | (marked & (rows.widths != len(self.names)))
+        """An id may start with # or %. So a row with all its fields is data, unless a space follows the mark."""
+        is_comment = np.zeros(len(rows), bool)
+        for row in rows.marked() if self._settings.comments is not False else ():
+            text = rows.text(row).decode().lstrip()
+            is_comment[row] = self._settings.comments or (
+                not text.startswith(SPREADSHEET_ERRORS)
+                and (text[1] in " #%\n" or rows.widths[row] != len(self.names) or self.layout.starts_with_figures)
+            )
+        return is_comment
+
+    def _refuse_swallowed_rows(self, rows: Rows, first_line: int) -> None:
+        """Tab-separated files seldom quote, so a quote that starts one text may pair with one that ends a later."""
+        delimiter = self.layout.dialect.delimiter
+        if self._settings.quote or delimiter in ",;":
+            return
+        for row in np.flatnonzero(np.diff(rows.lines, append=rows.line_count) > 1).tolist():
+            lines = rows.text(row).decode().splitlines()
+            if all(line.count(delimiter) == len(self.names) - 1 for line in lines if line):
+                raise SpilloverError(
+                    f"{self.place(first_line + rows.lines[row])}: a quote spans {len(lines)} lines that each look like "
+                    """a row. Set quote to none if they are rows, or to '"' if they are one."""
+                )
 
     def _without_blanks_and_headers(self, rows: Rows, kept: Indices) -> Indices:
         """Files joined end to end repeat their header."""

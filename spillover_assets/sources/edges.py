@@ -107,6 +107,8 @@ def _weight_column(records: Records, ends: list[int], decimal: str | None, notes
     if len(records.names) == 2:
         return None
     batch = next(records.batches([2]), None)
+    if batch is not None and pc.equal(batch.columns[0], "{'weight':").true_count:  # as networkx writes it
+        return 3
     if batch is None or as_text(batch.columns[0], records.label).null_count == len(batch):
         return None
     values = NumberColumn(records, decimal).read(batch.columns[0], batch.lines)[0].drop_null().to_numpy()
@@ -131,9 +133,10 @@ def _not_weights(values: NDArray[np.float64], rows: int) -> str | None:
 
 
 def _read_weights(numbers: NumberColumn, batch: Batch, faults: pa.Array, label: str) -> tuple[NDArray, pa.Array]:
-    values = numbers.read(batch.columns[2], batch.lines)[0]
+    column = batch.columns[2]
+    values = numbers.read(pc.ascii_rtrim(column, ",}") if column.type == pa.string() else column, batch.lines)[0]
     wrong = pc.less(values, 0).fill_null(True)
     if wrong.true_count:
-        cells = as_text(batch.columns[2], label).fill_null("")
+        cells = as_text(column, label).fill_null("")
         faults = add_fault(faults, wrong, 'the weight "', cells, '" is not a number of zero or more')
     return values.to_numpy(zero_copy_only=False), faults

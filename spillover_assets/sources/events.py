@@ -71,16 +71,15 @@ def _parquet_in_place(log: Log) -> str | None:
         return None
     cells = {role: _plain_cell(role, records.schema.field(name)) for role, name in names.items()}
     path = str(records.path.absolute())
-    if None in cells.values() or "\\" in records.path.as_posix():
+    if None in cells.values() or "value" in log.constants or "\\" in records.path.as_posix():
         return None
     cells |= {role: literal(text) if text else "NULL" for role, text in log.constants.items()}
-    if "value" in log.constants:
-        return None
     raw = f"""(SELECT {", ".join(f"{cells.get(role, 'NULL')} AS {role}" for role in (*ID_ROLES, "behavior", "value"))},
                       {cells["time"]} AS raw_time, NULL::VARCHAR AS fault, file_row_number + 1 AS line
                FROM read_parquet({literal(glob.escape(path))}, hive_partitioning = false))"""
     sample = next(records.batches([log.positions["time"]], _SAMPLE_ROWS))
-    return f"({log.select(raw, sample.columns[0], sample.lines)})"
+    log.times.prepare(sample.columns[0], sample.lines)
+    return f"({log.select(raw, sample.columns[0])})"
 
 
 def _plain_cell(role: str, field: pa.Field) -> str | None:

@@ -19,6 +19,7 @@ Bytes = NDArray[np.uint8]
 
 SPACES = " "
 UNIT_SEPARATOR = "\x1f"
+DATE_THEN_CLOCK = re.compile(rb"(\d[-/.]\d\d?[-/.]\d+) (?=\d\d?:\d\d)")
 _LINE_FEED, _SPACE, _TAB = b"\n \t"
 _PADDING = " \t\n\0\x1a"
 
@@ -27,6 +28,7 @@ _PADDING = " \t\n\0\x1a"
 class Dialect:
     delimiter: str  # SPACES stands for any run of spaces and tabs
     quote: str = '"'  # empty when quotes are ordinary text
+    joins_clocks: bool = False  # whether the space in "2026-01-05 10:00" is inside a field
 
 
 class Rows:
@@ -34,11 +36,13 @@ class Rows:
 
     def __init__(self, block: bytes, dialect: Dialect) -> None:
         delimiter = dialect.delimiter.encode()
+        if dialect.joins_clocks:
+            block = DATE_THEN_CLOCK.sub(rb"\1T", block)
         if len(delimiter) > 1:
             block, delimiter = block.replace(delimiter, UNIT_SEPARATOR.encode()), UNIT_SEPARATOR.encode()
         self._block = block
         self._quote = dialect.quote if dialect.quote.encode() in block else ""
-        self._is_ascii = block.isascii()
+        self.is_ascii = block.isascii()
         data = np.frombuffer(block, np.uint8)
         quoted, unclosed = _quoted_bytes(block, delimiter, self._quote.encode())
 
@@ -84,16 +88,16 @@ class Rows:
         first, widths = self._first[rows], self.widths[rows]
         return filled[first + widths] > filled[first + np.minimum(position, widths)]
 
-    def marked(self) -> tuple[Mask, Mask]:
-        """Rows that start with # or %, and those among them where a space or a second mark follows."""
+    def text(self, row: int) -> bytes:
+        return self._block[self.starts[row] : self.starts[row + 1] if row + 1 < len(self) else None]
+
+    def marked(self) -> Indices:
+        """The rows that start with # or %."""
         if b"#" not in self._block and b"%" not in self._block:
-            return np.zeros(len(self), bool), np.zeros(len(self), bool)
-        first = self._fields.take(pa.array(self._first, mask=self.widths == 0)).fill_null("")
-        first = pc.ascii_ltrim(first, " ")
-        marked = pc.or_(pc.starts_with(first, "#"), pc.starts_with(first, "%")).to_numpy(zero_copy_only=False)
-        spaced = np.zeros(len(self), bool)
-        spaced[marked] = [bool(re.match(rb"\s*[#%][ #%\n]", self._block[at : at + 80])) for at in self.starts[marked]]
-        return marked, spaced
+            return np.zeros(0, np.int64)
+        first = pc.ascii_ltrim(self._fields.take(pa.array(self._first, mask=self.widths == 0)).fill_null(""), " ")
+        marked = pc.or_(pc.starts_with(first, "#"), pc.starts_with(first, "%"))
+        return np.flatnonzero(marked.to_numpy(zero_copy_only=False))
 
     def _clean(self, fields: pa.Array) -> pa.Array:
         fields = self._trim(fields)
@@ -107,7 +111,7 @@ class Rows:
         return pc.if_else(is_quoted, self._trim(inner), fields)
 
     def _trim(self, fields: pa.Array) -> pa.Array:
-        return pc.ascii_trim(fields, _PADDING) if self._is_ascii else pc.utf8_trim(fields, _PADDING + "\xa0\u3000")
+        return pc.ascii_trim(fields, _PADDING) if self.is_ascii else pc.utf8_trim(fields, _PADDING + "\xa0\u3000")
 
 
 def _field_offsets(data: Bytes, is_end: Mask, delimiter: int, quoted: Mask | None) -> tuple[Bytes, Indices]:

@@ -50,7 +50,7 @@ def _binary_format(path: Path, label: str) -> str | None:
             start = file.read(256)
     except OSError as error:
         raise SpilloverError(f"{label}: {error.strerror}. Check the path.") from error
-    if re.match(rb"PAR1([\x00-\x08\x0e-\x1f]|$)", start):
+    if re.match(rb"PAR1([^\t-\r -~]|$)", start) or (not start and path.suffix == ".parquet"):
         return "parquet"
     if start[8:12] == b"DUCK" and b"\0" in start:
         return "duckdb"

@@ -6,10 +6,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.records import add_fault
+from spillover_assets.sources.records import SPREADSHEET_ERRORS, add_fault
 
 _NOTHING = pa.scalar(None, pa.string())
 _NULL_WORDS = ("NULL", "null", "NA", "N/A", "NaN", "nan", "None", "<NA>")
+_WITH_EXPONENT = r"^\d([.,]\d+)?[eE]\+\d\d$"
+_SHOWN_WHOLE_BELOW = 1e11
 _EXACT_BELOW = {16: 2.0**11, 32: 2.0**24, 64: 2.0**53}
 
 
@@ -67,15 +69,30 @@ class IdColumn:
         if pa.types.is_floating(column.type):
             rounded = pc.greater_equal(pc.abs(column.cast(pa.float64())), _EXACT_BELOW[column.type.bit_width])
         elif b"+" in _bytes(ids):
-            rounded = pc.match_substring_regex(ids, r"^\d[.,]\d+[eE]\+\d\d$")
+            ids = _without_exponents(ids)
+            rounded = pc.match_substring_regex(ids, _WITH_EXPONENT)
         if rounded is not None:
             cure = '" was rounded as a number: export ids as text'
             faults = add_fault(faults, rounded, f'the {self._name} "', ids, cure)
+        if b"#" in _bytes(ids):
+            is_error = pc.is_in(ids, pa.array(SPREADSHEET_ERRORS))
+            faults = add_fault(faults, is_error, f'the {self._name} "', ids, '" is a spreadsheet error')
         if self._went_through_floats is None and ids.null_count < len(ids):
             self._went_through_floats = _all_match(ids, r"^-?\d+\.0$")
         if self._went_through_floats:  # pandas writes 7.0 for 7 once any cell of the column is empty
             ids = pc.replace_substring_regex(ids, r"^(-?\d+)\.0$", r"\1")
         return ids, faults
+
+
+def _without_exponents(ids: pa.Array) -> pa.Array:
+    """R writes 100000 as 1e+05, and NumPy 7 as 7.000000000000000000e+00. Excel's 1.23457E+17 has lost digits."""
+    has_exponent = pc.match_substring_regex(ids, _WITH_EXPONENT).fill_null(False)
+    text = pc.replace_substring(pc.if_else(has_exponent, ids, _NOTHING), ",", ".")
+    numbers = text.cast(pa.float64())
+    has_all_digits = pc.and_(pc.greater(pc.binary_length(text), 20), pc.less(numbers, _EXACT_BELOW[64]))
+    is_exact = pc.or_(pc.less(numbers, _SHOWN_WHOLE_BELOW), has_all_digits)
+    is_whole = pc.and_(is_exact, pc.equal(numbers, pc.floor(numbers))).fill_null(False)
+    return pc.if_else(is_whole, _float_text(numbers), ids)
 
 
 def _all_match(ids: pa.Array, pattern: str) -> bool:

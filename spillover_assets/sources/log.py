@@ -39,7 +39,7 @@ class Log:
             self.positions |= {role: position for role, position in found.items() if position is not None}
         self._ids = {role: IdColumn(role, label) for role in ID_ROLES}
         self._values = NumberColumn(self.records, source.decimal)
-        self._times = TimeColumn(self.records, source.time_format, timezone, self._all_times)
+        self.times = TimeColumn(self.records, source.time_format, timezone, self._all_times)
 
     def _position(self, role: str, column: str | int, source: Source) -> int:
         if role == "behavior" and source.columns.behavior is None and self.records.find(column) is None:
@@ -52,11 +52,11 @@ class Log:
     def events(self) -> Iterator[pa.Table]:
         for cells, batch in self._batches():
             raw = self._read(cells, batch)
-            query = self.select("raw", raw["raw_time"].combine_chunks(), batch.lines)
+            query = self.select("raw", raw["raw_time"].combine_chunks())
             with scratch_connection() as connection:
                 yield connection.register("raw", raw).sql(query).to_arrow_table()
 
-    def select(self, raw: str, times: pa.Array, lines: Indices) -> str:
+    def select(self, raw: str, times: pa.Array) -> str:
         """The query that makes events of a relation whose ids and values are read, and whose times are not."""
         return f"""
             SELECT time, day, source::VARCHAR AS source, target::VARCHAR AS target, behavior::VARCHAR AS behavior,
@@ -69,7 +69,7 @@ class Log:
                         WHEN behavior IS NULL THEN 'the behavior is empty'
                         WHEN isinf(value::DOUBLE) THEN 'the value is infinite' END AS reason,
                    line
-            FROM {self._times.select(raw, times, lines)}"""
+            FROM {self.times.select(raw, times)}"""
 
     def _batches(self) -> Iterator[tuple[dict[str, pa.Array], Batch]]:
         for batch in self.records.batches(list(self.positions.values())) if self.records.names else ():
@@ -95,9 +95,7 @@ class Log:
                 faults = add_fault(
                     faults, unreadable, 'the value "', as_text(cells["value"], label), '" is not a number'
                 )
-        times = cells["time"]
-        if not (pa.types.is_timestamp(times.type) or pa.types.is_date(times.type)):
-            times = as_text(times, label)
+        times = self.times.prepare(cells["time"], batch.lines)
         others = {
             "behavior": as_text(cells["behavior"], label),
             "raw_time": times,

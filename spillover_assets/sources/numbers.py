@@ -33,9 +33,12 @@ class NumberColumn:
         if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
             return _finite(column.cast(pa.float64(), safe=False))
         text = as_text(column, self._records.label)
-        if self._mark != "," or not is_text(kind):
+        if self._mark == "." or (self._mark or self._records.decimal) is None or not is_text(kind):
             with suppress(pa.ArrowInvalid):
-                return _finite(text.cast(pa.float64()))
+                numbers = text.cast(pa.float64())
+                if self._mark is None and pc.match_substring(text, ".").true_count:
+                    self._mark = "."
+                return _finite(numbers)
         text = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), "−", "-")
         text = pc.if_else(pc.is_in(text, _MISSING), None, text)
         text = pc.if_else(pc.equal(text, "true"), "1", pc.if_else(pc.equal(text, "false"), "0", text))
@@ -53,12 +56,15 @@ class NumberColumn:
             # One stray "1,5" must not turn every 1.234 of the column into a thousand.
             dotted = pc.and_(either, pc.match_substring(text, ".")).true_count
             return "," if commas > points and commas * 10 >= dotted else "."
-        row = first_true(pc.and_(either, pc.match_substring(text, ",")))
-        if row is None or self._records.decimal:
-            return None if row is None else self._records.decimal
+        # Where fields are separated by semicolons 1,234 is a decimal and 1.234 is in doubt; elsewhere the reverse.
+        usual = self._records.decimal or "."
+        doubtful = _OTHER_MARK[usual]
+        row = first_true(pc.and_(either, pc.match_substring(text, doubtful)))
+        if row is None:
+            return usual if pc.and_(either, pc.match_substring(text, usual)).true_count else None
         cell = text[row].as_py()
-        readings = f"{cell.replace(',', '.')} or {cell.replace(',', '')}"
-        cure = 'Set decimal to "," for the first or "." for the second.'
+        readings = f"{cell.replace(doubtful, '.')} or {cell.replace(doubtful, '')}"
+        cure = f'Set decimal to "{doubtful}" for the first or "{usual}" for the second.'
         raise SpilloverError(f'{self._records.place(lines[row])}: "{cell}" could be {readings}. {cure}')
 
 

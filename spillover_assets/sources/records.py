@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     import duckdb
 
 BATCH_ROWS = 500_000
+SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!")
 _SHOWN_NAMES = 30
 
 

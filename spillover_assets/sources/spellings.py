@@ -20,6 +20,12 @@ ISO_WALL = rf"{ISO_DATE}({ISO_CLOCK})?"
 ISO_INSTANT = rf"{ISO_DATE}{ISO_CLOCK}(Z|[-+]\d\d(:?\d\d)?)"
 NUMBER = r"-?\d+(\.\d*)?([eE]\+?\d+)?"
 
+# Only abbreviations with one meaning: CST, IST and BST each have several.
+ZONE_OFFSETS = {
+    "Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9,
+    "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
+
 _DAY_AND_MONTH = r"^(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.](?:\d{4}|\d\d)\b"
 _DATES = {
     r"\d{4}([-/.])\d\d?[-/.]\d\d?": "%Y{0}%m{0}%d",
@@ -38,7 +44,8 @@ _WEEKDAY = r"(?:(mon|tue|wed|thu|fri|sat|sun)([a-z]*day)?(,? ))?"
 _CLOCK = re.compile(
     r"(?P<gap>T|,? +|:|_| at )(?:(?P<compact>\d{6})|\d\d?(?P<mark>[:.])\d\d(?P<seconds>[:.]\d\d)?)"
     r"(?:(?P<fraction>[.,])\d+)?(?:(?P<noon> ?)[ap]m)?"
-    r"(?:(?P<zone> ?(?:UTC|GMT)?)(?P<offset>[-+]\d\d:?(?:\d\d)?)(?P<echo> UTC)?|(?P<utc> ?(?:UTC|GMT|Z)))?"
+    r"(?:(?P<zone> ?(?:UTC|GMT)?)(?P<offset>[-+]\d\d:?(?:\d\d)?)(?P<echo> [A-Z]{3,4}| \([\w ]+\)|\[[\w/]+\])?"
+    rf"|(?P<named> ?(?:{'|'.join(ZONE_OFFSETS)})))?"
     r"(?P<year> \d{4})?",
     re.IGNORECASE,
 )
@@ -72,7 +79,7 @@ def _clock_pattern(text: str) -> str | None:
         "%H%M%S" if clock["compact"] else f"{hour}{clock['mark']}%M{seconds}",
         f"{clock['fraction']}%n" if clock["fraction"] else "",
         "" if clock["noon"] is None else clock["noon"] + "%p",
-        f"{clock['zone']}%z{clock['echo'] or ''}" if clock["offset"] else clock["utc"] or "",
+        f"{clock['zone']}%z{clock['echo'] or ''}" if clock["offset"] else clock["named"] or "",
         " %Y" if clock["year"] else "",
     ]
     return "".join(parts)
@@ -122,7 +129,8 @@ def prove_order(batches: TimeBatches, records: Records) -> str:
 
 
 def _is_date(day: pa.Array, month: pa.Array) -> pa.Array:
-    return pc.and_(pc.is_in(day, pa.array(range(1, 32), pa.int8())), pc.is_in(month, pa.array(range(1, 13), pa.int8())))
+    longest = pa.array([calendar.monthrange(2000, number)[1] if 1 <= number <= 12 else 0 for number in range(100)])
+    return pc.and_(pc.greater(day, 0), pc.less_equal(day, longest.take(month)))
 
 
 def compact_pattern(times: list[str]) -> str | None:

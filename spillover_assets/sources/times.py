@@ -1,11 +1,13 @@
 """SQL that turns a column of any type and spelling into an instant and its day in the project's time zone."""
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import cache
 
 import duckdb
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from spillover_assets.config.sources import UNIX_UNITS
 from spillover_assets.errors import SpilloverError
@@ -32,16 +34,29 @@ class TimeColumn:
     def __init__(self, records: Records, time_format: str | None, zone: str, whole: spellings.TimeBatches) -> None:
         self._records, self._format, self._zone, self._whole = records, time_format, zone, whole
         self._order = time_format if time_format in ("day_first", "month_first") else None
-        self._year: int | None = None
+        self._year = 0
         if time_format and "%" in time_format and (fault := _pattern_fault(time_format)):
             raise SpilloverError(f'{records.label}: time_format "{time_format}" is not a strptime pattern ({fault}).')
 
-    def select(self, relation: str, column: pa.Array, lines: Indices) -> str:
-        """`relation` with time and day made from its raw_time, both NULL where that is no time. `column` shows it."""
-        if self._year is None:
+    def prepare(self, column: pa.Array, lines: Indices) -> pa.Array:
+        """The column as `select` takes it. Text that is all ISO or all whole numbers is parsed here, much faster."""
+        if not self._year:
             sample = as_text(column[:: len(column) // _SAMPLE_ROWS + 1], self._records.label).drop_null().to_pylist()
             self._settle_numbers(sample, lines)
             self._year = _year_of(sample)
+        if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type) or pa.types.is_integer(column.type):
+            return column
+        text = as_text(column, self._records.label)
+        if "%" not in (self._format or ""):
+            for kind in pa.int64(), pa.timestamp("us", "UTC"), pa.timestamp("us"):
+                with suppress(pa.ArrowInvalid):
+                    text[:10].cast(kind)  # a cast that fails is slow, so try it on a few first
+                    return text.cast(kind)
+            return pc.replace_substring_regex(text, "[\xa0\u202f]", " ")  # browsers put one before AM and PM
+        return text
+
+    def select(self, relation: str, column: pa.Array) -> str:
+        """`relation` with time and day made from its raw_time, both NULL where that is no time. `column` shows it."""
         instant, wall = self._readings(column)
         times, days = [], []
         if instant != _NO_TIME:
@@ -69,10 +84,11 @@ class TimeColumn:
         """Microseconds since 1970 in UTC where a time says its offset, and on the wall clock where it does not."""
         kind = column.type
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
-            moment = "epoch_us(raw_time)"
-            return (moment, _NO_TIME) if getattr(kind, "tz", None) else (_NO_TIME, moment)
-        text = "raw_time" if is_text(kind) else "try_cast(raw_time AS BIGINT)::VARCHAR"
+            if getattr(kind, "tz", None):
+                return "epoch_us(raw_time::TIMESTAMPTZ)" if kind.unit == "ns" else "epoch_us(raw_time)", _NO_TIME
+            return _NO_TIME, "epoch_us(raw_time)"
         if self._format and "%" in self._format:
+            text = "raw_time" if is_text(kind) else "try_cast(raw_time AS BIGINT)::VARCHAR"
             return _by_patterns(text, [self._format])
         if self._format == "spreadsheet":
             days = f"try_cast(replace(raw_time::VARCHAR, ',', '.') AS DOUBLE) - {_SERIAL_OF_1970}"
@@ -118,12 +134,17 @@ def _unix(number: str, kind: pa.DataType, time_format: str | None) -> str:
 
 
 def _by_patterns(text: str, patterns: list[str]) -> tuple[str, str]:
-    def first_fit(group: list[str]) -> str:
-        tries = [f"epoch_us(try_strptime({text}, {literal(pattern)}))" for pattern in group]
-        return f"coalesce({', '.join(tries)})" if tries else _NO_TIME
-
-    absolute = [pattern for pattern in patterns if re.search(r"%z|Z$|UTC|GMT", pattern, re.IGNORECASE)]
-    return first_fit(absolute), first_fit([pattern for pattern in patterns if pattern not in absolute])
+    instants, walls = [], []
+    for pattern in patterns:
+        micros = f"epoch_us(try_strptime({text}, {literal(pattern)}))"
+        zone = re.search(rf"(?:\b|%[a-z])({'|'.join(spellings.ZONE_OFFSETS)})\b", pattern, re.IGNORECASE)
+        if "%z" in pattern.lower():
+            instants.append(micros)
+        elif zone:
+            instants.append(f"{micros} - ({spellings.ZONE_OFFSETS[zone[1].upper()] * 3600 * SECOND})")
+        else:
+            walls.append(micros)
+    return f"coalesce({', '.join([*instants, _NO_TIME])})", f"coalesce({', '.join([*walls, _NO_TIME])})"
 
 
 @cache

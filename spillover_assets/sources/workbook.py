@@ -74,7 +74,7 @@ def _cell_text(cell: Any) -> str:
     if value is None:
         return ""
     if isinstance(value, date):
-        return value.isoformat()
+        return value.isoformat().removesuffix("T00:00:00")
     if isinstance(value, bool):
         return str(value).lower()
     if isinstance(value, int | float) and abs(value) >= 10**_EXACT_DIGITS:

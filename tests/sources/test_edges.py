@@ -1,0 +1,135 @@
+import io
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+import pytest
+
+from spillover_assets.config.sources import FileFormat
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.edges import read_edges
+
+
+def pairs(edges):
+    users = edges.users.to_pylist()
+    return [(users[first], users[second]) for first, second in zip(edges.first, edges.second, strict=True)]
+
+
+def saved(writer):
+    file = io.BytesIO()
+    writer(file)
+    return file.getvalue()
+
+
+FRAME = pd.DataFrame({"a": [1, 2], "b": [2, 3]})
+GRAPH = nx.Graph([(1, 2, {"weight": 0.5}), (2, 3, {"weight": 4})])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 2\n2 3\n",
+        "node_1,node_2\n1,2\n2,3\n",
+        "# Nodes: 3\r\n# FromNodeId\tToNodeId\r\n1\t2\r\n2\t3\r\n",
+        "%%MatrixMarket matrix coordinate pattern symmetric\n% note\n3 3 2\n1 2\n2 3\n",
+        "%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n1 2\n2 3\n",
+        "Id,Target,Source\n0,2,1\n1,3,2\n",
+        "1 2 1700000000\n2 3 1700000005\n",
+        "1,2,-4,1700000000\n2,3,9,1700000005\n",
+        FRAME.to_csv(),
+        FRAME.to_parquet(),
+        FRAME.to_json(orient="records", lines=True),
+        saved(lambda file: np.savetxt(file, FRAME.to_numpy())),
+        saved(lambda file: nx.write_edgelist(nx.path_graph([1, 2, 3]), file)),
+    ],
+    ids=range(13),
+)
+def test_unweighted_lists_read_as_published(write, content):
+    edges = read_edges(write(content))
+    assert (pairs(edges), edges.weights) == ([("1", "2"), ("2", "3")], None)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "1 2 0.5\n2 3 4\n",
+        "1 2 0,5\n2 3 4,0\n",
+        "% asym posweighted\n1 2  .5 1700000000\n2 3  4 1700000005\n",
+        "Weight;a;b\n0,5;1;2\n4;2;3\n",
+        "%%MatrixMarket matrix coordinate real general\n3 3 2\n1 2 0.5\n2 3 4\n",
+        saved(lambda file: nx.write_edgelist(GRAPH, file)),
+    ],
+)
+def test_weighted_lists_read_as_published(write, content):
+    edges = read_edges(write(content))
+    assert (pairs(edges), edges.weights.tolist()) == ([("1", "2"), ("2", "3")], [0.5, 4])
+
+
+def test_a_guess_about_the_third_column_is_said_and_can_be_overruled(write):
+    path = write("1 2 5 7\n2 3 6 8\n")
+    assert "column 3 is taken as the weight" in read_edges(path).notes[0]
+    assert read_edges(path, weight="none").weights is None
+    assert read_edges(path, weight=4).weights.tolist() == [7, 8]
+    assert "holds times" in read_edges(write("1 2 1700000000\n")).notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "first"),
+    [
+        ("ann,bob\nbob,cy\n", ("ann", "bob")),
+        ("ann,bob\ncy,dee\n", ("ann", "bob")),
+        ("a b\nb c\nc 1\n", ("a", "b")),
+        ("user_1,user_2\nuser_3,user_4\n", ("user_1", "user_2")),
+        ("ann,bob,2\nbob,cy,3\n", ("ann", "bob")),
+        ("follower,followee\nann,bob\n", ("ann", "bob")),
+        ("user_a,user_b\nuser_3,user_4\n", ("user_3", "user_4")),
+        ("left,right\nu1,u2\n", ("u1", "u2")),
+        ("Ann Lee\tBob Ray\nBob Ray\tCy Orr\n", ("Ann Lee", "Bob Ray")),
+        ("Ann Lee,Bob\nBob,Cy\n", ("Ann Lee", "Bob")),
+        ("a,b,tags\n1,2,x;y\n2,3,x;z\n3,4,y;z\n4,5,y;x\n", ("1", "2")),
+        ("007,7\n7,07\n", ("007", "7")),
+    ],
+)
+def test_a_header_is_told_from_a_first_edge(write, content, first):
+    assert pairs(read_edges(write(content)))[0] == first
+
+
+def test_the_header_setting_settles_a_row_of_unknown_words(write):
+    assert pairs(read_edges(write("wer,wen\nann,bob\n"), FileFormat(header=True))) == [("ann", "bob")]
+
+
+def test_users_are_numbered_alike_in_every_block(write, tiny_blocks):
+    expected = [(str(number), str(number * 7 % 50)) for number in range(50)]
+    edges = read_edges(write("".join(f"{a} {b}\n" for a, b in expected)))
+    assert pairs(edges) == expected
+    assert edges.users.to_pylist() == sorted(map(str, range(50)))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "empty"),
+        ("source,target\n", "no edges"),
+        ("1\n2\n", "an edge needs two"),
+        ("1,2\n3,\n", "line 2: an end of the edge is empty"),
+        ("1 2\n3 4\n5\n", "line 3: the row has 1 field"),
+        ("a,b,weight\n1,2,1\n1,3,-1\n", 'line 3: the weight "-1"'),
+        ("a,b,weight\n1,2,heavy\n", 'line 2: the weight "heavy"'),
+    ],
+)
+def test_a_bad_edge_is_named(write, content, message):
+    with pytest.raises(SpilloverError, match=message):
+        read_edges(write(content))
+
+
+@pytest.mark.parametrize(
+    ("name", "users", "rows"),
+    [
+        ("deezer-hu.csv.gz", 47_538, 222_887),
+        ("github.csv.gz", 37_700, 289_003),
+        ("email-Enron.txt.gz", 36_692, 367_662),
+    ],
+)
+def test_public_graphs_have_their_published_counts(datasets, name, users, rows):
+    edges = read_edges(datasets / name)
+    assert (len(edges.users), len(edges.first)) == (users, rows)

@@ -1,0 +1,132 @@
+import json
+from collections import Counter
+from datetime import date, timedelta
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from spillover_assets.config.load import load_project
+from spillover_assets.config.sources import FileFormat
+from spillover_assets.sources.guess import guess_columns
+from spillover_assets.sources.starter import fit_calendar
+
+START = 1_767_571_200  # 2026-01-05
+
+
+def log(header, row, count=60):
+    def cells(n):
+        users = {"a": n % 13 + 1, "b": n * 5 % 13 + 1}
+        times = {"t": START + n * 43_200, "day": date(2026, 1, 5) + timedelta(n // 2)}
+        return users | times | {"n": n, "kind": ("share", "message")[n % 2]}
+
+    return header + "".join(row.format(**cells(n)) + "\n" for n in range(count))
+
+
+@pytest.mark.parametrize(
+    ("header", "row", "expected"),
+    [
+        ("", "{a} {b} {t}", {"source": 1, "target": 2, "time": 3}),
+        ("", "{a} {b} {t} {kind}", {"source": 1, "target": 2, "time": 3, "behavior": 4}),
+        ("% asym\n", "{a} {b} 1 {t}", {"source": 1, "target": 2, "time": 4}),
+        ("", "{t}\t{a}\t{b}", {"source": 2, "target": 3, "time": 1}),
+        ("", "17000000{a:02} 17000000{b:02} {t}.5", {"source": 1, "target": 2, "time": 3}),
+        ("", "{a} {b} {n}000", {"source": 1, "target": 2, "time": 3}),
+        ("", '"{day} 10:00:00" {a} {b} 1', {"source": 2, "target": 3, "time": 1}),
+        (
+            "id,event_id,Created At,toUserId,fromUserId,event_type,amount\n",
+            "{n},e{n},{day},{b},{a},{kind},1.5",
+            {
+                "source": "fromUserId",
+                "target": "toUserId",
+                "time": "Created At",
+                "behavior": "event_type",
+                "value": "amount",
+                "event_id": "event_id",
+            },
+        ),
+        (
+            "user_id,friend_id,source,signup_date,ts\n",
+            "{a},{b},web,2020-01-01,{t}000",
+            {"source": "user_id", "target": "friend_id", "behavior": "source", "time": "ts"},
+        ),
+        (
+            "wer;wen;was;wann\n",
+            "u{a};u{b};{kind};{day}",
+            {"source": "wer", "target": "wen", "behavior": "was", "time": "wann"},
+        ),
+        (
+            "user_id,video_id,started,seconds\n",
+            "{a},{b},{day},3",
+            {"source": "user_id", "time": "started", "value": "seconds"},
+        ),
+    ],
+)
+def test_columns_are_guessed_from_names_and_cells(write, header, row, expected):
+    assert guess_columns(write(log(header, row)), FileFormat(), {}, "log") == expected
+
+
+def test_init_says_what_it_guessed_and_writes_a_project_that_fits(spillover, tmp_path):
+    (tmp_path / "log.txt").write_text(
+        log("", "{a} {b} {t} {kind}") + "1 2 0 share\n1 2 never share\n" + log("", "{a} {b} {t} share")
+    )
+    outcome = spillover("init", tmp_path / "project", "--from", tmp_path / "log.txt")
+    assert "column 4" in outcome.out
+    assert "share (91), message (30)" in outcome.out
+    assert "line 62" in outcome.err
+    assert "years from the rest" in outcome.err
+    project = load_project(tmp_path / "project")
+    assert (project.start, project.end, project.graph.window_days) == (date(2026, 1, 5), date(2026, 2, 3), 14)
+    assert (project.sources[0].path, project.sources[0].sparse) == ("../log.txt", False)
+    assert project.experiments["example"].start == project.first_snapshot
+
+
+def test_any_text_survives_the_project_file(spillover, write, tmp_path):
+    names = ["no", "007", "null", "a: b", "it's #1", "1.10", "é {x}", "~", "08"]
+    rows = "".join(f"{n},{n + 1},{name},{START + n * 3 * 86_400}\n" for n, name in enumerate(names))
+    path = write("null,to: x,type,*when\n" + rows, "my [log]: #1.csv")
+    outcome = spillover("init", tmp_path, "--from", path, "--source", "null", "--target", 2, "--json")
+    project = load_project(tmp_path)
+    assert json.loads(outcome.out)["events"] == len(names)
+    assert set(project.graph.weights) == set(names)
+    assert project.sources[0].mapping == {"source": "null", "target": "to: x", "behavior": "type", "time": "*when"}
+    assert (tmp_path / project.sources[0].path).samefile(path)
+    assert project.sources[0].sparse
+
+
+def test_an_ambiguous_log_needs_an_option_which_is_then_kept(spillover, write, tmp_path):
+    path = write("from,to,date\na,b,03/04/2026\nb,a,04/04/2026\n")
+    refused = spillover("init", tmp_path / "new", "--from", path)
+    assert (refused.code, "--time-format" in refused.err, (tmp_path / "new").exists()) == (1, True, False)
+    spillover("init", tmp_path / "new", "--from", path, "--time-format", "day_first", "--timezone", "Europe/Paris")
+    project = load_project(tmp_path / "new")
+    assert (project.start, project.timezone, project.sources[0].time_format) == (
+        date(2026, 4, 3),
+        "Europe/Paris",
+        "day_first",
+    )
+
+
+def test_an_edge_list_is_sent_to_the_cluster_command(spillover, write, tmp_path):
+    assert "spillover cluster" in spillover("init", tmp_path, "--from", write("1 2\n2 3\n")).err
+
+
+def test_init_never_overwrites_a_project_file(spillover, tmp_path):
+    assert spillover("init", tmp_path).code == 0
+    assert load_project(tmp_path).end is None
+    (tmp_path / "spillover.yaml").write_text("mine")
+    outcome = spillover("init", tmp_path)
+    assert (outcome.code, "already exists" in outcome.err) == (1, True)
+    assert (tmp_path / "spillover.yaml").read_text() == "mine"
+
+
+@given(st.sets(st.integers(0, 300), min_size=2))
+def test_the_example_starts_on_a_snapshot_and_ends_within_the_log(offsets):
+    days = Counter(date(2026, 1, 1) + timedelta(offset) for offset in offsets)
+    calendar = fit_calendar(days)
+    first, last = calendar.experiment
+    since_first_snapshot = (first - calendar.start).days - calendar.window_days
+    assert (calendar.start, calendar.end) == (min(days), max(days))
+    assert since_first_snapshot >= 0
+    assert since_first_snapshot % 7 == 0
+    assert first <= last <= calendar.end
