@@ -12,9 +12,9 @@ import pyarrow as pa
 
 from spillover_assets.assignment.assign import assign
 from spillover_assets.assignment.layout import lay_out
-from spillover_assets.inference.estimate import compare, linearise
-from spillover_assets.inference.interference import DesignEffect, design_difference, full_rollout
-from spillover_assets.simulation.history import SHARE, make_history, outcomes, true_effects
+from spillover_assets.inference.estimate import Estimate, compare, linearise
+from spillover_assets.inference.interference import Interference, compare_designs
+from spillover_assets.simulation.history import SHARE, TrueEffect, make_history, outcomes, true_effects
 from spillover_assets.simulation.society import make_society
 
 BUCKETS = 30
@@ -25,9 +25,10 @@ ARMS, USER_ARMS = {"control": 0.3, "treatment": 0.3}, {"control": 0.2, "treatmen
 @dataclass(frozen=True)
 class Trial:
     metric: str
-    truth: float
-    cluster: DesignEffect
-    user: DesignEffect
+    truth: TrueEffect
+    cluster: Estimate
+    user: Estimate
+    together: Interference
 
 
 def trials(users: int, societies: int, assignments: int, *, spreads: bool, days: int = 14) -> Iterator[Trial]:
@@ -42,9 +43,10 @@ def trials(users: int, societies: int, assignments: int, *, spreads: bool, days:
         ids = [pa.array(values).cast(pa.string()) for values in (np.arange(users), society.community)]
         for draw in range(assignments):
             placed = assign(lay_out(f"trial/{seed}/{draw}/", [ARMS], BUCKETS, [USER_ARMS]), *ids).to_pandas()
-            effects = _effects(placed, history, before, days)
+            effects, contrasts = _effects(placed, history, before, days)
             for metric, true in truth.items():
-                yield Trial(metric, true.effect, effects["cluster", metric], effects["user", metric])
+                both = effects["cluster", metric], effects["user", metric]
+                yield Trial(metric, true, *both, compare_designs(*both, *contrasts))
 
 
 def _effects(placed, history, before, days):
@@ -53,7 +55,7 @@ def _effects(placed, history, before, days):
     after = outcomes(seen, users, days, 2 * days - 1)
     shares = seen.where(seen.behavior == SHARE)
     reached_and_sent = [np.bincount(shares.source, weight, users) for weight in (treated[shares.target], None)]
-    effects = {}
+    effects, contrasts = {}, []
     for design in "cluster", "user":
         members = (placed["design"] == design).to_numpy()
         cell = (placed["bucket"][members].to_numpy() + BUCKETS * treated[members]).astype(int)
@@ -61,29 +63,29 @@ def _effects(placed, history, before, days):
         def sums(columns, members=members, cell=cell):
             return [np.bincount(cell, column[members], 2 * BUCKETS) for column in columns]
 
-        contrast = compare(*sums(reached_and_sent), TREATED)
+        contrasts.append(compare(*sums(reached_and_sent), TREATED).effect)
         for metric in after:
-            found = compare(*sums(after[metric]), TREATED, linearise(*sums(before[metric])))
-            effects[design, metric] = DesignEffect(
-                found.effect, found.std_error, found.degrees_of_freedom, contrast.effect, contrast.std_error
-            )
-    return effects
+            effects[design, metric] = compare(*sums(after[metric]), TREATED, linearise(*sums(before[metric])))
+    return effects, contrasts
 
 
 def error_rates(experiments: Iterator[Trial]) -> pd.DataFrame:
     """Per metric: the mean of each estimate, how often the interval covers the truth and how often the test rejects."""
     rows = []
     for trial in experiments:
-        full = full_rollout(trial.cluster, trial.user)
+        full, truth = trial.together, trial.truth
         rows.append(
             {
                 "metric": trial.metric,
                 "by_user": trial.user.effect,
                 "by_cluster": trial.cluster.effect,
-                "full_rollout": full.effect,
-                "truth": trial.truth,
-                "covered": full.ci_low <= trial.truth <= full.ci_high,
-                "designs_differ": design_difference(trial.cluster, trial.user).p_value < 0.05,
+                "full_rollout": full.full_rollout_effect,
+                "truth": truth.effect,
+                "covered": full.full_rollout_ci_low <= truth.effect <= full.full_rollout_ci_high,
+                "lift_covered": (
+                    full.full_rollout_relative_ci_low <= truth.relative_effect <= full.full_rollout_relative_ci_high
+                ),
+                "designs_differ": full.p_value < 0.05,
             }
         )
     return pd.DataFrame(rows).groupby("metric", sort=False).mean()

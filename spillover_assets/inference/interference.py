@@ -1,81 +1,113 @@
 """What a cluster design and a user design of one feature say together."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from scipy.special import stdtr, stdtrit
 
+from spillover_assets.inference.estimate import OK, Estimate
+
 ASSUMPTION = (
-    "The full-rollout effect assumes that spillover grows in proportion to exposure, "
-    "and that it travels along the spillover behavior."
+    "The full-rollout effect assumes that spillover is linear in exposure, and travels along the spillover behavior."
 )
 MIN_CONTRAST_GAP = 0.1
 """Below this, extrapolating would multiply the difference between the designs by more than ten."""
-MIN_GAP_IN_STD_ERRORS = 4.0
 
 
 @dataclass(frozen=True)
-class DesignEffect:
-    """One design's estimate, and the exposure contrast at which it was measured."""
+class Interference:
+    """Unless `status` is "ok" the full-rollout figures are None. The difference needs only both designs' effects."""
 
-    effect: float
-    std_error: float
-    degrees_of_freedom: float
-    contrast: float | None
-    contrast_std_error: float = 0.0
+    status: str = OK
+    note: str | None = None
+    difference: float | None = None
+    difference_std_error: float | None = None
+    difference_ci_low: float | None = None
+    difference_ci_high: float | None = None
+    p_value: float | None = None
+    full_rollout_effect: float | None = None
+    full_rollout_std_error: float | None = None
+    full_rollout_ci_low: float | None = None
+    full_rollout_ci_high: float | None = None
+    full_rollout_relative_effect: float | None = None
+    full_rollout_relative_ci_low: float | None = None
+    full_rollout_relative_ci_high: float | None = None
 
 
 @dataclass(frozen=True)
-class Combination:
-    """A weighted sum of the two designs' effects."""
-
-    effect: float
+class _Measured:
+    value: float
     std_error: float
-    ci_low: float
-    ci_high: float
-    p_value: float
+    freedom: float
+
+    def interval(self, alpha: float) -> tuple[float, float]:
+        margin = float(stdtrit(self.freedom, 1 - alpha / 2)) * self.std_error
+        return self.value - margin, self.value + margin
 
 
-def design_difference(cluster: DesignEffect, user: DesignEffect, alpha: float = 0.05) -> Combination:
-    """The cluster design's effect minus the user design's, which is zero on average if nothing spills over."""
-    return _combine(cluster, user, 1.0, -1.0, 0.0, alpha)
+def compare_designs(
+    cluster: Estimate, user: Estimate, cluster_contrast: float | None, user_contrast: float | None, alpha: float = 0.05
+) -> Interference:
+    """The test of their difference, and the line through both, read at an exposure contrast of 1.
 
-
-def why_withheld(cluster: DesignEffect, user: DesignEffect) -> str | None:
-    """The reason that the full-rollout effect cannot be estimated, if there is one."""
-    if cluster.contrast is None or user.contrast is None:
-        return "no_spillover_events"
-    noise = math.hypot(cluster.contrast_std_error, user.contrast_std_error)
-    if cluster.contrast - user.contrast < max(MIN_CONTRAST_GAP, MIN_GAP_IN_STD_ERRORS * noise):
-        return "contrasts_too_close"
-    return None
-
-
-def full_rollout(cluster: DesignEffect, user: DesignEffect, alpha: float = 0.05) -> Combination | None:
-    """The effect of treating everyone: the line through the two designs, read at an exposure contrast of 1.
-
-    The interval carries the error of both effects and of both contrasts. None where `why_withheld` gives a reason.
+    The contrasts count as exact: they are the exposure that these users had, not an estimate of it.
     """
-    if cluster.contrast is None or user.contrast is None or why_withheld(cluster, user):
-        return None
-    gap = cluster.contrast - user.contrast
-    reach = (1 - user.contrast) / gap
-    slope = (cluster.effect - user.effect) / gap
-    from_contrasts = slope**2 * (
-        (reach * cluster.contrast_std_error) ** 2 + ((1 - reach) * user.contrast_std_error) ** 2
+    for design, found in ("cluster", cluster), ("user", user):
+        if found.status != OK:
+            return Interference(found.status, f"The design by {design} has no figures. {found.note or ''}".strip())
+    difference = _combine(_absolute(cluster), _absolute(user), 1, -1)
+    p_value = 2 * float(stdtr(difference.freedom, -abs(difference.value) / difference.std_error))
+    tested = Interference(OK, None, difference.value, difference.std_error, *difference.interval(alpha), p_value)
+    if cluster_contrast is None or user_contrast is None:
+        return replace(tested, status="no_spillover_events", note="An arm has sent no spillover event to anyone.")
+    if cluster_contrast - user_contrast < MIN_CONTRAST_GAP:
+        note = (
+            f"The exposure contrast is {cluster_contrast:z.2f} by cluster and {user_contrast:z.2f} by user. "
+            f"Extrapolating needs the first to be higher by {MIN_CONTRAST_GAP}."
+        )
+        return replace(tested, status="contrasts_too_close", note=note)
+    return _extrapolated(tested, cluster, user, (1 - user_contrast) / (cluster_contrast - user_contrast), alpha)
+
+
+def _extrapolated(tested: Interference, cluster: Estimate, user: Estimate, reach: float, alpha: float) -> Interference:
+    full = _combine(_absolute(cluster), _absolute(user), reach, 1 - reach)
+    low, high = full.interval(alpha)
+    result = replace(
+        tested,
+        full_rollout_effect=full.value,
+        full_rollout_std_error=full.std_error,
+        full_rollout_ci_low=low,
+        full_rollout_ci_high=high,
     )
-    return _combine(cluster, user, reach, 1 - reach, from_contrasts, alpha)
+    by_cluster, by_user = _relative(cluster, alpha), _relative(user, alpha)
+    if by_cluster is None or by_user is None:
+        return replace(result, note="Control's mean cannot be told from zero, so there is no relative effect.")
+    # Spillover raises control's mean too, so dividing by it would understate the lift. At a contrast of 1 it does not.
+    lift = _combine(by_cluster, by_user, reach, 1 - reach)
+    low, high = lift.interval(alpha)
+    return replace(
+        result,
+        full_rollout_relative_effect=lift.value,
+        full_rollout_relative_ci_low=low,
+        full_rollout_relative_ci_high=high,
+    )
 
 
-def _combine(
-    cluster: DesignEffect, user: DesignEffect, on_cluster: float, on_user: float, other_variance: float, alpha: float
-) -> Combination:
+def _absolute(found: Estimate) -> _Measured:
+    assert found.effect is not None and found.std_error and found.degrees_of_freedom
+    return _Measured(found.effect, found.std_error, found.degrees_of_freedom)
+
+
+def _relative(found: Estimate, alpha: float) -> _Measured | None:
+    low, high, freedom = found.relative_ci_low, found.relative_ci_high, _absolute(found).freedom
+    if found.relative_effect is None or low is None or high is None or high <= low:
+        return None
+    return _Measured(found.relative_effect, (high - low) / (2 * float(stdtrit(freedom, 1 - alpha / 2))), freedom)
+
+
+def _combine(cluster: _Measured, user: _Measured, on_cluster: float, on_user: float) -> _Measured:
     """The designs share no user, so their variances add. Degrees of freedom are Welch and Satterthwaite's."""
-    effect = on_cluster * cluster.effect + on_user * user.effect
-    from_cluster, from_user = (on_cluster * cluster.std_error) ** 2, (on_user * user.std_error) ** 2
-    part = from_cluster / (from_cluster + from_user)
-    freedom = 1 / (part**2 / cluster.degrees_of_freedom + (1 - part) ** 2 / user.degrees_of_freedom)
-    std_error = math.sqrt(from_cluster + from_user + other_variance)
-    margin = float(stdtrit(freedom, 1 - alpha / 2)) * std_error
-    p_value = 2 * float(stdtr(freedom, -abs(effect) / std_error))
-    return Combination(effect, std_error, effect - margin, effect + margin, p_value)
+    std_error = math.hypot(on_cluster * cluster.std_error, on_user * user.std_error)
+    part = (on_cluster * cluster.std_error / std_error) ** 2
+    freedom = 1 / (part**2 / cluster.freedom + (1 - part) ** 2 / user.freedom)
+    return _Measured(on_cluster * cluster.value + on_user * user.value, std_error, freedom)

@@ -7,49 +7,49 @@ from hypothesis import strategies as st
 from scipy.stats import ttest_ind_from_stats
 
 from benchmarks.full_rollout import error_rates, trials
-from spillover_assets.inference.interference import DesignEffect, design_difference, full_rollout, why_withheld
+from spillover_assets.inference.estimate import Estimate
+from spillover_assets.inference.interference import compare_designs
 
-CLUSTER = DesignEffect(effect=1.6, std_error=0.2, degrees_of_freedom=19, contrast=0.6)
-USER = DesignEffect(effect=1.1, std_error=0.1, degrees_of_freedom=49, contrast=0.1)
+CLUSTER = Estimate(effect=1.6, std_error=0.2, degrees_of_freedom=19)
+USER = Estimate(effect=1.1, std_error=0.1, degrees_of_freedom=49)
 
 
 def test_the_difference_between_designs_is_welchs_test():
     welch = ttest_ind_from_stats(1.6, 0.2 * 20**0.5, 20, 1.1, 0.1 * 50**0.5, 50, equal_var=False)
-    difference = design_difference(CLUSTER, USER)
-    assert (difference.effect, difference.p_value) == pytest.approx((0.5, welch.pvalue))
+    found = compare_designs(CLUSTER, USER, 0.6, 0.1)
+    assert (found.difference, found.p_value) == pytest.approx((0.5, welch.pvalue))
 
 
-@given(st.floats(-5, 5), st.floats(-5, 5), st.floats(-0.1, 0.2), st.floats(0.35, 1))
-def test_spillover_that_is_linear_in_exposure_is_recovered_exactly(direct, spillover, user_contrast, cluster_contrast):
-    cluster, user = (DesignEffect(direct + spillover * k, 0.1, 20, k) for k in (cluster_contrast, user_contrast))
-    assert full_rollout(cluster, user).effect == pytest.approx(direct + spillover, abs=1e-9)
+@given(st.floats(-5, 5), st.floats(-5, 5), st.floats(0.35, 1), st.floats(-0.1, 0.2))
+def test_spillover_that_is_linear_in_exposure_is_recovered_exactly(direct, spillover, cluster_contrast, user_contrast):
+    contrasts = cluster_contrast, user_contrast
+    cluster, user = (replace(USER, effect=direct + spillover * contrast) for contrast in contrasts)
+    assert compare_designs(cluster, user, *contrasts).full_rollout_effect == pytest.approx(direct + spillover, abs=1e-9)
 
 
-def test_the_standard_error_is_the_spread_when_effects_and_contrasts_all_vary():
-    cluster, user = replace(CLUSTER, effect=8, contrast_std_error=0.02), replace(USER, contrast_std_error=0.03)
-    draws = np.random.default_rng(0).normal([8, 1.1, 0.6, 0.1], [0.2, 0.1, 0.02, 0.03], (200_000, 4))
-    by_cluster, by_user, cluster_contrast, user_contrast = draws.T
-    spread = np.std(by_user + (by_cluster - by_user) * (1 - user_contrast) / (cluster_contrast - user_contrast))
-    assert full_rollout(cluster, user).std_error == pytest.approx(spread, rel=0.02)
+def test_the_standard_error_is_the_spread_of_the_extrapolation():
+    by_cluster, by_user = np.random.default_rng(0).normal([1.6, 1.1], [0.2, 0.1], (200_000, 2)).T
+    spread = np.std(by_user + (by_cluster - by_user) * (1 - 0.1) / (0.6 - 0.1))
+    assert compare_designs(CLUSTER, USER, 0.6, 0.1).full_rollout_std_error == pytest.approx(spread, rel=0.01)
 
 
 @pytest.mark.parametrize(
-    ("change", "reason"),
-    [
-        ({"contrast": 0.15}, "contrasts_too_close"),
-        ({"contrast": -0.4}, "contrasts_too_close"),
-        ({"contrast_std_error": 0.2}, "contrasts_too_close"),
-        ({"contrast": None}, "no_spillover_events"),
-    ],
+    ("contrast", "reason"),
+    [(0.15, "contrasts_too_close"), (-0.4, "contrasts_too_close"), (None, "no_spillover_events")],
 )
-def test_the_full_rollout_effect_is_withheld_when_the_contrasts_cannot_be_told_apart(change, reason):
-    assert why_withheld(replace(CLUSTER, **change), USER) == reason
-    assert full_rollout(replace(CLUSTER, **change), USER) is None
+def test_only_the_full_rollout_effect_is_withheld_when_the_contrasts_cannot_be_told_apart(contrast, reason):
+    found = compare_designs(CLUSTER, USER, contrast, 0.1)
+    assert (found.status, found.full_rollout_effect, found.difference) == (reason, None, pytest.approx(0.5))
+
+
+def test_a_design_without_figures_passes_on_its_reason():
+    found = compare_designs(CLUSTER, Estimate("too_few_buckets"), 0.6, 0.1)
+    assert (found.status, found.difference, found.p_value) == ("too_few_buckets", None, None)
 
 
 def test_the_full_rollout_interval_covers_the_truth_that_the_user_design_misses():
     rates = error_rates(trials(5000, 6, 25, spreads=True, days=7))
-    assert rates["covered"].min() >= 0.9
+    assert rates[["covered", "lift_covered"]].min(axis=None) >= 0.9
     assert rates.loc["watch_time", "by_user"] < 0.25 * rates.loc["watch_time", "truth"]
     assert rates.loc["watch_time", "designs_differ"] > 0.2
 
