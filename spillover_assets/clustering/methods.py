@@ -10,6 +10,8 @@ from spillover_assets.clustering.graph import Array, Graph
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.clustering.propagation import label_propagation
 from spillover_assets.clustering.published import louvain, published_rules, split_by_connectivity
+from spillover_assets.clustering.refined import refined
+from spillover_assets.errors import SpilloverError
 
 
 def partition(
@@ -22,24 +24,34 @@ def partition(
 
     `previous` is each node's label in the last snapshot, or -1. Only the refined method starts from it.
     """
-    if not graph.edges:
+    before = None if previous is None else np.asarray(previous, np.int64)
+    if before is not None and before.shape != (graph.nodes,):
+        raise SpilloverError(f"The graph has {graph.nodes} users, but there are {before.size} previous labels.")
+    cap = options.max_cluster_size if options.holds_cap else None
+    if not graph.edges or cap == 1:
         return np.arange(graph.nodes)
     report = progress or (lambda _text: None)
-    random = np.random.default_rng(options.seed)
-    cap = options.max_cluster_size
-    if options.method == "lpa":
-        report("Propagating labels")
-        labels = label_propagation(graph, cap or graph.users, random)
-    else:
-        alpha = options.alpha if options.method == "balanced_louvain" else 0.0
-        rules = published_rules(float(graph.degrees.sum()), graph.users, options.resolution, alpha, cap)
-        if options.refine and cap and options.split and options.method == "balanced_louvain":
-            rules = rules._replace(limit=cap)
-        labels = louvain(graph, rules, random, report)
-    if cap and options.split and options.method != "louvain":
+    labels = _optimise(graph, options, before, report)
+    if cap and np.bincount(labels, graph.sizes).max() > cap:
         report("Splitting clusters above the cap")
         labels = split_by_connectivity(graph, labels, cap)
     return _by_first_appearance(compact(labels))
+
+
+def _optimise(
+    graph: Graph, options: ClusteringOptions, previous: Array | None, progress: Callable[[str], None]
+) -> Array:
+    random = np.random.default_rng(options.seed)
+    if options.method == "lpa":
+        progress("Propagating labels")
+        return label_propagation(graph, options.max_cluster_size or graph.users, random)
+    if options.method == "balanced_louvain" and options.refine and options.split:
+        return refined(graph, options, previous, random, progress)
+    alpha = options.alpha if options.method == "balanced_louvain" else 0.0
+    rules = published_rules(
+        float(graph.degrees.sum()), graph.users, options.resolution, alpha, options.max_cluster_size
+    )
+    return louvain(graph, rules, random, progress)
 
 
 def _by_first_appearance(labels: Array) -> Array:

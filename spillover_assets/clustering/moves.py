@@ -1,6 +1,6 @@
-"""The kernels that move nodes between clusters: one proposes, on any thread, and one commits, in order."""
+"""The kernels that move nodes between clusters: select those that may gain, propose on any thread, commit in order."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,9 +13,10 @@ ALONE = -1
 NO_LIMIT = 2**31 - 1
 
 TOTALS = np.dtype([("mass", np.float64), ("size", np.int32), ("price", np.float32)], align=True)
-PROPOSAL = np.dtype([("target", np.int32), ("pull", np.float32)], align=True)
-"""`pull` is the node's edge weight to the target, less that to its own cluster."""
+PROPOSAL = np.dtype([("target", np.int32), ("pull", np.float32), ("hold", np.float32)], align=True)
+"""`pull` is the node's edge weight to the target less that to its own cluster, and `hold` its hold when it chose."""
 
+# Single precision must not turn a tie into a gain.
 _TOLERANCE = 1e-6
 
 
@@ -24,87 +25,116 @@ class Rules(NamedTuple):
 
     crowding: float = 0.0
     """Times the node's mass and the cluster's. For modularity, mass is degree and this is γ / 2m."""
+    size_cost: float = 0.0
+    """Times the node's users and the cluster's: the constant Potts model."""
     limit: int = NO_LIMIT
-    """No move takes a cluster above this many users."""
+    """No move takes a cluster above this many users, and nodes leave one that is."""
     threshold: float = float(NO_LIMIT)
     penalty: float = 0.0
     """The paper's soft penalty for each user of the cluster above the threshold: α k̄ / τ."""
     stiffness: float = 0.0
     """Each user of the node pays the cluster's price, which rises by this with each user above the threshold."""
     temperature: float = 0.0
-    """The scale of the random losses that a node accepts."""
+    """A node accepts a random loss of up to this times its heat."""
     salt: int = 0
     published: bool = False
     """A node moves only for a positive score, and never to a new cluster."""
 
 
 class Nodes(NamedTuple):
+    """All but the first two are empty where they do not apply."""
+
     sizes: Array  # int32
     masses: Array  # float64
-    homes: Array
-    """Each node's previous cluster, or -1 (int32). Empty if there are none."""
-    loyalties: Array
-    """What being at home is worth to each node, as edge weight (float64)."""
-    regions: Array
-    """A node joins only clusters whose label is a node of its own region (int32). Empty for no such rule."""
+    heats: Array = np.empty(0, np.float32)
+    homes: Array = np.empty(0, np.int32)
+    """Each node's previous cluster, or -1."""
+    loyalties: Array = np.empty(0, np.float32)
+    """What being at home is worth to each node, as edge weight."""
+    regions: Array = np.empty(0, np.int32)
+    """A node joins only a cluster whose label is a node of its own region."""
 
 
 class State(NamedTuple):
     labels: Array  # int32
     totals: Array
     """TOTALS by label."""
-    awake: Array
-    """Whether a neighbour has moved since the node last chose (bool)."""
+    holds: Array
+    """A lower bound on the cost of staying that would make each node leave (float32). -inf makes it choose again."""
 
 
 @inlined
 def _cost(rules: Rules, size: int, mass: float, others: int, their_mass: float, price: float) -> float:
     excess = others - rules.threshold
     seat = price + rules.stiffness * (excess + size)
-    cost = rules.crowding * mass * their_mass + size * (seat if seat > 0 else 0.0)
+    cost = rules.crowding * mass * their_mass + size * (rules.size_cost * others + (seat if seat > 0 else 0.0))
     return cost + rules.penalty * (excess if excess > 0 else 0.0)
 
 
 @inlined
-def _cost_of_staying(nodes: Nodes, state: State, rules: Rules, node: int) -> float:
-    size, mass, own = nodes.sizes[node], nodes.masses[node], state.totals[state.labels[node]]
-    if own.size == size:
-        return 0.0
-    return np.inf if own.size > rules.limit else _cost(rules, size, mass, own.size - size, own.mass - mass, own.price)
-
-
-@inlined
-def _uniform(node: int, salt: int) -> float:
-    mixed = (node + salt) * 0x2545F4914F6CDD1D
+def _uniform(key: int, salt: int) -> float:
+    mixed = (key + salt) * 0x2545F4914F6CDD1D
     mixed = (mixed ^ (mixed >> 29)) * 0x5851F42D4C957F2D
-    return ((mixed >> 32 & 0xFFFFFF) + 0.5) / 0x1000000
+    return (mixed >> 32 & 0xFFFFFF) / 0x1000000
 
 
 @inlined
-def _best_move(
+def _heat(nodes: Nodes, rules: Rules, node: int) -> float:
+    return rules.temperature * nodes.heats[node] if rules.temperature else 0.0
+
+
+@inlined
+def _cost_of_staying(nodes: Nodes, state: State, rules: Rules, node: int) -> float:
+    size, mass, own = nodes.sizes[node], nodes.masses[node], state.totals[np.uint32(state.labels[node])]
+    cost = np.inf if own.size > rules.limit else _cost(rules, size, mass, own.size - size, own.mass - mass, own.price)
+    return (cost if own.size > size else 0.0) + _heat(nodes, rules, node) * _uniform(node, rules.salt)
+
+
+@inlined
+def _choose(
     adjacency: Adjacency, nodes: Nodes, state: State, rules: Rules, tally: Tally, node: int
 ) -> tuple[int, float]:
+    """The node's best cluster and its pull. Sets the hold that the node will have there."""
     own, size, mass = np.int64(state.labels[node]), nodes.sizes[node], nodes.masses[node]
     mask = slot_mask(adjacency.offsets[node + 1] - adjacency.offsets[node] + 1)
     used = add_edges(tally, mask, np.int64(0), adjacency, state.labels, node)
     if len(nodes.homes) and nodes.homes[node] >= 0:
         used = add_weight(tally, mask, used, nodes.homes[node], nodes.loyalties[node])
-    held = tally.weights[find_slot(tally, mask, state.labels[node])]
-    best = held * (1 + _TOLERANCE) - _cost_of_staying(nodes, state, rules, node)
-    target, attraction = own, held
-    if best < 0:
-        best = 0.0
-        if not rules.published:
-            target, attraction = ALONE, 0.0
+    held = tally.weights[find_slot(tally, mask, state.labels[node])] * (1 + _TOLERANCE)
+    heat = _heat(nodes, rules, node)
+    target, attraction, best = ALONE, 0.0, -heat
+    second = best
     for position in range(used):
         label, weight = take(tally, position)
-        if weight > best and label != own:
+        if weight > second and label != own:
             other = state.totals[np.uint32(label)]
             score = weight - _cost(rules, size, mass, other.size, other.mass, other.price)
-            if score > best and other.size + size <= rules.limit:
-                if len(nodes.regions) == 0 or nodes.regions[label] == nodes.regions[node]:
-                    best, target, attraction = score, label, weight
+            score -= 0.1 * heat * _uniform(node + (np.int64(label) << 32), rules.salt)
+            allowed = len(nodes.regions) == 0 or nodes.regions[np.uint32(label)] == nodes.regions[node]
+            if score > second and other.size + size <= rules.limit and allowed:
+                second = score
+                if score > best:
+                    target, attraction, best, second = label, weight, score, best
+    staying = held - _cost_of_staying(nodes, state, rules, node)
+    leaves = staying < best
+    staying += heat * _uniform(node, rules.salt)
+    if not leaves or (target == ALONE and (rules.published or state.totals[own].size == size)):
+        state.holds[node] = held - best
+        return own, 0.0
+    state.holds[node] = attraction - (second if second > staying else staying)
     return target, attraction - held
+
+
+@kernel
+def select_nodes(nodes: Nodes, state: State, rules: Rules, order: Array, selected: Array) -> int:
+    """Lists the nodes of `order` (uint32) that may want to move, and counts them. Converged regions have none."""
+    count = 0
+    for position in range(len(order)):
+        if position + 16 < len(order):
+            prefetch(state.totals, state.labels[order[position + 16]])
+        node = selected[count] = order[position]
+        count += state.holds[node] < _cost_of_staying(nodes, state, rules, node)
+    return count
 
 
 @kernel
@@ -114,9 +144,9 @@ def propose_moves(
     """Each node of the batch (uint32) chooses against the given labels and totals, which stay as they are."""
     for position in range(len(batch)):
         look_ahead(adjacency, state.labels, batch, position)
-        node = batch[position]
-        proposals[position].target, proposals[position].pull = _best_move(adjacency, nodes, state, rules, tally, node)
-        state.awake[node] = False
+        node, proposal = batch[position], proposals[position]
+        proposal.target, proposal.pull = _choose(adjacency, nodes, state, rules, tally, node)
+        proposal.hold = state.holds[node]
 
 
 @kernel
@@ -132,25 +162,19 @@ def commit_moves(
 ) -> tuple[int, int]:
     """Makes the moves in order. Returns their number, and how many of the `vacant` labels went to new clusters.
 
-    A node that is awake, or whose move no longer fits or gains, chooses again on the spot. So a batch in which all
-    are awake needs no proposals, and is the sequential algorithm.
+    A node whose proposal is out of date chooses again on the spot. With no proposals every node does, which is the
+    sequential algorithm.
     """
     moved = opened = 0
     for position in range(len(batch)):
         node = batch[position]
-        own, target = state.labels[node], np.int64(proposals[position].target)
-        size, mass = nodes.sizes[node], nodes.masses[node]
-        stale = state.awake[node]
-        if not stale and target != own:
-            gain = proposals[position].pull + _cost_of_staying(nodes, state, rules, node)
-            if target != ALONE:
-                other = state.totals[target]
-                gain -= _cost(rules, size, mass, other.size, other.mass, other.price)
-                stale = other.size + size > rules.limit
-            stale |= gain <= 0
-        if stale:
-            target, _ = _best_move(adjacency, nodes, state, rules, tally, node)
-            state.awake[node] = False
+        own, size, mass = state.labels[node], nodes.sizes[node], nodes.masses[node]
+        if len(proposals) and _still_good(nodes, state, rules, node, proposals[position]):
+            target = np.int64(proposals[position].target)
+        else:
+            if not len(proposals):
+                look_ahead(adjacency, state.labels, batch, position)
+            target, _ = _choose(adjacency, nodes, state, rules, tally, node)
         if target == own or (target == ALONE and opened == len(vacant)):
             continue
         if target == ALONE:
@@ -163,5 +187,18 @@ def commit_moves(
         state.labels[node] = target
         moved += 1
         for arc in range(np.uint64(adjacency.offsets[node]), np.uint64(adjacency.offsets[node + 1])):
-            state.awake[adjacency.neighbours[arc]] = True
+            state.holds[adjacency.neighbours[arc]] -= np.float32(2) * adjacency.weights[arc]
     return moved, opened
+
+
+@inlined
+def _still_good(nodes: Nodes, state: State, rules: Rules, node: int, proposal: Any) -> bool:
+    if proposal.target == state.labels[node]:
+        return True
+    gain = proposal.pull + _cost_of_staying(nodes, state, rules, node) + state.holds[node] - proposal.hold
+    if proposal.target == ALONE:
+        return gain > 0
+    other, size = state.totals[proposal.target], nodes.sizes[node]
+    return other.size + size <= rules.limit and gain > _cost(
+        rules, size, nodes.masses[node], other.size, other.mass, other.price
+    )

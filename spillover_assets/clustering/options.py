@@ -34,6 +34,11 @@ class ClusteringOptions:
     """What staying in their previous cluster is worth to a user, as a share of their edge weight. 0 starts afresh."""
     seed: int = 0
 
+    @property
+    def holds_cap(self) -> bool:
+        """Whether no cluster can exceed max_cluster_size."""
+        return self.max_cluster_size is not None and self.split and self.method != "louvain"
+
     def __post_init__(self) -> None:
         for name, known in (("method", get_args(Method)), ("effort", get_args(Effort))):
             value = getattr(self, name)

@@ -6,9 +6,9 @@ import numpy as np
 
 from spillover_assets.clustering.contraction import compact, contract
 from spillover_assets.clustering.graph import Array, Graph
-from spillover_assets.clustering.moves import Rules
+from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.quality import weight_inside
-from spillover_assets.clustering.sweeps import Mover, plain_nodes, visiting_order
+from spillover_assets.clustering.sweeps import Mover
 
 # The penalised score is not the gain of any objective, so moves can go round in circles.
 _MOST_SWEEPS = 32
@@ -29,7 +29,7 @@ def louvain(graph: Graph, rules: Rules, random: np.random.Generator, progress: C
     labels = np.arange(graph.nodes, dtype=np.int32)
     while True:
         progress(f"Moving {graph.nodes:,} nodes")
-        mover = Mover(graph, plain_nodes(graph, graph.degrees), visiting_order(graph.nodes, random))
+        mover = Mover(graph, Nodes(graph.sizes, graph.degrees), random)
         mover.settle(rules, _MOST_SWEEPS, _SETTLED)
         merged = compact(mover.labels)
         if merged.max() + 1 == graph.nodes:

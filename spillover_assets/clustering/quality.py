@@ -50,8 +50,9 @@ def measure(graph: Graph, labels: ArrayLike) -> Quality:
     )
 
 
-def weight_inside(graph: Graph, labels: Array, nodes: Array) -> Array:
-    """The edge weight of each of these nodes (uint32) to the others of its cluster."""
+def weight_inside(graph: Graph, labels: Array, nodes: Array | None = None) -> Array:
+    """The edge weight of each node, or each of these (uint32), to the others of its cluster."""
+    nodes = np.arange(graph.nodes, dtype=np.uint32) if nodes is None else nodes
     inside = np.empty(len(nodes))
     _weigh_inside(graph.adjacency, labels, nodes, inside)
     return inside

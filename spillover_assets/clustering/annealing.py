@@ -1,0 +1,84 @@
+"""Improves a clustering under a cap, on one level.
+
+Greedy moves stall once the good clusters are full. Here a cluster may overfill, but its seats then have a price, which
+rises until the members who gain least from it leave: an augmented Lagrangian. Meanwhile nodes accept small random
+losses, less with each sweep.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from spillover_assets.clustering.graph import Array, Graph
+from spillover_assets.clustering.moves import Rules
+from spillover_assets.clustering.options import ClusteringOptions
+from spillover_assets.clustering.quality import weight_inside
+from spillover_assets.clustering.sweeps import Mover
+
+_OVERFILL = 1.5
+_STIFFNESS = 0.3, 1.5  # at the first and the last sweep, in mean degrees for each cap of excess
+_PRICE_STEP = 0.7
+_COLDEST = 0.01
+_SWEEPS_PER_WAKE = 6
+_HEAT_EXPONENT = 0.6
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Containment, less a share of modularity's chance term, less `balance` × the average user's cluster ÷ the cap."""
+
+    cap: int
+    mean_degree: float
+    rules: Rules
+    """The two costs, in units of edge weight."""
+
+    @classmethod
+    def of(cls, graph: Graph, options: ClusteringOptions) -> "Objective":
+        users, total = int(graph.sizes[graph.degrees > 0].sum()), float(graph.degrees.sum())
+        cap = min(options.max_cluster_size or users, users)
+        # A tight cap already keeps clusters apart. With a loose one, only the chance term does.
+        chance = min(1.0, 2 * cap / users) * min(1.0, options.resolution) + max(0.0, options.resolution - 1)
+        return cls(cap, total / users, Rules(crowding=chance / total, size_cost=options.balance * total / users / cap))
+
+    def value(self, graph: Graph, labels: Array) -> float:
+        """In units of edge weight, up to a constant."""
+        costs = self.rules.crowding * np.square(np.bincount(labels, graph.degrees)).sum()
+        costs += self.rules.size_cost * np.square(np.bincount(labels, graph.sizes)).sum()
+        return float(weight_inside(graph, labels).sum() - costs) / 2
+
+    def heats(self, graph: Graph) -> Array:
+        """The scale of the losses that each node accepts: between its own edge weight and the average user's."""
+        outside = weight_inside(graph, np.zeros(graph.nodes, np.int32)) / self.mean_degree
+        return (self.mean_degree * np.minimum(outside**_HEAT_EXPONENT, 3 * outside)).astype(np.float32)
+
+
+def anneal(mover: Mover, objective: Objective, sweeps: int, temperature: float, random: np.random.Generator) -> None:
+    """Leaves clusters near the cap, on either side, and their prices in the mover's totals."""
+    for sweep in range(sweeps):
+        done = sweep / (sweeps - 1)
+        rules = _priced(objective, _STIFFNESS[0] ** (1 - done) * _STIFFNESS[1] ** done)
+        if sweep % _SWEEPS_PER_WAKE == 0:
+            mover.wake()
+        warmth = temperature * (1 - done) + _COLDEST * done
+        mover.sweep(rules._replace(temperature=warmth, salt=int(random.integers(1 << 62))))
+        excess = (mover.totals["size"] - objective.cap).astype(np.float32)
+        mover.totals["price"] = np.maximum(0, mover.totals["price"] + _PRICE_STEP * rules.stiffness * excess)
+
+
+def enforce_cap(mover: Mover, objective: Objective) -> None:
+    """Raises the cost of overfilling until no cluster does, then fills the seats that are left."""
+    for doubling in range(1, 24):
+        if mover.totals["size"].max() <= objective.cap:
+            break
+        mover.sweep(_priced(objective, _STIFFNESS[1] * 2**doubling))
+    mover.totals["price"] = 0
+    mover.wake()
+    mover.settle(objective.rules._replace(limit=objective.cap), sweeps=10, tolerance=1e-4)
+
+
+def _priced(objective: Objective, stiffness: float) -> Rules:
+    return objective.rules._replace(
+        limit=int(_OVERFILL * objective.cap) + 1,
+        threshold=float(objective.cap),
+        stiffness=stiffness * objective.mean_degree / objective.cap,
+    )

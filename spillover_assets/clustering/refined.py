@@ -1,0 +1,129 @@
+"""The default method: multilevel clustering that respects the cap while it optimises."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from spillover_assets.clustering.annealing import Objective, anneal, enforce_cap
+from spillover_assets.clustering.compiled import inlined, kernel
+from spillover_assets.clustering.graph import Adjacency, Array, Graph
+from spillover_assets.clustering.levels import LARGE, Level, coarsen
+from spillover_assets.clustering.moves import Nodes
+from spillover_assets.clustering.options import ClusteringOptions
+from spillover_assets.clustering.sweeps import Mover
+from spillover_assets.clustering.tally import look_ahead
+
+
+class Cycle(NamedTuple):
+    """One pass down to the coarsest level and back."""
+
+    sweeps: int
+    temperature: float
+
+
+_CYCLES = {
+    "low": [Cycle(6, 0.15)],
+    "normal": [Cycle(20, 0.45)],
+    "high": [Cycle(60, 0.6), Cycle(60, 0.45), Cycle(60, 0.3), Cycle(60, 0.2), Cycle(60, 0.1)],
+}
+
+
+def refined(
+    graph: Graph,
+    options: ClusteringOptions,
+    previous: Array | None,
+    random: np.random.Generator,
+    progress: Callable[[str], None],
+) -> Array:
+    """Labels under the cap, starting from the `previous` ones if there are any."""
+    objective = Objective.of(graph, options)
+    finest, labels = _start(graph, previous, options.inertia, objective)
+    cycles = _CYCLES[options.effort]
+    for number, cycle in enumerate(cycles, 1):
+        progress(f"Grouping {graph.nodes:,} users (cycle {number} of {len(cycles)})")
+        result = _uncoarsen(*coarsen(finest, labels, objective, random), objective, cycle, random, progress)
+        if number == 1 or _value(finest, objective, result) > _value(finest, objective, labels):
+            labels = result
+    return _separate_strangers(finest, labels)
+
+
+def _start(graph: Graph, previous: Array | None, inertia: float, objective: Objective) -> tuple[Level, Array | None]:
+    if previous is None or not inertia or not (known := (previous >= 0) & (graph.degrees > 0)).any():
+        return Level(graph, np.empty(0, np.int32), np.empty(0, np.float32)), None
+    homes = np.full(graph.nodes, -1, np.int32)
+    homes[known] = np.unique(previous[known], return_inverse=True)[1]
+    labels = np.where(known, homes, homes.max() + np.cumsum(~known, dtype=np.int32))
+    return Level(graph, homes, (inertia * graph.degrees).astype(np.float32)), labels
+
+
+def _uncoarsen(
+    levels: list[Level],
+    labels: Array,
+    objective: Objective,
+    cycle: Cycle,
+    random: np.random.Generator,
+    progress: Callable[[str], None],
+) -> Array:
+    """Anneals each level in turn, and frees it."""
+    prices = np.empty(0, np.float32)
+    while True:
+        level = levels.pop()
+        graph = level.graph
+        progress(f"Refining {graph.nodes:,} {'groups' if levels else 'users'}")
+        nodes = Nodes(graph.sizes, graph.degrees, objective.heats(graph), level.homes, level.loyalties)
+        mover = Mover(graph, nodes, random, labels)
+        mover.totals["price"][: len(prices)] = prices[: len(mover.totals)]
+        anneal(mover, objective, *_afford(cycle, graph), random)
+        if not levels:
+            enforce_cap(mover, objective)
+            return mover.labels
+        labels, prices = mover.labels[level.groups], mover.totals["price"]
+
+
+def _afford(cycle: Cycle, graph: Graph) -> Cycle:
+    """A large level gets as few as a third of the sweeps, and so less heat to lose."""
+    share = min(1.0, max(1 / 3, (LARGE / max(1, graph.edges)) ** 0.5))
+    return Cycle(max(3, round(cycle.sweeps * share)), cycle.temperature * share)
+
+
+def _value(level: Level, objective: Objective, labels: Array) -> float:
+    loyalty = level.loyalties[labels == level.homes].sum(dtype=np.float64) if len(level.homes) else 0.0
+    return objective.value(level.graph, labels) + float(loyalty)
+
+
+def _separate_strangers(level: Level, labels: Array) -> Array:
+    """Splits clusters into their connected parts, which gains power and loses nothing. Those at home stay together."""
+    nodes = np.arange(level.graph.nodes, dtype=np.uint32)
+    parents = nodes.astype(np.int32)
+    if len(level.homes):
+        at_home = np.flatnonzero(labels == level.homes)
+        _, first, home = np.unique(labels[at_home], return_index=True, return_inverse=True)
+        parents[at_home] = at_home[first][home]
+    _connect(level.graph.adjacency, labels, nodes, parents)
+    return parents
+
+
+@inlined
+def _root(parents: Array, node: int) -> int:
+    while parents[node] != node:
+        parents[node] = parents[parents[node]]
+        node = parents[node]
+    return node
+
+
+@kernel
+def _connect(adjacency: Adjacency, labels: Array, nodes: Array, parents: Array) -> None:
+    """Union-find over the edges inside clusters. Leaves each node's root in `parents`."""
+    for node in range(len(nodes)):
+        look_ahead(adjacency, labels, nodes, node)
+        root = _root(parents, node)
+        for arc in range(adjacency.offsets[node], adjacency.offsets[node + 1]):
+            other = np.int64(adjacency.neighbours[arc])
+            if other < node and labels[other] == labels[node]:
+                other = _root(parents, other)
+                if other < root:
+                    root, other = other, root
+                parents[other] = root
+    for node in range(len(nodes)):
+        parents[node] = parents[parents[node]]
