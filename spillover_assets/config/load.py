@@ -19,6 +19,7 @@ _WORDING = {
     "model_type": "this must be a mapping of keys to values.",
     "dict_type": "this must be a mapping of keys to values.",
     "tuple_type": "this must be a list, with a dash before each item.",
+    "string_pattern_mismatch": "write the time of day as 06:00.",
     "too_short": "this must not be empty.",
 }
 
@@ -40,6 +41,12 @@ def load_project(folder: Path) -> Project:
         raise _refusal(document, location, reason)
     project._folder = folder
     return project
+
+
+def folder_to_serve(folder: Path) -> Path:
+    """In a checkout of this package, which is no project itself, the demo."""
+    checkout = (folder / "workspace.yaml").exists() and (folder / "spillover_assets").is_dir()
+    return folder / "demo" if checkout and not (folder / FILE_NAME).exists() else folder
 
 
 def _optional() -> set[str]:

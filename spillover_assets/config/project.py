@@ -5,6 +5,7 @@ from datetime import date, datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
+from zlib import crc32
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
@@ -21,7 +22,7 @@ from spillover_assets.errors import SpilloverError, suggestion
 DAY = timedelta(days=1)
 WEEK = timedelta(days=7)
 MAX_YEARS = 40
-HISTORY_DAYS = 84
+HISTORY_DAYS = 56
 
 
 def days_between(first: date, last: date) -> list[date]:
@@ -41,6 +42,7 @@ class Project(Section):
     checks: CheckSettings = CheckSettings()
     metrics: dict[Name, Metric] = Field(default_factory=dict, max_length=500)
     experiments: dict[Name, Experiment] = Field(default_factory=dict, max_length=1000)
+    daily_run_at: str = Field("06:00", pattern=r"^([01]?[0-9]|2[0-3]):[0-5][0-9]$")
     memory_limit: str | None = None
     engine: Literal["duckdb", "spark"] = "duckdb"
     spark: SparkSettings | None = None
@@ -87,6 +89,13 @@ class Project(Section):
             raise SpilloverError(f'spillover.yaml has no experiment "{name}".{hint}')
         return self.experiments[name]
 
+    def slug(self, name: str) -> str:
+        """An experiment's name as it can stand in a file name or an asset key, and like no other's."""
+        alike = sum(other.casefold() == name.casefold() for other in self.experiments)
+        if re.fullmatch(r"[A-Za-z0-9_]{1,80}", name) and alike == 1:
+            return name
+        return f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:60].strip('_') or 'experiment'}_{crc32(name.encode()):08x}"
+
     def seed(self, name: str) -> str:
         return self.experiments[name].seed or name
 
@@ -114,9 +123,9 @@ class Project(Section):
         """The first and last day that a snapshot sees."""
         return snapshot - self.graph.window_days * DAY, snapshot - DAY
 
-    def snapshots(self) -> list[date]:
-        """Those whose window is over. One on the day after the project's end is made only for an experiment."""
-        dates = days_between(self.first_snapshot, self.last_day() + DAY)[::7]
+    def snapshots(self, until: date | None = None) -> list[date]:
+        """Those whose window is over, now or on `until`. One after the project's end is only for an experiment."""
+        dates = days_between(self.first_snapshot, (until or self.last_day()) + DAY)[::7]
         used = {self.snapshot_for(name) for name in self.experiments}
         return [day for day in dates if day <= (self.end or day) or day in used]
 
@@ -130,7 +139,7 @@ class Project(Section):
 
     def history_start(self, name: str) -> date:
         """The first day that an experiment's covariates may see."""
-        return max(self.start, self.experiments[name].start - HISTORY_DAYS * DAY)
+        return max(self.start, self.experiments[name].start - min(self.graph.window_days, HISTORY_DAYS) * DAY)
 
     def experiment_days(self, name: str) -> list[date]:
         """Those that are over."""

@@ -6,6 +6,7 @@ from statistics import median
 
 from spillover_assets.config.project import DAY, Project, days_between
 from spillover_assets.config.sources import Source
+from spillover_assets.errors import SpilloverError
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.survey import source_key
@@ -46,6 +47,15 @@ class Arrival:
             "GROUP BY source_key, file HAVING first < last"
         ):
             self._spans[row["source_key"]].append((row["first"], row["last"]))
+
+    def refuse_if_out_of_range(self) -> None:
+        """A mistyped year would otherwise empty the warehouse."""
+        first, last = self._project.start, self._project.last_day()
+        if self.first_seen <= self.last_seen and first <= last and not any(map(self.rows, days_between(first, last))):
+            raise SpilloverError(
+                f"No event falls between the project's start, {first}, and {last}. The sources run from "
+                f"{self.first_seen} to {self.last_seen}. Check start and end in spillover.yaml."
+            )
 
     def content(self, day: date) -> str:
         """Changes when the day's events do."""

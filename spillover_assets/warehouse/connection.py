@@ -12,7 +12,8 @@ from filelock import FileLock, Timeout
 
 from spillover_assets.config.project import Project
 from spillover_assets.errors import SpilloverError
-from spillover_assets.warehouse.engine import Engine, Progress
+from spillover_assets.files import replacing
+from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
 
 FILE_NAME = "warehouse.duckdb"
@@ -21,10 +22,6 @@ PATIENCE_SECONDS = 10.0
 
 _DEFAULT_MEMORY = 4e9
 _MEMORY_PER_THREAD = 125e6
-
-
-def _silent(text: str) -> None:
-    pass
 
 
 def warehouse_path(project: Project) -> Path:
@@ -47,13 +44,13 @@ def queued(path: Path, progress: Progress) -> Iterator[None]:
 
 
 @contextmanager
-def open_warehouse(project: Project, progress: Progress = _silent, create: bool = True) -> Iterator[Engine]:
+def open_warehouse(project: Project, progress: Progress = silent, create: bool = True) -> Iterator[Engine]:
     """The project's warehouse at the latest format. Without `create`, one that does not exist is an empty stand-in.
 
     Do not open it again inside the block: the second would wait for the first.
     """
     path = warehouse_path(project)
-    with queued(path.with_suffix(".lock"), progress), _explained(project):
+    with queued(path.with_suffix(".lock"), progress), faults_explained(project):
         if create and not path.exists():
             _create(path)
         connection = _connect_checked(path) if path.exists() else duckdb.connect()
@@ -67,13 +64,10 @@ def open_warehouse(project: Project, progress: Progress = _silent, create: bool 
 
 def _create(path: Path) -> None:
     """Under another name first, so that a process killed here leaves no half-made warehouse."""
-    draft = path.with_name(f"{path.name}.new")
-    for leftover in draft, Path(f"{draft}.wal"), Path(f"{path}.wal"):
-        leftover.unlink(missing_ok=True)
-    with duckdb.connect(draft) as connection:
+    Path(f"{path}.wal").unlink(missing_ok=True)
+    with replacing(path) as draft, duckdb.connect(draft) as connection:
         migrate(connection, 0)
         connection.execute("CHECKPOINT")
-    draft.replace(path)
 
 
 def _connect_checked(path: Path) -> duckdb.DuckDBPyConnection:
@@ -132,14 +126,19 @@ def _configure(connection: duckdb.DuckDBPyConnection, project: Project) -> None:
 
 
 def _out_of_space(text: str) -> bool:
-    return bool(re.search("No space left|Disk quota|File too large|not enough space|max_temp_directory_size", text))
+    return bool(
+        re.search("No space left|disk is full|Disk quota|File too large|not enough space|max_temp_directory_size", text)
+    )
 
 
 @contextmanager
-def _explained(project: Project) -> Iterator[None]:
+def faults_explained(project: Project) -> Iterator[None]:
+    """Turn a full disk or too little memory, whichever library met it, into a message."""
     try:
         yield
-    except (duckdb.Error, OSError, MemoryError) as error:
+    except SpilloverError:
+        raise
+    except Exception as error:
         safe = "Nothing was half-written"
         if _out_of_space(str(error)):
             raise SpilloverError(

@@ -21,6 +21,10 @@ Progress = Callable[[str], None]
 _BATCH_ROWS = 1_000_000
 
 
+def silent(text: str) -> None:
+    """Progress that goes nowhere."""
+
+
 class Engine:
     """SQL takes values as `$name` parameters: by keyword, or from `bind` where SQL is put together from parts."""
 

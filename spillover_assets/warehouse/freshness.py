@@ -10,6 +10,7 @@ from datetime import date
 from typing import Any, NamedTuple
 
 from spillover_assets.config.project import DAY, WEEK, Project, days_between
+from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.files import file_stamp
 from spillover_assets.warehouse.arrival import Arrival
 from spillover_assets.warehouse.digests import digest
@@ -166,12 +167,13 @@ class Freshness:
         metrics = [project.formulas, experiment.segments]
         analysis = [
             experiment.model_dump(include=_ANALYSIS_KEYS),
+            {metric: settings.direction for metric, settings in project.metrics.items()},
             project.checks.model_dump(include={"min_wgsr", "block_on"}),
         ]
         eve = experiment.start - DAY
         early = self.arrival.why_missing(eve) if self.arrival.frontier < eve >= project.start else None
         before = self._events(project.history_start(name), eve)
-        self._add(covariates, [metrics, analysis, project.graph.model_dump()], [assigned, *users, *before], early)
+        self._add(covariates, [metrics, project.graph.model_dump()], [assigned, *users, *before], early)
         hole = None
         for day in project.experiment_days(name):
             hole = hole or self.arrival.why_missing(day)
@@ -183,3 +185,17 @@ class Freshness:
             self._add(contained, project.spillover_behaviors(name), so_far, hole)
             self._add(readouts, analysis, [sums, contained, covariates, *so_far])
             self._add(interference, analysis, [readouts, contained])
+
+
+def current_assignment(engine: Engine, project: Project, name: str) -> Frozen:
+    """The stored assignment, if it is the one that the project file describes."""
+    freshness, partition = Freshness(engine, project), Partition("assignments", name)
+    freshness.refuse_edits([name])
+    if freshness.is_current(partition):
+        return freshness.frozen[name]
+    if name in freshness.frozen:
+        raise SpilloverError(f'The ramp of "{name}" has a step that is not assigned yet. Use spillover run first.')
+    if partition in freshness.waiting and freshness.stored:
+        earlier = " To assign now, set its snapshot to the date of one that exists."
+        raise SpilloverError(f'"{name}" has no assignment yet: {freshness.waiting[partition]}.{earlier}')
+    raise SpilloverError(f'"{name}" has no assignment yet. Use spillover run first.')

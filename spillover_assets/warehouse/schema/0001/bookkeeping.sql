@@ -7,5 +7,6 @@ CREATE TABLE bookkeeping.partitions (
 );
 
 CREATE TABLE bookkeeping.published (
-    fingerprint VARCHAR NOT NULL   -- What results.duckdb was last made from
+    file VARCHAR NOT NULL,         -- results.duckdb or a report
+    fingerprint VARCHAR NOT NULL   -- What it was last made from
 );

@@ -1,0 +1,1 @@
+"""The stages as Dagster assets, and the ways to run them."""

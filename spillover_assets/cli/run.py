@@ -1,0 +1,48 @@
+"""spillover run"""
+
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from spillover_assets.cli.options import AsJson, ProjectFolder
+from spillover_assets.cli.output import print_json, progress, warn
+
+if TYPE_CHECKING:
+    from spillover_assets.assets.runner import Done
+
+
+def command(
+    project: ProjectFolder = Path(),
+    through: Annotated[
+        datetime | None, typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="Use no events after this day.")
+    ] = None,
+    replace_assignment: Annotated[
+        list[str] | None,
+        typer.Option(metavar="EXPERIMENT", help="Discard this experiment's assignment and readouts, and draw afresh."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Materialise what is missing or stale, through Dagster."""
+    from spillover_assets.assets.runner import catch_up
+    from spillover_assets.config.load import load_project
+
+    def say(done: "Done") -> None:
+        if not as_json:
+            print(f"Made {done.step}", flush=True)
+        for warning in done.warnings:
+            warn(warning)
+
+    settings = load_project(project)
+    with progress("Looking for what is due") as update:
+        outcome = catch_up(settings, through.date() if through else None, update, replace_assignment or (), done=say)
+    for notice in outcome.notices:
+        warn(notice)
+    if as_json:
+        runs = [vars(done.step) | {"warnings": done.warnings} for done in outcome.done]
+        print_json({"runs": runs, "notices": outcome.notices})
+    elif not outcome.done:
+        print("Nothing to do: all that the data allows is up to date.")
+    elif any("report" in done.step.stages for done in outcome.done):
+        print(f"The tables are in {project / 'results.duckdb'}, and the reports in {project / 'reports'}.")

@@ -1,0 +1,41 @@
+"""spillover status"""
+
+from dataclasses import asdict
+from pathlib import Path
+
+from spillover_assets.cli.options import AsJson, ProjectFolder
+from spillover_assets.cli.output import print_json, print_table, progress
+
+
+def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
+    """Say what is done, stale or failing, and why. Changes nothing."""
+    from spillover_assets.assets.status import project_status
+    from spillover_assets.config.load import load_project
+    from spillover_assets.warehouse.scope import some
+
+    settings = load_project(project)
+    with progress("Comparing the warehouse with the files") as update:
+        status = project_status(settings, update)
+    if as_json:
+        print_json(asdict(status))
+        return
+    rows = [
+        (
+            state.experiment,
+            state.stage,
+            state.first,
+            state.last if state.partitions > 1 else None,
+            state.state,
+            state.reason,
+        )
+        for state in status.states
+    ]
+    print_table(["Experiment", "Stage", "From", "To", "State", "Why"], rows)
+    counts = (f"{count:,} {kind.removeprefix('rows_').replace('_', ' ')}" for kind, count in status.rows.items())
+    print(f"Rows: {', '.join(counts)}.")
+    if status.changed_files:
+        print(f"Files that are new, changed or gone since the last run: {some(status.changed_files)}.")
+    for finding in status.failed_checks:
+        print(f"Failed check {finding.check}: {finding.description}")
+    for problem in status.problems:
+        print(f"The next run will fail: {problem}")

@@ -1,0 +1,54 @@
+"""What the checks say of all that is stored, without running a stage."""
+
+from datetime import date
+
+from spillover_assets.config.project import Project
+from spillover_assets.warehouse import cluster_quality
+from spillover_assets.warehouse.arrival import Arrival
+from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.frozen import read_all
+from spillover_assets.warehouse.scope import Finding, Scope
+from spillover_assets.warehouse.stages import DAILY_STAGES, ONCE_STAGES, findings_of
+
+
+def _input_findings(engine: Engine, project: Project, first: date, last: date) -> list[Finding]:
+    days = tuple(day for day in Arrival(engine, project).days if first <= day <= last)
+    return findings_of(engine, "interactions", Scope(project, days=days)) if days else []
+
+
+def _snapshot_findings(engine: Engine, project: Project, snapshots: list[date] | None) -> list[Finding]:
+    rows = engine.read(f"FROM cluster_quality WHERE {engine.among('snapshot', snapshots)} ORDER BY snapshot")
+    return [finding for row in rows for finding in cluster_quality.findings(project, row)]
+
+
+def _last_days(engine: Engine, name: str) -> dict[str, date | None]:
+    sql = "SELECT stage, max(day) AS day FROM bookkeeping.partitions WHERE experiment = $name GROUP BY stage"
+    return {row["stage"]: row["day"] for row in engine.read(sql, name=name)}
+
+
+def _own_findings(engine: Engine, project: Project, name: str) -> list[Finding]:
+    last_days = _last_days(engine, name)
+    return [
+        finding
+        for stage in (*ONCE_STAGES, *DAILY_STAGES)
+        if stage in last_days
+        for finding in findings_of(engine, stage, Scope(project, name, tuple(filter(None, [last_days[stage]]))))
+    ]
+
+
+def experiment_findings(engine: Engine, project: Project, name: str) -> list[Finding]:
+    """Every check that bears on an experiment's latest readout: on its days' events, its snapshot and itself."""
+    frozen, last = read_all(engine).get(name), _last_days(engine, name).get("readouts")
+    return [
+        *(_input_findings(engine, project, project.history_start(name), last) if last else []),
+        *_snapshot_findings(engine, project, [frozen.snapshot] if frozen and frozen.snapshot else []),
+        *_own_findings(engine, project, name),
+    ]
+
+
+def standing_findings(engine: Engine, project: Project) -> list[Finding]:
+    return [
+        *_input_findings(engine, project, date.min, date.max),
+        *_snapshot_findings(engine, project, None),
+        *(finding for name in project.experiments for finding in _own_findings(engine, project, name)),
+    ]
