@@ -13,6 +13,7 @@ from filelock import FileLock, Timeout
 from spillover_assets.config.project import Project
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
+from spillover_assets.spark.storage import chosen_engine
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
 
@@ -57,7 +58,8 @@ def open_warehouse(project: Project, progress: Progress = silent, create: bool =
         try:
             _configure(connection, project)
             migrate(connection, stored_version(connection, str(path)))
-            yield Engine(connection, progress)
+            with chosen_engine(Engine(connection, progress), project, may_move=create) as engine:
+                yield engine
         finally:
             connection.close()
 

@@ -110,6 +110,12 @@ class Engine:
         batches = [function(rows.slice(start, _BATCH_ROWS)) for start in range(0, len(rows), _BATCH_ROWS)]
         return self.upload(pa.concat_tables([schema.empty_table(), *(batch.cast(schema) for batch in batches)]))
 
+    def read_files(self, verb: str, tasks: Sequence[tuple[str, Callable[["Engine"], None]]]) -> None:
+        """Run the task of each named file. A task must pickle, and may `write` and `insert` but sees no table."""
+        for number, (label, task) in enumerate(tasks, start=1):
+            self.progress(f"{verb} {label} ({number} of {len(tasks)})")
+            task(self)
+
     def drop(self, *names: str) -> None:
         """Free scratch tables."""
         for name in names:

@@ -6,6 +6,7 @@ Days are compared by content, so a file that is touched, moved or appended to ma
 import os
 from dataclasses import dataclass
 from datetime import date
+from functools import partial
 from pathlib import Path
 
 from spillover_assets.config.project import DAY, Project, days_between
@@ -70,9 +71,8 @@ def survey(engine: Engine, project: Project, files: list[SourceFile]) -> list[st
         touched.setdefault(key, set()).update(_days_with_ids(engine, key, label))
         for table in _FILE_TABLES:
             engine.delete(table, source_key=[key], file=[label])
-    for number, file in enumerate(fresh, start=1):
-        engine.progress(f"Reading {file.label} ({number} of {len(fresh)})")
-        _record(engine, project, file)
+    engine.read_files("Reading", [(file.label, partial(_record, project.timezone, file)) for file in fresh])
+    for file in fresh:
         if file.source.columns.event_id:
             touched.setdefault(file.source_key, set()).update(_days_with_ids(engine, file.source_key, file.label))
     for key, days in touched.items():
@@ -86,11 +86,11 @@ def refuse_if_changed(file: SourceFile) -> None:
         raise SpilloverError(f"{file.label} changed while it was being read. Run again once it is complete.")
 
 
-def _record(engine: Engine, project: Project, file: SourceFile) -> None:
+def _record(timezone: str, file: SourceFile, engine: Engine) -> None:
     from spillover_assets.sources.events import open_events
 
     key = f"{engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file"
-    with open_events(engine.connection, file.path, file.source, project.timezone, file.label) as events:
+    with open_events(engine.connection, file.path, file.source, timezone, file.label) as events:
         days = engine.read_arrow(f"""
             SELECT {key}, CASE WHEN reason IS NULL THEN day END AS day,
                 CASE WHEN reason IS NULL THEN behavior END AS behavior,
@@ -103,10 +103,10 @@ def _record(engine: Engine, project: Project, file: SourceFile) -> None:
             rejected = events.rejected()
             engine.write("rejected_rows", rejected, source_key=file.source_key, file=file.label)
         if file.source.columns.event_id:
-            engine.execute(f"""
-                INSERT INTO bookkeeping.event_ids BY NAME
-                SELECT {key}, day, event_id FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL
-            """)
+            engine.insert(
+                "bookkeeping.event_ids",
+                f"SELECT {key}, day, event_id FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL",
+            )
     refuse_if_changed(file)
     engine.write("bookkeeping.files", [{"source_key": file.source_key, "file": file.label, "stamp": file.stamp}])
 
@@ -120,14 +120,13 @@ def _find_redeliveries(engine: Engine, key: str, changed: set[date]) -> None:
     """Which ids also came on an earlier day, for all the days that the changed ones can affect."""
     days = sorted({day for first in changed for day in days_between(first, first + REDELIVERY_DAYS * DAY)})
     engine.delete("bookkeeping.redelivered", source_key=[key], day=days)
-    engine.execute(
+    again = engine.query(
         f"""
-        INSERT INTO bookkeeping.redelivered BY NAME
         SELECT DISTINCT source_key, day, event_id FROM bookkeeping.event_ids AS later
         WHERE source_key = $key AND day BETWEEN $first AND $last AND {engine.among("day", days)} AND EXISTS (
-            FROM bookkeeping.event_ids AS earlier
+            SELECT 1 FROM bookkeeping.event_ids AS earlier
             WHERE earlier.source_key = $key AND earlier.day BETWEEN $earliest AND $last
-                AND earlier.event_id = later.event_id AND later.day - earlier.day BETWEEN 1 AND {REDELIVERY_DAYS}
+                AND earlier.event_id = later.event_id AND earlier.day BETWEEN later.day - {REDELIVERY_DAYS} AND later.day - 1
         )
         """,
         key=key,
@@ -135,3 +134,4 @@ def _find_redeliveries(engine: Engine, key: str, changed: set[date]) -> None:
         last=days[-1],
         earliest=days[0] - REDELIVERY_DAYS * DAY,
     )
+    engine.write("bookkeeping.redelivered", again)
