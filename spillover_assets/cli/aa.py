@@ -68,6 +68,6 @@ def _cells(row: dict[str, Any], rate: str) -> list[Any]:
 def _doubt(row: dict[str, Any], runs: int, alpha: float | None) -> str | None:
     if row["runs"] < 0.95 * runs:
         return f"only {row['runs']:,} of {runs:,} draws gave figures. The metric is too rare, or the units too few."
-    if alpha and row["false_positive_rate"] > alpha + WARNING_STD_ERRORS * math.sqrt(alpha * (1 - alpha) / runs):
+    if alpha and row["false_positive_rate"] > alpha + max(WARNING_STD_ERRORS * math.sqrt(alpha / runs), 0.3 * alpha):
         return f"more false positives than {alpha:.0%}. Winsorize the metric, or use equal arms or smaller clusters."
     return None

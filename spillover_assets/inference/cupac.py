@@ -6,6 +6,8 @@ from numpy.typing import NDArray
 from spillover_assets.inference.estimate import Floats, linearise
 
 FOLDS = 5
+# Shrinks every slope but the first, as this many more buckets that showed no relation would.
+RIDGE_BUCKETS = 3
 # A tree's mean prediction depends on how noisy its inputs are, so on bucket size. Between unequal arms that is bias.
 LARGEST_SIZE_RATIO_FOR_TREES = 1.5
 
@@ -40,7 +42,8 @@ def _linear_predictions(
     scale[scale == 0] = np.inf
     inputs = inputs / scale
     seen = (inputs * training[:, :, None]).transpose(0, 2, 1)
-    slopes = np.linalg.solve(seen @ inputs + 1e-8 * np.eye(len(scale)), (seen @ outcome)[:, :, None])[:, :, 0]
+    ridge = np.diag([1e-8] + [RIDGE_BUCKETS / len(control)] * (len(scale) - 1))
+    slopes = np.linalg.solve(seen @ inputs + ridge, (seen @ outcome)[:, :, None])[:, :, 0]
     return slopes @ (covariates / scale).T
 
 

@@ -21,6 +21,7 @@ TOO_FEW_BUCKETS = "too_few_buckets"
 ZERO_DENOMINATOR = "zero_denominator"
 NO_VARIANCE = "no_variance"
 NOT_FINITE = "not_finite"
+BLOCKED = "blocked"
 
 FEW_BUCKETS = 10
 # Differences smaller than this share of the values are what floating-point sums leave behind.
@@ -182,7 +183,7 @@ def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Float
     if np.abs(residuals).sum() <= ROUNDING * np.abs(outcome).sum():
         return None
     spread = np.abs(denominator * scale * scale)
-    residuals = residuals / np.sqrt(_kept_variance(left, right, spread))
+    residuals = residuals * np.sqrt(_unevenness(shares, arms) / _kept_variance(left, right, spread))
     effect_weights = level_weights[:, 1] - level_weights[:, 0]
     effect_errors = effect_weights * residuals
     # Both levels stand at the covariates' pooled mean, whose own error cancels in the effect but not in a level.
@@ -207,6 +208,15 @@ def _kept_variance(left: Floats, right: Floats, spread: Floats) -> Floats:
     leverage = (left * right).sum(axis=1)
     fitted = ((left @ (right.T @ (right * spread[:, None]))) * left).sum(axis=1)
     return np.clip(1 - 2 * leverage + fitted / np.where(spread == 0, np.inf, spread), 0.01, 1)
+
+
+def _unevenness(shares: Floats, arms: Floats) -> Floats:
+    """The jackknife's further weight on buckets that are larger than their arm's mean. It is 1 for equal buckets.
+
+    A large bucket holds large clusters, whose variance grows faster than their size.
+    """
+    buckets = arms @ np.count_nonzero(shares, axis=0)
+    return (1 - 1 / buckets) / np.maximum(1 - shares.sum(axis=1), 0.01)
 
 
 def _figures(fit: _Fit, raw_variance: float, alpha: float) -> Estimate:

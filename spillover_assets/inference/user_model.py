@@ -1,7 +1,7 @@
 """A predictor that learns from users: ridge regression, cross-fitted by cluster and blind to arms.
 
-A cluster's prediction comes from outcomes in other folds, so it cannot depend on that cluster's arm and takes away
-none of a real effect. The model is linear in its features, so a bucket's prediction needs only their sums.
+A cluster's slopes come from outcomes in other folds, so they cannot depend on that cluster's arm.
+The model is linear in its features, so a bucket's prediction needs only their sums.
 """
 
 from dataclasses import dataclass
@@ -19,6 +19,8 @@ PENALTIES = (0.001, 0.01, 0.1, 1.0, 10.0, 1e4)
 # The variance of an effect comes from clusters' summed errors, but there are far more users to learn from.
 CLUSTER_WEIGHTS = (0.0, 0.2, 0.7)
 UNPENALISED = 1e-6
+# Choosing settings by clusters' totals takes about 1.5 / effective clusters of a real effect for noise.
+FEWEST_EFFECTIVE_CLUSTERS = 25
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,7 @@ class UserModel:
         self._scale = np.where(spread > 1e-10 * np.abs(self._centre), spread, np.inf)
         standard = (features - self._centre) / self._scale
         _, first, numbers = np.unique(clusters, return_index=True, return_inverse=True)
+        self._enough_clusters = users**2 >= FEWEST_EFFECTIVE_CLUSTERS * (np.bincount(numbers) ** 2).sum()
         self._to_clusters = csr_array((np.ones(users), (numbers, np.arange(users))))
         cluster_sums = self._to_clusters @ standard
         self._user_rows = [np.flatnonzero(folds == fold) for fold in range(FOLDS)]
@@ -78,7 +81,8 @@ class UserModel:
         agreement = (slopes * by_cluster).sum(axis=(1, 2))
         size = ((self._cluster_grams @ slopes[..., None])[..., 0] * slopes).sum(axis=(1, 2))
         explained = np.maximum(agreement, 0) ** 2 / np.where(size > 0, size, np.inf)
-        return Predictor(self._blended(slopes[np.argmax(explained)], totals) / self._scale, self._centre)
+        best = slopes[np.argmax(explained)] * self._enough_clusters
+        return Predictor(self._blended(best, totals) / self._scale, self._centre)
 
     def _blended(self, slopes: Floats, totals: Floats) -> Floats:
         """The best mix of the model and the first feature alone, so that the model never does worse than CUPED."""

@@ -16,9 +16,6 @@ from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.user_metrics import capped, event_amount, measures_of
 
-LONGEST_HISTORY = 56
-"""In days. A user's active days are the bits of one BIGINT."""
-
 ANY_EVENT = Measure("count", None)
 
 Features = dict[str, str]
@@ -30,7 +27,9 @@ def is_unbounded(measure: Measure) -> bool:
 
 
 class UserHistory:
-    """The features of `members`, a relation with `user_id` and `unit_size`, from the days `first` to `last`.
+    """The features of `members`, a relation with `user_id` and `unit_size`, from the days of `window`.
+
+    A user's active days are the bits of one BIGINT, so the window has at most 63.
 
     `behaviors` are counted for every metric. Features are expressions over `table`, which has the members' columns.
     """

@@ -1,68 +1,93 @@
 """Each arm against control, by every method and in every segment, cumulative from the experiment's start."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
 
+import numpy as np
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.inference.corrections import GUARDRAIL, correct, verdict
-from spillover_assets.inference.estimate import NOT_YET, Estimate
-from spillover_assets.inference.methods import METHODS, read_out
+from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Estimate
+from spillover_assets.inference.methods import METHODS, Sums, read_out
+from spillover_assets.warehouse.containment import observed_wgsr
 from spillover_assets.warehouse.engine import Engine, Row
 from spillover_assets.warehouse.frozen import read_frozen
-from spillover_assets.warehouse.readouts_sums import EVERYONE, ArmBuckets, MetricSums, sample_outcomes
+from spillover_assets.warehouse.readouts_sums import EVERYONE, ArmBuckets, MetricSums, Segment, sample_outcomes
 from spillover_assets.warehouse.scope import Finding, Scope, some
 
 TABLES = ("readouts", "segment_readouts", "verdicts")
 CHECKS = {"guardrails": "No guardrail metric is significantly worse than control."}
+
+_REPEATED = ("experiment", "day", "design", "metric", "arm", "method", "p_value")
 
 
 def write(engine: Engine, scope: Scope) -> None:
     overall: list[Row] = []
     with threadpool_limits(1):  # the last digits of a product of matrices depend on its threads
         for design, arms in read_frozen(engine, scope.name).designs.items():
-            outcomes = sample_outcomes(engine, scope, design)
+            outcomes, blocked = sample_outcomes(engine, scope, design), _blocked_days(engine, scope, design)
             for metric in scope.project.formulas:
                 engine.progress(f"Readouts of {metric} in {scope.name}")
-                sums, by_segment = MetricSums(engine, scope, design, metric), []
+                sums = MetricSums(engine, scope, design, metric)
+                key = {"experiment": scope.name, "design": design, "metric": metric}
+                by_segment: list[Row] = []
                 for day in scope.days:
-                    key = {"experiment": scope.name, "day": day, "design": design, "metric": metric}
-                    for segment, buckets in sums.on(day, outcomes[day][metric] if outcomes else None):
-                        rows = _compare_arms(scope, key, list(arms), buckets, every_method=segment == EVERYONE)
-                        if segment == EVERYONE:
-                            overall += rows
-                        else:
-                            by_segment += [row | {"attribute": segment[0], "segment": segment[1]} for row in rows]
-                engine.write("segment_readouts", list(_corrected_segments(scope, by_segment)))
+                    segments = sums.on(day, outcomes[day][metric] if outcomes else None)
+                    comparison = _Comparison(scope, key | {"day": day}, list(arms), blocked.get(day))
+                    overall += comparison.rows(segments.pop(EVERYONE), METHODS)
+                    by_segment += comparison.segment_rows(segments)
+                engine.write("segment_readouts", by_segment)
     engine.write("readouts", overall)
     engine.write("verdicts", list(_verdicts(scope, overall)))
 
 
-def _compare_arms(scope: Scope, key: Row, arms: list[str], buckets: ArmBuckets, every_method: bool) -> Iterator[Row]:
-    experiment, needed = scope.experiment, scope.project.formulas[key["metric"]].days_needed
-    day_number = (key["day"] - experiment.start).days + 1
-    for arm in arms[1:]:
-        pair = (buckets.arms == arm) | (buckets.arms == arms[0])
-        sums, treated = buckets.sums.take(pair), buckets.arms[pair] == arm
-        users = {"control_users": int(sums.users[~treated].sum()), "treatment_users": int(sums.users[treated].sum())}
-        for method in METHODS if every_method else (experiment.headline,):
-            if day_number < needed:
-                estimate = Estimate(NOT_YET, f"This metric has no value before day {needed}.")
-            else:
-                look = day_number - needed + 1
-                estimate = read_out(sums, treated, method, experiment.alpha, look, experiment.cupac_model == "trees")
-            yield (
-                key | {"arm": arm, "method": method, "headline": method == experiment.headline} | vars(estimate) | users
-            )
+def _blocked_days(engine: Engine, scope: Scope, design: str) -> dict[date, str]:
+    """With the reason for each."""
+    findings = {day: observed_wgsr(engine, scope, day) for day in scope.days if design == "cluster"}
+    return {day: finding.description for day, finding in findings.items() if finding.blocks(scope.project)}
 
 
-def _corrected_segments(scope: Scope, rows: list[Row]) -> Iterator[Row]:
-    """One metric's segments and arms are one family, since whoever slices a readout looks at all the slices."""
-    for _, group in groupby(rows, key=lambda row: row["day"]):
-        family = list(group)
-        corrected = correct([row["p_value"] for row in family], ["segment"] * len(family), scope.experiment.correction)
-        yield from (row | {"corrected_p_value": p_value} for row, p_value in zip(family, corrected, strict=True))
+@dataclass(frozen=True)
+class _Comparison:
+    """Of one metric, in one design, on one day. Control is the first of `arms`."""
+
+    scope: Scope
+    key: Row
+    arms: list[str]
+    why_blocked: str | None
+
+    def rows(self, buckets: ArmBuckets, methods: Sequence[str]) -> Iterator[Row]:
+        control, *others = self.arms
+        for arm in others:
+            pair = (buckets.arms == arm) | (buckets.arms == control)
+            sums, treated = buckets.sums.take(pair), buckets.arms[pair] == arm
+            users = {"control_users": int(sums.users @ ~treated), "treatment_users": int(sums.users @ treated)}
+            for method in methods:
+                names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
+                yield self.key | names | vars(self._estimate(sums, treated, method)) | users
+
+    def segment_rows(self, segments: dict[Segment, ArmBuckets]) -> list[Row]:
+        """All segments and arms are one family, since whoever slices a readout looks at all the slices."""
+        experiment = self.scope.experiment
+        rows = [
+            row | {"attribute": attribute, "segment": segment}
+            for (attribute, segment), buckets in segments.items()
+            for row in self.rows(buckets, [experiment.headline])
+        ]
+        corrected = correct([row["p_value"] for row in rows], ["segment"] * len(rows), experiment.correction)
+        return [row | {"corrected_p_value": p_value} for row, p_value in zip(rows, corrected, strict=True)]
+
+    def _estimate(self, sums: Sums, treated: NDArray[np.bool_], method: str) -> Estimate:
+        experiment, needed = self.scope.experiment, self.scope.project.formulas[self.key["metric"]].days_needed
+        look = (self.key["day"] - experiment.start).days + 2 - needed
+        if look < 1:
+            return Estimate(NOT_YET, f"This metric has no value before day {needed}.")
+        if self.why_blocked:
+            return Estimate(BLOCKED, self.why_blocked)
+        return read_out(sums, treated, method, experiment.alpha, look, experiment.cupac_model == "trees")
 
 
 def _verdicts(scope: Scope, readouts: list[Row]) -> Iterator[Row]:
@@ -80,9 +105,7 @@ def _verdicts(scope: Scope, readouts: list[Row]) -> Iterator[Row]:
         for row, role, p_value, always_valid in zip(rows, their_roles, fixed, always, strict=True):
             good = 1 if scope.project.metrics[row["metric"]].direction == "up" else -1
             gain = row["effect"] and row["effect"] * good
-            yield {
-                name: row[name] for name in ("experiment", "day", "design", "metric", "arm", "method", "p_value")
-            } | {
+            yield {name: row[name] for name in _REPEATED} | {
                 "role": role,
                 "correction": "none" if role == GUARDRAIL else experiment.correction,
                 "corrected_p_value": p_value,

@@ -1,6 +1,5 @@
 """Joins a day's bucket sums to their covariates."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import date
 
@@ -71,8 +70,8 @@ class MetricSums:
     def _read(self, sql: str, **values: date) -> pa.Table:
         return self._engine.read_arrow(sql, **self._key, **values)
 
-    def on(self, day: date, outcomes: tuple[Floats, Floats] | None) -> Iterator[tuple[Segment, ArmBuckets]]:
-        """All users first, even with no bucket, then each segment. `outcomes` are the sample's."""
+    def on(self, day: date, outcomes: tuple[Floats, Floats] | None) -> dict[Segment, ArmBuckets]:
+        """`EVERYONE`, even with no bucket, and each segment. `outcomes` are the sample's."""
         figures = "arm, bucket, numerator, denominator, users"
         rows = self._read(
             f"""
@@ -94,8 +93,10 @@ class MetricSums:
         ):
             positions.setdefault(segment, []).append(position)
         arms = np.array(rows["arm"].to_pylist(), dtype=object)
-        for segment, its_rows in positions.items():
-            yield segment, ArmBuckets(sums.take(np.array(its_rows, dtype=np.intp)), arms[its_rows])
+        return {
+            segment: ArmBuckets(sums.take(np.array(its_rows, dtype=np.intp)), arms[its_rows])
+            for segment, its_rows in positions.items()
+        }
 
 
 def _joined_keys(rows: pa.Table) -> pa.ChunkedArray:

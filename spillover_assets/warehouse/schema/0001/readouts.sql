@@ -64,7 +64,7 @@ CREATE TABLE readouts (
     relative_ci_high DOUBLE,       -- The other end
     variance_reduction DOUBLE,     -- Share of dim's variance that the method removed
     headline BOOLEAN NOT NULL,     -- The method to decide on
-    status VARCHAR NOT NULL,       -- ok, not_yet, too_few_buckets, zero_denominator, no_variance or not_finite
+    status VARCHAR NOT NULL,       -- ok, not_yet, blocked, too_few_buckets, zero_denominator, no_variance or not_finite
     note VARCHAR,                  -- The reason in words, or a warning
     control_mean DOUBLE,           -- Control's level, adjusted by the method
     treatment_mean DOUBLE,         -- This arm's level, adjusted by the method
