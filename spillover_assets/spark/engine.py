@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from datetime import date
 from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -126,11 +127,12 @@ class SparkEngine(Engine):
         return name
 
     def _frame(self, sql: str, values: dict[str, Any]) -> "DataFrame":
-        session, arguments = self.session, self.parameters(sql, values)
+        session = self.session
         with failures_explained():
             for table in set(re.findall(r"\b(?:FROM|JOIN)\s+([\w.]+)", sql)):
                 if table in self._scratch or table in parquet.PARTITION_COLUMNS:
                     self._view(table)
+            arguments = {name: _argument(value) for name, value in self.parameters(sql, values).items()}
             return session.sql(_in_spark_dialect(sql), arguments)
 
     def _view(self, table: str) -> None:
@@ -159,6 +161,13 @@ class SparkEngine(Engine):
 def _in_spark_dialect(sql: str) -> str:
     """Users' text is only ever in parameters, so these cannot touch it."""
     return re.sub(r"\$(?=\w)", ":", sql).replace("AS VARCHAR)", "AS STRING)").replace("bookkeeping.", "bookkeeping_")
+
+
+def _argument(value: Any) -> Any:
+    """pyspark's own conversion of a date fails before the year 1000."""
+    from pyspark.sql.functions import expr
+
+    return expr(f"DATE '{value.isoformat()}'") if type(value) is date else value
 
 
 def _mapped(

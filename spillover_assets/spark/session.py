@@ -103,7 +103,7 @@ def failures_explained() -> Iterator[None]:
 def _cause(error: Exception) -> str:
     """The last exception that a trace names."""
     named = re.findall(r"^(?:Caused by: |: )?([\w.$]*(?:Error|Exception)\b.*)$", str(error), re.MULTILINE)
-    return (named[-1] if named else str(error).strip().partition("\n")[0])[:400].rstrip(". ") + "."
+    return (named[-1] if named else str(error).strip().partition("\n")[0] or repr(error))[:400].rstrip(". ") + "."
 
 
 def collect(items: "RDD[Any]", function: Callable[[Any], Any]) -> list[Any]:
