@@ -6,6 +6,7 @@ losses, less with each sweep.
 """
 
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
@@ -13,14 +14,25 @@ from spillover_assets.clustering.graph import Array, Graph
 from spillover_assets.clustering.moves import Rules
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.clustering.quality import weight_inside
-from spillover_assets.clustering.sweeps import Mover
 
 _OVERFILL = 1.5
 _STIFFNESS = 0.3, 1.5  # at the first and the last sweep, in mean degrees for each cap of excess
 _PRICE_STEP = 0.7
-_COLDEST = 0.01
-_SWEEPS_PER_WAKE = 6
-_HEAT_EXPONENT = 0.6
+_COLDEST = 0.015
+_SWEEPS_PER_WAKE = 7
+_HEAT_EXPONENT = 0.8
+
+
+class Sweeper(Protocol):
+    """Whatever moves nodes: sweeps.Mover, or one that works on many machines."""
+
+    totals: Array
+
+    def wake(self) -> None: ...
+
+    def sweep(self, rules: Rules) -> int: ...
+
+    def settle(self, rules: Rules, sweeps: int, tolerance: float = 0.0) -> None: ...
 
 
 @dataclass(frozen=True)
@@ -46,13 +58,17 @@ class Objective:
         costs += self.rules.size_cost * np.square(np.bincount(labels, graph.sizes)).sum()
         return float(weight_inside(graph, labels).sum() - costs) / 2
 
-    def heats(self, graph: Graph) -> Array:
-        """The scale of the losses that each node accepts: between its own edge weight and the average user's."""
-        outside = weight_inside(graph, np.zeros(graph.nodes, np.int32)) / self.mean_degree
-        return (self.mean_degree * np.minimum(outside**_HEAT_EXPONENT, 3 * outside)).astype(np.float32)
+    def heats(self, graph: Graph, labels: Array) -> Array:
+        """The scale of the losses that each node accepts: nearly the weight that it would have in its cluster."""
+        outside, inside = weight_inside(graph, np.zeros(graph.nodes, np.int32)), weight_inside(graph, labels).sum()
+        if not inside:
+            return np.zeros(graph.nodes, np.float32)
+        contained = self.mean_degree * (graph.degrees.sum() - outside.sum() + inside) / graph.degrees.sum()
+        relative = outside * (inside / outside.sum() / contained)
+        return (contained * np.minimum(relative**_HEAT_EXPONENT, 3 * relative)).astype(np.float32)
 
 
-def anneal(mover: Mover, objective: Objective, sweeps: int, temperature: float, random: np.random.Generator) -> None:
+def anneal(mover: Sweeper, objective: Objective, sweeps: int, temperature: float, random: np.random.Generator) -> None:
     """Leaves clusters near the cap, on either side, and their prices in the mover's totals."""
     for sweep in range(sweeps):
         done = sweep / (sweeps - 1)
@@ -65,7 +81,7 @@ def anneal(mover: Mover, objective: Objective, sweeps: int, temperature: float, 
         mover.totals["price"] = np.maximum(0, mover.totals["price"] + _PRICE_STEP * rules.stiffness * excess)
 
 
-def enforce_cap(mover: Mover, objective: Objective) -> None:
+def enforce_cap(mover: Sweeper, objective: Objective) -> None:
     """Raises the cost of overfilling until no cluster does, then fills the seats that are left."""
     for doubling in range(1, 24):
         if mover.totals["size"].max() <= objective.cap:

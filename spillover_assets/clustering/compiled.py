@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numba
@@ -10,12 +11,12 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-# Kernels never allocate. That spares them reference counts, halves their compile time, and leaves large arrays to
+# Kernels never allocate. That spares them reference counts, shortens their compile time, and leaves large arrays to
 # NumPy, which asks the system for huge pages.
-kernel: Callable[..., Any] = numba.njit(cache=True, nogil=True, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
-inlined: Callable[..., Any] = numba.njit(
-    forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
-)
+_jit: Callable[..., Any] = partial(numba.njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
+kernel = _jit(cache=True, nogil=True)
+inlined = _jit(forceinline=True, no_cpython_wrapper=True)
+"""A part of a kernel. Numba's cache watches only the kernel's own file: after editing a part elsewhere, touch that."""
 
 
 def _prefetch(_typing: Any, array: Any, index: Any) -> Any:

@@ -83,8 +83,11 @@ def _number_users(a: pd.Series, b: pd.Series) -> tuple[pd.Index, Array, Array]:
         # A common numeric type could round large ids.
         first_ids, second_ids = first_ids.astype(object), second_ids.astype(object)
     users = _sorted(first_ids.append(second_ids).unique())
-    numbers = users.get_indexer(first_ids).astype(np.int32), users.get_indexer(second_ids).astype(np.int32)
-    return users, numbers[0][first], numbers[1][second]
+    return (
+        users,
+        users.get_indexer(first_ids).astype(np.int32)[first],
+        users.get_indexer(second_ids).astype(np.int32)[second],
+    )
 
 
 def _distinct(column: pd.Series) -> tuple[Array, pd.Index]:

@@ -11,8 +11,9 @@ from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.sweeps import Mover
 
 _FIRST_LIMIT, _GROWTH = 16, 8
-_SWEEPS = 2
-_LARGE_SWEEPS = 4
+_GROUPS_PER_CLUSTER = 4
+_LEAST_SHRINKAGE = 0.05
+_SWEEPS, _LARGE_SWEEPS, _SETTLED = 2, 4, 0.02
 LARGE = 1_000_000
 """Edges from which a level costs enough time and memory to economise."""
 
@@ -35,18 +36,22 @@ def coarsen(
     total = float(finest.graph.degrees.sum())
     rules = objective.rules._replace(crowding=max(1 / total, objective.rules.crowding), published=True)
     limit = _FIRST_LIMIT * (_GROWTH**2 if finest.graph.edges > LARGE else 1)
-    limit = min(limit, max(2, objective.cap // 4))
+    largest = max(2, objective.cap // _GROUPS_PER_CLUSTER)
     while True:
-        level = levels[-1]
-        groups = _group(level, labels, rules._replace(limit=min(limit, objective.cap)), random)
-        merged = level.graph.nodes - int(groups.max()) - 1
-        if merged > 0.05 * np.count_nonzero(np.diff(level.graph.adjacency.offsets)):
+        graph = levels[-1].graph
+        groups = _group(levels[-1], labels, rules._replace(limit=min(limit, largest)), random)
+        if graph.nodes - groups.max() - 1 > _LEAST_SHRINKAGE * np.count_nonzero(np.diff(graph.adjacency.offsets)):
             labels = None if labels is None else _of_groups(labels, groups)
             _add_level(levels, groups)
-        elif limit >= objective.cap:
-            break
+        elif limit >= largest:
+            return levels, _first_labels(graph, objective, random) if labels is None else labels
         limit *= _GROWTH
-    return levels, np.arange(levels[-1].graph.nodes, dtype=np.int32) if labels is None else labels
+
+
+def _first_labels(graph: Graph, objective: Objective, random: np.random.Generator) -> Array:
+    mover = Mover(graph, Nodes(graph.sizes, graph.degrees), random)
+    mover.settle(objective.rules._replace(limit=objective.cap), _LARGE_SWEEPS, _SETTLED)
+    return mover.labels
 
 
 def _group(level: Level, labels: Array | None, rules: Rules, random: np.random.Generator) -> Array:
@@ -56,7 +61,7 @@ def _group(level: Level, labels: Array | None, rules: Rules, random: np.random.G
         regions = labels.astype(np.int64) << 32 | (level.homes + 1 if len(level.homes) else 0)
         nodes = nodes._replace(regions=np.unique(regions, return_inverse=True)[1].astype(np.int32))
     mover = Mover(level.graph, nodes, random)
-    mover.settle(rules, _LARGE_SWEEPS if level.graph.edges > LARGE else _SWEEPS, 0.02)
+    mover.settle(rules, _LARGE_SWEEPS if level.graph.edges > LARGE else _SWEEPS, _SETTLED)
     return compact(mover.labels)
 
 

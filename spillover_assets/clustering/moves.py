@@ -18,6 +18,7 @@ PROPOSAL = np.dtype([("target", np.int32), ("pull", np.float32), ("hold", np.flo
 
 # Single precision must not turn a tie into a gain.
 _TOLERANCE = 1e-6
+_TIE_BREAK = 0.1
 
 
 class Rules(NamedTuple):
@@ -93,7 +94,7 @@ def _cost_of_staying(nodes: Nodes, state: State, rules: Rules, node: int) -> flo
 @inlined
 def _choose(
     adjacency: Adjacency, nodes: Nodes, state: State, rules: Rules, tally: Tally, node: int
-) -> tuple[int, float]:
+) -> tuple[Any, float]:
     """The node's best cluster and its pull. Sets the hold that the node will have there."""
     own, size, mass = np.int64(state.labels[node]), nodes.sizes[node], nodes.masses[node]
     mask = slot_mask(adjacency.offsets[node + 1] - adjacency.offsets[node] + 1)
@@ -102,6 +103,7 @@ def _choose(
         used = add_weight(tally, mask, used, nodes.homes[node], nodes.loyalties[node])
     held = tally.weights[find_slot(tally, mask, state.labels[node])] * (1 + _TOLERANCE)
     heat = _heat(nodes, rules, node)
+    # A new cluster scores 0, less the node's heat, so that random losses alone never leave a node by itself.
     target, attraction, best = ALONE, 0.0, -heat
     second = best
     for position in range(used):
@@ -109,7 +111,7 @@ def _choose(
         if weight > second and label != own:
             other = state.totals[np.uint32(label)]
             score = weight - _cost(rules, size, mass, other.size, other.mass, other.price)
-            score -= 0.1 * heat * _uniform(node + (np.int64(label) << 32), rules.salt)
+            score -= _TIE_BREAK * heat * _uniform(node + (np.int64(label) << 32), rules.salt)
             allowed = len(nodes.regions) == 0 or nodes.regions[np.uint32(label)] == nodes.regions[node]
             if score > second and other.size + size <= rules.limit and allowed:
                 second = score
@@ -142,8 +144,11 @@ def propose_moves(
     adjacency: Adjacency, nodes: Nodes, state: State, rules: Rules, tally: Tally, batch: Array, proposals: Array
 ) -> None:
     """Each node of the batch (uint32) chooses against the given labels and totals, which stay as they are."""
+    scattered = _scattered(state, batch)
     for position in range(len(batch)):
         look_ahead(adjacency, state.labels, batch, position)
+        if scattered and position + 1 < len(batch):
+            _load_totals(adjacency, state, batch[position + 1])
         node, proposal = batch[position], proposals[position]
         proposal.target, proposal.pull = _choose(adjacency, nodes, state, rules, tally, node)
         proposal.hold = state.holds[node]
@@ -167,13 +172,15 @@ def commit_moves(
     """
     moved = opened = 0
     for position in range(len(batch)):
+        if len(proposals):
+            _load_move(adjacency, state, batch, proposals, position)
+        else:
+            look_ahead(adjacency, state.labels, batch, position)
         node = batch[position]
         own, size, mass = state.labels[node], nodes.sizes[node], nodes.masses[node]
         if len(proposals) and _still_good(nodes, state, rules, node, proposals[position]):
             target = np.int64(proposals[position].target)
         else:
-            if not len(proposals):
-                look_ahead(adjacency, state.labels, batch, position)
             target, _ = _choose(adjacency, nodes, state, rules, tally, node)
         if target == own or (target == ALONE and opened == len(vacant)):
             continue
@@ -193,6 +200,7 @@ def commit_moves(
 
 @inlined
 def _still_good(nodes: Nodes, state: State, rules: Rules, node: int, proposal: Any) -> bool:
+    """Whether the move fits and gains, even if every neighbour that has moved since made it worse."""
     if proposal.target == state.labels[node]:
         return True
     gain = proposal.pull + _cost_of_staying(nodes, state, rules, node) + state.holds[node] - proposal.hold
@@ -202,3 +210,30 @@ def _still_good(nodes: Nodes, state: State, rules: Rules, node: int, proposal: A
     return other.size + size <= rules.limit and gain > _cost(
         rules, size, nodes.masses[node], other.size, other.mass, other.price
     )
+
+
+@inlined
+def _scattered(state: State, batch: Array) -> bool:
+    """Whether clusters are still so small that their totals are unlikely to be in the cache."""
+    sampled = small = 0
+    for position in range(0, len(batch), 64):
+        sampled += 1
+        small += state.totals[state.labels[batch[position]]].size < 32
+    return 4 * small > sampled
+
+
+@inlined
+def _load_totals(adjacency: Adjacency, state: State, node: int) -> None:
+    """Prefetches the totals of the clusters around a node."""
+    for arc in range(np.uint64(adjacency.offsets[node]), np.uint64(adjacency.offsets[node + 1])):
+        prefetch(state.totals, state.labels[adjacency.neighbours[arc]])
+
+
+@inlined
+def _load_move(adjacency: Adjacency, state: State, batch: Array, proposals: Array, position: int) -> None:
+    """Prefetches what committing the next few moves will write to."""
+    if position + 8 < len(batch):
+        prefetch(state.totals, proposals[position + 8].target)
+        prefetch(state.totals, state.labels[batch[position + 8]])
+        if proposals[position + 3].target != state.labels[batch[position + 3]]:
+            look_ahead(adjacency, state.holds, batch, position)

@@ -23,9 +23,9 @@ class Cycle(NamedTuple):
 
 
 _CYCLES = {
-    "low": [Cycle(6, 0.15)],
-    "normal": [Cycle(20, 0.45)],
-    "high": [Cycle(60, 0.6), Cycle(60, 0.45), Cycle(60, 0.3), Cycle(60, 0.2), Cycle(60, 0.1)],
+    "low": [Cycle(6, 0.25)],
+    "normal": [Cycle(20, 0.65)],
+    "high": [Cycle(60, temperature) for temperature in (0.9, 0.8, 0.6, 0.4, 0.2)],
 }
 
 
@@ -38,17 +38,20 @@ def refined(
 ) -> Array:
     """Labels under the cap, starting from the `previous` ones if there are any."""
     objective = Objective.of(graph, options)
-    finest, labels = _start(graph, previous, options.inertia, objective)
-    cycles = _CYCLES[options.effort]
-    for number, cycle in enumerate(cycles, 1):
-        progress(f"Grouping {graph.nodes:,} users (cycle {number} of {len(cycles)})")
-        result = _uncoarsen(*coarsen(finest, labels, objective, random), objective, cycle, random, progress)
-        if number == 1 or _value(finest, objective, result) > _value(finest, objective, labels):
-            labels = result
-    return _separate_strangers(finest, labels)
+    finest, start = _start(graph, previous, options.inertia)
+
+    def improve(labels: Array | None, cycle: Cycle) -> Array:
+        progress(f"Grouping {graph.users:,} users")
+        return _uncoarsen(*coarsen(finest, labels, objective, random), objective, cycle, random, progress)
+
+    first, *later = _CYCLES[options.effort]
+    best = improve(start, first)
+    for cycle in later:
+        best = max(best, improve(best, cycle), key=lambda labels: _value(finest, objective, labels))
+    return _separate_strangers(finest, best)
 
 
-def _start(graph: Graph, previous: Array | None, inertia: float, objective: Objective) -> tuple[Level, Array | None]:
+def _start(graph: Graph, previous: Array | None, inertia: float) -> tuple[Level, Array | None]:
     if previous is None or not inertia or not (known := (previous >= 0) & (graph.degrees > 0)).any():
         return Level(graph, np.empty(0, np.int32), np.empty(0, np.float32)), None
     homes = np.full(graph.nodes, -1, np.int32)
@@ -71,7 +74,7 @@ def _uncoarsen(
         level = levels.pop()
         graph = level.graph
         progress(f"Refining {graph.nodes:,} {'groups' if levels else 'users'}")
-        nodes = Nodes(graph.sizes, graph.degrees, objective.heats(graph), level.homes, level.loyalties)
+        nodes = Nodes(graph.sizes, graph.degrees, objective.heats(graph, labels), level.homes, level.loyalties)
         mover = Mover(graph, nodes, random, labels)
         mover.totals["price"][: len(prices)] = prices[: len(mover.totals)]
         anneal(mover, objective, *_afford(cycle, graph), random)

@@ -72,12 +72,12 @@ def take(tally: Tally, position: int) -> tuple[int, float]:
 @inlined
 def look_ahead(adjacency: Adjacency, labels: Array, nodes: Array, position: int) -> None:
     """Starts loading what the next few nodes will need, since waiting for memory is most of the work."""
-    if position + 12 < len(nodes) and len(labels) > 100_000:
-        prefetch(adjacency.offsets, nodes[position + 12])
-        row = adjacency.offsets[nodes[position + 6]]
+    if position + 16 < len(nodes) and len(labels) > 100_000:
+        prefetch(adjacency.offsets, nodes[position + 16])
+        row = adjacency.offsets[nodes[position + 8]]
         for arc in (row, row + 16):
             prefetch(adjacency.neighbours, arc)
             prefetch(adjacency.weights, arc)
-        node = nodes[position + 2]
+        node = nodes[position + 3]
         for arc in range(np.uint64(adjacency.offsets[node]), np.uint64(adjacency.offsets[node + 1])):
             prefetch(labels, adjacency.neighbours[arc])
