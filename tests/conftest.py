@@ -1,4 +1,5 @@
 import os
+import shutil
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import settings
 
 from spillover_assets.cli.main import main
+from tests.support.pipeline import run_stages, small_project
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
@@ -38,3 +40,17 @@ def spillover(capsys):
         return Outcome(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def finished_original(tmp_path_factory):
+    """The small project, run to its end. Do not change it."""
+    folder = small_project(tmp_path_factory.mktemp("finished"))
+    run_stages(folder)
+    return folder
+
+
+@pytest.fixture
+def finished(finished_original, tmp_path):
+    """A copy to change."""
+    return shutil.copytree(finished_original, tmp_path / "project")

@@ -18,9 +18,9 @@ from spillover_assets.warehouse.frozen import Frozen, frozen_error, members, rea
 from spillover_assets.warehouse.imported import OWN_CLUSTER, import_assignment
 from spillover_assets.warehouse.layers import layer_mates, layer_range
 from spillover_assets.warehouse.scope import Blocked, Finding, Scope
-from spillover_assets.warehouse.unseen import expected_reach
+from spillover_assets.warehouse.unseen import Reach, expected_reach
 
-TABLES = ("assignments", "populations", "experiments", "unit_sizes", "expected_containment")
+TABLES = ("assignments", "populations", "experiments", "unit_sizes", "expected_containment", "bookkeeping.reach")
 CHECKS = {
     "expected_wgsr": "On events that the clustering did not see, enough spillover stays inside each arm.",
     "sample_ratio": "The arms are as large as planned, counting clusters and users.",
@@ -64,13 +64,21 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     _place(engine, scope, layout, from_wave=0)
     frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope))
     found = expected_reach(engine, project, snapshot, project.spillover_behaviors(name))
-    rows = []
+    engine.write("bookkeeping.reach", [found._asdict()], experiment=name)
+    _expect_containment(engine, frozen)
+    return frozen
+
+
+def _expect_containment(engine: Engine, frozen: Frozen) -> None:
+    """At the final traffic."""
+    [row] = engine.read("SELECT * EXCLUDE experiment FROM bookkeeping.reach WHERE experiment = $name", name=frozen.name)
+    found, rows = Reach(**row), []
     for design, shares in frozen.designs.items():
         inside = found.inside if design == "cluster" else 0
         expected = expected_exposure(shares, inside, found.inside + found.across - inside, found.to_strangers)
         rows += [{"design": design, "arm": arm, **vars(exposure)} for arm, exposure in expected.items()]
-    engine.write("expected_containment", rows, experiment=name)
-    return frozen
+    engine.delete("expected_containment", experiment=[frozen.name])
+    engine.write("expected_containment", rows, experiment=frozen.name)
 
 
 def _require_approved(engine: Engine, scope: Scope, snapshot: date) -> None:
@@ -131,9 +139,9 @@ def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> None:
     if not layout.extends(frozen.layout):
         raise frozen_error(scope.name, f"{step} would take clusters whose users are in the design by user")
     _place(engine, scope, layout, from_wave=known)
-    store(
-        engine, replace(frozen, settings=settings_of(scope.project, scope.name), layout=layout, designs=_designs(scope))
-    )
+    frozen = replace(frozen, settings=settings_of(scope.project, scope.name), layout=layout, designs=_designs(scope))
+    store(engine, frozen)
+    _expect_containment(engine, frozen)
     _count_units(engine, scope.name)
 
 

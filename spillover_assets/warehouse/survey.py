@@ -126,7 +126,8 @@ def _find_redeliveries(engine: Engine, key: str, changed: set[date]) -> None:
         WHERE source_key = $key AND day BETWEEN $first AND $last AND {engine.among("day", days)} AND EXISTS (
             SELECT 1 FROM bookkeeping.event_ids AS earlier
             WHERE earlier.source_key = $key AND earlier.day BETWEEN $earliest AND $last
-                AND earlier.event_id = later.event_id AND earlier.day BETWEEN later.day - {REDELIVERY_DAYS} AND later.day - 1
+                AND earlier.event_id = later.event_id
+                AND earlier.day BETWEEN later.day - {REDELIVERY_DAYS} AND later.day - 1
         )
         """,
         key=key,

@@ -39,3 +39,10 @@ CREATE TABLE expected_containment (
     wgsr DOUBLE,                   -- From events that the clustering did not see
     exposure_contrast DOUBLE
 );
+
+CREATE TABLE bookkeeping.reach (
+    experiment VARCHAR NOT NULL,
+    inside BIGINT NOT NULL,        -- Unseen events that stayed in their cluster, for expected_containment
+    across BIGINT NOT NULL,
+    to_strangers BIGINT NOT NULL
+);
