@@ -50,7 +50,7 @@ class Delimited(Records):
 
     def _batch(self, rows: Rows, count: int, positions: Sequence[int], line: int, is_last: bool) -> Batch:
         kept = np.flatnonzero(~self._is_comment(rows)[:count])
-        kept = self._without_blanks_and_headers(rows, kept)
+        kept = self._without_blanks_and_headers(rows, kept, line)
         columns = [rows.column(position, kept) for position in positions]
         faults = add_fault(no_faults(len(kept)), pa.array(rows.unclosed[kept]), "a quote is opened and never closed")
         widths, width = rows.widths[kept], len(self.names)
@@ -98,17 +98,24 @@ class Delimited(Records):
                     """a row. Set quote to none if they are rows, or to '"' if they are one."""
                 )
 
-    def _without_blanks_and_headers(self, rows: Rows, kept: Indices) -> Indices:
+    def _without_blanks_and_headers(self, rows: Rows, kept: Indices, first_line: int) -> Indices:
         """Files joined end to end repeat their header."""
         first = rows.column(0, kept)
         dropped = _equals(first, "") | _equals(first, "```")
         dropped[dropped] = ~rows.filled_from(1, kept[dropped])
-        if self.has_header:
-            repeats = np.flatnonzero(_equals(first, self.names[0]))
-            for position, name in enumerate(self.names[1:], 1):
-                if len(repeats):
-                    repeats = repeats[_equals(rows.column(position, kept[repeats]), name)]
-            dropped[repeats] = True
+        names = pa.array(self.names if self.has_header else [], pa.string())
+        headers = np.flatnonzero(pc.is_in(first, names).to_numpy(zero_copy_only=False) & ~dropped)
+        for position in range(1, len(names)):
+            if len(headers):
+                headers = headers[pc.is_in(rows.column(position, kept[headers]), names).to_numpy(zero_copy_only=False)]
+        for index in headers:
+            cells = Rows(rows.text(kept[index]), self.layout.dialect).cells(1)[0][: len(self.names)]
+            dropped[index] = cells == self.names
+            if not dropped[index] and sorted(cells) == sorted(self.names):
+                raise SpilloverError(
+                    f"{self.place(first_line + rows.lines[kept[index]])}: a second header has the columns in another "
+                    "order. Split the file there."
+                )
         return kept[~dropped]
 
 

@@ -42,6 +42,7 @@ class Rows:
             block, delimiter = block.replace(delimiter, UNIT_SEPARATOR.encode()), UNIT_SEPARATOR.encode()
         self._block = block
         self._quote = dialect.quote if dialect.quote.encode() in block else ""
+        self._has_doubled_quotes = bool(self._quote) and self._quote.encode() * 2 in block
         self.is_ascii = block.isascii()
         data = np.frombuffer(block, np.uint8)
         quoted, unclosed = _quoted_bytes(block, delimiter, self._quote.encode())
@@ -107,8 +108,10 @@ class Rows:
         is_quoted = pc.and_(pc.starts_with(fields, quote), pc.ends_with(fields, quote))
         if not is_quoted.true_count:
             return fields
-        inner = pc.replace_substring(pc.utf8_slice_codeunits(fields, 1, -1), quote * 2, quote)
-        return pc.if_else(is_quoted, self._trim(inner), fields)
+        inner = pc.utf8_slice_codeunits(fields, 1, -1)
+        if self._has_doubled_quotes:
+            inner = pc.replace_substring(inner, quote * 2, quote)
+        return pc.if_else(is_quoted, self._trim(inner), fields) if is_quoted.false_count else self._trim(inner)
 
     def _trim(self, fields: pa.Array) -> pa.Array:
         return pc.ascii_trim(fields, _PADDING) if self.is_ascii else pc.utf8_trim(fields, _PADDING + "\xa0\u3000")

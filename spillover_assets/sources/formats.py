@@ -24,6 +24,8 @@ _UNSUPPORTED = {
     rb"(?i)\s*<(\?xml|!doctype|html|graphml|gexf)": "XML or a web page",
     rb"(?i)\*vertices\s+\d": "a Pajek network",
     rb"(?i)(creator .*\s+)?graph\s*\[": "a GML graph",
+    rb"(c\b.*\s+)*p [a-z]+ \d+ \d+\s|nodedef>|(strict )?(di)?graph\b.*\{\s": "a DIMACS, GDF or DOT graph",
+    rb"\s*[\[(][\s\[(]*[\"'\d][^\])]*,[^\])]*[\])]+(,|\s*$|[\r\n])": "lists in brackets, not a table",
     rb"version https://git-lfs": "a Git LFS pointer, not the data itself",
 }
 _JSON = re.compile(rb'(\s*(?:[#%`]|//).*\n)*+\s*(\[\s*(\{|\]\s*$)|\x1e?\{\s*["}])')
@@ -86,7 +88,10 @@ def _open_text(path: Path, settings: FileFormat, wanted: Sequence[str], label: s
             )
     if settings.format == "jsonl" or (settings.format is None and _is_json(start)):
         return JsonLines(blocks, start, wanted, label)
-    return Delimited(blocks, start, settings, wanted, label)
+    table = Delimited(blocks, start, settings, wanted, label)
+    if not table.names and not is_whole:
+        raise SpilloverError(f"{label}: the first {len(start) >> 20} MiB hold no rows. Remove what is above the table.")
+    return table
 
 
 def _is_json(start: bytes) -> bool:

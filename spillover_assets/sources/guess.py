@@ -166,12 +166,11 @@ def _is_category(column: Candidate) -> bool:
 
 
 def _behavior(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
-    filled = [column for column in columns if column.cells and not column.holds_dates]
-    few = [column for column in filled if len(set(column.cells)) <= _FEW_BEHAVIORS]
-    words = [
-        column for column in few if column.mostly(r"[^\W\d].{0,39}") and len(set(column.cells)) < len(column.cells)
-    ]
-    return _best_named(filled, "behavior", _NAMED) or _best_named(few, "behavior") or next(iter(words), None)
+    kinds = {column: len(set(column.cells)) for column in columns if column.cells and not column.holds_dates}
+    few = [column for column, count in kinds.items() if count <= _FEW_BEHAVIORS]
+    repeating = [column for column, count in kinds.items() if count * 2 <= len(column.cells)]
+    words = [column for column in few if column in repeating and column.mostly(r"(?!(?i:true|false)$)[^\W\d].{0,39}")]
+    return _best_named(few + repeating, "behavior", _NAMED) or _best_named(few, "behavior") or next(iter(words), None)
 
 
 def _value(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:

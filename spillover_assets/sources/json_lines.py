@@ -24,6 +24,8 @@ from spillover_assets.sources.text import UNDECODABLE
 
 _DEEPEST_KEY = 8
 _SAMPLED_OBJECTS = 200
+# Text cut to a length in JavaScript can end in half a surrogate pair, for which DuckDB would refuse the whole object.
+_HALF_EMOJI = re.compile(rb"\\u[dD][89abAB][0-9a-fA-F]{2}(?!\\u[dD][c-fC-F])")
 _BETWEEN_OBJECTS = re.compile(r"[\s,\[\]]*")
 
 
@@ -48,8 +50,8 @@ class JsonLines(Records):
         cells = [", ".join(f"cells[{pointers.index(pointer) + 1}]" for pointer in group) for group in spellings]
         query = f"""
             SELECT cells IS NULL, {", ".join(f"coalesce({group})" for group in cells)}
-            FROM (SELECT CASE WHEN text ^@ '{{' AND json_valid(text)
-                              THEN json_extract_string(text, [{", ".join(map(literal, pointers))}]) END AS cells
+            FROM (SELECT CASE WHEN text ^@ '{{'
+                              THEN try(json_extract_string(text, [{", ".join(map(literal, pointers))}])) END AS cells
                   FROM objects)"""
         for texts, lines in self._objects():
             with scratch_connection() as connection:
@@ -83,7 +85,8 @@ class JsonLines(Records):
             return
         line = 1
         for block in self._blocks():
-            texts = pc.utf8_trim(pc.split_pattern(pa.array([block[:-1]], pa.string()), "\n").values, " \t\0\x1e,")
+            whole = _HALF_EMOJI.sub(rb"\\ufffd", block[:-1])
+            texts = pc.utf8_trim(pc.split_pattern(pa.array([whole], pa.string()), "\n").values, " \t\0\x1e,")
             kept = np.flatnonzero(~pc.match_substring_regex(texts, "^($|[#%]|//|```)").to_numpy(zero_copy_only=False))
             if len(kept):
                 yield texts.take(kept), kept + line
@@ -108,7 +111,8 @@ def _keys(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
     """The dotted name and the JSON pointer of every value that is not itself an object."""
     if isinstance(value, dict) and len(path) < _DEEPEST_KEY:
         for key, inner in value.items():
-            yield from _keys(inner, (*path, key))
+            if key.isprintable():
+                yield from _keys(inner, (*path, key))
     elif path:
         yield ".".join(path), "".join("/" + key.replace("~", "~0").replace("/", "~1") for key in path)
 

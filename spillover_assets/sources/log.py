@@ -9,11 +9,13 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.delimited import Delimited
 from spillover_assets.sources.fields import Indices
 from spillover_assets.sources.formats import open_records
 from spillover_assets.sources.ids import IdColumn, as_text, without_null_words
 from spillover_assets.sources.numbers import NumberColumn
 from spillover_assets.sources.records import Batch, add_fault, fold, scratch_connection
+from spillover_assets.sources.spellings import pattern_of
 from spillover_assets.sources.times import FIRST_YEAR, LAST_YEAR, TimeColumn
 
 ID_ROLES = ("source", "target", "event_id")
@@ -35,8 +37,10 @@ class Log:
             else:
                 self.positions[role] = self._position(role, column, source)
         if "columns" not in source.model_fields_set:
-            found = {role: self.records.find(role) for role in ("target", "value", "event_id")}
+            found = {role: self.records.find(role) for role in ("target", "value")}
             self.positions |= {role: position for role, position in found.items() if position is not None}
+        if (clock := self._clock_column(source)) is not None:
+            self.positions["clock"] = clock
         self._ids = {role: IdColumn(role, label) for role in ID_ROLES}
         self._values = NumberColumn(self.records, source.decimal)
         self.times = TimeColumn(self.records, source.time_format, timezone, self._all_times)
@@ -48,6 +52,19 @@ class Log:
                 "Set behavior for this source, or map a behavior column under columns."
             )
         return self.records.position(column)
+
+    def _clock_column(self, source: Source) -> int | None:
+        """The time of day, where it follows the date as a field of its own."""
+        if not isinstance(self.records, Delimited) or "time" not in self.positions:
+            return None
+        date, clock = self.positions["time"], self.positions["time"] + 1
+        cells, names = self.records.layout.example, self.records.names
+        if clock >= min(len(cells), len(names)) or clock in self.positions.values() or ":" in cells[date]:
+            return None
+        if "%" in (source.time_format or "") and "%M" not in (source.time_format or ""):
+            return None
+        is_clock = ":" in cells[clock] and pattern_of(f"{cells[date]} {cells[clock]}", "") is not None
+        return clock if is_clock and fold(names[clock]) in ("", "time") else None
 
     def events(self) -> Iterator[pa.Table]:
         for cells, batch in self._batches():
@@ -76,7 +93,10 @@ class Log:
             constants = {
                 role: pa.repeat(pa.scalar(text, pa.string()), len(batch)) for role, text in self.constants.items()
             }
-            yield dict(zip(self.positions, batch.columns, strict=True)) | constants, batch
+            cells = dict(zip(self.positions, batch.columns, strict=True)) | constants
+            if "clock" in cells:
+                cells["time"] = pc.binary_join_element_wise(cells["time"], cells["clock"], " ")
+            yield cells, batch
 
     def _all_times(self) -> Iterator[tuple[pa.Array, Indices]]:
         for cells, batch in self._batches():

@@ -49,18 +49,18 @@ def fit_calendar(days: Counter[date]) -> Calendar:
 
 
 def _span(days: Counter[date]) -> tuple[date, date]:
-    """Without the few events, years from the rest, that wrong clocks leave in a log."""
+    """Without the few events, years from the rest, that wrong clocks leave in a log, nor those whose time is 0."""
     dated = sorted(day for day in days if day >= FIRST_DAY)
     if not dated:
         raise SpilloverError(f"Every time in the log is before {FIRST_DAY}. Check --time and --time-format.")
     start, end, total, seen = dated[0], dated[-1], sum(days[day] for day in dated), 0
     for before, after in pairwise(dated):
         seen += days[before]
-        if after - before > _STRAY_GAP and seen <= _STRAY_SHARE * total:
+        if after - before > _STRAY_GAP and (seen <= _STRAY_SHARE * total or before == FIRST_DAY):
             start = after
         elif after - before > _STRAY_GAP and total - seen <= _STRAY_SHARE * total:
             end = min(end, before)
-    return max(start, end - MAX_YEARS * 365 * DAY), end
+    return next(day for day in dated if day >= max(start, end - MAX_YEARS * 365 * DAY)), end
 
 
 def project_text(source: Source, timezone: str, calendar: Calendar, found: Survey) -> str:

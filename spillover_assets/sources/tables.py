@@ -25,12 +25,12 @@ class TextTable:
             records.refuse_faults(batch)
         if not batches:
             raise SpilloverError(f"{records.label}: the file has a header but no rows. Export it again.")
-        self.names = [records.names[position] for position in positions]
         self.lines = np.concatenate([batch.lines for batch in batches])
         self._columns = {
             position: pa.concat_arrays([batch.columns[index] for batch in batches])
             for index, position in enumerate(positions)
         }
+        self.names = [records.names[at] for at, cells in self._columns.items() if not pa.types.is_nested(cells.type)]
 
     def __len__(self) -> int:
         return len(self.lines)

@@ -110,6 +110,8 @@ def test_users_are_numbered_alike_in_every_block(write, tiny_blocks):
     [
         ("", "empty"),
         ("source,target\n", "no edges"),
+        ("[1, 2]\n[2, 3]\n", "lists in brackets"),
+        ("c a graph\np edge 3 1\ne 1 2\n", "DIMACS"),
         ("1\n2\n", "an edge needs two"),
         ("1,2\n3,\n", "line 2: an end of the edge is empty"),
         ("1 2\n3 4\n5\n", "line 3: the row has 1 field"),

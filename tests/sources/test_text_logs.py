@@ -97,8 +97,10 @@ def test_an_ordinary_file_reads_as_a_clean_one(read, name):
         "from to when\n1 2 86400\n3 4 86401\n",
         "% sym unweighted\n% 2 4 4\n1 2\t86400 \n3  4\t86401\n",
         "My messages\n\n1,2,86400\n#5,6,86400\n3,4,86401\n",
+        "%-----, a long preamble\n" * 150 + "1 2 86400\n3 4 86401\n",
         "#Edges: 2 here\n1 2 86400\n3 4 86401\n",
     ],
+    ids=range(6),
 )
 def test_columns_by_position_are_found_with_or_without_a_header(read, content):
     found = read(content, **POSITIONS)
@@ -110,6 +112,11 @@ def test_columns_by_position_are_found_with_or_without_a_header(read, content):
 def test_a_damaged_first_row_is_not_taken_for_a_title_or_header(read, damaged):
     found = read(f"{damaged}\n1 2 1700000000\n3 4 1700000001\n", **POSITIONS)
     assert (len(found.events), list(found.rejected)) == (2, [1])
+
+
+@pytest.mark.parametrize("log", ["1 2 2026-01-05 23:30:00+02:00\n", "a,b,Date,Time\n1,2,2026-01-05,9:30 PM\n"])
+def test_a_time_of_day_in_the_next_field_belongs_to_the_date(read, log):
+    assert read(log, **POSITIONS).column("time") == ["2026-01-05 21:30:00"]
 
 
 def test_an_id_may_start_with_a_comment_mark(read):
@@ -201,6 +208,7 @@ def test_a_file_with_no_rows_has_no_events(read, content):
     ("content", "message"),
     [
         (CLEAN.replace("target", "targets"), 'no column "target". Did you mean "targets"'),
+        (CLEAN + "target,source,behavior,time\n" + BODY, "line 4: a second header"),
         (BODY, "no header was found"),
         (CLEAN.replace("target", "behavior"), "both named"),
         (gzip.compress((CLEAN * 50).encode())[:-20], "damaged or cut short"),
@@ -210,7 +218,7 @@ def test_a_file_with_no_rows_has_no_events(read, content):
         (bytes(range(256)) * 4, "not CSV"),
         (CLEAN + "x" * 2_100_000 + "\n", "line 4: the line is longer than the limit of 2 MiB"),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_an_unreadable_file_is_named_with_the_cause(read, content, message):
     with pytest.raises(SpilloverError, match=f"^log.csv.*{message}"):

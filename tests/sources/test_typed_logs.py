@@ -122,7 +122,7 @@ def test_json_lines_keep_ids_whole_and_count_broken_lines(read):
         '{"source": 123456789012345678901234567890, "behavior": "watch", "time": 1767582000}',
         "",
         "[1, 2]",
-        '{"Time": "2026-01-05T03:00:00Z", "behavior": "share", "target": 7, "source": "007"}',
+        '{"Time": "2026-01-05T03:00:00Z", "behavior": "share", "target": 7, "source": "007", "x": "\\ud83d"}',
         '{"source": null, "target": 7, "behavior": "share", "time": 1767582000}',
     ]
     found = read(gzip.compress("\r\n".join(lines).encode()))
