@@ -1,0 +1,1 @@
+"""Figures from days before an experiment in, a recommended design out."""

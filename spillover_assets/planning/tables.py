@@ -1,0 +1,135 @@
+"""A plan in words and tables."""
+
+import json
+from collections.abc import Iterator, Sequence
+
+from spillover_assets.planning.designs import Design
+from spillover_assets.planning.plan import Plan
+from spillover_assets.planning.recommend import NEGLIGIBLE_CONTRAST, describe, weakest
+
+Table = tuple[str, Sequence[str], list[list[str]]]
+"""A title, a header and rows."""
+
+_EXPOSURE = ("WGSR", "κ", "Hidden")
+
+
+def introduction(plan: Plan) -> str:
+    own = plan.rehearsals[0]
+    return (
+        f"{plan.experiment} is set to run {describe(plan.configured)}. It was rehearsed on {own.start} to "
+        f"{own.last_day(own.days)}, with clusters from {own.graph_start} to {own.graph_end}."
+    )
+
+
+def tables(plan: Plan, every: bool) -> Iterator[Table]:
+    yield _containment(plan)
+    if plan.configured.detectable:
+        yield _detectable(plan)
+    yield _sizes(plan)
+    if every:
+        yield _everything(plan)
+    if plan.behaviors:
+        yield _behaviors(plan)
+
+
+def weights_advice(plan: Plan) -> str | None:
+    now, suggested = plan.contrast_with_weights, plan.contrast_with_suggested_weights
+    if now is None or suggested is None:
+        return None
+    weights = {score.behavior: score.suggested_weight for score in plan.behaviors if score.suggested_weight}
+    advice = f"Set graph.weights: {json.dumps(weights, ensure_ascii=False)}"
+    if suggested - now < NEGLIGIBLE_CONTRAST:
+        advice = "The weights in use can stay."
+    return f"In that week κ is {suggested:.2f} with the suggested weights, and {now:.2f} with those in use. {advice}"
+
+
+def cap_name(design: Design) -> str:
+    return (
+        "by user"
+        if design.design == "user"
+        else f"{design.max_cluster_size:,}"
+        if design.max_cluster_size
+        else "no cap"
+    )
+
+
+def _shown(value: float | None, form: str) -> str:
+    return "-" if value is None or value == float("inf") else format(value, form)
+
+
+def _lift(value: float | None) -> str:
+    return _shown(value, ".2%" if value and value < 0.01 else ".1%")
+
+
+def _days(design: Design) -> str:
+    return f"{design.days}{'*' * (design.rehearsed_days < design.days)}"
+
+
+def _exposure(design: Design) -> list[str]:
+    figures = (design.expected_wgsr, ".3f"), (design.exposure_contrast, ".2f"), (design.hidden_spillover, ".0%")
+    return [_shown(*figure) for figure in figures]
+
+
+def _containment(plan: Plan) -> Table:
+    title = "Containment by cap. κ is the exposure contrast; the rest of the spillover stays hidden from the readout."
+    rows = [
+        [cap_name(design), f"{design.largest:,}", f"{design.effective_clusters:,.0f}", *_exposure(design)]
+        for design in plan.by_cap()
+    ]
+    return title, ("Cap", "Largest", "Effective clusters", *_EXPOSURE), rows
+
+
+def _detectable(plan: Plan) -> Table:
+    title = f"Smallest detectable effect by cap, at {plan.question.power:.0%} power and α = {plan.question.alpha:g}."
+    if plan.configured.rehearsed_days < plan.configured.days:
+        title += f" Extrapolated from {plan.configured.rehearsed_days} days."
+    rows = []
+    for metric in plan.configured.detectable:
+        found = [design.detectable[metric] for design in plan.by_cap()]
+        rows.append([metric, *(_lift(one.without_cupac) for one in found)])
+        rows.append(["  with CUPAC", *(_lift(one.with_cupac) for one in found)])
+    return title, ("Metric", *map(cap_name, plan.by_cap())), rows
+
+
+def _sizes(plan: Plan) -> Table:
+    pairs, question = plan.by_size(), plan.question
+    cap = pairs[0][0].max_cluster_size
+    title = f"Traffic and duration, with {f'a cap of {cap:,}' if cap else 'no cap'}."
+    if question.deciding:
+        title += " The detectable effect is the headline method's, on the hardest primary metric."
+    if any(design.rehearsed_days < design.days for design, _ in pairs):
+        title += " * Extrapolated beyond the history."
+    rows = []
+    for pair in pairs:
+        effects = [_lift(weakest(design, question)[0] if question.deciding else None) for design in pair]
+        rows.append([f"{pair[0].traffic * 100:g}%", _days(pair[0]), *_exposure(pair[0]), *effects])
+    return title, ("Traffic", "Days", *_EXPOSURE, "Detectable", "By user"), rows
+
+
+def _everything(plan: Plan) -> Table:
+    rows = [
+        [cap_name(design), f"{design.traffic * 100:g}%", _days(design), *_exposure(design)]
+        + [f"{_lift(found.without_cupac)} / {_lift(found.with_cupac)}" for found in design.detectable.values()]
+        for design in plan.designs
+    ]
+    header = "Cap", "Traffic", "Days", *_EXPOSURE, *plan.configured.detectable
+    return "Every design, with each metric's detectable effect without / with CUPAC.", header, rows
+
+
+def _behaviors(plan: Plan) -> Table:
+    title = (
+        "How well each behavior predicts the next week's spillover behavior. Precision is the share of its pairs "
+        "that have any; recall is the share of those events that fall on its pairs."
+    )
+    rows = [
+        [
+            score.behavior,
+            f"{score.pairs:,}",
+            f"{score.precision:.0%}",
+            _shown(score.recall, ".0%"),
+            f"{score.weight:g}",
+            _shown(score.suggested_weight, "g"),
+        ]
+        for score in plan.behaviors
+    ]
+    return title, ("Behavior", "Pairs", "Precision", "Recall", "Weight", "Suggested"), rows
