@@ -11,39 +11,40 @@ from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
 
 if TYPE_CHECKING:
-    from spillover_assets.config.project import Project
     from spillover_assets.simulation.demo import Demo
     from spillover_assets.warehouse.engine import Progress
+
+USERS = 20_000
 
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="A new or empty folder.")] = Path("demo"),
-    users: Annotated[int, typer.Option(min=1000, max=1_000_000, help="Users of the synthetic product.")] = 20_000,
+    users: Annotated[int, typer.Option(min=1000, max=1_000_000, help="Users of the synthetic product.")] = USERS,
     seed: Annotated[int, typer.Option(min=0, help="Chooses the users and what they do.")] = 0,
     as_json: AsJson = False,
 ) -> None:
     """Make a synthetic social product with a known effect, run everything, and print estimate beside truth."""
     with progress("Making a synthetic social product") as say:
-        from spillover_assets.config.load import load_project
-        from spillover_assets.simulation.demo import start_demo
-
-        demo = start_demo(folder, users, seed)
-        project = load_project(folder)
-        _run(demo, project, say)
-        results = _results(demo, project)
+        results = _results(make_demo(folder, say, users, seed))
     if as_json:
         print_json(results)
     else:
         _print(results, shlex.quote(str(folder)))
 
 
-def _run(demo: "Demo", project: "Project", say: "Progress") -> None:
-    """The experiment's days are simulated only once the pipeline has said who gets the feature."""
+def make_demo(folder: Path, say: "Progress", users: int = USERS, seed: int = 0) -> "Demo":
+    """Writes the demo project and runs it to its end. Called again on its folder, it does only what is left.
+
+    The experiment's days are simulated only once the pipeline has said who gets the feature.
+    """
     from spillover_assets.assets.runner import catch_up
+    from spillover_assets.config.load import load_project
     from spillover_assets.config.project import DAY
-    from spillover_assets.simulation.demo import LAUNCH
+    from spillover_assets.simulation.demo import LAUNCH, start_demo
     from spillover_assets.warehouse.connection import open_warehouse
 
+    demo = start_demo(folder, users, seed)
+    project = load_project(folder)
     before = catch_up(project, LAUNCH - DAY, say)
     say("Simulating the experiment from its assignment")
     with open_warehouse(project, say) as engine:
@@ -52,13 +53,16 @@ def _run(demo: "Demo", project: "Project", say: "Progress") -> None:
     for done in before.done + catch_up(project, progress=say).done:
         for warning in done.warnings:
             warn(warning)
+    return demo
 
 
-def _results(demo: "Demo", project: "Project") -> dict[str, Any]:
+def _results(demo: "Demo") -> dict[str, Any]:
+    from spillover_assets.config.load import load_project
     from spillover_assets.simulation.demo import END, EXPERIMENT, LAUNCH
     from spillover_assets.warehouse.connection import open_warehouse
     from spillover_assets.warehouse.publish import report_path
 
+    project = load_project(demo.folder)
     with open_warehouse(project) as engine:
         events = engine.query("SELECT count(*) AS events FROM interactions")["events"][0].as_py()
         rows = engine.read(
