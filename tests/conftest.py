@@ -54,3 +54,17 @@ def finished_original(tmp_path_factory):
 def finished(finished_original, tmp_path):
     """A copy to change."""
     return shutil.copytree(finished_original, tmp_path / "project")
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Headless Chromium, through Playwright."""
+    from playwright.sync_api import sync_playwright
+
+    names = os.environ.get("SPILLOVER_BROWSER", "chromium"), "chromium-browser", "google-chrome"
+    path = next(filter(None, map(shutil.which, names)), None)
+    if not path:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Chromium is neither on PATH nor in SPILLOVER_BROWSER")
+    with sync_playwright() as playwright:
+        flags = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
+        yield playwright.chromium.launch(executable_path=path, args=flags)
