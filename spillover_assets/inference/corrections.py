@@ -3,7 +3,7 @@
 statsmodels has both corrections, but its Holm runs the garbage collector on every call, and a backfill makes hundreds.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -26,7 +26,11 @@ def benjamini_hochberg(p_values: Floats) -> Floats:
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
-CORRECTIONS = {"holm": holm, "benjamini_hochberg": benjamini_hochberg, "none": np.copy}
+CORRECTIONS: dict[str, Callable[[Floats], Floats]] = {
+    "holm": holm,
+    "benjamini_hochberg": benjamini_hochberg,
+    "none": np.copy,
+}
 
 
 def correct(p_values: Sequence[float | None], roles: Sequence[str], correction: str) -> list[float | None]:

@@ -111,8 +111,8 @@ def compare(
     raw = _fit(numerator, denominator, arms, np.empty((len(numerator), 0)))
     if raw is None:
         control_mean, treatment_mean = map(float, numerator @ arms / (denominator @ arms))
-        note = "Every bucket of an arm has the same value, so there is no variance to test against."
-        return Estimate(NO_VARIANCE, note, control_mean=control_mean, treatment_mean=treatment_mean)
+        reason = "Every bucket of an arm has the same value, so there is no variance to test against."
+        return Estimate(NO_VARIANCE, reason, control_mean=control_mean, treatment_mean=treatment_mean)
     fit, note = (raw, None) if covariate is None else _adjusted(raw, numerator, denominator, arms, covariate)
     result = _figures(fit, raw.variance, alpha).noting(note)
     if look is not None:

@@ -72,7 +72,7 @@ class _Comparison:
     def segment_rows(self, segments: dict[Segment, ArmBuckets]) -> list[Row]:
         """All segments and arms are one family, since whoever slices a readout looks at all the slices."""
         experiment = self.scope.experiment
-        rows = [
+        rows: list[Row] = [
             row | {"attribute": attribute, "segment": segment}
             for (attribute, segment), buckets in segments.items()
             for row in self.rows(buckets, [experiment.headline])
