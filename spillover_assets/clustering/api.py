@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from spillover_assets.clustering.graph import Graph
 from spillover_assets.clustering.inputs import as_graph, previous_labels
 from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.options import ClusteringOptions, Effort, Method, resolve_cap
-from spillover_assets.clustering.stability import compare
+from spillover_assets.clustering.stability import Agreement, compare
 
 
 def cluster(
@@ -38,14 +39,26 @@ def cluster(
     users, graph = as_graph(edges)
     cap = resolve_cap(max_cluster_size, len(users))
     options = ClusteringOptions(method, cap, alpha, resolution, refine, split, balance, effort, inertia, seed)
+    return cluster_table(users, graph, options, previous, progress)[0]
+
+
+def cluster_table(
+    users: pd.Index,
+    graph: Graph,
+    options: ClusteringOptions,
+    previous: pd.DataFrame | None,
+    progress: Callable[[str], None] | None,
+) -> tuple[pd.DataFrame, Agreement | None]:
+    """The result of `cluster`, and how far it agrees with the previous one."""
     if previous is None:
-        return pd.DataFrame({"user_id": users, "cluster_id": partition(graph, options, None, progress)})
+        return pd.DataFrame({"user_id": users, "cluster_id": partition(graph, options, None, progress)}), None
     before, names = previous_labels(previous, users)
     labels = partition(graph, options, before, progress)
-    return pd.DataFrame({"user_id": users, "cluster_id": continued_ids(compare(before, labels).matches, names)[labels]})
+    agreement = compare(before, labels)
+    return pd.DataFrame({"user_id": users, "cluster_id": _continued_ids(agreement.matches, names)[labels]}), agreement
 
 
-def continued_ids(matches: np.ndarray, names: pd.Index) -> np.ndarray:
+def _continued_ids(matches: np.ndarray, names: pd.Index) -> np.ndarray:
     """Each cluster's id: that of the previous cluster which it continues, or a number that none of them had."""
     numbered = names.dtype.kind in "iu"
     numbers = names if numbered else [int(name) for name in map(str, names) if name.isdecimal()]

@@ -27,6 +27,15 @@ def as_graph(edges: Any) -> tuple[pd.Index, Graph]:
     )
 
 
+def numbered_graph(users: pd.Index, a: Array, b: Array, weights: Array | None) -> tuple[pd.Index, Graph]:
+    """As `as_graph`, for edges whose ends are positions in `users`, which is sorted as text."""
+    order = _digits_as_numbers(users)
+    if order is not None:
+        places = np.argsort(order).astype(np.int32)
+        users, a, b = users[order], places[a], places[b]
+    return users, _build(users, a, b, None if weights is None else pd.Series(weights, copy=False))
+
+
 def previous_labels(previous: pd.DataFrame, users: pd.Index) -> tuple[Array, pd.Index]:
     """Each user's previous cluster as a position in the returned ids, or -1."""
     if not isinstance(previous, pd.DataFrame) or not {"user_id", "cluster_id"} <= set(previous.columns):
@@ -109,9 +118,18 @@ def _refuse_mixed_ids(first: pd.Index, second: pd.Index) -> None:
 
 def _sorted(users: pd.Index) -> pd.Index:
     try:
-        return users.sort_values()
+        users = users.sort_values()
     except TypeError:
         return users[np.argsort([repr(user) for user in users], kind="stable")]
+    order = _digits_as_numbers(users)
+    return users if order is None else users[order]
+
+
+def _digits_as_numbers(users: pd.Index) -> Array | None:
+    """The order that puts "9" before "10", so that ids give the same clusters as text and as numbers."""
+    if users.inferred_type != "string" or not users.str.isdecimal().all():
+        return None
+    return np.argsort(users.str.len().to_numpy(), kind="stable")
 
 
 def _from_networkx(network: Any) -> tuple[pd.Index, Graph]:

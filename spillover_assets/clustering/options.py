@@ -61,9 +61,9 @@ class ClusteringOptions:
 
 def resolve_cap(setting: int | float | str | None, users: int) -> int | None:
     """A cap in users, from a number of users or a percentage such as "1%", which is rounded down but never to 0."""
-    if setting is None:
-        return None
     text = str(setting).strip()
+    if text.lower() == "none":
+        return None
     if re.fullmatch(r"\d+(\.0*)?", text) and Fraction(text) >= 1:
         return int(Fraction(text))
     percentage = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*%", text)
