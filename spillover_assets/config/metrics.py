@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, field_serializer, field_validator, model_validator
 
 from spillover_assets.config.base import Section
 from spillover_assets.config.values import Behaviors, Share
@@ -53,6 +53,11 @@ class Metric(Section):
     def _name_or_metric(cls, given: Any) -> "str | Metric | None":
         # A plain union would report a mistake once for each of its members.
         return str(given) if isinstance(given, str | int) else given and cls.model_validate(given)
+
+    @field_serializer("numerator", "denominator")
+    def _as_it_is(self, part: Any) -> Any:
+        # After a plain validator, pydantic's own serializer warns of a nested metric.
+        return part
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> Self:
