@@ -12,6 +12,7 @@ import dagster as dg
 from spillover_assets.assets.home import note_failure
 from spillover_assets.config.project import Project
 from spillover_assets.errors import SpilloverError
+from spillover_assets.report.facts import Facts
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, Progress
 from spillover_assets.warehouse.migrations import documented_columns
@@ -25,7 +26,10 @@ REPLACE_TAG = "spillover/replace_assignment"
 """On a run that may discard the assignment of the experiment that it names."""
 
 _UNPUBLISHED_STAGES = ("interactions", "users", "graph_edges", "clusters")
+_PLOTTED_STAGES = ("assignments", "containment", "readouts")
 _SECONDS_BETWEEN_LOGS = 2.0
+
+Metadata = dict[str, Any]
 
 
 def asset_key(project: Project, stage: str, name: str = "") -> dg.AssetKey:
@@ -75,7 +79,8 @@ class AssetFactory:
                 written = materialise(engine, stage, Scope(project, name, days), replace)
                 if stage not in _UNPUBLISHED_STAGES and RUNNER_TAG not in context.run.tags:
                     publish_results(engine, project)
-            _describe(context, written)
+                plots = _plots(engine, project, stage, name, written)
+            _describe(context, written, plots)
             yield dg.MaterializeResult(check_results=_check_results(project, statements, written))
 
         return compute
@@ -112,9 +117,20 @@ def _table_metadata(table: str) -> dict[str, Any]:
     return {"dagster/table_name": table, "dagster/column_schema": dg.TableSchema(columns)}
 
 
-def _describe(context: dg.AssetExecutionContext, written: Written) -> None:
+def _plots(engine: Engine, project: Project, stage: str, name: str, written: Written) -> dict[date | None, Metadata]:
+    """For the last partition with rows: the daily tables are cumulative, so its plots show the others too."""
+    filled = [day for day, rows in written.rows.items() if rows]
+    if stage not in _PLOTTED_STAGES or not filled:
+        return {}
+    from spillover_assets.report.previews import previews
+
+    pictures = previews(Facts(engine, project, name, filled[-1]), stage)
+    return {filled[-1]: {title: dg.MetadataValue.md(f"![{title}]({uri})") for title, uri in pictures.items()}}
+
+
+def _describe(context: dg.AssetExecutionContext, written: Written, plots: dict[date | None, Metadata]) -> None:
     for day, rows in written.rows.items():
-        metadata: dict[str, Any] = {"dagster/row_count": rows}
+        metadata: Metadata = {"dagster/row_count": rows, **plots.get(day, {})}
         if day in written.waiting:
             metadata["left_empty_because"] = written.waiting[day]
         context.add_asset_metadata(metadata, partition_key=day.isoformat() if day else None)

@@ -21,13 +21,16 @@ def _snapshot_findings(engine: Engine, project: Project, snapshots: list[date] |
     return [finding for row in rows for finding in cluster_quality.findings(project, row)]
 
 
-def _last_days(engine: Engine, name: str) -> dict[str, date | None]:
-    sql = "SELECT stage, max(day) AS day FROM bookkeeping.partitions WHERE experiment = $name GROUP BY stage"
-    return {row["stage"]: row["day"] for row in engine.read(sql, name=name)}
+def _last_days(engine: Engine, name: str, through: date) -> dict[str, date | None]:
+    sql = """
+        SELECT stage, max(day) AS day FROM bookkeeping.partitions
+        WHERE experiment = $name AND (day IS NULL OR day <= $through) GROUP BY stage
+    """
+    return {row["stage"]: row["day"] for row in engine.read(sql, name=name, through=through)}
 
 
-def _own_findings(engine: Engine, project: Project, name: str) -> list[Finding]:
-    last_days = _last_days(engine, name)
+def _own_findings(engine: Engine, project: Project, name: str, through: date = date.max) -> list[Finding]:
+    last_days = _last_days(engine, name, through)
     return [
         finding
         for stage in (*ONCE_STAGES, *DAILY_STAGES)
@@ -36,13 +39,13 @@ def _own_findings(engine: Engine, project: Project, name: str) -> list[Finding]:
     ]
 
 
-def experiment_findings(engine: Engine, project: Project, name: str) -> list[Finding]:
-    """Every check that bears on an experiment's latest readout: on its days' events, its snapshot and itself."""
-    frozen, last = read_all(engine).get(name), _last_days(engine, name).get("readouts")
+def experiment_findings(engine: Engine, project: Project, name: str, through: date = date.max) -> list[Finding]:
+    """Every check that bears on an experiment's last readout by a day: on its days' events, its snapshot and itself."""
+    frozen, last = read_all(engine).get(name), _last_days(engine, name, through).get("readouts")
     return [
         *(_input_findings(engine, project, project.history_start(name), last) if last else []),
         *_snapshot_findings(engine, project, [frozen.snapshot] if frozen and frozen.snapshot else []),
-        *_own_findings(engine, project, name),
+        *_own_findings(engine, project, name, through),
     ]
 
 

@@ -1,0 +1,176 @@
+"""The plots. Each draws on a panel, so that the page and the Dagster UI show the same ones.
+
+Those of the page hold no names: the page sets these in HTML, where any script has a font and a long one wraps.
+"""
+
+import base64
+import io
+import math
+import re
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import date
+
+import matplotlib.style
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from spillover_assets.report.facts import Facts, Result
+from spillover_assets.report.scale import Scale, tick_label
+from spillover_assets.report.verdict import label
+from spillover_assets.report.wording import percent, short_day
+
+INK, FAINT, RULE = "#1c2430", "#5b6675", "#e3e7ec"
+DESIGN_COLORS = {"cluster": "#2457a6", "user": "#b8650a"}
+TONE_COLORS = {"good": "#13754a", "bad": "#b3261e", "doubt": "#8a5a00", "plain": FAINT}
+
+_STYLE = {
+    "font.size": 9,
+    "text.color": INK,
+    "text.parse_math": False,
+    "axes.edgecolor": RULE,
+    "axes.labelcolor": FAINT,
+    "axes.axisbelow": True,
+    "axes.grid": True,
+    "axes.grid.axis": "y",
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "axes.titley": 1.0,
+    "grid.color": RULE,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "spillover",
+    **{f"axes.spines.{side}": False for side in ("top", "right", "left")},
+    **{f"{axis}tick.{key}": value for axis in "xy" for key, value in (("color", FAINT), ("major.size", 0))},
+}
+_MOST_BARS = 25
+_MOST_MARKED_DAYS = 31
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Draw and save within this. It ignores the user's matplotlibrc."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
+        yield
+
+
+def page_panel(width: float, height: float) -> Axes:
+    """With fixed margins in inches, since fitting them would draw everything twice."""
+    left, bottom, right, top = 0.62, 0.28, 0.25, 0.08
+    box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height
+    return Figure((width, height)).add_axes(box)
+
+
+def as_svg(panel: Axes) -> str:
+    """A data URI, with text in the reader's own font."""
+    assert isinstance(panel.figure, Figure)
+    text = io.StringIO()
+    panel.figure.savefig(text, format="svg", transparent=True, metadata=dict.fromkeys(("Date", "Creator")))
+    svg = re.sub(r"'DejaVu Sans'[^;\"]*", "system-ui, Helvetica, Arial, sans-serif", text.getvalue())
+    return _data_uri("svg+xml", svg.encode())
+
+
+def as_png(figure: Figure) -> str:
+    """A data URI."""
+    content = io.BytesIO()
+    figure.savefig(content, format="png", dpi=100)
+    return _data_uri("png", content.getvalue())
+
+
+def _data_uri(kind: str, content: bytes) -> str:
+    return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"
+
+
+def _floats(values: Sequence[float | None]) -> np.ndarray:
+    return np.array(values, dtype=float)
+
+
+def _day_axis(panel: Axes, days: Sequence[date]) -> list[int]:
+    """The days' places on it."""
+    places = [day.toordinal() for day in days]
+    first, last = min(places), max(places)
+    step = max(1, math.ceil((last - first) / 3))
+    ticks = sorted({first, last, *range(first, last - step * 3 // 4, step)})
+    panel.set_xticks(ticks, [short_day(date.fromordinal(tick)) for tick in ticks])
+    margin = 0.03 * (last - first) or 1
+    panel.set_xlim(first - margin, last + margin)
+    return places
+
+
+def _line(panel: Axes, places: Sequence[int], values: Sequence[float | None], color: str) -> None:
+    marked = None if len(places) <= _MOST_MARKED_DAYS else [-1]
+    panel.plot(places, _floats(values), "o-", color=color, linewidth=1.6, markersize=3, markevery=marked, clip_on=False)
+
+
+def _share_axis(panel: Axes, minimum: float, lowest: float = 0) -> None:
+    panel.axhline(minimum, color=TONE_COLORS["bad"], linewidth=1, linestyle=(0, (4, 3)))
+    panel.set_ylim(lowest, 1)
+    panel.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+
+
+def lift_by_day(panel: Axes, days: list[Result]) -> None:
+    """Relative if the last day's lift has bounds, and else in the metric's own units."""
+    relative = days[-1].relative_interval is not None
+    bounds = [day.relative_interval if relative else day.interval for day in days]
+    column = "relative_effect" if relative else "effect"
+    points = [day.row[column] if ends else None for day, ends in zip(days, bounds, strict=True)]
+    lows, highs = (_floats([ends[side] if ends else None for ends in bounds]) for side in (0, 1))
+    places, color = _day_axis(panel, [day.row["day"] for day in days]), DESIGN_COLORS[days[-1].row["design"]]
+    panel.axhline(0, color=FAINT, linewidth=1)
+    panel.fill_between(places, lows, highs, color=color, alpha=0.15, linewidth=0)
+    panel.vlines(places[-1], lows[-1], highs[-1], color=color, linewidth=1.6)
+    _line(panel, places, points, color)
+    scale = Scale.around(zip(points, bounds, strict=True))
+    panel.set_ylim(scale.low, scale.high)
+    panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    panel.yaxis.set_major_formatter(lambda value, _: tick_label(value) if relative else f"{value:z.3g}")
+
+
+def wgsr_by_day(panel: Axes, facts: Facts) -> None:
+    places = _day_axis(panel, [row["day"] for row in next(iter(facts.containment.values()))])
+    for (design, _), rows in facts.containment.items():
+        _line(panel, places, [row["wgsr"] for row in rows], DESIGN_COLORS[design])
+    measured = [row["wgsr"] for rows in facts.containment.values() for row in rows if row["wgsr"] is not None]
+    least = facts.project.checks.min_wgsr
+    panel.axhline(0.5, color=FAINT, linewidth=1)
+    _share_axis(panel, least, math.floor(10 * min(0.4, least, *measured)) / 10)
+
+
+def cluster_sizes(panel: Axes, facts: Facts) -> None:
+    """By users, since a count of clusters would show little but the many who are alone."""
+    sizes, largest = np.array(list(facts.cluster_sizes)), max(facts.cluster_sizes)
+    users = sizes * np.array(list(facts.cluster_sizes.values()))
+    width = math.ceil(largest / _MOST_BARS)
+    shares = np.bincount((sizes - 1) // width, users / users.sum())
+    panel.bar((np.arange(len(shares)) + 0.5) * width + 0.5, shares, 0.85 * width, color=DESIGN_COLORS["cluster"])
+    panel.set_xlim(0, len(shares) * width + 1)
+    panel.xaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    panel.xaxis.set_major_formatter("{x:,.0f}")
+    panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    panel.yaxis.set_major_formatter(lambda value, _: percent(value))
+
+
+def stability(panel: Axes, facts: Facts) -> None:
+    rows = [row for row in facts.snapshots if row["stability"] is not None]
+    places = _day_axis(panel, [row["snapshot"] for row in rows])
+    if len(places) <= 4:
+        panel.set_xticks(places, [short_day(row["snapshot"]) for row in rows])
+    _line(panel, places, [row["stability"] for row in rows], DESIGN_COLORS["cluster"])
+    _share_axis(panel, facts.project.checks.min_stability)
+    panel.yaxis.set_major_formatter(lambda value, _: percent(value))
+
+
+def forest(panel: Axes, results: list[Result], names: list[str]) -> None:
+    scale = Scale.around((result.row["relative_effect"], result.relative_interval) for result in results)
+    panel.axvline(0, color=FAINT, linewidth=1)
+    for place, result in enumerate(results):
+        if bounds := result.relative_interval:
+            color = TONE_COLORS[label(result)[1]]
+            panel.plot(bounds, (place, place), color=color, linewidth=2.5)
+            panel.plot(result.row["relative_effect"], place, "o", color=color)
+    panel.set_yticks(range(len(results)), names, color=INK)
+    panel.set_xticks(scale.ticks(), list(map(tick_label, scale.ticks())))
+    panel.set(xlim=(scale.low, scale.high), ylim=(len(results) - 0.5, -0.5))

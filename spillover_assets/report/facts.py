@@ -1,0 +1,227 @@
+"""All that a report says, read from the small tables."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+from datetime import date
+from functools import cached_property
+
+from spillover_assets.config.experiments import Experiment
+from spillover_assets.config.project import Project
+from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.warehouse.findings import experiment_findings
+from spillover_assets.warehouse.freshness import Freshness
+from spillover_assets.warehouse.frozen import Frozen, read_all
+from spillover_assets.warehouse.scope import Finding
+
+ROLES = ("primary", "guardrail", "secondary")
+MOST_IN_DETAIL = 12
+"""Every metric and arm gets its effect and verdict. This many also get their days, methods and segments."""
+
+Interval = tuple[float, float]
+
+_SYNTHETIC_SOURCE = re.compile(r"\bsynthetic_(interactions|watching)\b")
+
+
+@dataclass(frozen=True)
+class Result:
+    """One arm against control on one metric, by the headline method."""
+
+    row: Row
+    """Of `readouts`, with the columns of `verdicts`."""
+    final: bool
+    """Otherwise the experiment is still running, and only the always-valid figures may be decided on."""
+
+    @property
+    def key(self) -> tuple[str, str]:
+        return self.row["metric"], self.row["arm"]
+
+    @property
+    def prefix(self) -> str:
+        """Of the columns to decide on."""
+        return "" if self.final else "always_valid_"
+
+    @property
+    def verdict(self) -> str | None:
+        return self.row[f"{self.prefix}verdict"]
+
+    @property
+    def p_value(self) -> float | None:
+        return self.row[f"corrected_{self.prefix}p_value"]
+
+    @property
+    def interval(self) -> Interval | None:
+        return interval(self.row, self.prefix)
+
+    @property
+    def relative_interval(self) -> Interval | None:
+        return interval(self.row, f"{self.prefix}relative_")
+
+
+def interval(row: Row, prefix: str = "") -> Interval | None:
+    low, high = row[f"{prefix}ci_low"], row[f"{prefix}ci_high"]
+    return None if low is None or high is None else (low, high)
+
+
+@dataclass(frozen=True)
+class Facts:
+    """Reads each table when it is first asked for, so use it while the warehouse is open."""
+
+    engine: Engine
+    project: Project
+    name: str
+    day: date | None
+    """The last whose readouts the report shows. None before there are any."""
+    behind: bool = False
+    """Later readouts are stored, but the project file or the events have changed since."""
+
+    @property
+    def experiment(self) -> Experiment:
+        return self.project.experiments[self.name]
+
+    @property
+    def final(self) -> bool:
+        return self.day is not None and self.day == self.experiment.end
+
+    @property
+    def synthetic(self) -> bool:
+        return any(_SYNTHETIC_SOURCE.search(source.path) for source in self.project.sources)
+
+    @cached_property
+    def frozen(self) -> Frozen | None:
+        return read_all(self.engine).get(self.name)
+
+    @property
+    def designs(self) -> dict[str, dict[str, float]]:
+        return self.frozen.designs if self.frozen else {}
+
+    @property
+    def design(self) -> str:
+        """The one to decide on."""
+        return next(iter(self.designs), "cluster")
+
+    @cached_property
+    def findings(self) -> list[Finding]:
+        return experiment_findings(self.engine, self.project, self.name, self.day or date.min)
+
+    @cached_property
+    def all_results(self) -> list[Result]:
+        """In both designs: by role, then in the project file's order."""
+        rows = self._read("""
+            FROM readouts JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)
+                USING (experiment, day, design, metric, arm, method)
+            WHERE experiment = $name AND day = $day
+        """)
+        rows.sort(key=lambda row: (ROLES.index(row["role"]), self._places[row["metric"], row["arm"]], row["design"]))
+        return [Result(row, self.final) for row in rows]
+
+    @cached_property
+    def results(self) -> list[Result]:
+        return [result for result in self.all_results if result.row["design"] == self.design]
+
+    @cached_property
+    def detailed(self) -> list[Result]:
+        return [result for result in self.results if result.row["effect"] is not None][:MOST_IN_DETAIL]
+
+    @cached_property
+    def days(self) -> dict[tuple[str, str], list[Result]]:
+        rows = self._details("readouts", "headline AND day <= $day", "day")
+        return {key: [Result(row, self.final) for row in some] for key, some in rows.items()}
+
+    @cached_property
+    def methods(self) -> dict[tuple[str, str], list[Row]]:
+        return self._details("readouts", "day = $day", "method <> 'dim', method <> 'cuped', method")
+
+    @cached_property
+    def segments(self) -> dict[tuple[str, str], list[Row]]:
+        """Each attribute's largest first."""
+        return self._details(
+            "segment_readouts", "day = $day", "attribute, control_users + treatment_users DESC, segment"
+        )
+
+    @cached_property
+    def interference(self) -> dict[tuple[str, str], Row]:
+        rows = self._read("FROM interference WHERE experiment = $name AND day = $day")
+        return {(row["metric"], row["arm"]): row for row in rows}
+
+    @cached_property
+    def containment(self) -> dict[tuple[str, str], list[Row]]:
+        """Each design's and arm's days, with what was expected."""
+        rows = defaultdict(list)
+        for row in self._read("""
+            SELECT containment.*, expected.wgsr AS expected_wgsr
+            FROM containment LEFT JOIN expected_containment AS expected USING (experiment, design, arm)
+            WHERE experiment = $name AND day <= $day ORDER BY day
+        """):
+            rows[row["design"], row["arm"]].append(row)
+        return {(design, arm): rows[design, arm] for design, arm in self._arms if (design, arm) in rows}
+
+    @cached_property
+    def arms(self) -> list[Row]:
+        """With all the users assigned, including those of a ramp's later steps."""
+        rows = self._read("""
+            SELECT design, arm, sum(size * units) AS users, sum(units) AS units FROM unit_sizes
+            WHERE experiment = $name GROUP BY ALL
+        """)
+        counts = {(row["design"], row["arm"]): row for row in rows}
+        return [
+            {"design": design, "arm": arm, "share": self.designs[design][arm], "users": 0, "units": 0}
+            | counts.get((design, arm), {})
+            for design, arm in self._arms
+        ]
+
+    @cached_property
+    def cluster_sizes(self) -> dict[int, int]:
+        """How many of the clusters in an arm have each size."""
+        rows = self._read("""
+            SELECT size, sum(units) AS units FROM unit_sizes WHERE experiment = $name AND design = 'cluster'
+            GROUP BY size ORDER BY size
+        """)
+        return {row["size"]: row["units"] for row in rows}
+
+    @cached_property
+    def snapshots(self) -> list[Row]:
+        """Their rows of `cluster_quality`. An imported assignment owes nothing to them."""
+        if not (self.frozen and self.frozen.snapshot):
+            return []
+        last = self.day or self.frozen.snapshot
+        return self._read("FROM cluster_quality WHERE snapshot <= $last ORDER BY snapshot", last=last)
+
+    @property
+    def _arms(self) -> list[tuple[str, str]]:
+        return [(design, arm) for design, shares in self.designs.items() for arm in shares]
+
+    @cached_property
+    def _places(self) -> dict[tuple[str, str], int]:
+        keys = ((metric, arm) for metric in self.project.metrics for arm in self.experiment.arms)
+        return {key: place for place, key in enumerate(keys)}
+
+    def _details(self, table: str, condition: str, order: str) -> dict[tuple[str, str], list[Row]]:
+        rows: dict[tuple[str, str], list[Row]] = {result.key: [] for result in self.detailed}
+        among = self.engine.among
+        for row in self._read(
+            f"""
+            FROM {table} WHERE experiment = $name AND design = $design AND {condition}
+                AND {among("metric", {metric for metric, _ in rows})} AND {among("arm", {arm for _, arm in rows})}
+            ORDER BY {order}
+            """,
+            design=self.design,
+        ):
+            rows.get((row["metric"], row["arm"]), []).append(row)
+        return rows
+
+    def _read(self, sql: str, **values: object) -> list[Row]:
+        return self.engine.read(sql, name=self.name, day=self.day, **values)
+
+
+def current_facts(engine: Engine, project: Project, name: str) -> Facts:
+    """Stops before the first stale day, whose figures would stand under settings that they were not made with."""
+    freshness = Freshness(engine, project)
+    freshness.refuse_edits([name])
+    stored = [partition for partition in freshness.stored if partition[:2] == ("readouts", name)]
+    last = None
+    for partition in sorted(stored):
+        if not freshness.is_current(partition) or not freshness.is_current(partition._replace(stage="interference")):
+            return Facts(engine, project, name, last, behind=True)
+        last = partition.day
+    return Facts(engine, project, name, last)

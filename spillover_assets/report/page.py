@@ -1,0 +1,109 @@
+"""The report: one HTML file that needs no network and runs no script."""
+
+from collections.abc import Callable
+from importlib import metadata
+from itertools import groupby
+from pathlib import Path
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from spillover_assets.files import replacing
+from spillover_assets.report import checks, verdict, wording
+from spillover_assets.report.facts import Facts, Result, interval
+from spillover_assets.report.scale import Scale, tick_label
+from spillover_assets.report.settings import settings_text
+from spillover_assets.warehouse.engine import Row
+
+MOST_SEGMENTS = 12
+"""Of one attribute, besides those with a clear effect."""
+
+_SMALL, _WIDE = (3.1, 1.9), (4.1, 2.3)
+
+
+def write_report(facts: Facts, path: Path) -> None:
+    page = render(facts)
+    with replacing(path) as draft:
+        draft.write_bytes(page.encode())
+
+
+def render(facts: Facts) -> str:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    shared = {"facts": facts, "words": wording, "verdict": verdict, "checks": checks, "tick_label": tick_label}
+    environment.globals |= shared | {"interval": interval, "confidence": verdict.confidence(facts)}
+    by_user = {result.key: result for result in facts.all_results if result.row["design"] == "user"}
+    compared = [
+        (result, by_user[result.key], facts.interference[result.key])
+        for result in facts.results
+        if result.key in facts.interference
+    ]
+    segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
+    scales = {
+        "effects": Scale.around((result.row["relative_effect"], result.relative_interval) for result in facts.results),
+        "methods": _scale([row for rows in facts.methods.values() for row in rows]),
+        "segments": _scale([row for _, rows, _ in segments for row in rows]),
+        "designs": Scale.around(
+            (row[f"{prefix}relative_effect"], interval(row, f"{prefix}relative_"))
+            for cluster, user, both in compared
+            for row, prefix in ((cluster.row, ""), (user.row, ""), (both, "full_rollout_"))
+        ),
+    }
+    return environment.get_template("page.html").render(
+        conclusions=verdict.conclusions(facts),
+        compared=compared,
+        segments=segments,
+        scales=scales,
+        plots=_plots(facts),
+        clusters=_clusters(facts),
+        settings=settings_text(facts),
+        version=metadata.version("spillover-assets"),
+    )
+
+
+def _scale(rows: list[Row]) -> Scale:
+    return Scale.around((row["relative_effect"], interval(row, "relative_")) for row in rows)
+
+
+def _segments(facts: Facts, result: Result) -> tuple[list[Row], int]:
+    """The rows to show, each saying whether it is `clear`, and how many are left out."""
+    rows, shown = facts.segments[result.key], []
+    for _, group in groupby(rows, key=lambda row: row["attribute"]):
+        for place, row in enumerate(group):
+            clear = row["corrected_p_value"] is not None and row["corrected_p_value"] < facts.experiment.alpha
+            if clear or place < MOST_SEGMENTS:
+                shown.append(row | {"clear": clear})
+    return shown, len(rows) - len(shown)
+
+
+def _clusters(facts: Facts) -> dict[str, Any]:
+    sizes = facts.cluster_sizes
+    if not sizes:
+        return {}
+    users, squares = (sum(size**power * count for size, count in sizes.items()) for power in (1, 2))
+    return {"count": sum(sizes.values()), "largest": max(sizes), "effective": round(users**2 / squares)}
+
+
+def _plots(facts: Facts) -> dict[Any, str]:
+    """Data URIs. Those of the lift by day are under their metric and arm."""
+    from spillover_assets.report import charts
+
+    def drawn(draw: Callable[..., None], subject: Any, size: tuple[float, float]) -> str:
+        panel = charts.page_panel(*size)
+        draw(panel, subject)
+        return charts.as_svg(panel)
+
+    with charts.styled():
+        plots: dict[Any, str] = {key: drawn(charts.lift_by_day, days, _SMALL) for key, days in facts.days.items()}
+        if any(row["wgsr"] is not None for rows in facts.containment.values() for row in rows):
+            plots["wgsr"] = drawn(charts.wgsr_by_day, facts, _WIDE)
+        if facts.cluster_sizes:
+            plots["sizes"] = drawn(charts.cluster_sizes, facts, _WIDE)
+        if any(row["stability"] is not None for row in facts.snapshots):
+            plots["stability"] = drawn(charts.stability, facts, _WIDE)
+    return plots

@@ -1,0 +1,68 @@
+"""The report's main plots as pictures, for the assets' metadata in the Dagster UI."""
+
+import math
+from collections.abc import Callable
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from spillover_assets.report import charts
+from spillover_assets.report.facts import Facts, Result
+from spillover_assets.report.verdict import confidence, label
+
+_MOST_ROWS = 24
+_MOST_PANELS = 4
+_WIDTH = 6.4
+
+
+def previews(facts: Facts, stage: str) -> dict[str, str]:
+    """Data URIs by name, of the stage's plots that have something to show."""
+    figures = {}
+    with charts.styled():
+        if stage == "assignments" and facts.cluster_sizes:
+            figures["cluster_sizes"] = _single(charts.cluster_sizes, facts, "Share of users, by their cluster's size")
+        if stage == "assignments" and any(row["stability"] is not None for row in facts.snapshots):
+            figures["stability"] = _single(charts.stability, facts, "Users who stay with their cluster, by snapshot")
+        if stage == "containment" and facts.containment:
+            title = "WGSR by day: blue by cluster, orange by user, the minimum dashed"
+            figures["wgsr_by_day"] = _single(charts.wgsr_by_day, facts, title)
+        if stage == "readouts" and facts.detailed:
+            figures |= {"effects": _effects(facts), "lift_by_day": _lifts(facts)}
+        return {name: charts.as_png(figure) for name, figure in figures.items()}
+
+
+def _single(draw: Callable[[Axes, Facts], None], facts: Facts, title: str) -> Figure:
+    figure = Figure((_WIDTH, 2.6))
+    draw(figure.add_axes((0.09, 0.12, 0.86, 0.74), title=title), facts)
+    return figure
+
+
+def _name(facts: Facts, result: Result) -> str:
+    names = result.key if len(facts.experiment.arms) > 2 else result.key[:1]
+    most = 32 // len(names)
+    return ", ".join(name if len(name) <= most else f"{name[: most - 1]}…" for name in names)
+
+
+def _title(facts: Facts, subject: str, shown: int) -> str:
+    part = f", {shown} of {len(facts.results)}" if shown < len(facts.results) else ""
+    return f"{subject}{part}: by {facts.design}, {confidence(facts)}{'' if facts.final else ' always-valid'} intervals"
+
+
+def _effects(facts: Facts) -> Figure:
+    results = facts.results[:_MOST_ROWS]
+    figure = Figure((_WIDTH, 0.8 + 0.4 * len(results)), layout="constrained")
+    charts.forest(figure.subplots(), results, [f"{_name(facts, result)}\n{label(result)[0]}" for result in results])
+    figure.suptitle(_title(facts, f"Lift through {facts.day}", len(results)), fontsize=10)
+    return figure
+
+
+def _lifts(facts: Facts) -> Figure:
+    results = facts.detailed[:_MOST_PANELS]
+    rows = math.ceil(len(results) / 2)
+    figure = Figure((_WIDTH, height := 0.4 + 2 * rows))
+    figure.subplots_adjust(0.1, 0.3 / height, 0.95, 1 - 0.65 / height, wspace=0.3, hspace=0.45)
+    for place, result in enumerate(results, start=1):
+        panel = figure.add_subplot(rows, min(2, len(results)), place, title=_name(facts, result))
+        charts.lift_by_day(panel, facts.days[result.key])
+    figure.suptitle(_title(facts, "Lift by day", len(results)), fontsize=10)
+    return figure

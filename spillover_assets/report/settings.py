@@ -1,0 +1,35 @@
+"""The project file that reproduces one experiment."""
+
+from typing import Any
+
+import yaml
+
+from spillover_assets.report.facts import Facts
+
+
+def settings_text(facts: Facts) -> str:
+    """With the defaults spelled out, since a release may change them. Where it runs is left out: that may be secret."""
+    project, experiment = facts.project, facts.experiment
+    settings = project.model_dump(mode="json", exclude_defaults=True, include={"users", "quiet_days"})
+    calendar = {"timezone": project.timezone, "start": project.start, "end": project.end}
+    # An experiment's place in its layer depends on the others in it.
+    experiments = {
+        name: other.model_dump(exclude_none=True) | {"seed": project.seed(name)}
+        for name, other in project.experiments.items()
+        if name == facts.name or (experiment.layer and other.layer == experiment.layer)
+    }
+    if facts.frozen and facts.frozen.snapshot:
+        experiments[facts.name]["snapshot"] = facts.frozen.snapshot
+    settings = calendar | {
+        "sources": [source.model_dump(exclude_defaults=True) for source in project.sources],
+        **settings,
+        **project.model_dump(include={"graph", "clustering", "checks"}),
+        "metrics": {name: metric.model_dump(exclude_defaults=True) for name, metric in project.metrics.items()},
+        "experiments": experiments,
+    }
+    return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return True

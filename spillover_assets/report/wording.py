@@ -1,0 +1,88 @@
+"""Figures and names as a reader meets them."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from datetime import date
+
+from spillover_assets.config.metrics import Formula, Measure
+
+METHODS = {"dim": "Plain difference", "cuped": "CUPED", "cupac": "CUPAC", "user_cupac": "CUPAC on users"}
+CORRECTIONS = {"holm": "Holm", "benjamini_hochberg": "Benjamini and Hochberg"}
+
+_MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+
+
+def number(value: float, sign: str = "") -> str:
+    """Four significant digits, or all before the point."""
+    if value == 0:
+        return "0"
+    magnitude = math.floor(math.log10(abs(value)))
+    return f"{value:{sign},.{max(0, 3 - magnitude)}f}" if -6 <= magnitude < 12 else f"{value:{sign}.3e}"
+
+
+def change(value: float) -> str:
+    return number(value, "+")
+
+
+def lift(share: float) -> str:
+    """With enough decimals that a bound near zero still shows its side."""
+    if abs(share) < 0.0001:
+        return f"{100 * share:+.1g}%" if share else "0%"
+    return f"{share:+,.{1 if abs(share) >= 0.01 else 2}%}"
+
+
+def percent(share: float) -> str:
+    """A setting, as exact as it was given."""
+    return f"{100 * share:g}%"
+
+
+def between(interval: tuple[float, float], written: Callable[[float], str] = lift) -> str:
+    return f"{written(interval[0])} to {written(interval[1])}"
+
+
+def p_value(value: float) -> str:
+    return "< 0.001" if value < 0.001 else f"{value:.3f}"
+
+
+def short_day(day: date) -> str:
+    """In English whatever the locale, like the rest of the page."""
+    return f"{day.day} {_MONTHS[day.month - 1]}"
+
+
+def full_day(day: date) -> str:
+    return f"{short_day(day)} {day.year}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def listed(names: Iterable[str], joint: str = "and", most: int = 4) -> str:
+    names = list(names)
+    if len(names) > most:
+        names = [*names[: most - 1], f"{len(names) - most + 1} more"]
+    return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def described(formula: Formula) -> str:
+    """What a metric measures."""
+    top, bottom = formula.numerator, formula.denominator
+    if bottom:
+        text = f"Ratio of {_summed(top)} to {_summed(bottom)}"
+    elif top.type in ("count", "sum"):
+        text = f"{'Number of' if top.type == 'count' else 'The'} {_summed(top)} per user"
+    else:
+        text = f"Fraction of {_summed(top)}"
+    cap = top.winsorize or (bottom and bottom.winsorize)
+    return f"{text}, with each user capped at percentile {100 * cap:g}" if cap else text
+
+
+def _summed(measure: Measure) -> str:
+    recently = f" in the last {counted(measure.days, 'day')}" if measure.days else ""
+    if measure.type in ("count", "sum"):
+        return f"{'total value of ' * (measure.type == 'sum')}{events(measure.behaviors)}"
+    return f"users with any {events(measure.behaviors, 'or')}{recently}"
+
+
+def events(behaviors: Sequence[str] | None, joint: str = "and") -> str:
+    return f"{listed(behaviors, joint)} events" if behaviors else "events"
