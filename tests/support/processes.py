@@ -1,0 +1,87 @@
+"""`spillover run` in another process, where a fault can strike it."""
+
+import multiprocessing
+import os
+import resource
+import signal
+import sys
+import threading
+from collections import Counter
+
+from spillover_assets.cli.main import main
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(
+    [__name__, "spillover_assets.assets.launcher", "sklearn.ensemble", "scipy.stats", "matplotlib.figure", "numba"]
+)
+
+
+class Run:
+    """`fault` is a function of this module and its arguments, which the process calls first."""
+
+    def __init__(self, folder, *fault):
+        self._messages, theirs = _CONTEXT.Pipe(duplex=False)
+        self._process = _CONTEXT.Process(target=_run, args=(folder, theirs, fault))
+        self._process.start()
+        theirs.close()
+
+    def finish(self):
+        """Sets `code`, `output` and, if they were counted, `statements`."""
+        try:
+            self.output, self.statements = self._messages.recv()
+        except EOFError:
+            self.output = self.statements = None
+        self._process.join()
+        self.code = self._process.exitcode
+        return self
+
+
+class _Output(list):
+    write = list.append
+
+    def flush(self):
+        pass
+
+    def isatty(self):
+        return False
+
+
+_statements = Counter()
+
+
+def _run(folder, messages, fault):
+    sys.stdout = sys.stderr = output = _Output()
+    if fault:
+        fault[0](*fault[1:])
+    try:
+        main(["run", "-p", str(folder)])
+    finally:
+        for thread in threading.enumerate():
+            if isinstance(thread, threading.Timer):
+                thread.join()
+        messages.send(("".join(output), _statements))
+
+
+def kill_at(database=None, statement=None, delay=0):
+    """SIGKILL, `delay` seconds into the numbered statement to the warehouse or to Dagster's own storage."""
+    import sqlalchemy
+
+    from spillover_assets.warehouse.engine import Engine
+
+    def count(kind):
+        _statements[kind] += 1
+        if (kind, _statements[kind]) == (database, statement):
+            threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+
+    def execute(self, sql, /, original=Engine.execute, **values):
+        count("warehouse")
+        return original(self, sql, **values)
+
+    Engine.execute = execute
+    sqlalchemy.event.listen(sqlalchemy.Engine, "before_cursor_execute", lambda *_: count("dagster"))
+
+
+def fill_disk_at(size):
+    """The system refuses to grow any file beyond `size` bytes, as a full disk does."""
+    signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))
