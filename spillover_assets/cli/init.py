@@ -85,7 +85,9 @@ def command(
 def _study(
     log: str, folder: Path, settings: FileFormat, given: dict[str, str | int], timezone: str, time_format: str | None
 ) -> tuple[Source, "Survey"]:
+    from spillover_assets.sources.edges import notes_on_ends
     from spillover_assets.sources.files import list_files
+    from spillover_assets.sources.formats import open_records
     from spillover_assets.sources.guess import guess_columns
     from spillover_assets.sources.survey import survey
 
@@ -106,12 +108,15 @@ def _study(
                 behavior=None if "behavior" in columns else _DEFAULT_BEHAVIOR,
                 time_format=time_format,
             )
-            return source, survey(files, source, timezone, say)
+            found = survey(files, source, timezone, say)
     except SpilloverError as error:
         in_options = (
             str(error).replace(f" for this source in {FILE_NAME}", "").replace("et time_format", "et --time-format")
         )
         raise SpilloverError(in_options) from None
+    for note in notes_on_ends(open_records(largest, settings, list(given.values()), files[largest])):
+        warn(note)
+    return source, found
 
 
 def _as_seen_from(folder: Path, log: str) -> str:

@@ -24,6 +24,7 @@ _UNPACKERS: dict[bytes, Any] = {
 }
 _DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, NotImplementedError)
 _NOTES = re.compile(r"^(\.|readme|license|meta\.|ent\.)|\.(html?|md|pdf|bib)$", re.IGNORECASE)
+_EDGES = re.compile(r"^out\.|(^|[._-])edges(\.\w+)?$|\.mtx$")  # as KONECT, Netzschleuder and others name them
 
 
 @contextmanager
@@ -64,6 +65,7 @@ def _unpack(path: Path, label: str, stack: ExitStack) -> IO[bytes]:
 
 def _only_data_file(names: list[str], label: str) -> str:
     data = [name for name in names if not _NOTES.search(PurePosixPath(name).name)]
+    data = [name for name in data if _EDGES.search(PurePosixPath(name).name)] or data
     if len(data) != 1:
         listed = ", ".join(data[:5]) or "none"
         raise SpilloverError(f"{label}: the archive must hold one data file, but has {listed}. Unpack it and name one.")

@@ -16,6 +16,7 @@ from spillover_assets.sources.formats import open_records
 from spillover_assets.sources.ids import IdColumn, as_text
 from spillover_assets.sources.numbers import NumberColumn
 from spillover_assets.sources.records import Batch, Records, add_fault, fold
+from spillover_assets.sources.vocabulary import WHOLE_NAME, likeness
 
 _SMALLEST_UNIX_TIME = 1e8
 _ROWS_THAT_SHOW_ORDER = 100
@@ -43,7 +44,7 @@ def read_edges(
         cause = "rows have one field, and an edge needs two. Set delimiter" if records.names else "the file is empty"
         raise SpilloverError(f"{records.label}: {cause}.")
     ends = _end_columns(records)
-    notes = _notes_on_ends(records)
+    notes = notes_on_ends(records)
     position = None if weight is None or is_unweighted else records.position(weight)
     if weight is None:
         position = _weight_column(records, ends, settings.decimal, notes)
@@ -59,11 +60,14 @@ def read_edges(
             faults = add_fault(faults, end.is_null(), "an end of the edge is empty")
             ids.append(end)
         if position is not None:
-            values, faults = _read_weights(numbers, batch, faults, records.label)
+            values, faults = _read_weights(numbers, batch, ids[-2:], faults, records.label)
             weights.append(values)
         records.refuse_faults(Batch([], batch.lines, faults))
     if not ids:
-        raise SpilloverError(f"{records.label}: the file has a header but no edges.")
+        nobody = np.zeros(0, np.int32)
+        return EdgeList(
+            pa.array([], pa.string()), nobody, nobody, None, [f"{records.label} has a header but no edges."]
+        )
     return EdgeList(*_number_users(ids), np.concatenate(weights) if weights else None, notes)
 
 
@@ -80,16 +84,31 @@ def _number_users(ends: list[pa.Array]) -> tuple[pa.Array, NDArray[np.int32], ND
 
 
 def _end_columns(records: Records) -> list[int]:
-    """Columns named source and target, or else the first two that are neither the weight nor a frame's index."""
+    """Columns named source and target, or else the first two, unless their names say that they are not users."""
     names = [fold(name) for name in records.names]
     if "source" in names and "target" in names:
         return [names.index("source"), names.index("target")]
     skipped = ("", "unnamed:0", "weight") if records.has_header else ()
     others = [index for index, name in enumerate(names) if name not in skipped]
+    if len(others) < 2 and "weight" in names[:2]:
+        raise SpilloverError(f"{records.label}: there is one column besides the weight, and an edge needs two.")
+    if any(_is_no_end(records.names[index]) for index in others[:2]):
+        sources, targets = (
+            [index for index in others if likeness(records.names[index], role) > WHOLE_NAME]
+            for role in ("source", "target")
+        )
+        if sources and targets and sources[0] != targets[0]:
+            return [sources[0], targets[0]]
     return others[:2] if len(others) > 1 else [0, 1]
 
 
-def _notes_on_ends(records: Records) -> list[str]:
+def _is_no_end(name: str) -> bool:
+    is_key = fold(name) in ("id", "edgeid", "index")
+    roles = ("time", "behavior", "value", "event_id") if len(name) > 1 else ()  # t is as often the target
+    return is_key or any(likeness(name, role) > WHOLE_NAME for role in roles)
+
+
+def notes_on_ends(records: Records) -> list[str]:
     comments = records.layout.comments if isinstance(records, Delimited) else []
     if any(re.match(r"%\s*bip\b", comment) for comment in comments):
         return [f"{records.label} calls itself bipartite. The same id in both columns is taken as the same user."]
@@ -132,11 +151,14 @@ def _not_weights(values: NDArray[np.float64], rows: int) -> str | None:
     return "times" if is_clock or np.median(values) >= _SMALLEST_UNIX_TIME else None
 
 
-def _read_weights(numbers: NumberColumn, batch: Batch, faults: pa.Array, label: str) -> tuple[NDArray, pa.Array]:
+def _read_weights(
+    numbers: NumberColumn, batch: Batch, ends: list[pa.Array], faults: pa.Array, label: str
+) -> tuple[NDArray, pa.Array]:
     column = batch.columns[2]
     values = numbers.read(pc.ascii_rtrim(column, ",}") if column.type == pa.string() else column, batch.lines)[0]
     wrong = pc.less(values, 0).fill_null(True)
     if wrong.true_count:
         cells = as_text(column, label).fill_null("")
-        faults = add_fault(faults, wrong, 'the weight "', cells, '" is not a number of zero or more')
+        edge = '" of the edge between ', ends[0], " and ", ends[1]
+        faults = add_fault(faults, wrong, 'the weight "', cells, *edge, " is not a number of zero or more")
     return values.to_numpy(zero_copy_only=False), faults

@@ -1,4 +1,4 @@
-"""Guesses which column of a log is which, from the columns' names and their first rows."""
+"""Guesses which column of a log is which, from the columns' names and a sample of their rows."""
 
 import re
 from collections.abc import Mapping
@@ -16,17 +16,17 @@ from spillover_assets.sources.formats import open_records
 from spillover_assets.sources.ids import as_text
 from spillover_assets.sources.log import hive_partitions
 from spillover_assets.sources.records import Records
-from spillover_assets.sources.vocabulary import NAMES, likeness
+from spillover_assets.sources.vocabulary import NAMES, WHOLE_NAME, likeness
 
 _SAMPLE_ROWS = 2000
 _FEW_BEHAVIORS = 20
-_NAMED = 1.0  # a likeness above this is a match of the whole name, not of one word in it
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
     key: str | int  # as the project file would give it
     cells: list[str]  # those that are not empty
+    is_varied: bool = False  # whether most of the first rows differ
 
     def likeness(self, role: str) -> float:
         return likeness(self.key, role) if isinstance(self.key, str) else 0
@@ -38,6 +38,15 @@ class Candidate:
     def numbers(self) -> list[float]:
         found = [float(cell) for cell in self.cells if re.fullmatch(spellings.NUMBER, cell)]
         return found if len(found) > 0.8 * len(self.cells) else []
+
+    @cached_property
+    def is_rising(self) -> bool:
+        return len(set(self.numbers)) > 2 and all(before <= after for before, after in pairwise(self.numbers))
+
+    def overlap(self, other: "Candidate") -> float:
+        """The share of the two columns' values that both have."""
+        ours, theirs = set(self.cells), set(other.cells)
+        return len(ours & theirs) / max(1, len(ours | theirs))
 
     @cached_property
     def holds_dates(self) -> bool:
@@ -81,11 +90,14 @@ def _sample(records: Records) -> list[Candidate]:
         records.refuse_faults(batch)
     columns = []
     for index, (name, column) in enumerate(zip(records.names, batch.columns, strict=True)):
-        sound = column.filter(batch.faults.is_null())[:_SAMPLE_ROWS]
-        cells = [] if pa.types.is_nested(sound.type) else as_text(sound, label).drop_null().to_pylist()
+        sound = column.filter(batch.faults.is_null())
+        first, spread = (  # the start of a sorted log is not like the rest
+            [] if pa.types.is_nested(sound.type) else as_text(part, label).drop_null().to_pylist()
+            for part in (sound[:_SAMPLE_ROWS], sound[:: len(sound) // _SAMPLE_ROWS + 1])
+        )
         is_frame_index = records.has_header and name in ("", "Unnamed: 0", "__index_level_0__")
         key = name if name and records.names.count(name) == 1 else index + 1
-        columns.append(Candidate(key, [] if is_frame_index else cells))
+        columns.append(Candidate(key, [] if is_frame_index else spread, len(set(first)) * 2 > len(first)))
     return columns
 
 
@@ -96,35 +108,40 @@ def _best_named(columns: list[Candidate], role: str, above: float = 0) -> Candid
 
 def _time(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
     best = max(columns, key=_timeliness, default=None)
-    return best if best and _timeliness(best) > 0 else None
+    return best if best and _timeliness(best) > 0 else _leading_clock(columns)
+
+
+def _leading_clock(columns: list[Candidate]) -> Candidate | None:
+    """Contact logs are "seconds user user". In an edge list that is sorted, the first column holds users too."""
+    if len(columns) < 3 or columns[0].key != 1 or not columns[0].is_rising:
+        return None
+    clock, source, target = columns[:3]
+    return clock if source.overlap(target) > 2 * clock.overlap(source) and len(set(target.cells)) > 5 else None
 
 
 def _timeliness(column: Candidate) -> float:
     if column.holds_dates:
-        return 3 + column.likeness("time") + column.mostly(r".*\d:\d\d.*") * 2
-    numbers = sorted(column.numbers)
+        return 5 + column.likeness("time") + column.mostly(r".*\d:\d\d.*") * 2
+    numbers = sorted(filter(None, column.numbers))  # 0 often stands for an unknown time
     if not numbers:
         return 0
     middle = numbers[len(numbers) // 2]
     is_unix = any(3e8 < middle / 1000**power < 4.1e9 for power in range(4))
-    is_rising = len(set(numbers)) > 2 and all(before <= after for before, after in pairwise(column.numbers))
-    if column.likeness("time") > (0 if is_unix else _NAMED):
-        return 1 + column.likeness("time") + is_unix * 2
+    is_rising, spans_days = column.is_rising, numbers[-1] > 86_400
+    if column.likeness("time") > (0 if is_unix or spans_days else WHOLE_NAME):
+        return 1 + column.likeness("time") + is_unix * 2 + spans_days * 2
     if isinstance(column.key, str):
         return is_unix * (0.5 + is_rising / 4) * (max(column.likeness(role) for role in NAMES) == 0)
     # With no header, the usual order is two ids, perhaps a weight, and the time.
     is_late = column.key > 2
     if is_unix:
-        return 2 + is_late + is_rising / 2 + column.key / 100
-    return (is_late and (is_rising or numbers[-1] > 86_400)) * (1 + column.key / 100) or (
-        is_rising and middle > 1000
-    ) / 2
+        return 4 + is_late + is_rising / 2 + column.key / 100
+    return (is_late and (is_rising or spans_days)) * (1 + column.key / 100)
 
 
 def _event_id(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
     """A column that repeats much is something else, and would have most of the log dropped as repeats."""
-    varied = [column for column in columns if len(set(column.cells)) * 2 > len(column.cells)]
-    return _best_named(varied, "event_id", _NAMED)
+    return _best_named([column for column in columns if column.is_varied], "event_id", WHOLE_NAME)
 
 
 def _could_be_users(columns: list[Candidate]) -> list[Candidate]:
@@ -133,8 +150,8 @@ def _could_be_users(columns: list[Candidate]) -> list[Candidate]:
         for column in columns
         if column.cells
         and not column.holds_dates
-        and not column.mostly(r"-?\d+[.,]\d*[1-9]\d*|\d\d?:\d\d.*")
-        and max(column.likeness(role) for role in ("behavior", "value", "event_id")) <= _NAMED
+        and not column.mostly(r"(?!\d{1,3},\d{3}$)-?\d+[.,]\d*[1-9]\d*|\d\d?:\d\d.*")
+        and max(column.likeness(role) for role in ("behavior", "value", "event_id")) <= WHOLE_NAME
     ]
 
 
@@ -154,7 +171,7 @@ def _target(columns: list[Candidate], chosen: Mapping[str, Candidate]) -> Candid
     sources = set(chosen["source"].cells)
     sharing = [column for column in users if sources & set(column.cells)]
     if isinstance(chosen["source"].key, int):
-        return named or next((column for column in users if column in sharing or not _is_category(column)), None)
+        return named or next(iter([column for column in users if not _is_category(column)] + sharing), None)
     # Small numbers overlap by chance, so beside a plain user_id only a name will do.
     is_lone_user = chosen["source"].numbers and re.fullmatch(r"(?i)user.?(id)?", str(chosen["source"].key))
     return named or (None if is_lone_user else next((one for one in sharing if str(one.key).lower() != "id"), None))
@@ -162,7 +179,7 @@ def _target(columns: list[Candidate], chosen: Mapping[str, Candidate]) -> Candid
 
 def _is_category(column: Candidate) -> bool:
     kinds = len(set(column.cells))
-    return 0 < kinds <= min(5, len(column.cells) / 20) and not column.mostly(r".*\d.*")
+    return 0 < kinds <= min(5, len(column.cells) / 20) and (not column.mostly(r".*\d.*") or column.mostly("[01]"))
 
 
 def _behavior(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
@@ -170,9 +187,15 @@ def _behavior(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate
     few = [column for column, count in kinds.items() if count <= _FEW_BEHAVIORS]
     repeating = [column for column, count in kinds.items() if count * 2 <= len(column.cells)]
     words = [column for column in few if column in repeating and column.mostly(r"(?!(?i:true|false)$)[^\W\d].{0,39}")]
-    return _best_named(few + repeating, "behavior", _NAMED) or _best_named(few, "behavior") or next(iter(words), None)
+    # Two columns of the same words describe the two users, not the event.
+    words = [one for one in words if not any(one.overlap(other) > 0.5 for other in words if other is not one)]
+    return (
+        _best_named(few + repeating, "behavior", WHOLE_NAME) or _best_named(few, "behavior") or next(iter(words), None)
+    )
 
 
 def _value(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
-    numeric = [column for column in columns if not column.cells or column.mostly(r"[-+]?[\d.,\s]+([eE][-+]?\d+)?|NA")]
+    numeric = [
+        column for column in columns if not column.cells or column.mostly(r"[-+]?[\d.,\s$€£]+([eE][-+]?\d+)?|NA")
+    ]
     return _best_named(numeric, "value")

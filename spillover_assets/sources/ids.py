@@ -11,6 +11,8 @@ from spillover_assets.sources.records import SPREADSHEET_ERRORS, add_fault
 _NOTHING = pa.scalar(None, pa.string())
 _NULL_WORDS = ("NULL", "null", "NA", "N/A", "NaN", "nan", "None", "<NA>")
 _WITH_EXPONENT = r"^\d([.,]\d+)?[eE]\+\d\d$"
+_GROUP_MARK = "[,\xa0\u202f]"
+_GROUPED = rf"^(0|[1-9]\d{{0,2}}({_GROUP_MARK}\d{{3}})*)$"
 _SHOWN_WHOLE_BELOW = 1e11
 _EXACT_BELOW = {16: 2.0**11, 32: 2.0**24, 64: 2.0**53}
 
@@ -81,7 +83,15 @@ class IdColumn:
             self._went_through_floats = _all_match(ids, r"^-?\d+\.0$")
         if self._went_through_floats:  # pandas writes 7.0 for 7 once any cell of the column is empty
             ids = pc.replace_substring_regex(ids, r"^(-?\d+)\.0$", r"\1")
-        return ids, faults
+        return _without_thousands_marks(ids), faults
+
+
+def _without_thousands_marks(ids: pa.Array) -> pa.Array:
+    """A spreadsheet saves 1000 as "1,000" if that is how the column is shown."""
+    content = _bytes(ids)
+    if (b"," in content or not content.isascii()) and _all_match(ids, _GROUPED):
+        return pc.replace_substring_regex(ids, _GROUP_MARK, "")
+    return ids
 
 
 def _without_exponents(ids: pa.Array) -> pa.Array:

@@ -12,6 +12,7 @@ from spillover_assets.sources.ids import as_text, is_text
 from spillover_assets.sources.records import Records, first_true
 
 _MISSING = pa.array(["na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-"])
+_CURRENCY = r"(?P<sign>\p{Sc})"
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -26,6 +27,7 @@ class NumberColumn:
 
     def __init__(self, records: Records, decimal: str | None) -> None:
         self._records, self._mark = records, decimal
+        self._currency: str | None = None
 
     def read(self, column: pa.Array, lines: Indices) -> tuple[pa.Array, pa.Array]:
         """The numbers, null where missing or unreadable; and which cells are unreadable."""
@@ -40,6 +42,7 @@ class NumberColumn:
                     self._mark = "."
                 return _finite(numbers)
         text = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), "−", "-")
+        text = self._without_accounting(text)
         text = pc.if_else(pc.is_in(text, _MISSING), None, text)
         text = pc.if_else(pc.equal(text, "true"), "1", pc.if_else(pc.equal(text, "false"), "0", text))
         fits = {mark: pc.match_substring_regex(text, _pattern(mark)) for mark in ".,"}
@@ -48,6 +51,16 @@ class NumberColumn:
         plain = pc.replace_substring_regex(pc.if_else(fits[mark], text, None), rf"^\+|[{_OTHER_MARK[mark]} '’]", "")
         numbers, infinite = _finite(pc.replace_substring(plain, ",", ".").cast(pa.float64()))
         return numbers, pc.or_(infinite, pc.invert(fits[mark]).fill_null(False))
+
+    def _without_accounting(self, text: pa.Array) -> pa.Array:
+        """$5, (5) and 5- are 5, -5 and -5. Only the first currency goes, so that two are never added up."""
+        if self._currency is None:
+            signs = pc.struct_field(pc.extract_regex(text, _CURRENCY), "sign").drop_null()
+            self._currency = signs[0].as_py() if len(signs) else None
+        if self._currency:
+            sign = re.escape(self._currency)
+            text = pc.replace_substring_regex(text, rf"^([-+(]?){sign} *| *{sign}([-)]?)$", r"\1\2")
+        return pc.replace_substring_regex(text, r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", r"-\1\2")
 
     def _proven_mark(self, text: pa.Array, fits: dict[str, pa.Array], lines: Indices) -> str | None:
         points, commas = (pc.and_not(fits[mark], fits[_OTHER_MARK[mark]]).true_count for mark in ".,")

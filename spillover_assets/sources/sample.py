@@ -144,7 +144,14 @@ def _evenness(rows: list[Row], delimiter: str, lines: list[str]) -> float:
     if width == 1:
         return 0
     # "1 2<tab>3" and "1 2 0,5" are separated by spaces, though a tab or a comma splits them evenly too.
-    if delimiter != SPACES and all(re.fullmatch(r"\d+\s+\d+(\s.*)?", row.cells[0]) for row in alike[-5:]):
+    is_headed = (
+        len(alike) > 1 and not alike[0].has_figure and not any(re.search(r"\s", cell) for cell in alike[0].cells)
+    )
+    if (
+        delimiter != SPACES
+        and not is_headed
+        and all(re.fullmatch(r"\d+\s+\d+(\s.*)?", row.cells[0]) for row in alike[-5:])
+    ):
         return _CLEARLY_MORE_EVEN + 0.01 if delimiter == "\t" or _DECIMAL_COMMA.fullmatch(lines[alike[-1].line]) else 1
     return len(alike) / len(rows)
 

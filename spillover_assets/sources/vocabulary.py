@@ -13,6 +13,7 @@ NAMES = {
     "value": "value amount duration seconds minutes revenue price quantity weight",
     "event_id": "eventid eventuuid deliveryid dedupeid idempotencykey",
 }
+WHOLE_NAME = 1.0  # a likeness above this is a match of the whole name, not of one word in it
 _OTHER_WORDS = "id node vertex name label cluster arm bucket person head tail start end edge left right"
 _FILLERS = {"id", "ids", "user", "node", "name", "account", "uuid", "key", "utc", "at", "ms"}
 _HEADER_WORDS = {word for names in (*NAMES.values(), _OTHER_WORDS) for word in names.split() if len(word) > 1}

@@ -34,6 +34,9 @@ GRAPH = nx.Graph([(1, 2, {"weight": 0.5}), (2, 3, {"weight": 4})])
         "%%MatrixMarket matrix coordinate pattern symmetric\n% note\n3 3 2\n1 2\n2 3\n",
         "%MatrixMarket matrix coordinate pattern symmetric\n3 3 2\n1 2\n2 3\n",
         "Id,Target,Source\n0,2,1\n1,3,2\n",
+        "timestamp,sender,recipient\n9,1,2\n9,2,3\n",
+        "id,dst,src\n0,2,1\n1,3,2\n",
+        "s,t,from,to\n1,2,1990,1999\n2,3,1991,1999\n",
         "1 2 1700000000\n2 3 1700000005\n",
         "1,2,-4,1700000000\n2,3,9,1700000005\n",
         FRAME.to_csv(),
@@ -42,7 +45,7 @@ GRAPH = nx.Graph([(1, 2, {"weight": 0.5}), (2, 3, {"weight": 4})])
         saved(lambda file: np.savetxt(file, FRAME.to_numpy())),
         saved(lambda file: nx.write_edgelist(nx.path_graph([1, 2, 3]), file)),
     ],
-    ids=range(13),
+    ids=range(16),
 )
 def test_unweighted_lists_read_as_published(write, content):
     edges = read_edges(write(content))
@@ -98,6 +101,11 @@ def test_the_header_setting_settles_a_row_of_unknown_words(write):
     assert pairs(read_edges(write("wer,wen\nann,bob\n"), FileFormat(header=True))) == [("ann", "bob")]
 
 
+def test_a_header_alone_is_an_empty_graph(write):
+    edges = read_edges(write("source,target\n"))
+    assert (pairs(edges), "no edges" in edges.notes[0]) == ([], True)
+
+
 def test_users_are_numbered_alike_in_every_block(write, tiny_blocks):
     expected = [(str(number), str(number * 7 % 50)) for number in range(50)]
     edges = read_edges(write("".join(f"{a} {b}\n" for a, b in expected)))
@@ -109,13 +117,13 @@ def test_users_are_numbered_alike_in_every_block(write, tiny_blocks):
     ("content", "message"),
     [
         ("", "empty"),
-        ("source,target\n", "no edges"),
+        ("target,weight\n1,2\n", "one column besides the weight"),
         ("[1, 2]\n[2, 3]\n", "lists in brackets"),
         ("c a graph\np edge 3 1\ne 1 2\n", "DIMACS"),
         ("1\n2\n", "an edge needs two"),
         ("1,2\n3,\n", "line 2: an end of the edge is empty"),
         ("1 2\n3 4\n5\n", "line 3: the row has 1 field"),
-        ("a,b,weight\n1,2,1\n1,3,-1\n", 'line 3: the weight "-1"'),
+        ("a,b,weight\n1,2,1\n1,3,-1\n", 'line 3: the weight "-1" of the edge between 1 and 3'),
         ("a,b,weight\n1,2,heavy\n", 'line 2: the weight "heavy"'),
     ],
 )

@@ -1,6 +1,7 @@
+import gzip
 import json
 from collections import Counter
-from datetime import date, timedelta
+from datetime import UTC, date, datetime, timedelta
 
 import pytest
 from hypothesis import given
@@ -10,6 +11,7 @@ from spillover_assets.config.load import load_project
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.sources.guess import guess_columns
 from spillover_assets.sources.starter import fit_calendar
+from tests.support.pipeline import rows, run_stages
 
 START = 1_767_571_200  # 2026-01-05
 
@@ -30,6 +32,14 @@ def log(header, row, count=60):
         ("", "{a} {b} {t} {kind}", {"source": 1, "target": 2, "time": 3, "behavior": 4}),
         ("% asym\n", "{a} {b} 1 {t}", {"source": 1, "target": 2, "time": 4}),
         ("", "{t}\t{a}\t{b}", {"source": 2, "target": 3, "time": 1}),
+        ("", "{n}0\t10{a:02}\t10{b:02}\t{kind}\t{kind}", {"source": 2, "target": 3, "time": 1}),
+        ("", "1,{t},{a},{b}", {"source": 3, "target": 4, "time": 2}),
+        ("contact_time,day,id1,id2\n", "{n}0000,2,{a},{b}", {"source": "id1", "target": "id2", "time": "contact_time"}),
+        (
+            "from,to,ts,price\n",
+            "1 0{a:02},1 0{b:02},{t},$1.5",
+            {"source": "from", "target": "to", "time": "ts", "value": "price"},
+        ),
         ("", "17000000{a:02} 17000000{b:02} {t}.5", {"source": 1, "target": 2, "time": 3}),
         ("", "{a} {b} {n}000", {"source": 1, "target": 2, "time": 3}),
         ("", '"{day} 10:00:00" {a} {b} 1', {"source": 2, "target": 3, "time": 1}),
@@ -66,6 +76,20 @@ def test_columns_are_guessed_from_names_and_cells(write, header, row, expected):
     assert guess_columns(write(log(header, row)), FileFormat(), {}, "log") == expected
 
 
+def test_times_are_found_below_thousands_of_unknown_ones(write):
+    content = log("", "{a} {b} 1 0", 3000) + log("", "{a} {b} 1 {t}", 300)
+    assert guess_columns(write(content), FileFormat(), {}, "log")["time"] == 4
+
+
+def test_an_event_that_many_attend_is_not_an_id_of_deliveries(write):
+    content = "event_id,from,to,time\n" + "".join(f"{n // 4},{n % 7},{n % 5},{START + n}\n" for n in range(9000))
+    assert "event_id" not in guess_columns(write(content), FileFormat(), {}, "log")
+
+
+def test_init_warns_of_a_log_between_users_and_things(spillover, write, tmp_path):
+    assert "bipartite" in spillover("init", tmp_path, "--from", write(log("% bip positive\n", "{a} {b} 1 {t}"))).err
+
+
 def test_init_says_what_it_guessed_and_writes_a_project_that_fits(spillover, tmp_path):
     (tmp_path / "log.txt").write_text(
         log("", "{a} {b} {t} {kind}") + "1 2 0 share\n1 2 never share\n" + log("", "{a} {b} {t} share")
@@ -83,8 +107,8 @@ def test_init_says_what_it_guessed_and_writes_a_project_that_fits(spillover, tmp
 
 def test_any_text_survives_the_project_file(spillover, write, tmp_path):
     names = ["no", "007", "null", "a: b", "it's #1", "1.10", "é {x}", "~", "08"]
-    rows = "".join(f"{n},{n + 1},{name},{START + n * 3 * 86_400}\n" for n, name in enumerate(names))
-    path = write("null,to: x,type,*when\n" + rows, "my [log]: #1.csv")
+    body = "".join(f"{n},{n + 1},{name},{START + n * 3 * 86_400}\n" for n, name in enumerate(names))
+    path = write("null,to: x,type,*when\n" + body, "my [log]: #1.csv")
     outcome = spillover("init", tmp_path, "--from", path, "--source", "null", "--target", 2, "--json")
     project = load_project(tmp_path)
     assert json.loads(outcome.out)["events"] == len(names)
@@ -107,8 +131,11 @@ def test_an_ambiguous_log_needs_an_option_which_is_then_kept(spillover, write, t
     )
 
 
-def test_an_edge_list_is_sent_to_the_cluster_command(spillover, write, tmp_path):
-    assert "spillover cluster" in spillover("init", tmp_path, "--from", write("1 2\n2 3\n")).err
+@pytest.mark.parametrize(
+    "edges", ["1 2\n2 3\n", "".join(f"{2000 + n // 2} {2001 + n // 3} {n % 3}\n" for n in range(60))], ids=range(2)
+)
+def test_an_edge_list_is_sent_to_the_cluster_command(spillover, write, tmp_path, edges):
+    assert "spillover cluster" in spillover("init", tmp_path, "--from", write(edges)).err
 
 
 def test_init_never_overwrites_a_project_file(spillover, tmp_path):
@@ -118,6 +145,20 @@ def test_init_never_overwrites_a_project_file(spillover, tmp_path):
     outcome = spillover("init", tmp_path)
     assert (outcome.code, "already exists" in outcome.err) == (1, True)
     assert (tmp_path / "spillover.yaml").read_text() == "mine"
+
+
+def test_times_of_zero_do_not_stretch_the_project_to_1970():
+    calendar = fit_calendar(Counter({date(1970, 1, 1): 40, date(2009, 1, 1): 30, date(2009, 1, 9): 30}))
+    assert (calendar.start, calendar.end) == (date(2009, 1, 1), date(2009, 1, 9))
+
+
+def test_a_public_log_runs_from_init_to_readouts_as_published(spillover, datasets, tmp_path):
+    spillover("init", tmp_path, "--from", datasets / "CollegeMsg.txt.gz")
+    run_stages(tmp_path, through=date(2004, 5, 21))
+    with gzip.open(datasets / "CollegeMsg.txt.gz") as file:
+        expected = sum(int(line.split()[2]) < datetime(2004, 5, 22, tzinfo=UTC).timestamp() for line in file)
+    assert rows(tmp_path, "SELECT count(*) FROM interactions") == [(expected,)]
+    assert rows(tmp_path, "SELECT count(DISTINCT day) FROM readouts WHERE status = 'ok'") == [(2,)]
 
 
 @given(st.sets(st.integers(0, 300), min_size=2))

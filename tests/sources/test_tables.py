@@ -36,6 +36,8 @@ def scores(write, cells, delimiter="\t", **settings):
         (['"1,234.5"', '"1,234"', '"12,34,567"'], ",", [1234.5, 1234, 1234567]),
         (["1,234", "7"], ";", [1.234, 7]),
         (["1.234", "0.5"], ";", [1.234, 0.5]),
+        (["$1,234.50", "-$2", "($3.00)", "$ 4", "5-"], "\t", [1234.5, -2, -3, 4, -5]),
+        (["1.234,50\u00a0€", "-2 €"], ";", [1234.5, -2]),
         (["TRUE", "false", "−3", "１２"], ",", [1, 0, -3, 12]),
     ],
 )
@@ -51,10 +53,15 @@ def test_a_number_with_two_readings_needs_the_decimal_setting(write, cell, delim
     assert scores(write, [cell], delimiter, decimal=",.".replace(mark, "")) == [1234]
 
 
-@pytest.mark.parametrize("cell", ["about 3", "inf", "#DIV/0!", "1,5", "1.2.3"])
+@pytest.mark.parametrize("cell", ["about 3", "inf", "#DIV/0!", "1,5", "1.2.3", "12%"])
 def test_a_cell_that_is_no_number_is_named_with_its_line(write, cell):
     with pytest.raises(SpilloverError, match=f'scores.csv, line 4: score is "{cell}"'):
         scores(write, ["0.5", "0.25", cell])
+
+
+def test_two_currencies_are_not_one_column_of_numbers(write):
+    with pytest.raises(SpilloverError, match='line 3: score is "€2"'):
+        scores(write, ["$1", "€2"])
 
 
 def test_names_match_whatever_their_case_and_spacing(write):

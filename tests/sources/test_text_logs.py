@@ -78,8 +78,8 @@ ORDINARY = {
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
-    "zip": zipped(**{"log.edges": CLEAN, "readme.html": "<html>"}),
-    "tar": tarred(**{"out.log": CLEAN, "README.log": "about", "meta.log": "name: log"}),
+    "zip": zipped(**{"log.edges": CLEAN, "log.node_labels": "1,1", "readme.html": "<html>"}),
+    "tar": tarred(**{"out.log": CLEAN, "README.log": "about", "meta.log": "name: log", "rel.log.kind": "1"}),
 }
 
 
@@ -179,6 +179,8 @@ def test_stray_quotes_in_a_tab_separated_file_do_not_swallow_rows(read):
         (["7.0", "", "12.0"], ["7", None, "12"]),
         (["7.0", "7", "07"], ["7.0", "7", "07"]),
         (["1e+05", "1e5", "99999"], ["100000", "1e5", "99999"]),
+        (['"1,000"', "999", '"12,345,678"'], ["1000", "999", "12345678"]),
+        (['"1,000"', "1000"], ["1,000", "1000"]),
         (["7", "NULL", "\\N"], ["7", None, None]),
         (["ann", "NA", "null"], ["ann", "NA", "null"]),
     ],
