@@ -61,9 +61,13 @@ class Objective:
     def heats(self, graph: Graph, labels: Array) -> Array:
         """The scale of the losses that each node accepts: nearly the weight that it would have in its cluster."""
         outside, inside = weight_inside(graph, np.zeros(graph.nodes, np.int32)), weight_inside(graph, labels).sum()
+        return self.heats_from(outside, inside, graph.degrees.sum())
+
+    def heats_from(self, outside: Array, inside: float, total_degree: float) -> Array:
+        """From each node's weight to other nodes, and the part of their sum that stays inside clusters."""
         if not inside:
-            return np.zeros(graph.nodes, np.float32)
-        contained = self.mean_degree * (graph.degrees.sum() - outside.sum() + inside) / graph.degrees.sum()
+            return np.zeros(len(outside), np.float32)
+        contained = self.mean_degree * (total_degree - outside.sum() + inside) / total_degree
         relative = outside * (inside / outside.sum() / contained)
         return (contained * np.minimum(relative**_HEAT_EXPONENT, 3 * relative)).astype(np.float32)
 

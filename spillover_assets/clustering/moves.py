@@ -178,7 +178,7 @@ def commit_moves(
             look_ahead(adjacency, state.labels, batch, position)
         node = batch[position]
         own, size, mass = state.labels[node], nodes.sizes[node], nodes.masses[node]
-        if len(proposals) and _still_good(nodes, state, rules, node, proposals[position]):
+        if len(proposals) and still_good(nodes, state, rules, node, proposals[position]):
             target = np.int64(proposals[position].target)
         else:
             target, _ = _choose(adjacency, nodes, state, rules, tally, node)
@@ -199,7 +199,7 @@ def commit_moves(
 
 
 @inlined
-def _still_good(nodes: Nodes, state: State, rules: Rules, node: int, proposal: Any) -> bool:
+def still_good(nodes: Nodes, state: State, rules: Rules, node: int, proposal: Any) -> bool:
     """Whether the move fits and gains, even if every neighbour that has moved since made it worse."""
     if proposal.target == state.labels[node]:
         return True
