@@ -14,8 +14,9 @@ demo: $(VENV)/.has-core
 ui: $(VENV)/.has-core
 	$(BIN)/spillover ui
 
+# The third worker mostly waits for Dagster's daemon, which advances a backfill only twice a minute.
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n 2 --dist loadfile --ignore tests/spark --ignore tests/install
+	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --ignore tests/spark --ignore tests/install
 
 test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
 	$(BIN)/pytest tests/spark

@@ -8,3 +8,7 @@ compute_logs:
 
 nux:
   enabled: false
+
+# The first load in a checkout makes the demo.
+code_servers:
+  local_startup_timeout: 600

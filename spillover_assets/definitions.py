@@ -6,6 +6,6 @@ from pathlib import Path
 import dagster as dg
 
 from spillover_assets.assets.schedules import project_definitions
-from spillover_assets.config.load import folder_to_serve, load_project
+from spillover_assets.cli.ui import project_to_serve
 
-defs: dg.Definitions = project_definitions(load_project(folder_to_serve(Path(os.environ.get("SPILLOVER_PROJECT", "")))))
+defs: dg.Definitions = project_definitions(project_to_serve(Path(os.environ.get("SPILLOVER_PROJECT", ""))))

@@ -5,12 +5,16 @@ import signal
 import socket
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from spillover_assets.cli.options import ProjectFolder
+from spillover_assets.cli.output import progress
 from spillover_assets.errors import SpilloverError
+
+if TYPE_CHECKING:
+    from spillover_assets.config.project import Project
 
 HOST = "127.0.0.1"
 
@@ -21,15 +25,16 @@ def command(
 ) -> None:
     """Start the Dagster UI and daemon for the project, on 127.0.0.1."""
     from spillover_assets.assets.home import dagster_home
-    from spillover_assets.config.load import folder_to_serve, load_project
 
-    settings = load_project(folder_to_serve(project))
     _refuse_busy_port(port)
+    settings = project_to_serve(project)
     home = dagster_home(settings)
     os.environ |= {
         "DAGSTER_HOME": str(home),
         "SPILLOVER_PROJECT": str(settings.folder),
         "DAGSTER_DISABLE_TELEMETRY": "1",
+        # Its successor, dg dev, is a further package that does the same here.
+        "PYTHONWARNINGS": "ignore:Function `dev_command` is superseded",
     }
     print(f"Starting the Dagster UI at http://{HOST}:{port}. Stop it with Ctrl-C.", flush=True)
     # Not the project's folder, where a user's own file could shadow a module.
@@ -38,6 +43,20 @@ def command(
     signal.signal(signal.SIGINT, signal.default_int_handler)
     arguments = ["dev", "--module-name", "spillover_assets.definitions", "--host", HOST, "--port", str(port)]
     os.execv(sys.executable, [sys.executable, "-m", "dagster", *arguments])
+
+
+def project_to_serve(folder: Path) -> "Project":
+    """A checkout of this package is no project itself, and serves the demo, which is made if it is not there."""
+    from spillover_assets.cli.demo import make_demo
+    from spillover_assets.config.load import FILE_NAME, load_project
+
+    is_checkout = (folder / "workspace.yaml").exists() and (folder / "spillover_assets").is_dir()
+    if is_checkout and not (folder / FILE_NAME).exists():
+        folder /= "demo"
+        if not (folder / FILE_NAME).exists():
+            with progress("Making the demo") as say:
+                make_demo(folder, say)
+    return load_project(folder)
 
 
 def _refuse_busy_port(port: int) -> None:

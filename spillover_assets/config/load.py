@@ -43,12 +43,6 @@ def load_project(folder: Path) -> Project:
     return project
 
 
-def folder_to_serve(folder: Path) -> Path:
-    """In a checkout of this package, which is no project itself, the demo."""
-    checkout = (folder / "workspace.yaml").exists() and (folder / "spillover_assets").is_dir()
-    return folder / "demo" if checkout and not (folder / FILE_NAME).exists() else folder
-
-
 def _optional() -> set[str]:
     return {name for name, field in Project.model_fields.items() if not field.is_required()}
 

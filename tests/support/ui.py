@@ -9,7 +9,7 @@ import time
 import urllib.request
 from contextlib import contextmanager, suppress
 
-PATIENCE_SECONDS = 300
+PATIENCE_SECONDS = 900
 _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
