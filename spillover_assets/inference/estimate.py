@@ -189,7 +189,7 @@ def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Float
     # Both levels stand at the covariates' pooled mean, whose own error cancels in the effect but not in a level.
     pooled_errors = covariates @ (to_basis @ (slope_weights.T @ outcome)) / np.abs(totals).sum()
     freedom = welch(effect_errors**2, effect_weights**2 * spread, (basis**2).sum(axis=1), arms)
-    freedom = allow_for_skew(freedom, residuals / scale, np.abs(totals))
+    freedom = allow_for_skew(freedom, residuals / scale, arms, np.abs(totals))
     return _Fit(outcome @ level_weights, effect_errors, level_weights[:, 0] * residuals + pooled_errors, freedom)
 
 

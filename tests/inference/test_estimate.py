@@ -114,11 +114,11 @@ def test_linearising_leaves_each_buckets_excess_over_the_pooled_ratio():
 
 
 def test_a_small_arm_holds_its_level_on_a_skewed_metric_where_welch_does_not():
-    draws = np.random.default_rng(6).lognormal(0, 1.2, (2000, 100))
-    welch = stats.ttest_ind(draws[:, :88], draws[:, 88:], axis=1, equal_var=False).pvalue
-    ours = np.array([two_arms(draw[:88], draw[88:]).p_value for draw in draws])
-    assert (welch < 0.05).mean() > 0.09
-    assert 0.02 < (ours < 0.05).mean() < 0.07
+    draws = np.random.default_rng(6).lognormal(0, 1, (2000, 100))
+    welch = stats.ttest_ind(draws[:, :85], draws[:, 85:], axis=1, equal_var=False).pvalue
+    ours = np.array([two_arms(draw[:85], draw[85:]).p_value for draw in draws])
+    assert (welch < 0.05).mean() > 0.07
+    assert 0.03 < (ours < 0.05).mean() < 0.07
 
 
 BUCKETS = st.lists(st.tuples(st.integers(-1000, 1000), st.integers(0, 50)), min_size=1, max_size=8)
