@@ -1,5 +1,6 @@
 """spillover plan"""
 
+import json
 import textwrap
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -80,11 +81,20 @@ def _share(option: str, text: str, least: float, most: float) -> float:
 
 
 def _print(plan: "Plan", every: bool) -> None:
-    from spillover_assets.planning.tables import introduction, tables, weights_advice
+    from spillover_assets.planning.tables import tables
+    from spillover_assets.planning.words import TERMS, conclusion, introduction
 
     print(textwrap.fill(introduction(plan), 79), end="\n\n")
+    for term, meaning in TERMS.items():
+        print(textwrap.fill(meaning, 79, initial_indent=f"  {term:<11}", subsequent_indent=" " * 13))
+    print()
     for title, header, rows in tables(plan, every):
         print(textwrap.fill(title, 79))
         print_table(header, rows)
-    for paragraph in filter(None, [weights_advice(plan), *plan.notes, plan.recommendation.reason]):
-        print(textwrap.fill(paragraph, 79), end="\n\n")
+    for paragraph in conclusion(plan):
+        print(textwrap.fill(paragraph, 79, break_on_hyphens=False), end="\n\n")
+    if plan.settings:
+        print("To run it, set in spillover.yaml:")
+        for key, value in plan.settings.items():
+            print(f"  {key}: {json.dumps(value, ensure_ascii=False, default=str)}")
+        print()

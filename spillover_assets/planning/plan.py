@@ -37,6 +37,8 @@ class Plan:
     """Over the first week of the rehearsal, at the project's cap."""
     contrast_with_suggested_weights: float | None
     notes: list[str]
+    settings: dict[str, object]
+    """The keys of the project file that would run the recommended design, if it has enough power."""
 
     def by_cap(self) -> list[Design]:
         """Every cap, and the design by user, at the experiment's own traffic and duration."""

@@ -53,7 +53,7 @@ def _unexplained(errors: Floats, covariates: Floats) -> float:
 
 
 def noisier(latest: Noise | None, earlier: Noise | None) -> Noise | None:
-    """The larger variances of two periods. One period alone promises too much, since power falls faster than it rises."""
+    """The larger variances of two periods. One alone promises too much, since power falls faster than it rises."""
     if latest is None or earlier is None:
         return latest
     variance = max(latest.variance, earlier.variance)

@@ -9,7 +9,8 @@ from spillover_assets.inference.interference import MIN_CONTRAST_GAP
 from spillover_assets.planning.designs import Design, Question
 
 NEGLIGIBLE_CONTRAST = 0.02
-NEGLIGIBLE_RATIO = 1.1
+NEGLIGIBLE_RATIO = 1.25
+"""Detectable effects this close differ by less than one week's does from the next."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
     nearest = "the nearest that contains spillover" if containing else "the nearest"
     reason = (
         f"No design has enough power to detect {question.effect * 100:g}%: {nearest} is {describe(chosen)}, "
-        f"which {_detects(chosen, question)}."
+        f"which {detects(chosen, question)}."
     )
     return Recommendation(chosen, False, reason)
 
@@ -68,17 +69,19 @@ def _least_hidden(designs: Sequence[Design]) -> Design:
     return min(near, key=lambda one: (one.rehearsed_days < one.days, one.traffic * one.days, -one.effective_clusters))
 
 
-def _detects(design: Design, question: Question) -> str:
+def detects(design: Design, question: Question) -> str:
     effect, metric = weakest(design, question)
+    if math.isinf(effect):
+        return f"has too little data to detect any effect on {metric}"
     basis = f" (extrapolated from {design.rehearsed_days} days)" if design.rehearsed_days < design.days else ""
     return f"detects {effect:.1%} on {metric}{basis}"
 
 
 def _why(design: Design, question: Question, clusters_contain: bool) -> str:
-    start, detects = f"Randomise {describe(design)}", _detects(design, question)
+    start, finds = f"Randomise {describe(design)}", detects(design, question)
     if design.design == "cluster":
         return (
-            f"{start}: it {detects}, and is the cheapest of the designs that detect {question.effect * 100:g}% "
+            f"{start}: it {finds}, and is the cheapest of the designs that detect {question.effect * 100:g}% "
             f"and hide the least spillover ({design.hidden_spillover:.0%})."
         )
     if clusters_contain:
@@ -87,4 +90,4 @@ def _why(design: Design, question: Question, clusters_contain: bool) -> str:
         against = "the spillover behavior did not occur in the rehearsal"
     else:
         against = f"no usable clustering contains {MIN_CONTRAST_GAP:.0%} of the spillover behavior"
-    return f"{start}: {against}, while this one {detects}, though it sees no spillover."
+    return f"{start}: {against}, while this one {finds}, though all spillover stays hidden."

@@ -1,24 +1,15 @@
-"""A plan in words and tables."""
+"""A plan's tables."""
 
-import json
 from collections.abc import Iterator, Sequence
 
 from spillover_assets.planning.designs import Design
 from spillover_assets.planning.plan import Plan
-from spillover_assets.planning.recommend import NEGLIGIBLE_CONTRAST, describe, weakest
+from spillover_assets.planning.recommend import weakest
 
 Table = tuple[str, Sequence[str], list[list[str]]]
 """A title, a header and rows."""
 
 _EXPOSURE = ("WGSR", "κ", "Hidden")
-
-
-def introduction(plan: Plan) -> str:
-    own = plan.rehearsals[0]
-    return (
-        f"{plan.experiment} is set to run {describe(plan.configured)}. It was rehearsed on {own.start} to "
-        f"{own.last_day(own.days)}, with clusters from {own.graph_start} to {own.graph_end}."
-    )
 
 
 def tables(plan: Plan, every: bool) -> Iterator[Table]:
@@ -32,25 +23,10 @@ def tables(plan: Plan, every: bool) -> Iterator[Table]:
         yield _behaviors(plan)
 
 
-def weights_advice(plan: Plan) -> str | None:
-    now, suggested = plan.contrast_with_weights, plan.contrast_with_suggested_weights
-    if now is None or suggested is None:
-        return None
-    weights = {score.behavior: score.suggested_weight for score in plan.behaviors if score.suggested_weight}
-    advice = f"Set graph.weights: {json.dumps(weights, ensure_ascii=False)}"
-    if suggested - now < NEGLIGIBLE_CONTRAST:
-        advice = "The weights in use can stay."
-    return f"In that week κ is {suggested:.2f} with the suggested weights, and {now:.2f} with those in use. {advice}"
-
-
 def cap_name(design: Design) -> str:
-    return (
-        "by user"
-        if design.design == "user"
-        else f"{design.max_cluster_size:,}"
-        if design.max_cluster_size
-        else "no cap"
-    )
+    if design.design == "user":
+        return "by user"
+    return f"{design.max_cluster_size:,}" if design.max_cluster_size else "no cap"
 
 
 def _shown(value: float | None, form: str) -> str:
@@ -71,7 +47,7 @@ def _exposure(design: Design) -> list[str]:
 
 
 def _containment(plan: Plan) -> Table:
-    title = "Containment by cap. κ is the exposure contrast; the rest of the spillover stays hidden from the readout."
+    title = "How much spillover each cap on cluster size contains."
     rows = [
         [cap_name(design), f"{design.largest:,}", f"{design.effective_clusters:,.0f}", *_exposure(design)]
         for design in plan.by_cap()
@@ -80,7 +56,10 @@ def _containment(plan: Plan) -> Table:
 
 
 def _detectable(plan: Plan) -> Table:
-    title = f"Smallest detectable effect by cap, at {plan.question.power:.0%} power and α = {plan.question.alpha:g}."
+    title = (
+        f"The smallest lift that each cap detects {plan.question.power:.0%} of the time, testing at "
+        f"{plan.question.alpha * 100:g}%. A dash means too little data for any."
+    )
     if plan.configured.rehearsed_days < plan.configured.days:
         title += f" Extrapolated from {plan.configured.rehearsed_days} days."
     rows = []
@@ -96,14 +75,14 @@ def _sizes(plan: Plan) -> Table:
     cap = pairs[0][0].max_cluster_size
     title = f"Traffic and duration, with {f'a cap of {cap:,}' if cap else 'no cap'}."
     if question.deciding:
-        title += " The detectable effect is the headline method's, on the hardest primary metric."
+        title += " The detectable lift is for the primary metric that is hardest to measure."
     if any(design.rehearsed_days < design.days for design, _ in pairs):
         title += " * Extrapolated beyond the history."
     rows = []
     for pair in pairs:
         effects = [_lift(weakest(design, question)[0] if question.deciding else None) for design in pair]
         rows.append([f"{pair[0].traffic * 100:g}%", _days(pair[0]), *_exposure(pair[0]), *effects])
-    return title, ("Traffic", "Days", *_EXPOSURE, "Detectable", "By user"), rows
+    return title, ("Traffic", "Days", *_EXPOSURE, "Lift by cluster", "Lift by user"), rows
 
 
 def _everything(plan: Plan) -> Table:
@@ -113,7 +92,7 @@ def _everything(plan: Plan) -> Table:
         for design in plan.designs
     ]
     header = "Cap", "Traffic", "Days", *_EXPOSURE, *plan.configured.detectable
-    return "Every design, with each metric's detectable effect without / with CUPAC.", header, rows
+    return "Every design, with each metric's detectable lift without / with CUPAC.", header, rows
 
 
 def _behaviors(plan: Plan) -> Table:

@@ -19,7 +19,7 @@ class Ties:
 
 @dataclass(frozen=True)
 class BehaviorScore:
-    """`precision` is the share of its pairs with a spillover event next week; `recall`, of those events on its pairs."""
+    """`precision` is the share of its pairs with a spillover event next week. `recall` is those events' share."""
 
     behavior: str
     pairs: int

@@ -74,6 +74,8 @@ def _sizes(panel: Axes, plan: Plan) -> None:
     for traffic, group in groupby(designs if plan.question.deciding else [], key=lambda design: design.traffic):
         row = list(group)
         days, effects = [one.days for one in row], _drawn([weakest(one, plan.question)[0] for one in row])
+        if all(map(math.isnan, effects)):
+            continue
         [line] = panel.plot(days, effects, "o-", markerfacecolor="white", label=f"{traffic * 100:g}% of traffic")
         rehearsed = [number for number, one in enumerate(row) if one.rehearsed_days == one.days]
         panel.plot(days, effects, "o", color=line.get_color(), markevery=rehearsed)

@@ -7,6 +7,7 @@ from itertools import zip_longest
 
 from threadpoolctl import threadpool_limits
 
+from spillover_assets.assignment.hashing import SLOTS
 from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import DAY, Project
 from spillover_assets.errors import SpilloverError
@@ -18,6 +19,7 @@ from spillover_assets.planning.recommend import recommend
 from spillover_assets.planning.rehearsal import Rehearsal, rehearsals
 from spillover_assets.warehouse.arrival import Arrival
 from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.frozen import read_all
 from spillover_assets.warehouse.planning_rehearsal import Rehearsing, adjusting_method
 from spillover_assets.warehouse.planning_ties import behavior_scores
 
@@ -48,18 +50,24 @@ def make_plan(engine: Engine, project: Project, name: str, request: Request) -> 
     engine.progress("Scoring the behaviors")
     behaviors = behavior_scores(engine, project, own.rehearsal, project.spillover_behaviors(name))
     suggested = {score.behavior: score.suggested_weight for score in behaviors if score.suggested_weight}
+    recommendation = recommend(found, question)
+    chosen = recommendation.design if recommendation.enough_power else None
     return Plan(
         name,
         question,
         adjusting_method(project, name),
         [period.rehearsal for both in periods.values() for period in both if period],
         configured,
-        recommend(found, question),
+        recommendation,
         found,
         behaviors,
         own.contrast(caps[0]),
         own.contrast(caps[0], suggested) if suggested else None,
-        list(_notes(project, name, own.rehearsal, configured)),
+        [
+            *_notes(project, name, own.rehearsal, configured),
+            *(_cautions(engine, project, name, chosen) if chosen else ()),
+        ],
+        _settings(project, name, chosen) if chosen else {},
     )
 
 
@@ -124,6 +132,38 @@ def _question(project: Project, name: str, request: Request, own: Measurement) -
 
 def _order(design: Design) -> tuple[bool, float, float, int]:
     return design.design == "cluster", design.max_cluster_size or float("inf"), design.traffic, design.days
+
+
+def _settings(project: Project, name: str, design: Design) -> dict[str, object]:
+    experiment, prefix = project.experiments[name], f"experiments.{name}"
+    cap = 1 if design.design == "user" else design.max_cluster_size  # clusters of one are a design by user
+    settings: dict[str, object] = {"clustering.max_cluster_size": cap or "none"}
+    if cap and project.clustering.method == "louvain":
+        settings["clustering.method"] = "balanced_louvain"
+    if experiment.ramp:
+        settings[f"{prefix}.ramp"] = []
+    slots = SLOTS * design.traffic / sum(experiment.arms.values())
+    return settings | {
+        f"{prefix}.arms": {arm: max(int(share * slots + 1e-6), 1) / SLOTS for arm, share in experiment.arms.items()},
+        f"{prefix}.end": experiment.start + (design.days - 1) * DAY,
+    }
+
+
+def _cautions(engine: Engine, project: Project, name: str, chosen: Design) -> Iterator[str]:
+    """What stands between the recommended design and running it."""
+    if name in read_all(engine):
+        yield (
+            f"{name} is already assigned. Another cap or traffic needs a new experiment, or spillover run "
+            f"--replace-assignment {name}, which discards the assignment and its readouts."
+        )
+    if chosen.expected_wgsr is not None and chosen.expected_wgsr < project.checks.min_wgsr:
+        yield (
+            f"The recommended design's WGSR, {chosen.expected_wgsr:.3f}, is under checks.min_wgsr "
+            f"({project.checks.min_wgsr:g}), so that check would fail."
+        )
+    by_user = sum((project.experiments[name].waves[-1].user_arms or {}).values())
+    if chosen.traffic + by_user > 1 + 1e-9:
+        yield f"user_arms takes {by_user * 100:g}% of traffic, for which the recommended design leaves no room."
 
 
 def _notes(project: Project, name: str, own: Rehearsal, configured: Design) -> Iterator[str]:

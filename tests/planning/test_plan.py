@@ -1,0 +1,123 @@
+import json
+from dataclasses import asdict
+
+import pytest
+import yaml
+
+from spillover_assets.config.load import load_project
+from spillover_assets.errors import SpilloverError
+from spillover_assets.planning.plan import Request
+from spillover_assets.warehouse import planning_rehearsal
+from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.planning import make_plan
+from tests.support.pipeline import day, experiment, rows, run_stages, small_log, small_project, write_settings
+
+LOG = small_log()
+BEFORE = LOG[LOG["day"] < day(15)]
+
+
+def plan_of(folder, **request):
+    run_stages(folder, stages=("interactions", "users"))
+    project = load_project(folder)
+    with open_warehouse(project) as engine:
+        return make_plan(engine, project, "trial", Request(**{"caps": ["12"], "durations": ()} | request))
+
+
+@pytest.fixture(scope="module")
+def plan(tmp_path_factory):
+    """Made when the logs end on the eve of the experiment."""
+    return plan_of(small_project(tmp_path_factory.mktemp("eve"), BEFORE), effect=0.9)
+
+
+def test_days_from_the_start_on_change_nothing(plan, finished):
+    later = plan_of(finished, effect=0.9)
+    assert (later.configured.detectable, later.behaviors) == (plan.configured.detectable, plan.behaviors)
+    assert later.configured.expected_wgsr == plan.configured.expected_wgsr
+    assert any("already assigned" in note for note in later.notes)
+
+
+def test_containment_is_that_of_the_groups_of_friends(plan):
+    week = BEFORE.query("behavior == 'share' and source != target and day >= @day(8)")
+    groups = week[["source", "target"]].map(lambda user: int(user[1:]) // 12)
+    inside = (groups["source"] == groups["target"]).mean()
+    assert plan.configured.exposure_contrast == pytest.approx(inside, abs=0.03)
+    assert plan.configured.expected_wgsr == pytest.approx((1 + inside) / 2, abs=0.015)
+    by_user = plan.by_cap()[0]
+    assert (by_user.design, by_user.expected_wgsr, by_user.hidden_spillover) == ("user", 0.5, 1)
+
+
+def test_less_traffic_flatters_wgsr_and_costs_power_but_hides_as_much(plan):
+    half, whole = (next(one for one, _ in plan.by_size() if one.traffic == traffic) for traffic in (0.5, 1))
+    assert half.expected_wgsr > whole.expected_wgsr
+    assert half.hidden_spillover == pytest.approx(whole.hidden_spillover)
+    assert (half.detectable["shares"].with_cupac or float("inf")) > whole.detectable["shares"].with_cupac
+
+
+def test_a_behaviors_precision_and_recall_agree_with_pandas(plan):
+    events = BEFORE.query("behavior != 'watch' and source != target")
+    events = events.assign(pair=[frozenset(ends) for ends in zip(events["source"], events["target"], strict=True)])
+    pairs = set(events.query("behavior == 'message' and day < @day(8)")["pair"])
+    later = events.query("behavior == 'share' and day >= @day(8)")["pair"]
+    [score] = [score for score in plan.behaviors if score.behavior == "message"]
+    expected = len(pairs), len(pairs & set(later)) / len(pairs), later.isin(pairs).mean()
+    assert (score.pairs, score.precision, score.recall) == pytest.approx(expected)
+
+
+def test_the_recommended_settings_make_a_project_that_runs_that_design(plan, tmp_path):
+    write_settings(tmp_path)
+    settings = yaml.safe_load((tmp_path / "spillover.yaml").read_text())
+    for path, value in plan.settings.items():
+        *parents, key = path.split(".")
+        section = settings
+        for parent in parents:
+            section = section[parent]
+        section[key] = value
+    edited, chosen = plan_of(small_project(tmp_path, BEFORE, **settings)).configured, plan.recommendation.design
+    assert (edited.largest, edited.traffic, edited.days) == (chosen.largest, chosen.traffic, chosen.days)
+
+
+def test_a_population_too_large_to_collect_gets_the_same_figures(plan, tmp_path, monkeypatch):
+    monkeypatch.setattr(planning_rehearsal, "MOST_USERS_COLLECTED", 0)
+    found = plan_of(small_project(tmp_path, BEFORE)).configured.detectable["shares"]
+    assert asdict(found) == pytest.approx(asdict(plan.configured.detectable["shares"]), rel=0.1)
+
+
+def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tmp_path):
+    metrics = {"<b>$x$": {"type": "count", "behavior": "share"}, "never": {"type": "count", "behavior": "gift"}}
+    future = {"trial": experiment(start=day(20_000), end=None)}
+    folder = small_project(tmp_path, BEFORE, end=day(14), metrics=metrics, experiments=future)
+    arguments = "plan", "trial", "-p", folder, "--cap", 6, "--days", 7, "--effect", "1%"
+    text, figures = spillover(*arguments, "--all"), spillover(*arguments, "--json")
+    assert (text.code, figures.code) == (0, 0)
+    found = json.loads(figures.out)
+    assert {design["max_cluster_size"] for design in found["designs"]} == {6, 12, None}
+    assert not found["recommendation"]["enough_power"]
+    words = " ".join(text.out.split())
+    for phrase in "<b>$x$", "never is zero", "Plan again nearer", "No design has enough power to detect 1%":
+        assert phrase in words
+    assert f"{found['configured']['expected_wgsr']:.3f}" in words
+    assert (folder / "reports" / "trial-plan.png").read_bytes().startswith(b"\x89PNG")
+    assert rows(folder, "SELECT count(*) FROM assignments") == [(0,)]
+
+
+def test_one_day_of_history_is_too_little(tmp_path):
+    with pytest.raises(SpilloverError, match="needs two or more days"):
+        plan_of(small_project(tmp_path, LOG[LOG["day"] == day(1)]))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "named"),
+    [
+        (["trail"], "trial"),
+        (["trial", "--effect", "5"], "--effect"),
+        (["trial", "--power", "nan"], "--power"),
+        (["trial", "--traffic", "120%"], "--traffic"),
+        (["trial", "--cap", "0"], "max_cluster_size"),
+    ],
+)
+def test_a_wrong_argument_is_named_before_any_work(spillover, tmp_path, arguments, named):
+    write_settings(tmp_path)
+    outcome = spillover("plan", *arguments, "-p", tmp_path)
+    assert outcome.code == 1
+    assert named in outcome.err
+    assert not (tmp_path / "warehouse.duckdb").exists()

@@ -1,0 +1,66 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from statsmodels.stats.power import TTestIndPower
+
+from spillover_assets.inference.methods import Sums
+from spillover_assets.inference.rerandomise import rerandomise
+from spillover_assets.planning.designs import Measurement, Question, designs
+from spillover_assets.planning.power import Noise, degrees_of_freedom, detectable_lift, extend, measure_noise
+
+
+@pytest.mark.parametrize(("control", "treatment"), [(500, 500), (800, 200), (100, 100)])
+def test_a_small_detectable_lift_is_that_of_the_two_sample_t_test(control, treatment):
+    spread, units = 0.02, 1000
+    expected = spread * TTestIndPower().solve_power(nobs1=control, ratio=treatment / control, alpha=0.05, power=0.8)
+    shares = control / units, treatment / units
+    found = detectable_lift(spread**2 / units, shares, control + treatment - 2, 0.05, 0.8)
+    assert found == pytest.approx(expected, rel=0.01)
+
+
+def test_no_lift_is_detectable_when_the_treated_arms_error_grows_as_fast():
+    assert detectable_lift(0.2, (0.5, 0.5), 38, 0.05, 0.8) is None
+
+
+def test_degrees_of_freedom_are_the_buckets_until_clusters_run_short():
+    assert degrees_of_freedom(1e9, (0.5, 0.5), 20) == pytest.approx(38)
+    assert degrees_of_freedom(20, (0.5, 0.5), 10_000) == pytest.approx(18, abs=0.1)
+    assert degrees_of_freedom(3, (0.5, 0.5), 20) == 0
+
+
+@pytest.mark.parametrize("numerator", [np.zeros(4), np.array([2.0, 4, 6, 8])])
+def test_a_metric_that_is_zero_or_constant_has_no_noise(numerator):
+    users = np.array([1.0, 2, 3, 4])
+    assert measure_noise(Sums(numerator, users, users), "cuped") is None
+
+
+def test_extending_keeps_the_lasting_part_of_the_variance():
+    """The variance is 1 + 14 / days."""
+    assert extend(Noise(1, 3, 3), 7, Noise(1, 2, 2), 14, 28).variance == pytest.approx(1.5)
+
+
+@given(st.floats(0.001, 10), st.floats(0.001, 10), st.integers(15, 400))
+def test_more_days_never_add_variance_nor_remove_more_than_independent_days_would(early, late, days):
+    found = extend(Noise(1, early, early), 7, Noise(1, late, late), 14, days).variance
+    assert late * 14 / days - 1e-12 <= found <= late
+
+
+def uneven_clusters(random, count=1500):
+    """Last week's and this week's sums, for clusters that keep their level of activity."""
+    users = np.ceil(random.lognormal(2, 0.8, count))
+    rate = users * random.lognormal(0, 0.6, count)
+    before, during = random.poisson(rate * random.lognormal(0, 0.25, (2, count))).astype(float)
+    return Sums(during, users, users, before, users)
+
+
+@pytest.mark.parametrize("arms", [{"control": 0.5, "treatment": 0.5}, {"control": 0.3, "treatment": 0.1}])
+def test_the_detectable_lift_is_detected_four_times_in_five(arms):
+    clusters = uneven_clusters(np.random.default_rng(0))
+    effective = clusters.users.sum() ** 2 / np.square(clusters.users).sum()
+    measured = Measurement("cluster", 100, 100, effective, 7, 7, 8, 2, 0, {"m": measure_noise(clusters, "cuped")})
+    [design] = designs(measured, [sum(arms.values())], Question(arms, 20, 0.05, 0.8, 0.05, ["m"], adjusted=True))
+    found = design.detectable["m"]
+    for method, lift in ("dim", found.without_cupac), ("cuped", found.with_cupac):
+        result = rerandomise(clusters, tuple(arms.values()), 20, 500, methods=[method], lift=lift)
+        assert result[method].rejection_rate == pytest.approx(0.8, abs=0.07)
