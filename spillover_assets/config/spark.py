@@ -19,9 +19,10 @@ class SparkSettings(Section):
     """A folder that the driver and every executor see at the same path."""
     driver_edges: int = Field(50_000_000, ge=1)
     """The largest graph that the driver clusters. A larger one is first contracted on the executors."""
-    shard_edges: int = Field(10_000_000, ge=1000)
+    shard_edges: int = Field(5_000_000, ge=1000)
     """About how many edges one task holds."""
     freeze: bool = True
+    """False visits every user in every sweep."""
     options: dict[str, str] = Field(default_factory=dict)
     """Spark's own properties, such as spark.executor.memory."""
 

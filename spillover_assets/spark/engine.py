@@ -11,14 +11,16 @@ from typing import TYPE_CHECKING, Any
 import duckdb
 import pyarrow as pa
 
+from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.config.spark import SparkSettings
 from spillover_assets.spark import parquet
-from spillover_assets.spark.session import collect, failures_explained, open_session
+from spillover_assets.spark.session import collect, failures_explained, open_session, require_installed
 from spillover_assets.spark.tasks import run_task
 from spillover_assets.warehouse.engine import Engine, Progress, Row
 from spillover_assets.warehouse.scope import some
 
 if TYPE_CHECKING:
+    from pyspark import RDD
     from pyspark.sql import DataFrame, SparkSession
     from pyspark.sql.types import StructType
 
@@ -41,6 +43,7 @@ class SparkEngine(Engine):
         self.settings, self.root = settings, root
         self._scratch: dict[str, _Scratch] = {}
         self._viewed: dict[str, list[Path]] = {}
+        self._places: dict[int, RDD[int]] = {}
 
     @cached_property
     def session(self) -> "SparkSession":
@@ -71,14 +74,30 @@ class SparkEngine(Engine):
         if not tasks:
             return
         self.progress(f"{verb} {some([label for label, _ in tasks], 1)} on Spark")
-        spread = self.session.sparkContext.parallelize([task for _, task in tasks], len(tasks))
-        results = collect(spread, partial(run_task, self.root))
+        results = self.spread(partial(run_task, self.root), [task for _, task in tasks])
         for additions in results:
             for table, rows, constants in additions.rows:
                 self.write(table, rows, **constants)
         files = [file for additions in results for file in additions.files]
         for table in {file["table_name"] for file in files}:
             self._add_files(table, [file for file in files if file["table_name"] == table])
+
+    def spread(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+        """`function` of each item, as a task each. The nth item of equally many goes where the last nth did."""
+        if not items:
+            return []
+        if len(items) not in self._places:
+            self._places[len(items)] = self.session.sparkContext.parallelize(range(len(items)), len(items)).cache()
+        return collect(self._places[len(items)], lambda position: function(items[position]))
+
+    def cluster(
+        self, settings: ClusteringSettings, users: str, edges: str, previous: str | None, prefix: str
+    ) -> tuple[str, dict[str, float | None]] | None:
+        """See `clusters.cluster_on_executors`."""
+        require_installed()
+        from spillover_assets.spark.clusters import cluster_on_executors
+
+        return cluster_on_executors(self, settings, users, edges, previous, prefix)
 
     def drop(self, *names: str) -> None:
         for name in names:
@@ -152,7 +171,7 @@ class SparkEngine(Engine):
         return rows.selectExpr(*(f"part AS {name}" if name == day else name for name in schema.names))
 
     def _spark_schema(self, schema: pa.Schema) -> "StructType":
-        _ = self.session  # says what to install if pyspark is missing
+        require_installed()
         from pyspark.sql.pandas.types import from_arrow_schema
 
         return from_arrow_schema(schema)

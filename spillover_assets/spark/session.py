@@ -4,6 +4,7 @@ import os
 import re
 import shutil
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
@@ -47,7 +48,8 @@ _REQUIRED = {
 
 def open_session(settings: SparkSettings) -> "SparkSession":
     """A session with its own views. The application is started once, and ends with the process."""
-    _require_installed()
+    require_installed()
+    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # only Arrow passes to and from it
     from pyspark.sql import SparkSession
 
     local = settings.master.startswith("local")
@@ -67,7 +69,7 @@ def open_session(settings: SparkSettings) -> "SparkSession":
     return session
 
 
-def _require_installed() -> None:
+def require_installed() -> None:
     if not all(map(find_spec, ("pyspark", "redis", "fastdigest"))):
         raise SpilloverError("engine: spark needs an extra. Install it with pip install 'spillover-assets[spark]'.")
     home = os.environ.get("JAVA_HOME")

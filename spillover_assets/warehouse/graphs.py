@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from spillover_assets.config.settings import ClusteringSettings
+from spillover_assets.spark.engine import SparkEngine
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:
@@ -78,6 +79,8 @@ def cluster_users(
     from spillover_assets.clustering.quality import measure
     from spillover_assets.clustering.stability import compare
 
+    if isinstance(engine, SparkEngine) and (found := engine.cluster(settings, users, edges, previous, prefix)):
+        return Clustered(*found)
     user_ids, nodes = _number(engine, users)
     before, old_ids = _previous_labels(engine, nodes, len(user_ids), previous) if previous else (None, None)
     graph = _graph(engine, nodes, len(user_ids), edges)
