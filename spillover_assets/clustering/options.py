@@ -30,7 +30,7 @@ class ClusteringOptions:
     balance: float = 0.0
     """The containment worth giving up to shrink the average user's cluster by one cap."""
     effort: Effort = "normal"
-    inertia: float = 0.1
+    inertia: float = 0.07
     """What staying in their previous cluster is worth to a user, as a share of their edge weight. 0 starts afresh."""
     seed: int = 0
 
