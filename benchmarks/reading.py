@@ -17,11 +17,18 @@ from spillover_assets.sources.events import open_events
 
 ZONE = "America/New_York"
 COLUMNS = {name: name for name in ("source", "target", "behavior", "time")}
-FILES = {"log.parquet": "", "log.csv": "", "quoted.csv": "(FORCE_QUOTE *)", "log.csv.gz": "", "log.jsonl": ""}
+FILES = {
+    "log.parquet": "",
+    "floats.parquet": "",
+    "log.csv": "",
+    "quoted.csv": "(FORCE_QUOTE *)",
+    "log.csv.gz": "",
+    "log.jsonl": "",
+}
 
 
-def synthetic_log(rows: int) -> str:
-    return f"""SELECT hash(i) % 1000000 AS source, hash(i + 1) % 1000000 AS target,
+def synthetic_log(rows: int, target_type: str) -> str:
+    return f"""SELECT hash(i) % 1000000 AS source, (hash(i + 1) % 1000000)::{target_type} AS target,
                       ['share', 'message', 'reply'][i % 3 + 1] AS behavior,
                       to_timestamp(1772000000 + i * 42 * 86400 // {rows}) AS time
                FROM range({rows}) AS numbers(i)"""
@@ -57,15 +64,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=2_000_000)
     sizes = parser.parse_args().rows, 500
-    print(f"{'File':<14}{'Rows':>12}{'Reader, CPU s':>16}{'DuckDB, CPU s':>16}{'Ratio':>8}")
+    print(f"{'File':<16}{'Rows':>12}{'Reader, CPU s':>16}{'DuckDB, CPU s':>16}{'Ratio':>8}")
     with tempfile.TemporaryDirectory() as folder, duckdb.connect() as connection:
         connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
         for rows in sizes:
             for name, options in FILES.items():
                 path = Path(folder, name)
-                connection.execute(f"COPY ({synthetic_log(rows)}) TO '{path}' {options}")
+                log = synthetic_log(rows, "DOUBLE" if name == "floats.parquet" else "BIGINT")
+                connection.execute(f"COPY ({log}) TO '{path}' {options}")
                 ours, theirs = (cpu_seconds(partial(load, connection, path), 3) for load in (with_reader, with_duckdb))
-                print(f"{name:<14}{rows:>12,}{ours:>16.3f}{theirs:>16.3f}{ours / theirs:>8.2f}")
+                print(f"{name:<16}{rows:>12,}{ours:>16.3f}{theirs:>16.3f}{ours / theirs:>8.2f}")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from spillover_assets.config.sources import Source
 from spillover_assets.sources.columnar import Parquet, damaged_parquet
-from spillover_assets.sources.ids import is_text
+from spillover_assets.sources.ids import ROUNDED, is_text
 from spillover_assets.sources.log import ID_ROLES, Log
 from spillover_assets.sources.records import literal, scratch_connection
 
@@ -20,7 +20,8 @@ _SCHEMA = (
     "time TIMESTAMPTZ, day DATE, source VARCHAR, target VARCHAR, behavior VARCHAR, value DOUBLE, event_id VARCHAR, "
     "reason VARCHAR, line BIGINT"
 )
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS = 1000
+_EXACT_BELOW = 2**53
 _table_numbers = count()
 
 
@@ -73,25 +74,43 @@ def _parquet_in_place(log: Log) -> str | None:
     path = str(records.path.absolute())
     if None in cells.values() or "value" in log.constants or "\\" in records.path.as_posix():
         return None
+    sample = next(records.batches(list(log.positions.values()), _SAMPLE_ROWS))
+    shown = dict(zip(log.positions, sample.columns, strict=True))
+    if log.repairs_ids(shown):
+        return None
+    floats = {role: _quoted(names[role]) for role in ID_ROLES if role in shown and shown[role].type == pa.float64()}
+    lost = " ".join(
+        f"""WHEN abs({name}) >= {_EXACT_BELOW} AND NOT isnan({name}) THEN 'the {role} "' || {name} || '{ROUNDED}'"""
+        for role, name in floats.items()
+    )
     cells |= {role: literal(text) if text else "NULL" for role, text in log.constants.items()}
     raw = f"""(SELECT {", ".join(f"{cells.get(role, 'NULL')} AS {role}" for role in (*ID_ROLES, "behavior", "value"))},
-                      {cells["time"]} AS raw_time, NULL::VARCHAR AS fault, file_row_number + 1 AS line
+                      {cells["time"]} AS raw_time, {f"CASE {lost} END" if lost else "NULL::VARCHAR"} AS fault,
+                      file_row_number + 1 AS line
                FROM read_parquet({literal(glob.escape(path))}, hive_partitioning = false))"""
-    sample = next(records.batches([log.positions["time"]], _SAMPLE_ROWS))
-    log.times.prepare(sample.columns[0], sample.lines)
-    return f"({log.select(raw, sample.columns[0])})"
+    log.times.prepare(shown["time"], sample.lines)
+    return f"({log.select(raw, shown['time'])})"
+
+
+def _quoted(name: str) -> str:
+    return '"' + name.replace('"', '""') + '"'
 
 
 def _plain_cell(role: str, field: pa.Field) -> str | None:
     """SQL for a column that needs no more than a cast, or None."""
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
-    name = '"' + field.name.replace('"', '""') + '"'
+    name = _quoted(field.name)
     if pa.types.is_integer(kind):
         return name
     if role == "time":
         return name if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_float64(kind) else None
+    if role == "value" and (pa.types.is_decimal(kind) or pa.types.is_boolean(kind)):
+        return name
     if role == "value":
         return f"CASE WHEN NOT isnan({name}) THEN {name} END" if pa.types.is_floating(kind) else None
+    if pa.types.is_float64(kind):  # as pandas stores whole numbers once one is missing
+        whole = f"try_cast({name} AS BIGINT)"
+        return f"CASE WHEN {whole} = {name} THEN {whole}::VARCHAR WHEN NOT isnan({name}) THEN {name}::VARCHAR END"
     if not is_text(kind):
         return None
     trimmed = f"CASE WHEN {name} LIKE ' %' OR {name} LIKE '% ' THEN nullif(trim({name}, ' '), '') ELSE {name} END"

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.records import SPREADSHEET_ERRORS, add_fault
 
+ROUNDED = '" was rounded as a number: export ids as text'
 _NOTHING = pa.scalar(None, pa.string())
 _NULL_WORDS = ("NULL", "null", "NA", "N/A", "NaN", "nan", "None", "<NA>")
 _WITH_EXPONENT = r"^\d([.,]\d+)?[eE]\+\d\d$"
@@ -74,13 +75,12 @@ class IdColumn:
             ids = _without_exponents(ids)
             rounded = pc.match_substring_regex(ids, _WITH_EXPONENT)
         if rounded is not None:
-            cure = '" was rounded as a number: export ids as text'
-            faults = add_fault(faults, rounded, f'the {self._name} "', ids, cure)
+            faults = add_fault(faults, rounded, f'the {self._name} "', ids, ROUNDED)
         if b"#" in _bytes(ids):
             is_error = pc.is_in(ids, pa.array(SPREADSHEET_ERRORS))
             faults = add_fault(faults, is_error, f'the {self._name} "', ids, '" is a spreadsheet error')
         if self._went_through_floats is None and ids.null_count < len(ids):
-            self._went_through_floats = _all_match(ids, r"^-?\d+\.0$")
+            self._went_through_floats = _all_match(ids, rf"^(-?\d+\.0|{'|'.join(_NULL_WORDS)})$")
         if self._went_through_floats:  # pandas writes 7.0 for 7 once any cell of the column is empty
             ids = pc.replace_substring_regex(ids, r"^(-?\d+)\.0$", r"\1")
         return _without_thousands_marks(ids), faults

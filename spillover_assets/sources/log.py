@@ -14,7 +14,7 @@ from spillover_assets.sources.fields import Indices
 from spillover_assets.sources.formats import open_records
 from spillover_assets.sources.ids import IdColumn, as_text, without_null_words
 from spillover_assets.sources.numbers import NumberColumn
-from spillover_assets.sources.records import Batch, add_fault, fold, scratch_connection
+from spillover_assets.sources.records import Batch, add_fault, fold, no_faults, scratch_connection
 from spillover_assets.sources.spellings import pattern_of
 from spillover_assets.sources.times import FIRST_YEAR, LAST_YEAR, TimeColumn
 
@@ -72,6 +72,15 @@ class Log:
             query = self.select("raw", raw["raw_time"].combine_chunks())
             with scratch_connection() as connection:
                 yield connection.register("raw", raw).sql(query).to_arrow_table()
+
+    def repairs_ids(self, cells: dict[str, pa.Array]) -> bool:
+        """Whether these ids need more than trimming, as "7.0" and "nan" do when they are text."""
+        label, faults = self.records.label, no_faults(len(cells["time"]))
+        given = {role: as_text(cells[role], label) for role in ID_ROLES if role in cells}
+        ids = {role: IdColumn(role, label).read(column, faults)[0] for role, column in given.items()}
+        if "source" in ids and "target" in ids:
+            ids["target"] = without_null_words(ids["target"], ids["source"])
+        return any(not ids[role].equals(given[role]) for role in given)
 
     def select(self, raw: str, times: pa.Array) -> str:
         """The query that makes events of a relation whose ids and values are read, and whose times are not."""

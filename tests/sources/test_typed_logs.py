@@ -83,6 +83,11 @@ def test_bad_parquet_rows_are_counted_from_one(read, parquet, sources):
     assert (found.rows("source", "value"), list(found.rejected)) == ([("1", None)], [2, 3, 4, 5])
 
 
+def test_ids_that_pandas_turned_into_text_are_the_same_users(read, parquet):
+    path = parquet(source=[7, 8, 9], target=["8.0", "nan", "7.0"], behavior=["share"] * 3, time=[0] * 3)
+    assert read(path).column("target") == ["8", None, "7"]
+
+
 def test_an_id_too_long_for_its_float_is_rejected(read, parquet):
     assert "rounded" in read(parquet(source=[2.0**60])).rejected[1]
 
