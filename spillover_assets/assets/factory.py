@@ -140,7 +140,8 @@ def _describe(context: dg.AssetExecutionContext, written: Written, plots: dict[d
 
 
 def _check_results(project: Project, statements: dict[str, str], written: Written) -> list[dg.AssetCheckResult]:
-    found = {finding.check: finding for finding in written.findings}
+    # Over several snapshots, the last failure stands for all.
+    found = {finding.check: finding for finding in sorted(written.findings, key=lambda finding: not finding.passed)}
     return [
         dg.AssetCheckResult(
             check_name=check,

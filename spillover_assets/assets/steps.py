@@ -5,14 +5,16 @@ from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
 
-from spillover_assets.config.project import DAY
+from spillover_assets.config.project import DAY, WEEK
 from spillover_assets.warehouse.freshness import Freshness, Partition
 from spillover_assets.warehouse.stages import SNAPSHOT_STAGES, STAGES
+
+_RECENT_SNAPSHOTS = 8
 
 
 @dataclass(frozen=True)
 class Step:
-    """One run: stages of one experiment, or of none, over the same consecutive days."""
+    """One run: stages of one experiment, or of none, over the same consecutive days or snapshots."""
 
     stages: tuple[str, ...]
     experiment: str = ""
@@ -66,7 +68,19 @@ def plan_steps(freshness: Freshness, through: date, stages: Collection[str]) -> 
         if steps and _share_a_run(steps[-1], step):
             step = Step(steps.pop().stages + step.stages, step.experiment, step.days)
         steps.append(step)
-    return steps
+    return _join_old_snapshots(steps)
+
+
+def _join_old_snapshots(steps: list[Step]) -> list[Step]:
+    """A run of its own gives a snapshot its own checks in the UI, but years of them would take long to start."""
+    old = [step for step in steps if step.stages[0] in SNAPSHOT_STAGES][:-_RECENT_SNAPSHOTS]
+    joined: list[Step] = []
+    for step in steps:
+        last = joined[-1] if joined else None
+        if step in old and last and last.stages == step.stages and last.days[-1] + WEEK == step.days[0]:
+            step = Step(step.stages, days=joined.pop().days + step.days)
+        joined.append(step)
+    return joined
 
 
 def _shared_order(step: Step) -> tuple[bool, tuple[date, ...]]:

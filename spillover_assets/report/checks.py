@@ -31,6 +31,11 @@ _MEANINGS = {
         "Arms alike before the start", "The arms differed before the start", _UNFAIR, Gravity.FATAL
     ),
     "guardrails": Meaning("Guardrails", "A guardrail looks worse than control", "The feature may be doing harm."),
+    "analysis_plan": Meaning(
+        "Analysis fixed in advance",
+        "The analysis changed after results were available",
+        "A choice made with the results in view can make chance look like an effect.",
+    ),
     "observed_wgsr": Meaning("Spillover contained", "Too much spillover crossed between the arms", _LEAKY),
     "expected_wgsr": Meaning("Spillover expected to be contained", "The clusters were expected to leak", _LEAKY),
     "rejected_rows": Meaning("Readable logs", "Too many rows of a log could not be read", _PARTIAL),
@@ -66,6 +71,10 @@ def meaning(finding: Finding) -> Meaning:
 def failures(findings: list[Finding]) -> list[Finding]:
     """The gravest first."""
     return sorted((finding for finding in findings if not finding.passed), key=lambda one: -meaning(one).gravity)
+
+
+def invalidated(findings: list[Finding]) -> bool:
+    return any(meaning(finding).gravity == Gravity.FATAL for finding in failures(findings))
 
 
 def outcome(finding: Finding) -> str:

@@ -10,7 +10,7 @@ from spillover_assets.assignment.assign import PLACEMENT, assign
 from spillover_assets.assignment.layout import LayerRange, Layout, lay_out
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.exposure import expected_exposure
-from spillover_assets.warehouse import cluster_quality
+from spillover_assets.warehouse import analysis_plan, cluster_quality
 from spillover_assets.warehouse.clusters import clusters_of
 from spillover_assets.warehouse.containment import wgsr_finding
 from spillover_assets.warehouse.engine import Engine
@@ -20,7 +20,15 @@ from spillover_assets.warehouse.layers import layer_mates, layer_range
 from spillover_assets.warehouse.scope import Blocked, Finding, Scope
 from spillover_assets.warehouse.unseen import Reach, expected_reach
 
-TABLES = ("assignments", "populations", "experiments", "unit_sizes", "expected_containment", "bookkeeping.reach")
+TABLES = (
+    "assignments",
+    "populations",
+    "experiments",
+    "unit_sizes",
+    "expected_containment",
+    "bookkeeping.reach",
+    analysis_plan.TABLE,
+)
 CHECKS = {
     "expected_wgsr": "On events that the clustering did not see, enough spillover stays inside each arm.",
     "sample_ratio": "The arms are as large as planned, counting clusters and users.",

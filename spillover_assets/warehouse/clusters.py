@@ -35,6 +35,7 @@ def write(engine: Engine, scope: Scope) -> None:
     )
     engine.insert("clusters", f"SELECT $snapshot AS snapshot, * FROM {clustered.table}", snapshot=snapshot)
     engine.write("bookkeeping.cluster_measures", [{"snapshot": snapshot, **clustered.measures}])
+    engine.drop(clustered.table)
 
 
 def sizes(engine: Engine, project: Project, snapshot: date) -> Row:

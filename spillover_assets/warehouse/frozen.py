@@ -91,14 +91,16 @@ def _shown(value: Any) -> str:
     return "nothing" if value in (None, []) else json.dumps(value, ensure_ascii=False)
 
 
+def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Between two sets of JSON values, in words. They are compared as text, since the order of arms matters."""
+    shown = {key: (_shown(value), _shown(now[key])) for key, value in before.items()}
+    return [f"{key} was {old} and is now {new}" for key, (old, new) in shown.items() if old != new]
+
+
 def _changes(project: Project, frozen: Frozen) -> list[str]:
     experiment, now = project.experiments[frozen.name], settings_of(project, frozen.name)
     now["ramp"] = now["ramp"][: len(frozen.settings["ramp"])]  # a further step only adds units
-    changes = [
-        f"{key} was {_shown(before)} and is now {_shown(now[key])}"
-        for key, before in frozen.settings.items()
-        if _shown(before) != _shown(now[key])  # as text, since the order of arms matters
-    ]
+    changes = differences(frozen.settings, now)
     if experiment.snapshot not in (None, frozen.snapshot):
         changes.append(f"snapshot was {frozen.snapshot} and is now {experiment.snapshot}")
     if experiment.assignments and frozen.file_digest:

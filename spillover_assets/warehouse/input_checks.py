@@ -59,6 +59,10 @@ def volume(engine: Engine, scope: Scope) -> Finding:
     return Finding("volume", not problems, " ".join(problems) or CHECKS["volume"], figures)
 
 
+def _letters(behavior: str) -> str:
+    return "".join(filter(str.isalnum, behavior.casefold())) or behavior
+
+
 def behaviors(engine: Engine, project: Project) -> Finding:
     seen = {
         row["behavior"]: row
@@ -75,6 +79,12 @@ def behaviors(engine: Engine, project: Project) -> Finding:
         f'spillover.yaml names the behavior "{name}", which the data lacks.{suggestion(name, seen)}'
         for name in dict.fromkeys(named)
         if name not in seen
+    ]
+    spellings = {_letters(name): name for name in named if name in seen}
+    problems += [
+        f'The data has "{other}" beside "{spellings[_letters(other)]}". Only the second is named, so only it counts.'
+        for other in seen
+        if other not in named and _letters(other) in spellings
     ]
     problems += [
         f'No "{name}" event has a target, so it links no users. Map the target column.'

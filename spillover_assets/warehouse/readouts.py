@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from spillover_assets.inference.corrections import GUARDRAIL, correct, verdict
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Estimate
 from spillover_assets.inference.methods import METHODS, Sums, read_out
+from spillover_assets.warehouse import analysis_plan
 from spillover_assets.warehouse.containment import observed_wgsr
 from spillover_assets.warehouse.engine import Engine, Row
 from spillover_assets.warehouse.frozen import read_frozen
@@ -19,7 +20,10 @@ from spillover_assets.warehouse.readouts_sums import EVERYONE, ArmBuckets, Metri
 from spillover_assets.warehouse.scope import Finding, Scope, some
 
 TABLES = ("readouts", "segment_readouts", "verdicts")
-CHECKS = {"guardrails": "No guardrail metric is significantly worse than control."}
+CHECKS = {
+    "guardrails": "No guardrail metric is significantly worse than control.",
+    "analysis_plan": analysis_plan.STATEMENT,
+}
 
 _REPEATED = ("experiment", "day", "design", "metric", "arm", "method", "p_value")
 
@@ -40,6 +44,7 @@ def write(engine: Engine, scope: Scope) -> None:
                     overall += comparison.rows(segments.pop(EVERYONE), METHODS)
                     by_segment += comparison.segment_rows(segments)
                 engine.write("segment_readouts", by_segment)
+    analysis_plan.record(engine, scope)
     engine.write("readouts", overall)
     engine.write("verdicts", list(_verdicts(scope, overall)))
 
@@ -65,9 +70,9 @@ class _Comparison:
             pair = (buckets.arms == arm) | (buckets.arms == control)
             sums, treated = buckets.sums.take(pair), buckets.arms[pair] == arm
             users = {"control_users": int(sums.users @ ~treated), "treatment_users": int(sums.users @ treated)}
-            for method in methods:
+            for method, estimate in self._estimates(sums, treated, methods).items():
                 names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
-                yield self.key | names | vars(self._estimate(sums, treated, method)) | users
+                yield self.key | names | vars(estimate) | users
 
     def segment_rows(self, segments: dict[Segment, ArmBuckets]) -> list[Row]:
         """All segments and arms are one family, since whoever slices a readout looks at all the slices."""
@@ -80,14 +85,14 @@ class _Comparison:
         corrected = correct([row["p_value"] for row in rows], ["segment"] * len(rows), experiment.correction)
         return [row | {"corrected_p_value": p_value} for row, p_value in zip(rows, corrected, strict=True)]
 
-    def _estimate(self, sums: Sums, treated: NDArray[np.bool_], method: str) -> Estimate:
+    def _estimates(self, sums: Sums, treated: NDArray[np.bool_], methods: Sequence[str]) -> dict[str, Estimate]:
         experiment, needed = self.scope.experiment, self.scope.project.formulas[self.key["metric"]].days_needed
         look = (self.key["day"] - experiment.start).days + 2 - needed
         if look < 1:
-            return Estimate(NOT_YET, f"This metric has no value before day {needed}.")
+            return dict.fromkeys(methods, Estimate(NOT_YET, f"This metric has no value before day {needed}."))
         if self.why_blocked:
-            return Estimate(BLOCKED, self.why_blocked)
-        return read_out(sums, treated, method, experiment.alpha, look, experiment.cupac_model == "trees")
+            return dict.fromkeys(methods, Estimate(BLOCKED, self.why_blocked))
+        return read_out(sums, treated, methods, experiment.alpha, look, experiment.cupac_model == "trees")
 
 
 def _verdicts(scope: Scope, readouts: list[Row]) -> Iterator[Row]:
@@ -126,4 +131,4 @@ def check(engine: Engine, scope: Scope) -> list[Finding]:
     )
     harmed = [f"{row['metric']} in {row['arm']} (by {row['design']}, p = {row['p_value']:.2g})" for row in rows]
     description = f"On {scope.day}, worse than control: {some(harmed)}." if harmed else CHECKS["guardrails"]
-    return [Finding("guardrails", not harmed, description)]
+    return [Finding("guardrails", not harmed, description), analysis_plan.finding(engine, scope)]

@@ -1,4 +1,4 @@
-"""Runs one stage for some partitions, as one transaction that replaces them."""
+"""Runs one stage for some partitions, as one transaction that replaces them. Each snapshot has its own."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -51,7 +51,20 @@ def materialise(engine: Engine, stage: str, scope: Scope, replace_assignment: bo
     if stage == "assignments" and waiting:
         raise SpilloverError(f'"{scope.name}" cannot be assigned yet: {waiting[None]}.')
     _require_inputs(freshness, ready)
-    scope = Scope(project, scope.name, tuple(partition.day for partition in ready if partition.day))
+    rows: dict[date | None, int] = {partition.day: 0 for partition in asked}
+    findings = []
+    for batch in [[partition] for partition in asked] if stage in SNAPSHOT_STAGES else [asked]:
+        if written := _replace(engine, freshness, batch, replace_assignment):
+            rows |= _row_counts(engine, stage, written)
+            findings += findings_of(engine, stage, written)
+    return Written(rows, waiting, findings)
+
+
+def _replace(engine: Engine, freshness: Freshness, asked: list[Partition], replace_assignment: bool) -> Scope | None:
+    """What was written, if any of the partitions was ready."""
+    stage, name, _ = asked[0]
+    ready = [partition for partition in asked if partition in freshness.recipes]
+    scope = Scope(freshness.project, name, tuple(partition.day for partition in ready if partition.day))
     with engine.transaction():
         if replace_assignment:
             for each in (*ONCE_STAGES, *DAILY_STAGES):
@@ -61,15 +74,12 @@ def materialise(engine: Engine, stage: str, scope: Scope, replace_assignment: bo
         if ready:
             stage_module(stage).write(engine, scope)
             _record(engine, freshness, ready)
-    empty = {partition.day: 0 for partition in asked}
-    if not ready:
-        return Written(empty, waiting, [])
-    return Written(empty | _row_counts(engine, stage, scope), waiting, findings_of(engine, stage, scope))
+    return scope if ready else None
 
 
 def _require_inputs(freshness: Freshness, partitions: Sequence[Partition]) -> None:
     inputs = dict.fromkeys(item for partition in partitions for item in freshness.recipes[partition].inputs)
-    if behind := [item for item in inputs if not freshness.is_current(item)]:
+    if behind := [item for item in inputs if not freshness.is_current(item) and item not in partitions]:
         raise SpilloverError(
             f"{partitions[0]} needs inputs that are missing or stale: {some(behind, 3)}. "
             "Materialize them first, or use spillover run."

@@ -113,3 +113,10 @@ def test_a_layer_shares_no_user_even_after_the_clustering_changes(tmp_path):
     run_stages(tmp_path, through=day(7))
     counts = "SELECT count(DISTINCT experiment), count(*) - count(DISTINCT user_id) FROM assignments"
     assert rows(tmp_path, counts) == [(2, 0)]
+
+
+def test_an_analysis_changed_after_the_first_readout_fails_a_check_until_it_is_undone(finished, spillover):
+    for headline, warned in ("dim", True), ("user_cupac", False):
+        write_settings(finished, experiments={"trial": experiment(headline=headline)})
+        run_stages(finished)
+        assert ('headline was "user_cupac" and is now "dim"' in spillover("status", "-p", finished).out) == warned

@@ -46,3 +46,8 @@ CREATE TABLE bookkeeping.reach (
     across BIGINT NOT NULL,
     to_strangers BIGINT NOT NULL
 );
+
+CREATE TABLE bookkeeping.analysis_plans (
+    experiment VARCHAR NOT NULL,
+    settings VARCHAR NOT NULL      -- JSON: the keys of the analysis, at the first readout
+);
