@@ -146,6 +146,10 @@ def faults_explained(project: Project) -> Iterator[None]:
             raise SpilloverError(
                 f"The disk of {project.folder} is full. {safe}: free some space and run again."
             ) from None
+        if "disk I/O error" in str(error):  # all that SQLite, under Dagster, may say of a full disk
+            raise SpilloverError(
+                f"The disk of {project.folder} is full or failing. {safe}: free some space and run again."
+            ) from None
         if isinstance(error, duckdb.OutOfMemoryException | MemoryError) or "failed to pin block" in str(error):
             raise SpilloverError(
                 f"The work does not fit in memory. {safe}: raise memory_limit in spillover.yaml and run again."

@@ -1,0 +1,66 @@
+"""A run that is killed at any point loses nothing, and the next one completes it."""
+
+import random
+import signal
+
+import pytest
+
+from tests.support.pipeline import day, run_stages, small_log, small_project, tables, write_days
+from tests.support.processes import Run, kill_at
+
+POINTS = {"warehouse": 14, "dagster": 4}
+
+
+def late_events(folder):
+    """A day before the experiment is corrected, so that most partitions are replaced."""
+    log = small_log(seed=1)
+    write_days(folder, log[log.day == day(14)])
+
+
+def undisturbed(folder):
+    run = Run(folder, kill_at).finish()
+    assert run.code == 0
+    return run.statements, tables(folder), tables(folder, "results.duckdb")
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    return undisturbed(small_project(tmp_path_factory.mktemp("first")))
+
+
+@pytest.fixture(scope="module")
+def rerun(tmp_path_factory):
+    folder = small_project(tmp_path_factory.mktemp("again"))
+    run_stages(folder)
+    late_events(folder)
+    return undisturbed(folder)
+
+
+def kill_and_recover(folder, spillover, reference, database, fraction, delay):
+    statements, expected, published = reference
+    assert (
+        Run(folder, kill_at, database, 1 + int(fraction * statements[database]), delay).finish().code == -signal.SIGKILL
+    )
+    outcome = spillover("run", "-p", folder)
+    assert outcome.code == 0, outcome.err
+    assert tables(folder) == expected
+    assert tables(folder, "results.duckdb") == published
+    assert (folder / "reports" / "trial.html").exists()
+    assert not list(folder.glob("**/.*.draft*"))
+
+
+@pytest.mark.parametrize(("database", "point"), [(kind, n) for kind, points in POINTS.items() for n in range(points)])
+def test_a_first_run_killed(fresh, spillover, first_run, database, point):
+    seeded = random.Random(f"{database} {point}")
+    fraction = (point + seeded.random()) / POINTS[database]
+    # Cubed, so that some fall while Dagster is still making its tables.
+    kill_and_recover(
+        fresh, spillover, first_run, database, fraction ** (3 if database == "dagster" else 1), seeded.random() / 100
+    )
+
+
+@pytest.mark.parametrize("point", range(4))
+def test_a_run_killed_while_it_replaces_partitions(finished, spillover, rerun, point):
+    seeded = random.Random(point)
+    late_events(finished)
+    kill_and_recover(finished, spillover, rerun, "warehouse", (point + seeded.random()) / 4, seeded.random() / 100)
