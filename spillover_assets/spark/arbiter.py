@@ -75,7 +75,9 @@ class Arbiter:
         if not micro.any():
             return
         state, visited = self._shared(micro.astype(np.uint8)), np.flatnonzero(micro)
-        digest = merge_all(self._rounds.run("digest", self._graph, partial(workers.similarities, rules), state, visited))
+        digest = merge_all(
+            self._rounds.run("digest", self._graph, partial(workers.similarities, rules), state, visited)
+        )
         if digest.is_empty():
             return
         task = partial(workers.merges, rules, digest.quantile(_MERGE_QUANTILE))

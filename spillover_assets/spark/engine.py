@@ -13,6 +13,7 @@ import pyarrow as pa
 
 from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.config.spark import SparkSettings
+from spillover_assets.errors import SpilloverError
 from spillover_assets.spark import parquet
 from spillover_assets.spark.session import collect, failures_explained, open_session, require_installed
 from spillover_assets.spark.tasks import run_task
@@ -98,6 +99,15 @@ class SparkEngine(Engine):
         from spillover_assets.spark.clusters import cluster_on_executors
 
         return cluster_on_executors(self, settings, users, edges, previous, prefix)
+
+    def require_within_budget(self, edges: str) -> None:
+        """Before the graph of the SQL `edges` is brought to the driver whole."""
+        count = self.query(f"SELECT count(*) AS edges FROM ({edges}) AS edges")["edges"][0].as_py()
+        if count > self.settings.driver_edges:
+            raise SpilloverError(
+                f"This needs the whole graph on the driver, but its {count:,} edges are above spark.driver_edges in "
+                "spillover.yaml. Raise that if the driver has the memory, or use a project with one region's logs."
+            )
 
     def drop(self, *names: str) -> None:
         for name in names:

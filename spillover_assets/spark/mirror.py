@@ -4,6 +4,8 @@ Both are files on its own disk, mapped into memory, so that all of its cores sha
 """
 
 import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 
@@ -20,37 +22,17 @@ _client = lru_cache(maxsize=1)(lambda address, _run: connect(address))
 
 
 class Mirror:
-    """For one task. Use it as a context manager, which keeps the executor's other tasks out meanwhile."""
+    """One task's access to them."""
 
-    def __init__(self, version: Version) -> None:
-        self._version, self._home = version, local_folder() / "spillover-mirror"
-        self._folder = self._home / version.run
-        self._lock = FileLock(self._home.with_suffix(".lock"))
+    def __init__(self, version: Version, folder: Path) -> None:
+        self._version, self._folder = version, folder
         self.bytes_pulled = 0
-
-    def __enter__(self) -> "Mirror":
-        self._lock.acquire()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._lock.release()
-
-    def advance(self) -> None:
-        """Drop what this version does not hold. An attempt that Spark has given up on must not turn the copy back."""
-        self._folder.mkdir(parents=True, exist_ok=True)
-        latest = _mapped(self._folder / "version", np.dtype(np.int64), 1)
-        if latest[0] > self._version.number:
-            raise RuntimeError("This task belongs to a round that has ended.")
-        latest[0] = self._version.number
-        current = {shared.name for shared in self._version.arrays.values()}
-        remove(other for other in self._home.iterdir() if other != self._folder)
-        remove(old for old in self._folder.glob("state/*") if old.name not in current)
 
     def keep(self, shard: Path) -> Path:
         """This executor's copy of a shard's folder. The shards of other levels make way."""
         kept = self._folder / "shards" / shard.parent.name / shard.name
         if not kept.exists():
-            remove(other for other in self._folder.glob("shards/*") if other != kept.parent)
+            remove([other for other in self._folder.glob("shards/*") if other != kept.parent])
             shutil.copytree(shard, kept.with_suffix(".draft"), dirs_exist_ok=True).rename(kept)
         return kept
 
@@ -84,6 +66,22 @@ class Mirror:
             for block, start in zip(blocks, starts, strict=True):
                 commands.getrange(shared.key(block), start, int(shared.blocks[block, 1]) - 1)
             return commands.execute()
+
+
+@contextmanager
+def open_mirror(version: Version) -> Iterator[Mirror]:
+    """Keeps the executor's other tasks out meanwhile, and drops what this version does not hold."""
+    home = local_folder() / "spillover-mirror"
+    folder, current = home / version.run, {shared.name for shared in version.arrays.values()}
+    with FileLock(home.with_suffix(".lock")):
+        folder.mkdir(parents=True, exist_ok=True)
+        latest = _mapped(folder / "version", np.dtype(np.int64), 1)
+        if latest[0] > version.number:  # an attempt that Spark has given up on must not turn the copy back
+            raise RuntimeError("This task belongs to a round that has ended.")
+        latest[0] = version.number
+        remove([other for other in home.iterdir() if other != folder])
+        remove([old for old in folder.glob("state/*") if old.name not in current])
+        yield Mirror(version, folder)
 
 
 def _mapped(path: Path, dtype: np.dtype, length: int) -> Array:

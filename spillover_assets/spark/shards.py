@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow.parquet as pq
 
 from spillover_assets.clustering.graph import Adjacency, Array
-from spillover_assets.spark.mirror import Mirror
+from spillover_assets.spark.mirror import Mirror, open_mirror
 from spillover_assets.spark.state import Version
 
 _LIGHTEST = 1e-30
@@ -71,8 +71,7 @@ def run_of_edges(level: Path, unit: float, file: Path) -> Path:
 
 def run_of_groups(level: Path, version: Version, shard: Shard) -> tuple[Path, int]:
     """A shard's arcs between the groups that the state's labels name, and the bytes pulled."""
-    with Mirror(version) as mirror:
-        mirror.advance()
+    with open_mirror(version) as mirror:
         rows, groups = shard.rows(mirror.keep(shard.folder)), mirror.pull("labels")
     tails, heads = np.repeat(groups[shard.first : shard.last], np.diff(rows.offsets)), groups[rows.neighbours]
     between = tails != heads

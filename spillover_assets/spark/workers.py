@@ -7,7 +7,7 @@ from spillover_assets.clustering.graph import Array, Graph
 from spillover_assets.clustering.moves import PROPOSAL, Nodes, Rules, State, propose_moves
 from spillover_assets.clustering.quality import weight_inside
 from spillover_assets.clustering.tally import new_tally
-from spillover_assets.spark.mirror import Mirror
+from spillover_assets.spark.mirror import open_mirror
 from spillover_assets.spark.shards import Shard
 from spillover_assets.spark.state import Version
 
@@ -37,8 +37,7 @@ def merges(rules: Rules, threshold: float, version: Version, shard: Shard) -> tu
 
 def weights_inside(version: Version, shard: Shard) -> tuple[Array, int]:
     """Each node's edge weight to the others of its cluster."""
-    with Mirror(version) as mirror:
-        mirror.advance()
+    with open_mirror(version) as mirror:
         labels = mirror.pull("labels")
         graph = Graph(shard.among_all(mirror, len(labels)), np.empty(0, np.int32), np.empty(0))
     return weight_inside(graph, labels, np.arange(shard.first, shard.last, dtype=np.uint32)), mirror.bytes_pulled
@@ -46,8 +45,7 @@ def weights_inside(version: Version, shard: Shard) -> tuple[Array, int]:
 
 def _propose(rules: Rules, turn: int, version: Version, shard: Shard) -> tuple[Array, Nodes, Array, int]:
     own = shard.first, shard.last
-    with Mirror(version) as mirror:
-        mirror.advance()
+    with open_mirror(version) as mirror:
         labels, totals, turns = mirror.pull("labels"), mirror.pull("totals"), mirror.pull("turns", *own)
         nodes = Nodes(*(mirror.pull(name) if name == "regions" else mirror.pull(name, *own) for name in Nodes._fields))
         adjacency = shard.among_all(mirror, len(labels))

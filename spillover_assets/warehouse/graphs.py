@@ -34,6 +34,8 @@ def users_seen(engine: Engine, first: date, last: date) -> str:
 
 def read_graph(engine: Engine, users: str, edges: str) -> tuple[pa.Array, "Graph"]:
     """The ids of the SQL `users` in order, and the graph of the SQL `edges` on their positions."""
+    if isinstance(engine, SparkEngine):
+        engine.require_within_budget(edges)
     user_ids, nodes = _number(engine, users)
     graph = _graph(engine, nodes, len(user_ids), edges)
     engine.drop(nodes)

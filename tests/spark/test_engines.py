@@ -1,0 +1,100 @@
+"""Both engines give the same tables."""
+
+import shutil
+
+import duckdb
+import numpy as np
+import pandas as pd
+import yaml
+
+from tests.support.pipeline import day, experiment, run_stages, small_log, small_project
+
+METRICS = {
+    "shares": {"type": "count", "behavior": "share", "winsorize": 0.9},
+    "watch_time": {"type": "sum", "behavior": "watch"},
+    "reach": {"type": "penetration", "behavior": ["share", "it's $a :b"]},
+    "time_per_share": {"type": "ratio", "numerator": "watch_time", "denominator": "shares"},
+    "retention": {"type": "retention", "days": 2},
+}
+
+
+def public_tables(folder):
+    """Each in the order of its columns that are not measurements."""
+    with duckdb.connect(folder / "warehouse.duckdb", read_only=True) as connection:
+        names = connection.execute("SELECT table_name FROM information_schema.tables WHERE table_schema = 'main'")
+        frames = {name: connection.sql(f"FROM {name}").df() for (name,) in names.fetchall()}
+    return {
+        name: rows.sort_values(sorted(rows, key=lambda column: rows[column].dtype == float), ignore_index=True)
+        for name, rows in frames.items()
+    }
+
+
+def assert_same_tables(local, on_spark):
+    """The last digit of a logarithm differs between Java and C."""
+    expected, found = public_tables(local), public_tables(on_spark)
+    assert found.keys() == expected.keys()
+    for name in expected:
+        pd.testing.assert_frame_equal(found[name], expected[name], rtol=1e-9, atol=1e-12, obj=name)
+    for name in ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts"):
+        assert len(found[name])
+    assert (found["readouts"]["status"] == "ok").any()
+
+
+def spark_copy(local, folder, section):
+    shutil.copytree(local, folder)
+    with (folder / "spillover.yaml").open("a", encoding="utf-8") as file:
+        yaml.safe_dump({"engine": "spark", "spark": section}, file)
+    return folder
+
+
+def test_every_kind_of_metric_and_design_is_the_same(spark, section, tmp_path, spillover):
+    log = small_log(days=10).assign(event_id=lambda events: events.index)
+    odd = {"u1": "007", "u2": "7", "u3": "o'brien $first :last", "u4": "Ünï 😀", "u5": "\uff21\\"}
+    log = pd.concat([log, log[:20], log[20:40].assign(time=pd.Timestamp(day(9)), day=day(9))]).replace(odd)
+    log = log.replace({"message": "it's $a :b"})
+    columns = {name: name for name in ("source", "target", "behavior", "time", "value", "event_id")}
+    arms, user_arms = {"control": 0.2, "treatment": 0.2}, {"control": 0.1, "treatment": 0.1}
+    ramp = [{"date": day(9), "arms": {"control": 0.35, "treatment": 0.35}, "user_arms": user_arms}]
+    local = small_project(
+        tmp_path / "local",
+        log,
+        end=day(10),
+        sources=[{"path": "logs/*.csv", "columns": columns}],
+        users={"path": "users.csv"},
+        graph={"window_days": 7},
+        metrics=METRICS,
+        experiments={"trial": experiment(start=day(8), end=day(9), arms=arms, user_arms=user_arms, ramp=ramp)},
+    )
+    listed = np.arange(100, 260)
+    pd.DataFrame({"user_id": [f"u{n}" for n in listed], "os": listed % 2}).to_csv(local / "users.csv", index=False)
+    on_spark = spark_copy(local, tmp_path / "spark", section)
+
+    run_stages(local)
+    run_stages(on_spark)
+
+    assert_same_tables(local, on_spark)
+    served = []
+    for folder in (local, on_spark):
+        assert spillover("export", "trial", "-p", folder, "--format", "csv", "--out", folder / "out.csv").code == 0
+        served.append((folder / "out.csv").read_bytes())
+    assert served[0] == served[1]
+
+
+def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_path, spillover):
+    local = tmp_path / "local"
+    local.mkdir()
+    shutil.copyfile(datasets / "travian.csv.gz", local / "travian.csv.gz")
+    shutil.copyfile(datasets / "travian.yaml", local / "spillover.yaml")
+    on_spark = spark_copy(local, tmp_path / "spark", section)
+
+    run_stages(local)
+    outcome = spillover("run", "-p", on_spark)
+
+    assert outcome.code == 0, outcome.err
+    assert_same_tables(local, on_spark)
+    with duckdb.connect(on_spark / "warehouse.duckdb", read_only=True) as connection:
+        views = {name for (name,) in connection.execute("SELECT view_name FROM duckdb_views()").fetchall()}
+        assert connection.execute("SELECT count(*) FROM interactions").fetchall() == [(1_282_668,)]
+    assert {"interactions", "graph_edges", "clusters", "assignments"} <= views
+    assert (on_spark / "results.duckdb").exists()
+    assert (on_spark / "reports" / "null_test.html").exists()
