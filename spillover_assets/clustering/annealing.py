@@ -13,7 +13,7 @@ import numpy as np
 from spillover_assets.clustering.graph import Array, Graph
 from spillover_assets.clustering.moves import Rules
 from spillover_assets.clustering.options import ClusteringOptions
-from spillover_assets.clustering.quality import weight_inside
+from spillover_assets.clustering.quality import weight_inside, weight_outside
 
 _OVERFILL = 1.5
 _STIFFNESS = 0.3, 1.5  # at the first and the last sweep, in mean degrees for each cap of excess
@@ -60,8 +60,7 @@ class Objective:
 
     def heats(self, graph: Graph, labels: Array) -> Array:
         """The scale of the losses that each node accepts: nearly the weight that it would have in its cluster."""
-        outside, inside = weight_inside(graph, np.zeros(graph.nodes, np.int32)), weight_inside(graph, labels).sum()
-        return self.heats_from(outside, inside, graph.degrees.sum())
+        return self.heats_from(weight_outside(graph), weight_inside(graph, labels).sum(), graph.degrees.sum())
 
     def heats_from(self, outside: Array, inside: float, total_degree: float) -> Array:
         """From each node's weight to other nodes, and the part of their sum that stays inside clusters."""

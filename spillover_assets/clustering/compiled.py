@@ -59,3 +59,10 @@ def threads() -> Iterator[Map]:
             return [function(first), *(future.result() for future in pending)]
 
         yield run
+
+
+def in_parts(function: Callable[[slice], Any], count: int, least: int) -> None:
+    """Calls `function` on slices that cover range(count), on several threads if each gets at least `least`."""
+    parts = max(1, min(thread_count(), count // least))
+    with threads() as run:
+        run(function, [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)])

@@ -7,13 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spillover_assets.clustering.compiled import kernel, prefetch
+from spillover_assets.clustering.compiled import kernel, prefetch, thread_count, threads
 from spillover_assets.errors import SpilloverError
 
 Array = NDArray[Any]
 
 _LOW_HALF = 0xFFFFFFFF
 _LIGHTEST = 1e-30
+_LEAST_TO_DEAL, _RANGE_BITS = 1 << 20, 10
 
 
 class Adjacency(NamedTuple):
@@ -123,9 +124,43 @@ def _distinct_pairs(a: Array, b: Array, weights: Array | None) -> tuple[Array, A
         pairs.sort()
         repeated = pairs[1:] == pairs[:-1]
         return pairs[np.r_[True, ~repeated]] if repeated.any() else pairs, np.empty(0)
-    weights = weights.copy() if (pairs[1:] >= pairs[:-1]).all() else weights[np.argsort(pairs)]
-    pairs.sort()
+    pairs, weights = (pairs, weights.copy()) if (pairs[1:] >= pairs[:-1]).all() else _sorted(pairs, weights)
     return _add_repeats(pairs, weights)
+
+
+def _sorted(pairs: Array, weights: Array) -> tuple[Array, Array]:
+    """Deals the edges into ranges that fit the processor's cache and sorts each, which is several times faster."""
+    if len(pairs) < _LEAST_TO_DEAL:
+        order = np.argsort(pairs)
+        return pairs[order], weights[order]
+    shift = max(0, int(pairs.max()).bit_length() - _RANGE_BITS)
+    bounds = np.zeros(2**_RANGE_BITS + 2, np.int64)
+    dealt_pairs, dealt_weights = np.empty_like(pairs), np.empty(len(pairs))
+    _deal(pairs, weights, shift, bounds, dealt_pairs, dealt_weights)
+
+    def sort(first: int) -> None:
+        for number in range(first, 2**_RANGE_BITS, thread_count()):
+            part = slice(bounds[number], bounds[number + 1])
+            order = np.argsort(dealt_pairs[part])
+            dealt_pairs[part], dealt_weights[part] = dealt_pairs[part][order], dealt_weights[part][order]
+
+    with threads() as run:
+        run(sort, range(thread_count()))
+    return dealt_pairs, dealt_weights
+
+
+@kernel
+def _deal(pairs: Array, weights: Array, shift: int, bounds: Array, dealt_pairs: Array, dealt_weights: Array) -> None:
+    for pair in pairs:
+        bounds[(pair >> shift) + 2] += 1
+    for number in range(1, len(bounds)):
+        bounds[number] += bounds[number - 1]
+    for edge in range(len(pairs)):
+        place = bounds[(pairs[edge] >> shift) + 1]
+        bounds[(pairs[edge] >> shift) + 1] += 1
+        prefetch(dealt_pairs, place + 8)
+        prefetch(dealt_weights, place + 8)
+        dealt_pairs[place], dealt_weights[place] = pairs[edge], weights[edge]
 
 
 def _add_repeats(pairs: Array, weights: Array) -> tuple[Array, Array]:
@@ -147,6 +182,9 @@ def _add_repeats(pairs: Array, weights: Array) -> tuple[Array, Array]:
 @kernel
 def _count_neighbours(pairs: Array, weights: Array, counts: Array, degrees: Array) -> None:
     for edge in range(len(pairs)):
+        if edge + 32 < len(pairs):
+            prefetch(counts, (pairs[edge + 32] & _LOW_HALF) + 2)
+            prefetch(degrees, pairs[edge + 32] & _LOW_HALF)
         weight = weights[edge] if len(weights) else 1.0
         for end in (pairs[edge] >> 32, pairs[edge] & _LOW_HALF):
             counts[end + 2] += 1

@@ -1,11 +1,13 @@
 """Balanced Louvain as published: Louvain with a soft size penalty, then a split by connectivity."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from spillover_assets.clustering.compiled import inlined, kernel
 from spillover_assets.clustering.contraction import compact, contract
-from spillover_assets.clustering.graph import Array, Graph
+from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.quality import weight_inside
 from spillover_assets.clustering.sweeps import Mover
@@ -13,6 +15,7 @@ from spillover_assets.clustering.sweeps import Mover
 # The penalised score is not the gain of any objective, so moves can go round in circles.
 _MOST_SWEEPS = 32
 _SETTLED = 0.001
+_ENTRY = np.dtype([("connectivity", np.float64), ("node", np.int64)])
 
 
 def published_rules(total_degree: float, users: int, resolution: float, alpha: float, cap: int | None) -> Rules:
@@ -40,18 +43,74 @@ def louvain(graph: Graph, rules: Rules, random: np.random.Generator, progress: C
 
 def split_by_connectivity(graph: Graph, labels: Array, cap: int) -> Array:
     """Moves the least connected members of each cluster above the cap to a new one, which may be split in turn."""
-    labels = labels.astype(np.int32)
-    members, next_label = np.arange(graph.nodes, dtype=np.uint32), int(labels.max()) + 1
-    while True:
-        own = labels[members]
-        members = members[(np.bincount(own, graph.sizes[members]) > cap)[own] & (np.bincount(own) > 1)[own]]
-        if not len(members):
-            return labels
-        ranked = members[np.lexsort((-weight_inside(graph, labels, members), labels[members]))]
-        starts = np.r_[True, np.diff(labels[ranked]) != 0]
-        cluster = np.cumsum(starts) - 1
-        users = np.cumsum(graph.sizes[ranked])
-        users -= (users - graph.sizes[ranked])[starts][cluster]
-        overflow = (users > cap) & ~starts
-        labels[ranked[overflow]] = next_label + cluster[overflow]
-        next_label += int(cluster[-1]) + 1
+    labels = compact(labels)
+    users = np.bincount(labels, graph.sizes)
+    members = np.flatnonzero((users > cap)[labels]).astype(np.uint32)
+    connectivity = np.zeros(graph.nodes)
+    connectivity[members] = weight_inside(graph, labels, members)
+    members = members[np.lexsort((-connectivity[members], labels[members]))]
+    heaps = np.empty(len(members), _ENTRY)
+    heaps["node"], heaps["connectivity"] = members, connectivity[members]
+    starts = np.flatnonzero(np.diff(labels[members], prepend=-1, append=-1))
+    _peel_cores(graph.adjacency, graph.sizes, labels, connectivity, heaps, starts, cap, len(users))
+    return labels
+
+
+@kernel
+def _peel_cores(
+    adjacency: Adjacency,
+    sizes: Array,
+    labels: Array,
+    connectivity: Array,
+    heaps: Array,
+    starts: Array,
+    cap: int,
+    unused: int,
+) -> None:
+    """Gives the best connected members of a cluster an unused label, again and again.
+
+    Ranking the rest anew each time would take quadratic time. Connectivity only falls, so a heap may hold stale
+    entries as long as each is brought up to date when it reaches the top.
+    """
+    for cluster in range(len(starts) - 1):
+        heap = heaps[starts[cluster] : starts[cluster + 1]]
+        left = len(heap)
+        while left:
+            before, taken = left, 0
+            while left:
+                node = heap[0].node
+                if heap[0].connectivity == connectivity[node]:
+                    if taken and taken + sizes[node] > cap:
+                        break
+                    taken, left = taken + sizes[node], left - 1
+                    heap[left].node, node = node, heap[left].node
+                    _sink(heap, left, node, heap[left].connectivity)
+                else:
+                    _sink(heap, left, node, connectivity[node])
+            for position in range(left, before):
+                node = heap[position].node
+                for arc in range(adjacency.offsets[node], adjacency.offsets[node + 1]):
+                    if labels[adjacency.neighbours[arc]] == labels[node]:
+                        connectivity[adjacency.neighbours[arc]] -= adjacency.weights[arc]
+                labels[node] = unused
+            unused += 1
+
+
+@inlined
+def _sink(heap: Array, length: int, node: int, connectivity: float) -> None:
+    """Puts a node in place of the top entry, and restores the order."""
+    position = 0
+    while 2 * position + 1 < length:
+        child = 2 * position + 1
+        if child + 1 < length and _precedes(heap[child + 1], heap[child].node, heap[child].connectivity):
+            child += 1
+        if not _precedes(heap[child], node, connectivity):
+            break
+        heap[position].node, heap[position].connectivity = heap[child].node, heap[child].connectivity
+        position = child
+    heap[position].node, heap[position].connectivity = node, connectivity
+
+
+@inlined
+def _precedes(entry: Any, node: int, connectivity: float) -> bool:
+    return entry.connectivity > connectivity or (entry.connectivity == connectivity and entry.node < node)

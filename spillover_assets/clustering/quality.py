@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spillover_assets.clustering.compiled import kernel
+from spillover_assets.clustering.compiled import in_parts, kernel, prefetch
 from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.tally import look_ahead
 from spillover_assets.errors import SpilloverError
@@ -54,8 +54,24 @@ def weight_inside(graph: Graph, labels: Array, nodes: Array | None = None) -> Ar
     """The edge weight of each node, or each of these (uint32), to the others of its cluster."""
     nodes = np.arange(graph.nodes, dtype=np.uint32) if nodes is None else nodes
     inside = np.empty(len(nodes))
-    _weigh_inside(graph.adjacency, labels, nodes, inside)
+    in_parts(lambda part: _weigh_inside(graph.adjacency, labels, nodes[part], inside[part]), len(nodes), least=50_000)
     return inside
+
+
+def weight_outside(graph: Graph) -> Array:
+    """Each node's edge weight to other nodes."""
+    outside = np.empty(graph.nodes)
+    _sum_rows(graph.adjacency, outside)
+    return outside
+
+
+@kernel
+def _sum_rows(adjacency: Adjacency, sums: Array) -> None:
+    for node in range(len(sums)):
+        total = 0.0
+        for arc in range(np.uint64(adjacency.offsets[node]), np.uint64(adjacency.offsets[node + 1])):
+            total += adjacency.weights[arc]
+        sums[node] = total
 
 
 @kernel
@@ -74,6 +90,9 @@ def _add_cut(adjacency: Adjacency, exact_weights: Array, labels: Array, cut: Arr
     for node in range(len(labels)):
         for arc in range(adjacency.offsets[node], adjacency.offsets[node + 1]):
             other = adjacency.neighbours[arc]
+            if arc + 32 < len(adjacency.neighbours):
+                prefetch(labels, adjacency.neighbours[arc + 32])
+                prefetch(cut, max(node, adjacency.neighbours[arc + 32]))
             if other > node:
                 weight = exact_weights[edge] if len(exact_weights) else adjacency.weights[arc]
                 weight *= labels[other] != labels[node]

@@ -12,7 +12,6 @@ from spillover_assets.clustering.levels import LARGE, Level, coarsen
 from spillover_assets.clustering.moves import Nodes
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.clustering.sweeps import Mover
-from spillover_assets.clustering.tally import look_ahead
 
 
 class Cycle(NamedTuple):
@@ -103,7 +102,14 @@ def _separate_strangers(level: Level, labels: Array) -> Array:
         at_home = np.flatnonzero(labels == level.homes)
         _, first, home = np.unique(labels[at_home], return_index=True, return_inverse=True)
         parents[at_home] = at_home[first][home]
-    _connect(level.graph.adjacency, labels, nodes, parents)
+    # A few edges of each node find most of a cluster's main part. Then only the other nodes need all of theirs.
+    _connect(level.graph.adjacency, labels, nodes, 2, parents)
+    members = np.bincount(parents, minlength=len(nodes))
+    roots = np.flatnonzero(members)
+    roots = roots[np.lexsort((-members[roots], labels[roots]))]
+    is_main = np.zeros(len(nodes), bool)
+    is_main[roots[np.diff(labels[roots], prepend=-1) != 0]] = True
+    _connect(level.graph.adjacency, labels, nodes[~is_main[parents]], len(nodes), parents)
     return parents
 
 
@@ -116,17 +122,18 @@ def _root(parents: Array, node: int) -> int:
 
 
 @kernel
-def _connect(adjacency: Adjacency, labels: Array, nodes: Array, parents: Array) -> None:
-    """Union-find over the edges inside clusters. Leaves each node's root in `parents`."""
-    for node in range(len(nodes)):
-        look_ahead(adjacency, labels, nodes, node)
-        root = _root(parents, node)
+def _connect(adjacency: Adjacency, labels: Array, nodes: Array, most_edges: int, parents: Array) -> None:
+    """Union-find over these nodes' first edges inside their clusters. Leaves every node's root in `parents`."""
+    for node in nodes:
+        root, edges = _root(parents, np.int64(node)), 0
         for arc in range(adjacency.offsets[node], adjacency.offsets[node + 1]):
-            other = np.int64(adjacency.neighbours[arc])
-            if other < node and labels[other] == labels[node]:
-                other = _root(parents, other)
+            if labels[adjacency.neighbours[arc]] == labels[node]:
+                other = _root(parents, np.int64(adjacency.neighbours[arc]))
                 if other < root:
                     root, other = other, root
                 parents[other] = root
-    for node in range(len(nodes)):
-        parents[node] = parents[parents[node]]
+                edges += 1
+                if edges == most_edges:
+                    break
+    for each in range(len(parents)):
+        parents[each] = parents[parents[each]]

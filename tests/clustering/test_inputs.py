@@ -53,6 +53,17 @@ def test_weights_of_a_pair_add_up_and_zero_is_no_edge():
     assert groups(cluster(edges, 2)) == {frozenset("xy"), frozenset("z"), frozenset("w")}
 
 
+@pytest.mark.parametrize("least_to_deal", [1, 10**9])
+def test_the_graph_is_scipys_sum_of_the_edges(monkeypatch, least_to_deal):
+    monkeypatch.setattr("spillover_assets.clustering.graph._LEAST_TO_DEAL", least_to_deal)
+    random = np.random.default_rng(1)
+    (a, b), weights = random.integers(0, 3000, (2, 50_000)) ** 2 // 3000, random.integers(0, 9, 50_000)
+    expected = sparse.coo_array((weights * (a != b), (a, b)), shape=(3000, 3000))
+    graph = Graph.from_edges(3000, a, b, weights)
+    offsets, neighbours, found = graph.adjacency
+    assert not (sparse.csr_array((found * graph.unit, neighbours, offsets), expected.shape) != expected + expected.T).nnz
+
+
 def test_the_order_of_repeats_does_not_round_their_sum_differently():
     sums = {Graph.from_edges(2, [0] * 3, [1] * 3, order).degrees[0] for order in ([0.1, 0.2, 0.3], [0.3, 0.2, 0.1])}
     assert len(sums) == 1

@@ -24,7 +24,7 @@ def score(network, moving, members, resolution, alpha, cap):
 
 def weighted(seed):
     network, random = nx.gnm_random_graph(40, 160, seed=seed), np.random.default_rng(seed)
-    nx.set_edge_attributes(network, {edge: random.uniform(1, 3) for edge in network.edges}, "weight")
+    nx.set_edge_attributes(network, {edge: random.integers(2**20, 2**22) / 2**20 for edge in network.edges}, "weight")
     return network
 
 
@@ -56,12 +56,12 @@ def test_it_ends_when_no_cluster_would_join_another(network, alpha, cap):
 
 
 @pytest.mark.parametrize("seed", range(6))
-@pytest.mark.parametrize("cap", [17, 25])
+@pytest.mark.parametrize("cap", [11, 17, 25])
 def test_the_split_moves_out_the_least_connected(seed, cap):
     network = weighted(seed)
     expected, rest = set(), list(network)
     while rest:
-        rest.sort(key=dict(network.subgraph(rest).degree(weight="weight")).get, reverse=True)
+        rest = sorted(sorted(rest), key=dict(network.subgraph(rest).degree(weight="weight")).get, reverse=True)
         expected.add(frozenset(rest[:cap]))
         rest = rest[cap:]
     labels = split_by_connectivity(graph_of(network), np.zeros(40, np.int32), cap)
