@@ -50,8 +50,8 @@ def trials(people, shares=(0.5, 0.5), buckets=20, runs=1000, lift=0.0, penetrati
             adjustment.covariates(cells, observed, ones), np.arange(len(ones))
         )
         sums, treated = into_buckets(users, bucket, buckets)
-        for method in METHODS:
-            estimates[method].append(read_out(sums, treated, method, trees=trees))
+        for method, estimate in read_out(sums, treated, trees=trees).items():
+            estimates[method].append(estimate)
     return {method: summarise(method, estimates[method], lift * outcome.mean(), lift) for method in METHODS}
 
 
@@ -64,6 +64,9 @@ def ever_significant(people, method="dim", shares=(0.5, 0.5), buckets=20, runs=1
     ]
     alarms = []
     for drawn in deal(count, shares, buckets, runs):
-        looks = [read_out(*into_buckets(sums, drawn, buckets), method, look=n) for n, sums in enumerate(days, start=1)]
+        looks = [
+            read_out(*into_buckets(sums, drawn, buckets), [method], look=n)[method]
+            for n, sums in enumerate(days, start=1)
+        ]
         alarms.append([min(look.p_value for look in looks), min(look.always_valid_p_value for look in looks)])
     return tuple((np.array(alarms) < 0.05).mean(axis=0))

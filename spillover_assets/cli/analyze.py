@@ -18,7 +18,7 @@ def command(
     control: Annotated[str, typer.Option(metavar="VALUE", help="The arm that the others are compared with.")],
     metric: Annotated[list[str], typer.Option(metavar="COLUMN", help="An outcome. Repeat it for more.")],
     covariate: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN", help="A number from before the start. Repeat it for more.")
+        list[str] | None, typer.Option(metavar="COLUMN", help="Known before the start. Repeat it for more.")
     ] = None,
     denominator: Annotated[str | None, typer.Option(metavar="COLUMN", help="Makes each metric a ratio.")] = None,
     buckets: Annotated[int | None, typer.Option(help="Per arm. Left out, each cluster is a bucket.")] = None,
@@ -34,7 +34,7 @@ def command(
     """A readout from a table with one row per user."""
     import numpy as np
 
-    from spillover_assets.inference.api import analyze
+    from spillover_assets.inference.api import analyze, is_text
     from spillover_assets.sources.tables import read_table
 
     covariates, outcomes = covariate or [], [*metric, denominator] if denominator else metric
@@ -42,7 +42,13 @@ def command(
     with progress(f"Analysing {file}"):
         table = read_table(file, [cluster, arm, *outcomes, *covariates], file_format=settings, optional=())
         users = {name: table.ids(name, required=True).to_pandas() for name in (cluster, arm)}
-        users |= {name: table.numbers(name) for name in (*outcomes, *covariates)}
+        users |= {name: table.numbers(name) for name in outcomes}
+        for name in covariates:
+            try:
+                users.setdefault(name, table.numbers(name))
+            except SpilloverError:
+                if not is_text(users.setdefault(name, table.text(name).to_pandas())):
+                    raise
         for name in outcomes:
             if len(gaps := np.flatnonzero(np.isnan(users[name]))):
                 raise SpilloverError(

@@ -1,5 +1,6 @@
 """`analyze`: a readout from a table with one row per user."""
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -19,6 +20,7 @@ COLUMNS = [
     *("headline", "status", "note", "control_users", "treatment_users"),
 ]
 LARGEST_VALUE = 1e60
+MOST_CATEGORIES = 30
 # A further covariate that turns out useless adds about 1 / buckets to the variance.
 FEWEST_BUCKETS_FOR_A_MODEL = 60
 
@@ -40,8 +42,8 @@ def analyze(
 
     `users` is a DataFrame, an Arrow table or a mapping of columns. `cluster`, `arm`, `metric`, `covariates` and
     `denominator` name its columns, and `control` is a value of `arm`. Covariates must date from before the experiment,
-    and may have gaps. With a `denominator`, each metric is a ratio of sums instead of a mean. Each cluster is a bucket
-    unless `buckets` gives their number per arm.
+    and may have gaps or be categories. With a `denominator`, each metric is a ratio of sums instead of a mean. Each
+    cluster is a bucket unless `buckets` gives their number per arm.
     """
     metrics, covariates = _names(metric), _names(covariates)
     frame = _frame(users)
@@ -50,7 +52,7 @@ def analyze(
     arms, arm_names = _codes(frame, arm)
     baseline = _control(arm_names, control, arm)
     arm_of = _arm_of_each_cluster(clusters, cluster_names, arms, arm_names)
-    before = np.array([_numbers(frame, name, gaps=True) for name in covariates]).reshape(-1, len(frame)).T
+    before = np.column_stack([np.empty((len(frame), 0)), *(_covariate(frame, name) for name in covariates)])
     sizes = np.ones(len(frame)) if denominator is None else _numbers(frame, denominator)
     bucket_of, arm_of_bucket = _buckets(arm_of, buckets, seed)
     methods = METHODS if covariates else (DIM,)
@@ -60,11 +62,12 @@ def analyze(
         sums = cluster_sums(_numbers(frame, name), sizes, before, clusters, seed).grouped(bucket_of, len(arm_of_bucket))
         for other in np.setdiff1d(arm_of, baseline):
             pair = np.isin(arm_of_bucket, (baseline, other))
+            estimates = read_out(sums.take(pair), arm_of_bucket[pair] == other, methods, alpha)
             rows += [
-                asdict(read_out(sums.take(pair), arm_of_bucket[pair] == other, method, alpha))
+                asdict(estimate)
                 | {"metric": name, "arm": arm_names[other], "method": method, "headline": method == headline}
                 | {"control_users": counts[baseline], "treatment_users": counts[other]}
-                for method in methods
+                for method, estimate in estimates.items()
             ]
     table = pd.DataFrame(rows).astype(dict.fromkeys(FIGURES, float))
     return table.assign(design="user" if len(cluster_names) == len(frame) else "cluster")[COLUMNS]
@@ -160,6 +163,26 @@ def _arm_of_each_cluster(
             "A cluster is assigned whole: correct the rows, or name the column that was randomised."
         )
     return arm_of
+
+
+def is_text(column: pd.Series) -> bool:
+    """Whether no cell is a number. A column that mixes numbers and words has a mistake in it."""
+    distinct = column.dropna().unique()
+    words = len(distinct) > 0 and all(isinstance(value, str) for value in distinct)
+    return words and not any(re.fullmatch(r"\W*\d[\d\W]*(e[-+]?\d+)?", value, re.IGNORECASE) for value in distinct)
+
+
+def _covariate(frame: pd.DataFrame, name: Hashable) -> Floats:
+    """Numbers as they are, and text as an indicator for each value."""
+    column = _column(frame, name)
+    if not is_text(column):
+        return _numbers(frame, name, gaps=True)
+    if (count := column.nunique()) > MOST_CATEGORIES:
+        raise SpilloverError(
+            f'Covariate "{name}" is text with {count:,} values. Group them into at most {MOST_CATEGORIES}, '
+            "or give a number instead."
+        )
+    return pd.get_dummies(column.astype(object), dtype=float).to_numpy()
 
 
 def _numbers(frame: pd.DataFrame, name: Hashable, gaps: bool = False) -> Floats:

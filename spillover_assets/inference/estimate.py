@@ -4,6 +4,7 @@ Every method ends here. They differ only in the covariate that they hand over.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -26,15 +27,6 @@ BLOCKED = "blocked"
 FEW_BUCKETS = 10
 # Differences smaller than this share of the values are what floating-point sums leave behind.
 ROUNDING = 1e-11
-
-
-@dataclass(frozen=True)
-class Buckets:
-    """One arm's sums, a value per bucket. `covariate` comes from `linearise`, and may have several columns."""
-
-    numerator: ArrayLike
-    denominator: ArrayLike
-    covariate: ArrayLike | None = None
 
 
 @dataclass(frozen=True)
@@ -82,17 +74,6 @@ def linearise(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
     return excess * (np.abs(excess).sum(axis=0) > ROUNDING * np.abs(totals).sum(axis=0))
 
 
-def estimate(control: Buckets, treatment: Buckets, alpha: float = 0.05) -> Estimate:
-    """The effect of `treatment`, adjusted for the covariate if both arms carry one."""
-    numerator = np.concatenate([control.numerator, treatment.numerator], dtype=float)
-    denominator = np.concatenate([control.denominator, treatment.denominator], dtype=float)
-    treated = np.arange(len(numerator)) >= np.size(control.numerator)
-    covariate = None
-    if control.covariate is not None and treatment.covariate is not None:
-        covariate = np.concatenate([control.covariate, treatment.covariate], dtype=float)
-    return compare(numerator, denominator, treated, covariate, alpha)
-
-
 def compare(
     numerator: Floats,
     denominator: Floats,
@@ -101,26 +82,41 @@ def compare(
     alpha: float = 0.05,
     look: int | None = None,
 ) -> Estimate:
-    """`estimate` for the buckets of both arms in one array, with `treated` false for control's.
+    """The effect of the `treated` buckets against the rest, adjusted for `covariate`, which may have several columns.
 
     `look` says which of an experiment's daily readouts this is, from 1, and asks for the always-valid figures.
     """
+    return compare_each(numerator, denominator, treated, [covariate], alpha, look)[0]
+
+
+def compare_each(
+    numerator: Floats,
+    denominator: Floats,
+    treated: NDArray[np.bool_],
+    covariates: Sequence[Floats | None],
+    alpha: float = 0.05,
+    look: int | None = None,
+) -> list[Estimate]:
+    """`compare` with each covariate in turn, on one unadjusted fit."""
     if (refusal := _refusal(numerator, denominator, treated)) is not None:
-        return refusal
+        return [refusal] * len(covariates)
     arms = np.column_stack([~treated, treated]).astype(float)
     raw = _fit(numerator, denominator, arms, np.empty((len(numerator), 0)))
     if raw is None:
-        control_mean, treatment_mean = map(float, numerator @ arms / (denominator @ arms))
+        control, treatment = map(float, numerator @ arms / (denominator @ arms))
         reason = "Every bucket of an arm has the same value, so there is no variance to test against."
-        return Estimate(NO_VARIANCE, reason, control_mean=control_mean, treatment_mean=treatment_mean)
-    fit, note = (raw, None) if covariate is None else _adjusted(raw, numerator, denominator, arms, covariate)
-    result = _figures(fit, raw.variance, alpha).noting(note)
-    if look is not None:
-        result = _with_always_valid(result, _figures(fit, raw.variance, alpha * share_of_alpha(look)), look)
-    fewest = int(((denominator != 0) @ arms).min())
-    if fewest < FEW_BUCKETS:
-        return result.noting(f"An arm has only {fewest} buckets: the interval relies on their being near normal.")
-    return result
+        return [Estimate(NO_VARIANCE, reason, control_mean=control, treatment_mean=treatment)] * len(covariates)
+    warning = None
+    if (fewest := int(((denominator != 0) @ arms).min())) < FEW_BUCKETS:
+        warning = f"An arm has only {fewest} buckets: the interval relies on their being near normal."
+    results = []
+    for covariate in covariates:
+        fit, note = (raw, None) if covariate is None else _adjusted(raw, numerator, denominator, arms, covariate)
+        result = _figures(fit, raw.variance, alpha)
+        if look is not None:
+            result = _with_always_valid(result, _figures(fit, raw.variance, alpha * share_of_alpha(look)), look)
+        results.append(result.noting(note).noting(warning))
+    return results
 
 
 def _refusal(numerator: Floats, denominator: Floats, treated: NDArray[np.bool_]) -> Estimate | None:

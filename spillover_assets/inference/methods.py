@@ -1,13 +1,13 @@
 """The methods of a readout. The pipeline, `aa`, `plan` and `analyze` all come through `read_out`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spillover_assets.inference.cupac import cross_fitted_prediction, suits_trees
-from spillover_assets.inference.estimate import Estimate, Floats, compare, linearise
+from spillover_assets.inference.estimate import Estimate, Floats, compare_each, linearise
 
 DIM, CUPED, CUPAC, USER_CUPAC = METHODS = ("dim", "cuped", "cupac", "user_cupac")
 BUCKETS_PER_COVARIATE = 4
@@ -57,17 +57,20 @@ def add_up(values: Floats, groups: NDArray[np.intp], count: int) -> Floats:
 def read_out(
     buckets: Sums,
     treated: NDArray[np.bool_],
-    method: str,
+    methods: Sequence[str] = METHODS,
     alpha: float = 0.05,
     look: int | None = None,
     trees: bool = False,
-) -> Estimate:
-    """One arm against control by one method. `look` numbers the daily readout, for the always-valid figures."""
+) -> dict[str, Estimate]:
+    """One arm against control by each method. `look` numbers the daily readout, for the always-valid figures."""
     if not (occupied := buckets.users > 0).all():
         buckets, treated = buckets.take(occupied), treated[occupied]
-    covariate, note = _covariate(buckets, treated, method, trees)
-    result = compare(buckets.numerator, buckets.denominator, treated, covariate, alpha, look)
-    return result if result.effect is None else result.noting(note)
+    covariates, notes = zip(*(_covariate(buckets, treated, method, trees) for method in methods), strict=True)
+    results = compare_each(buckets.numerator, buckets.denominator, treated, covariates, alpha, look)
+    return {
+        method: result if result.effect is None else result.noting(note)
+        for method, result, note in zip(methods, results, notes, strict=True)
+    }
 
 
 def _covariate(buckets: Sums, treated: NDArray[np.bool_], method: str, trees: bool) -> tuple[Floats | None, str | None]:

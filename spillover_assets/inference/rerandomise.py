@@ -67,8 +67,8 @@ def rerandomise(
     for drawn in deal(len(clusters.users), shares, buckets, runs, seed):
         sums, treated = into_buckets(clusters, drawn, buckets)
         sums = plant(sums, treated, lift)
-        for method in methods:
-            estimates[method].append(read_out(sums, treated, method, alpha, trees=trees))
+        for method, estimate in read_out(sums, treated, methods, alpha, trees=trees).items():
+            estimates[method].append(estimate)
     level = float(clusters.numerator.sum() / (clusters.denominator.sum() or np.inf))
     truth = lift * level, lift * float(np.sign(level))
     return {method: summarise(method, estimates[method], *truth, alpha) for method in methods}

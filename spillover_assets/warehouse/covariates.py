@@ -31,7 +31,8 @@ def write(engine: Engine, scope: Scope) -> None:
     if not formulas or window is None:
         return
     engine.progress(f"Covariates of {scope.name}")
-    study = Study(engine, members(engine, scope.name), formulas, window)
+    assigned = f"(SELECT user_id, unit, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
+    study = Study(engine, assigned, formulas, window)
     features = {metric: study.history.features(formula) for metric, formula in formulas.items()}
     if len(study.sample):
         with threadpool_limits(1):

@@ -46,17 +46,7 @@ class Study:
     ) -> None:
         self._engine, self._formulas, self._window = engine, formulas, window
         units = _units(engine, members)
-        everyone = engine.scratch(
-            f"""
-            SELECT members.*, unit_size, fold, {_sampled(engine, units)} AS sampled
-            FROM {members} AS members JOIN (
-                SELECT design AS unit_design, unit AS unit_id, unit_size, unit_hash,
-                    (instr('0123456789abcdef', substr(unit_hash, 32, 1)) - 1) % {FOLDS} AS fold
-                FROM {units}
-            ) AS units ON design = unit_design AND unit = unit_id
-            """
-        )
-        self.sampled = engine.scratch(f"SELECT * FROM {everyone} WHERE sampled")
+        self.sampled = engine.scratch(_with_units(members, units, _sampled(engine, units)))
         self._events = engine.scratch(
             f"""
             SELECT day, source, behavior, value FROM interactions
@@ -66,15 +56,19 @@ class Study:
             last=window[1],
         )
         self._behaviors = _commonest_behaviors(engine, self._events)
+        everyone = f"({_with_units(members, units)})"
         self.history = UserHistory(engine, everyone, formulas.values(), self._behaviors, window)
+        self._of_sample = engine.scratch(
+            f"SELECT * FROM {self.history.table} WHERE user_id IN (SELECT user_id FROM {self.sampled})"
+        )
         self.sample = engine.query(f"SELECT user_id, unit, design, entry, fold FROM {self.sampled}").sort_by("user_id")
-        engine.drop(units, everyone)
+        engine.drop(units)
 
-    def sample_features(self, formula: Formula, history: UserHistory | None = None) -> Floats:
-        """A row for each user of `sample`."""
-        history = history or self.history
-        columns = as_doubles(history.features(formula).values())
-        rows = self._engine.query(f"SELECT user_id, {columns} FROM {history.table} WHERE sampled").sort_by("user_id")
+    def sample_features(self, formula: Formula, earlier: UserHistory | None = None) -> Floats:
+        """A row for each user of `sample`: from the whole window, or from an `earlier` history of theirs."""
+        columns = as_doubles((earlier or self.history).features(formula).values())
+        table = earlier.table if earlier else self._of_sample
+        rows = self._engine.query(f"SELECT user_id, {columns} FROM {table}").sort_by("user_id")
         return matrix(rows.drop_columns("user_id"))
 
     def choose(self) -> dict[tuple[str, str], list[int]]:
@@ -114,13 +108,25 @@ class Study:
         return outcomes
 
     def close(self) -> None:
-        self._engine.drop(self.sampled, self._events, self.history.table)
+        self._engine.drop(self.sampled, self._events, self.history.table, self._of_sample)
 
 
 def _units(engine: Engine, members: str) -> str:
     return engine.scratch(
         f"SELECT design, unit, count(*) AS unit_size, md5(unit) AS unit_hash FROM {members} AS m GROUP BY design, unit"
     )
+
+
+def _with_units(members: str, units: str, condition: str = "true") -> str:
+    """SQL: the members who meet the condition, with their unit's size and fold."""
+    return f"""
+        SELECT members.*, unit_size, fold FROM {members} AS members JOIN (
+            SELECT design AS unit_design, unit AS unit_id, unit_size, unit_hash,
+                (instr('0123456789abcdef', substr(unit_hash, 32, 1)) - 1) % {FOLDS} AS fold
+            FROM {units}
+        ) AS units ON design = unit_design AND unit = unit_id
+        WHERE {condition}
+    """
 
 
 def _sampled(engine: Engine, units: str) -> str:
@@ -137,8 +143,9 @@ def _sampled(engine: Engine, units: str) -> str:
         of_units = min(max(share, SAMPLE_CLUSTERS * row["squares"] / row["users"] ** 2), 1)
         by_unit = _hash_below(engine, "unit_hash", of_units)
         by_user = _hash_below(engine, "md5(concat('user/', user_id))", share / of_units)
-        conditions.append(f"(design = {engine.bind(row['design'])} AND {by_unit} AND {by_user})")
-    return f"({' OR '.join(conditions) or 'false'})"
+        conditions.append(f"WHEN unit_design = {engine.bind(row['design'])} AND {by_unit} THEN {by_user}")
+    # A CASE hashes only the users of the units that were taken.
+    return f"CASE {' '.join(conditions)} ELSE false END" if conditions else "false"
 
 
 def _hash_below(engine: Engine, digest: str, share: float) -> str:

@@ -27,18 +27,7 @@ def read(users, **changes):
 
 
 def test_the_kenyan_trial_gives_the_published_effect_and_keeps_pupils_without_a_baseline(datasets, spillover):
-    options = [
-        "--cluster",
-        "school",
-        "--arm",
-        "tracking",
-        "--control",
-        0,
-        "--metric",
-        "score",
-        "--covariate",
-        "baseline",
-    ]
+    options = ["--cluster=school", "--arm=tracking", "--control=0", "--metric=score", "--covariate=baseline"]
     rows = json.loads(spillover("analyze", datasets / "kenya-tracking.csv", *options, "--json").out)
     assert rows[0]["method"] == "dim"
     assert rows[0]["effect"] == pytest.approx(0.138, abs=0.0005)
@@ -61,6 +50,17 @@ def test_a_gap_in_a_covariate_is_filled_and_marked():
     expected = smf.ols("after ~ new + before + gap", filled.drop(columns="arm").groupby("team").mean()).fit()
     rows = read(users, covariates=["before"]).set_index("method")
     assert rows.effect["cuped"] == pytest.approx(expected.params["new"])
+
+
+def test_a_covariate_of_text_is_an_indicator_for_each_value(spillover, tmp_path):
+    users = table().assign(region=np.random.default_rng(1).choice(["north", "south", "zone 3"], 80).repeat(10))
+    users["after"] += 3 * (users.region == "south")
+    teams = users.groupby(["team", "arm", "region"], as_index=False).after.mean()
+    expected = -smf.ols("after ~ arm + region", teams).fit().params["arm[T.old]"]
+    assert read(users, covariates="region").effect[1] == pytest.approx(expected)
+    users.to_csv(tmp_path / "users.csv", index=False)
+    printed = spillover("analyze", tmp_path / "users.csv", *OPTIONS, "--covariate", "region", "--json").out
+    assert json.loads(printed)[1]["effect"] == pytest.approx(expected)
 
 
 def test_the_user_model_follows_a_curve_that_cuped_cannot():
@@ -121,6 +121,7 @@ def changed(column, value):
         (changed("after", np.inf), {}, 'row 13: "inf" is not a number'),
         (changed("after", None), {}, 'Column "after", row 13: the outcome is missing'),
         (changed("before", "n/a"), {"covariates": ["before"]}, 'Column "before", row 13'),
+        (table().assign(id=[f"u{n}" for n in range(800)]), {"covariates": ["id"]}, '"id" is text with 800 values'),
         (changed("team", None), {}, 'Column "team" is empty in row 13'),
         (table(), {"control": "older"}, 'no arm "older". Give one of "new", "old"'),
         (table(), {"metric": "aftr"}, 'Did you mean "after"'),

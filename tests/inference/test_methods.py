@@ -49,16 +49,16 @@ def test_trees_give_way_to_a_line_when_the_arms_buckets_differ_in_size():
     outcome, before = buckets()
     users = np.where(TREATED, 10.0, 40.0)
     sums = Sums(outcome * users, users, users, covariates=before * users[:, None])
-    result = read_out(sums, TREATED, "cupac", trees=True)
-    assert result.effect == read_out(sums, TREATED, "cupac").effect
+    result = read_out(sums, TREATED, trees=True)["cupac"]
+    assert result.effect == read_out(sums, TREATED)["cupac"].effect
     assert "linear" in result.note
 
 
 @pytest.mark.parametrize("method", METHODS[1:])
 def test_with_no_history_every_method_is_unadjusted_and_says_so(method):
     sums = Sums(buckets()[0], ONES, ONES)
-    result = read_out(sums, TREATED, method)
-    assert result.effect == read_out(sums, TREATED, "dim").effect
+    result = read_out(sums, TREATED)[method]
+    assert result.effect == read_out(sums, TREATED)["dim"].effect
     assert "unadjusted" in result.note
 
 

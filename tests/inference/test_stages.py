@@ -102,7 +102,8 @@ def test_covariates_end_the_day_before_the_start(plain, doubled):
 def test_every_method_finds_a_planted_effect(doubled):
     found = frame(doubled, f"FROM readouts WHERE {LAST} AND metric = 'shares'")
     assert ((found.relative_ci_low > 0) & (found.relative_ci_low < 1) & (found.relative_ci_high > 1)).all()
-    assert found.variance_reduction[found.headline].item() > 0.5
+    raw = found.std_error[found.method == "dim"].item()
+    assert list(found.variance_reduction) == pytest.approx(list(1 - (found.std_error / raw) ** 2))
 
 
 def test_verdicts_follow_roles_and_directions_and_a_harmed_guardrail_fails_its_check(plain, doubled):
