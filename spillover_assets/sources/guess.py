@@ -91,14 +91,16 @@ def _sample(records: Records) -> list[Candidate]:
     columns = []
     for index, (name, column) in enumerate(zip(records.names, batch.columns, strict=True)):
         sound = column.filter(batch.faults.is_null())
-        first, spread = (  # the start of a sorted log is not like the rest
-            [] if pa.types.is_nested(sound.type) else as_text(part, label).drop_null().to_pylist()
-            for part in (sound[:_SAMPLE_ROWS], sound[:: len(sound) // _SAMPLE_ROWS + 1])
-        )
+        first = _cells(sound[:_SAMPLE_ROWS], label)
+        spread = _cells(sound[:: len(sound) // _SAMPLE_ROWS + 1], label)  # a sorted log starts unlike the rest
         is_frame_index = records.has_header and name in ("", "Unnamed: 0", "__index_level_0__")
         key = name if name and records.names.count(name) == 1 else index + 1
         columns.append(Candidate(key, [] if is_frame_index else spread, len(set(first)) * 2 > len(first)))
     return columns
+
+
+def _cells(column: pa.Array, label: str) -> list[str]:
+    return [] if pa.types.is_nested(column.type) else as_text(column, label).drop_null().to_pylist()
 
 
 def _best_named(columns: list[Candidate], role: str, above: float = 0) -> Candidate | None:
