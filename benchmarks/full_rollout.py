@@ -93,5 +93,5 @@ def error_rates(experiments: Iterator[Trial]) -> pd.DataFrame:
 
 if __name__ == "__main__":
     for title, spreads in ("With spillover", True), ("Without spillover", False):
-        print(f"{title}: 20 societies of 20,000 users, 50 assignments each")
-        print(error_rates(trials(20_000, 20, 50, spreads=spreads)).round(3).to_string(), end="\n\n")
+        print(f"{title}: 10 societies of 20,000 users, 50 assignments each")
+        print(error_rates(trials(20_000, 10, 50, spreads=spreads)).round(3).to_string(), end="\n\n")

@@ -1,10 +1,12 @@
 """What `spillover plan` promises before an experiment, against re-randomisations of the days that then came.
 
-python -m benchmarks.plan_accuracy $SPILLOVER_DATASETS
+python -m benchmarks.plan_accuracy $SPILLOVER_DATASETS [travian|college]
 """
 
 import sys
 import tempfile
+from collections.abc import Iterator
+from datetime import date
 from pathlib import Path
 
 import numpy as np
@@ -17,37 +19,65 @@ from spillover_assets.config.project import DAY
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.planning.plan import Request
 from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.covariates_units import unit_sums
+from spillover_assets.warehouse.frozen import members
 from spillover_assets.warehouse.planning import make_plan
-from spillover_assets.warehouse.readouts_aa import gather
 
-NAME = "null_test"
+RUNS = 1000
+STAGES = "interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments"
 
 
-def travian_project(datasets: Path, folder: Path, start: str = "2009-12-22", end: str = "2009-12-28"):
+def weeks(*starts: date) -> dict:
+    return {
+        str(start): {"start": start, "end": start + 6 * DAY, "buckets": 20, "spillover_behavior": "message"}
+        for start in starts
+    }
+
+
+def travian(datasets: Path) -> dict:
     settings = yaml.safe_load((datasets / "travian.yaml").read_text())
     settings["sources"][0]["path"] = str(datasets / "travian.csv.gz")
-    settings["experiments"][NAME] |= {"start": start, "end": end}
-    (folder / "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
-    return load_project(folder)
+    return settings | {"experiments": weeks(date(2009, 12, 22))}
 
 
-def promised_and_found(project, name: str, runs: int) -> tuple[float, float, pd.DataFrame]:
-    """Expected and mean observed WGSR, and how often each metric's detectable effect is detected once planted."""
+def college(datasets: Path) -> dict:
+    """Every week from the first with three weeks of history to the end of June."""
+    columns = {"source": 1, "target": 2, "time": 3}
+    return {
+        "start": date(2004, 4, 22),
+        "end": date(2004, 6, 30),
+        "sources": [{"path": str(datasets / "CollegeMsg.txt.gz"), "behavior": "message", "columns": columns}],
+        "graph": {"window_days": 14},
+        "clustering": {"max_cluster_size": 20},
+        "metrics": {"messages": {"type": "count"}, "senders": {"type": "penetration"}},
+        "experiments": weeks(*(date(2004, 5, 13) + 7 * week * DAY for week in range(7))),
+    }
+
+
+def promised_and_found(engine, project, name: str) -> Iterator[dict]:
+    """How often each metric's detectable lift is detected once planted, and expected and mean observed WGSR."""
     experiment = project.experiments[name]
-    catch_up(project, experiment.start - DAY, stages=("interactions", "users"))
-    with open_warehouse(project) as engine:
-        request = Request(caps=[str(project.clustering.max_cluster_size)], traffics=(), durations=())
-        design = make_plan(engine, project, name, request).configured
-    catch_up(project)
-    with open_warehouse(project) as engine:
-        sums = gather(engine, project, name).sums["cluster"]
-        wgsr = _mean_wgsr(engine, project, name, runs)
-    rows = []
+    request = Request(caps=[str(project.clustering.max_cluster_size)], traffics=(), durations=())
+    design = make_plan(engine, project, name, request).configured
+    sums = unit_sums(engine, project, members(engine, name), experiment.start, experiment.end).metrics
+    wgsr = {"expected_wgsr": design.expected_wgsr, "observed_wgsr": _mean_wgsr(engine, project, name, RUNS)}
     for metric, found in design.detectable.items():
         for method, lift in ("dim", found.without_cupac), (experiment.headline, found.with_cupac):
-            result = rerandomise(sums[metric], buckets=experiment.buckets, runs=runs, methods=[method], lift=lift)
-            rows.append((metric, method, lift, result[method].rejection_rate))
-    return design.expected_wgsr, wgsr, pd.DataFrame(rows, columns=["metric", "method", "detectable", "detected"])
+            if lift is not None:
+                result = rerandomise(sums[metric], buckets=experiment.buckets, runs=RUNS, methods=[method], lift=lift)
+                detected = result[method].rejection_rate
+                yield {"start": name, "metric": metric, "method": method, "lift": lift, "detected": detected} | wgsr
+
+
+def measure(settings: dict) -> pd.DataFrame:
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
+        project = load_project(Path(folder))
+        catch_up(project, stages=STAGES)
+        with open_warehouse(project) as engine:
+            return pd.DataFrame(
+                row for name in project.experiments for row in promised_and_found(engine, project, name)
+            )
 
 
 def _mean_wgsr(engine, project, name: str, runs: int) -> float:
@@ -72,8 +102,6 @@ def _mean_wgsr(engine, project, name: str, runs: int) -> float:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
-        travian = travian_project(Path(sys.argv[1]).resolve(), Path(scratch), *sys.argv[2:])
-        expected, observed, table = promised_and_found(travian, NAME, runs=2000)
-    print(f"WGSR: {expected:.3f} expected, {observed:.3f} observed")
-    print(table.round(3).to_string(index=False))
+    for log in sys.argv[2:] or ("travian", "college"):
+        table = measure({"travian": travian, "college": college}[log](Path(sys.argv[1]).resolve()))
+        print(log, table.round(3).to_string(index=False), f"Mean detected: {table['detected'].mean():.3f}", sep="\n")

@@ -4,20 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest
 
+from benchmarks.sample_ratio import HALVES, draw, heavy_tailed_sizes
 from spillover_assets.inference.sample_ratio import check_sample_ratio
-
-HALVES = {"control": 0.5, "treatment": 0.5}
-
-
-def heavy_tailed_sizes(random, clusters=2000):
-    return np.ceil(random.pareto(0.9, clusters) + 1e-9).astype(int)
-
-
-def draw(random, sizes, shares, kept=1.0):
-    """A fair assignment, of which the last arm keeps only a part of its clusters."""
-    arm = np.searchsorted(np.cumsum(list(shares.values())), random.random(len(sizes)))
-    arm[(arm == len(shares) - 1) & (random.random(len(sizes)) >= kept)] = -1
-    return {name: Counter(sizes[arm == index].tolist()) for index, name in enumerate(shares)}
 
 
 @pytest.mark.parametrize("shares", [HALVES, {"control": 0.95, "treatment": 0.05}, {"a": 0.1, "b": 0.1, "c": 0.02}])
