@@ -15,6 +15,8 @@ from spillover_assets.clustering.sweeps import Mover
 # The penalised score is not the gain of any objective, so moves can go round in circles.
 _MOST_SWEEPS = 32
 _SETTLED = 0.001
+# Only the cluster that is joined is penalised, so a large one can swallow one leaf on each of thousands of levels.
+_MOST_LEVELS = 48
 _ENTRY = np.dtype([("connectivity", np.float64), ("node", np.int64)])
 
 
@@ -30,15 +32,16 @@ def published_rules(total_degree: float, users: int, resolution: float, alpha: f
 def louvain(graph: Graph, rules: Rules, random: np.random.Generator, progress: Callable[[str], None]) -> Array:
     """Moves nodes and contracts clusters until no cluster merges."""
     labels = np.arange(graph.nodes, dtype=np.int32)
-    while True:
+    for _ in range(_MOST_LEVELS):
         progress(f"Moving {graph.nodes:,} nodes")
         mover = Mover(graph, Nodes(graph.sizes, graph.degrees), random)
         mover.settle(rules, _MOST_SWEEPS, _SETTLED)
         merged = compact(mover.labels)
         if merged.max() + 1 == graph.nodes:
-            return labels
+            break
         del mover
         labels, graph = merged[labels], contract(graph, merged)
+    return labels
 
 
 def split_by_connectivity(graph: Graph, labels: Array, cap: int) -> Array:
