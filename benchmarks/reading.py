@@ -1,6 +1,6 @@
 """Loading one log in each format, against DuckDB's own readers in the same run.
 
-python benchmarks/reading.py [--rows 2000000]
+python benchmarks/reading.py [--rows 300000]
 """
 
 import argparse
@@ -62,7 +62,7 @@ def cpu_seconds(work: Callable[[], None], repeats: int) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, default=2_000_000)
+    parser.add_argument("--rows", type=int, default=300_000)
     sizes = parser.parse_args().rows, 500
     print(f"{'File':<16}{'Rows':>12}{'Reader, CPU s':>16}{'DuckDB, CPU s':>16}{'Ratio':>8}")
     with tempfile.TemporaryDirectory() as folder, duckdb.connect() as connection:
