@@ -13,7 +13,7 @@ from spillover_assets.spark.rounds import Rounds, ShardedGraph
 
 _TURNS = 3
 """Rounds in a sweep of all nodes. Neighbours that move in the same round cannot see each other do so."""
-_DRIFT = 1.0
+_DRIFT = 0.5
 _MICRO = 0.25
 """A micro-cluster has at most this share of the users that a group may have."""
 _MERGE_QUANTILE = 0.25
@@ -63,8 +63,8 @@ class Arbiter:
             proposals = np.concatenate(self._rounds.run(work, self._graph, task, self._shared(turns), batch))
             self._state.holds[batch] = proposals["hold"]
             moved += self._commit(rules, batch, proposals, churn)
-        # A cluster that nobody entered or left is frozen. In the others, each node's lead wears down by the weight
-        # that its neighbours would have taken with them, had they moved as often as the cluster's members did.
+        # A cluster that nobody entered or left is frozen. In the others, each node's lead wears down in step with
+        # the share of the cluster that changed. That stands in for its neighbours' moves, which the arbiter cannot see.
         np.divide(churn, np.maximum(churn, self.totals["mass"]), out=churn, where=churn > 0)
         self._state.holds[:] -= _DRIFT * churn[self.labels] * self._nodes.masses
         return moved

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
     from pyspark.sql.types import StructType
 
+    from spillover_assets.spark.rounds import Round
+
 _ROWS_PER_GROUP = 1_000_000
 
 
@@ -42,6 +44,8 @@ class SparkEngine(Engine):
     ) -> None:
         super().__init__(connection, progress)
         self.settings, self.root = settings, root
+        self.rounds: list[Round] = []
+        """Those of the latest clustering."""
         self._scratch: dict[str, _Scratch] = {}
         self._viewed: dict[str, list[Path]] = {}
         self._places: dict[int, RDD[int]] = {}

@@ -7,6 +7,7 @@ import numpy as np
 from spillover_assets.clustering.annealing import Objective, anneal, enforce_cap
 from spillover_assets.clustering.contraction import compact
 from spillover_assets.clustering.graph import Array
+from spillover_assets.clustering.levels import LARGE
 from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.moves import Nodes
 from spillover_assets.clustering.options import ClusteringOptions
@@ -17,7 +18,7 @@ from spillover_assets.spark.rounds import Rounds, ShardedGraph
 _FIRST_LIMIT, _GROWTH = 16, 8
 _GROUPS_PER_CLUSTER = 4
 _LEAST_SHRINKAGE = 0.05
-_GROUPING_SWEEPS, _SETTLED = 3, 0.02
+_GROUPING_SWEEPS, _SETTLED = 4, 0.02
 _ANNEALING = {"low": (6, 0.2), "normal": (14, 0.4), "high": (40, 0.65)}
 """Sweeps on each level, and the first one's temperature."""
 
@@ -75,7 +76,8 @@ class _Multilevel:
     def _coarsen(self, finest: _Level) -> list[_Level]:
         """Until the graph fits the driver, or its groups can grow no more. No group straddles two homes."""
         crowding = max(1 / float(self._users.degrees.sum()), self._objective.rules.crowding)
-        levels, limit, largest = [finest], _FIRST_LIMIT, max(2, self._objective.cap // _GROUPS_PER_CLUSTER)
+        levels, largest = [finest], max(2, self._objective.cap // _GROUPS_PER_CLUSTER)
+        limit = _FIRST_LIMIT * (_GROWTH**2 if finest.graph.edges > LARGE else 1)
         while not self._fits(graph := levels[-1].graph):
             self._rounds.progress(f"Level {graph.level}: grouping {graph.nodes:,} nodes on the executors")
             homes = levels[-1].homes

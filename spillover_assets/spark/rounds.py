@@ -139,6 +139,8 @@ def open_rounds(engine: SparkEngine) -> Iterator[Rounds]:
     folder, warehouse = new_folder(engine.root, SCRATCH), sha256(bytes(engine.root)).hexdigest()[:12]
     with open_board(engine.settings.redis, warehouse) as board:
         try:
-            yield Rounds(engine.spread, board, folder, engine.settings, engine.progress)
+            rounds = Rounds(engine.spread, board, folder, engine.settings, engine.progress)
+            engine.rounds = rounds.history
+            yield rounds
         finally:
             remove([folder])

@@ -38,7 +38,7 @@ class Shared:
     dtype: np.dtype
     length: int
     blocks: Array
-    """For each block, the number of its key and the bytes under that key."""
+    """For each block, the number of its key and the bytes under that key. Both are 0 while it has only zeros."""
 
     def key(self, block: int) -> str:
         return f"{self.prefix}:{self.name}:{block}:{self.blocks[block, 0]}"
@@ -78,7 +78,7 @@ class Board:
         if name not in self._arrays:
             blocks = np.zeros((-(-len(array) // BLOCK), 2), np.int64)
             shared = Shared(self._prefix, f"{name}{next(self._numbers)}", array.dtype, len(array), blocks)
-            self._arrays[name] = shared, np.empty_like(items)
+            self._arrays[name] = shared, np.zeros(len(items), items.dtype)
         shared, sent = self._arrays[name]
         for first in range(0, len(shared.blocks), BLOCKS_PER_TRIP):
             expected = []
@@ -93,7 +93,7 @@ class Board:
     def _write(self, commands: Client, shared: Shared, block: int, items: Array, sent: Array) -> list[int | None]:
         """Returns the reply that each command must get, or None for any."""
         number, stored = shared.blocks[block]
-        changed = _differing(items, sent) if number else np.arange(len(items))
+        changed = _differing(items, sent)
         if not len(changed):
             return []
         sent[:] = items
