@@ -40,11 +40,13 @@ _STYLE = {
     "axes.titlesize": 10,
     "axes.titley": 1.0,
     "grid.color": RULE,
+    "xtick.major.pad": 7,
     "svg.fonttype": "none",
     "svg.hashsalt": "spillover",
     **{f"axes.spines.{side}": False for side in ("top", "right", "left")},
     **{f"{axis}tick.{key}": value for axis in "xy" for key, value in (("color", FAINT), ("major.size", 0))},
 }
+_READERS_FONTS = "-apple-system, BlinkMacSystemFont, 'Segoe UI', Roboto, 'Helvetica Neue', Arial, sans-serif"
 _MOST_BARS = 25
 _MOST_MARKED_DAYS = 31
 
@@ -59,7 +61,7 @@ def styled() -> Iterator[None]:
 
 def page_panel(width: float, height: float) -> Axes:
     """With fixed margins in inches, since fitting them would draw everything twice."""
-    left, bottom, right, top = 0.62, 0.28, 0.25, 0.08
+    left, bottom, right, top = 0.62, 0.3, 0.25, 0.08
     box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height
     return Figure((width, height)).add_axes(box)
 
@@ -69,7 +71,7 @@ def as_svg(panel: Axes) -> str:
     assert isinstance(panel.figure, Figure)
     text = io.StringIO()
     panel.figure.savefig(text, format="svg", transparent=True, metadata=dict.fromkeys(("Date", "Creator")))
-    svg = re.sub(r"'DejaVu Sans'[^;\"]*", "system-ui, Helvetica, Arial, sans-serif", text.getvalue())
+    svg = re.sub(r"'DejaVu Sans'[^;\"]*", _READERS_FONTS, text.getvalue())
     return _data_uri("svg+xml", svg.encode())
 
 
@@ -92,8 +94,7 @@ def _day_axis(panel: Axes, days: Sequence[date]) -> list[int]:
     """The days' places on it."""
     places = [day.toordinal() for day in days]
     first, last = min(places), max(places)
-    step = max(1, math.ceil((last - first) / 3))
-    ticks = sorted({first, last, *range(first, last - step * 3 // 4, step)})
+    ticks = sorted(places if len(places) <= 4 else {round(first + (last - first) * third / 3) for third in range(4)})
     panel.set_xticks(ticks, [short_day(date.fromordinal(tick)) for tick in ticks])
     margin = 0.03 * (last - first) or 1
     panel.set_xlim(first - margin, last + margin)
@@ -156,8 +157,6 @@ def cluster_sizes(panel: Axes, facts: Facts) -> None:
 def stability(panel: Axes, facts: Facts) -> None:
     rows = [row for row in facts.snapshots if row["stability"] is not None]
     places = _day_axis(panel, [row["snapshot"] for row in rows])
-    if len(places) <= 4:
-        panel.set_xticks(places, [short_day(row["snapshot"]) for row in rows])
     _line(panel, places, [row["stability"] for row in rows], DESIGN_COLORS["cluster"])
     _share_axis(panel, facts.project.checks.min_stability)
     panel.yaxis.set_major_formatter(lambda value, _: percent(value))

@@ -102,7 +102,11 @@ class Facts:
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return experiment_findings(self.engine, self.project, self.name, self.day or date.min)
+        """Without the checks on what the experiment does not use."""
+        capped = any(measure.winsorize for formula in self.project.formulas.values() for measure in formula.measures)
+        used = {"guardrails": self.experiment.guardrails, "winsorising": capped}
+        found = experiment_findings(self.engine, self.project, self.name, self.day or date.min)
+        return [finding for finding in found if used.get(finding.check, True)]
 
     @cached_property
     def all_results(self) -> list[Result]:

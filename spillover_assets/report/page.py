@@ -1,12 +1,13 @@
 """The report: one HTML file that needs no network and runs no script."""
 
 from collections.abc import Callable
+from functools import cache
 from importlib import metadata
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from spillover_assets.files import replacing
 from spillover_assets.report import checks, verdict, wording
@@ -27,16 +28,20 @@ def write_report(facts: Facts, path: Path) -> None:
         draft.write_bytes(page.encode())
 
 
-def render(facts: Facts) -> str:
+@cache
+def _template() -> Template:
     environment = Environment(
-        loader=PackageLoader(__package__),
+        loader=PackageLoader("spillover_assets.report"),
         autoescape=True,
         undefined=StrictUndefined,
-        trim_blocks=True,
         lstrip_blocks=True,
+        optimized=False,  # folding constants takes longer than all the rest of compiling
     )
-    shared = {"facts": facts, "words": wording, "verdict": verdict, "checks": checks, "tick_label": tick_label}
-    environment.globals |= shared | {"interval": interval, "confidence": verdict.confidence(facts)}
+    environment.globals.update(words=wording, verdict=verdict, checks=checks, interval=interval, tick_label=tick_label)
+    return environment.get_template("page.html")
+
+
+def render(facts: Facts) -> str:
     by_user = {result.key: result for result in facts.all_results if result.row["design"] == "user"}
     compared = [
         (result, by_user[result.key], facts.interference[result.key])
@@ -54,7 +59,9 @@ def render(facts: Facts) -> str:
             for row, prefix in ((cluster.row, ""), (user.row, ""), (both, "full_rollout_"))
         ),
     }
-    return environment.get_template("page.html").render(
+    return _template().render(
+        facts=facts,
+        confidence=verdict.confidence(facts),
         conclusions=verdict.conclusions(facts),
         compared=compared,
         segments=segments,
@@ -71,13 +78,13 @@ def _scale(rows: list[Row]) -> Scale:
 
 
 def _segments(facts: Facts, result: Result) -> tuple[list[Row], int]:
-    """The rows to show, each saying whether it is `clear`, and how many are left out."""
+    """The rows to show, each saying whether it is `significant`, and how many are left out."""
     rows, shown = facts.segments[result.key], []
     for _, group in groupby(rows, key=lambda row: row["attribute"]):
         for place, row in enumerate(group):
-            clear = row["corrected_p_value"] is not None and row["corrected_p_value"] < facts.experiment.alpha
-            if clear or place < MOST_SEGMENTS:
-                shown.append(row | {"clear": clear})
+            significant = row["corrected_p_value"] is not None and row["corrected_p_value"] < facts.experiment.alpha
+            if significant or place < MOST_SEGMENTS:
+                shown.append(row | {"significant": significant})
     return shown, len(rows) - len(shown)
 
 

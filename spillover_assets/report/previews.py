@@ -33,7 +33,7 @@ def previews(facts: Facts, stage: str) -> dict[str, str]:
 
 def _single(draw: Callable[[Axes, Facts], None], facts: Facts, title: str) -> Figure:
     figure = Figure((_WIDTH, 2.6))
-    draw(figure.add_axes((0.09, 0.12, 0.86, 0.74), title=title), facts)
+    draw(figure.add_axes((0.09, 0.13, 0.86, 0.73), title=title), facts)
     return figure
 
 

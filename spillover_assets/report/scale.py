@@ -37,7 +37,7 @@ class Scale:
     def ticks(self) -> list[float]:
         from matplotlib.ticker import MaxNLocator
 
-        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(self.low, self.high)
+        ticks = MaxNLocator(6, steps=[1, 2, 2.5, 5, 10]).tick_values(self.low, self.high)
         return [float(f"{tick:.6g}") for tick in ticks if 3 <= self.place(tick) <= 97]
 
 

@@ -24,7 +24,10 @@ def settings_text(facts: Facts) -> str:
         "sources": [source.model_dump(exclude_defaults=True) for source in project.sources],
         **settings,
         **project.model_dump(include={"graph", "clustering", "checks"}),
-        "metrics": {name: metric.model_dump(exclude_defaults=True) for name, metric in project.metrics.items()},
+        "metrics": {
+            name: metric.model_dump(exclude_defaults=True, exclude_none=True)
+            for name, metric in project.metrics.items()
+        },
         "experiments": experiments,
     }
     return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from spillover_assets.report.checks import Gravity, failures, meaning
+from spillover_assets.report.checks import Gravity, failures, invalidated, meaning
 from spillover_assets.report.facts import Facts, Result
 from spillover_assets.report.wording import between, change, counted, full_day, lift, listed, percent
 
@@ -72,7 +72,8 @@ def progress(facts: Facts) -> str:
     if facts.final:
         return f"Finished: {counted(days, 'day')}, {full_day(start)} to {full_day(facts.day)}."
     planned = f"of {(end - start).days + 1}" if end else "with no end set"
-    return f"Still running: day {days} {planned}, with data through {full_day(facts.day)}."
+    state = "Incomplete" if facts.behind else "Still running"
+    return f"{state}: day {days} {planned}, with data through {full_day(facts.day)}."
 
 
 def confidence(facts: Facts) -> str:
@@ -111,7 +112,7 @@ def _tally(results: list[Result]) -> str:
 def _decide(facts: Facts, results: list[Result], reserved: bool) -> tuple[str, str, str, str]:
     better, worse, unclear = (_metrics(results, "primary", verdict) for verdict in ("better", "worse", "inconclusive"))
     early = "" if facts.final else " This allows for looking early, but covers only the days so far."
-    if any(meaning(finding).gravity == Gravity.FATAL for finding in failures(facts.findings)):
+    if invalidated(facts.findings):
         advice = "None of this can be trusted until the failed check is explained."
         return "invalid", BAD, "Do not decide on this: a check failed", advice
     if _metrics(results, "guardrail", "worse"):
@@ -151,9 +152,9 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     }
     found = [sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics]
     found += [
-        f"A check failed. {meaning(finding).failure}."
+        f"{meaning(finding).failure}."
         for finding in failures(facts.findings)
-        if meaning(finding).gravity == Gravity.RESERVATION and finding.check != "guardrails"  # that one is by arm
+        if meaning(finding).gravity > Gravity.HARMLESS and finding.check != "guardrails"  # that one is by arm
     ]
     if facts.design == "user":
         found.append("Users were randomised one by one, so whatever the feature sets off among friends is missed.")

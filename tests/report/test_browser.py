@@ -1,0 +1,181 @@
+"""The page in Chromium, against the tables."""
+
+import re
+
+import pytest
+
+from tests.support.pipeline import frame
+from tests.support.report import ARMS, HOSTILE, LONG, SEGMENTS
+
+NAMES = [HOSTILE, "planted", "running", "by_user", "lopsided", "future"]
+READ_FIGURES = """section => [...document.querySelectorAll(`#${section} [data-column]`)].map(
+    cell => [{...cell.closest('[data-arm]').dataset}, cell.dataset.column, cell.innerText])"""
+VERDICTS = {
+    "better": {"Better"},
+    "worse": {"Worse"},
+    "inconclusive": {"No clear difference", "Too early to tell", "No harm found", "No harm found so far"},
+    None: {"Not yet", "No figure"},
+}
+
+
+@pytest.fixture(scope="module")
+def tab(browser):
+    page = browser.new_page()
+    yield page
+    page.close()
+
+
+@pytest.fixture
+def opened(tab, pages):
+    def open_(name):
+        tab.set_viewport_size({"width": 1280, "height": 800})
+        tab.emulate_media(media="screen")
+        tab.goto(pages[name].as_uri())
+        return tab
+
+    return open_
+
+
+def assert_reads_as(text, *values):
+    """Each is right to its last digit."""
+    if text == "p < 0.001":
+        assert values[0] < 0.001
+        return
+    figures = re.findall(r"([-+]?[\d,]+)(?:\.(\d+))?(%?)", text)
+    for (whole, decimals, percent), value in zip(figures, values, strict=True):
+        shown = float(f"{whole.replace(',', '')}.{decimals}0")
+        assert shown == pytest.approx(value * (100 if percent else 1), abs=0.5001 * 10 ** -len(decimals)), text
+
+
+def last_rows(folder, name, table):
+    sql = f"FROM {table} WHERE experiment = ? QUALIFY day = max(day) OVER ()"
+    rows = frame(folder, sql, name).astype(object)
+    return rows.where(rows.notna(), None).to_dict("records")
+
+
+def compare(page, section, rows, final=True):
+    """Every figure of a section with the one row that it stands for. Returns the columns seen."""
+    figures = page.evaluate(READ_FIGURES, section)
+    for keys, column, text in figures:
+        [row] = [row for row in rows if keys.items() <= row.items() and (column in row or f"{column}_low" in row)]
+        if column == "verdict":
+            assert text in VERDICTS[row["verdict" if final else "always_valid_verdict"]]
+        else:
+            assert_reads_as(text, *([row[column]] if column in row else [row[f"{column}_low"], row[f"{column}_high"]]))
+    return [column for _, column, _ in figures]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_opens_with_no_error_or_request_and_fits_every_width(browser, pages, name):
+    page, problems, requests = browser.new_page(offline=True), [], []
+    page.on("console", lambda message: problems.append(message.text))
+    page.on("pageerror", problems.append)
+    page.on("request", lambda request: requests.append(request.url))
+    page.goto(pages[name].as_uri())
+    assert problems == []
+    assert [url for url in requests if not url.startswith("data:")] == [pages[name].as_uri()]
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
+    for media, width in ("screen", 1280), ("screen", 760), ("screen", 320), ("print", 688):
+        page.emulate_media(media=media)
+        page.set_viewport_size({"width": width, "height": 800})
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+    page.close()
+
+
+@pytest.mark.parametrize("name", [HOSTILE, "planted", "running", "by_user"])
+def test_verdicts_and_effects_equal_the_tables(original, opened, name):
+    page, final = opened(name), name != "running"
+    joined = "readouts NATURAL JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)"
+    design = "user" if name == "by_user" else "cluster"
+    rows = [row for row in last_rows(original, name, joined) if row["design"] == design]
+    rollout = [
+        {key: value for key, value in row.items() if key.startswith("full_") or key in ("metric", "arm")}
+        for row in last_rows(original, name, "interference")
+    ]
+    cards, effects = compare(page, "verdict", rows + rollout, final), compare(page, "effects", rows, final)
+    assert cards.count("verdict") == sum(row["role"] != "secondary" for row in rows)
+    assert effects.count("verdict") == len(rows)
+    assert effects.count("relative_effect") + effects.count("effect") == sum(row["status"] == "ok" for row in rows)
+    for columns in cards, effects:
+        assert ("relative_ci" in columns, "always_valid_relative_ci" in columns) == (final, not final)
+
+
+def test_the_other_sections_equal_the_tables(original, opened):
+    page = opened(HOSTILE)
+    readouts, segments = (last_rows(original, HOSTILE, table) for table in ("readouts", "segment_readouts"))
+    by_cluster = [[row for row in rows if row["design"] == "cluster"] for rows in (readouts, segments)]
+    assert "variance_reduction" in compare(page, "methods", by_cluster[0])
+    assert page.locator("#methods [data-method]").count() == len(by_cluster[0])
+    assert "corrected_p_value" in compare(page, "segments", by_cluster[1])
+    significant = sum((row["corrected_p_value"] or 1) < 0.05 for row in by_cluster[1] if row["relative_ci_low"])
+    assert page.locator("#segments .track.cluster b").count() == significant
+
+    interference = last_rows(original, HOSTILE, "interference")
+    contrasts = [
+        {key: row[key] for key in ("metric", "arm", f"{design}_exposure_contrast")} | {"design": design}
+        for row in interference
+        for design in ("cluster", "user")
+    ]
+    rollout = [{key: value for key, value in row.items() if "contrast" not in key} for row in interference]
+    seen = compare(page, "designs", [row for row in readouts if row["headline"]] + contrasts + rollout)
+    assert {"full_rollout_relative_ci", "user_exposure_contrast", "relative_effect"} <= set(seen)
+    assert interference[0]["assumption"] in page.inner_text("#designs")
+    assert interference[0]["assumption"] in page.inner_text("#verdict")
+
+    expected = "(SELECT experiment, design, arm, wgsr AS expected_wgsr FROM expected_containment)"
+    contained = last_rows(original, HOSTILE, f"containment JOIN {expected} USING (experiment, design, arm)")
+    assert compare(page, "containment", contained).count("wgsr") == 6
+    counts = "count(*) AS users, count(DISTINCT cluster_id) AS units"
+    arms = frame(original, f"SELECT design, arm, {counts} FROM assignments WHERE experiment = ? GROUP BY ALL", HOSTILE)
+    assert compare(page, "settings", arms.to_dict("records")).count("users") == 6
+
+
+def test_the_forest_plot_stands_where_its_axis_says(original, opened):
+    page = opened("planted")
+    [row] = [row for row in last_rows(original, "planted", "readouts") if row["metric"] == "shares" and row["headline"]]
+    for width in 1280, 375:
+        page.set_viewport_size({"width": width, "height": 800})
+        ticks = {
+            float(tick.inner_text().rstrip("%")) / 100: box["x"] + box["width"] / 2
+            for tick in page.locator("#effects .axis span").all()
+            for box in [tick.bounding_box()]
+        }
+        per_unit = (ticks[max(ticks)] - ticks[0]) / max(ticks)
+        bar, dot = (page.locator(f"#effects [data-metric=shares] .track {mark}").bounding_box() for mark in "ib")
+        drawn = bar["x"], dot["x"] + dot["width"] / 2, bar["x"] + bar["width"]
+        values = row["relative_ci_low"], row["relative_effect"], row["relative_ci_high"]
+        assert drawn == pytest.approx([ticks[0] + per_unit * value for value in values], abs=1.5)
+
+
+def test_names_stay_text(opened):
+    page = opened(HOSTILE)
+    assert (page.inner_text("h1"), page.title()) == ("<b>", "<b>: experiment report")
+    assert page.locator("script, h1 b, th i, img:not([src^='data:'])").count() == 0
+    assert {*ARMS, *SEGMENTS, "=1+1", "<i>", LONG} <= set(page.locator("bdi").all_inner_texts())
+
+
+def test_sections_come_in_order_and_all_print(opened):
+    page = opened(HOSTILE)
+    page.emulate_media(media="print")
+    assert page.locator("section:visible").evaluate_all("sections => sections.map(section => section.id)") == [
+        *("verdict", "effects", "days", "methods", "designs"),
+        *("containment", "clusters", "segments", "checks", "settings"),
+    ]
+
+
+def test_a_failed_check_stands_before_the_figures(opened):
+    page = opened("lopsided")
+    text = page.inner_text("#verdict")
+    assert text.index("Do not decide") < text.index("not as large as planned") < text.index("95% interval")
+    assert "supports shipping" not in text
+    assert page.locator(".card", has_text="in doubt").count() == page.locator(".card").count() == 3
+
+
+def test_says_what_it_cannot_say(opened):
+    assert "Nothing to decide on yet" in opened("future").inner_text("#verdict")
+    assert "Still running: day 8 of 16" in opened("running").inner_text("header")
+    page = opened("by_user")
+    assert "no value before day 7" in page.inner_text(".card[data-metric=retention]")
+    assert "ran only by user" in page.inner_text("#designs")
+    assert "Not measured" in page.inner_text("#checks [data-check=observed_wgsr]")
+    assert "Synthetic" not in page.inner_text("header")
