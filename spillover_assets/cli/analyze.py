@@ -1,5 +1,6 @@
 """spillover analyze"""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -73,8 +74,12 @@ def _print(rows: list[dict[str, Any]], title: str, alpha: float) -> None:
         map(_cells, rows),
         f"{title}. * marks the headline.",
     )
-    for message in dict.fromkeys(f"{row['metric']}, arm {row['arm']}: {row['note']}" for row in rows if row["note"]):
-        warn(message)
+    methods_by_remark: dict[tuple[str, str, str], list[str]] = {}
+    for row in rows:
+        for sentence in filter(None, re.split(r"(?<=\.) ", row["note"] or "")):
+            methods_by_remark.setdefault((row["metric"], row["arm"], sentence), []).append(row["method"])
+    for (metric, arm, sentence), methods in methods_by_remark.items():
+        warn(f"{metric}, arm {arm} ({', '.join(methods)}): {sentence}")
 
 
 def _cells(row: dict[str, Any]) -> list[Any]:

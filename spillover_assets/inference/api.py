@@ -47,7 +47,8 @@ def analyze(
     """
     metrics, covariates = _names(metric), _names(covariates)
     frame = _frame(users)
-    _check_settings(metrics, covariates, [arm, denominator], buckets, alpha, seed)
+    _check_roles(metrics, covariates, cluster, arm, denominator)
+    _check_settings(buckets, alpha, seed)
     clusters, cluster_names = _codes(frame, cluster)
     arms, arm_names = _codes(frame, arm)
     baseline = _control(arm_names, control, arm)
@@ -97,17 +98,23 @@ def _frame(users: Any) -> pd.DataFrame:
     return frame
 
 
-def _check_settings(
-    metrics: list[Hashable], covariates: list[Hashable], after: list[Any], buckets: int | None, alpha: float, seed: int
+def _check_roles(
+    metrics: list[Hashable], covariates: list[Hashable], cluster: Hashable, arm: Hashable, denominator: Hashable
 ) -> None:
     if not metrics:
         raise SpilloverError("Name at least one metric.")
+    for name in (cluster, arm):
+        if name in metrics:
+            raise SpilloverError(f'"{name}" is the cluster or the arm, so it cannot be a metric. Name an outcome.')
     for name in covariates:
-        if name in metrics or name in after:
+        if name in (*metrics, arm, denominator):
             raise SpilloverError(
                 f'"{name}" is part of the experiment, so adjusting for it would remove the effect. '
                 "Use covariates from before the start."
             )
+
+
+def _check_settings(buckets: int | None, alpha: float, seed: int) -> None:
     if buckets is not None and not (isinstance(buckets, int | np.integer) and buckets >= 2):
         raise SpilloverError(f"buckets must be a whole number of at least 2, not {buckets}.")
     if not 0 < alpha <= 0.5:
@@ -118,6 +125,8 @@ def _check_settings(
 
 def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     names = list(frame.columns)
+    if name not in names and name is not None and name in frame.index.names:
+        return frame.index.get_level_values(name).to_series(index=frame.index)
     if name not in names:
         hint = suggestion(str(name), map(str, names)) or f" It has: {', '.join(map(str, names[:20]))}."
         raise SpilloverError(f'The table has no column "{name}".{hint}')
@@ -157,7 +166,7 @@ def _arm_of_each_cluster(
     if len(split):
         its_arms = " and ".join(f'"{arm_names[index]}"' for index in np.unique(arms[clusters == split[0]])[:5])
         examples = ", ".join(f'"{cluster_names[index]}"' for index in split[1:4])
-        others = f" So are {len(split) - 1:,} more, such as {examples}." if examples else ""
+        others = f" {len(split):,} clusters are split, also {examples}." if examples else ""
         raise SpilloverError(
             f'Cluster "{cluster_names[split[0]]}" is in arms {its_arms}.{others} '
             "A cluster is assigned whole: correct the rows, or name the column that was randomised."

@@ -152,7 +152,7 @@ def _adjusted(
     if np.count_nonzero(denominator) - 2 - columns.shape[1] < 2:
         return raw, "Too few buckets to adjust, so this is the unadjusted estimate."
     fit = _fit(numerator, denominator, arms, linearise(columns, denominator)) if np.isfinite(columns).all() else None
-    if fit is None:
+    if fit is None or fit.variance <= ROUNDING * raw.variance:
         return raw, "The covariate leaves no variance or is not a number, so this is the unadjusted estimate."
     if np.array_equal(fit.effect_errors, raw.effect_errors):
         return raw, "The covariate is constant, so this is the unadjusted estimate."

@@ -90,6 +90,12 @@ def test_a_constant_covariate_changes_nothing():
     assert rows.note[1:].str.contains("constant").all()
 
 
+def test_a_covariate_that_copies_the_outcome_does_not_erase_the_effect():
+    rows = read(table(effect=0).assign(before=lambda users: users.after), covariates=["before"])
+    assert rows.effect.nunique() == 1
+    assert rows.note[1:].str.contains("leaves no variance").all()
+
+
 def test_each_arm_and_metric_is_compared_with_control_and_a_ratio_is_one_of_sums():
     users = table().assign(arm=lambda users: users.team % 3, size=lambda users: 1 + users.index % 4, nothing=0)
     rows = read(users, control="0", metric=["after", "nothing"], denominator="size")
@@ -103,7 +109,8 @@ def test_each_arm_and_metric_is_compared_with_control_and_a_ratio_is_one_of_sums
 def test_the_order_of_rows_and_the_kind_of_table_do_not_matter():
     users = table()
     expected = read(users, covariates=["before"], buckets=10)
-    for other in (users.sample(frac=1, random_state=0), pa.table(users), users.to_dict("list"), users.convert_dtypes()):
+    shuffled = users.sample(frac=1, random_state=0)
+    for other in (shuffled, pa.table(users), users.to_dict("list"), users.convert_dtypes(), users.set_index("team")):
         pd.testing.assert_frame_equal(read(other, covariates=["before"], buckets=10), expected)
 
 
@@ -126,6 +133,7 @@ def changed(column, value):
         (table(), {"control": "older"}, 'no arm "older". Give one of "new", "old"'),
         (table(), {"metric": "aftr"}, 'Did you mean "after"'),
         (table(), {"covariates": ["after"]}, "would remove the effect"),
+        (table(), {"metric": "team"}, "cannot be a metric"),
         (table(), {"buckets": 1}, "at least 2"),
         (table().assign(arm="old"), {}, "nothing to compare"),
         (table().assign(after=pd.Timestamp(0)), {}, "not numbers"),
@@ -147,6 +155,12 @@ def test_the_command_prints_the_effect_and_names_the_line_of_a_bad_outcome(spill
         outcome = spillover("analyze", path, *OPTIONS)
         assert outcome.code == 1
         assert "line 15: after is" in outcome.err
+
+
+def test_the_command_warns_once_of_what_all_methods_share(spillover, tmp_path):
+    table(clusters=10).to_csv(tmp_path / "users.csv", index=False)
+    warnings = spillover("analyze", tmp_path / "users.csv", *OPTIONS, "--covariate", "before").err
+    assert warnings.count("only 5 buckets") == 1
 
 
 def test_analyze_imports_neither_dagster_nor_spark():

@@ -92,6 +92,14 @@ def test_a_cap_of_zero_is_no_cap(plain):
     assert rows(plain, "SELECT cap FROM metric_caps WHERE day = ? AND metric = ?", day(15), "nothing") == [(None,)]
 
 
+def test_one_cap_serves_all_arms(doubled):
+    watched = frame(doubled, "SELECT source, value FROM interactions WHERE day BETWEEN ? AND ?", day(15), day(21))
+    totals = watched.groupby("source").value.sum().reindex(USERS.user_id, fill_value=0).to_numpy()
+    capped, treated = np.minimum(totals, np.quantile(totals, 0.95, method="inverted_cdf")), np.arange(720) // 12 % 2
+    [(effect,)] = rows(doubled, f"SELECT effect FROM readouts WHERE {LAST} AND metric = 'watching' AND method = 'dim'")
+    assert effect == pytest.approx(capped[treated == 1].mean() - capped[treated == 0].mean())
+
+
 def test_covariates_end_the_day_before_the_start(plain, doubled):
     assert rows(plain, "SELECT DISTINCT first_day, last_day FROM covariates") == [(day(8), day(14))]
     assert rows(plain, "SELECT DISTINCT covariate FROM covariates WHERE rank = 1") == [("history",)]
