@@ -125,11 +125,13 @@ def _refuse_bad_targets(edges: Path, out: Path | None, plot: Path | None) -> Non
 
 def _read_graph(path: Path, settings: "FileFormat", weight: str | None) -> tuple["pd.Index", "Graph"]:
     import pandas as pd
+    import pyarrow as pa
 
     from spillover_assets.clustering.inputs import numbered_graph
     from spillover_assets.sources.edges import read_edges
 
     edges = read_edges(path, settings, weight)
+    pa.default_memory_pool().release_unused()
     for note in edges.notes:
         warn(note)
     return numbered_graph(pd.Index(edges.users.to_pandas()), edges.first, edges.second, edges.weights)

@@ -28,11 +28,13 @@ def as_graph(edges: Any) -> tuple[pd.Index, Graph]:
 
 
 def numbered_graph(users: pd.Index, a: Array, b: Array, weights: Array | None) -> tuple[pd.Index, Graph]:
-    """As `as_graph`, for edges whose ends are positions in `users`, which is sorted as text."""
+    """As `as_graph`, for edges whose ends are positions in `users`, which is sorted as text. Overwrites the ends."""
     order = _digits_as_numbers(users)
     if order is not None:
         places = np.argsort(order).astype(np.int32)
-        users, a, b = users[order], places[a], places[b]
+        users = users[order]
+        for ends in a, b:
+            ends[:] = places[ends]
     return users, _build(users, a, b, None if weights is None else pd.Series(weights, copy=False))
 
 
@@ -154,7 +156,10 @@ def _from_matrix(matrix: Any) -> tuple[pd.Index, Graph]:
 def _build(users: pd.Index, a: Array, b: Array, given: pd.Series | None) -> Graph:
     if given is None:
         return Graph.from_edges(len(users), a, b)
-    weights = pd.to_numeric(given, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    if given.dtype == np.float64:  # converting would copy
+        weights = given.to_numpy()
+    else:
+        weights = pd.to_numeric(given, errors="coerce").to_numpy(np.float64, na_value=np.nan)
     if (bad := first_bad_weight(weights)) is not None:
         raise bad_weight(users[a[bad]], users[b[bad]], given.iloc[bad])
     return Graph.from_edges(len(users), a, b, weights)

@@ -63,6 +63,13 @@ def test_compare_scores_every_method_and_sweeps(spillover, edges):
     assert "Sweep over γ" in spillover("cluster", edges, "--compare").out
 
 
+def test_a_file_with_no_edges_gives_an_empty_table(spillover, tmp_path):
+    (tmp_path / "edges.csv").write_text("source,target\n")
+    outcome = spillover("cluster", tmp_path / "edges.csv", "--max-cluster-size", "1%", "--out", tmp_path / "out.csv")
+    assert (outcome.code, (tmp_path / "out.csv").read_text()) == (0, "user_id,cluster_id\n")
+    assert "no edges" in outcome.err
+
+
 def test_a_method_that_breaks_the_cap_warns(spillover, edges):
     assert "has 25 users" in spillover("cluster", edges, "--max-cluster-size", 10, "--method", "louvain").err
 

@@ -61,7 +61,9 @@ def test_the_graph_is_scipys_sum_of_the_edges(monkeypatch, least_to_deal):
     expected = sparse.coo_array((weights * (a != b), (a, b)), shape=(3000, 3000))
     graph = Graph.from_edges(3000, a, b, weights)
     offsets, neighbours, found = graph.adjacency
-    assert not (sparse.csr_array((found * graph.unit, neighbours, offsets), expected.shape) != expected + expected.T).nnz
+    assert not (
+        sparse.csr_array((found * graph.unit, neighbours, offsets), expected.shape) != expected + expected.T
+    ).nnz
 
 
 def test_the_order_of_repeats_does_not_round_their_sum_differently():
