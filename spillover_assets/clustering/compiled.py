@@ -14,9 +14,16 @@ from numba.extending import intrinsic
 # Kernels never allocate. That spares them reference counts, shortens their compile time, and leaves large arrays to
 # NumPy, which asks the system for huge pages.
 _jit: Callable[..., Any] = partial(numba.njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
-kernel = _jit(cache=True, nogil=True)
 inlined = _jit(forceinline=True, no_cpython_wrapper=True)
 """A part of a kernel. Numba's cache watches only the kernel's own file: after editing a part elsewhere, touch that."""
+
+
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled on first use, and run without the interpreter's lock."""
+    try:
+        return _jit(cache=True, nogil=True)(function)
+    except RuntimeError:  # no folder is writable, as in some containers
+        return _jit(nogil=True)(function)
 
 
 def _prefetch(_typing: Any, array: Any, index: Any) -> Any:

@@ -148,8 +148,8 @@ def _from_networkx(network: Any) -> tuple[pd.Index, Graph]:
 def _from_matrix(matrix: Any) -> tuple[pd.Index, Graph]:
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise SpilloverError(f"The matrix has shape {matrix.shape}. It must be square, with a row for each user.")
-    users, entries = pd.RangeIndex(matrix.shape[0]), matrix.tocoo()
-    weights = None if (entries.data == 1).all() and matrix.format != "coo" else pd.Series(entries.data, copy=False)
+    users, entries = pd.RangeIndex(matrix.shape[0]), matrix.tocsr().tocoo()
+    weights = None if (entries.data == 1).all() else pd.Series(entries.data, copy=False)
     return users, _build(users, entries.row, entries.col, weights)
 
 

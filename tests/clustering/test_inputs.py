@@ -21,6 +21,7 @@ FORMS = {
     "directed": NETWORK.to_directed(),
     "matrix": nx.to_scipy_sparse_array(NETWORK),
     "triangle": sparse.triu(nx.to_scipy_sparse_array(NETWORK)),
+    "directed matrix": sparse.coo_array(([1] * 800, pd.concat([EDGES, REVERSED[:200]]).to_numpy().T), shape=(120, 120)),
     "arrow": pa.table(EDGES),
     "shuffled": EDGES.sample(frac=1, random_state=1),
     "both directions": pd.concat([EDGES, REVERSED]),
