@@ -63,6 +63,7 @@ def read_edges(
             values, faults = _read_weights(numbers, batch, ids[-2:], faults, records.label)
             weights.append(values)
         records.refuse_faults(Batch([], batch.lines, faults))
+        ids[-2:] = map(_as_numbers, ids[-2:])
     if not ids:
         nobody = np.zeros(0, np.int32)
         return EdgeList(
@@ -71,16 +72,38 @@ def read_edges(
     return EdgeList(*_number_users(ids), np.concatenate(weights) if weights else None, notes)
 
 
+def _as_numbers(ids: pa.Array) -> pa.Array:
+    """Where nothing is lost by it. Numbers take a third of the memory of text, and a tenth of the time to look up."""
+    lengths = pc.binary_length(ids)
+    is_padded = pc.and_(pc.starts_with(ids, "0"), pc.greater(lengths, 1))
+    if pc.ascii_is_decimal(ids).false_count or is_padded.true_count or pc.greater(lengths, 9).true_count:
+        return ids
+    return ids.cast(pa.int32())
+
+
 def _number_users(ends: list[pa.Array]) -> tuple[pa.Array, NDArray[np.int32], NDArray[np.int32]]:
     """In sorted order, which depends on neither the file's format nor the order of its rows."""
-    coded = pa.chunked_array(ends).dictionary_encode().chunks
+    if all(end.type == pa.int32() for end in ends) and _highest(ends) < 4 * sum(map(len, ends)):
+        codes = [end.to_numpy() for end in ends]
+        seen = np.zeros(_highest(ends) + 1, bool)
+        for chunk in codes:
+            seen[chunk] = True
+        used = np.flatnonzero(seen)
+        users = pa.array(used).cast(pa.string())
+    else:
+        coded = pa.chunked_array([end.cast(pa.string()) for end in ends]).dictionary_encode().chunks
+        codes, users = [chunk.indices.to_numpy() for chunk in coded], coded[-1].dictionary
+        used = np.arange(len(users))
     ends.clear()
-    users = coded[-1].dictionary
     order = pc.sort_indices(users).to_numpy()
-    rank = np.empty(len(users), np.int32)
-    rank[order] = np.arange(len(users))
-    first, second = (np.concatenate([rank[chunk.indices.to_numpy()] for chunk in coded[side::2]]) for side in (0, 1))
+    rank = np.empty(used[-1] + 1, np.int32)
+    rank[used[order]] = np.arange(len(users))
+    first, second = (np.concatenate([rank[chunk] for chunk in codes[side::2]]) for side in (0, 1))
     return users.take(order), first, second
+
+
+def _highest(ends: list[pa.Array]) -> int:
+    return int(pc.max(pa.chunked_array(ends)).as_py())
 
 
 def _end_columns(records: Records) -> list[int]:
