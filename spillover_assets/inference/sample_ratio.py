@@ -101,7 +101,7 @@ def _users_p_value(users: int, population: Sizes, share: float) -> float:
     if total == 0 or not 0 < share < 1:
         return float(users == share * total)
     low, high = -50.0, 50.0
-    for _ in range(80):  # the tightest bound is at the tilt that makes `users` the mean
+    for _ in range(45):  # the tightest bound is at the tilt that makes `users` the mean
         tilt = (low + high) / 2
         tilted_mean = (counts * sizes) @ expit(logit(share) + tilt * sizes)
         low, high = (tilt, high) if tilted_mean < users else (low, tilt)

@@ -1,7 +1,7 @@
 """The smallest effect that a design can detect, from each unit's sums in a rehearsal."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -17,6 +17,8 @@ class Noise:
     level: float
     variance: float
     adjusted_variance: float
+    sources: float = math.inf
+    """The effective number of units that the adjusted variance comes from. The fewer, the less it can be relied on."""
 
 
 def measure_noise(units: Sums, method: str) -> Noise | None:
@@ -27,8 +29,10 @@ def measure_noise(units: Sums, method: str) -> Noise | None:
     errors = linearise(units.numerator, units.denominator) / total
     if not errors.any():
         return None
-    variance = float(errors @ errors)
-    return Noise(total / size, variance, min(variance, _unexplained(errors, _covariates(units, method))))
+    variance, squares = float(errors @ errors), _unexplained(errors, _covariates(units, method))
+    adjusted = float(squares.sum())
+    sources = 1 / float(np.square(squares / adjusted).sum()) if adjusted else math.inf
+    return Noise(total / size, variance, min(variance, adjusted), sources)
 
 
 def _covariates(units: Sums, method: str) -> Floats:
@@ -41,23 +45,23 @@ def _covariates(units: Sums, method: str) -> Floats:
     return np.empty((len(units.users), 0))
 
 
-def _unexplained(errors: Floats, covariates: Floats) -> float:
-    """The residual sum of squares, with each unit's term restored for what its own leverage took away."""
+def _unexplained(errors: Floats, covariates: Floats) -> Floats:
+    """Each unit's squared residual, restored for what its own leverage took away."""
     lengths = np.linalg.norm(covariates, axis=0)
     if not lengths.any():
-        return float(errors @ errors)
+        return errors**2
     basis, strengths, _ = np.linalg.svd(covariates[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
     basis = basis[:, strengths > 1e-9]
     residuals = errors - basis @ (basis.T @ errors)
-    return float((residuals**2 / np.maximum(1 - (basis**2).sum(axis=1), 0.01)).sum())
+    return residuals**2 / np.maximum(1 - (basis**2).sum(axis=1), 0.01)
 
 
 def noisier(latest: Noise | None, earlier: Noise | None) -> Noise | None:
     """The larger variances of two periods. One alone promises too much, since power falls faster than it rises."""
     if latest is None or earlier is None:
         return latest
-    variance = max(latest.variance, earlier.variance)
-    return Noise(latest.level, variance, max(latest.adjusted_variance, earlier.adjusted_variance))
+    worse = max(latest, earlier, key=lambda noise: noise.adjusted_variance)
+    return replace(worse, level=latest.level, variance=max(latest.variance, earlier.variance))
 
 
 def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days: int, days: int) -> Noise:
@@ -73,7 +77,8 @@ def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days:
         return late - min(max(passing, 0), late) * (1 - longer_days / days)
 
     variance = later(shorter.variance, longer.variance)
-    return Noise(longer.level, variance, min(variance, later(shorter.adjusted_variance, longer.adjusted_variance)))
+    adjusted = later(shorter.adjusted_variance, longer.adjusted_variance)
+    return replace(longer, variance=variance, adjusted_variance=min(variance, adjusted))
 
 
 def degrees_of_freedom(effective_units: float, shares: tuple[float, float], buckets: int) -> float:

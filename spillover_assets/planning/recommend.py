@@ -20,12 +20,16 @@ class Recommendation:
     reason: str
 
 
+def in_days(days: int) -> str:
+    return f"{days} day{'s' * (days != 1)}"
+
+
 def describe(design: Design) -> str:
     cap = design.max_cluster_size
     units = (
         "by user" if design.design == "user" else f"by clusters of at most {cap:,}" if cap else "by uncapped clusters"
     )
-    return f"{units} on {design.traffic * 100:g}% of traffic for {design.days} day{'s' * (design.days != 1)}"
+    return f"{units} on {design.traffic * 100:g}% of traffic for {in_days(design.days)}"
 
 
 def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
@@ -44,8 +48,8 @@ def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
             chosen = _least_hidden(powered)
             return Recommendation(chosen, True, _why(chosen, question, bool(containing)))
     candidates = containing or sound
-    best = min(weakest(design, question)[0] for design in candidates)
-    chosen = _least_hidden([design for design in candidates if weakest(design, question)[0] <= NEGLIGIBLE_RATIO * best])
+    cap = _least_hidden(_near_best(candidates, question)).max_cluster_size
+    chosen = _least_hidden(_near_best([design for design in candidates if design.max_cluster_size == cap], question))
     nearest = "the nearest that contains spillover" if containing else "the nearest"
     reason = (
         f"No design has enough power to detect {question.effect * 100:g}%: {nearest} is {describe(chosen)}, "
@@ -57,6 +61,11 @@ def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
 def weakest(design: Design, question: Question) -> tuple[float, str]:
     """The deciding metric that is hardest to move detectably."""
     return max((design.smallest_effect(metric, question) or math.inf, metric) for metric in question.deciding)
+
+
+def _near_best(designs: Sequence[Design], question: Question) -> list[Design]:
+    best = min(weakest(design, question)[0] for design in designs)
+    return [design for design in designs if weakest(design, question)[0] <= NEGLIGIBLE_RATIO * best]
 
 
 def _least_hidden(designs: Sequence[Design]) -> Design:
@@ -72,9 +81,9 @@ def _least_hidden(designs: Sequence[Design]) -> Design:
 def detects(design: Design, question: Question) -> str:
     effect, metric = weakest(design, question)
     if math.isinf(effect):
-        return f"has too little data to detect any effect on {metric}"
-    basis = f" (extrapolated from {design.rehearsed_days} days)" if design.rehearsed_days < design.days else ""
-    return f"detects {effect:.1%} on {metric}{basis}"
+        return f"has too little data to detect any lift in {metric}"
+    basis = f" (extrapolated from {in_days(design.rehearsed_days)})" if design.rehearsed_days < design.days else ""
+    return f"detects a lift of {effect:.1%} in {metric}{basis}"
 
 
 def _why(design: Design, question: Question, clusters_contain: bool) -> str:

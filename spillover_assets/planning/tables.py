@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from spillover_assets.planning.designs import Design
 from spillover_assets.planning.plan import Plan
-from spillover_assets.planning.recommend import weakest
+from spillover_assets.planning.recommend import in_days, weakest
 
 Table = tuple[str, Sequence[str], list[list[str]]]
 """A title, a header and rows."""
@@ -34,7 +34,9 @@ def _shown(value: float | None, form: str) -> str:
 
 
 def _lift(value: float | None) -> str:
-    return _shown(value, ".2%" if value and value < 0.01 else ".1%")
+    """To two digits, which is more than a rehearsal can promise."""
+    size = value or 0
+    return _shown(value, ".2%" if size < 0.01 else ".1%" if size < 0.1 else ".0%")
 
 
 def _days(design: Design) -> str:
@@ -61,7 +63,7 @@ def _detectable(plan: Plan) -> Table:
         f"{plan.question.alpha * 100:g}%. A dash means too little data for any."
     )
     if plan.configured.rehearsed_days < plan.configured.days:
-        title += f" Extrapolated from {plan.configured.rehearsed_days} days."
+        title += f" Extrapolated from {in_days(plan.configured.rehearsed_days)}."
     rows = []
     for metric in plan.configured.detectable:
         found = [design.detectable[metric] for design in plan.by_cap()]
@@ -82,7 +84,7 @@ def _sizes(plan: Plan) -> Table:
     for pair in pairs:
         effects = [_lift(weakest(design, question)[0] if question.deciding else None) for design in pair]
         rows.append([f"{pair[0].traffic * 100:g}%", _days(pair[0]), *_exposure(pair[0]), *effects])
-    return title, ("Traffic", "Days", *_EXPOSURE, "Lift by cluster", "Lift by user"), rows
+    return title, ("Traffic", "Days", *_EXPOSURE, "Detectable lift", "If by user"), rows
 
 
 def _everything(plan: Plan) -> Table:
@@ -96,9 +98,11 @@ def _everything(plan: Plan) -> Table:
 
 
 def _behaviors(plan: Plan) -> Table:
+    days = in_days(min(plan.rehearsals[0].days, 7))
     title = (
-        "How well each behavior predicts the next week's spillover behavior. Precision is the share of its pairs "
-        "that have any; recall is the share of those events that fall on its pairs."
+        f"How well each behavior predicts the spillover behavior of the next {days}. "
+        "Precision is the share of its pairs of users that go on to have any; recall is the share of those events "
+        "that fall on its pairs."
     )
     rows = [
         [

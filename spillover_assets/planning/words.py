@@ -47,4 +47,4 @@ def _weights_advice(plan: Plan) -> str | None:
     advice = f"Set graph.weights: {json.dumps(weights, ensure_ascii=False)}"
     if suggested - now < NEGLIGIBLE_CONTRAST:
         advice = "The weights in use can stay."
-    return f"In that week κ is {suggested:.2f} with the suggested weights, and {now:.2f} with those in use. {advice}"
+    return f"In those days κ is {suggested:.2f} with the suggested weights, and {now:.2f} with those in use. {advice}"

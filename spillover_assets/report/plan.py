@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, PercentFormatter
 
 from spillover_assets.planning.plan import Plan
-from spillover_assets.planning.recommend import describe, weakest
+from spillover_assets.planning.recommend import describe, in_days, weakest
 from spillover_assets.planning.tables import cap_name
 
 MOST_SERIES = 6
@@ -38,14 +38,14 @@ def _drawn(values: list[float | None]) -> list[float]:
 def _cap_axis(panel: Axes, plan: Plan) -> range:
     positions = range(len(plan.by_cap()))
     panel.set_xticks(positions, [cap_name(design) for design in plan.by_cap()])
-    panel.set_xlabel(f"Cap, at {plan.configured.traffic * 100:g}% of traffic for {plan.configured.days} days")
+    panel.set_xlabel(f"Cap, at {plan.configured.traffic * 100:g}% of traffic for {in_days(plan.configured.days)}")
     return positions
 
 
 def _effect_axis(panel: Axes, plan: Plan) -> None:
-    panel.axhline(plan.question.effect, color="gray", linestyle=":", label="Effect that matters")
-    panel.set(yscale="log", ylabel="Smallest detectable effect")
-    panel.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+    panel.axhline(plan.question.effect, color="gray", linestyle=":", label="Lift that matters")
+    panel.set(yscale="log", ylabel="Smallest detectable lift")
+    panel.yaxis.set(major_locator=LogLocator(subs=(1, 2, 3, 5, 7)), minor_formatter=NullFormatter())
     panel.yaxis.set_major_formatter(lambda value, _: f"{value * 100:g}%")
 
 

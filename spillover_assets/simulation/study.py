@@ -52,7 +52,7 @@ def run_study(
     users: int = 10_000, runs: int = 30, seed: int = 0, say: Callable[[str], None] = lambda _: None
 ) -> pd.DataFrame:
     """One row per experiment: split, degree, the share of users randomised `alone`, wgsr, exposure_contrast, effect."""
-    rows = []
+    rows: list[tuple] = []
     for degree in DEGREES:
         say(f"Clustering the network of degree {degree}")
         network = _small_world(users, degree, seed)

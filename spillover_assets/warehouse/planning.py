@@ -25,6 +25,7 @@ from spillover_assets.warehouse.planning_ties import behavior_scores
 
 OPEN_ENDED_DAYS = 14
 CAP_FACTORS = (0.25, 0.5, 2, 4)
+FEW_SOURCES = 20
 
 
 def make_plan(engine: Engine, project: Project, name: str, request: Request) -> Plan:
@@ -42,7 +43,8 @@ def make_plan(engine: Engine, project: Project, name: str, request: Request) -> 
     with threadpool_limits(1, "blas"):
         for rehearsal, both in periods.items():
             measured += _measurements(*both, caps, [days for days in durations if calendar[days] == rehearsal])
-    question = _question(project, name, request, next(one for one in measured if one.days == own_days))
+    as_set = next(one for one in measured if one.days == own_days)
+    question = _question(project, name, request, as_set)
     traffics = sorted({own_traffic, *request.traffics})
     found = sorted((design for one in measured for design in designs(one, traffics, question)), key=_order)
     key = "cluster", caps[0], own_traffic, own_days
@@ -65,6 +67,7 @@ def make_plan(engine: Engine, project: Project, name: str, request: Request) -> 
         own.contrast(caps[0], suggested) if suggested else None,
         [
             *_notes(project, name, own.rehearsal, configured),
+            *_unsteady(as_set),
             *(_cautions(engine, project, name, chosen) if chosen else ()),
         ],
         _settings(project, name, chosen) if chosen else {},
@@ -166,13 +169,23 @@ def _cautions(engine: Engine, project: Project, name: str, chosen: Design) -> It
         yield f"user_arms takes {by_user * 100:g}% of traffic, for which the recommended design leaves no room."
 
 
+def _unsteady(measured: Measurement) -> Iterator[str]:
+    if metrics := [metric for metric, noise in measured.noise.items() if noise and noise.sources < FEW_SOURCES]:
+        yield (
+            f"A few clusters make most of the noise in {', '.join(metrics)}. In another week, the detectable lift may "
+            "be half or twice what is shown, so leave a margin."
+        )
+
+
 def _notes(project: Project, name: str, own: Rehearsal, configured: Design) -> Iterator[str]:
     experiment, window = project.experiments[name], (own.graph_end - own.graph_start).days + 1
     if window < project.graph.window_days:
         yield (
             f"The history leaves the rehearsal's graph {window} of the {project.graph.window_days} days that the "
-            "experiment's will have, so containment may be understated."
+            "experiment's will have, and so fewer ties and users. Containment and power may be understated."
         )
+    if own.days == 1:
+        yield "One day of rehearsal cannot show what more days would gain, so every duration has that day's figures."
     if (gap := (experiment.start - own.last_day(own.days)).days - 1) >= 7:
         yield f"The data ends {gap} days before the start. Plan again nearer to it."
     if experiment.ramp:

@@ -35,6 +35,11 @@ def test_a_metric_that_is_zero_or_constant_has_no_noise(numerator):
     assert measure_noise(Sums(numerator, users, users), "cuped") is None
 
 
+def test_noise_that_comes_from_one_pair_of_clusters_has_two_sources():
+    users = np.ones(100)
+    assert measure_noise(Sums(np.r_[0.0, 10, np.full(98, 5)], users, users), "dim").sources == pytest.approx(2)
+
+
 def test_extending_keeps_the_lasting_part_of_the_variance():
     """The variance is 1 + 14 / days."""
     assert extend(Noise(1, 3, 3), 7, Noise(1, 2, 2), 14, 28).variance == pytest.approx(1.5)

@@ -45,6 +45,11 @@ def test_it_says_so_when_no_design_has_enough_power(lift):
     assert found.reason.startswith("No design has enough power")
 
 
+def test_the_nearest_design_does_not_run_longer_for_a_trifle():
+    week = design(50, 0.7, 0.26, days=7)
+    assert recommend([design(10, 0.3, 0.2), week, design(50, 0.7, 0.24)], QUESTION).design == week
+
+
 @given(st.integers(2, 200), st.integers(1, 60), st.integers(0, 6), st.integers(1, 60))
 def test_a_rehearsal_uses_known_days_and_its_graph_never_sees_its_outcomes(known, window, age, own_days):
     first = date(2026, 1, 1)

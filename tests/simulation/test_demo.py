@@ -14,7 +14,7 @@ from tests.support.pipeline import frame
 
 def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(spillover, tmp_path):
     folder = tmp_path / "my demo"
-    first = spillover("demo", folder, "--users", 4000, "--json")
+    first = spillover("demo", folder, "--users", 2000, "--json")
     assert first.code == 0
     found = {row["metric"]: row for row in json.loads(first.out)["metrics"]}
     assert list(found) == list(load_project(folder).metrics)
@@ -33,7 +33,7 @@ def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(sp
     assert shares["full_rollout_effect"] == pytest.approx(np.polyval(line, 1))
 
     runs = set((folder / "dagster_home" / "history" / "runs").glob("*.db"))
-    again = spillover("demo", folder, "--users", 4000)
+    again = spillover("demo", folder, "--users", 2000)
     assert runs and set((folder / "dagster_home" / "history" / "runs").glob("*.db")) == runs
     for phrase in "SYNTHETIC", "By user", "By cluster", "Truth", f"{shares['full_rollout_relative_effect']:+.1%}":
         assert phrase in again.out
