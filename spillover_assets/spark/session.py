@@ -1,5 +1,6 @@
 """The process's one Spark application, and running Python on its executors."""
 
+import gc
 import os
 import re
 import shutil
@@ -7,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -123,3 +124,12 @@ def _or_refusal(function: Callable[[Any], Any], item: Any) -> Any:
         return function(item)
     except SpilloverError as refusal:
         return refusal
+    finally:
+        _spare_the_collector(len(sys.modules))
+
+
+@cache
+def _spare_the_collector(_modules: int) -> None:
+    """PySpark collects garbage after each task. With Numba loaded, that takes far longer than a small round's work."""
+    gc.collect()
+    gc.freeze()
