@@ -13,7 +13,7 @@ import pandas as pd
 from spillover_assets.simulation.history import BEHAVIORS, NOBODY, make_history
 from spillover_assets.simulation.society import make_society
 
-USERS, DAYS_BEFORE, DAYS = 4000, 21, 28
+USERS, DAYS_BEFORE, DAYS = 3000, 21, 28
 START = pd.Timestamp("2026-03-02")
 
 

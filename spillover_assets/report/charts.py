@@ -21,7 +21,7 @@ from matplotlib.ticker import MaxNLocator
 from spillover_assets.report.facts import Facts, Result
 from spillover_assets.report.scale import Scale, tick_label
 from spillover_assets.report.verdict import label
-from spillover_assets.report.wording import percent, short_day
+from spillover_assets.report.wording import month, percent, short_day
 
 INK, FAINT, RULE = "#1c2430", "#5b6675", "#e3e7ec"
 DESIGN_COLORS = {"cluster": "#2457a6", "user": "#b8650a"}
@@ -95,7 +95,8 @@ def _day_axis(panel: Axes, days: Sequence[date]) -> list[int]:
     places = [day.toordinal() for day in days]
     first, last = min(places), max(places)
     ticks = sorted(places if len(places) <= 4 else {round(first + (last - first) * third / 3) for third in range(4)})
-    panel.set_xticks(ticks, [short_day(date.fromordinal(tick)) for tick in ticks])
+    written = short_day if last - first < 365 else month
+    panel.set_xticks(ticks, [written(date.fromordinal(tick)) for tick in ticks])
     margin = 0.03 * (last - first) or 1
     panel.set_xlim(first - margin, last + margin)
     return places
@@ -155,9 +156,8 @@ def cluster_sizes(panel: Axes, facts: Facts) -> None:
 
 
 def stability(panel: Axes, facts: Facts) -> None:
-    rows = [row for row in facts.snapshots if row["stability"] is not None]
-    places = _day_axis(panel, [row["snapshot"] for row in rows])
-    _line(panel, places, [row["stability"] for row in rows], DESIGN_COLORS["cluster"])
+    places = _day_axis(panel, list(facts.stabilities))
+    _line(panel, places, list(facts.stabilities.values()), DESIGN_COLORS["cluster"])
     _share_axis(panel, facts.project.checks.min_stability)
     panel.yaxis.set_major_formatter(lambda value, _: percent(value))
 
@@ -168,7 +168,7 @@ def forest(panel: Axes, results: list[Result], names: list[str]) -> None:
     for place, result in enumerate(results):
         if bounds := result.relative_interval:
             color = TONE_COLORS[label(result)[1]]
-            panel.plot(bounds, (place, place), color=color, linewidth=2.5)
+            panel.plot(bounds, (place, place), color=color, linewidth=2.5, solid_capstyle="butt")
             panel.plot(result.row["relative_effect"], place, "o", color=color)
     panel.set_yticks(range(len(results)), names, color=INK)
     panel.set_xticks(scale.ticks(), list(map(tick_label, scale.ticks())))

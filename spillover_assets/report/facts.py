@@ -160,6 +160,10 @@ class Facts:
             rows[row["design"], row["arm"]].append(row)
         return {(design, arm): rows[design, arm] for design, arm in self._arms if (design, arm) in rows}
 
+    @property
+    def has_wgsr(self) -> bool:
+        return any(row["wgsr"] is not None for rows in self.containment.values() for row in rows)
+
     @cached_property
     def arms(self) -> list[Row]:
         """With all the users assigned, including those of a ramp's later steps."""
@@ -184,12 +188,12 @@ class Facts:
         return {row["size"]: row["units"] for row in rows}
 
     @cached_property
-    def snapshots(self) -> list[Row]:
-        """Their rows of `cluster_quality`. An imported assignment owes nothing to them."""
+    def stabilities(self) -> dict[date, float]:
+        """By snapshot. An imported assignment owes nothing to the snapshots."""
         if not (self.frozen and self.frozen.snapshot):
-            return []
-        last = self.day or self.frozen.snapshot
-        return self._read("FROM cluster_quality WHERE snapshot <= $last ORDER BY snapshot", last=last)
+            return {}
+        sql = "FROM cluster_quality WHERE snapshot <= $last AND stability IS NOT NULL ORDER BY snapshot"
+        return {row["snapshot"]: row["stability"] for row in self._read(sql, last=self.day or self.frozen.snapshot)}
 
     @property
     def _arms(self) -> list[tuple[str, str]]:

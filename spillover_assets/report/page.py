@@ -107,10 +107,10 @@ def _plots(facts: Facts) -> dict[Any, str]:
 
     with charts.styled():
         plots: dict[Any, str] = {key: drawn(charts.lift_by_day, days, _SMALL) for key, days in facts.days.items()}
-        if any(row["wgsr"] is not None for rows in facts.containment.values() for row in rows):
+        if facts.has_wgsr:
             plots["wgsr"] = drawn(charts.wgsr_by_day, facts, _WIDE)
         if facts.cluster_sizes:
             plots["sizes"] = drawn(charts.cluster_sizes, facts, _WIDE)
-        if any(row["stability"] is not None for row in facts.snapshots):
+        if facts.stabilities:
             plots["stability"] = drawn(charts.stability, facts, _WIDE)
     return plots

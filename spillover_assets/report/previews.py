@@ -21,9 +21,9 @@ def previews(facts: Facts, stage: str) -> dict[str, str]:
     with charts.styled():
         if stage == "assignments" and facts.cluster_sizes:
             figures["cluster_sizes"] = _single(charts.cluster_sizes, facts, "Share of users, by their cluster's size")
-        if stage == "assignments" and any(row["stability"] is not None for row in facts.snapshots):
+        if stage == "assignments" and facts.stabilities:
             figures["stability"] = _single(charts.stability, facts, "Users who stay with their cluster, by snapshot")
-        if stage == "containment" and facts.containment:
+        if stage == "containment" and facts.has_wgsr:
             title = "WGSR by day: blue by cluster, orange by user, the minimum dashed"
             figures["wgsr_by_day"] = _single(charts.wgsr_by_day, facts, title)
         if stage == "readouts" and facts.detailed:

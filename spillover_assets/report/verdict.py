@@ -111,7 +111,7 @@ def _tally(results: list[Result]) -> str:
 
 def _decide(facts: Facts, results: list[Result], reserved: bool) -> tuple[str, str, str, str]:
     better, worse, unclear = (_metrics(results, "primary", verdict) for verdict in ("better", "worse", "inconclusive"))
-    early = "" if facts.final else " This allows for looking early, but covers only the days so far."
+    early = "" if facts.final else " This holds despite the early look, but only for the days so far."
     if invalidated(facts.findings):
         advice = "None of this can be trusted until the failed check is explained."
         return "invalid", BAD, "Do not decide on this: a check failed", advice
@@ -144,7 +144,11 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
         for result in in_both_designs
         if (result.row["role"], result.row["verdict"]) == ("guardrail", "worse") and result.row["metric"] not in harmed
     }
+    # The always-valid test that guards against a false win is also slow to find harm.
+    undecided = [*_metrics(results, "primary", "inconclusive"), *_metrics(results, "guardrail", "inconclusive")]
+    early_win = not facts.final and _metrics(results, "primary", "better")
     sentences = {
+        "It is too early to rule out harm to {}.": undecided if early_win else [],
         "The guardrail {} shows signs of harm.": list(suspect),
         "The guardrail {} has no figure, so harm to it would go unseen.": _metrics(results, "guardrail", None),
         "There is no figure for {}.": _metrics(results, "primary", None),
@@ -172,6 +176,8 @@ def primary_tests(facts: Facts) -> int:
 def as_text(facts: Facts) -> str:
     """The top of the report, for a terminal or the Dagster UI."""
     lines = [SYNTHETIC] * facts.synthetic + [f"{facts.name}. {progress(facts)}"]
+    if not facts.project.metrics:
+        lines.append("The project has no metrics, so there is nothing to decide on.")
     for conclusion in conclusions(facts):
         lines += ["", f"{conclusion.arm}: {conclusion.title}.", conclusion.summary, *conclusion.reservations]
         for result in conclusion.results:

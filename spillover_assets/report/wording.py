@@ -49,6 +49,10 @@ def short_day(day: date) -> str:
     return f"{day.day} {_MONTHS[day.month - 1]}"
 
 
+def month(day: date) -> str:
+    return f"{_MONTHS[day.month - 1]} {day.year}"
+
+
 def full_day(day: date) -> str:
     return f"{short_day(day)} {day.year}"
 

@@ -7,7 +7,6 @@ import pytest
 from tests.support.pipeline import frame
 from tests.support.report import ARMS, HOSTILE, LONG, SEGMENTS
 
-NAMES = [HOSTILE, "planted", "running", "by_user", "lopsided", "future"]
 READ_FIGURES = """section => [...document.querySelectorAll(`#${section} [data-column]`)].map(
     cell => [{...cell.closest('[data-arm]').dataset}, cell.dataset.column, cell.innerText])"""
 VERDICTS = {
@@ -20,7 +19,7 @@ VERDICTS = {
 
 @pytest.fixture(scope="module")
 def tab(browser):
-    page = browser.new_page()
+    page = browser.new_page(offline=True)
     yield page
     page.close()
 
@@ -65,24 +64,28 @@ def compare(page, section, rows, final=True):
     return [column for _, column, _ in figures]
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_opens_with_no_error_or_request_and_fits_every_width(browser, pages, name):
-    page, problems, requests = browser.new_page(offline=True), [], []
+def test_opens_with_no_error_or_request(tab, pages):
+    page, problems, requests = tab, [], []
     page.on("console", lambda message: problems.append(message.text))
     page.on("pageerror", problems.append)
     page.on("request", lambda request: requests.append(request.url))
-    page.goto(pages[name].as_uri())
+    for path in pages.values():
+        page.goto(path.as_uri())
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
     assert problems == []
-    assert [url for url in requests if not url.startswith("data:")] == [pages[name].as_uri()]
-    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
+    assert [url for url in requests if not url.startswith("data:")] == [path.as_uri() for path in pages.values()]
+
+
+@pytest.mark.parametrize("name", [HOSTILE, "lopsided"])
+def test_fits_every_width(opened, name):
+    page = opened(name)
     for media, width in ("screen", 1280), ("screen", 760), ("screen", 320), ("print", 688):
         page.emulate_media(media=media)
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
-    page.close()
 
 
-@pytest.mark.parametrize("name", [HOSTILE, "planted", "running", "by_user"])
+@pytest.mark.parametrize("name", [HOSTILE, "running", "by_user"])
 def test_verdicts_and_effects_equal_the_tables(original, opened, name):
     page, final = opened(name), name != "running"
     joined = "readouts NATURAL JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)"

@@ -64,7 +64,8 @@ def test_a_planted_effect_is_found(warehouse):
         ("planted", {"shares": "better", LONG: "worse"}, "ship_with_reservations", "Among the other metrics"),
         ("planted", {"shares": None, "=1+1": None}, "no_verdict", "No primary metric has a figure"),
         ("running", {"shares": ("better", "inconclusive")}, "wait", "Too early to tell"),
-        ("running", {"shares": "better"}, "ship", "only the days so far"),
+        ("running", {"shares": "better"}, "ship_with_reservations", "rule out harm to =1+1 and retention"),
+        ("running", dict.fromkeys(["shares", "=1+1", "retention"], "better"), "ship", "only for the days so far"),
         (
             "running",
             {"shares": "better", "retention": ("worse", "inconclusive")},
