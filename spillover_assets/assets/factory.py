@@ -53,7 +53,6 @@ class AssetFactory:
     ) -> dg.AssetsDefinition:
         project, key = self.project, asset_key(self.project, stage, name)
         statements: dict[str, str] = getattr(stage_module(stage), "CHECKS", {})
-        # A range run records one result for the whole range, so only snapshots have checks by partition.
         one_at_a_time = stage in SNAPSHOT_STAGES
         checks = [
             dg.AssetCheckSpec(check, asset=key, description=text, partitions_def=partitions if one_at_a_time else None)
@@ -81,7 +80,12 @@ class AssetFactory:
                     publish_results(engine, project)
                 plots = _plots(engine, project, stage, name, written)
             _describe(context, written, plots)
-            yield dg.MaterializeResult(check_results=_check_results(project, statements, written))
+            if one_at_a_time and not context.has_partition_key:
+                for day, findings in written.findings.items():
+                    for result in _check_results(project, statements, findings):
+                        context.log_event(_for_partition(result, key, str(day)))
+            findings = [finding for found in written.findings.values() for finding in found]
+            yield dg.MaterializeResult(check_results=_check_results(project, statements, findings))
 
         return compute
 
@@ -139,9 +143,9 @@ def _describe(context: dg.AssetExecutionContext, written: Written, plots: dict[d
         context.log.warning(f"{len(written.waiting)} partitions were left empty: {reason}.")
 
 
-def _check_results(project: Project, statements: dict[str, str], written: Written) -> list[dg.AssetCheckResult]:
+def _check_results(project: Project, statements: dict[str, str], findings: list[Finding]) -> list[dg.AssetCheckResult]:
     # Over several snapshots, the last failure stands for all.
-    found = {finding.check: finding for finding in sorted(written.findings, key=lambda finding: not finding.passed)}
+    found = {finding.check: finding for finding in sorted(findings, key=lambda finding: not finding.passed)}
     return [
         dg.AssetCheckResult(
             check_name=check,
@@ -155,3 +159,16 @@ def _check_results(project: Project, statements: dict[str, str], written: Writte
         for check in statements
         for finding in [found.get(check) or Finding(check, False, "There is no data to check yet.")]
     ]
+
+
+def _for_partition(result: dg.AssetCheckResult, key: dg.AssetKey, partition: str) -> dg.AssetCheckEvaluation:
+    """In a range run, which every backfill is, Dagster would show each partition's check as skipped."""
+    return dg.AssetCheckEvaluation(
+        key,
+        str(result.check_name),
+        result.passed,
+        result.metadata,
+        severity=result.severity,
+        description=result.description,
+        partition=partition,
+    )

@@ -42,7 +42,9 @@ class Launcher:
             raise SpilloverError(failure.description) from None
         except dg.DagsterExecutionInterruptedError:
             raise KeyboardInterrupt from None
-        return [str(check.description) for check in result.get_asset_check_evaluations() if not check.passed]
+        # By check, so that a long range of snapshots gives one warning and not hundreds.
+        failed = {check.asset_check_key: check for check in result.get_asset_check_evaluations() if not check.passed}
+        return [str(check.description) for check in failed.values()]
 
 
 @contextmanager

@@ -72,7 +72,7 @@ def plan_steps(freshness: Freshness, through: date, stages: Collection[str]) -> 
 
 
 def _join_old_snapshots(steps: list[Step]) -> list[Step]:
-    """A run of its own gives a snapshot its own checks in the UI, but years of them would take long to start."""
+    """Years of snapshots would spend most of their time starting a run each."""
     old = [step for step in steps if step.stages[0] in SNAPSHOT_STAGES][:-_RECENT_SNAPSHOTS]
     joined: list[Step] = []
     for step in steps:

@@ -24,7 +24,8 @@ class Written:
     """In the stage's own table, for each partition asked for."""
     waiting: dict[date | None, str]
     """Why a partition was left empty."""
-    findings: list[Finding]
+    findings: dict[date | None, list[Finding]]
+    """By the last day of each transaction that wrote anything."""
 
 
 def stage_module(stage: str) -> ModuleType:
@@ -52,11 +53,11 @@ def materialise(engine: Engine, stage: str, scope: Scope, replace_assignment: bo
         raise SpilloverError(f'"{scope.name}" cannot be assigned yet: {waiting[None]}.')
     _require_inputs(freshness, ready)
     rows: dict[date | None, int] = {partition.day: 0 for partition in asked}
-    findings = []
+    findings = {}
     for batch in [[partition] for partition in asked] if stage in SNAPSHOT_STAGES else [asked]:
         if written := _replace(engine, freshness, batch, replace_assignment):
             rows |= _row_counts(engine, stage, written)
-            findings += findings_of(engine, stage, written)
+            findings[batch[-1].day] = findings_of(engine, stage, written)
     return Written(rows, waiting, findings)
 
 

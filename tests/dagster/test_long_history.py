@@ -1,5 +1,7 @@
 import json
 
+import dagster as dg
+
 from tests.support.pipeline import day, run_stages, small_log, small_project, tables
 
 
@@ -17,6 +19,11 @@ def test_old_snapshots_share_a_run_and_equal_those_made_one_at_a_time(tmp_path, 
     assert old["days"] == [str(day(number)) for number in (8, 15, 22)] and len(recent) == 8
     assert "below the minimum stability" in old["warnings"][0]
     assert '"Share." beside "share"' in events["warnings"][0]
+    with dg.DagsterInstance.from_config(str(together / "dagster_home")) as instance:
+        stability = dg.AssetCheckKey(dg.AssetKey("cluster_quality"), "stability")
+        history = instance.event_log_storage.get_asset_check_execution_history(stability, limit=100)
+    by_snapshot = {record.partition: record.status.value for record in history}
+    assert [by_snapshot[str(day(number))] for number in (8, 15, 22)] == ["SUCCEEDED", "FAILED", "FAILED"]
     run_stages(apart, through=day(14))
     run_stages(apart)
     assert tables(together) == tables(apart)
