@@ -35,11 +35,11 @@ def describe(design: Design) -> str:
 def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
     """Of the designs with enough power, the one that hides least spillover; among near equals, the cheapest."""
     if not question.deciding:
-        return Recommendation(None, False, "No design has enough power: no deciding metric varies before the start.")
+        return Recommendation(None, False, "No design has enough power: no primary metric varies before the start.")
     sound = [design for design in designs if math.isfinite(weakest(design, question)[0])]
     sound = [design for design in sound if design.effective_clusters_per_arm >= FEW_BUCKETS]
     if not sound:
-        reason = f"No design has enough power: none has both {FEW_BUCKETS} effective clusters an arm and data enough."
+        reason = "No design has enough power: each has too few clusters, buckets or events to detect any lift."
         return Recommendation(None, False, reason)
     containing = [design for design in sound if (design.exposure_contrast or 0) >= MIN_CONTRAST_GAP]
     by_user = [design for design in sound if design.design == "user"]
@@ -99,4 +99,4 @@ def _why(design: Design, question: Question, clusters_contain: bool) -> str:
         against = "the spillover behavior did not occur in the rehearsal"
     else:
         against = f"no usable clustering contains {MIN_CONTRAST_GAP:.0%} of the spillover behavior"
-    return f"{start}: {against}, while this one {finds}, though all spillover stays hidden."
+    return f"{start}, since {against}: it {finds}, but all spillover stays hidden."

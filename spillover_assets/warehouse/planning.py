@@ -194,6 +194,6 @@ def _notes(project: Project, name: str, own: Rehearsal, configured: Design) -> I
         yield "The spillover behavior did not occur between users in the rehearsal. Check spillover_behavior."
     for metric, formula in project.formulas.items():
         if formula.days_needed > own.days:
-            yield f"{metric} needs {formula.days_needed} days and the rehearsal has {own.days}, so it decides nothing."
+            yield f"{metric} needs {formula.days_needed} days and the rehearsal has {own.days}, so it is left out."
         elif configured.detectable[metric].baseline is None and configured.detectable[metric].without_cupac is None:
-            yield f"{metric} is zero, constant or too rare in the rehearsal to have a detectable effect."
+            yield f"{metric} is zero, constant or too rare in the rehearsal to have a detectable lift."

@@ -10,7 +10,7 @@ PAPER = {4: (1.215, 1.24), 10: (1.528, 1.6), 20: (2.044, 2.2)}
 
 @pytest.fixture(scope="module")
 def summary():
-    return summarise(run_study(runs=6))
+    return summarise(run_study(runs=12))
 
 
 def test_the_study_gives_the_papers_effects_and_bias_reduction(summary):
