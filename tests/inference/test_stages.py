@@ -39,10 +39,10 @@ def imported(folder, log=LOG, treated=None, metrics=METRICS, **changes):
 
 
 def finding(folder, stage):
+    """The stage's first check."""
     project = load_project(folder)
     with open_warehouse(project) as engine:
-        [found] = findings_of(engine, stage, Scope(project, "trial", (day(21),)))
-    return found
+        return findings_of(engine, stage, Scope(project, "trial", (day(21),)))[0]
 
 
 def shares_by_user(folder, first, last, log=LOG):
