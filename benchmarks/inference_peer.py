@@ -82,7 +82,7 @@ def compare(users, treated_share, runs):
 
 
 if __name__ == "__main__":
-    folder, runs = Path(os.environ["SPILLOVER_DATASETS"]), int(sys.argv[1]) if len(sys.argv) > 1 else 1000
+    folder, runs = Path(os.environ["SPILLOVER_DATASETS"]), int(sys.argv[1]) if len(sys.argv) > 1 else 500
     warnings.simplefilter("ignore")  # the peer warns of small clusters on every draw
     with threadpool_limits(1):
         for title, users, share in (("Kenya", kenya(folder), 0.5), ("Travian", travian(folder), 0.2)):
