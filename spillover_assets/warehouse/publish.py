@@ -23,9 +23,10 @@ def report_path(project: Project, name: str) -> Path:
 
 def _state(engine: Engine, project: Project, name: str | None) -> str:
     """A digest of all that results.duckdb, or an experiment's report, is made from."""
+    rejected = engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL")
     if name is None:
-        partitions = engine.read("FROM bookkeeping.partitions ORDER BY ALL")
-        return digest(partitions, engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"))
+        read = engine.read("SELECT sum(rows) AS rows FROM bookkeeping.file_days")
+        return digest(engine.read("FROM bookkeeping.partitions ORDER BY ALL"), rejected, read)
     experiment = project.experiments[name]
     partitions = engine.read(
         "FROM bookkeeping.partitions WHERE experiment = $name OR (stage = 'cluster_quality' AND day <= $end) "
@@ -34,7 +35,7 @@ def _state(engine: Engine, project: Project, name: str | None) -> str:
         end=experiment.end or date.max,
     )
     settings = project.model_dump(include={"metrics", "checks"}), experiment.model_dump()
-    return digest(partitions, settings, metadata.version("spillover-assets"))
+    return digest(partitions, rejected, settings, metadata.version("spillover-assets"))
 
 
 def _path(project: Project, name: str | None) -> Path:
