@@ -1,6 +1,6 @@
 """A predictor that learns from users: ridge regression, cross-fitted by cluster and blind to arms.
 
-A cluster's slopes come from outcomes in other folds, so they cannot depend on that cluster's arm.
+A cluster's slopes come from outcomes in other folds. Only the few weights that mix the settings come from all.
 The model is linear in its features, so a bucket's prediction needs only their sums.
 """
 
@@ -19,7 +19,7 @@ PENALTIES = (0.001, 0.01, 0.1, 1.0, 10.0, 1e4)
 # The variance of an effect comes from clusters' summed errors, but there are far more users to learn from.
 CLUSTER_WEIGHTS = (0.0, 0.2, 0.7)
 UNPENALISED = 1e-6
-# Choosing settings by clusters' totals takes about 1.5 / effective clusters of a real effect for noise.
+# Weighing settings by clusters' totals takes about 1 / effective clusters of a real effect for noise.
 FEWEST_EFFECTIVE_CLUSTERS = 25
 
 
@@ -48,7 +48,7 @@ class UserModel:
         self._scale = np.where(spread > 1e-10 * np.abs(self._centre), spread, np.inf)
         standard = (features - self._centre) / self._scale
         _, first, numbers = np.unique(clusters, return_index=True, return_inverse=True)
-        self._enough_clusters = users**2 >= FEWEST_EFFECTIVE_CLUSTERS * (np.bincount(numbers) ** 2).sum()
+        self._effective_clusters = users**2 / (np.bincount(numbers) ** 2).sum()
         self._to_clusters = csr_array((np.ones(users), (numbers, np.arange(users))))
         cluster_sums = self._to_clusters @ standard
         self._user_rows = [np.flatnonzero(folds == fold) for fold in range(FOLDS)]
@@ -70,7 +70,7 @@ class UserModel:
         return mixed.sum(axis=1, keepdims=True) - mixed
 
     def fit(self, outcome: Floats) -> Predictor:
-        """With the settings whose out-of-fold predictions best explain the clusters' totals. `outcome` sums to 0."""
+        """The settings averaged by how well their out-of-fold predictions explain clusters. `outcome` sums to 0."""
         totals = self._to_clusters @ outcome
         by_user = np.array([outcome[rows] @ block for block, rows in zip(self._by_user, self._user_rows, strict=True)])
         by_cluster = np.array(
@@ -81,7 +81,10 @@ class UserModel:
         agreement = (slopes * by_cluster).sum(axis=(1, 2))
         size = ((self._cluster_grams @ slopes[..., None])[..., 0] * slopes).sum(axis=(1, 2))
         explained = np.maximum(agreement, 0) ** 2 / np.where(size > 0, size, np.inf)
-        best = slopes[np.argmax(explained)] * self._enough_clusters
+        # The root of each one's likelihood. Taking the best alone would mistake more of a real effect for noise.
+        unexplained = np.maximum(1 - explained / (totals @ totals or 1), 1e-12)
+        votes = (unexplained.min() / unexplained) ** (self._effective_clusters / 4)
+        best = np.average(slopes, axis=0, weights=votes) * (self._effective_clusters >= FEWEST_EFFECTIVE_CLUSTERS)
         return Predictor(self._blended(best, totals) / self._scale, self._centre)
 
     def _blended(self, slopes: Floats, totals: Floats) -> Floats:
