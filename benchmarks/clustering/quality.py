@@ -36,7 +36,8 @@ def containment(share):
 def _cell(run, a, b, cap):
     sizes = np.bincount(run.labels)
     effective = sizes.sum() ** 2 / np.square(sizes).sum()
-    return f"{run.containment(a, b):.3f} ({effective:.0f}, {run.seconds:.2f})" + " OVER THE CAP" * (sizes.max() > cap)
+    warning = " OVER THE CAP" if sizes.max() > cap else ""
+    return f"{run.containment(a, b):.3f} ({effective:.0f}, {run.seconds:.2f}){warning}"
 
 
 def modularity():
