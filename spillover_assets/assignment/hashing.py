@@ -1,6 +1,7 @@
 """GrowthBook's version 2 hash, over whole columns of ids."""
 
 from collections.abc import Sequence
+from typing import TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -9,7 +10,7 @@ from numpy.typing import NDArray
 
 SLOTS = 10_000
 
-Ids = Sequence[str] | pa.Array | pa.ChunkedArray
+Ids: TypeAlias = Sequence[str] | pa.Array | pa.ChunkedArray
 
 _BASIS = 0x811C9DC5
 _PRIME = 0x01000193

@@ -15,8 +15,8 @@ Blocker = Literal["rejected_rows", "max_cluster_size", "stability", "expected_wg
 
 
 class GraphSettings(Section):
-    window_days: int = Field(28, ge=1, le=3660)
-    weights: dict[Name, Annotated[float, Field(ge=0, le=1e12)]] | None = Field(None, max_length=MAX_BEHAVIORS)
+    window_days: int = Field(default=28, ge=1, le=3660)
+    weights: dict[Name, Annotated[float, Field(ge=0, le=1e12)]] | None = Field(default=None, max_length=MAX_BEHAVIORS)
     """None weighs every behavior as 1."""
     strength: Literal["log1p", "count", "binary"] = "log1p"
 
@@ -42,7 +42,7 @@ class ClusteringSettings(Section):
     balance: float = ClusteringOptions.balance
     effort: Literal["low", "normal", "high"] = "normal"
     inertia: float = ClusteringOptions.inertia
-    seed: int = Field(0, ge=0, lt=2**32)
+    seed: int = Field(default=0, ge=0, lt=2**32)
 
     @field_validator("max_cluster_size", mode="before")
     @classmethod

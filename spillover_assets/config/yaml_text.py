@@ -79,7 +79,7 @@ def _refuse_deep_nesting(text: str, label: str) -> None:
     for event in yaml.parse(text, yaml.BaseLoader):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
         if depth > MAX_DEPTH:
-            line = event.start_mark.line + 1
+            line = event.start_mark.line + 1 if event.start_mark else 1
             raise SpilloverError(f"{label}, line {line}: nested deeper than the limit of {MAX_DEPTH} levels.")
 
 

@@ -117,7 +117,7 @@ def _buckets(table: "TextTable", scope: Scope, units: pa.Array, designs: pa.Arra
         by_user = pc.equal(designs, "user").to_numpy(zero_copy_only=False)
         return np.where(by_user, buckets(f"{seed}/user/", units, count), buckets(seed, units, count)).astype(np.int32)
     numbers = table.numbers("bucket")
-    for row in np.flatnonzero(~((numbers >= 0) & (numbers <= MAX_BUCKETS) & (numbers == np.round(numbers)))):
+    for row in np.flatnonzero(~((numbers >= 0) & (numbers <= MAX_BUCKETS) & (numbers == np.round(numbers)))).tolist():
         raise SpilloverError(
             f"{table.place(row)}: bucket must be a whole number from 0 to {MAX_BUCKETS:,}. "
             "Remove the column to have buckets drawn."

@@ -58,7 +58,7 @@ def migrate(connection: duckdb.DuckDBPyConnection, version: int, schema: Path = 
 @cache
 def documented_columns() -> dict[str, list[tuple[str, str, str | None]]]:
     """Each public table's columns: name, type, and the comment beside it in the schema."""
-    comments = {}
+    comments: dict[tuple[str, str], str] = {}
     for script in sorted(SCHEMA.glob("*/*.sql")):
         for table, body in re.findall(r"CREATE TABLE (\w+) \((.*?)\n\);", script.read_text(encoding="utf-8"), re.S):
             comments |= {(table, column): text for column, text in re.findall(r"^ +(\w+) .*?-- (.*)$", body, re.M)}
