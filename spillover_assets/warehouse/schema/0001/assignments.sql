@@ -10,13 +10,13 @@ CREATE TABLE experiments (
 
 CREATE TABLE populations (
     experiment VARCHAR NOT NULL,
-    user_id VARCHAR NOT NULL,      -- Everyone who could have been assigned
+    user_id VARCHAR NOT NULL USING COMPRESSION uncompressed, -- Everyone who could have been assigned
     cluster_id VARCHAR
 );
 
 CREATE TABLE assignments (
     experiment VARCHAR NOT NULL,   -- Its name in the project file
-    user_id VARCHAR NOT NULL,      -- Only users who are in an arm
+    user_id VARCHAR NOT NULL USING COMPRESSION uncompressed, -- Only users who are in an arm
     cluster_id VARCHAR,            -- NULL if imported without one
     design VARCHAR NOT NULL,       -- cluster or user: the unit that was randomised
     arm VARCHAR NOT NULL,          -- The user's arm

@@ -1,8 +1,10 @@
+-- Here and in the other large tables, users' ids are not compressed. That takes half as much disk again, but
+-- compressing them more than doubles the time of a write, and of every scan.
 CREATE TABLE interactions (
     day DATE NOT NULL,             -- In the project's time zone
     time TIMESTAMPTZ NOT NULL,     -- When it happened
-    source VARCHAR NOT NULL,       -- The user who acted
-    target VARCHAR,                -- The user who was reached, if any
+    source VARCHAR NOT NULL USING COMPRESSION uncompressed, -- The user who acted
+    target VARCHAR USING COMPRESSION uncompressed, -- The user who was reached, if any
     behavior VARCHAR NOT NULL,     -- The kind of event
     value DOUBLE                   -- What sum metrics add up
 );

@@ -1,13 +1,13 @@
 CREATE TABLE graph_edges (
     snapshot DATE NOT NULL,        -- The day after the window
-    user_a VARCHAR NOT NULL,       -- The lesser id of the pair
-    user_b VARCHAR NOT NULL,       -- The greater id of the pair
+    user_a VARCHAR NOT NULL USING COMPRESSION uncompressed, -- The lesser id of the pair
+    user_b VARCHAR NOT NULL USING COMPRESSION uncompressed, -- The greater id of the pair
     weight DOUBLE NOT NULL         -- Sum over behaviors of weight times strength, both directions together
 );
 
 CREATE TABLE clusters (
     snapshot DATE NOT NULL,        -- The day after the window
-    user_id VARCHAR NOT NULL,      -- Everyone seen in the window
+    user_id VARCHAR NOT NULL USING COMPRESSION uncompressed, -- Everyone seen in the window
     cluster_id VARCHAR NOT NULL    -- Kept for as long as the cluster persists
 );
 
