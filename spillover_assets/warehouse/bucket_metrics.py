@@ -25,16 +25,18 @@ def write(engine: Engine, scope: Scope) -> None:
     if not formulas:
         return
     attributes = segment_attributes(engine, scope)
-    assigned = engine.scratch(f"SELECT user_id, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m")
+    assigned = f"(SELECT user_id, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
+    for number, attribute in enumerate(attributes):
+        assigned = f"({with_segment(engine, assigned, attribute, f'segment{number}')})"
     metrics = UserMetrics(engine, assigned, measures_of(formulas.values()), scope.experiment.start, scope.day)
     for day in scope.days:
         engine.progress(f"Metrics of {scope.name} on {day}")
-        values = engine.scratch(metrics.on(day))
+        values = f"({metrics.on(day)})"
         caps = metrics.caps(values)
         key = {"experiment": scope.name, "day": day}
         engine.write("bucket_metrics", _sums(metrics, values, _BUCKET, formulas, caps), **key)
-        for attribute in attributes:
-            segmented = f"({with_segment(engine, values, attribute)})"
+        for number, attribute in enumerate(attributes):
+            segmented = f"(SELECT *, segment{number} AS segment FROM {values} AS v)"
             sums = _sums(metrics, segmented, ["segment", *_BUCKET], formulas, caps)
             engine.write("segment_metrics", sums, attribute=attribute, **key)
         cap_rows = [
@@ -44,7 +46,6 @@ def write(engine: Engine, scope: Scope) -> None:
             if measure in caps
         ]
         engine.write("metric_caps", cap_rows)
-        engine.drop(values)
     metrics.close()
 
 

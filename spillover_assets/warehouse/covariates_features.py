@@ -14,16 +14,12 @@ from spillover_assets.config.metrics import Formula, Measure
 from spillover_assets.config.project import days_between
 from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
 from spillover_assets.warehouse.engine import Engine
-from spillover_assets.warehouse.user_metrics import capped, event_amount, measures_of
+from spillover_assets.warehouse.user_metrics import capped, event_amount, is_unbounded, measures_of
 
 ANY_EVENT = Measure("count", None)
 
 Features = dict[str, str]
 """SQL by name."""
-
-
-def is_unbounded(measure: Measure) -> bool:
-    return measure.type in ("count", "sum")
 
 
 class UserHistory:

@@ -14,9 +14,9 @@ from spillover_assets.inference.adjustment import HISTORY, Adjustment, Cells, re
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.selection import lasso_weights, stable_choice
 from spillover_assets.inference.user_model import FOLDS
-from spillover_assets.warehouse.covariates_features import UserHistory, is_unbounded
+from spillover_assets.warehouse.covariates_features import UserHistory
 from spillover_assets.warehouse.engine import Engine
-from spillover_assets.warehouse.user_metrics import Caps, UserMetrics, measures_of
+from spillover_assets.warehouse.user_metrics import Caps, UserMetrics, is_unbounded, measures_of
 
 SAMPLE_USERS = 40_000
 SAMPLE_CLUSTERS = 400

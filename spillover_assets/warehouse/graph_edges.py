@@ -28,7 +28,8 @@ def edges_sql(engine: Engine, graph: GraphSettings, first: date, last: date) -> 
         for behavior in behaviors
     ]
     return f"""
-        SELECT least(source, target) AS user_a, greatest(source, target) AS user_b,
+        SELECT CASE WHEN source < target THEN source ELSE target END AS user_a,
+            CASE WHEN source < target THEN target ELSE source END AS user_b,
             {" + ".join(terms) or "CAST(0 AS DOUBLE)"} AS weight
         FROM interactions WHERE {between_users(engine, first, last, behaviors)}
         GROUP BY 1, 2

@@ -33,10 +33,10 @@ def segment_attributes(engine: Engine, scope: Scope) -> list[str]:
     return list(named)
 
 
-def with_segment(engine: Engine, users: str, attribute: str) -> str:
-    """SQL: the rows of `users`, a relation with `user_id`, each with its `segment`."""
+def with_segment(engine: Engine, users: str, attribute: str, column: str = "segment") -> str:
+    """SQL: the rows of `users`, a relation with `user_id`, each with its segment in `column`."""
     return f"""
-        SELECT listed.*, coalesce(attributes.value, {engine.bind(UNKNOWN)}) AS segment
+        SELECT listed.*, coalesce(attributes.value, {engine.bind(UNKNOWN)}) AS {column}
         FROM {users} AS listed LEFT JOIN (
             SELECT user_id, value FROM user_attributes WHERE attribute = {engine.bind(attribute)}
         ) AS attributes ON listed.user_id = attributes.user_id

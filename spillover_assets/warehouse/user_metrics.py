@@ -4,17 +4,27 @@
 their entry on, and a member with no events counts as zero.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from datetime import date
+from math import inf
+
+import pyarrow as pa
 
 from spillover_assets.config.metrics import Formula, Measure
-from spillover_assets.config.project import DAY
+from spillover_assets.config.project import DAY, days_between
 from spillover_assets.warehouse.engine import Engine
 
 EXACT = "DECIMAL(38, 12)"
 """Sums of this type do not depend on the order of their terms, and so not on the number of threads."""
 
 Caps = Mapping[Measure, float | None]
+
+_TOTALS_PER_PASS = 32
+"""Bounds the memory that a user takes. It is also the most days in a pass, whose bits must fit a BIGINT."""
+
+
+def is_unbounded(measure: Measure) -> bool:
+    return measure.type in ("count", "sum")
 
 
 def measures_of(formulas: Iterable[Formula]) -> list[Measure]:
@@ -27,14 +37,6 @@ def event_amount(engine: Engine, measure: Measure) -> str:
     return f"CASE WHEN {engine.among('behavior', measure.behaviors)} THEN {amount} ELSE 0 END"
 
 
-def total_through(engine: Engine, measure: Measure, amount: str, last: date) -> str:
-    """An aggregate: one user's measure on the day `last`, from rows up to that day with `day` and an `amount`."""
-    if measure.type in ("count", "sum"):
-        return f"CAST(sum({amount}) AS {EXACT if measure.type == 'sum' else 'BIGINT'})"
-    recent = f" AND day > {engine.bind(last - measure.days * DAY)}" if measure.days else ""
-    return f"max(CASE WHEN {amount} > 0{recent} THEN 1 ELSE 0 END)"
-
-
 def capped(engine: Engine, total: str, cap: float | None) -> str:
     if cap is None:
         return total
@@ -43,7 +45,11 @@ def capped(engine: Engine, total: str, cap: float | None) -> str:
 
 
 class UserMetrics:
-    """The measures of `members` on any day from `first` to `last`, from one pass over their events."""
+    """The measures of `members` on any day from `first` to `last`.
+
+    Grouping events by user is the costly step, so one pass serves several days: it gives each user a running total for
+    each of them, or for a yes-or-no measure one bit.
+    """
 
     def __init__(
         self,
@@ -55,21 +61,15 @@ class UserMetrics:
         events: str = "interactions",
     ) -> None:
         self.engine, self.members, self.measures = engine, members, measures
-        amounts = "".join(
-            f", CAST(sum({event_amount(engine, measure)}) AS {EXACT if measure.type == 'sum' else 'BIGINT'})"
-            f" AS {self.column(measure)}"
-            for measure in measures
-        )
-        self.user_days = engine.scratch(
-            f"""
-            SELECT source AS user_id, day{amounts}
+        self._first, self._last = first, last
+        self._events = f"""
+            SELECT source, day, behavior, value
             FROM {events} AS events JOIN {members} AS members ON source = user_id AND day >= entry
-            WHERE day BETWEEN $first AND $last
-            GROUP BY source, day
-            """,
-            first=first,
-            last=last,
-        )
+            WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}
+        """
+        self._kept_events: list[str] = []
+        self._days: list[date] = []
+        self._table = ""
 
     def column(self, measure: Measure) -> str:
         return f"measure{self.measures.index(measure)}"
@@ -77,22 +77,63 @@ class UserMetrics:
     def on(self, day: date) -> str:
         """SQL: the members who have entered by `day`, each with a `column` for every measure, not capped.
 
-        A retention measure is NULL for a member who has not yet had all of its days.
+        A retention measure is NULL for a member who has not yet had all of its days. The SQL holds until the next call.
         """
-        bind = self.engine.bind
-        totals, values = [], []
+        if day not in self._days:
+            self._tally_from(day)
+        bind, number, values = self.engine.bind, self._days.index(day), []
         for measure in self.measures:
             column = self.column(measure)
-            totals.append(f", {total_through(self.engine, measure, column, day)} AS {column}")
+            if is_unbounded(measure):
+                total = f"coalesce({column}_day{number}, 0)"
+            else:
+                total = f"CASE WHEN ({column}_days & {1 << number}) > 0 THEN 1 ELSE 0 END"
             latest_entry = bind(day - ((measure.days or 1) - 1) * DAY)
-            values.append(f", CASE WHEN entry <= {latest_entry} THEN coalesce(totals.{column}, 0) END AS {column}")
-        return f"""
-            SELECT members.*{"".join(values)}
-            FROM {self.members} AS members LEFT JOIN (
-                SELECT user_id{"".join(totals)} FROM {self.user_days} WHERE day <= {bind(day)} GROUP BY user_id
-            ) AS totals ON members.user_id = totals.user_id
-            WHERE entry <= {bind(day)}
-        """
+            values.append(f", CASE WHEN entry <= {latest_entry} THEN {total} END AS {column}")
+        return f"SELECT tally.*{''.join(values)} FROM {self._table} AS tally WHERE entry <= {bind(day)}"
+
+    def _tally_from(self, start: date) -> None:
+        engine = self.engine
+        width = max(1, _TOTALS_PER_PASS // max(1, sum(map(is_unbounded, self.measures))))
+        self._days = days_between(start, min(self._last, start + (width - 1) * DAY))
+        if self._days[-1] < self._last and not self._kept_events:
+            self._kept_events = [engine.scratch(self._events)]
+            self._events = f"SELECT * FROM {self._kept_events[0]}"
+        calendar = engine.upload(self._calendar())
+        totals = "".join(f", {sql} AS {name}" for measure in self.measures for name, sql in self._totals(measure))
+        engine.drop(*filter(None, [self._table]))
+        self._table = engine.scratch(f"""
+            SELECT * FROM {self.members} AS members LEFT JOIN (
+                SELECT source{totals}
+                FROM ({self._events}) AS events JOIN {calendar} AS calendar ON day = calendar_day GROUP BY source
+            ) AS totals ON user_id = source
+        """)
+        engine.drop(calendar)
+
+    def _calendar(self) -> pa.Table:
+        """For each day of events and each yes-or-no measure, the bits of the days that such an event turns to yes."""
+        event_days = days_between(self._first, self._days[-1])
+        bits = {
+            f"{self.column(measure)}_bits": [
+                sum(1 << n for n, day in enumerate(self._days) if 0 <= (day - event).days < (measure.days or inf))
+                for event in event_days
+            ]
+            for measure in self.measures
+            if not is_unbounded(measure)
+        }
+        return pa.table({"calendar_day": event_days, **bits})
+
+    def _totals(self, measure: Measure) -> Iterator[tuple[str, str]]:
+        """Aggregates over one user's events, with their names."""
+        column, matches = self.column(measure), self.engine.among("behavior", measure.behaviors)
+        if not is_unbounded(measure):
+            yield f"{column}_days", f"bit_or(CASE WHEN {matches} THEN {column}_bits ELSE 0 END)"
+            return
+        for number, day in enumerate(self._days):
+            so_far = f"day <= {self.engine.bind(day)}"
+            count = f"count(CASE WHEN {so_far} AND {matches} THEN 1 END)"
+            amount = f"CAST(sum(CASE WHEN {so_far} THEN {event_amount(self.engine, measure)} END) AS {EXACT})"
+            yield f"{column}_day{number}", amount if measure.type == "sum" else count
 
     def caps(self, values: str) -> dict[Measure, float | None]:
         """Each winsorised measure's percentile over all users in `values`. None where it is not above zero."""
@@ -115,4 +156,4 @@ class UserMetrics:
         return numerator, denominator
 
     def close(self) -> None:
-        self.engine.drop(self.user_days)
+        self.engine.drop(*self._kept_events, *filter(None, [self._table]))
