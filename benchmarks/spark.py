@@ -73,7 +73,6 @@ def peak_memory(jvm, server):
     finally:
         done.set()
         watcher.join()
-    peaks["Redis, data"] = server.client.info("memory")["used_memory_peak"] / MB
 
 
 def run(project, users, file):
@@ -81,9 +80,10 @@ def run(project, users, file):
     with open_warehouse(project, lambda text: print(text, file=sys.stderr)) as engine:
         engine.session.read.parquet(str(file)).createOrReplaceTempView("pairs")
         edges = "SELECT concat('u', a) AS user_a, concat('u', b) AS user_b, CAST(1 AS DOUBLE) AS weight FROM pairs"
-        everyone, began = f"SELECT concat('u', id) AS user_id FROM range({users})", time.monotonic()
+        everyone = f"SELECT concat('u', id) AS user_id FROM range({users})"
+        began, worked = time.monotonic(), time.thread_time()
         found = cluster_users(engine, project.clustering, everyone, edges, None, "c")
-        seconds = time.monotonic() - began
+        seconds, worked = time.monotonic() - began, time.thread_time() - worked
         sizes = engine.query(f"SELECT count(*) AS size FROM {found.table} GROUP BY cluster_id")["size"].to_numpy()
         rounds = pd.DataFrame(map(asdict, engine.rounds))
     rounds[BYTES] /= MB
@@ -99,6 +99,7 @@ def run(project, users, file):
         **{f"MB {name}": rounds[name].sum() for name in BYTES},
         "seconds in rounds": rounds["seconds"].sum(),
         "seconds in all": seconds,
+        "CPU seconds of the arbiter": worked,
     }
 
 

@@ -7,20 +7,22 @@ from fastdigest import merge_all
 
 from spillover_assets.clustering.compiled import inlined, kernel
 from spillover_assets.clustering.graph import Array
-from spillover_assets.clustering.moves import ALONE, TOTALS, Nodes, Rules, State, select_nodes, still_good
+from spillover_assets.clustering.moves import ALONE, Nodes, Rules, State, select_nodes, still_good
+from spillover_assets.clustering.sweeps import Mover
 from spillover_assets.spark import workers
 from spillover_assets.spark.rounds import Rounds, ShardedGraph
 
 _TURNS = 3
 """Rounds in a sweep of all nodes. Neighbours that move in the same round cannot see each other do so."""
-_DRIFT = 0.5
+_GROUPING_DRIFT, _REFINING_DRIFT = 2.0, 0.5
+"""While groups form, most members' neighbours move too. Later, those who move are on the rim and have few."""
 _MICRO = 0.25
 """A micro-cluster has at most this share of the users that a group may have."""
 _MERGE_QUANTILE = 0.25
 
 
-class Arbiter:
-    """An `annealing.Sweeper` for a sharded graph. Without labels, every node starts alone."""
+class Arbiter(Mover):
+    """A mover whose rows are on the executors."""
 
     def __init__(
         self,
@@ -30,24 +32,9 @@ class Arbiter:
         random: np.random.Generator,
         labels: Array | None = None,
     ) -> None:
-        self._rounds, self._graph, self._nodes, self._random = rounds, graph, nodes, random
-        self.labels = np.arange(graph.nodes, dtype=np.int32) if labels is None else labels.astype(np.int32)
-        self._homes = int(nodes.homes.max(initial=-1)) + 1
-        self.totals = np.zeros(max(graph.nodes + self._homes, self.labels.max() + 1), TOTALS)
-        self.totals["size"] = np.bincount(self.labels, nodes.sizes, len(self.totals))
-        self.totals["mass"] = np.bincount(self.labels, nodes.masses, len(self.totals))
-        self._state = State(self.labels, self.totals, np.full(graph.nodes, -np.inf, np.float32))
+        super().__init__(graph.outline(), nodes, np.random.default_rng(0), labels)  # its visiting order is not used
+        self._rounds, self._sharded, self._random = rounds, graph, random
         self._connected = np.flatnonzero(graph.degrees).astype(np.uint32)
-
-    def wake(self) -> None:
-        """Makes every node choose again."""
-        self._state.holds[:] = -np.inf
-
-    def settle(self, rules: Rules, sweeps: int, tolerance: float = 0.0) -> None:
-        """Sweeps until at most this share of the nodes moves."""
-        for _ in range(sweeps):
-            if self.sweep(rules) <= tolerance * self._graph.nodes:
-                return
 
     def sweep(self, rules: Rules) -> int:
         """Lets every unstable node move once. Returns how many did."""
@@ -60,13 +47,14 @@ class Arbiter:
             batch = np.flatnonzero(turns == turn).astype(np.uint32)
             task = partial(workers.moves, rules, turn)
             work = "group" if rules.published else "refine"
-            proposals = np.concatenate(self._rounds.run(work, self._graph, task, self._shared(turns), batch))
+            proposals = np.concatenate(self._rounds.run(work, self._sharded, task, self._shared(turns), batch))
             self._state.holds[batch] = proposals["hold"]
             moved += self._commit(rules, batch, proposals, churn)
         # A cluster that nobody entered or left is frozen. In the others, each node's lead wears down in step with
         # the share of the cluster that changed. That stands in for its neighbours' moves, which the arbiter cannot see.
         np.divide(churn, np.maximum(churn, self.totals["mass"]), out=churn, where=churn > 0)
-        self._state.holds[:] -= _DRIFT * churn[self.labels] * self._nodes.masses
+        drift = _GROUPING_DRIFT if rules.published else _REFINING_DRIFT
+        self._state.holds[:] -= drift * churn[self.labels] * self._nodes.masses
         return moved
 
     def merge_micro_clusters(self, rules: Rules) -> None:
@@ -76,12 +64,12 @@ class Arbiter:
             return
         state, visited = self._shared(micro.astype(np.uint8)), np.flatnonzero(micro)
         digest = merge_all(
-            self._rounds.run("digest", self._graph, partial(workers.similarities, rules), state, visited)
+            self._rounds.run("digest", self._sharded, partial(workers.similarities, rules), state, visited)
         )
         if digest.is_empty():
             return
         task = partial(workers.merges, rules, digest.quantile(_MERGE_QUANTILE))
-        merges = np.concatenate(self._rounds.run("merge", self._graph, task, state, visited))
+        merges = np.concatenate(self._rounds.run("merge", self._sharded, task, state, visited))
         merges = merges[np.argsort(-merges["similarity"], kind="stable")]
         commit_merges(self._nodes, self._state, rules.limit, merges["node"].copy(), merges["target"].copy())
 
@@ -133,7 +121,7 @@ def commit_proposals(
             state.holds[node] = -np.inf
             if size <= rules.limit:
                 continue
-            target = ALONE
+            target = np.int64(ALONE)
         if target == ALONE:
             if opened == len(vacant) or size == nodes.sizes[node]:
                 continue

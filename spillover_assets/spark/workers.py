@@ -23,7 +23,7 @@ def moves(rules: Rules, turn: int, version: Version, shard: Shard) -> tuple[Arra
 def similarities(rules: Rules, version: Version, shard: Shard) -> tuple[TDigest, int]:
     """How similar the micro-clusters are to the neighbours that they would merge with."""
     candidates, pulled = merges(rules, 0.0, version, shard)
-    return TDigest.from_values(candidates["similarity"].astype(np.float64)), pulled
+    return TDigest.from_values(candidates["similarity"].tolist()), pulled
 
 
 def merges(rules: Rules, threshold: float, version: Version, shard: Shard) -> tuple[Array, int]:

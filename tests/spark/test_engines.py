@@ -9,6 +9,7 @@ import yaml
 
 from tests.support.pipeline import day, experiment, run_stages, small_log, small_project
 
+FILLED = ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts")
 METRICS = {
     "shares": {"type": "count", "behavior": "share", "winsorize": 0.9},
     "watch_time": {"type": "sum", "behavior": "watch"},
@@ -29,13 +30,13 @@ def public_tables(folder):
     }
 
 
-def assert_same_tables(local, on_spark):
+def assert_same_tables(local, on_spark, filled=FILLED):
     """The last digit of a logarithm differs between Java and C."""
     expected, found = public_tables(local), public_tables(on_spark)
     assert found.keys() == expected.keys()
     for name in expected:
         pd.testing.assert_frame_equal(found[name], expected[name], rtol=1e-9, atol=1e-12, obj=name)
-    for name in ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts"):
+    for name in filled:
         assert len(found[name])
     assert (found["readouts"]["status"] == "ok").any()
 
@@ -78,6 +79,21 @@ def test_every_kind_of_metric_and_design_is_the_same(spark, section, tmp_path, s
         assert spillover("export", "trial", "-p", folder, "--format", "csv", "--out", folder / "out.csv").code == 0
         served.append((folder / "out.csv").read_bytes())
     assert served[0] == served[1]
+
+
+def test_an_imported_assignment_is_the_same(spark, section, tmp_path):
+    trial = experiment(start=day(1), end=day(1), assignments="history.csv")
+    local = small_project(tmp_path / "local", small_log(days=1), end=day(1), experiments={"trial": trial})
+    users = np.arange(240)
+    history = {"user_id": [f"u{n}" for n in users], "cluster_id": users // 6}
+    arms = np.where(users // 6 % 2, "control", "treatment")
+    pd.DataFrame(history | {"arm": arms}).to_csv(local / "history.csv", index=False)
+    on_spark = spark_copy(local, tmp_path / "spark", section)
+
+    run_stages(local)
+    run_stages(on_spark)
+
+    assert_same_tables(local, on_spark, filled=FILLED[2:])
 
 
 def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_path, spillover):

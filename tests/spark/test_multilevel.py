@@ -142,5 +142,5 @@ def test_users_stay_with_their_previous_cluster(load, budget):
         labels = clustered(load(edges, USERS, driver_edges=budget), 110, previous, inertia=inertia)
         return pd.crosstab(previous, labels).drop(-1).max(axis=1).sum() / np.count_nonzero(previous >= 0)
 
-    assert share_together(ClusteringOptions.inertia) > 0.9
+    assert share_together(0.2) > 0.9
     assert share_together(0) < 0.7
