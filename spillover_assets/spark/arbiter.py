@@ -14,8 +14,7 @@ from spillover_assets.spark.rounds import Rounds, ShardedGraph
 
 _TURNS = 3
 """Rounds in a sweep of all nodes. Neighbours that move in the same round cannot see each other do so."""
-_GROUPING_DRIFT, _REFINING_DRIFT = 2.0, 0.5
-"""While groups form, most members' neighbours move too. Later, those who move are on the rim and have few."""
+_DRIFT = 0.5
 _MICRO = 0.25
 """A micro-cluster has at most this share of the users that a group may have."""
 _MERGE_QUANTILE = 0.25
@@ -53,8 +52,7 @@ class Arbiter(Mover):
         # A cluster that nobody entered or left is frozen. In the others, each node's lead wears down in step with
         # the share of the cluster that changed. That stands in for its neighbours' moves, which the arbiter cannot see.
         np.divide(churn, np.maximum(churn, self.totals["mass"]), out=churn, where=churn > 0)
-        drift = _GROUPING_DRIFT if rules.published else _REFINING_DRIFT
-        self._state.holds[:] -= drift * churn[self.labels] * self._nodes.masses
+        self._state.holds[:] -= _DRIFT * churn[self.labels] * self._nodes.masses
         return moved
 
     def merge_micro_clusters(self, rules: Rules) -> None:

@@ -65,8 +65,9 @@ def open_session(settings: SparkSettings) -> "SparkSession":
             f'Spark did not start with the master "{settings.master}": {_cause(error)} '
             "Check the spark section of spillover.yaml, and that the cluster is up."
         ) from None
-    for name, value in _REQUIRED.items():
-        session.conf.set(name, value)
+    for name, value in (settings.options | _REQUIRED).items():
+        if name in _REQUIRED or session.conf.isModifiable(name):  # the application may be older than these options
+            session.conf.set(name, value)
     return session
 
 

@@ -101,7 +101,8 @@ def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_p
     local.mkdir()
     shutil.copyfile(datasets / "travian.csv.gz", local / "travian.csv.gz")
     shutil.copyfile(datasets / "travian.yaml", local / "spillover.yaml")
-    on_spark = spark_copy(local, tmp_path / "spark", section)
+    compiled = {"spark.sql.codegen.wholeStage": "true", "spark.sql.codegen.factoryMode": "FALLBACK"}
+    on_spark = spark_copy(local, tmp_path / "spark", section | {"options": section["options"] | compiled})
 
     run_stages(local)
     outcome = spillover("run", "-p", on_spark)
