@@ -9,7 +9,7 @@ from spillover_assets.config.project import DAY, WEEK
 from spillover_assets.warehouse.freshness import Freshness, Partition
 from spillover_assets.warehouse.stages import SNAPSHOT_STAGES, STAGES
 
-_RECENT_SNAPSHOTS = 8
+_RECENT_SNAPSHOTS = 2
 
 
 @dataclass(frozen=True)

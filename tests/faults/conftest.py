@@ -1,9 +1,17 @@
 import pytest
 
-from tests.support.pipeline import small_project
+from tests.support.pipeline import run_stages, short_project
+
+
+@pytest.fixture(scope="session")
+def finished_original(tmp_path_factory):
+    """Here `finished` is the short project."""
+    folder = short_project(tmp_path_factory.mktemp("finished"))
+    run_stages(folder)
+    return folder
 
 
 @pytest.fixture
 def fresh(tmp_path):
-    """The small project, never run."""
-    return small_project(tmp_path / "fresh")
+    """The same, never run."""
+    return short_project(tmp_path / "fresh")

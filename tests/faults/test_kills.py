@@ -5,16 +5,16 @@ import signal
 
 import pytest
 
-from tests.support.pipeline import day, run_stages, small_log, small_project, tables, write_days
+from tests.support.pipeline import day, run_stages, short_project, small_log, tables, write_days
 from tests.support.processes import Run, kill_at
 
-POINTS = {"warehouse": 14, "dagster": 4}
+POINTS = {"warehouse": 12, "dagster": 4}
 
 
 def late_events(folder):
     """A day before the experiment is corrected, so that most partitions are replaced."""
-    log = small_log(seed=1)
-    write_days(folder, log[log.day == day(14)])
+    log = small_log(days=3, seed=1)
+    write_days(folder, log[log.day == day(3)])
 
 
 def undisturbed(folder):
@@ -25,12 +25,12 @@ def undisturbed(folder):
 
 @pytest.fixture(scope="module")
 def first_run(tmp_path_factory):
-    return undisturbed(small_project(tmp_path_factory.mktemp("first")))
+    return undisturbed(short_project(tmp_path_factory.mktemp("first")))
 
 
 @pytest.fixture(scope="module")
 def rerun(tmp_path_factory):
-    folder = small_project(tmp_path_factory.mktemp("again"))
+    folder = short_project(tmp_path_factory.mktemp("again"))
     run_stages(folder)
     late_events(folder)
     return undisturbed(folder)

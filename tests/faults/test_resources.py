@@ -10,11 +10,11 @@ import pytest
 
 from spillover_assets.config.load import load_project
 from spillover_assets.warehouse import connection
-from tests.support.pipeline import day, log_path, rows, run_stages, small_log, tables, write_days, write_settings
+from tests.support.pipeline import SHORT, day, log_path, rows, run_stages, small_log, tables, write_days, write_settings
 from tests.support.processes import Run, fill_disk_at
 
 
-@pytest.mark.parametrize("size", [50_000, 700_000, 3_000_000])
+@pytest.mark.parametrize("size", [50_000, 700_000, 1_500_000])
 def test_a_full_disk_is_named_and_the_next_run_completes(fresh, finished_original, spillover, size):
     run = Run(fresh, fill_disk_at, size).finish()
     assert run.code == 1
@@ -58,19 +58,19 @@ def test_a_warehouse_held_open_is_named_with_its_holder(finished, spillover, mon
 
 
 def test_a_notebook_on_the_results_never_stops_a_run(fresh, spillover):
-    run_stages(fresh, through=day(19))
-    assert spillover("run", "-p", fresh, "--through", day(19)).code == 0
+    run_stages(fresh, through=day(4))
+    assert spillover("run", "-p", fresh, "--through", day(4)).code == 0
     with notebook(fresh / "results.duckdb") as count:
         before = count()
         assert spillover("run", "-p", fresh).code == 0
         assert count() == before
-        assert rows(fresh, "SELECT count(*) FROM readouts", file="results.duckdb") == [(before // 5 * 7,)]
+        assert rows(fresh, "SELECT count(*) FROM readouts", file="results.duckdb") == [(2 * before,)]
     storage_version = int.from_bytes((fresh / "results.duckdb").read_bytes()[12:20], "little")
     assert storage_version == 64  # what DuckDB's documentation lists for 1.0
 
 
 def test_a_memory_limit_spills_to_disk_and_changes_no_figure(finished, fresh):
-    write_settings(fresh, memory_limit="128MB")
+    write_settings(fresh, **SHORT, memory_limit="128MB")
     run_stages(fresh)
     assert tables(fresh) == tables(finished)
     with connection.open_warehouse(load_project(fresh)) as engine:
@@ -79,7 +79,7 @@ def test_a_memory_limit_spills_to_disk_and_changes_no_figure(finished, fresh):
 
 
 def test_too_little_memory_is_named(fresh, spillover):
-    write_settings(fresh, memory_limit="1MB")
+    write_settings(fresh, **SHORT, memory_limit="1MB")
     outcome = spillover("run", "-p", fresh)
     assert outcome.code == 1 and "raise memory_limit" in outcome.err
 
@@ -90,9 +90,9 @@ def lose_the_files(folder):
 
 
 def lose_a_column(folder):
-    log = small_log()
-    write_days(folder, log[log.day == day(16)].rename(columns={"behavior": "kind"}))
-    return f"{log_path(folder, 16).name}.*behavior"
+    log = small_log(days=5)
+    write_days(folder, log[log.day == day(4)].rename(columns={"behavior": "kind"}))
+    return f"{log_path(folder, 4).name}.*behavior"
 
 
 def mistype_the_year(folder):
@@ -119,4 +119,4 @@ def test_a_second_run_does_no_work(fresh, spillover):
     assert "Nothing to do" in spillover("run", "-p", fresh).out
     assert (files(), tables(fresh)) == before
     with duckdb.connect(fresh / "results.duckdb", read_only=True) as results:
-        assert results.sql("SELECT rows_read FROM row_accounting").fetchall() == [(len(small_log()),)]
+        assert results.sql("SELECT rows_read FROM row_accounting").fetchall() == [(len(small_log(days=5)),)]

@@ -82,6 +82,14 @@ def small_project(folder, log=None, **changes):
     return folder
 
 
+SHORT = {"end": day(5), "graph": {"window_days": 3}, "experiments": {"trial": experiment(start=day(4), end=day(5))}}
+
+
+def short_project(folder):
+    """One snapshot and two days of readouts, for tests that go through Dagster many times."""
+    return small_project(folder, small_log(days=5), **SHORT)
+
+
 def run_stages(folder, through=None, stages=STAGES):
     """The stages that `spillover run` would make, without Dagster. Returns the partitions made."""
     project = load_project(folder)
