@@ -73,7 +73,7 @@ def open_session(settings: SparkSettings) -> "SparkSession":
 
 def require_installed() -> None:
     if not all(map(find_spec, ("pyspark", "redis", "fastdigest"))):
-        raise SpilloverError("engine: spark needs an extra. Install it with pip install 'spillover-assets[spark]'.")
+        raise SpilloverError("engine: spark needs the spark extra. In a checkout, run pip install '.[spark]'.")
     home = os.environ.get("JAVA_HOME")
     if not shutil.which("java", path=Path(home, "bin") if home else None):
         raise SpilloverError("engine: spark needs Java 17 or later. Install it, and put it on PATH or set JAVA_HOME.")
