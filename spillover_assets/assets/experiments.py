@@ -32,7 +32,7 @@ def experiment_assets(factory: AssetFactory, name: str) -> list[dg.AssetsDefinit
         f"Each user's design, arm and bucket, {origin}. Frozen once written.",
         deps=[*_pinned("cluster_quality", {snapshot} & set(project.snapshots())), *users] if snapshot else [],
     )
-    history = days_between(project.history_start(name), min(experiment.start - DAY, project.last_day()))
+    history = days_between(project.history_start(experiment.start), min(experiment.start - DAY, project.last_day()))
     covariates = stage(
         "covariates",
         "What predicts each metric, from the days before the start alone.",

@@ -137,9 +137,9 @@ class Project(Section):
         latest = min(experiment.start, self.end + DAY) if self.end else experiment.start
         return experiment.snapshot or self.first_snapshot + (latest - self.first_snapshot) // WEEK * WEEK
 
-    def history_start(self, name: str) -> date:
-        """The first day that an experiment's covariates may see."""
-        return max(self.start, self.experiments[name].start - min(self.graph.window_days, HISTORY_DAYS) * DAY)
+    def history_start(self, start: date) -> date:
+        """The first day that the covariates of an experiment from `start` may see."""
+        return max(self.start, start - min(self.graph.window_days, HISTORY_DAYS) * DAY)
 
     def experiment_days(self, name: str) -> list[date]:
         """Those that are over."""

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from spillover_assets.config.metrics import Formula
-from spillover_assets.config.project import DAY, HISTORY_DAYS, Project
+from spillover_assets.config.project import DAY, Project
 from spillover_assets.inference.adjustment import HISTORY, Adjustment, Cells, rehearsal
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.selection import lasso_weights, stable_choice
@@ -30,7 +30,7 @@ Outcomes = dict[str, tuple[Floats, Floats]]
 
 def history_window(project: Project, start: date) -> tuple[date, date] | None:
     """The days that covariates come from. None when the logs begin with the experiment."""
-    first = max(project.start, start - min(project.graph.window_days, HISTORY_DAYS) * DAY)
+    first = project.history_start(start)
     return (first, start - DAY) if first < start else None
 
 

@@ -42,8 +42,9 @@ def _own_findings(engine: Engine, project: Project, name: str, through: date = d
 def experiment_findings(engine: Engine, project: Project, name: str, through: date = date.max) -> list[Finding]:
     """Every check that bears on an experiment's last readout by a day: on its days' events, its snapshot and itself."""
     frozen, last = read_all(engine).get(name), _last_days(engine, name, through).get("readouts")
+    first = project.history_start(project.experiments[name].start)
     return [
-        *(_input_findings(engine, project, project.history_start(name), last) if last else []),
+        *(_input_findings(engine, project, first, last) if last else []),
         *_snapshot_findings(engine, project, [frozen.snapshot] if frozen and frozen.snapshot else []),
         *_own_findings(engine, project, name, through),
     ]

@@ -172,7 +172,7 @@ class Freshness:
         ]
         eve = experiment.start - DAY
         early = self.arrival.why_missing(eve) if self.arrival.frontier < eve >= project.start else None
-        before = self._events(project.history_start(name), eve)
+        before = self._events(project.history_start(experiment.start), eve)
         self._add(covariates, [metrics, project.graph.model_dump()], [assigned, *users, *before], early)
         hole = None
         for day in project.experiment_days(name):

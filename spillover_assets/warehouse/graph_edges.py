@@ -27,6 +27,7 @@ def edges_sql(engine: Engine, graph: GraphSettings, first: date, last: date) -> 
         + _STRENGTH[graph.strength].format(events=f"count(CASE WHEN behavior = {engine.bind(behavior)} THEN 1 END)")
         for behavior in behaviors
     ]
+    # On text, CASE is quicker in DuckDB than least and greatest.
     return f"""
         SELECT CASE WHEN source < target THEN source ELSE target END AS user_a,
             CASE WHEN source < target THEN target ELSE source END AS user_b,
