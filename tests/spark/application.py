@@ -29,5 +29,10 @@ def application(section):
 
 
 def executors(jvm):
-    """Their JVMs."""
-    return [child for child in jvm.children() if "CoarseGrainedExecutorBackend" in " ".join(child.cmdline())]
+    """Their JVMs. Other children may have ended: the launch script's subshell can stay a zombie throughout."""
+    found = []
+    for child in jvm.children():
+        with suppress(psutil.NoSuchProcess):
+            if "CoarseGrainedExecutorBackend" in " ".join(child.cmdline()):
+                found.append(child)
+    return found
