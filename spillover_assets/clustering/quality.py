@@ -35,19 +35,28 @@ def measure(graph: Graph, labels: ArrayLike) -> Quality:
         return Quality(None, None, None, None, 0, None, 0)
     clusters = np.unique(np.asarray(labels), return_inverse=True)[1].astype(np.int32)
     sizes = np.bincount(clusters, graph.sizes)
-    modularity = containment = user_containment = None
-    if total := graph.degrees.sum():
-        cut = np.zeros(graph.nodes)
-        _add_cut(graph.adjacency, np.empty(0) if graph.exact_weights is None else graph.exact_weights, clusters, cut)
-        inside, connected = np.maximum(graph.degrees - cut, 0), graph.degrees > 0
-        containment = float(inside.sum() / total)
-        modularity = containment - float(np.square(np.bincount(clusters, graph.degrees) / total).sum())
-        shares = inside[connected] / graph.degrees[connected]
-        user_containment = float(np.average(shares, weights=graph.sizes[connected]))
-    effective = float(sizes.sum() ** 2 / np.square(sizes).sum())
+    cut = np.zeros(graph.nodes)
+    _add_cut(graph.adjacency, np.empty(0) if graph.exact_weights is None else graph.exact_weights, clusters, cut)
     return Quality(
-        modularity, containment, user_containment, float(sizes.var()), int(sizes.max()), effective, len(sizes)
+        **edge_measures(graph.degrees, np.maximum(graph.degrees - cut, 0), clusters, graph.sizes),
+        size_variance=float(sizes.var()),
+        largest=int(sizes.max()),
+        effective_clusters=float(sizes.sum() ** 2 / np.square(sizes).sum()),
+        clusters=len(sizes),
     )
+
+
+def edge_measures(degrees: Array, inside: Array, labels: Array, sizes: Array | None = None) -> dict[str, float | None]:
+    """The figures of `Quality` that need the edges, from each node's weight in all and `inside` its cluster."""
+    if not (total := degrees.sum()):
+        return dict.fromkeys(("modularity", "containment", "user_containment"))
+    containment, connected = float(inside.sum() / total), degrees > 0
+    shares = inside[connected] / degrees[connected]
+    return {
+        "modularity": containment - float(np.square(np.bincount(labels, degrees) / total).sum()),
+        "containment": containment,
+        "user_containment": float(np.average(shares, weights=None if sizes is None else sizes[connected])),
+    }
 
 
 def weight_inside(graph: Graph, labels: Array, nodes: Array | None = None) -> Array:

@@ -6,6 +6,7 @@ import pyarrow.parquet as pq
 
 from spillover_assets.clustering.graph import Array
 from spillover_assets.clustering.options import ClusteringOptions
+from spillover_assets.clustering.quality import edge_measures
 from spillover_assets.clustering.stability import compare
 from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.errors import SpilloverError
@@ -46,7 +47,7 @@ def cluster_on_executors(
         engine.drop(numbered)
         before = _previous_labels(engine, nodes, graph.nodes) if previous else None
         labels = partition_sharded(rounds, graph, options, before)
-        measures = _measures(graph.degrees, rounds.weight_inside(graph, labels), labels)
+        measures = edge_measures(graph.degrees, rounds.weight_inside(graph, labels), labels)
     matches = np.full(labels.max() + 1, -1)
     if before is not None:
         agreement = compare(before, labels)
@@ -99,18 +100,6 @@ def _previous_labels(engine: SparkEngine, nodes: str, users: int) -> Array:
         labels[rows["node"].to_numpy()] = rows["home"].to_numpy()
     engine.drop(homes)
     return labels
-
-
-def _measures(degrees: Array, inside: Array, labels: Array) -> Measures:
-    """Those of `clustering.quality.Quality` that need the edges."""
-    if not (total := degrees.sum()):
-        return dict.fromkeys(("modularity", "containment", "user_containment"))
-    containment, connected = float(inside.sum() / total), degrees > 0
-    return {
-        "modularity": containment - float(np.square(np.bincount(labels, degrees) / total).sum()),
-        "containment": containment,
-        "user_containment": float(np.mean(inside[connected] / degrees[connected])),
-    }
 
 
 def _named(engine: SparkEngine, nodes: str, labels: Array, matches: Array, prefix: str) -> str:

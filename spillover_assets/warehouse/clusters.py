@@ -5,7 +5,7 @@ from datetime import date
 from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import WEEK, Project
 from spillover_assets.warehouse.engine import Engine, Row
-from spillover_assets.warehouse.graphs import cluster_users, users_seen
+from spillover_assets.warehouse.graphs import cluster_users, users_of_window
 from spillover_assets.warehouse.scope import Finding, Scope
 
 TABLES = ("clusters", "bookkeeping.cluster_measures")
@@ -25,11 +25,12 @@ def write(engine: Engine, scope: Scope) -> None:
     project, snapshot = scope.project, scope.day
     engine.progress(f"Clusters of {snapshot}")
     previous = previous_snapshot(project, snapshot)
+    edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
     clustered = cluster_users(
         engine,
         project.clustering,
-        users=users_seen(engine, *project.window(snapshot)),
-        edges=f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}",
+        users=users_of_window(engine, project.graph, edges, *project.window(snapshot)),
+        edges=edges,
         previous=clusters_of(engine, previous) if previous else None,
         prefix=f"c{snapshot:%Y%m%d}-",
     )

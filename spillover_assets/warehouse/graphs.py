@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from spillover_assets.config.settings import ClusteringSettings
+from spillover_assets.config.settings import ClusteringSettings, GraphSettings
 from spillover_assets.spark.engine import SparkEngine
 from spillover_assets.warehouse.engine import Engine
 
@@ -23,12 +23,21 @@ class Clustered:
     """The columns of bookkeeping.cluster_measures."""
 
 
-def users_seen(engine: Engine, first: date, last: date) -> str:
-    """SQL: the `user_id` of everyone at either end of an event on these days."""
-    days = f"day BETWEEN {engine.bind(first)} AND {engine.bind(last)}"
+def users_seen(engine: Engine, first: date, last: date, condition: str = "true") -> str:
+    """SQL: the `user_id` of everyone at either end of an event on these days that meets the condition."""
+    events = f"day BETWEEN {engine.bind(first)} AND {engine.bind(last)} AND {condition}"
     return f"""
-        SELECT source AS user_id FROM interactions WHERE {days}
-        UNION SELECT target FROM interactions WHERE {days} AND target IS NOT NULL
+        SELECT source AS user_id FROM interactions WHERE {events}
+        UNION SELECT target FROM interactions WHERE {events} AND target IS NOT NULL
+    """
+
+
+def users_of_window(engine: Engine, graph: GraphSettings, edges: str, first: date, last: date) -> str:
+    """As `users_seen`, but quicker where these days' SQL `edges` are stored, since edges are fewer than events."""
+    makes_no_edge = f"(target IS NULL OR source = target OR NOT {engine.among('behavior', graph.behaviors)})"
+    return f"""
+        {users_seen(engine, first, last, makes_no_edge)}
+        UNION SELECT user_a FROM ({edges}) AS edges UNION SELECT user_b FROM ({edges}) AS edges
     """
 
 

@@ -172,3 +172,21 @@ def test_status_names_a_behavior_that_the_data_lacks_and_a_cap_of_zero(project, 
     printed = spillover("status", "-p", project).out
     assert 'the behavior "shar", which the data lacks. Did you mean "share"?' in printed
     assert "the percentile of never is zero" in printed
+
+
+@pytest.mark.parametrize("weights", [None, {"share": 1.0, "message": 0.0}])
+def test_a_snapshot_has_everyone_in_its_window_once_whether_or_not_they_have_an_edge(tmp_path, weights):
+    events = [
+        ("a", "b", "share", 1),
+        ("c", "a", "message", 2),
+        ("d", "e", "poke", 2),
+        ("f", "f", "share", 2),
+        ("g", None, "share", 2),
+        ("b", None, "watch", 2),
+        ("late", "a", "share", 3),
+    ]
+    log = pd.DataFrame(events, columns=["source", "target", "behavior", "day"])
+    log = log.assign(day=log.day.map(day), time=log.day.map(day), value=None)
+    graph = {"window_days": 2} | ({"weights": weights} if weights else {})
+    run_stages(small_project(tmp_path, log, end=day(3), graph=graph, experiments={}))
+    assert sorted(frame(tmp_path, "FROM clusters").user_id) == list("abcdefg")
