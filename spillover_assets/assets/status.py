@@ -14,7 +14,7 @@ from spillover_assets.warehouse.findings import standing_findings
 from spillover_assets.warehouse.freshness import Freshness, Partition
 from spillover_assets.warehouse.scope import Finding
 from spillover_assets.warehouse.stages import STAGES
-from spillover_assets.warehouse.survey import source_files, survey
+from spillover_assets.warehouse.survey import surveyed
 
 
 @dataclass(frozen=True)
@@ -43,16 +43,10 @@ class Status:
 
 
 def project_status(project: Project, progress: Progress) -> Status:
-    problems: list[str] = []
-    changed: list[str] = []
     with open_warehouse(project, progress, create=False) as engine:
         [rows] = engine.read("FROM row_accounting")
-        try:
-            with engine.transaction(keep=False):
-                changed = survey(engine, project, source_files(project))
-                return _status(engine, project, changed, problems, rows)
-        except SpilloverError as error:  # what is stored can still be told
-            return _status(engine, project, changed, [str(error)], rows)
+        with surveyed(engine, project) as (changed, problems):
+            return _status(engine, project, changed, problems, rows)
 
 
 def _status(engine: Engine, project: Project, changed: list[str], problems: list[str], rows: dict[str, int]) -> Status:

@@ -28,19 +28,28 @@ def command(
     from spillover_assets.report.verdict import as_text
     from spillover_assets.warehouse.connection import open_warehouse
     from spillover_assets.warehouse.publish import report_path
+    from spillover_assets.warehouse.survey import surveyed
 
     settings = load_project(project)
     settings.experiment(experiment)
     if out and (out.is_dir() or out.suffix.lower() not in (".html", ".htm")):
         raise SpilloverError(f"--out {out}: name a file that ends in .html. Nothing was written.")
     path = out or project / report_path(settings, experiment).relative_to(settings.folder)
-    with progress(f"Reporting on {experiment}") as say, open_warehouse(settings, say, create=False) as engine:
+    with (
+        progress(f"Reporting on {experiment}") as say,
+        open_warehouse(settings, say, create=False) as engine,
+        surveyed(engine, settings) as (_, problems),
+    ):
         facts = current_facts(engine, settings, experiment)
         stale = f'The readouts of "{experiment}" are out of date'
         if facts.behind and facts.day is None:
             raise SpilloverError(f"{stale}. Use spillover run first, or see why with spillover status.")
         write_report(facts, path)
         text, figures = as_text(facts), _figures(facts)
+    for problem in problems:
+        warn(f"The report rests on the logs as the last run found them. {problem}")
+    if facts.waiting:
+        warn(f"Further readouts are waiting: {facts.waiting}.")
     if facts.behind:
         warn(f"{stale} after {facts.day}, so the report stops there. Use spillover run.")
     if as_json:

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import betainc, expit, logit
 
 Sizes = Mapping[int, int]
@@ -73,6 +74,20 @@ def check_sample_ratio(
     )
     tests = 1 if mirrored else len(arms)
     return SampleRatio(tuple(arms), min(1.0, tests * p_units), min(1.0, tests * p_users))
+
+
+def entry_p_value(entered: NDArray[np.int64]) -> float:
+    """Whether units entered at the same pace in every arm. `entered` has a row for each date and a column for each arm.
+
+    Fisher's exact test of each arm's share of those who had entered by each date, corrected for their number.
+    """
+    from scipy.stats import hypergeom
+
+    so_far, arms = entered.cumsum(axis=0)[:-1], entered.sum(axis=0)
+    if not so_far.size:
+        return 1.0
+    draw = hypergeom(arms.sum(), arms, so_far.sum(axis=1, keepdims=True))
+    return min(1.0, 2 * so_far.size * float(np.minimum(draw.cdf(so_far), draw.sf(so_far - 1)).min()))
 
 
 def _units_and_users(sizes: Sizes) -> tuple[int, int]:

@@ -74,6 +74,8 @@ class Facts:
     """The last whose readouts the report shows. None before there are any."""
     behind: bool = False
     """Later readouts are stored, but the project file or the events have changed since."""
+    waiting: str | None = None
+    """Why the next day, which is over, cannot be read out."""
 
     @property
     def experiment(self) -> Experiment:
@@ -232,4 +234,5 @@ def current_facts(engine: Engine, project: Project, name: str) -> Facts:
         if not freshness.is_current(partition) or not freshness.is_current(partition._replace(stage="interference")):
             return Facts(engine, project, name, last, behind=True)
         last = partition.day
-    return Facts(engine, project, name, last)
+    reasons = (reason for partition, reason in freshness.waiting.items() if partition[:2] == ("readouts", name))
+    return Facts(engine, project, name, last, waiting=next(reasons, None))

@@ -3,6 +3,7 @@
 import json
 from typing import Any
 
+from spillover_assets.config.metrics import Measure
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.frozen import differences
 from spillover_assets.warehouse.scope import Finding, Scope
@@ -13,8 +14,23 @@ STATEMENT = "The analysis is the one that was set before the first readout."
 _KEYS = {"end", "primary", "alpha", "correction", "headline", "cupac_model"}
 
 
+def _described(measure: Measure) -> str:
+    days = f" over {measure.days} days" if measure.days else ""
+    cap = f" capped at {measure.winsorize:g}" if measure.winsorize else ""
+    return f"{measure.type} of {', '.join(measure.behaviors or ['all events'])}{days}{cap}"
+
+
 def _current(scope: Scope) -> dict[str, Any]:
-    return scope.experiment.model_dump(mode="json", include=_KEYS)
+    """With a key for each metric that is decided on, so that adding one later is no change."""
+    project = scope.project
+    roles = dict.fromkeys(project.primary_metrics(scope.name), "primary")
+    roles |= dict.fromkeys(scope.experiment.guardrails, "guardrail")
+    metrics = {
+        f"metric {name}": f"{role}: {' per '.join(map(_described, project.formulas[name].measures))}, "
+        f"{project.metrics[name].direction} is better"
+        for name, role in roles.items()
+    }
+    return scope.experiment.model_dump(mode="json", include=_KEYS) | {"timezone": project.timezone} | metrics
 
 
 def _stored(engine: Engine, scope: Scope) -> dict[str, Any]:

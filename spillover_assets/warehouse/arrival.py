@@ -1,10 +1,13 @@
 """Which days' data has arrived. A day without rows is missing unless there is a reason to think it was quiet."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
+from collections.abc import Iterator
 from datetime import date
+from functools import reduce
+from operator import and_
 from statistics import median
 
-from spillover_assets.config.project import DAY, Project, days_between
+from spillover_assets.config.project import DAY, WEEK, Project, days_between
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.warehouse.digests import digest
@@ -14,6 +17,15 @@ from spillover_assets.warehouse.survey import source_key
 BUSY_ROWS = 50
 """A source that usually has this many rows a day does not have none by chance."""
 
+_LOW_VOLUME = 0.25
+_SILENT_HOURS = 3
+"""Files cut at midnight UTC leave a hole of hours, not of a day, in a project that keeps another time."""
+
+
+def usual_rows(rows: dict[date, int], day: date) -> float:
+    """The median of the week before."""
+    return median(rows.get(day - n * DAY, 0) for n in range(1, 8))
+
 
 class Arrival:
     def __init__(self, engine: Engine, project: Project) -> None:
@@ -21,23 +33,37 @@ class Arrival:
         self._keys = [source_key(project, source) for source in project.sources]
         self._rows: dict[str, dict[date, int]] = defaultdict(dict)
         self._spans: dict[str, list[tuple[date, date]]] = defaultdict(list)
+        self._hours: dict[str, dict[date, int]] = defaultdict(dict)
         self._content: dict[date, list[int]] = defaultdict(lambda: [0, 0, 0])
+        self._with_ids: dict[date, list[int]] = defaultdict(list)
         self._read(engine)
         seen = [day for rows in self._rows.values() for day in rows]
         self.first_seen, self.last_seen = min(seen, default=date.max), max(seen, default=date.min)
-        self._first_of = {key: min(rows) for key, rows in self._rows.items()}
         last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
         self.days = days_between(project.start, last)
         """Those of the project that are over, up to the last with any data."""
-        self.missing = {day: absent for day in self.days if (absent := self._absent_sources(day))}
+        self.missing: dict[date, list[str]] = {}
+        """The paths of the sources that each such day waits for."""
+        for source, key in zip(project.sources, self._keys, strict=True):
+            for day in self._absent_days(source, key):
+                self.missing.setdefault(day, []).append(source.path)
         self.frontier = max((day for day in self.days if day not in self.missing), default=date.min)
         """The last day that has arrived."""
 
     def _read(self, engine: Engine) -> None:
         # A row dated in the future says nothing of what has arrived.
         past = f"FROM bookkeeping.file_days WHERE day <= {engine.bind(self._project.today())}"
-        for row in engine.read(f"SELECT source_key, day, sum(rows) AS rows, sum(digest) AS digest {past} GROUP BY ALL"):
+        with_ids = {
+            key for source, key in zip(self._project.sources, self._keys, strict=True) if source.columns.event_id
+        }
+        for row in engine.read(
+            f"SELECT source_key, day, sum(rows) AS rows, sum(digest) AS digest, bit_or(hours) AS hours {past} "
+            "GROUP BY ALL"
+        ):
             self._rows[row["source_key"]][row["day"]] = row["rows"]
+            self._hours[row["source_key"]][row["day"]] = row["hours"]
+            if row["source_key"] in with_ids:
+                self._with_ids[row["day"]].append(row["digest"])
             self._content[row["day"]][0] += row["rows"]
             self._content[row["day"]][1] += row["digest"]
         for row in engine.read("SELECT day, sum(hash(event_id)) AS digest FROM bookkeeping.redelivered GROUP BY day"):
@@ -58,8 +84,8 @@ class Arrival:
             )
 
     def content(self, day: date) -> str:
-        """Changes when the day's events do."""
-        return digest(self._content[day])
+        """Changes when the day's events do, or when they move between sources that each remove their own repeats."""
+        return digest(self._content[day], sorted(self._with_ids[day]))
 
     def rows(self, day: date) -> int:
         return self._content[day][0]
@@ -79,22 +105,45 @@ class Arrival:
             )
         return None
 
-    def _absent_sources(self, day: date) -> list[str]:
+    def why_incomplete(self, day: date) -> str | None:
+        """For a day that has rows, but perhaps not all of them."""
         if day in self._project.quiet_days:
-            return []
-        sources = zip(self._project.sources, self._keys, strict=True)
-        return [source.path for source, key in sources if not self._has_come(source, key, day)]
+            return None
+        week = [day - n * DAY for n in range(1, 8)]
+        for source, key in zip(self._project.sources, self._keys, strict=True):
+            rows, hours = self._rows[key], self._hours[key]
+            usual = usual_rows(rows, day)
+            if day not in rows or usual < BUSY_ROWS:
+                continue
+            if rows[day] < _LOW_VOLUME * usual:
+                return f"{source.path} has {rows[day]:,} rows for {day}, under a quarter of the usual {usual:,.0f}"
+            silent = reduce(and_, (hours[earlier] for earlier in week if earlier in hours), ~hours[day]).bit_count()
+            if silent >= _SILENT_HOURS and usual * silent / 24 >= BUSY_ROWS:
+                return f"{source.path} has no rows for {silent} hours of {day} that are never empty in the week before"
+        return None
 
-    def _has_come(self, source: Source, key: str, day: date) -> bool:
-        rows = self._rows[key]
-        if day in rows:
-            return True
-        if not self.first_seen <= day <= self.last_seen:
+    def _absent_days(self, source: Source, key: str) -> Iterator[date]:
+        rows, start, quiet = self._rows[key], self._project.start, set(self._project.quiet_days)
+        first = min(rows, default=date.min)
+        # Only days that have come, or a long outage would come to look like a thin log.
+        recent = deque((rows.get(day, 0) for day in days_between(max(first, start - WEEK), start - DAY)), maxlen=7)
+        for day in self.days:
+            if day in rows:
+                recent.append(rows[day])
+            elif day in quiet:
+                continue
+            elif not self.first_seen <= day <= self.last_seen:
+                yield day
+            elif source.sparse or (day < first and not self._begins_in_an_experiment(rows, first, day)):
+                continue
+            elif any(begins < day < ends for begins, ends in self._spans[key]) and median(recent or [0]) < BUSY_ROWS:
+                recent.append(0)
+            else:
+                yield day
+
+    def _begins_in_an_experiment(self, rows: dict[date, int], first: date, day: date) -> bool:
+        """A source may begin later than the others. But a busy one that begins in mid-experiment has lost files."""
+        experiments = self._project.experiments.values()
+        if not any(each.start <= day and first <= (each.end or first) for each in experiments):
             return False
-        if source.sparse or day < self._first_of.get(key, date.min):  # a source may begin later than the others
-            return True
-        if not any(first < day < last for first, last in self._spans[key]):
-            return False
-        return (
-            median(rows.get(day - n * DAY, 0) for n in range(1, 8) if day - n * DAY >= self._first_of[key]) < BUSY_ROWS
-        )
+        return median(rows.get(n, 0) for n in days_between(first, min(first + 6 * DAY, max(rows)))) >= BUSY_ROWS

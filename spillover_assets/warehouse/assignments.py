@@ -14,7 +14,16 @@ from spillover_assets.warehouse import analysis_plan, cluster_quality
 from spillover_assets.warehouse.clusters import clusters_of
 from spillover_assets.warehouse.containment import wgsr_finding
 from spillover_assets.warehouse.engine import Engine
-from spillover_assets.warehouse.frozen import Frozen, frozen_error, members, read_all, read_frozen, settings_of, store
+from spillover_assets.warehouse.frozen import (
+    Frozen,
+    frozen_error,
+    members,
+    read_all,
+    read_frozen,
+    settings_of,
+    store,
+    under_former_name,
+)
 from spillover_assets.warehouse.imported import OWN_CLUSTER, import_assignment
 from spillover_assets.warehouse.layers import layer_mates, layer_range
 from spillover_assets.warehouse.scope import Blocked, Finding, Scope
@@ -41,7 +50,9 @@ def write(engine: Engine, scope: Scope) -> None:
     engine.progress(f"Assignment of {scope.name}")
     stored = read_all(engine)
     if scope.name in stored:
-        _add_ramp_steps(engine, scope, stored[scope.name])
+        frozen = _add_ramp_steps(engine, scope, stored[scope.name])
+        if frozen.layout:
+            _expect_containment(engine, scope, frozen)
         return
     frozen = import_assignment(engine, scope) if scope.experiment.assignments else _draw(engine, scope, stored)
     store(engine, frozen)
@@ -56,7 +67,8 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     snapshot = project.snapshot_for(name)
     assert snapshot is not None
     _require_approved(engine, scope, snapshot)
-    mates = layer_mates(scope, stored)
+    former = under_former_name(project, name, stored)
+    mates = [former] if former else layer_mates(scope, stored)
     if mates:  # late data may have changed the snapshot since
         population = f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(mates[0].name)}"
     else:
@@ -68,19 +80,20 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     if not engine.insert("populations", f"SELECT $name AS experiment, * FROM ({population}) AS p", name=name):
         first, last = project.window(snapshot)
         raise SpilloverError(f'"{name}" has nobody to assign: there are no events from {first} to {last}.')
-    layout = _layout(scope, layer_range(scope, mates))
+    layout = _layout(scope, former.layout.layer if former and former.layout else layer_range(scope, mates))
     _place(engine, scope, layout, from_wave=0)
     frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope))
-    found = expected_reach(engine, project, snapshot, project.spillover_behaviors(name))
-    engine.write("bookkeeping.reach", [found._asdict()], experiment=name)
-    _expect_containment(engine, frozen)
+    reached = expected_reach(engine, project, snapshot)
+    engine.write("bookkeeping.reach", reached, experiment=name)
+    _expect_containment(engine, scope, frozen)
     return frozen
 
 
-def _expect_containment(engine: Engine, frozen: Frozen) -> None:
+def _expect_containment(engine: Engine, scope: Scope, frozen: Frozen) -> None:
     """At the final traffic."""
-    [row] = engine.read("SELECT * EXCLUDE experiment FROM bookkeeping.reach WHERE experiment = $name", name=frozen.name)
-    found, rows = Reach(**row), []
+    spillover = engine.among("behavior", scope.project.spillover_behaviors(frozen.name))
+    reached = engine.read(f"FROM bookkeeping.reach WHERE experiment = $name AND {spillover}", name=frozen.name)
+    found, rows = Reach.total(reached), []
     for design, shares in frozen.designs.items():
         inside = found.inside if design == "cluster" else 0
         expected = expected_exposure(shares, inside, found.inside + found.across - inside, found.to_strangers)
@@ -133,10 +146,10 @@ def _place(engine: Engine, scope: Scope, layout: Layout, from_wave: int) -> None
     engine.drop(placed)
 
 
-def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> None:
+def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
     waves, known = scope.experiment.waves, len(frozen.settings["ramp"]) + 1
     if len(waves) == known:
-        return
+        return frozen
     step = f"the ramp's new step on {waves[known].date}"
     if frozen.layout is None:
         raise frozen_error(scope.name, f"{step} cannot add users to an imported file")
@@ -149,8 +162,8 @@ def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> None:
     _place(engine, scope, layout, from_wave=known)
     frozen = replace(frozen, settings=settings_of(scope.project, scope.name), layout=layout, designs=_designs(scope))
     store(engine, frozen)
-    _expect_containment(engine, frozen)
     _count_units(engine, scope.name)
+    return frozen
 
 
 def _count_units(engine: Engine, name: str) -> None:

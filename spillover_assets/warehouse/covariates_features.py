@@ -14,7 +14,7 @@ from spillover_assets.config.metrics import Formula, Measure
 from spillover_assets.config.project import days_between
 from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
 from spillover_assets.warehouse.engine import Engine
-from spillover_assets.warehouse.user_metrics import capped, event_amount, is_unbounded, measures_of
+from spillover_assets.warehouse.user_metrics import capped, event_amount, is_unbounded, measures_of, refuse_huge_values
 
 ANY_EVENT = Measure("count", None)
 
@@ -46,6 +46,7 @@ class UserHistory:
         self._aggregates: dict[str, str] = {}
         self._caps: dict[Measure, float | None] = {}
         formulas = list(formulas)
+        refuse_huge_values(engine, measures_of(formulas), *window)
         for formula in formulas:
             self.features(formula)  # for the aggregates that they name
         calendar = engine.upload(pa.table({"calendar_day": days, "day_bit": [1 << age for age in range(len(days))]}))

@@ -15,7 +15,7 @@ from spillover_assets.sources.files import file_stamp
 from spillover_assets.warehouse.arrival import Arrival
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
-from spillover_assets.warehouse.frozen import Frozen, read_all, refuse_changes, settings_of
+from spillover_assets.warehouse.frozen import Frozen, read_all, refuse_backdated_ramp, refuse_changes, settings_of
 from spillover_assets.warehouse.users import table_path
 
 _ANALYSIS_KEYS = {"primary", "guardrails", "alpha", "correction", "headline", "cupac_model", "end"}
@@ -96,6 +96,8 @@ class Freshness:
         for name in names:
             if name in self.frozen:
                 refuse_changes(self.project, self.frozen[name])
+                days = [day for stage, owner, day in self.stored if (stage, owner) == ("bucket_metrics", name) and day]
+                refuse_backdated_ramp(self.project, self.frozen[name], max(days, default=date.min))
 
     def _add(
         self, partition: Partition, settings: Any, inputs: Iterable[Partition] = (), wait: str | None = None
@@ -149,16 +151,18 @@ class Freshness:
             assert snapshot is not None
             quality = Partition("cluster_quality", "", snapshot)
             early = None
-            if quality not in self.recipes:
+            # The snapshot can be redone when its last day comes, but an assignment cannot.
+            if quality not in self.recipes or self.arrival.why_missing(snapshot - DAY):
                 early = f"it needs the snapshot of {snapshot}, and {self.arrival.why_missing(snapshot - DAY)}"
             inputs = [quality, *self.recipes[quality].inputs, *self._users()] if not early else []
-            self._add(partition, settings, inputs, early)
+            self._add(partition, [settings, project.spillover_behaviors(name)], inputs, early)
 
     def _add_frozen(self, partition: Partition, frozen: Frozen, settings: dict[str, Any]) -> None:
-        """It no longer has inputs. Only a further step of its ramp makes it due."""
+        """It no longer has inputs. A further step of its ramp makes it due, or other events to expect a WGSR of."""
         stored = self.stored[partition]
-        grown = len(settings["ramp"]) > len(frozen.settings["ramp"])
-        self.recipes[partition] = Recipe(digest(settings), digest(stored.fingerprint, settings)) if grown else stored
+        own = digest([settings, self.project.spillover_behaviors(frozen.name)])
+        due = own != stored.settings if frozen.layout else len(settings["ramp"]) > len(frozen.settings["ramp"])
+        self.recipes[partition] = Recipe(own, digest(stored.fingerprint, own)) if due else stored
 
     def _add_results(self, name: str) -> None:
         project, experiment = self.project, self.project.experiments[name]
@@ -194,7 +198,7 @@ def current_assignment(engine: Engine, project: Project, name: str) -> Frozen:
     if freshness.is_current(partition):
         return freshness.frozen[name]
     if name in freshness.frozen:
-        raise SpilloverError(f'The ramp of "{name}" has a step that is not assigned yet. Use spillover run first.')
+        raise SpilloverError(f'"{name}" has changed in spillover.yaml since the last run. Use spillover run first.')
     if partition in freshness.waiting and freshness.stored:
         earlier = " To assign now, set its snapshot to the date of one that exists."
         raise SpilloverError(f'"{name}" has no assignment yet: {freshness.waiting[partition]}.{earlier}')

@@ -93,7 +93,7 @@ def _shown(value: Any) -> str:
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     """Between two sets of JSON values, in words. They are compared as text, since the order of arms matters."""
-    shown = {key: (_shown(value), _shown(now[key])) for key, value in before.items()}
+    shown = {key: (_shown(value), _shown(now.get(key))) for key, value in before.items()}
     return [f"{key} was {old} and is now {new}" for key, (old, new) in shown.items() if old != new]
 
 
@@ -120,3 +120,38 @@ def frozen_error(name: str, reason: str) -> SpilloverError:
 def refuse_changes(project: Project, frozen: Frozen) -> None:
     if changes := _changes(project, frozen):
         raise frozen_error(frozen.name, "; ".join(changes))
+
+
+def refuse_backdated_ramp(project: Project, frozen: Frozen, measured_through: date) -> None:
+    """Its users would count as treated on days when nobody could have served them."""
+    for step in project.experiments[frozen.name].ramp[len(frozen.settings["ramp"]) :]:
+        if step.date <= measured_through:
+            raise frozen_error(
+                frozen.name,
+                f"the ramp's new step on {step.date} is not after {measured_through}, the last day measured, so its "
+                "users were in no arm at the time",
+            )
+
+
+def under_former_name(project: Project, name: str, stored: dict[str, Frozen]) -> Frozen | None:
+    """The assignment that this experiment had before it was renamed, if any.
+
+    The seed defaults to the name, so a renamed experiment would be read out on arms that nobody was served.
+    """
+    now = settings_of(project, name)
+    alike = [
+        other
+        for other in stored.values()
+        if other.layout and other.name not in project.experiments and other.settings["start"] == now["start"]
+    ]
+    for other in alike:
+        if other.settings["seed"] == now["seed"]:
+            same = not differences(other.settings | {"ramp": now["ramp"]}, now)
+            return other if same and other.snapshot == project.snapshot_for(name) else None
+    if alike and not project.experiments[name].seed:
+        raise SpilloverError(
+            f'"{name}" was not assigned, since it starts on the same day as "{alike[0].name}", which was assigned and '
+            f"has left spillover.yaml. If it is that experiment renamed, keep its arms with "
+            f"seed: {_shown(alike[0].settings['seed'])}. If it is a new one, draw new arms with seed: {_shown(name)}."
+        )
+    return None

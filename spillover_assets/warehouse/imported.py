@@ -52,6 +52,8 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
         FROM {listed}
     """)
     _refuse_conflicts(engine, units, file.path)
+    if "entry" in table:
+        _refuse_uneven_entry(engine, units, file.path)
     columns = "$name AS experiment, user_id, cluster_id"
     engine.insert("populations", f"SELECT DISTINCT {columns} FROM {units}", name=scope.name)
     engine.insert("assignments", f"SELECT DISTINCT {columns}, design, arm, bucket, entry FROM {units}", name=scope.name)
@@ -154,3 +156,20 @@ def _refuse_conflicts(engine: Engine, units: str, label: str) -> None:
         if examples:
             shown = "; ".join(f'"{row["id"]}" has {row["one"]} and {row["other"]}' for row in examples)
             raise SpilloverError(f"{label}: {problem} ({examples[0]['total']:,} in all): {shown}. Correct the file.")
+
+
+def _refuse_uneven_entry(engine: Engine, units: str, label: str) -> None:
+    """An arm that enters sooner has more days in which to count events, and that is no effect of the feature."""
+    from spillover_assets.inference.sample_ratio import ALARM_LEVEL, entry_p_value
+
+    sql = f"SELECT design, entry, arm, count(DISTINCT unit) AS units FROM {units} GROUP BY design, entry, arm"
+    for _, counts in engine.query(sql).to_pandas().groupby("design"):
+        entered = counts.pivot_table("units", "entry", "arm", "sum", fill_value=0)
+        if entry_p_value(entered.to_numpy(np.int64)) < ALARM_LEVEL:
+            shares = entered.cumsum() / entered.sum()
+            day = (shares.max(axis=1) - shares.min(axis=1)).idxmax()
+            shown = [f"{share:.0%} of {arm}" for arm, share in shares.loc[day].items()]
+            raise SpilloverError(
+                f"{label}: the arms do not enter at the same pace, so they cannot be compared. By {day}, these had "
+                f"entered: {some(shown)}. Remove the entry column, so that everyone counts from the start."
+            )

@@ -1,10 +1,10 @@
 """Checks on what the files hold, from the survey of them."""
 
-from statistics import median
+from collections.abc import Iterator
 
-from spillover_assets.config.project import DAY, Project
+from spillover_assets.config.project import WEEK, Project
 from spillover_assets.errors import suggestion
-from spillover_assets.warehouse.arrival import BUSY_ROWS, Arrival
+from spillover_assets.warehouse.arrival import BUSY_ROWS, Arrival, usual_rows
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.scope import Finding, Scope, some
 from spillover_assets.warehouse.user_metrics import measures_of
@@ -15,8 +15,7 @@ CHECKS = {
     "behaviors": "The data has every behavior that the project file names.",
 }
 
-_LOW_VOLUME = 0.25
-"""Of the median of the week before."""
+_LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a value"}
 
 
 def rejected_rows(engine: Engine, project: Project) -> Finding:
@@ -45,16 +44,12 @@ def rejected_rows(engine: Engine, project: Project) -> Finding:
 def volume(engine: Engine, scope: Scope) -> Finding:
     arrival = Arrival(engine, scope.project)
     missing = [day for day in scope.days if arrival.why_missing(day)]
-    low = []
-    for day in scope.days:
-        usual = median(arrival.rows(day - n * DAY) for n in range(1, 8))
-        if usual >= BUSY_ROWS and arrival.rows(day) < _LOW_VOLUME * usual and day not in scope.project.quiet_days:
-            low.append(day)
+    low = {day: reason for day in scope.days if day not in missing and (reason := arrival.why_incomplete(day))}
     problems = []
     if missing:
         problems.append(f"Data is missing on {some(missing)}: {arrival.why_missing(missing[0])}.")
-    if low := sorted(set(low) - set(missing)):
-        problems.append(f"On {some(low)} there are under a quarter of the usual events. A file may be incomplete.")
+    if low:
+        problems.append(f"A file may be late or incomplete on {some(list(low))}: {low[min(low)]}.")
     figures = {"missing_days": len(missing), "low_days": len(low)}
     return Finding("volume", not problems, " ".join(problems) or CHECKS["volume"], figures)
 
@@ -63,7 +58,8 @@ def _letters(behavior: str) -> str:
     return "".join(filter(str.isalnum, behavior.casefold())) or behavior
 
 
-def behaviors(engine: Engine, project: Project) -> Finding:
+def behaviors(engine: Engine, scope: Scope) -> Finding:
+    project = scope.project
     seen = {
         row["behavior"]: row
         for row in engine.read("""
@@ -95,4 +91,28 @@ def behaviors(engine: Engine, project: Project) -> Finding:
         present = [name for name in measure.behaviors or seen if name in seen]
         if measure.type == "sum" and present and not any(seen[name]["has_values"] for name in present):
             problems.append(f"No event of {some(present)} has a value, so its sum is zero. Map the value column.")
+    summed = [name for measure in measures if measure.type == "sum" for name in measure.behaviors or seen]
+    problems += _lapses(engine, scope, {"rows": named, "with_target": social, "with_value": summed})
     return Finding("behaviors", not problems, " ".join(problems) or CHECKS["behaviors"])
+
+
+def _lapses(engine: Engine, scope: Scope, needed: dict[str, list[str]]) -> Iterator[str]:
+    """Where a log goes on without what it had the week before, as when an export renames or drops a field."""
+    counts = engine.read(
+        """
+        SELECT day, behavior, sum(rows) AS rows, sum(with_target) AS with_target, sum(with_value) AS with_value
+        FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last GROUP BY ALL
+        """,
+        first=scope.days[0] - WEEK,
+        last=scope.day,
+    )
+    found = {(row["behavior"], row["day"]): row for row in counts}
+    arrival = Arrival(engine, scope.project)
+    days = [day for day in scope.days if not arrival.why_missing(day) and day not in scope.project.quiet_days]
+    for name in dict.fromkeys(name for names in needed.values() for name in names):
+        for column in (column for column, names in needed.items() if name in names):
+            series = {day: found[name, day][column] for behavior, day in found if behavior == name}
+            lapsed = (day for day in days if not series.get(day))
+            if day := next((day for day in lapsed if usual_rows(series, day) >= BUSY_ROWS), None):
+                yield f'On {day} there is no "{name}" event{_LACKING[column]}, unlike the week before.'
+                break

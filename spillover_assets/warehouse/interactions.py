@@ -93,5 +93,5 @@ def check(engine: Engine, scope: Scope) -> list[Finding]:
     return [
         input_checks.rejected_rows(engine, scope.project),
         input_checks.volume(engine, scope),
-        input_checks.behaviors(engine, scope.project),
+        input_checks.behaviors(engine, scope),
     ]

@@ -75,7 +75,15 @@ def _replace(engine: Engine, freshness: Freshness, asked: list[Partition], repla
         if ready:
             stage_module(stage).write(engine, scope)
             _record(engine, freshness, ready)
+            if stage in DAILY_STAGES:
+                clear(engine, _stale_after(freshness, ready[-1]))
     return scope if ready else None
+
+
+def _stale_after(freshness: Freshness, written: Partition) -> list[Partition]:
+    """The tables are cumulative and their last day is the one that people read, so it must not be the older figure."""
+    later = (stored for stored in freshness.stored if stored[:2] == written[:2] and stored > written)
+    return [partition for partition in later if not freshness.is_current(partition)]
 
 
 def _require_inputs(freshness: Freshness, partitions: Sequence[Partition]) -> None:

@@ -4,6 +4,8 @@ Days are compared by content, so a file that is touched, moved or appended to ma
 """
 
 import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import date
 from functools import partial
@@ -81,6 +83,24 @@ def survey(engine: Engine, project: Project, files: list[SourceFile]) -> list[st
     return sorted({label for _, label in gone} | {file.label for file in fresh})
 
 
+@contextmanager
+def surveyed(engine: Engine, project: Project) -> Iterator[tuple[list[str], list[str]]]:
+    """Inside, the record of the files is up to date; nothing is kept. Yields the changed files, and any error.
+
+    If the files cannot be read, the record is that of the last run.
+    """
+    with ExitStack() as outer:
+        changed, problems = [], []
+        try:
+            with ExitStack() as attempt:
+                attempt.enter_context(engine.transaction(keep=False))
+                changed = survey(engine, project, source_files(project))
+                outer.push(attempt.pop_all())
+        except SpilloverError as error:
+            problems = [str(error)]
+        yield changed, problems
+
+
 def refuse_if_changed(file: SourceFile) -> None:
     if not file.path.exists() or file_stamp(file.path) != file.stamp:
         raise SpilloverError(f"{file.label} changed while it was being read. Run again once it is complete.")
@@ -95,6 +115,8 @@ def _record(timezone: str, file: SourceFile, engine: Engine) -> None:
             SELECT {key}, CASE WHEN reason IS NULL THEN day END AS day,
                 CASE WHEN reason IS NULL THEN behavior END AS behavior,
                 count(*) AS rows, count(target) AS with_target, count(value) AS with_value,
+                max(abs(value)) AS largest_value,
+                bit_or(1 << ((epoch_us(time) // 3600000000 % 24 + 24) % 24)::INTEGER) AS hours,
                 sum(hash(hash(time, source), hash(target, behavior), hash(value, event_id)))::VARCHAR AS digest
             FROM {events.relation} GROUP BY 3, 4
         """)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from spillover_assets.config.project import DAY, Project
 from spillover_assets.warehouse.clusters import clusters_of, previous_snapshot
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import Engine, Row
 from spillover_assets.warehouse.graph_edges import between_users, edges_sql
 from spillover_assets.warehouse.graphs import cluster_users, users_seen
 
@@ -22,18 +22,27 @@ class Reach(NamedTuple):
         """Among the events between clustered users."""
         return self.inside / (self.inside + self.across) if self.inside + self.across else None
 
+    @classmethod
+    def total(cls, rows: list[Row]) -> "Reach":
+        return cls(*(sum(row[field] for row in rows) for field in cls._fields))
 
-def reach(engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None) -> Reach:
-    """For the SQL `clusters` (`user_id`, `cluster_id`) and the events of these days."""
-    [row] = engine.query(f"""
-        SELECT count(CASE WHEN sender.cluster_id = receiver.cluster_id THEN 1 END) AS inside,
+
+def _by_behavior(
+    engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None
+) -> list[Row]:
+    return engine.query(f"""
+        SELECT behavior, count(CASE WHEN sender.cluster_id = receiver.cluster_id THEN 1 END) AS inside,
             count(CASE WHEN sender.cluster_id <> receiver.cluster_id THEN 1 END) AS across,
             count(CASE WHEN receiver.cluster_id IS NULL THEN 1 END) AS to_strangers
         FROM interactions JOIN ({clusters}) AS sender ON source = sender.user_id
             LEFT JOIN ({clusters}) AS receiver ON target = receiver.user_id
-        WHERE {between_users(engine, first, last, behaviors)}
+        WHERE {between_users(engine, first, last, behaviors)} GROUP BY behavior
     """).to_pylist()
-    return Reach(**row)
+
+
+def reach(engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None) -> Reach:
+    """For the SQL `clusters` (`user_id`, `cluster_id`) and the events of these days."""
+    return Reach.total(_by_behavior(engine, clusters, first, last, behaviors))
 
 
 def reach_of_previous(engine: Engine, project: Project, snapshot: date, behaviors: tuple[str, ...] | None) -> Reach:
@@ -42,18 +51,21 @@ def reach_of_previous(engine: Engine, project: Project, snapshot: date, behavior
     return reach(engine, clusters_of(engine, previous), previous, snapshot - DAY, behaviors) if previous else Reach()
 
 
-def expected_reach(engine: Engine, project: Project, snapshot: date, behaviors: tuple[str, ...] | None) -> Reach:
-    """What a snapshot's clusters can be expected to hold. The first has no previous one, so it holds out days."""
-    if previous_snapshot(project, snapshot):
-        return reach_of_previous(engine, project, snapshot, behaviors)
+def expected_reach(engine: Engine, project: Project, snapshot: date) -> list[Row]:
+    """What a snapshot's clusters can be expected to hold of each behavior, since the one that matters may change.
+
+    The first snapshot has no previous one, so it holds out days.
+    """
+    if previous := previous_snapshot(project, snapshot):
+        return _by_behavior(engine, clusters_of(engine, previous), previous, snapshot - DAY, None)
     held_out = min(7, project.graph.window_days // 2)
     if not held_out:
-        return Reach()
+        return []
     first, last = project.window(snapshot)
     seen = first, last - held_out * DAY
     engine.progress(f"Clustering without the last {held_out} days, to measure the expected WGSR on them")
     users, edges = users_seen(engine, *seen), edges_sql(engine, project.graph, *seen)
     clustered = cluster_users(engine, project.clustering, users, edges, previous=None, prefix="c")
-    found = reach(engine, f"SELECT * FROM {clustered.table}", seen[1] + DAY, last, behaviors)
+    found = _by_behavior(engine, f"SELECT * FROM {clustered.table}", seen[1] + DAY, last, None)
     engine.drop(clustered.table)
     return found

@@ -12,10 +12,12 @@ import pyarrow as pa
 
 from spillover_assets.config.metrics import Formula, Measure
 from spillover_assets.config.project import DAY, days_between
+from spillover_assets.errors import SpilloverError
 from spillover_assets.warehouse.engine import Engine
 
 EXACT = "DECIMAL(38, 12)"
 """Sums of this type do not depend on the order of their terms, and so not on the number of threads."""
+LARGEST_VALUE = 1e18
 
 Caps = Mapping[Measure, float | None]
 
@@ -29,6 +31,21 @@ def is_unbounded(measure: Measure) -> bool:
 
 def measures_of(formulas: Iterable[Formula]) -> list[Measure]:
     return list(dict.fromkeys(measure for formula in formulas for measure in formula.measures))
+
+
+def refuse_huge_values(engine: Engine, measures: Iterable[Measure], first: date, last: date) -> None:
+    """Their sums might not fit `EXACT`."""
+    for measure in (measure for measure in measures if measure.type == "sum"):
+        for row in engine.read(f"""
+            SELECT file, day, behavior, largest_value FROM bookkeeping.file_days
+            WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)} AND largest_value >= {LARGEST_VALUE}
+                AND {engine.among("behavior", measure.behaviors)}
+            ORDER BY ALL LIMIT 1
+        """):
+            raise SpilloverError(
+                f'{row["file"]}: a "{row["behavior"]}" event of {row["day"]} has a value of {row["largest_value"]:g} '
+                f"in size, but a sum metric takes values under {LARGEST_VALUE:g}. Correct it, or use a larger unit."
+            )
 
 
 def event_amount(engine: Engine, measure: Measure) -> str:
@@ -60,6 +77,8 @@ class UserMetrics:
         last: date,
         events: str = "interactions",
     ) -> None:
+        if events == "interactions":
+            refuse_huge_values(engine, measures, first, last)
         self.engine, self.members, self.measures = engine, members, measures
         self._first, self._last = first, last
         self._events = f"""

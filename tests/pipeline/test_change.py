@@ -164,3 +164,41 @@ def test_an_experiment_that_leaves_the_project_file_keeps_its_rows(finished):
     write_settings(finished, experiments={})
     run_stages(finished)
     assert tables(finished) == before
+
+
+def test_sources_that_are_merged_remove_the_repeats_between_them(tmp_path):
+    log = LOG[LOG.day <= day(2)].rename_axis("id").reset_index()
+    write_days(tmp_path / "a", log)
+    write_days(tmp_path / "b", log[::3])
+    columns = {name: name for name in ("source", "behavior", "time")} | {"event_id": "id"}
+    for paths, stored in (["a/logs", "b/logs"], 800), (["*/logs/*.csv"], 600):
+        write_settings(tmp_path, sources=[{"path": path, "columns": columns} for path in paths])
+        run_stages(tmp_path)
+        assert rows(tmp_path, "SELECT stored, repeated FROM row_accounting") == [(stored, 800 - stored)]
+
+
+def test_a_corrected_file_never_leaves_an_older_figure_as_the_latest(finished, spillover):
+    write_days(finished, LOG[LOG.day == day(17)][100:])
+    outcome = spillover("report", "trial", "-p", finished)
+    assert "out of date after 2026-03-16" in outcome.err and "Finished" not in outcome.out
+    run_stages(finished, through=day(18))
+    assert last_readout(finished) == day(18)
+
+
+def test_a_report_says_why_it_stops_and_needs_no_logs(finished, spillover):
+    log_path(finished, 16).unlink()
+    run_stages(finished)
+    assert "logs/*.csv has no rows for 2026-03-16" in spillover("report", "trial", "-p", finished).err
+    (finished / "logs").rename(finished / "moved")
+    outcome = spillover("report", "trial", "-p", finished)
+    assert outcome.code == 0 and "day 1 of 7" in outcome.out and "no file matches" in outcome.err
+
+
+def test_the_expected_wgsr_follows_the_spillover_behavior(finished, tmp_path):
+    before, edited = tables(finished), {"trial": experiment(spillover_behavior="message")}
+    write_settings(finished, experiments=edited)
+    run_stages(finished)
+    run_stages(small_project(tmp_path / "afresh", experiments=edited))
+    assert tables(finished)["expected_containment"] != before["expected_containment"]
+    assert tables(finished) == tables(tmp_path / "afresh")
+    assert run_stages(finished) == []

@@ -7,6 +7,7 @@ from tests.support.pipeline import day, experiment, rows, run_stages, small_proj
 
 FIFTH = {"control": 0.2, "treatment": 0.2}
 RAMP = [{"date": day(18), "arms": {"control": 0.4, "treatment": 0.4}}]
+SHARES = {"type": "count", "behavior": "share"}
 
 
 @pytest.mark.parametrize(
@@ -120,3 +121,41 @@ def test_an_analysis_changed_after_the_first_readout_fails_a_check_until_it_is_u
         write_settings(finished, experiments={"trial": experiment(headline=headline)})
         run_stages(finished)
         assert ('headline was "user_cupac" and is now "dim"' in spillover("status", "-p", finished).out) == warned
+
+
+@pytest.mark.parametrize(
+    ("edit", "warning"),
+    [
+        ({"metrics": {"shares": SHARES | {"winsorize": 0.9}}}, 'now "primary: count of share capped at 0.9'),
+        ({"experiments": {"trial": experiment(guardrails="shares")}}, 'now "guardrail: count of share'),
+        ({"metrics": {"shares": SHARES, "active": {"type": "penetration"}}}, None),
+    ],
+)
+def test_redefining_a_metric_changes_the_analysis_and_adding_one_does_not(finished, spillover, edit, warning):
+    write_settings(finished, **edit)
+    said = spillover("status", "-p", finished).out
+    assert warning in said if warning else "analysis_plan" not in said
+
+
+def test_a_ramp_step_on_a_day_already_measured_is_refused(tmp_path):
+    run_stages(small_project(tmp_path, experiments={"trial": experiment(arms=FIFTH)}), through=day(18))
+    before = tables(tmp_path)
+    write_settings(tmp_path, experiments={"trial": experiment(arms=FIFTH, ramp=RAMP)})
+    with pytest.raises(SpilloverError, match="new step on 2026-03-18 is not after 2026-03-18"):
+        run_stages(tmp_path)
+    assert tables(tmp_path) == before
+
+
+def test_a_renamed_experiment_is_refused_until_its_seed_says_which_arms_it_has(tmp_path):
+    def arms(name):
+        return rows(tmp_path, "SELECT user_id, arm, bucket FROM assignments WHERE experiment = ? ORDER BY 1", name)
+
+    trial = experiment(layer="feed", arms=FIFTH)
+    run_stages(small_project(tmp_path, experiments={"trial": trial}), through=day(14))
+    write_settings(tmp_path, experiments={"renamed": trial})
+    with pytest.raises(SpilloverError, match='keep its arms with seed: "trial"'):
+        run_stages(tmp_path, through=day(14))
+    experiments = {"renamed": trial | {"seed": "trial"}, "new": experiment(seed="new")}
+    write_settings(tmp_path, experiments=experiments, clustering={"max_cluster_size": 5})
+    run_stages(tmp_path, through=day(14))
+    assert arms("renamed") == arms("trial") != arms("new") != []

@@ -133,3 +133,9 @@ def test_a_user_listed_twice_with_different_attributes_is_refused(finished):
     write_settings(finished, users="users.csv")
     with pytest.raises(SpilloverError, match=r'users\.csv, line 4: user "u1" is listed more than once'):
         run_stages(finished)
+
+
+def test_an_import_whose_arms_enter_at_different_times_is_refused(finished):
+    users = (f"u{n},{['control', 'treatment'][n % 2]},{day(2 + n % 2)}\n" for n in range(40))
+    with pytest.raises(SpilloverError, match="By 2026-03-02, these had entered: 100% of control, 0% of treatment"):
+        import_file(finished, "user_id,arm,entry\n" + "".join(users))

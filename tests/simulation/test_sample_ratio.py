@@ -2,10 +2,10 @@ from collections import Counter
 
 import numpy as np
 import pytest
-from scipy.stats import binomtest
+from scipy.stats import binomtest, fisher_exact
 
 from benchmarks.sample_ratio import HALVES, draw, heavy_tailed_sizes
-from spillover_assets.inference.sample_ratio import check_sample_ratio
+from spillover_assets.inference.sample_ratio import check_sample_ratio, entry_p_value
 
 
 @pytest.mark.parametrize("shares", [HALVES, {"control": 0.95, "treatment": 0.05}, {"a": 0.1, "b": 0.1, "c": 0.02}])
@@ -43,3 +43,11 @@ def test_an_empty_arm_raises_the_alarm_however_small_the_experiment(assigned):
     result = check_sample_ratio(HALVES, assigned)
     assert not result.passed
     assert "treatment has 0 units" in result.description
+
+
+def test_the_pace_of_entry_is_fishers_test_corrected_for_dates_and_arms():
+    entered = np.array([[30, 12], [20, 38]])
+    assert entry_p_value(entered) == pytest.approx(4 * fisher_exact(entered, alternative="greater").pvalue)
+    assert entry_p_value(entered[:1]) == 1
+    fair = np.random.default_rng(0).poisson([1, 4, 2], (200, 14, 3))
+    assert np.mean([entry_p_value(draw) < 0.05 for draw in fair]) <= 0.05

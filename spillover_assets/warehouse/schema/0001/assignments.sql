@@ -42,6 +42,7 @@ CREATE TABLE expected_containment (
 
 CREATE TABLE bookkeeping.reach (
     experiment VARCHAR NOT NULL,
+    behavior VARCHAR NOT NULL,
     inside BIGINT NOT NULL,        -- Unseen events that stayed in their cluster, for expected_containment
     across BIGINT NOT NULL,
     to_strangers BIGINT NOT NULL

@@ -30,6 +30,8 @@ CREATE TABLE bookkeeping.file_days (
     rows BIGINT NOT NULL,
     with_target BIGINT NOT NULL,
     with_value BIGINT NOT NULL,
+    largest_value DOUBLE,          -- Without its sign
+    hours INTEGER,                 -- A bit for each hour of the UTC clock that has a row
     digest HUGEINT NOT NULL        -- Sum of the rows' hashes, so that neither order nor file matters
 );
 
