@@ -2,13 +2,16 @@
 
 import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from spillover_assets.cli.options import AsJson, ExperimentName, ProjectFolder
 from spillover_assets.cli.output import print_json, print_table, progress, warn
 from spillover_assets.errors import SpilloverError
+
+if TYPE_CHECKING:
+    from spillover_assets.inference.methods import Sums
 
 # Sixteen rows that are all right would otherwise raise a warning in a third of all runs.
 WARNING_STD_ERRORS = 3
@@ -47,7 +50,7 @@ def command(
     header = ["design", "metric", "arm", "method", f"{'power' if lift else 'false positives'} (95% interval)"]
     print_table([*header, "variance", "removed", "over CUPED's"], (_cells(row, rate) for row in rows), title)
     for row in rows:
-        if message := _doubt(row, runs, None if lift else alpha):
+        if message := _doubt(row, material.sums[row["design"]][row["metric"]], runs, None if lift else alpha):
             warn(f"{row['metric']}, {row['method']}, by {row['design']}: {message}")
 
 
@@ -65,9 +68,25 @@ def _cells(row: dict[str, Any], rate: str) -> list[Any]:
     ]
 
 
-def _doubt(row: dict[str, Any], runs: int, alpha: float | None) -> str | None:
+def _doubt(row: dict[str, Any], sums: "Sums", runs: int, alpha: float | None) -> str | None:
     if row["runs"] < 0.95 * runs:
-        return f"only {row['runs']:,} of {runs:,} draws gave figures. The metric is too rare, or the units too few."
+        return f"only {row['runs']:,} of {runs:,} draws gave figures. {_why_no_figures(sums)}"
     if alpha and row["false_positive_rate"] > alpha + max(WARNING_STD_ERRORS * math.sqrt(alpha / runs), 0.3 * alpha):
         return f"more false positives than {alpha:.0%}. Winsorize the metric, or use equal arms or smaller clusters."
     return None
+
+
+def _why_no_figures(sums: "Sums") -> str:
+    import numpy as np
+
+    counted = sums.denominator != 0
+    if not counted.any():
+        return "The metric's denominator is zero for everyone."
+    ratios = sums.numerator[counted] / sums.denominator[counted]
+    usual = float(np.median(ratios))
+    same = np.isclose(ratios, usual, rtol=1e-9, atol=0)
+    if len(ratios) > 1 and same.all():
+        return f"The metric is {usual:.4g} in every unit, so it has no variance. Choose one that differs between users."
+    if len(ratios) > 1 and same.mean() > 0.5:
+        return f"The metric is {usual:.4g} in {same.sum():,} of {len(same):,} units, so too few differ."
+    return f"Too few units have data ({len(ratios):,}): an arm needs two buckets of them."

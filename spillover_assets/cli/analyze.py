@@ -21,6 +21,9 @@ def command(
     covariate: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="Known before the start. Repeat it for more.")
     ] = None,
+    category: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="A covariate whose values are labels, even if numbers.")
+    ] = None,
     denominator: Annotated[str | None, typer.Option(metavar="COLUMN", help="Makes each metric a ratio.")] = None,
     buckets: Annotated[int | None, typer.Option(help="Per arm. Left out, each cluster is a bucket.")] = None,
     alpha: Annotated[float, typer.Option(help="The false-positive rate.")] = 0.05,
@@ -35,21 +38,25 @@ def command(
     """A readout from a table with one row per user."""
     import numpy as np
 
-    from spillover_assets.inference.api import analyze, is_text
+    from spillover_assets.inference.api import analyze
+    from spillover_assets.inference.columns import is_category
     from spillover_assets.sources.tables import read_table
 
-    covariates, outcomes = covariate or [], [*metric, denominator] if denominator else metric
+    categories, outcomes = category or [], [*metric, denominator] if denominator else metric
+    covariates = [*categories, *(covariate or [])]
     settings = file_format(delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet)
     with progress(f"Analysing {file}"):
         table = read_table(file, [cluster, arm, *outcomes, *covariates], file_format=settings, optional=())
         users = {name: table.ids(name, required=True).to_pandas() for name in (cluster, arm)}
         users |= {name: table.numbers(name) for name in outcomes}
-        for name in covariates:
+        users = {name: table.text(name).to_pandas().astype("category") for name in categories} | users
+        for name in (name for name in covariates if name not in users):
             try:
-                users.setdefault(name, table.numbers(name))
-            except SpilloverError:
-                if not is_text(users.setdefault(name, table.text(name).to_pandas())):
-                    raise
+                users[name] = table.numbers(name)
+            except SpilloverError as error:
+                users[name] = table.text(name).to_pandas()
+                if not is_category(users[name]):
+                    raise SpilloverError(f"{error} If its values are labels, give it as --category.") from None
         for name in outcomes:
             if len(gaps := np.flatnonzero(np.isnan(users[name]))):
                 raise SpilloverError(

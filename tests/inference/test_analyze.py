@@ -63,6 +63,49 @@ def test_a_covariate_of_text_is_an_indicator_for_each_value(spillover, tmp_path)
     assert json.loads(printed)[1]["effect"] == pytest.approx(expected)
 
 
+def test_numbers_declared_as_labels_and_bands_of_numbers_are_categories(spillover, tmp_path):
+    users = table().assign(region=np.random.default_rng(1).integers(0, 3, 80).repeat(10))
+    users["after"] += 3 * (users.region == 1)
+    teams = users.groupby(["team", "arm", "region"], as_index=False).after.mean()
+    expected = -smf.ols("after ~ arm + C(region)", teams).fit().params["arm[T.old]"]
+    bands = users.region.map({0: "<18", 1: "18-24", 2: "25+"})
+    for region in users.region.astype("category"), bands, pd.cut(users.region, 3):
+        assert read(users.assign(region=region), covariates="region").effect[1] == pytest.approx(expected)
+    users.to_csv(tmp_path / "users.csv", index=False)
+    printed = spillover("analyze", tmp_path / "users.csv", *OPTIONS, "--category", "region", "--json").out
+    assert json.loads(printed)[1]["effect"] == pytest.approx(expected)
+
+
+def with_countries(seed):
+    users = table(clusters=30, seed=seed)
+    return users.assign(country=[f"c{n}" for n in np.random.default_rng([1, seed]).integers(0, 25, len(users))])
+
+
+def test_more_covariates_than_the_buckets_can_bear_cost_the_headline_little():
+    def headlines(covariates):
+        return pd.concat(read(with_countries(seed), covariates=covariates).query("headline") for seed in range(60))
+
+    many, one = headlines(["before", "country"]), headlines("before")
+    assert ((many.effect - 0.5) ** 2).mean() < 1.5 * ((one.effect - 0.5) ** 2).mean()
+    assert ((many.ci_low < 0.5) & (many.ci_high > 0.5)).mean() >= 0.88
+
+
+def test_many_covariates_follow_neither_their_order_nor_the_size_of_the_effect():
+    users = with_countries(0)
+    rows = read(users, covariates=["before", "country"])
+    pd.testing.assert_frame_equal(read(users, covariates=["country", "before"]), rows)
+    huge = read(users.assign(after=users.after + 50 * (users.arm == "new")), covariates=["before", "country"])
+    assert list(huge.effect - 50) == pytest.approx(list(rows.effect), abs=1e-6)
+
+
+def test_matched_pairs_give_the_paired_test():
+    users = table(clusters=30).assign(pair=lambda users: (users.team // 2).astype("category"))
+    users["after"] += 5 * np.random.default_rng(1).normal(size=15).repeat(20)
+    means = users.groupby("team").after.mean().to_numpy()
+    [row] = read(users, covariates="pair").query("headline").itertuples()
+    assert row.std_error == pytest.approx(stats.sem(means[1::2] - means[::2]))
+
+
 def test_the_user_model_follows_a_curve_that_cuped_cannot():
     users = table().assign(after=lambda users: users.after + 2 * users.before.abs())
     errors = read(users, covariates="before").set_index("method").std_error
@@ -128,8 +171,18 @@ def changed(column, value):
         (changed("after", np.inf), {}, 'row 13: "inf" is not a number'),
         (changed("after", None), {}, 'Column "after", row 13: the outcome is missing'),
         (changed("before", "n/a"), {"covariates": ["before"]}, 'Column "before", row 13'),
-        (table().assign(id=[f"u{n}" for n in range(800)]), {"covariates": ["id"]}, '"id" is text with 800 values'),
+        (
+            table().assign(id=[f"u{n}" for n in range(800)]),
+            {"covariates": ["id"]},
+            '"id" is a category with 800 values',
+        ),
         (changed("team", None), {}, 'Column "team" is empty in row 13'),
+        (changed("team", " "), {}, 'Column "team" is empty in row 13'),
+        (changed("team", "1"), {}, "holds both 1 and '1'"),
+        (changed("arm", "new "), {}, "holds both 'new' and 'new '"),
+        (table(), {"seed": None}, "seed must be a whole number"),
+        (table(), {"alpha": "5%"}, "alpha is the false-positive rate"),
+        (table(), {"cluster": ["team"]}, "the name of one column"),
         (table(), {"control": "older"}, 'no arm "older". Give one of "new", "old"'),
         (table(), {"metric": "aftr"}, 'Did you mean "after"'),
         (table(), {"covariates": ["after"]}, "would remove the effect"),

@@ -207,6 +207,13 @@ def test_aa_rehearses_on_earlier_days_until_the_experiment_has_its_own(tmp_path,
     assert "no metrics" in spillover("aa", "trial", "-p", tmp_path).err
 
 
+def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
+    daily = [{"source": user, "behavior": "login", "day": day(n)} for user in USERS.user_id for n in range(1, 23)]
+    log = pd.concat([LOG, pd.DataFrame(daily).assign(time=lambda logins: pd.to_datetime(logins.day))])
+    imported(tmp_path, log, metrics={"logins": {"type": "count", "behavior": "login"}})
+    assert "is 7 in every unit" in " ".join(spillover("aa", "trial", "-p", tmp_path, "--runs", 20).err.split())
+
+
 def test_on_travian_every_method_holds_its_level_and_the_headline_beats_cuped(datasets, tmp_path, spillover):
     shutil.copy(datasets / "travian.yaml", tmp_path / "spillover.yaml")
     (tmp_path / "travian.csv.gz").symlink_to(datasets / "travian.csv.gz")
