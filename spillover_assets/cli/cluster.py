@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet, file_format
+from spillover_assets.cli.file_options import (
+    Decimal,
+    Delimiter,
+    Encoding,
+    Header,
+    Quote,
+    Sheet,
+    Table,
+    file_format,
+    name_or_position,
+    naming_flags,
+)
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
 from spillover_assets.clustering.options import ClusteringOptions, Effort, Method, resolve_cap
@@ -46,6 +57,10 @@ def command(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="For user_id and cluster_id: .csv, .tsv, .csv.gz or .parquet.")
     ] = None,
+    source: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="One end, by name or position from 1. Default: detected.")
+    ] = None,
+    target: Annotated[str | None, typer.Option(metavar="COLUMN", help="The other end.")] = None,
     weight: Annotated[
         str | None, typer.Option(metavar="COLUMN", help='By name or position, or "none". Default: a column "weight".')
     ] = None,
@@ -68,6 +83,8 @@ def command(
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    table: Table = None,
+    quote: Quote = None,
     as_json: AsJson = False,
 ) -> None:
     """Cluster an edge list, with no project."""
@@ -82,20 +99,25 @@ def command(
         inertia, seed,
     )  # fmt: skip
     _refuse_bad_targets(edges, out, plot)
-    settings = file_format(delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet)
+    settings = file_format(
+        delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table, quote=quote
+    )
+    ends = [name_or_position(end) for end in (source, target) if end]
+    if len(ends) == 1:
+        raise SpilloverError("--source and --target go together. Give both, or neither.")
     with progress(f"Reading {edges}") as say:
         earlier = None if previous is None else _read_clusters(previous)
-        users, graph = _read_graph(edges, settings, weight)
+        users, graph = _read_graph(edges, settings, weight, ends)
         options = replace(options, max_cluster_size=resolve_cap(cap, len(users)))
         start = time.perf_counter()
-        table, agreement = cluster_table(users, graph, options, earlier, say)
+        clusters, agreement = cluster_table(users, graph, options, earlier, say)
         figures: dict[str, Any] = {"users": len(users), "edges": graph.edges, "seconds": time.perf_counter() - start}
-        figures |= asdict(options) | asdict(measure(graph, table["cluster_id"].factorize()[0])) | {"out": out}
+        figures |= asdict(options) | asdict(measure(graph, clusters["cluster_id"].factorize()[0])) | {"out": out}
         figures |= {name: getattr(agreement, name, None) for name in ("stability", "adjusted_rand")}
         comparison = compare_methods(graph, options, say) if compare else None
         if out is not None:
             say(f"Writing {out}")
-            _write_clusters(table, out)
+            _write_clusters(clusters, out)
         if comparison and plot:
             _write_plot(comparison, plot)
     if options.max_cluster_size and figures["largest"] > options.max_cluster_size:
@@ -123,14 +145,17 @@ def _refuse_bad_targets(edges: Path, out: Path | None, plot: Path | None) -> Non
             raise SpilloverError(f"{target} is the edge list, and was left as it is. Choose another file to write.")
 
 
-def _read_graph(path: Path, settings: "FileFormat", weight: str | None) -> tuple["pd.Index", "Graph"]:
+def _read_graph(
+    path: Path, settings: "FileFormat", weight: str | None, ends: list[str | int]
+) -> tuple["pd.Index", "Graph"]:
     import pandas as pd
     import pyarrow as pa
 
     from spillover_assets.clustering.inputs import numbered_graph
     from spillover_assets.sources.edges import read_edges
 
-    edges = read_edges(path, settings, weight)
+    with naming_flags():
+        edges = read_edges(path, settings, weight and name_or_position(weight), ends)
     pa.default_memory_pool().release_unused()
     for note in edges.notes:
         warn(note)

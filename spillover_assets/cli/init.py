@@ -9,7 +9,20 @@ from zoneinfo import ZoneInfo, available_timezones
 
 import typer
 
-from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet, checked, file_format
+from spillover_assets.cli.file_options import (
+    Decimal,
+    Delimiter,
+    Encoding,
+    Header,
+    Quote,
+    Sheet,
+    Table,
+    checked,
+    file_format,
+    in_flags,
+    name_or_position,
+    naming_flags,
+)
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, progress, warn
 from spillover_assets.config.load import FILE_NAME
@@ -21,7 +34,7 @@ if TYPE_CHECKING:
     from spillover_assets.sources.survey import Survey
 
 _DEFAULT_BEHAVIOR = "interaction"
-_SHOWN_BEHAVIORS = 10
+_MOST_LISTED = 10
 
 
 def _column(what: str) -> Any:
@@ -35,16 +48,18 @@ def command(
     ] = None,
     timezone: Annotated[str, typer.Option(help="The zone whose midnight begins a day.")] = "UTC",
     time_format: Annotated[str | None, typer.Option(help="day_first, month_first, or a strptime pattern.")] = None,
-    table: Annotated[str | None, typer.Option(help="The table, if the log is a DuckDB file.")] = None,
     source: Annotated[str | None, _column("Who acted.")] = None,
     target: Annotated[str | None, _column("Whom they acted on.")] = None,
     behavior: Annotated[str | None, _column("What they did.")] = None,
     time: Annotated[str | None, _column("When.")] = None,
+    value: Annotated[str | None, _column("A number to sum in metrics.")] = None,
     delimiter: Delimiter = None,
     header: Header = None,
     encoding: Encoding = None,
     decimal: Decimal = None,
     sheet: Sheet = None,
+    table: Table = None,
+    quote: Quote = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a project file, guessed from a log if one is given."""
@@ -66,29 +81,31 @@ def command(
         return
 
     settings = file_format(
-        delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table
+        delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table, quote=quote
     )
-    given = {"source": source, "target": target, "behavior": behavior, "time": time}
-    columns = {role: int(name) if name.isdecimal() else name for role, name in given.items() if name}
-    guessed, found = _study(log, folder, settings, columns, timezone, time_format)
+    given = {"source": source, "target": target, "behavior": behavior, "time": time, "value": value}
+    columns = {role: name_or_position(name) for role, name in given.items() if name}
+    guessed, found, unused = _study(log, folder, settings, columns, timezone, time_format)
     calendar = fit_calendar(found.days)
     _write(path, project_text(guessed, timezone, calendar, found))
-    _warn_of_gaps(found, calendar)
+    _warn_of_gaps(found, calendar, timezone, time_format)
     if as_json:
         figures = {"events": found.days.total(), "rejected": found.rejected, "behaviors": dict(found.behaviors)}
-        print_json({"project_file": path, "columns": guessed.mapping, **figures, **vars(calendar)})
+        print_json({"project_file": path, "columns": guessed.mapping, "unused": unused, **figures, **vars(calendar)})
     else:
-        print("\n".join(_guesses(log, guessed, found, calendar, timezone)))
+        print("\n".join(_guesses(log, guessed, unused, found, calendar, timezone)))
         print(f"Wrote {path}. Check it, then: {_run_command(folder)}")
 
 
 def _study(
     log: str, folder: Path, settings: FileFormat, given: dict[str, str | int], timezone: str, time_format: str | None
-) -> tuple[Source, "Survey"]:
+) -> tuple[Source, "Survey", list[str | int]]:
+    """The source, what it holds, and the columns that it leaves unused."""
+    from spillover_assets.sources.candidates import is_frame_index
     from spillover_assets.sources.edges import notes_on_ends
     from spillover_assets.sources.files import list_files
-    from spillover_assets.sources.formats import open_records
     from spillover_assets.sources.guess import guess_columns
+    from spillover_assets.sources.log import Log
     from spillover_assets.sources.survey import survey
 
     files = {file: os.path.relpath(file) for file in list_files(Path.cwd(), checked(Source, path=log))}
@@ -97,26 +114,26 @@ def _study(
     if len(files) == 1 and Path(log).is_file():
         files = dict.fromkeys(files, log)
     largest = max(files, key=lambda file: file.stat().st_size)
-    try:
-        with progress("Guessing the columns") as say:
-            columns = guess_columns(largest, settings, given, files[largest])
-            source = checked(
-                Source,
-                **settings.model_dump(),
-                path=_as_seen_from(folder, log),
-                columns=columns,
-                behavior=None if "behavior" in columns else _DEFAULT_BEHAVIOR,
-                time_format=time_format,
-            )
-            found = survey(files, source, timezone, say)
-    except SpilloverError as error:
-        in_options = (
-            str(error).replace(f" for this source in {FILE_NAME}", "").replace("et time_format", "et --time-format")
+    with naming_flags(), progress("Guessing the columns") as say:
+        columns = guess_columns(largest, settings, given, files[largest])
+        source = checked(
+            Source,
+            **settings.model_dump(),
+            path=_as_seen_from(folder, log),
+            columns=columns,
+            behavior=None if "behavior" in columns else _DEFAULT_BEHAVIOR,
+            time_format=time_format,
         )
-        raise SpilloverError(in_options) from None
-    for note in notes_on_ends(open_records(largest, settings, list(given.values()), files[largest])):
+        found = survey(files, source, timezone, say)
+    opened = Log(largest, source, timezone, files[largest])
+    for note in notes_on_ends(opened.records):
         warn(note)
-    return source, found
+    unused = [
+        name or index + 1
+        for index, name in enumerate(opened.records.names)
+        if index not in opened.positions.values() and not is_frame_index(opened.records, index)
+    ]
+    return source, found, unused
 
 
 def _as_seen_from(folder: Path, log: str) -> str:
@@ -139,15 +156,24 @@ def _run_command(folder: Path) -> str:
     return "spillover run" if folder == Path() else f"spillover run -p {shlex.quote(str(folder))}"
 
 
-def _guesses(log: str, source: Source, found: "Survey", calendar: "Calendar", timezone: str) -> list[str]:
-    guesses = {
-        role: f"column {column}" if isinstance(column, int) else f'column "{column}"'
-        for role, column in source.columns.model_dump(exclude_none=True).items()
-    }
+def _listed(items: list[str]) -> str:
+    more = len(items) - _MOST_LISTED
+    return ", ".join(items[:_MOST_LISTED]) + (f" and {more:,} more" if more > 0 else "")
+
+
+def _shown(column: str | int) -> str:
+    return f"column {column}" if isinstance(column, int) else f'column "{column}"'
+
+
+def _guesses(
+    log: str, source: Source, unused: list[str | int], found: "Survey", calendar: "Calendar", timezone: str
+) -> list[str]:
+    guesses = {role: _shown(column) for role, column in source.columns.model_dump(exclude_none=True).items()}
     guesses.setdefault("behavior", f'no column, so every event is called "{source.behavior}"')
-    counts = [f"{name} ({count:,})" for name, count in found.behaviors.most_common(_SHOWN_BEHAVIORS)]
-    more = len(found.behaviors) - len(counts)
-    guesses["behaviors"] = ", ".join(counts) + (f" and {more:,} more" if more else "")
+    if unused:
+        cure = "" if source.columns.value else " (to sum one in a metric, add it to columns as value, or give --value)"
+        guesses["unused"] = _listed(list(map(_shown, unused))) + cure
+    guesses["behaviors"] = _listed([f"{name} ({count:,})" for name, count in found.behaviors.most_common()])
     guesses["days"] = f"{calendar.start} to {calendar.end} in {timezone} (change with --timezone)"
     guesses["window"] = f"{calendar.window_days} day{'s' * (calendar.window_days > 1)}"
     if calendar.experiment:
@@ -158,12 +184,14 @@ def _guesses(log: str, source: Source, found: "Survey", calendar: "Calendar", ti
     ]
 
 
-def _warn_of_gaps(found: "Survey", calendar: "Calendar") -> None:
+def _warn_of_gaps(found: "Survey", calendar: "Calendar", timezone: str, time_format: str | None) -> None:
+    from spillover_assets.sources.starter import has_small_times, left_out
+
     if found.rejected:
-        warn(f"{found.rejected:,} of the rows cannot be read. The first is {found.first_rejection}.")
-    if strays := sum(count for day, count in found.days.items() if not calendar.start <= day <= calendar.end):
-        warn(f"{strays:,} of the events are dated years from the rest, and fall outside start and end.")
-    if calendar.start.year == 1970:
+        warn(in_flags(f"{found.rejected:,} of the rows cannot be read. The first is {found.first_rejection}."))
+    for cause, count in left_out(found.days, timezone).items():
+        warn(f"{count:,} of the events are dated {cause}, and fall outside start and end.")
+    if time_format is None and has_small_times(found.days):
         warn("The times are small numbers, taken as seconds from 1970-01-01. If they are not, set --time-format.")
     if not found.social.total():
         warn(

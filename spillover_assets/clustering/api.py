@@ -1,13 +1,14 @@
 """Clustering for notebooks: a table, a networkx graph or a matrix in, a table out."""
 
 from collections.abc import Callable
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from spillover_assets.clustering.graph import Graph
-from spillover_assets.clustering.inputs import as_graph, previous_labels
+from spillover_assets.clustering.inputs import as_graph, as_number, previous_labels
 from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.options import ClusteringOptions, Effort, Method, resolve_cap
 from spillover_assets.clustering.stability import Agreement, compare
@@ -60,9 +61,11 @@ def cluster_table(
 
 def _continued_ids(matches: np.ndarray, names: pd.Index) -> np.ndarray:
     """Each cluster's id: that of the previous cluster which it continues, or a number that none of them had."""
-    numbered = names.dtype.kind in "iu"
-    numbers = names if numbered else [int(name) for name in map(str, names) if name.isdecimal()]
-    fresh = int(max(numbers, default=-1)) + np.cumsum(matches < 0)
-    ids = fresh if numbered else fresh.astype(str).astype(object)
+    taken = {as_number(str(name)) for name in names}  # "7.0" and "7" are one id to whoever reads them back from a CSV
+    start = max((int(name) for name in map(str, names) if name.isdecimal()), default=-1) + 1
+    fresh = list(islice((number for number in count(start) if number not in taken), int((matches < 0).sum())))
+    numbered = names.dtype == np.int64
+    ids = np.empty(len(matches), np.int64 if numbered else object)
+    ids[matches < 0] = fresh if numbered else list(map(str, fresh))
     ids[matches >= 0] = names[matches[matches >= 0]]
     return ids

@@ -1,6 +1,10 @@
 """What users hand to `cluster`, as a graph over numbered users."""
 
+import re
 import sys
+from collections.abc import Iterable
+from contextlib import suppress
+from numbers import Number
 from typing import Any
 
 import numpy as np
@@ -9,6 +13,12 @@ from scipy import sparse
 
 from spillover_assets.clustering.graph import Array, Graph, bad_weight, first_bad_weight
 from spillover_assets.errors import SpilloverError
+
+_END_NAMES = (
+    "source target, src dst, src tgt, from to, sender receiver, sender recipient, follower followee, caller callee, "
+    "user friend, 1 2, a b, u v, i j, s t"
+)
+_LARGEST_NUMBERED_ID = 2**63 - 2**32  # leaves room for new clusters
 
 
 def as_graph(edges: Any) -> tuple[pd.Index, Graph]:
@@ -45,14 +55,34 @@ def previous_labels(previous: pd.DataFrame, users: pd.Index) -> tuple[Array, pd.
     known = pd.Index(previous["user_id"], tupleize_cols=False)
     if known.has_duplicates:
         raise SpilloverError(f"The previous clusters list user {known[known.duplicated()][0]} twice. Keep one row.")
-    labels, names = pd.factorize(previous["cluster_id"], sort=True)
+    labels, names = _cluster_ids(previous["cluster_id"])
     rows = known.get_indexer(users)
     if len(known) and len(users) and (rows < 0).all():
         raise SpilloverError(
             f"The previous clusters share no user with the graph: they have ids such as {known.tolist()[0]!r}, "
             f"and it has {users.tolist()[0]!r}. Give both the same kind of id, or leave the previous clusters out."
         )
+    _refuse_twins([*users[rows < 0], *known[~known.isin(users)]], "the graph and the previous clusters")
     return np.r_[labels, -1][rows], names
+
+
+def _cluster_ids(column: pd.Series) -> tuple[Array, pd.Index]:
+    """Whole numbers, whatever type holds them, as int64; anything else as text."""
+    codes, found = pd.factorize(column)
+    ids = [int(name) if isinstance(name, float | np.floating) and name.is_integer() else name for name in found]
+    if all(isinstance(name, int | np.integer) and abs(int(name)) < _LARGEST_NUMBERED_ID for name in ids):
+        places, names = pd.factorize(pd.Index(ids, dtype=np.int64), sort=True)
+    else:
+        places, names = pd.factorize(pd.Index(list(map(str, ids)), dtype=object), sort=True)
+    return np.r_[places, -1][codes], names
+
+
+def as_number(text: str) -> int | float | None:
+    """The number that a reader of CSV would make of it."""
+    for kind in int, float:
+        with suppress(ValueError):
+            return None if "_" in text else kind(text)
+    return None
 
 
 def _from_table(table: pd.DataFrame) -> tuple[pd.Index, Graph]:
@@ -63,6 +93,7 @@ def _from_table(table: pd.DataFrame) -> tuple[pd.Index, Graph]:
         raise SpilloverError(
             f"The edge table has the columns {list(table.columns)}. Its first two must be the ends of each edge."
         )
+    _refuse_other_layouts(table)
     a, b = table.iloc[:, 0], table.iloc[:, 1]
     missing = (a.isna() | b.isna()).to_numpy()
     if missing.any():
@@ -73,6 +104,45 @@ def _from_table(table: pd.DataFrame) -> tuple[pd.Index, Graph]:
         )
     users, first, second = _number_users(a, b)
     return users, _build(users, first, second, table.iloc[:, names.index("weight")] if "weight" in names else None)
+
+
+def _refuse_other_layouts(table: pd.DataFrame) -> None:
+    """Tables whose first two columns are plainly not the ends."""
+    if _is_adjacency(table):
+        raise SpilloverError(
+            "The table has the same labels for its rows and columns, as an adjacency matrix does. "
+            "Give networkx.from_pandas_adjacency(table), or a table with one row for each edge."
+        )
+    first = list(table.columns[:2])
+    if _named_ends(first):
+        return
+    dated = [name for name, kind in table.dtypes.items() if kind.kind == "M"]
+    if named := _named_ends([name for name in table.columns if name not in dated]):
+        weight = [name for name in table.columns if str(name).strip().casefold() == "weight"]
+        cure = f"Give edges[{named + weight}], or rename {named} if they are not the ends."
+    elif named := _named_ends(table.index.names):
+        cure = f"To use {named} from its index, give edges.reset_index()."
+    elif sum(name in dated for name in first) == 1 or (first[0] in ("index", "Unnamed: 0") and table.shape[1] > 2):
+        cure = "One of them holds times or row labels: put the ends first."
+    else:
+        return
+    raise SpilloverError(f"The edge table's first two columns, {first}, would be the ends of each edge. {cure}")
+
+
+def _is_adjacency(table: pd.DataFrame) -> bool:
+    """Two or three edges in as many unnamed columns are square too."""
+    size = len(table)
+    if size != table.shape[1] or set(map(str, table.index)) != set(map(str, table.columns)):
+        return False
+    return size > 3 or set(table.columns) != set(range(size)) or (size == 3 and table.equals(table.T))
+
+
+def _named_ends(columns: Iterable[Any]) -> list[Any]:
+    """The two with names such as source and target, FromNodeId and ToNodeId, or user_a and user_b."""
+    plain = {re.sub(r"[\W_]", "", name.casefold()): name for name in reversed([*columns]) if isinstance(name, str)}
+    stems = {re.sub(r"^(user|node|id)(?=[12ab]$)|(?<=..)(user|node)?(id)?$", "", key): plain[key] for key in plain}
+    pairs = [pair.split() for pair in _END_NAMES.split(", ")]
+    return next(([stems[one], stems[other]] for one, other in pairs if one in stems and other in stems), [])
 
 
 def _number_users(a: pd.Series, b: pd.Series) -> tuple[pd.Index, Array, Array]:
@@ -88,12 +158,12 @@ def _number_users(a: pd.Series, b: pd.Series) -> tuple[pd.Index, Array, Array]:
                 ends = numbers[ends[0]], numbers[ends[1]]
             return pd.Index(np.flatnonzero(seen).astype(a.dtype)), *ends
     (first, first_ids), (second, second_ids) = _distinct(a), _distinct(b)
-    if pd.api.types.is_numeric_dtype(first_ids) != pd.api.types.is_numeric_dtype(second_ids):
-        _refuse_mixed_ids(first_ids, second_ids)
     if first_ids.dtype != second_ids.dtype:
         # A common numeric type could round large ids.
         first_ids, second_ids = first_ids.astype(object), second_ids.astype(object)
     users = _sorted(first_ids.append(second_ids).unique())
+    if users.inferred_type.startswith("mixed"):
+        _refuse_twins(users.tolist(), "the edge table")
     return (
         users,
         users.get_indexer(first_ids).astype(np.int32)[first],
@@ -108,14 +178,14 @@ def _distinct(column: pd.Series) -> tuple[Array, pd.Index]:
     return codes.astype(np.int32), ids.infer_objects()
 
 
-def _refuse_mixed_ids(first: pd.Index, second: pd.Index) -> None:
-    numbers, others = (first, second) if pd.api.types.is_numeric_dtype(first) else (second, first)
-    twins = numbers.astype(str).intersection(others)
-    if len(twins):
-        raise SpilloverError(
-            f"User {twins[0]} is a number in one column of the edge table and text in the other. "
-            "Give both columns the same type."
-        )
+def _refuse_twins(users: list[Any], place: str) -> None:
+    numbers = {user for user in users if isinstance(user, Number)}
+    for user in users if numbers else ():
+        if isinstance(user, str) and as_number(user) in numbers:
+            raise SpilloverError(
+                f"User {user} is both a number and text ({user!r}) in {place}, and would count as two users. "
+                "Give all ids the same type."
+            )
 
 
 def _sorted(users: pd.Index) -> pd.Index:

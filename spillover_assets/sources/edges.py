@@ -1,6 +1,7 @@
 """Edge lists: the first two columns are the ends, and a weight is optional."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,12 +12,14 @@ from numpy.typing import NDArray
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.candidates import is_frame_index
 from spillover_assets.sources.delimited import Delimited
+from spillover_assets.sources.ends import end_columns
 from spillover_assets.sources.formats import open_records
 from spillover_assets.sources.ids import IdColumn, as_text
 from spillover_assets.sources.numbers import NumberColumn
-from spillover_assets.sources.records import Batch, Records, add_fault, fold
-from spillover_assets.sources.vocabulary import WHOLE_NAME, likeness
+from spillover_assets.sources.records import Batch, Records, add_fault
+from spillover_assets.sources.spellings import compact_pattern
 
 _SMALLEST_UNIX_TIME = 1e8
 _ROWS_THAT_SHOW_ORDER = 100
@@ -34,32 +37,48 @@ class EdgeList:
 
 
 def read_edges(
-    path: Path, file_format: FileFormat | None = None, weight: str | int | None = None, label: str | None = None
+    path: Path,
+    file_format: FileFormat | None = None,
+    weight: str | int | None = None,
+    ends: Sequence[str | int] = (),
 ) -> EdgeList:
-    """`weight` is a column's name or position, or "none". A malformed row is an error."""
+    """`weight` and the two `ends` are columns' names or positions; `weight` may be "none". A bad row is an error."""
     settings = file_format or FileFormat()
-    is_unweighted = str(weight).lower() == "none" and weight is not None
-    records = open_records(path, settings, [] if weight is None or is_unweighted else [weight], label or str(path))
+    given = [*ends] if weight is None or str(weight).lower() == "none" else [*ends, weight]
+    records = open_records(path, settings, given, str(path))
     if len(records.names) < 2:
         cause = "rows have one field, and an edge needs two. Set delimiter" if records.names else "the file is empty"
         raise SpilloverError(f"{records.label}: {cause}.")
-    ends = _end_columns(records)
     notes = notes_on_ends(records)
-    position = None if weight is None or is_unweighted else records.position(weight)
-    if weight is None:
-        position = _weight_column(records, ends, settings.decimal, notes)
+    positions = ([] if ends else end_columns(records, notes)) + [records.position(column) for column in given]
+    if len(set(positions)) < len(positions):
+        raise SpilloverError(
+            f"{records.label}: column {max(positions, key=positions.count) + 1} has two roles. "
+            "Give --source, --target and --weight a column each."
+        )
+    if weight is None and (found := _weight_column(records, positions, settings.decimal, notes)) is not None:
+        positions.append(found)
+    edges = _read(records, positions, settings.decimal, notes)
+    if weight is None and not records.has_header and _weights_matter(edges):
+        notes.append(
+            f"{records.label}: column {positions[2] + 1} is taken as the weight, and the rows of a pair add up. "
+            "With --weight none, each pair counts once."
+        )
+    return edges
 
+
+def _read(records: Records, positions: list[int], decimal: str | None, notes: list[str]) -> EdgeList:
     readers = [IdColumn(name, records.label) for name in ("first end", "second end")]
-    numbers = NumberColumn(records, settings.decimal)
+    numbers = NumberColumn(records, decimal)
     ids: list[pa.Array] = []
     weights = []
-    for batch in records.batches(ends if position is None else [*ends, position]):
+    for batch in records.batches(positions):
         faults = batch.faults
         for reader, column in zip(readers, batch.columns, strict=False):
             end, faults = reader.read(column, faults)
             faults = add_fault(faults, end.is_null(), "an end of the edge is empty")
             ids.append(end)
-        if position is not None:
+        if len(positions) > 2:
             values, faults = _read_weights(numbers, batch, ids[-2:], faults, records.label)
             weights.append(values)
         records.refuse_faults(Batch([], batch.lines, faults))
@@ -106,61 +125,46 @@ def _highest(ends: list[pa.Array]) -> int:
     return int(pc.max(pa.chunked_array(ends)).as_py())
 
 
-def _end_columns(records: Records) -> list[int]:
-    """Columns named source and target, or else the first two, unless their names say that they are not users."""
-    names = [fold(name) for name in records.names]
-    if "source" in names and "target" in names:
-        return [names.index("source"), names.index("target")]
-    skipped = ("", "unnamed:0", "weight") if records.has_header else ()
-    others = [index for index, name in enumerate(names) if name not in skipped]
-    if len(others) < 2 and "weight" in names[:2]:
-        raise SpilloverError(f"{records.label}: there is one column besides the weight, and an edge needs two.")
-    if any(_is_no_end(records.names[index]) for index in others[:2]):
-        sources, targets = (
-            [index for index in others if likeness(records.names[index], role) > WHOLE_NAME]
-            for role in ("source", "target")
-        )
-        if sources and targets and sources[0] != targets[0]:
-            return [sources[0], targets[0]]
-    return others[:2] if len(others) > 1 else [0, 1]
-
-
-def _is_no_end(name: str) -> bool:
-    is_key = fold(name) in ("id", "edgeid", "index")
-    roles = ("time", "behavior", "value", "event_id") if len(name) > 1 else ()  # t is as often the target
-    return is_key or any(likeness(name, role) > WHOLE_NAME for role in roles)
-
-
 def notes_on_ends(records: Records) -> list[str]:
-    comments = records.layout.comments if isinstance(records, Delimited) else []
-    if any(re.match(r"%\s*bip\b", comment) for comment in comments):
-        return [f"{records.label} calls itself bipartite. The same id in both columns is taken as the same user."]
-    return []
+    if not isinstance(records, Delimited):
+        return []
+    layout, notes = records.layout, []
+    if any(re.match(r"%\s*bip\b", comment) for comment in layout.comments):
+        notes.append(f"{records.label} calls itself bipartite. The same id in both columns is taken as the same user.")
+    first = [row.cells for row in layout.first_rows[:1] if row.line == 0 and layout.dialect.delimiter == ","]
+    if len(records.names) > 2 and first == [[str(number) for number in range(len(records.names))]]:
+        notes.append(f"{records.label}: line 1 is taken as data. Give --header if it only numbers the columns.")
+    return notes
 
 
 def _weight_column(records: Records, ends: list[int], decimal: str | None, notes: list[str]) -> int | None:
-    """Published lists with no header keep weights, times or signs in their third column."""
+    """Published lists with no header keep weights, times or signs in the column after the ends."""
+    cure = "Each pair counts once, unless --weight names a column."
     if records.has_header:
         named = records.find("weight")
-        unused = [name for index, name in enumerate(records.names) if name and index not in ends]
+        others = [index for index in range(len(records.names)) if index not in ends]
+        unused = [records.names[index] for index in others if not is_frame_index(records, index)]
         if named is None and unused:
-            notes.append(f"{records.label}: no column is named weight, so {', '.join(unused[:5])} went unused.")
+            notes.append(f"{records.label}: no column is named weight, so {', '.join(unused[:5])} went unused. {cure}")
         return None if named in ends else named
-    if len(records.names) == 2:
-        return None
-    batch = next(records.batches([2]), None)
-    if batch is not None and pc.equal(batch.columns[0], "{'weight':").true_count:  # as networkx writes it
-        return 3
+    position = max(ends) + 1
+    batch = next(records.batches([position]), None) if position < len(records.names) else None
     if batch is None or as_text(batch.columns[0], records.label).null_count == len(batch):
         return None
     values = NumberColumn(records, decimal).read(batch.columns[0], batch.lines)[0].drop_null().to_numpy()
-    instead = _not_weights(values, len(batch))
+    instead = "dates" if compact_pattern(batch.columns[0][:200].to_pylist()) else _not_weights(values, len(batch))
     if instead:
-        notes.append(f"{records.label}: column 3 holds {instead}, so each row counts 1. Set weight to choose a column.")
-        return None
-    if (values != 1).any():
-        notes.append(f'{records.label}: column 3 is taken as the weight. Set weight to "none" if it is not.')
-    return 2
+        notes.append(f"{records.label}: column {position + 1} holds {instead}, not weights. {cure}")
+    return None if instead else position
+
+
+def _weights_matter(edges: EdgeList) -> bool:
+    """Weights of 1 change the graph only where a pair comes again, in either direction."""
+    if edges.weights is None or (edges.weights != 1).any():
+        return edges.weights is not None
+    pairs = np.minimum(edges.first, edges.second).astype(np.int64) << 32 | np.maximum(edges.first, edges.second)
+    pairs.sort()
+    return bool((pairs[1:] == pairs[:-1]).any())
 
 
 def _not_weights(values: NDArray[np.float64], rows: int) -> str | None:
@@ -178,7 +182,7 @@ def _read_weights(
     numbers: NumberColumn, batch: Batch, ends: list[pa.Array], faults: pa.Array, label: str
 ) -> tuple[NDArray, pa.Array]:
     column = batch.columns[2]
-    values = numbers.read(pc.ascii_rtrim(column, ",}") if column.type == pa.string() else column, batch.lines)[0]
+    values = numbers.read(column, batch.lines)[0]
     wrong = pc.less(values, 0).fill_null(True)
     if wrong.true_count:
         cells = as_text(column, label).fill_null("")

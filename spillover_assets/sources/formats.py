@@ -9,6 +9,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.columnar import Database, Parquet
 from spillover_assets.sources.delimited import Delimited
 from spillover_assets.sources.json_lines import JsonLines
+from spillover_assets.sources.networkx_lists import NetworkxList, networkx_delimiter
 from spillover_assets.sources.records import Records
 from spillover_assets.sources.text import text_blocks
 from spillover_assets.sources.workbook import is_workbook, open_sheet
@@ -88,6 +89,8 @@ def _open_text(path: Path, settings: FileFormat, wanted: Sequence[str], label: s
             )
     if settings.format == "jsonl" or (settings.format is None and _is_json(start)):
         return JsonLines(blocks, start, wanted, label)
+    if settings.format is None and (delimiter := networkx_delimiter(start)):
+        return NetworkxList(blocks, start, delimiter, label)
     table = Delimited(blocks, start, settings, wanted, label)
     if not table.names and not is_whole:
         raise SpilloverError(f"{label}: the first {len(start) >> 20} MiB hold no rows. Remove what is above the table.")

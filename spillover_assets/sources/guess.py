@@ -2,8 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
-from functools import cached_property
 from itertools import pairwise
 from pathlib import Path
 
@@ -11,55 +9,25 @@ import pyarrow as pa
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources import spellings
+from spillover_assets.sources.candidates import Candidate, candidates, is_frame_index, is_row_number
 from spillover_assets.sources.formats import open_records
-from spillover_assets.sources.ids import as_text
 from spillover_assets.sources.log import hive_partitions
 from spillover_assets.sources.records import Records
-from spillover_assets.sources.vocabulary import NAMES, WHOLE_NAME, likeness
+from spillover_assets.sources.vocabulary import NAMES, WHOLE_NAME
 
-_SAMPLE_ROWS = 2000
 _FEW_BEHAVIORS = 20
-
-
-@dataclass(frozen=True, eq=False)
-class Candidate:
-    key: str | int  # as the project file would give it
-    cells: list[str]  # those that are not empty
-    is_varied: bool = False  # whether most of the first rows differ
-
-    def likeness(self, role: str) -> float:
-        return likeness(self.key, role) if isinstance(self.key, str) else 0
-
-    def mostly(self, pattern: str) -> bool:
-        return sum(bool(re.fullmatch(pattern, cell)) for cell in self.cells) > 0.8 * len(self.cells)
-
-    @cached_property
-    def numbers(self) -> list[float]:
-        found = [float(cell) for cell in self.cells if re.fullmatch(spellings.NUMBER, cell)]
-        return found if len(found) > 0.8 * len(self.cells) else []
-
-    @cached_property
-    def is_rising(self) -> bool:
-        return len(set(self.numbers)) > 2 and all(before <= after for before, after in pairwise(self.numbers))
-
-    def overlap(self, other: "Candidate") -> float:
-        """The share of the two columns' values that both have."""
-        ours, theirs = set(self.cells), set(other.cells)
-        return len(ours & theirs) / max(1, len(ours | theirs))
-
-    @cached_property
-    def holds_dates(self) -> bool:
-        first = self.cells[:200]
-        return sum(spellings.pattern_of(cell, "") is not None for cell in first) > 0.5 * len(first)
+_DECADE = 10 * 365 * 86_400
 
 
 def guess_columns(file: Path, settings: FileFormat, given: Mapping[str, str | int], label: str) -> dict[str, str | int]:
     """The column for each role that the file seems to have, with those `given` taken as they are."""
     records = open_records(file, settings, list(given.values()), label)
-    partitions = {name: Candidate(name, [text or ""]) for name, text in hive_partitions(file).items()}
+    partitions = {name: Candidate(name, pa.array([text or ""])) for name, text in hive_partitions(file).items()}
     columns = _sample(records) + [column for name, column in partitions.items() if records.find(name) is None]
     chosen = {role: partitions.get(str(column)) or columns[records.position(column)] for role, column in given.items()}
+    labels = [columns[index] for index in range(len(records.names)) if is_frame_index(records, index)]
+    columns = [column for column in columns if column not in labels]
+    is_numbered = is_row_number(columns) and not _timeliness(columns[0]) and not columns[0].likeness("event_id")
     choosers = {
         "time": _time,
         "event_id": _event_id,
@@ -69,7 +37,8 @@ def guess_columns(file: Path, settings: FileFormat, given: Mapping[str, str | in
         "value": _value,
     }
     for role, choose in choosers.items():
-        if role not in chosen and (found := choose([one for one in columns if one not in chosen.values()], chosen)):
+        free = [column for column in columns[is_numbered:] if column not in chosen.values()]
+        if role not in chosen and (found := choose(free, chosen)):
             chosen[role] = found
     for role in "time", "source":
         if role not in chosen:
@@ -82,25 +51,13 @@ def guess_columns(file: Path, settings: FileFormat, given: Mapping[str, str | in
 
 
 def _sample(records: Records) -> list[Candidate]:
-    label = records.label
-    batch = next(records.batches(range(len(records.names))), None) if records.names else None
+    positions = range(len(records.names))
+    batch = next(records.batches(positions), None) if records.names else None
     if batch is None:
-        raise SpilloverError(f"{label}: the file has no rows to guess from.")
+        raise SpilloverError(f"{records.label}: the file has no rows to guess from.")
     if not batch.faults.null_count:
         records.refuse_faults(batch)
-    columns = []
-    for index, (name, column) in enumerate(zip(records.names, batch.columns, strict=True)):
-        sound = column.filter(batch.faults.is_null())
-        first = _cells(sound[:_SAMPLE_ROWS], label)
-        spread = _cells(sound[:: len(sound) // _SAMPLE_ROWS + 1], label)  # a sorted log starts unlike the rest
-        is_frame_index = records.has_header and name in ("", "Unnamed: 0", "__index_level_0__")
-        key = name if name and records.names.count(name) == 1 else index + 1
-        columns.append(Candidate(key, [] if is_frame_index else spread, len(set(first)) * 2 > len(first)))
-    return columns
-
-
-def _cells(column: pa.Array, label: str) -> list[str]:
-    return [] if pa.types.is_nested(column.type) else as_text(column, label).drop_null().to_pylist()
+    return candidates(records, positions, batch)
 
 
 def _best_named(columns: list[Candidate], role: str, above: float = 0) -> Candidate | None:
@@ -109,13 +66,20 @@ def _best_named(columns: list[Candidate], role: str, above: float = 0) -> Candid
 
 
 def _time(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
-    best = max(columns, key=_timeliness, default=None)
+    users = _numbered_users(columns)
+    best = max((one for one in columns if one.likeness("time") or one not in users), key=_timeliness, default=None)
     return best if best and _timeliness(best) > 0 else _leading_clock(columns)
+
+
+def _numbered_users(columns: list[Candidate]) -> tuple[Candidate, ...]:
+    """Ids may be the size of times, but the two columns of users have values in common. So may a start and an end."""
+    pairs = [(one, other) for one, other in pairwise(columns) if one.numbers and one.pairs_with(other, 0.3)]
+    return pairs[0] if len(pairs) == 1 else ()
 
 
 def _leading_clock(columns: list[Candidate]) -> Candidate | None:
     """Contact logs are "seconds user user". In an edge list that is sorted, the first column holds users too."""
-    if len(columns) < 3 or columns[0].key != 1 or not columns[0].is_rising:
+    if len(columns) < 3 or isinstance(columns[0].key, str) or not columns[0].is_rising:
         return None
     clock, source, target = columns[:3]
     return clock if source.overlap(target) > 2 * clock.overlap(source) and len(set(target.cells)) > 5 else None
@@ -127,9 +91,7 @@ def _timeliness(column: Candidate) -> float:
     numbers = sorted(filter(None, column.numbers))  # 0 often stands for an unknown time
     if not numbers:
         return 0
-    middle = numbers[len(numbers) // 2]
-    is_unix = any(3e8 < middle / 1000**power < 4.1e9 for power in range(4))
-    is_rising, spans_days = column.is_rising, numbers[-1] > 86_400
+    is_unix, is_rising, spans_days = column.is_unix, column.is_rising, numbers[-1] > 86_400
     if column.likeness("time") > (0 if is_unix or spans_days else WHOLE_NAME):
         return 1 + column.likeness("time") + is_unix * 2 + spans_days * 2
     if isinstance(column.key, str):
@@ -137,7 +99,8 @@ def _timeliness(column: Candidate) -> float:
     # With no header, the usual order is two ids, perhaps a weight, and the time.
     is_late = column.key > 2
     if is_unix:
-        return 4 + is_late + is_rising / 2 + column.key / 100
+        is_scattered = _DECADE < numbers[len(numbers) * 3 // 4] - numbers[len(numbers) // 4] < numbers[-1] < 1e10
+        return 4 + is_late + is_rising / 2 - is_scattered * 2 + column.key / 100
     return (is_late and (is_rising or spans_days)) * (1 + column.key / 100)
 
 
@@ -152,7 +115,7 @@ def _could_be_users(columns: list[Candidate]) -> list[Candidate]:
         for column in columns
         if column.cells
         and not column.holds_dates
-        and not column.mostly(r"(?!\d{1,3},\d{3}$)-?\d+[.,]\d*[1-9]\d*|\d\d?:\d\d.*")
+        and not column.is_measure
         and max(column.likeness(role) for role in ("behavior", "value", "event_id")) <= WHOLE_NAME
     ]
 
@@ -160,7 +123,7 @@ def _could_be_users(columns: list[Candidate]) -> list[Candidate]:
 def _source(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
     users = [column for column in _could_be_users(columns) if column.likeness("target") <= column.likeness("source")]
     # In product analytics, "source" is as often "web" or "ios" as it is the sender.
-    varied = [column for column in users if not _is_category(column)] or users
+    varied = [column for column in users if not column.is_category] or users
     unkeyed = [column for column in varied if str(column.key).lower() != "id"] or varied
     return _best_named(varied, "source") or next(iter(unkeyed), None)
 
@@ -173,15 +136,10 @@ def _target(columns: list[Candidate], chosen: Mapping[str, Candidate]) -> Candid
     sources = set(chosen["source"].cells)
     sharing = [column for column in users if sources & set(column.cells)]
     if isinstance(chosen["source"].key, int):
-        return named or next(iter([column for column in users if not _is_category(column)] + sharing), None)
+        return named or next(iter([column for column in users if not column.is_category] + sharing), None)
     # Small numbers overlap by chance, so beside a plain user_id only a name will do.
     is_lone_user = chosen["source"].numbers and re.fullmatch(r"(?i)user.?(id)?", str(chosen["source"].key))
     return named or (None if is_lone_user else next((one for one in sharing if str(one.key).lower() != "id"), None))
-
-
-def _is_category(column: Candidate) -> bool:
-    kinds = len(set(column.cells))
-    return 0 < kinds <= min(5, len(column.cells) / 20) and (not column.mostly(r".*\d.*") or column.mostly("[01]"))
 
 
 def _behavior(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:

@@ -50,6 +50,9 @@ def find_layout(block: bytes, settings: FileFormat, wanted: Sequence[str]) -> La
         return Layout(dialect, [""] * usual_width(data), False, data[0].line, comments, data)
 
     width = usual_width(rows)
+    if settings.header is None and _numbers_columns(rows):
+        names = [""] * width if rows[0].cells[0] else ["Unnamed: 0", *[""] * (width - 1)]
+        return Layout(dialect, names, False, _line_after(rows[0]), comments, rows[1:])
     header = None if settings.header is False else _find_header(rows, width, wanted, bool(settings.header))
     if header is not None:
         data = [row for row in rows if row.line > header.line]
@@ -62,6 +65,16 @@ def find_layout(block: bytes, settings: FileFormat, wanted: Sequence[str]) -> La
     leading = [text for line, text in sorted(sample.comments.items()) if line < data[0].line]
     names = _commented_header(leading, dialect, width, wanted)
     return Layout(dialect, names or [""] * width, bool(names), data[0].line, comments, data)
+
+
+def _numbers_columns(rows: list[Row]) -> bool:
+    """Whether the first row is pandas' ",0,1" for columns with no names. With no index, "0,1" may be an edge."""
+    cells = rows[0].cells
+    numbers = [str(number) for number in range(len(cells))]
+    if len(cells) > 2 and cells == ["", *numbers[:-1]]:
+        return True
+    below = [cell for row in rows[1:] for cell in row.cells[:2]]
+    return len(cells) > 1 and cells == numbers and len(below) > 2 and not any(map(FIGURE.fullmatch, below))
 
 
 def _is_data(row: Row, width: int) -> bool:

@@ -34,6 +34,7 @@ class Calendar:
 def fit_calendar(days: Counter[date]) -> Calendar:
     """The experiment starts on the snapshot that has most events both before and after it."""
     start, end = _span(days)
+    start = min(day for day in days if day >= max(start, end - MAX_YEARS * 365 * DAY))
     length = (end - start).days + 1
     window = max(1, min(_LONGEST_WINDOW, length // 14 * 7 or length // 2))
     duration = min(_LONGEST_EXPERIMENT, length - window)
@@ -60,7 +61,26 @@ def _span(days: Counter[date]) -> tuple[date, date]:
             start = after
         elif after - before > _STRAY_GAP and total - seen <= _STRAY_SHARE * total:
             end = min(end, before)
-    return next(day for day in dated if day >= max(start, end - MAX_YEARS * 365 * DAY)), end
+    return start, end
+
+
+def left_out(days: Counter[date], timezone: str) -> Counter[str]:
+    """How many events the calendar leaves out, by when they are dated."""
+    (first, last), start = _span(days), fit_calendar(days).start
+    causes: Counter[str] = Counter()
+    for day, count in sorted(days.items()):
+        if first - _STRAY_GAP <= day < first:
+            causes[f"before {FIRST_DAY} in {timezone}, the first day that a project can have"] += count
+        elif not first <= day <= last:
+            causes["years from the rest"] += count
+        elif day < start:
+            causes[f"more than {MAX_YEARS} years before the last, longer than a project can be"] += count
+    return causes
+
+
+def has_small_times(days: Counter[date]) -> bool:
+    """Whether the log counts from its own beginning, which then reads as 1970."""
+    return _span(days)[0].year == FIRST_DAY.year
 
 
 def project_text(source: Source, timezone: str, calendar: Calendar, found: Survey) -> str:

@@ -9,7 +9,7 @@ NAMES = {
     "payee seller friend peer other partner counterpart userb user2 node2 id2 nodeb v j",
     "behavior": "behavior behaviour eventtype eventname action interaction kind type activity event verb relation",
     "time": "time timestamp eventtime datetime ts createdat created occurredat sentat started epoch unixtime when date "
-    "day dt t",
+    "snapshot day dt t",
     "value": "value amount duration seconds minutes revenue price quantity weight",
     "event_id": "eventid eventuuid deliveryid dedupeid idempotencykey",
 }

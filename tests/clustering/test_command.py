@@ -36,6 +36,16 @@ def test_ids_and_weights_survive_each_format(spillover, tmp_path, name):
     assert groups(table) == {frozenset(["007", 'x,"y']), frozenset(["7", "né"])}
 
 
+def test_the_ends_can_be_given_and_a_readers_message_names_flags(spillover, tmp_path):
+    path, out = tmp_path / "edges.csv", tmp_path / "out.csv"
+    path.write_text("room,host,guest\nx,ann,bo\nx,cy,dee\n")
+    spillover("cluster", path, "--source", "host", "--target", 3, "--out", out)
+    assert groups(pd.read_csv(out)) == {frozenset(["ann", "bo"]), frozenset(["cy", "dee"])}
+    assert "go together" in spillover("cluster", path, "--source", "host").err
+    path.write_text("ann+bo\ncy+dee\n")
+    assert "--delimiter" in spillover("cluster", path).err
+
+
 def test_a_run_continues_the_previous_file_in_place(spillover, edges):
     out = edges.with_name("clusters.csv")
     before = pd.DataFrame({"user_id": range(300), "cluster_id": [100 - user // 25 for user in range(300)]})

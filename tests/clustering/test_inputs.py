@@ -49,6 +49,19 @@ def test_an_empty_graph_gives_an_empty_table(empty):
     assert (list(table.columns), len(table)) == (["user_id", "cluster_id"], 0)
 
 
+@pytest.mark.parametrize("kind", ["int32", "float64", "category", "Int64", "str"])
+def test_previous_ids_of_any_type_continue_and_new_ones_differ_from_them(kind):
+    previous = pd.DataFrame({"user_id": [1, 2, 3, 4], "cluster_id": pd.Series([0, 0, 1, 1]).astype(kind)})
+    table = cluster(nx.Graph([(1, 2), (3, 4), (5, 6)]), 2, previous=previous)
+    assert list(table.cluster_id.astype(int)) == [0, 0, 1, 1, 2, 2]
+
+
+def test_previous_users_written_as_text_are_not_taken_for_strangers():
+    previous = pd.DataFrame({"user_id": [1, "2"], "cluster_id": [0, 0]})
+    with pytest.raises(SpilloverError, match="User 2 is both a number and text"):
+        cluster(nx.Graph([(1, 2)]), previous=previous)
+
+
 def test_weights_of_a_pair_add_up_and_zero_is_no_edge():
     edges = pd.DataFrame({"a": list("xyyzw"), "b": list("yxzyz"), "Weight": [2, 2, 3, 0, 0]})
     assert groups(cluster(edges, 2)) == {frozenset("xy"), frozenset("z"), frozenset("w")}
@@ -86,7 +99,12 @@ def test_a_bad_weight_names_its_edge(weight):
         ("edges.csv", "Cannot cluster a value of type str"),
         (pd.DataFrame({"a": [1]}), "first two must be the ends"),
         (pd.DataFrame({"a": [1, 2], "b": [2, None]}), "Row 1 .* lacks an end"),
-        (pd.DataFrame({"a": [1], "b": ["1"]}), "a number in one column"),
+        (pd.DataFrame({"a": [1], "b": ["1"]}), "both a number and text"),
+        (pd.DataFrame({"a": [1, "1"], "b": [2, 3]}), "both a number and text"),
+        (EDGES.reset_index(), r"Give edges\[\['source', 'target'\]\]"),
+        (EDGES.set_axis(["x", "y"], axis=1).reset_index(), "put the ends first"),
+        (EDGES.assign(likes=1, shares=2).set_index(["source", "target"]), r"edges.reset_index\(\)"),
+        (nx.to_pandas_adjacency(NETWORK), "adjacency matrix"),
         (sparse.csr_array((2, 3)), "must be square"),
     ],
 )

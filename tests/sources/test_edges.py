@@ -4,6 +4,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
@@ -40,12 +42,13 @@ GRAPH = nx.Graph([(1, 2, {"weight": 0.5}), (2, 3, {"weight": 4})])
         "1 2 1700000000\n2 3 1700000005\n",
         "1,2,-4,1700000000\n2,3,9,1700000005\n",
         FRAME.to_csv(),
+        FRAME.set_axis([0, 1], axis=1).to_csv(),
         FRAME.to_parquet(),
         FRAME.to_json(orient="records", lines=True),
         saved(lambda file: np.savetxt(file, FRAME.to_numpy())),
         saved(lambda file: nx.write_edgelist(nx.path_graph([1, 2, 3]), file)),
     ],
-    ids=range(16),
+    ids=range(17),
 )
 def test_unweighted_lists_read_as_published(write, content):
     edges = read_edges(write(content))
@@ -74,6 +77,52 @@ def test_a_guess_about_the_third_column_is_said_and_can_be_overruled(write):
     assert read_edges(path, weight="none").weights is None
     assert read_edges(path, weight=4).weights.tolist() == [7, 8]
     assert "holds times" in read_edges(write("1 2 1700000000\n")).notes[0]
+
+
+@pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
+def test_a_networkx_list_with_several_attributes_has_the_weights_that_networkx_sees(write, delimiter):
+    graph = nx.Graph([(1, 2, {"kind": "a, b", "weight": np.float64(0.5)}), (2, 3, {"n": 7}), (3, 4, {"weight": 4})])
+    edges = read_edges(write(saved(lambda file: nx.write_edgelist(graph, file, delimiter=delimiter))))
+    found = [(*pair, weight) for pair, weight in zip(pairs(edges), edges.weights, strict=True)]
+    assert found == [(str(a), str(b), weight) for a, b, weight in graph.edges(data="weight", default=1)]
+
+
+FRIENDS = [(str(a), str(b)) for a, b in nx.gnm_random_graph(40, 200, seed=1).edges]
+
+
+@pytest.mark.parametrize("row", ["{t} {a} {b}", "{n}00 {a} {b} 1A 2B", "{n},{a},{b}", "2026-01-05,{a},{b}"])
+def test_a_leading_time_or_row_number_is_not_an_end(write, row):
+    lines = [row.format(n=n, t=1_700_000_000 + n, a=a, b=b) + "\n" for n, (a, b) in enumerate(FRIENDS)]
+    edges = read_edges(write("".join(lines)))
+    assert pairs(edges) == FRIENDS
+    assert "column 2 and column 3 are taken as the ends" in edges.notes[0]
+
+
+@given(st.sampled_from(["tree", "scale-free", "path", "bipartite"]), st.integers(3, 300), st.integers(0, 99))
+def test_a_sorted_list_with_small_weights_keeps_its_first_two_columns(tmp_path_factory, kind, size, seed):
+    graph = {
+        "tree": lambda: nx.barabasi_albert_graph(size, 1, seed),
+        "scale-free": lambda: nx.barabasi_albert_graph(size + 3, 3, seed),
+        "path": lambda: nx.path_graph(size),
+        "bipartite": lambda: nx.bipartite.gnmk_random_graph(size, size, 2 * size, seed),
+    }[kind]()
+    expected = [(str(a), str(b)) for a, b in sorted(graph.edges)]
+    weights = np.random.default_rng(seed).integers(1, 10, len(expected))
+    path = tmp_path_factory.mktemp("edges") / "edges.txt"
+    path.write_text("".join(f"{a} {b} {weight}\n" for (a, b), weight in zip(expected, weights, strict=True)))
+    assert pairs(read_edges(path)) == expected
+
+
+def test_ends_can_be_named(write):
+    path = write("a,b,c,weight\n1,2,3,5\n")
+    assert pairs(read_edges(path, ends=["c", 1])) == [("3", "1")]
+    with pytest.raises(SpilloverError, match="column 1 has two roles"):
+        read_edges(path, ends=["a", 1])
+
+
+def test_weights_of_one_are_mentioned_only_where_a_pair_repeats(write):
+    assert read_edges(write("1 2 1\n2 3 1\n")).notes == []
+    assert "rows of a pair add up" in read_edges(write("1 2 1\n2 1 1\n")).notes[0]
 
 
 @pytest.mark.parametrize(
@@ -120,6 +169,8 @@ def test_users_are_numbered_alike_in_every_block(write, tiny_blocks):
         ("target,weight\n1,2\n", "one column besides the weight"),
         ("[1, 2]\n[2, 3]\n", "lists in brackets"),
         ("c a graph\np edge 3 1\ne 1 2\n", "DIMACS"),
+        (nx.to_pandas_adjacency(nx.path_graph(5), dtype=int).to_csv(), "adjacency matrix"),
+        ("0 1 0 1\n1 0 1 0\n0 1 0 1\n1 0 1 0\n", "adjacency matrix"),
         ("1\n2\n", "an edge needs two"),
         ("1,2\n3,\n", "line 2: an end of the edge is empty"),
         ("1 2\n3 4\n5\n", "line 3: the row has 1 field"),
@@ -142,4 +193,4 @@ def test_a_bad_edge_is_named(write, content, message):
 )
 def test_public_graphs_have_their_published_counts(datasets, name, users, rows):
     edges = read_edges(datasets / name)
-    assert (len(edges.users), len(edges.first)) == (users, rows)
+    assert (len(edges.users), len(edges.first), edges.notes) == (users, rows, [])

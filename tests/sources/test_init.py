@@ -41,6 +41,9 @@ def log(header, row, count=60):
             {"source": "from", "target": "to", "time": "ts", "value": "price"},
         ),
         ("", "17000000{a:02} 17000000{b:02} {t}.5", {"source": 1, "target": 2, "time": 3}),
+        ("", "17000000{a:02} 17000000{b:02} {n}000", {"source": 1, "target": 2, "time": 3}),
+        ("", "{n},10{a:02},10{b:02},{t}", {"source": 2, "target": 3, "time": 4}),
+        (",0,1,2\n", "{n},{a},{b},{t}", {"source": 2, "target": 3, "time": 4}),
         ("", "{a} {b} {n}000", {"source": 1, "target": 2, "time": 3}),
         ("", '"{day} 10:00:00" {a} {b} 1', {"source": 2, "target": 3, "time": 1}),
         (
@@ -103,6 +106,13 @@ def test_init_says_what_it_guessed_and_writes_a_project_that_fits(spillover, tmp
     assert (project.start, project.end, project.graph.window_days) == (date(2026, 1, 5), date(2026, 2, 3), 14)
     assert (project.sources[0].path, project.sources[0].sparse) == ("../log.txt", False)
     assert project.experiments["example"].start == project.first_snapshot
+
+
+def test_init_names_the_columns_that_it_leaves_unused_and_can_take_one_as_the_value(spillover, write, tmp_path):
+    path = write(log("from,to,time,coins\n", "{a},{b},{t},{n}"))
+    assert json.loads(spillover("init", tmp_path / "a", "--from", path, "--json").out)["unused"] == ["coins"]
+    assert "unused" not in spillover("init", tmp_path / "b", "--from", path, "--value", "coins").out.split()
+    assert load_project(tmp_path / "b").sources[0].mapping["value"] == "coins"
 
 
 def test_any_text_survives_the_project_file(spillover, write, tmp_path):
