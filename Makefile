@@ -1,12 +1,13 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOCAL_TESTS := --ignore tests/spark --ignore tests/install
 
 # uv is much quicker. pip is the fallback, for a machine whose package settings only pip knows.
 install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '$(1)' \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt -e '$(1)'
 
-.PHONY: demo ui test test-spark test-install lint bench-setup pins
+.PHONY: demo ui test test-slow test-spark test-install lint bench-setup pins
 
 demo: $(VENV)/.has-core
 	$(BIN)/spillover demo
@@ -14,9 +15,12 @@ demo: $(VENV)/.has-core
 ui: $(VENV)/.has-core
 	$(BIN)/spillover ui
 
-# The third worker mostly waits for Dagster's daemon, which advances a backfill only twice a minute.
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n 3 --dist loadfile --no-loadscope-reorder --ignore tests/spark --ignore tests/install
+	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow' $(LOCAL_TESTS)
+
+# The third worker mostly waits for Dagster's daemon, which advances a backfill only twice a minute.
+test-slow: $(VENV)/.has-dev
+	$(BIN)/pytest -n 3 --dist worksteal -m slow $(LOCAL_TESTS)
 
 test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
 	$(BIN)/pytest tests/spark

@@ -4,6 +4,7 @@ from datetime import datetime, time
 from zoneinfo import ZoneInfo
 
 import dagster as dg
+import pytest
 
 from spillover_assets.assets.home import dagster_home
 from spillover_assets.assets.schedules import project_definitions
@@ -30,6 +31,7 @@ def tick(defs, instance, morning):
     return {(event.asset_key.to_user_string(), event.partition) for event in events}
 
 
+@pytest.mark.slow
 def test_ticks_carry_each_day_to_the_readouts_across_a_snapshot_and_past_an_end(tmp_path):
     log = small_log(days=17)
     folder = small_project(tmp_path / "daily", log[log.day <= day(12)], **SETTINGS)

@@ -2,6 +2,7 @@
 
 import sys
 
+import pytest
 from playwright.sync_api import expect
 
 from tests.support.pipeline import day, experiment, run_stages, small_project, tables
@@ -16,6 +17,7 @@ def finished_backfills(address):
     return [status for status in found if status != "REQUESTED"]
 
 
+@pytest.mark.slow
 def test_a_backfill_from_the_lineage_page_succeeds_and_shows_partitions_and_checks(tmp_path, browser):
     folder = small_project(tmp_path / "ui", **SETTINGS)
     page = browser.new_page(viewport={"width": 1600, "height": 900})

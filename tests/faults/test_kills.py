@@ -8,6 +8,8 @@ import pytest
 from tests.support.pipeline import day, run_stages, short_project, small_log, tables, write_days
 from tests.support.processes import Run, kill_at
 
+pytestmark = pytest.mark.slow
+
 POINTS = {"warehouse": 12, "dagster": 4}
 
 

@@ -14,6 +14,7 @@ from tests.support.pipeline import SHORT, day, log_path, rows, run_stages, small
 from tests.support.processes import Run, fill_disk_at
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [50_000, 700_000, 1_500_000])
 def test_a_full_disk_is_named_and_the_next_run_completes(fresh, finished_original, spillover, size):
     run = Run(fresh, fill_disk_at, size).finish()
