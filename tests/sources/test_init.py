@@ -1,5 +1,8 @@
 import gzip
 import json
+import os
+import subprocess
+import sys
 from collections import Counter
 from datetime import UTC, date, datetime, timedelta
 
@@ -181,3 +184,13 @@ def test_the_example_starts_on_a_snapshot_and_ends_within_the_log(offsets):
     assert since_first_snapshot >= 0
     assert since_first_snapshot % 7 == 0
     assert first <= last <= calendar.end
+
+
+def test_a_name_that_the_terminal_cannot_show_is_escaped_there_and_stored_whole(tmp_path):
+    path = tmp_path / "log.csv"
+    path.write_text(log("source,target,time,behavior\n", "{a},{b},{t},消息"), encoding="utf-8")
+    command = [sys.executable, "-m", "spillover_assets", "init", tmp_path / "project", "--from", path]
+    done = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"})
+    assert done.returncode == 0, done.stderr
+    assert rb"\u6d88\u606f" in done.stdout
+    assert list(load_project(tmp_path / "project").graph.weights) == ["消息"]
