@@ -14,8 +14,8 @@ from spillover_assets.assignment.assign import assign
 from spillover_assets.assignment.layout import lay_out
 from spillover_assets.inference.estimate import Estimate, compare, linearise
 from spillover_assets.inference.interference import Interference, compare_designs
-from spillover_assets.simulation.history import SHARE, TrueEffect, make_history, outcomes, true_effects
-from spillover_assets.simulation.society import make_society
+from spillover_assets.studies.demo.history import SHARE, TrueEffect, make_history, outcomes, true_effects
+from spillover_assets.studies.demo.society import make_society
 
 BUCKETS = 30
 TREATED = np.arange(2 * BUCKETS) >= BUCKETS

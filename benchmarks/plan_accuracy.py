@@ -17,11 +17,11 @@ from spillover_assets.assets.runner import catch_up
 from spillover_assets.config.load import load_project
 from spillover_assets.config.project import DAY
 from spillover_assets.inference.rerandomise import rerandomise
-from spillover_assets.planning.plan import Request
+from spillover_assets.stages.assignments.frozen import members
+from spillover_assets.studies.plan.plan import Request
+from spillover_assets.studies.plan.planner import make_plan
+from spillover_assets.studies.unit_sums import unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.covariates_units import unit_sums
-from spillover_assets.warehouse.frozen import members
-from spillover_assets.warehouse.planning import make_plan
 
 RUNS = 1000
 STAGES = "interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments"

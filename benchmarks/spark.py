@@ -23,8 +23,8 @@ from spillover_assets.clustering.graph import Graph
 from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.quality import measure
 from spillover_assets.config.load import load_project
+from spillover_assets.stages.snapshots.graphs import cluster_users
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.graphs import cluster_users
 from tests.spark.application import application, executors
 from tests.spark.servers import RedisServer
 

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from spillover_assets.simulation.history import BEHAVIORS, NOBODY, make_history
-from spillover_assets.simulation.society import make_society
+from spillover_assets.studies.demo.history import BEHAVIORS, NOBODY, make_history
+from spillover_assets.studies.demo.society import make_society
 
 USERS, DAYS_BEFORE, DAYS = 3000, 21, 28
 START = pd.Timestamp("2026-03-02")

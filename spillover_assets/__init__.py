@@ -7,11 +7,11 @@ from spillover_assets.errors import SpilloverError
 
 if TYPE_CHECKING:
     from spillover_assets.clustering.api import cluster
-    from spillover_assets.inference.api import analyze
+    from spillover_assets.inference.user_level.analyze import analyze
 
 __all__ = ["SpilloverError", "analyze", "cluster"]
 
-_HOMES = {"analyze": "spillover_assets.inference.api", "cluster": "spillover_assets.clustering.api"}
+_HOMES = {"analyze": "spillover_assets.inference.user_level.analyze", "cluster": "spillover_assets.clustering.api"}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,6 +1,6 @@
 """Errors that the user can fix."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 
 
@@ -13,3 +13,9 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in known}
     nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
     return f' Did you mean "{by_folded[nearest[0]]}"?' if nearest else ""
+
+
+def first_few(items: Sequence[object], most: int = 5) -> str:
+    """A list for a message, cut short if it is long: "a, b, c and 4 more"."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(map(str, items[:most])) + more

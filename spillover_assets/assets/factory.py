@@ -10,15 +10,15 @@ from typing import Any
 import dagster as dg
 
 from spillover_assets.assets.home import note_failure
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.materialise import SNAPSHOT_STAGES, Written, materialise, stage_module
+from spillover_assets.pipeline.scope import Blocked, Finding, Scope
 from spillover_assets.report.facts import Facts
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, Progress
 from spillover_assets.warehouse.migrations import documented_columns
 from spillover_assets.warehouse.publish import publish_results
-from spillover_assets.warehouse.scope import Blocked, Finding, Scope
-from spillover_assets.warehouse.stages import SNAPSHOT_STAGES, Written, materialise, stage_module
 
 RUNNER_TAG = "spillover/runner"
 """On the runs that `catch_up` starts."""
@@ -32,13 +32,13 @@ _SECONDS_BETWEEN_LOGS = 2.0
 Metadata = dict[str, Any]
 
 
-def asset_key(project: Project, stage: str, name: str = "") -> dg.AssetKey:
+def asset_key(project: ProjectFile, stage: str, name: str = "") -> dg.AssetKey:
     return dg.AssetKey([project.slug(name), stage] if name else stage)
 
 
 @dataclass(frozen=True)
 class AssetFactory:
-    project: Project
+    project: ProjectFile
     progress: Progress | None = None
     """Where progress goes instead of the run's log."""
 
@@ -121,7 +121,9 @@ def _table_metadata(table: str) -> dict[str, Any]:
     return {"dagster/table_name": table, "dagster/column_schema": dg.TableSchema(columns)}
 
 
-def _plots(engine: Engine, project: Project, stage: str, name: str, written: Written) -> dict[date | None, Metadata]:
+def _plots(
+    engine: Engine, project: ProjectFile, stage: str, name: str, written: Written
+) -> dict[date | None, Metadata]:
     """For the last partition with rows: the daily tables are cumulative, so its plots show the others too."""
     filled = [day for day, rows in written.rows.items() if rows]
     if stage not in _PLOTTED_STAGES or not filled:
@@ -143,7 +145,9 @@ def _describe(context: dg.AssetExecutionContext, written: Written, plots: dict[d
         context.log.warning(f"{len(written.waiting)} partitions were left empty: {reason}.")
 
 
-def _check_results(project: Project, statements: dict[str, str], findings: list[Finding]) -> list[dg.AssetCheckResult]:
+def _check_results(
+    project: ProjectFile, statements: dict[str, str], findings: list[Finding]
+) -> list[dg.AssetCheckResult]:
     # Over several snapshots, the last failure stands for all.
     found = {finding.check: finding for finding in sorted(findings, key=lambda finding: not finding.passed)}
     return [

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.files import replacing
 from spillover_assets.warehouse.digests import digest
 
@@ -20,7 +20,7 @@ nux:
 """
 
 
-def dagster_home(project: Project) -> Path:
+def dagster_home(project: ProjectFile) -> Path:
     """Made if it is not there."""
     settings = project.folder / "dagster_home" / "dagster.yaml"
     if not settings.exists():
@@ -29,12 +29,12 @@ def dagster_home(project: Project) -> Path:
     return settings.parent
 
 
-def _failure_path(project: Project, stage: str, name: str) -> Path:
+def _failure_path(project: ProjectFile, stage: str, name: str) -> Path:
     # Not in the warehouse, which may be the very thing that failed.
     return project.folder / "dagster_home" / "failures" / f"{stage}-{digest(name)}.txt"
 
 
-def note_failure(project: Project, stage: str, name: str, message: str | None) -> None:
+def note_failure(project: ProjectFile, stage: str, name: str, message: str | None) -> None:
     """None when the stage has succeeded."""
     path = _failure_path(project, stage, name)
     if message is None:
@@ -44,6 +44,6 @@ def note_failure(project: Project, stage: str, name: str, message: str | None) -
         draft.write_text(message, encoding="utf-8")
 
 
-def last_failure(project: Project, stage: str, name: str) -> str | None:
+def last_failure(project: ProjectFile, stage: str, name: str) -> str | None:
     path = _failure_path(project, stage, name)
     return path.read_text(encoding="utf-8") if path.exists() else None

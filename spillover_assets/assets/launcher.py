@@ -9,9 +9,9 @@ import dagster as dg
 from spillover_assets.assets.factory import REPLACE_TAG, RUNNER_TAG, asset_key
 from spillover_assets.assets.graph import project_assets
 from spillover_assets.assets.home import dagster_home
-from spillover_assets.assets.steps import Step
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.steps import Step
 from spillover_assets.warehouse.engine import Progress
 
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
@@ -19,7 +19,7 @@ _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
 
 @dataclass(frozen=True)
 class Launcher:
-    project: Project
+    project: ProjectFile
     instance: dg.DagsterInstance
     assets: list[dg.AssetsDefinition]
 
@@ -48,7 +48,7 @@ class Launcher:
 
 
 @contextmanager
-def launching(project: Project, instance: dg.DagsterInstance | None, progress: Progress) -> Iterator[Launcher]:
+def launching(project: ProjectFile, instance: dg.DagsterInstance | None, progress: Progress) -> Iterator[Launcher]:
     """Only while holding the runner's lock: any run of the runner's that is still open is then dead."""
     home = instance or dg.DagsterInstance.from_config(str(dagster_home(project)))
     try:

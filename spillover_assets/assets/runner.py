@@ -5,16 +5,16 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import TYPE_CHECKING
 
-from spillover_assets.assets.steps import Step, plan_steps
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.freshness import Freshness, Partition
+from spillover_assets.pipeline.materialise import STAGES, clear
+from spillover_assets.pipeline.steps import Step, plan_steps
+from spillover_assets.pipeline.survey import source_files, survey
+from spillover_assets.stages.events.checks import rejected_rows
 from spillover_assets.warehouse.connection import faults_explained, open_warehouse, queued
 from spillover_assets.warehouse.engine import Engine, Progress, silent
-from spillover_assets.warehouse.freshness import Freshness, Partition
-from spillover_assets.warehouse.input_checks import rejected_rows
 from spillover_assets.warehouse.publish import is_published, publish_results
-from spillover_assets.warehouse.stages import STAGES, clear
-from spillover_assets.warehouse.survey import source_files, survey
 
 if TYPE_CHECKING:
     from dagster import DagsterInstance
@@ -35,7 +35,7 @@ class Outcome:
 
 
 def catch_up(
-    project: Project,
+    project: ProjectFile,
     through: date | None = None,
     progress: Progress = silent,
     replace: Collection[str] = (),

@@ -10,13 +10,13 @@ import dagster as dg
 
 from spillover_assets.assets.graph import project_assets
 from spillover_assets.assets.runner import Done, catch_up
-from spillover_assets.config.project import DAY, WEEK, Project
+from spillover_assets.config.project import DAY, WEEK, ProjectFile
 from spillover_assets.errors import SpilloverError
 
 THROUGH_TAG = "spillover/through"
 
 
-def daily_schedule(project: Project) -> dg.ScheduleDefinition:
+def daily_schedule(project: ProjectFile) -> dg.ScheduleDefinition:
     @dg.op
     def materialise_what_is_due(context: dg.OpExecutionContext) -> None:
         def log(done: Done) -> None:
@@ -56,7 +56,7 @@ def daily_schedule(project: Project) -> dg.ScheduleDefinition:
     return daily
 
 
-def project_definitions(project: Project) -> dg.Definitions:
+def project_definitions(project: ProjectFile) -> dg.Definitions:
     schedule = daily_schedule(project)
     return dg.Definitions(
         assets=project_assets(project), jobs=[schedule.job], schedules=[schedule], executor=dg.in_process_executor

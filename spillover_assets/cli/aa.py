@@ -27,8 +27,8 @@ def command(
 ) -> None:
     """Re-randomise the real data: the false-positive rate and variance of each method."""
     from spillover_assets.config.load import load_project
+    from spillover_assets.studies.aa import deal_again, gather
     from spillover_assets.warehouse.connection import open_warehouse
-    from spillover_assets.warehouse.readouts_aa import deal_again, gather
 
     if not -1 < lift <= 100:
         raise SpilloverError(f"--lift is a share of the outcome, above -1 and at most 100, not {lift}.")

@@ -38,8 +38,8 @@ def command(
     """A readout from a table with one row per user."""
     import numpy as np
 
-    from spillover_assets.inference.api import analyze
-    from spillover_assets.inference.columns import is_category
+    from spillover_assets.inference.user_level.analyze import analyze
+    from spillover_assets.inference.user_level.columns import is_category
     from spillover_assets.sources.tables import read_table
 
     categories, outcomes = category or [], [*metric, denominator] if denominator else metric

@@ -11,7 +11,7 @@ from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
 
 if TYPE_CHECKING:
-    from spillover_assets.simulation.demo import Demo
+    from spillover_assets.studies.demo.project import Demo
     from spillover_assets.warehouse.engine import Progress
 
 USERS = 20_000
@@ -40,7 +40,7 @@ def make_demo(folder: Path, say: "Progress", users: int = USERS, seed: int = 0) 
     from spillover_assets.assets.runner import catch_up
     from spillover_assets.config.load import load_project
     from spillover_assets.config.project import DAY
-    from spillover_assets.simulation.demo import LAUNCH, start_demo
+    from spillover_assets.studies.demo.project import LAUNCH, start_demo
     from spillover_assets.warehouse.connection import open_warehouse
 
     demo = start_demo(folder, users, seed)
@@ -58,7 +58,7 @@ def make_demo(folder: Path, say: "Progress", users: int = USERS, seed: int = 0) 
 
 def _results(demo: "Demo") -> dict[str, Any]:
     from spillover_assets.config.load import load_project
-    from spillover_assets.simulation.demo import END, EXPERIMENT, LAUNCH
+    from spillover_assets.studies.demo.project import END, EXPERIMENT, LAUNCH
     from spillover_assets.warehouse.connection import open_warehouse
     from spillover_assets.warehouse.publish import report_path
 

@@ -12,7 +12,7 @@ from spillover_assets.cli.output import progress, warn
 from spillover_assets.errors import SpilloverError
 
 if TYPE_CHECKING:
-    from spillover_assets.config.project import Project
+    from spillover_assets.config.project import ProjectFile
 
 
 class Format(StrEnum):
@@ -38,9 +38,9 @@ def command(
 ) -> None:
     """Write an experiment's assignment, for serving."""
     from spillover_assets.config.load import load_project
+    from spillover_assets.pipeline.freshness import current_assignment
+    from spillover_assets.stages.assignments.export import export_growthbook, export_table, formula_cells
     from spillover_assets.warehouse.connection import open_warehouse
-    from spillover_assets.warehouse.export import export_growthbook, export_table, formula_cells
-    from spillover_assets.warehouse.freshness import current_assignment
 
     settings = load_project(project)
     planned = settings.experiment(experiment)
@@ -61,8 +61,8 @@ def command(
         warn(f"{risky:,} rows hold text that a spreadsheet would run as a formula. To view it, use --for-spreadsheet.")
 
 
-def _refuse_bad_target(project: "Project", out: Path, kind: Format) -> None:
-    from spillover_assets.sources.files import list_files
+def _refuse_bad_target(project: "ProjectFile", out: Path, kind: Format) -> None:
+    from spillover_assets.sources.places.folder import list_files
 
     if out.exists() and out.is_dir() != (kind == Format.growthbook):
         given, needed = ("folder", "file") if out.is_dir() else ("file", "folder")

@@ -30,8 +30,8 @@ from spillover_assets.config.sources import FileFormat, Source
 from spillover_assets.errors import SpilloverError, suggestion
 
 if TYPE_CHECKING:
-    from spillover_assets.sources.starter import Calendar
-    from spillover_assets.sources.survey import Survey
+    from spillover_assets.studies.init.contents import Survey
+    from spillover_assets.studies.init.starter import Calendar
 
 _DEFAULT_BEHAVIOR = "interaction"
 _MOST_LISTED = 10
@@ -63,7 +63,7 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Write a project file, guessed from a log if one is given."""
-    from spillover_assets.sources.starter import blank_project_text, fit_calendar, project_text
+    from spillover_assets.studies.init.starter import blank_project_text, fit_calendar, project_text
 
     path = folder / FILE_NAME
     if os.path.lexists(path):
@@ -101,12 +101,12 @@ def _study(
     log: str, folder: Path, settings: FileFormat, given: dict[str, str | int], timezone: str, time_format: str | None
 ) -> tuple[Source, "Survey", list[str | int]]:
     """The source, what it holds, and the columns that it leaves unused."""
-    from spillover_assets.sources.candidates import is_frame_index
     from spillover_assets.sources.edges import notes_on_ends
-    from spillover_assets.sources.files import list_files
-    from spillover_assets.sources.guess import guess_columns
+    from spillover_assets.sources.guessing.candidates import is_frame_index
+    from spillover_assets.sources.guessing.columns import guess_columns
     from spillover_assets.sources.log import Log
-    from spillover_assets.sources.survey import survey
+    from spillover_assets.sources.places.folder import list_files
+    from spillover_assets.studies.init.contents import survey
 
     files = {file: os.path.relpath(file) for file in list_files(Path.cwd(), checked(Source, path=log))}
     if not files:
@@ -185,7 +185,7 @@ def _guesses(
 
 
 def _warn_of_gaps(found: "Survey", calendar: "Calendar", timezone: str, time_format: str | None) -> None:
-    from spillover_assets.sources.starter import has_small_times, left_out
+    from spillover_assets.studies.init.starter import has_small_times, left_out
 
     if found.rejected:
         warn(in_flags(f"{found.rejected:,} of the rows cannot be read. The first is {found.first_rejection}."))

@@ -13,7 +13,7 @@ from spillover_assets.cli.output import print_json, print_table, progress, warn
 from spillover_assets.errors import SpilloverError
 
 if TYPE_CHECKING:
-    from spillover_assets.planning.plan import Plan, Request
+    from spillover_assets.studies.plan.plan import Plan, Request
 
 
 def command(
@@ -32,9 +32,9 @@ def command(
     from spillover_assets.config.load import load_project
     from spillover_assets.config.project import DAY
     from spillover_assets.files import replacing
-    from spillover_assets.report.plan import plan_figure
+    from spillover_assets.studies.plan.figure import plan_figure
+    from spillover_assets.studies.plan.planner import make_plan
     from spillover_assets.warehouse.connection import open_warehouse
-    from spillover_assets.warehouse.planning import make_plan
 
     request = _request(effect, power, cap or [], traffic or [], days or [])
     settings = load_project(project)
@@ -58,7 +58,7 @@ def command(
 
 def _request(effect: str, power: str, caps: list[str], traffics: list[str], durations: list[int]) -> "Request":
     from spillover_assets.clustering.options import resolve_cap
-    from spillover_assets.planning.plan import Request
+    from spillover_assets.studies.plan.plan import Request
 
     caps = [cap for cap in caps if cap.lower() != "none"]
     for cap in caps:
@@ -81,8 +81,8 @@ def _share(option: str, text: str, least: float, most: float) -> float:
 
 
 def _print(plan: "Plan", every: bool) -> None:
-    from spillover_assets.planning.tables import tables
-    from spillover_assets.planning.words import TERMS, conclusion, introduction
+    from spillover_assets.studies.plan.tables import tables
+    from spillover_assets.studies.plan.words import TERMS, conclusion, introduction
 
     print(textwrap.fill(introduction(plan), 79), end="\n\n")
     for term, meaning in TERMS.items():

@@ -23,12 +23,12 @@ def command(
 ) -> None:
     """Write an experiment's report, one HTML file that opens with no network, and print its verdict."""
     from spillover_assets.config.load import load_project
+    from spillover_assets.pipeline.survey import surveyed
     from spillover_assets.report.facts import current_facts
     from spillover_assets.report.page import write_report
     from spillover_assets.report.verdict import as_text
     from spillover_assets.warehouse.connection import open_warehouse
     from spillover_assets.warehouse.publish import report_path
-    from spillover_assets.warehouse.survey import surveyed
 
     settings = load_project(project)
     settings.experiment(experiment)

@@ -21,8 +21,8 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Run the paper's simulation study: how much of the bias from spillover a cluster design removes."""
-    from spillover_assets.report.study import study_figure
-    from spillover_assets.simulation.study import run_study, summarise
+    from spillover_assets.studies.simulate.figure import study_figure
+    from spillover_assets.studies.simulate.study import run_study, summarise
 
     if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
         raise SpilloverError(f"--plot {plot}: the name must end in .png, .svg or .pdf.")

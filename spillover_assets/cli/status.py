@@ -9,9 +9,9 @@ from spillover_assets.cli.output import print_json, print_table, progress
 
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     """Say what is done, stale or failing, and why. Changes nothing."""
-    from spillover_assets.assets.status import project_status
     from spillover_assets.config.load import load_project
-    from spillover_assets.warehouse.scope import some
+    from spillover_assets.errors import first_few
+    from spillover_assets.pipeline.status import project_status
 
     settings = load_project(project)
     with progress("Comparing the warehouse with the files") as update:
@@ -34,7 +34,7 @@ def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     counts = (f"{count:,} {kind.removeprefix('rows_').replace('_', ' ')}" for kind, count in status.rows.items())
     print(f"Rows: {', '.join(counts)}.")
     if status.changed_files:
-        print(f"Files that are new, changed or gone since the last run: {some(status.changed_files)}.")
+        print(f"Files that are new, changed or gone since the last run: {first_few(status.changed_files)}.")
     for finding in status.failed_checks:
         print(f"Failed check {finding.check}: {finding.description}")
     for problem in status.problems:

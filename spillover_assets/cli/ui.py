@@ -14,7 +14,7 @@ from spillover_assets.cli.output import progress
 from spillover_assets.errors import SpilloverError
 
 if TYPE_CHECKING:
-    from spillover_assets.config.project import Project
+    from spillover_assets.config.project import ProjectFile
 
 HOST = "127.0.0.1"
 
@@ -45,7 +45,7 @@ def command(
     os.execv(sys.executable, [sys.executable, "-m", "dagster", *arguments])
 
 
-def project_to_serve(folder: Path) -> "Project":
+def project_to_serve(folder: Path) -> "ProjectFile":
     """A checkout of this package is no project itself, and serves the demo, which is made if it is not there."""
     from spillover_assets.cli.demo import make_demo
     from spillover_assets.config.load import FILE_NAME, load_project

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spillover_assets.clustering.algorithms.propagation import label_propagation
+from spillover_assets.clustering.algorithms.published import louvain, published_rules, split_by_connectivity
+from spillover_assets.clustering.algorithms.refined import refined
 from spillover_assets.clustering.contraction import compact
 from spillover_assets.clustering.graph import Array, Graph
 from spillover_assets.clustering.options import ClusteringOptions
-from spillover_assets.clustering.propagation import label_propagation
-from spillover_assets.clustering.published import louvain, published_rules, split_by_connectivity
-from spillover_assets.clustering.refined import refined
 from spillover_assets.errors import SpilloverError
 
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from itertools import combinations
 
-from spillover_assets.config.project import DAY, Project
+from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.yaml_text import Location
 from spillover_assets.errors import suggestion
 
 Conflict = tuple[Location, str]
 
 
-def conflicts(project: Project) -> Iterator[Conflict]:
+def conflicts(project: ProjectFile) -> Iterator[Conflict]:
     """Where each is, and what is wrong."""
     for (first, one), (second, other) in combinations(enumerate(project.sources), 2):
         if one == other:
@@ -29,7 +29,7 @@ def conflicts(project: Project) -> Iterator[Conflict]:
     yield from _full_layers(project)
 
 
-def _dates(project: Project, name: str) -> Iterator[tuple[str, str]]:
+def _dates(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
     experiment, first = project.experiments[name], project.first_snapshot
     snapshot = project.snapshot_for(name)
     if experiment.start < project.start:
@@ -49,7 +49,7 @@ def _dates(project: Project, name: str) -> Iterator[tuple[str, str]]:
         yield "snapshot", "the snapshot must be dated on or before the experiment's start."
 
 
-def _references(project: Project, name: str) -> Iterator[tuple[str, str]]:
+def _references(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
     experiment = project.experiments[name]
     for key in "primary", "guardrails":
         for metric in getattr(experiment, key) or ():
@@ -59,7 +59,7 @@ def _references(project: Project, name: str) -> Iterator[tuple[str, str]]:
         yield "segments", "segments are columns of the users file, and the project has none. Set users."
 
 
-def _neighbours(project: Project, earlier: str, later: str) -> Iterator[tuple[str, str]]:
+def _neighbours(project: ProjectFile, earlier: str, later: str) -> Iterator[tuple[str, str]]:
     one, other = project.experiments[earlier], project.experiments[later]
     if one.assignments or other.assignments:
         return
@@ -76,7 +76,7 @@ def _neighbours(project: Project, earlier: str, later: str) -> Iterator[tuple[st
         yield "seed", f'"{earlier}" has the same seed in another layer, so the two would not be independent.'
 
 
-def _full_layers(project: Project) -> Iterator[Conflict]:
+def _full_layers(project: ProjectFile) -> Iterator[Conflict]:
     taken: dict[str, float] = {}
     for name, experiment in project.experiments.items():
         if layer := experiment.layer:

@@ -7,7 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from spillover_assets.config.consistency import conflicts
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.yaml_text import Document, Location, parse
 from spillover_assets.errors import SpilloverError
 
@@ -24,7 +24,7 @@ _WORDING = {
 }
 
 
-def load_project(folder: Path) -> Project:
+def load_project(folder: Path) -> ProjectFile:
     """The project in a folder, checked."""
     folder = folder.resolve()
     document = parse(_read(folder / FILE_NAME), FILE_NAME)
@@ -33,7 +33,7 @@ def load_project(folder: Path) -> Project:
     # A section with nothing under it means its defaults.
     content = {key: value for key, value in document.content.items() if value is not None or key not in _optional()}
     try:
-        project = Project.model_validate(content)
+        project = ProjectFile.model_validate(content)
     except ValidationError as invalid:
         error = invalid.errors()[0]
         raise _refusal(document, error["loc"], _reason(error)) from None
@@ -44,7 +44,7 @@ def load_project(folder: Path) -> Project:
 
 
 def _optional() -> set[str]:
-    return {name for name, field in Project.model_fields.items() if not field.is_required()}
+    return {name for name, field in ProjectFile.model_fields.items() if not field.is_required()}
 
 
 def _read(path: Path) -> str:

@@ -30,7 +30,7 @@ def days_between(first: date, last: date) -> list[date]:
     return [first + n * DAY for n in range((last - first).days + 1)]
 
 
-class Project(Section):
+class ProjectFile(Section):
     timezone: str = "UTC"
     start: Day
     end: Day | None = None

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from enum import IntEnum
 
-from spillover_assets.warehouse.scope import Finding
+from spillover_assets.pipeline.scope import Finding
 
 
 class Gravity(IntEnum):

@@ -7,12 +7,12 @@ from datetime import date
 from functools import cached_property
 
 from spillover_assets.config.experiments import Experiment
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.pipeline.findings import experiment_findings
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.scope import Finding
+from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.warehouse.engine import Engine, Row
-from spillover_assets.warehouse.findings import experiment_findings
-from spillover_assets.warehouse.freshness import Freshness
-from spillover_assets.warehouse.frozen import Frozen, read_all
-from spillover_assets.warehouse.scope import Finding
 
 ROLES = ("primary", "guardrail", "secondary")
 MOST_IN_DETAIL = 12
@@ -68,7 +68,7 @@ class Facts:
     """Reads each table when it is first asked for, so use it while the warehouse is open."""
 
     engine: Engine
-    project: Project
+    project: ProjectFile
     name: str
     day: date | None
     """The last whose readouts the report shows. None before there are any."""
@@ -224,7 +224,7 @@ class Facts:
         return self.engine.read(sql, name=self.name, day=self.day, **values)
 
 
-def current_facts(engine: Engine, project: Project, name: str) -> Facts:
+def current_facts(engine: Engine, project: ProjectFile, name: str) -> Facts:
     """Stops before the first stale day, whose figures would stand under settings that they were not made with."""
     freshness = Freshness(engine, project)
     freshness.refuse_edits([name])

@@ -12,14 +12,14 @@ from numpy.typing import NDArray
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.candidates import is_frame_index
-from spillover_assets.sources.delimited import Delimited
-from spillover_assets.sources.ends import end_columns
-from spillover_assets.sources.formats import open_records
-from spillover_assets.sources.ids import IdColumn, as_text
-from spillover_assets.sources.numbers import NumberColumn
-from spillover_assets.sources.records import Batch, Records, add_fault
-from spillover_assets.sources.spellings import compact_pattern
+from spillover_assets.sources.cells.ids import IdColumn, as_text
+from spillover_assets.sources.cells.numbers import NumberColumn
+from spillover_assets.sources.cells.spellings import compact_pattern
+from spillover_assets.sources.formats.delimited import Delimited
+from spillover_assets.sources.formats.detect import open_records
+from spillover_assets.sources.formats.records import Batch, Records, add_fault
+from spillover_assets.sources.guessing.candidates import is_frame_index
+from spillover_assets.sources.guessing.ends import end_columns
 
 _SMALLEST_UNIX_TIME = 1e8
 _ROWS_THAT_SHOW_ORDER = 100

@@ -11,10 +11,10 @@ import duckdb
 import pyarrow as pa
 
 from spillover_assets.config.sources import Source
-from spillover_assets.sources.columnar import Parquet, damaged_parquet
-from spillover_assets.sources.ids import ROUNDED, is_text
+from spillover_assets.sources.cells.ids import ROUNDED, is_text
+from spillover_assets.sources.formats.columnar import Parquet, damaged_parquet
+from spillover_assets.sources.formats.records import literal, scratch_connection
 from spillover_assets.sources.log import ID_ROLES, Log
-from spillover_assets.sources.records import literal, scratch_connection
 
 _SCHEMA = (
     "time TIMESTAMPTZ, day DATE, source VARCHAR, target VARCHAR, behavior VARCHAR, value DOUBLE, event_id VARCHAR, "

@@ -9,14 +9,14 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.delimited import Delimited
-from spillover_assets.sources.fields import Indices
-from spillover_assets.sources.formats import open_records
-from spillover_assets.sources.ids import IdColumn, as_text, without_null_words
-from spillover_assets.sources.numbers import NumberColumn
-from spillover_assets.sources.records import Batch, add_fault, fold, no_faults, scratch_connection
-from spillover_assets.sources.spellings import pattern_of
-from spillover_assets.sources.times import FIRST_YEAR, LAST_YEAR, TimeColumn
+from spillover_assets.sources.cells.ids import IdColumn, as_text, without_null_words
+from spillover_assets.sources.cells.numbers import NumberColumn
+from spillover_assets.sources.cells.spellings import pattern_of
+from spillover_assets.sources.cells.times import FIRST_YEAR, LAST_YEAR, TimeColumn
+from spillover_assets.sources.formats.delimited import Delimited
+from spillover_assets.sources.formats.detect import open_records
+from spillover_assets.sources.formats.fields import Indices
+from spillover_assets.sources.formats.records import Batch, add_fault, fold, no_faults, scratch_connection
 
 ID_ROLES = ("source", "target", "event_id")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"

@@ -9,10 +9,10 @@ from numpy.typing import NDArray
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats import open_records
-from spillover_assets.sources.ids import IdColumn, as_text
-from spillover_assets.sources.numbers import NumberColumn
-from spillover_assets.sources.records import Batch, Records, first_true, no_faults
+from spillover_assets.sources.cells.ids import IdColumn, as_text
+from spillover_assets.sources.cells.numbers import NumberColumn
+from spillover_assets.sources.formats.detect import open_records
+from spillover_assets.sources.formats.records import Batch, Records, first_true, no_faults
 
 
 class TextTable:

@@ -10,12 +10,12 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock, Timeout
 
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
-from spillover_assets.spark.storage import chosen_engine
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
+from spillover_assets.warehouse.spark.storage import chosen_engine
 
 FILE_NAME = "warehouse.duckdb"
 PATIENCE_SECONDS = 10.0
@@ -25,7 +25,7 @@ _DEFAULT_MEMORY = 4e9
 _MEMORY_PER_THREAD = 125e6
 
 
-def warehouse_path(project: Project) -> Path:
+def warehouse_path(project: ProjectFile) -> Path:
     return project.folder / FILE_NAME
 
 
@@ -45,7 +45,7 @@ def queued(path: Path, progress: Progress) -> Iterator[None]:
 
 
 @contextmanager
-def open_warehouse(project: Project, progress: Progress = silent, create: bool = True) -> Iterator[Engine]:
+def open_warehouse(project: ProjectFile, progress: Progress = silent, create: bool = True) -> Iterator[Engine]:
     """The project's warehouse at the latest format. Without `create`, one that does not exist is an empty stand-in.
 
     Do not open it again inside the block: the second would wait for the first.
@@ -107,7 +107,7 @@ def _bytes(amount: str) -> float:
     return float(number) * (1024 if binary else 1000) ** " KMGTP".index(prefix or " ")
 
 
-def _configure(connection: duckdb.DuckDBPyConnection, project: Project) -> None:
+def _configure(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> None:
     [(threads, most)] = connection.execute(
         "SELECT current_setting('threads'), current_setting('memory_limit')"
     ).fetchall()
@@ -134,7 +134,7 @@ def _out_of_space(text: str) -> bool:
 
 
 @contextmanager
-def faults_explained(project: Project) -> Iterator[None]:
+def faults_explained(project: ProjectFile) -> Iterator[None]:
     """Turn a full disk or too little memory, whichever library met it, into a message."""
     try:
         yield

@@ -4,7 +4,7 @@ from datetime import date
 from importlib import metadata
 from pathlib import Path
 
-from spillover_assets.config.project import Project
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.files import replacing
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import LARGE_TABLES, Engine
@@ -17,11 +17,11 @@ _ROW_FILTERS = {
 }
 
 
-def report_path(project: Project, name: str) -> Path:
+def report_path(project: ProjectFile, name: str) -> Path:
     return project.folder / "reports" / f"{project.slug(name)}.html"
 
 
-def _state(engine: Engine, project: Project, name: str | None) -> str:
+def _state(engine: Engine, project: ProjectFile, name: str | None) -> str:
     """A digest of all that results.duckdb, or an experiment's report, is made from."""
     rejected = engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL")
     if name is None:
@@ -38,25 +38,25 @@ def _state(engine: Engine, project: Project, name: str | None) -> str:
     return digest(partitions, rejected, settings, metadata.version("spillover-assets"))
 
 
-def _path(project: Project, name: str | None) -> Path:
+def _path(project: ProjectFile, name: str | None) -> Path:
     return project.folder / RESULTS if name is None else report_path(project, name)
 
 
-def is_published(engine: Engine, project: Project, name: str | None = None) -> bool:
+def is_published(engine: Engine, project: ProjectFile, name: str | None = None) -> bool:
     """An experiment's report, or without a name results.duckdb."""
     path = _path(project, name)
     rows = engine.read("SELECT fingerprint FROM bookkeeping.published WHERE file = $file", file=path.name)
     return path.exists() and rows == [{"fingerprint": _state(engine, project, name)}]
 
 
-def mark_published(engine: Engine, project: Project, name: str | None = None) -> None:
+def mark_published(engine: Engine, project: ProjectFile, name: str | None = None) -> None:
     file = _path(project, name).name
     with engine.transaction():
         engine.delete("bookkeeping.published", file=[file])
         engine.write("bookkeeping.published", [{"file": file, "fingerprint": _state(engine, project, name)}])
 
 
-def publish_results(engine: Engine, project: Project) -> None:
+def publish_results(engine: Engine, project: ProjectFile) -> None:
     """Copy the result tables to a file that DuckDB 1.0 can read. Those who hold the old copy keep reading it."""
     if is_published(engine, project):
         return

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spillover_assets import cluster
-from spillover_assets.clustering import contraction, levels, refined, sweeps
+from spillover_assets.clustering import contraction, sweeps
+from spillover_assets.clustering.algorithms import levels, refined
 from spillover_assets.clustering.contraction import contract
 from spillover_assets.clustering.graph import Graph
 from spillover_assets.clustering.methods import partition

@@ -8,8 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spillover_assets import cluster
+from spillover_assets.clustering.algorithms.published import published_rules, split_by_connectivity
 from spillover_assets.clustering.moves import Nodes
-from spillover_assets.clustering.published import published_rules, split_by_connectivity
 from spillover_assets.clustering.sweeps import Mover, visiting_order
 from tests.support.clusters import graph_of, groups, networks
 

@@ -7,10 +7,10 @@ import pytest
 import statsmodels.formula.api as smf
 
 from spillover_assets.config.load import load_project
-from spillover_assets.warehouse import covariates_learning
+from spillover_assets.pipeline.materialise import findings_of
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.covariates import learning as covariates_learning
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.scope import Scope
-from spillover_assets.warehouse.stages import findings_of
 from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project, write_settings
 
 METRICS = {

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spillover_assets.config.metrics import Measure
+from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.warehouse.engine import Engine, silent
-from spillover_assets.warehouse.user_metrics import UserMetrics
 from tests.support.pipeline import day
 
 LAST = 80

@@ -6,10 +6,10 @@ import yaml
 
 from spillover_assets.config.load import load_project
 from spillover_assets.errors import SpilloverError
-from spillover_assets.planning.plan import Request
-from spillover_assets.warehouse import planning_rehearsal
+from spillover_assets.studies.plan import rehearsing as planning_rehearsal
+from spillover_assets.studies.plan.plan import Request
+from spillover_assets.studies.plan.planner import make_plan
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.planning import make_plan
 from tests.support.pipeline import day, experiment, rows, run_stages, small_log, small_project, write_settings
 
 LOG = small_log()

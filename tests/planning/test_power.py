@@ -6,8 +6,8 @@ from statsmodels.stats.power import TTestIndPower
 
 from spillover_assets.inference.methods import Sums
 from spillover_assets.inference.rerandomise import rerandomise
-from spillover_assets.planning.designs import Measurement, Question, designs
-from spillover_assets.planning.power import Noise, degrees_of_freedom, detectable_lift, extend, measure_noise
+from spillover_assets.studies.plan.designs import Measurement, Question, designs
+from spillover_assets.studies.plan.power import Noise, degrees_of_freedom, detectable_lift, extend, measure_noise
 
 
 @pytest.mark.parametrize(("control", "treatment"), [(500, 500), (800, 200), (100, 100)])

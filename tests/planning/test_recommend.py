@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spillover_assets.planning.designs import Design, Detectable, Question
-from spillover_assets.planning.recommend import recommend
-from spillover_assets.planning.rehearsal import rehearsals
-from spillover_assets.planning.weights import Ties, score_behaviors
+from spillover_assets.studies.plan.designs import Design, Detectable, Question
+from spillover_assets.studies.plan.periods import rehearsals
+from spillover_assets.studies.plan.recommend import recommend
+from spillover_assets.studies.plan.weights import Ties, score_behaviors
 
 QUESTION = Question({"control": 0.5, "treatment": 0.5}, 20, 0.05, 0.8, 0.05, ["shares"], adjusted=True)
 

@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spillover_assets.config.load import load_project
+from spillover_assets.pipeline.materialise import STAGES, stage_module
+from spillover_assets.pipeline.scope import Finding
 from spillover_assets.report import checks, wording
 from spillover_assets.report.facts import current_facts
 from spillover_assets.report.scale import Scale
 from spillover_assets.report.verdict import as_text, conclusions, label, remarks
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.scope import Finding
-from spillover_assets.warehouse.stages import STAGES, stage_module
 from tests.support.report import LONG
 
 

@@ -6,9 +6,9 @@ import pandas as pd
 import pytest
 
 from spillover_assets.config.load import load_project
-from spillover_assets.simulation.demo import start_demo
-from spillover_assets.simulation.history import SHARE, make_history
-from spillover_assets.simulation.society import make_society
+from spillover_assets.studies.demo.history import SHARE, make_history
+from spillover_assets.studies.demo.project import start_demo
+from spillover_assets.studies.demo.society import make_society
 from tests.support.pipeline import frame
 
 

@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from spillover_assets.simulation.study import run_study, summarise
+from spillover_assets.studies.simulate.study import run_study, summarise
 
 # The paper's table, by degree: the effect observed by cluster, and the true effect.
 PAPER = {4: (1.215, 1.24), 10: (1.528, 1.6), 20: (2.044, 2.2)}

@@ -4,8 +4,8 @@ import duckdb
 import pytest
 
 from spillover_assets.config.sources import Source
-from spillover_assets.sources import text
 from spillover_assets.sources.events import open_events
+from spillover_assets.sources.formats import text
 
 COLUMNS = {"source": "source", "target": "target", "behavior": "behavior", "time": "time"}
 

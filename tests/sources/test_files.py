@@ -4,7 +4,7 @@ import pytest
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.files import file_stamp, list_files
+from spillover_assets.sources.places.folder import file_stamp, list_files
 
 DATA = ["a[1].csv", "logs/b.csv", "logs/day=2/part-0.parquet"]
 OTHERS = [

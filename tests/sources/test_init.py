@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 
 from spillover_assets.config.load import load_project
 from spillover_assets.config.sources import FileFormat
-from spillover_assets.sources.guess import guess_columns
-from spillover_assets.sources.starter import fit_calendar
+from spillover_assets.sources.guessing.columns import guess_columns
+from spillover_assets.studies.init.starter import fit_calendar
 from tests.support.pipeline import rows, run_stages
 
 START = 1_767_571_200  # 2026-01-05

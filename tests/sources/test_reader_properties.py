@@ -12,8 +12,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources import text
-from spillover_assets.sources.fields import Dialect, Rows
+from spillover_assets.sources.formats import text
+from spillover_assets.sources.formats.fields import Dialect, Rows
 from spillover_assets.sources.tables import read_table
 
 NAMES = ["source", "target", "behavior", "time", "note"]

@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 import psutil
 
 from spillover_assets.config.spark import SparkSettings
-from spillover_assets.spark.session import open_session
+from spillover_assets.warehouse.spark.session import open_session
 from tests.spark.servers import wait_until
 
 

@@ -11,10 +11,10 @@ import pytest
 from spillover_assets import cluster
 from spillover_assets.config.load import load_project
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.materialise import materialise
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.snapshots.graphs import cluster_users, read_graph
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.graphs import cluster_users, read_graph
-from spillover_assets.warehouse.scope import Scope
-from spillover_assets.warehouse.stages import materialise
 from tests.spark.application import executors
 from tests.spark.graphs import containment
 from tests.spark.servers import redis_cluster

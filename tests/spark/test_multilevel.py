@@ -10,11 +10,11 @@ import pytest
 from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.config.spark import SparkSettings
-from spillover_assets.spark.arbiter import Arbiter
-from spillover_assets.spark.multilevel import partition_sharded
-from spillover_assets.spark.rounds import Rounds
-from spillover_assets.spark.state import open_board
 from spillover_assets.warehouse.engine import silent
+from spillover_assets.warehouse.spark.clustering.arbiter import Arbiter
+from spillover_assets.warehouse.spark.clustering.multilevel import partition_sharded
+from spillover_assets.warehouse.spark.clustering.rounds import Rounds
+from spillover_assets.warehouse.spark.clustering.state import open_board
 from tests.spark.graphs import containment, planted
 
 USERS, TRUTH = 1500, np.arange(1500) // 25

@@ -8,8 +8,8 @@ import pytest
 from spillover_assets.clustering.moves import TOTALS
 from spillover_assets.config.spark import PASSWORD_VARIABLE
 from spillover_assets.errors import SpilloverError
-from spillover_assets.spark.mirror import open_mirror
-from spillover_assets.spark.state import BLOCK, open_board
+from spillover_assets.warehouse.spark.clustering.mirror import open_mirror
+from spillover_assets.warehouse.spark.clustering.state import BLOCK, open_board
 from tests.spark.servers import RedisServer
 
 pytestmark = pytest.mark.usefixtures("executor_disk")

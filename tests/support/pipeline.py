@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from spillover_assets.assets.steps import plan_steps
 from spillover_assets.config.load import load_project
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.materialise import STAGES, clear, materialise
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.steps import plan_steps
+from spillover_assets.pipeline.survey import source_files, survey
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.freshness import Freshness
-from spillover_assets.warehouse.scope import Scope
-from spillover_assets.warehouse.stages import STAGES, clear, materialise
-from spillover_assets.warehouse.survey import source_files, survey
 
 
 def day(number):

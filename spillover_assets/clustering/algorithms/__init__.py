@@ -1,0 +1,1 @@
+"""The clustering algorithms, among which `clustering.methods` chooses."""

@@ -1,0 +1,149 @@
+"""Which days' data has arrived. A day without rows is missing unless there is a reason to think it was quiet."""
+
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from datetime import date
+from functools import reduce
+from operator import and_
+from statistics import median
+
+from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
+from spillover_assets.config.sources import Source
+from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.survey import source_key
+from spillover_assets.warehouse.digests import digest
+from spillover_assets.warehouse.engine import Engine
+
+BUSY_ROWS = 50
+"""A source that usually has this many rows a day does not have none by chance."""
+
+_LOW_VOLUME = 0.25
+_SILENT_HOURS = 3
+"""Files cut at midnight UTC leave a hole of hours, not of a day, in a project that keeps another time."""
+
+
+def usual_rows(rows: dict[date, int], day: date) -> float:
+    """The median of the week before."""
+    return median(rows.get(day - n * DAY, 0) for n in range(1, 8))
+
+
+class Arrival:
+    def __init__(self, engine: Engine, project: ProjectFile) -> None:
+        self._project = project
+        self._keys = [source_key(project, source) for source in project.sources]
+        self._rows: dict[str, dict[date, int]] = defaultdict(dict)
+        self._spans: dict[str, list[tuple[date, date]]] = defaultdict(list)
+        self._hours: dict[str, dict[date, int]] = defaultdict(dict)
+        self._content: dict[date, list[int]] = defaultdict(lambda: [0, 0, 0])
+        self._with_ids: dict[date, list[int]] = defaultdict(list)
+        self._read(engine)
+        seen = [day for rows in self._rows.values() for day in rows]
+        self.first_seen, self.last_seen = min(seen, default=date.max), max(seen, default=date.min)
+        last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
+        self.days = days_between(project.start, last)
+        """Those of the project that are over, up to the last with any data."""
+        self.missing: dict[date, list[str]] = {}
+        """The paths of the sources that each such day waits for."""
+        for source, key in zip(project.sources, self._keys, strict=True):
+            for day in self._absent_days(source, key):
+                self.missing.setdefault(day, []).append(source.path)
+        self.frontier = max((day for day in self.days if day not in self.missing), default=date.min)
+        """The last day that has arrived."""
+
+    def _read(self, engine: Engine) -> None:
+        # A row dated in the future says nothing of what has arrived.
+        past = f"FROM bookkeeping.file_days WHERE day <= {engine.bind(self._project.today())}"
+        with_ids = {
+            key for source, key in zip(self._project.sources, self._keys, strict=True) if source.columns.event_id
+        }
+        for row in engine.read(
+            f"SELECT source_key, day, sum(rows) AS rows, sum(digest) AS digest, bit_or(hours) AS hours {past} "
+            "GROUP BY ALL"
+        ):
+            self._rows[row["source_key"]][row["day"]] = row["rows"]
+            self._hours[row["source_key"]][row["day"]] = row["hours"]
+            if row["source_key"] in with_ids:
+                self._with_ids[row["day"]].append(row["digest"])
+            self._content[row["day"]][0] += row["rows"]
+            self._content[row["day"]][1] += row["digest"]
+        for row in engine.read("SELECT day, sum(hash(event_id)) AS digest FROM bookkeeping.redelivered GROUP BY day"):
+            self._content[row["day"]][2] = row["digest"]
+        for row in engine.read(
+            f"SELECT source_key, min(day) AS first, max(day) AS last {past} "
+            "GROUP BY source_key, file HAVING first < last"
+        ):
+            self._spans[row["source_key"]].append((row["first"], row["last"]))
+
+    def refuse_if_out_of_range(self) -> None:
+        """A mistyped year would otherwise empty the warehouse."""
+        first, last = self._project.start, self._project.last_day()
+        if self.first_seen <= self.last_seen and first <= last and not any(map(self.rows, days_between(first, last))):
+            raise SpilloverError(
+                f"No event falls between the project's start, {first}, and {last}. The sources run from "
+                f"{self.first_seen} to {self.last_seen}. Check start and end in spillover.yaml."
+            )
+
+    def content(self, day: date) -> str:
+        """Changes when the day's events do, or when they move between sources that each remove their own repeats."""
+        return digest(self._content[day], sorted(self._with_ids[day]))
+
+    def rows(self, day: date) -> int:
+        return self._content[day][0]
+
+    def why_missing(self, day: date) -> str | None:
+        """None if the day has arrived."""
+        if day > self._project.last_day():
+            return (
+                f"{day} is not over yet" if day <= (self._project.end or day) else f"{day} is after the project's end"
+            )
+        if not self.days or day > self.days[-1]:
+            return f"the data of {day} has not arrived"
+        if day in self.missing:
+            return (
+                f"{', '.join(self.missing[day])} has no rows for {day}. If that day was quiet, add it to quiet_days, "
+                "or set sparse: true for the source"
+            )
+        return None
+
+    def why_incomplete(self, day: date) -> str | None:
+        """For a day that has rows, but perhaps not all of them."""
+        if day in self._project.quiet_days:
+            return None
+        week = [day - n * DAY for n in range(1, 8)]
+        for source, key in zip(self._project.sources, self._keys, strict=True):
+            rows, hours = self._rows[key], self._hours[key]
+            usual = usual_rows(rows, day)
+            if day not in rows or usual < BUSY_ROWS:
+                continue
+            if rows[day] < _LOW_VOLUME * usual:
+                return f"{source.path} has {rows[day]:,} rows for {day}, under a quarter of the usual {usual:,.0f}"
+            silent = reduce(and_, (hours[earlier] for earlier in week if earlier in hours), ~hours[day]).bit_count()
+            if silent >= _SILENT_HOURS and usual * silent / 24 >= BUSY_ROWS:
+                return f"{source.path} has no rows for {silent} hours of {day} that are never empty in the week before"
+        return None
+
+    def _absent_days(self, source: Source, key: str) -> Iterator[date]:
+        rows, start, quiet = self._rows[key], self._project.start, set(self._project.quiet_days)
+        first = min(rows, default=date.min)
+        # Only days that have come, or a long outage would come to look like a thin log.
+        recent = deque((rows.get(day, 0) for day in days_between(max(first, start - WEEK), start - DAY)), maxlen=7)
+        for day in self.days:
+            if day in rows:
+                recent.append(rows[day])
+            elif day in quiet:
+                continue
+            elif not self.first_seen <= day <= self.last_seen:
+                yield day
+            elif source.sparse or (day < first and not self._begins_in_an_experiment(rows, first, day)):
+                continue
+            elif any(begins < day < ends for begins, ends in self._spans[key]) and median(recent or [0]) < BUSY_ROWS:
+                recent.append(0)
+            else:
+                yield day
+
+    def _begins_in_an_experiment(self, rows: dict[date, int], first: date, day: date) -> bool:
+        """A source may begin later than the others. But a busy one that begins in mid-experiment has lost files."""
+        experiments = self._project.experiments.values()
+        if not any(each.start <= day and first <= (each.end or first) for each in experiments):
+            return False
+        return median(rows.get(n, 0) for n in days_between(first, min(first + 6 * DAY, max(rows)))) >= BUSY_ROWS

@@ -1,1 +1,0 @@
-"""Figures from days before an experiment in, a recommended design out."""

@@ -1,1 +1,0 @@
-"""Synthetic networks and outcomes, whose true effects are known."""

@@ -1,0 +1,154 @@
+"""Which way a file spells its times. Day-first and month-first are told apart by proof or by a setting only."""
+
+import calendar
+import re
+from collections.abc import Callable, Iterator
+from datetime import datetime
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.formats.fields import Indices
+from spillover_assets.sources.formats.records import Records, first_true
+
+TimeBatches = Callable[[], Iterator[tuple[pa.Array, Indices]]]
+
+ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?"
+ISO_CLOCK = r"[T ]\d\d?:\d\d(:\d\d(\.\d+)?)?"
+ISO_WALL = rf"{ISO_DATE}({ISO_CLOCK})?"
+ISO_INSTANT = rf"{ISO_DATE}{ISO_CLOCK}(Z|[-+]\d\d(:?\d\d)?)"
+NUMBER = r"-?\d+(\.\d*)?([eE]\+?\d+)?"
+
+# Only abbreviations with one meaning: CST, IST and BST each have several.
+ZONE_OFFSETS = {
+    "Z": 0, "UTC": 0, "GMT": 0, "CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "JST": 9, "KST": 9,
+    "EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7,
+}  # fmt: skip
+
+_DAY_AND_MONTH = r"^(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.](?:\d{4}|\d\d)\b"
+_DATES = {
+    r"\d{4}([-/.])\d\d?[-/.]\d\d?": "%Y{0}%m{0}%d",
+    r"\d{4}年\d\d?月\d\d?日": "%Y年%m月%d日",
+    r"\d{8}(?=[T ])": "%Y%m%d",
+    r"\d\d?([-/.])\d\d?[-/.]\d{4}": "{first}{0}{second}{0}%Y",
+    r"\d\d?([/.])\d\d?[/.]\d\d\b": "{first}{0}{second}{0}%y",
+    r"\d\d?(\.? |[-/])[a-z]{3}([-/ ])\d{4}": "%d{0}%b{1}%Y",
+    r"\d\d?([-/ ])[a-z]{3}[-/ ]\d\d\b": "%d{0}%b{0}%y",
+    r"\d\d?(\.? |-)[a-z]{4,9}([- ])\d{4}": "%d{0}%B{1}%Y",
+    r"[a-z]{3}(\.? )\d\d?(,? )\d{4}": "%b{0}%d{1}%Y",
+    r"[a-z]{4,9} \d\d?(,? )\d{4}": "%B %d{0}%Y",
+    r"[a-z]{3} +\d\d?(?= \d\d:.* \d{4}$)": "%b %d",
+}
+_WEEKDAY = r"(?:(mon|tue|wed|thu|fri|sat|sun)([a-z]*day)?(,? ))?"
+_CLOCK = re.compile(
+    r"(?P<gap>T|,? +|:|_| at )(?:(?P<compact>\d{6})|\d\d?(?P<mark>[:.])\d\d(?P<seconds>[:.]\d\d)?)"
+    r"(?:(?P<fraction>[.,])\d+)?(?:(?P<noon> ?)[ap]m)?"
+    r"(?:(?P<zone> ?(?:UTC|GMT)?)(?P<offset>[-+]\d\d:?(?:\d\d)?)(?P<echo> [A-Z]{3,4}| \([\w ]+\)|\[[\w/]+\])?"
+    rf"|(?P<named> ?(?:{'|'.join(ZONE_OFFSETS)})))?"
+    r"(?P<year> \d{4})?",
+    re.IGNORECASE,
+)
+_COMPACT = {8: "%Y%m%d", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_SERIAL_DAYS = range(30_000, 60_000)  # 1982 to 2064 in a spreadsheet
+
+
+def pattern_of(text: str, order: str) -> str | None:
+    """The strptime pattern for one time, if it is spelled in a usual way."""
+    weekday = re.match(_WEEKDAY, text, re.IGNORECASE)
+    assert weekday is not None
+    prefix = ("%A" if weekday[2] else "%a") + weekday[3] if weekday[1] else ""
+    first, second = ("%m", "%d") if order == "month_first" else ("%d", "%m")
+    for shape, template in _DATES.items():
+        if date := re.compile(shape, re.IGNORECASE).match(text, weekday.end()):
+            clock = _clock_pattern(text[date.end() :])
+            return (
+                None if clock is None else prefix + template.format(*date.groups(), first=first, second=second) + clock
+            )
+    return None
+
+
+def _clock_pattern(text: str) -> str | None:
+    clock = _CLOCK.fullmatch(text)
+    if clock is None:
+        return None if text else ""
+    hour = "%H" if clock["noon"] is None else "%I"
+    seconds = f"{clock['mark']}%S" if clock["seconds"] else ""
+    parts = [
+        clock["gap"],
+        "%H%M%S" if clock["compact"] else f"{hour}{clock['mark']}%M{seconds}",
+        f"{clock['fraction']}%n" if clock["fraction"] else "",
+        "" if clock["noon"] is None else clock["noon"] + "%p",
+        f"{clock['zone']}%z{clock['echo'] or ''}" if clock["offset"] else clock["named"] or "",
+        " %Y" if clock["year"] else "",
+    ]
+    return "".join(parts)
+
+
+def unusual_times(times: pa.Array) -> list[str]:
+    """One example of each shape that is neither ISO nor a number, the commonest first."""
+    others = times.filter(pc.invert(pc.match_substring_regex(times, f"^({ISO_WALL}|{ISO_INSTANT}|{NUMBER})$")))
+    if not len(others):
+        return []
+    shapes = pa.table({"shape": pc.replace_substring_regex(others, r"\d", "0"), "time": others})
+    groups = shapes.group_by("shape", use_threads=False).aggregate([("time", "first"), ("time", "count")])
+    return groups.sort_by([("time_count", "descending")])["time_first"][:2000].to_pylist()
+
+
+def has_day_and_month(text: str) -> bool:
+    return bool(re.match(_DAY_AND_MONTH, re.sub(_WEEKDAY, "", text, count=1, flags=re.IGNORECASE)))
+
+
+def prove_order(batches: TimeBatches, records: Records) -> str:
+    """day_first or month_first, from a number above 12 anywhere in the file."""
+    examples: dict[str, tuple[int, str]] = {}
+    for times, lines in batches():
+        parts = pc.extract_regex(pc.replace_substring_regex(times, "^[A-Za-z]+,? ", ""), _DAY_AND_MONTH)
+        first, second = (pc.struct_field(parts, name).cast(pa.int8()) for name in ("first", "second"))
+        as_day, as_month = _is_date(first, second), _is_date(second, first)
+        signs = {
+            "day_first": pc.and_not(as_day, as_month),
+            "month_first": pc.and_not(as_month, as_day),
+            "either": pc.and_(pc.and_(as_day, as_month), pc.not_equal(first, second)),
+        }
+        for sign, mask in signs.items():
+            if (row := first_true(mask)) is not None:
+                examples.setdefault(sign, (lines[row], times[row].as_py()))
+    either = examples.pop("either", None)
+    if len(examples) == 1 or (either is None and not examples):
+        return next(iter(examples), "day_first")
+    cure = "Set time_format to day_first or month_first for this source in spillover.yaml."
+    if either is None or examples:
+        (line, text), (other_line, other) = examples["day_first"], examples["month_first"]
+        cause = f'"{text}" has the day first, but "{other}" on {records.unit} {other_line} has the month first.'
+        raise SpilloverError(f"{records.place(line)}: {cause} {cure}")
+    line, text = either
+    one, two = map(int, re.findall(r"\d+", text)[:2])
+    readings = f"{calendar.month_name[one]} {two} or {calendar.month_name[two]} {one}"
+    raise SpilloverError(f'{records.place(line)}: "{text}" could be {readings}. {cure}')
+
+
+def _is_date(day: pa.Array, month: pa.Array) -> pa.Array:
+    longest = pa.array([calendar.monthrange(2000, number)[1] if 1 <= number <= 12 else 0 for number in range(100)])
+    return pc.and_(pc.greater(day, 0), pc.less_equal(day, longest.take(month)))
+
+
+def compact_pattern(times: list[str]) -> str | None:
+    """For numbers such as 20260105, which are dates and not seconds."""
+    pattern = _COMPACT.get(len(times[len(times) // 2])) if times else None
+    if pattern is None:
+        return None
+
+    def fits(text: str) -> bool:
+        try:
+            moment = datetime.strptime(text, pattern)
+        except ValueError:
+            return False
+        return 1970 <= moment.year < 2100 and moment.strftime(pattern) == text
+
+    return pattern if sum(map(fits, times)) > 0.9 * len(times) else None
+
+
+def look_like_serial_days(times: list[str]) -> bool:
+    numbers = [float(text) for text in times if re.fullmatch(NUMBER, text)]
+    return len(numbers) * 2 > len(times) and all(_SERIAL_DAYS.start <= day < _SERIAL_DAYS.stop for day in numbers)

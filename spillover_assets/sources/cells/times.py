@@ -1,0 +1,167 @@
+"""SQL that turns a column of any type and spelling into an instant and its day in the project's time zone."""
+
+import re
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from functools import cache
+
+import duckdb
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.config.sources import UNIX_UNITS
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.cells import spellings
+from spillover_assets.sources.cells.ids import as_text, is_text
+from spillover_assets.sources.cells.zones import SECOND, to_instant, to_wall
+from spillover_assets.sources.formats.fields import Indices
+from spillover_assets.sources.formats.records import Records, literal, scratch_connection
+
+FIRST_YEAR, LAST_YEAR = 1901, 2199
+_EARLIEST, _LATEST = (
+    int(datetime(year, 1, 1, tzinfo=UTC).timestamp()) * SECOND for year in (FIRST_YEAR, LAST_YEAR + 1)
+)
+_UNIT_BELOW = (10**11, 10**14, 10**17)  # as seconds the year 5138, as milliseconds 1973
+_SERIAL_OF_1970 = 25_569
+_SAMPLE_ROWS = 200
+_MOST_PATTERNS = 40
+_NO_TIME = "NULL::BIGINT"
+
+
+class TimeColumn:
+    """Settles from the first batch what numbers mean, and from the whole file whether days come first."""
+
+    def __init__(self, records: Records, time_format: str | None, zone: str, whole: spellings.TimeBatches) -> None:
+        self._records, self._format, self._zone, self._whole = records, time_format, zone, whole
+        self._order = time_format if time_format in ("day_first", "month_first") else None
+        self._year = 0
+        if time_format and "%" in time_format and (fault := _pattern_fault(time_format)):
+            raise SpilloverError(f'{records.label}: time_format "{time_format}" is not a strptime pattern ({fault}).')
+
+    def prepare(self, column: pa.Array, lines: Indices) -> pa.Array:
+        """The column as `select` takes it. Text that is all ISO or all whole numbers is parsed here, much faster."""
+        if not self._year:
+            sample = as_text(column[:: len(column) // _SAMPLE_ROWS + 1], self._records.label).drop_null().to_pylist()
+            self._settle_numbers(sample, lines)
+            self._year = _year_of(sample)
+        if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type) or pa.types.is_integer(column.type):
+            return column
+        text = as_text(column, self._records.label)
+        if "%" not in (self._format or ""):
+            for kind in pa.int64(), pa.timestamp("us", "UTC"), pa.timestamp("us"):
+                with suppress(pa.ArrowInvalid):
+                    text[:10].cast(kind)  # a cast that fails is slow, so try it on a few first
+                    return text.cast(kind)
+            return pc.replace_substring_regex(text, "[\xa0\u202f]", " ")  # browsers put one before AM and PM
+        return text
+
+    def select(self, relation: str, column: pa.Array) -> str:
+        """`relation` with time and day made from its raw_time, both NULL where that is no time. `column` shows it."""
+        instant, wall = self._readings(column)
+        times, days = [], []
+        if instant != _NO_TIME:
+            times.append(_in_range("instant", "instant"))
+            days.append(_in_range("instant", to_wall("instant", self._zone, self._year)))
+        if wall != _NO_TIME:
+            times.append(_in_range("wall", to_instant("wall", self._zone, self._year)))
+            days.append(_in_range("wall", "wall"))
+        return f"""(SELECT *, make_timestamptz(coalesce({", ".join(times)})) AS time,
+                           make_timestamp(coalesce({", ".join(days)}))::DATE AS day,
+                           {_in_range("coalesce(instant, wall)", "true")} IS NULL AS has_no_time
+                    FROM (SELECT *, {instant} AS instant, {wall} AS wall FROM {relation}))"""
+
+    def _settle_numbers(self, sample: list[str], lines: Indices) -> None:
+        if self._format is not None:
+            return
+        self._format = spellings.compact_pattern(sample)
+        if spellings.look_like_serial_days(sample):
+            raise SpilloverError(
+                f'{self._records.place(lines[0])}: "{sample[0]}" could be a spreadsheet\'s count of days, or seconds. '
+                "Set time_format to spreadsheet or unix_seconds for this source in spillover.yaml."
+            )
+
+    def _readings(self, column: pa.Array) -> tuple[str, str]:
+        """Microseconds since 1970 in UTC where a time says its offset, and on the wall clock where it does not."""
+        kind = column.type
+        if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+            if getattr(kind, "tz", None):
+                return "epoch_us(raw_time::TIMESTAMPTZ)" if kind.unit == "ns" else "epoch_us(raw_time)", _NO_TIME
+            return _NO_TIME, "epoch_us(raw_time)"
+        if self._format and "%" in self._format:
+            text = "raw_time" if is_text(kind) else "try_cast(raw_time AS BIGINT)::VARCHAR"
+            return _by_patterns(text, [self._format])
+        if self._format == "spreadsheet":
+            days = f"try_cast(replace(raw_time::VARCHAR, ',', '.') AS DOUBLE) - {_SERIAL_OF_1970}"
+            return _NO_TIME, f"try_cast(round(({days}) * 86400) * {SECOND} AS BIGINT)"
+        if not is_text(kind):
+            return _unix("raw_time" if pa.types.is_integer(kind) else "raw_time::DOUBLE", kind, self._format), _NO_TIME
+        return self._text_readings(column)
+
+    def _text_readings(self, column: pa.Array) -> tuple[str, str]:
+        examples = spellings.unusual_times(column)
+        if self._order is None and any(map(spellings.has_day_and_month, examples)):
+            self._order = spellings.prove_order(self._whole, self._records)
+        patterns = dict.fromkeys(spellings.pattern_of(example, self._order or "") for example in examples)
+        instant, wall = _by_patterns("raw_time", [pattern for pattern in patterns if pattern][:_MOST_PATTERNS])
+        number = _unix("try_cast(replace(raw_time, ',', '.') AS DOUBLE)", pa.float64(), self._format)
+        whole = _unix("try_cast(raw_time AS BIGINT)", pa.int64(), self._format)
+        instant = f"""CASE WHEN regexp_full_match(raw_time, '{spellings.ISO_INSTANT}')
+                           THEN epoch_us(try_cast(raw_time AS TIMESTAMPTZ))
+                           WHEN regexp_full_match(raw_time, '-?\\d+') THEN {whole}
+                           WHEN regexp_full_match(raw_time, '{spellings.NUMBER}|\\d+,\\d+') THEN {number}
+                           ELSE {instant} END"""
+        wall = f"""CASE WHEN regexp_full_match(raw_time, '{spellings.ISO_WALL}')
+                        THEN epoch_us(try_cast(raw_time AS TIMESTAMP)) ELSE {wall} END"""
+        return instant, wall
+
+
+def _in_range(micros: str, then: str) -> str:
+    return f"CASE WHEN {micros} >= {_EARLIEST} AND {micros} < {_LATEST} THEN {then} END"
+
+
+def _unix(number: str, kind: pa.DataType, time_format: str | None) -> str:
+    """The unit is the one that is set, or else the one that puts the number between 1973 and 5138."""
+    if pa.types.is_integer(kind):
+        number = f"try_cast({number} AS BIGINT)"
+        scaled = [f"{number} * {SECOND}", f"{number} * 1000", number, f"{number} // 1000"]
+    else:
+        scaled = [f"try_cast({number} * {factor} AS BIGINT)" for factor in ("1e6", "1e3", "1", "1e-3")]
+    cases = [f"WHEN {number} < {below} THEN {micros}" for below, micros in zip(_UNIT_BELOW, scaled, strict=False)]
+    cases.append(f"WHEN true THEN {scaled[-1]}")
+    if time_format in UNIX_UNITS:
+        cases = [cases[UNIX_UNITS.index(time_format)]]
+    return f"CASE WHEN {number} < -{_UNIT_BELOW[0] * 10} THEN NULL {' '.join(cases)} END"
+
+
+def _by_patterns(text: str, patterns: list[str]) -> tuple[str, str]:
+    instants, walls = [], []
+    for pattern in patterns:
+        micros = f"epoch_us(try_strptime({text}, {literal(pattern)}))"
+        zone = re.search(rf"(?:\b|%[a-z])({'|'.join(spellings.ZONE_OFFSETS)})\b", pattern, re.IGNORECASE)
+        if "%z" in pattern.lower():
+            instants.append(micros)
+        elif zone:
+            instants.append(f"{micros} - ({spellings.ZONE_OFFSETS[zone[1].upper()] * 3600 * SECOND})")
+        else:
+            walls.append(micros)
+    return f"coalesce({', '.join([*instants, _NO_TIME])})", f"coalesce({', '.join([*walls, _NO_TIME])})"
+
+
+@cache
+def _pattern_fault(pattern: str) -> str | None:
+    try:
+        with scratch_connection() as connection:
+            connection.execute(f"SELECT try_strptime('', {literal(pattern)})")
+    except duckdb.Error as error:
+        return str(error).partition("\n")[0].rpartition(": ")[2]
+    return None
+
+
+def _year_of(sample: list[str]) -> int:
+    """Roughly when the times are. A wrong answer costs speed only."""
+    text = sample[len(sample) // 2] if sample else ""
+    if re.fullmatch(r"\d{9,19}(\.\d+)?", text):
+        seconds = float(text) / 1000 ** sum(float(text) >= below for below in _UNIT_BELOW)
+        return min((datetime(1970, 1, 1) + timedelta(seconds=seconds)).year, 2030)
+    year = re.search(r"(19[7-9]|20[0-2])\d", text)
+    return int(year[0]) if year else 2025

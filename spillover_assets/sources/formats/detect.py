@@ -1,0 +1,103 @@
+"""Opens a file of any supported format, told from its content and never from its name."""
+
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from spillover_assets.config.sources import FileFormat
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.formats.columnar import Database, Parquet
+from spillover_assets.sources.formats.delimited import Delimited
+from spillover_assets.sources.formats.json_lines import JsonLines
+from spillover_assets.sources.formats.networkx_lists import NetworkxList, networkx_delimiter
+from spillover_assets.sources.formats.records import Records
+from spillover_assets.sources.formats.text import text_blocks
+from spillover_assets.sources.formats.workbook import is_workbook, open_sheet
+
+_UNSUPPORTED = {
+    rb"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
+    rb"SQLite format 3": "a SQLite database",
+    rb"ARROW1": "an Arrow file",
+    rb"ORC[\x00-\x1f]": "an ORC file",
+    rb"Obj\x01": "an Avro file",
+    rb"%PDF-": "a PDF document",
+    rb"7z\xbc\xaf|Rar!\x1a": "a 7z or RAR archive",
+    rb"(?i)\s*<(\?xml|!doctype|html|graphml|gexf)": "XML or a web page",
+    rb"(?i)\*vertices\s+\d": "a Pajek network",
+    rb"(?i)(creator .*\s+)?graph\s*\[": "a GML graph",
+    rb"(c\b.*\s+)*p [a-z]+ \d+ \d+\s|nodedef>|(strict )?(di)?graph\b.*\{\s": "a DIMACS, GDF or DOT graph",
+    rb"\s*[\[(][\s\[(]*[\"'\d][^\])]*,[^\])]*[\])]+(,|\s*$|[\r\n])": "lists in brackets, not a table",
+    rb"version https://git-lfs": "a Git LFS pointer, not the data itself",
+}
+_JSON = re.compile(rb'(\s*(?:[#%`]|//).*\n)*+\s*(\[\s*(\{|\]\s*$)|\x1e?\{\s*["}])')
+
+
+def open_records(path: Path, settings: FileFormat, wanted: Sequence[str | int], label: str) -> Records:
+    """`wanted` are the columns that the caller is after, which help to find the header."""
+    names = [column for column in wanted if isinstance(column, str) and not column.isdigit()]
+    file_format = settings.format or _binary_format(path, label)
+    if file_format == "duckdb":
+        return Database(path, settings, label)
+    if settings.table or settings.query:
+        raise SpilloverError(f"{label}: table and query are for DuckDB files, and this is not one. Remove the setting.")
+    if file_format == "parquet":
+        return Parquet(path, label)
+    if file_format == "xlsx":
+        return open_sheet(path, settings, names, label)
+    return _open_text(path, settings, names, label)
+
+
+def _binary_format(path: Path, label: str) -> str | None:
+    try:
+        with path.open("rb") as file:
+            start = file.read(256)
+    except OSError as error:
+        raise SpilloverError(f"{label}: {error.strerror}. Check the path.") from error
+    if re.match(rb"PAR1([^\t-\r -~]|$)", start) or (not start and path.suffix == ".parquet"):
+        return "parquet"
+    if start[8:12] == b"DUCK" and b"\0" in start:
+        return "duckdb"
+    if start.startswith(b"PK\x03\x04") and is_workbook(path):
+        return "xlsx"
+    _refuse_unsupported(start, label)
+    return None
+
+
+def _refuse_unsupported(start: bytes, label: str) -> None:
+    for mark, kind in _UNSUPPORTED.items():
+        if re.match(mark, start):
+            raise SpilloverError(f"{label}: this is {kind}. Export the table as CSV, Parquet or JSON Lines.")
+
+
+def _open_text(path: Path, settings: FileFormat, wanted: Sequence[str], label: str) -> Records:
+    ahead = text_blocks(path, settings.encoding, label)
+    start, following = next(ahead, b""), next(ahead, b"")
+    is_whole = next(ahead, None) is None
+    start += following
+    del ahead
+
+    def blocks() -> Iterator[bytes]:
+        return iter([start] if start else []) if is_whole else text_blocks(path, settings.encoding, label)
+
+    if settings.format is None:
+        _refuse_unsupported(start[:256], label)
+        head = start[:4096]
+        if len(re.findall(rb"[\x02-\x08\x0e-\x19]", head)) > 2 + len(head) / 50 or head.startswith(b"PAR1\x15"):
+            raise SpilloverError(
+                f"{label}: this is not CSV, Parquet, JSON Lines, a workbook or a DuckDB file. "
+                "Export it as one of those; if it is packed Parquet, unpack it."
+            )
+    if settings.format == "jsonl" or (settings.format is None and _is_json(start)):
+        return JsonLines(blocks, start, wanted, label)
+    if settings.format is None and (delimiter := networkx_delimiter(start)):
+        return NetworkxList(blocks, start, delimiter, label)
+    table = Delimited(blocks, start, settings, wanted, label)
+    if not table.names and not is_whole:
+        raise SpilloverError(f"{label}: the first {len(start) >> 20} MiB hold no rows. Remove what is above the table.")
+    return table
+
+
+def _is_json(start: bytes) -> bool:
+    """The first line may be the broken one."""
+    lines = start[:65536].split(b"\n")[:20]
+    return bool(_JSON.match(start)) or sum(line.startswith(b'{"') for line in lines) * 2 > len(lines)

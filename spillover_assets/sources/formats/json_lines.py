@@ -1,0 +1,128 @@
+"""JSON Lines, and JSON arrays of objects. A nested key is a column such as "user.id"."""
+
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.formats.records import (
+    Batch,
+    Records,
+    add_fault,
+    add_undecodable,
+    fold,
+    literal,
+    no_faults,
+    scratch_connection,
+)
+from spillover_assets.sources.formats.text import UNDECODABLE
+
+_DEEPEST_KEY = 8
+_SAMPLED_OBJECTS = 200
+# Text cut to a length in JavaScript can end in half a surrogate pair, for which DuckDB would refuse the whole object.
+_HALF_EMOJI = re.compile(rb"\\u[dD][89abAB][0-9a-fA-F]{2}(?!\\u[dD][c-fC-F])")
+_BETWEEN_OBJECTS = re.compile(r"[\s,\[\]]*")
+
+
+class JsonLines(Records):
+    def __init__(self, blocks: Callable[[], Iterator[bytes]], start: bytes, wanted: Sequence[str], label: str) -> None:
+        self.label, self._blocks = label, blocks
+        self._is_one_to_a_line = not re.match(rb"\s*(\[|\{\s*\n)", start)
+        self._pointers: dict[str, list[str]] = {}
+        for texts, _ in self._objects():
+            self._learn_keys(texts[:_SAMPLED_OBJECTS].to_pylist())
+            if self._lacks(wanted):
+                self._learn_keys(_shapes(texts))
+            if self._pointers and not self._lacks(wanted):
+                break
+        self.names = list(self._pointers)
+        if not self.names and start.strip(b"[] \t\n"):
+            raise SpilloverError(f"{label}: no line is a JSON object. Write one object to a line, or set format.")
+
+    def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
+        spellings = [self._pointers[self.names[position]] for position in positions]
+        pointers = [pointer for group in spellings for pointer in group]
+        cells = [", ".join(f"cells[{pointers.index(pointer) + 1}]" for pointer in group) for group in spellings]
+        query = f"""
+            SELECT cells IS NULL, {", ".join(f"coalesce({group})" for group in cells)}
+            FROM (SELECT CASE WHEN text ^@ '{{'
+                              THEN try(json_extract_string(text, [{", ".join(map(literal, pointers))}])) END AS cells
+                  FROM objects)"""
+        for texts, lines in self._objects():
+            with scratch_connection() as connection:
+                table = connection.register("objects", pa.table({"text": texts})).sql(query).to_arrow_table()
+            broken, *columns = (column.combine_chunks() for column in table.columns)
+            faults = add_fault(no_faults(len(lines)), broken, "the line is not a JSON object")
+            if pc.match_substring(texts, UNDECODABLE).true_count:
+                faults = add_undecodable(faults, columns)
+            yield Batch([pc.utf8_trim_whitespace(column) for column in columns], lines, faults)
+
+    def _lacks(self, wanted: Sequence[str]) -> bool:
+        return not {fold(name) for name in wanted} <= {fold(name) for name in self._pointers}
+
+    def _learn_keys(self, texts: list[str]) -> None:
+        """A key that is spelled in two ways, never in the same object, is one column."""
+        for text in texts:
+            try:
+                keys = dict(_keys(json.loads(text, parse_int=str)))
+            except (ValueError, RecursionError):
+                continue
+            for name, pointer in keys.items():
+                if name not in self._pointers:
+                    name = next((old for old in self._pointers if old not in keys and fold(old) == fold(name)), name)
+                if pointer not in self._pointers.setdefault(name, []):
+                    self._pointers[name].append(pointer)
+
+    def _objects(self) -> Iterator[tuple[pa.Array, Any]]:
+        """Each object's text, with the line on which it starts."""
+        if not self._is_one_to_a_line:
+            yield from self._spread_objects()
+            return
+        line = 1
+        for block in self._blocks():
+            whole = _HALF_EMOJI.sub(rb"\\ufffd", block[:-1])
+            texts = pc.utf8_trim(pc.split_pattern(pa.array([whole], pa.string()), "\n").values, " \t\0\x1e,")
+            kept = np.flatnonzero(~pc.match_substring_regex(texts, "^($|[#%]|//|```)").to_numpy(zero_copy_only=False))
+            if len(kept):
+                yield texts.take(kept), kept + line
+            line += len(texts)
+
+    def _spread_objects(self) -> Iterator[tuple[pa.Array, Any]]:
+        text = b"".join(self._blocks()).decode()
+        decoder, texts, lines, start, end, line = json.JSONDecoder(parse_int=str), [], [], 0, 0, 1
+        while (gap := _BETWEEN_OBJECTS.match(text, end)) and gap.end() < len(text):
+            line, start = line + text.count("\n", start, gap.end()), gap.end()
+            try:
+                end = decoder.raw_decode(text, start)[1]
+            except (ValueError, RecursionError) as error:
+                raise SpilloverError(f"{self.place(line)}: this is not valid JSON ({error}). Correct it.") from None
+            texts.append(text[start:end])
+            lines.append(line)
+        if texts:
+            yield pa.array(texts, pa.string()), np.array(lines)
+
+
+def _keys(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
+    """The dotted name and the JSON pointer of every value that is not itself an object."""
+    if isinstance(value, dict) and len(path) < _DEEPEST_KEY:
+        for key, inner in value.items():
+            if key.isprintable():
+                yield from _keys(inner, (*path, key))
+    elif path:
+        yield ".".join(path), "".join("/" + key.replace("~", "~0").replace("/", "~1") for key in path)
+
+
+def _shapes(texts: pa.Array) -> list[str]:
+    """One skeleton for each set of keys."""
+    with scratch_connection() as connection:
+        query = (
+            "SELECT DISTINCT json_structure(text) AS shape FROM objects WHERE json_valid(text) ORDER BY 1 LIMIT 5000"
+        )
+        return [
+            shape for (shape,) in connection.register("objects", pa.table({"text": texts})).execute(query).fetchall()
+        ]

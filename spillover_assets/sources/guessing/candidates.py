@@ -1,0 +1,129 @@
+"""What the cells of a file's first rows say about each column."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.sources.cells import spellings
+from spillover_assets.sources.cells.ids import as_text
+from spillover_assets.sources.formats.records import Batch, Records, fold
+from spillover_assets.sources.vocabulary import likeness
+
+_SAMPLE_ROWS = 2000
+_ROWS_THAT_SHOW_COUNTING = 10
+_LONGEST_SCALE = 10  # of ratings
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    key: str | int  # as the project file would give it
+    text: pa.Array  # the cells that are not empty
+
+    def likeness(self, role: str) -> float:
+        return likeness(self.key, role) if isinstance(self.key, str) else 0
+
+    def mostly(self, pattern: str) -> bool:
+        return sum(bool(re.fullmatch(pattern, cell)) for cell in self.cells) > 0.8 * len(self.cells)
+
+    @cached_property
+    def cells(self) -> list[str]:
+        """Spread over the rows, as a sorted log starts unlike the rest."""
+        return self.text[:: len(self.text) // _SAMPLE_ROWS + 1].to_pylist()
+
+    @cached_property
+    def distinct(self) -> pa.Array:
+        return self.text.unique()
+
+    @cached_property
+    def numbers(self) -> list[float]:
+        found = [float(cell) for cell in self.cells if re.fullmatch(spellings.NUMBER, cell)]
+        return found if len(found) > 0.8 * len(self.cells) else []
+
+    @property
+    def is_varied(self) -> bool:
+        """Whether most of the first rows differ."""
+        first = self.text[:_SAMPLE_ROWS]
+        return len(first.unique()) * 2 > len(first)
+
+    @cached_property
+    def is_rising(self) -> bool:
+        return len(set(self.numbers)) > 2 and all(before <= after for before, after in pairwise(self.numbers))
+
+    @cached_property
+    def is_unix(self) -> bool:
+        """Whether the numbers are the size of Unix times, as ids may be too."""
+        numbers = sorted(filter(None, self.numbers))  # 0 often stands for an unknown time
+        return bool(numbers) and any(3e8 < numbers[len(numbers) // 2] / 1000**power < 4.1e9 for power in range(4))
+
+    @property
+    def is_category(self) -> bool:
+        is_few = 0 < len(set(self.cells)) <= min(5, len(self.cells) / 20)
+        return is_few and (not self.mostly(r".*\d.*") or self.mostly("[01]"))
+
+    @property
+    def is_measure(self) -> bool:
+        """Fractions, or times of day."""
+        return self.mostly(r"(?!\d{1,3},\d{3}$)-?\d+[.,]\d*[1-9]\d*|\d\d?:\d\d.*")
+
+    @cached_property
+    def holds_dates(self) -> bool:
+        first = self.cells[:200]
+        return sum(spellings.pattern_of(cell, "") is not None for cell in first) > 0.5 * len(first)
+
+    @cached_property
+    def counts_rows(self) -> bool:
+        """Whether the numbers go up by one, but for rows that were removed."""
+        rows = len(self.text)
+        is_ascending = rows >= _ROWS_THAT_SHOW_COUNTING and self.is_rising and len(self.distinct) == rows
+        return is_ascending and self.numbers[-1] - self.numbers[0] < 3 * rows
+
+    def overlap(self, other: "Candidate") -> float:
+        """The share of the two columns' values that both have."""
+        both = self._shared(other)
+        return both / max(1, len(self.distinct) + len(other.distinct) - both)
+
+    def is_within(self, other: "Candidate") -> bool:
+        return self._shared(other) >= 0.8 * len(self.distinct)
+
+    def pairs_with(self, other: "Candidate", overlap: float = 0.5) -> bool:
+        """Whether the two look like users of one population: many values, and this much of them in common."""
+        is_many = all(len(one.distinct) > _LONGEST_SCALE and not one.is_measure for one in (self, other))
+        return is_many and self.overlap(other) > overlap
+
+    def _shared(self, other: "Candidate") -> int:
+        return pc.is_in(self.distinct, other.distinct).true_count
+
+
+def candidates(records: Records, positions: Sequence[int], batch: Batch) -> list[Candidate]:
+    """One for each column of a batch that was read at these positions."""
+    found = []
+    for index, column in zip(positions, batch.columns, strict=True):
+        name = records.names[index]
+        sound = column.filter(batch.faults.is_null())
+        text = pa.array([], pa.string()) if pa.types.is_nested(column.type) else as_text(sound, records.label)
+        found.append(Candidate(name if name and records.names.count(name) == 1 else index + 1, text.drop_null()))
+    return found
+
+
+def is_frame_index(records: Records, position: int) -> bool:
+    """Whether a column holds the row labels that pandas and R save."""
+    name = records.names[position]
+    return name in ("Unnamed: 0", "__index_level_0__") or (records.has_header and not name)
+
+
+def is_row_number(columns: Sequence[Candidate]) -> bool:
+    """Whether the first column numbers the rows. In a tree it counts too, and the second is among its values."""
+    if len(columns) < 3:
+        return False
+    first, second, third = columns[:3]
+    if first.likeness("source") or first.likeness("target"):
+        return False
+    if fold(str(first.key)) in ("index", "idx", "row", "rowid", "rownumber"):
+        return True
+    is_stranger = not second.is_within(first) and second.overlap(third) > 0
+    return first.counts_rows and (is_stranger or second.pairs_with(third))

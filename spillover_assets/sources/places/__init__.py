@@ -1,0 +1,1 @@
+"""Where a source keeps its files, and whether they have changed."""

@@ -1,0 +1,65 @@
+"""An assignment as files for an app to serve."""
+
+import json
+from datetime import date
+from pathlib import Path
+
+from spillover_assets.assignment.growthbook import feature
+from spillover_assets.errors import SpilloverError
+from spillover_assets.files import replacing
+from spillover_assets.stages.assignments.frozen import Frozen
+from spillover_assets.warehouse.engine import Engine
+
+_FORMULA = r"^[=+\-@\t\r]"
+_NUMBER = r"[+-]?[0-9]+(\.[0-9]+)?"
+
+
+def _looks_like_formula(column: str) -> str:
+    return f"(regexp_matches({column}, '{_FORMULA}') AND NOT regexp_full_match({column}, '{_NUMBER}'))"
+
+
+def _copy(engine: Engine, sql: str, path: Path, options: str) -> int:
+    engine.execute("SET preserve_insertion_order = true")
+    with replacing(path) as draft:
+        [(rows,)] = engine.execute(f"COPY ({sql}) TO $path ({options}, USE_TMP_FILE false)", path=str(draft)).fetchall()
+    return int(rows)
+
+
+def _assigned(engine: Engine, name: str, on: date | None) -> str:
+    return f"assignments WHERE experiment = {engine.bind(name)} AND entry <= {engine.bind(on or date.max)}"
+
+
+def formula_cells(engine: Engine, name: str) -> int:
+    """How many rows hold text that a spreadsheet would run."""
+    condition = " OR ".join(map(_looks_like_formula, ("user_id", "cluster_id", "arm")))
+    return int(engine.read(f"SELECT count(*) AS n FROM {_assigned(engine, name, None)} AND ({condition})")[0]["n"])
+
+
+def export_table(engine: Engine, name: str, path: Path, kind: str, on: date | None, for_spreadsheet: bool) -> int:
+    """Everyone who has entered by `on`, as csv or parquet. Returns how many."""
+
+    def text(column: str) -> str:
+        guarded = f"CASE WHEN {_looks_like_formula(column)} THEN '''' || {column} ELSE {column} END AS {column}"
+        return guarded if for_spreadsheet else column
+
+    columns = f"{text('user_id')}, {text('cluster_id')}, design, {text('arm')}, bucket, entry"
+    sql = f"SELECT {columns} FROM {_assigned(engine, name, on)} ORDER BY user_id"
+    compression = "gzip" if path.suffix == ".gz" else "none"
+    return _copy(engine, sql, path, "FORMAT parquet" if kind == "parquet" else f"FORMAT csv, COMPRESSION {compression}")
+
+
+def export_growthbook(engine: Engine, frozen: Frozen, folder: Path, on: date | None) -> int:
+    """units.csv and features.json, with the traffic of `on` or else the final one. Returns how many units."""
+    if frozen.layout is None:
+        raise SpilloverError(
+            f'"{frozen.name}" was assigned elsewhere, so no hash reproduces its arms. Export it as csv or parquet.'
+        )
+    wave = sum(date.fromisoformat(step["date"]) <= (on or date.max) for step in frozen.settings["ramp"])
+    units = (
+        f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(frozen.name)} ORDER BY user_id"
+    )
+    rows = _copy(engine, units, folder / "units.csv", "FORMAT csv")
+    with replacing(folder / "features.json") as draft:
+        features = {frozen.name: feature(frozen.name, frozen.layout, wave)}
+        draft.write_text(json.dumps(features, indent=2) + "\n", encoding="utf-8")
+    return rows

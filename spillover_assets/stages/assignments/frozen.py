@@ -1,0 +1,157 @@
+"""The record of an assignment, which fixes it once it is written."""
+
+import hashlib
+import json
+from dataclasses import asdict, dataclass
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from spillover_assets.assignment.layout import Layout
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.warehouse.engine import Engine
+
+
+@dataclass(frozen=True)
+class Frozen:
+    name: str
+    snapshot: date | None
+    settings: dict[str, Any]
+    layout: Layout | None
+    """None, like the snapshot, for an imported assignment."""
+    designs: dict[str, dict[str, float]]
+    """For "cluster", "user" or both: each arm's final share of all traffic, control first."""
+    file_stamp: str | None = None
+    file_digest: str | None = None
+
+
+def members(engine: Engine, name: str) -> str:
+    """SQL for a relation: an experiment's rows of `assignments`, with the `unit` that was randomised."""
+    return f"""(
+        SELECT user_id, cluster_id, design, arm, bucket, entry,
+            CASE WHEN design = 'cluster' THEN cluster_id ELSE user_id END AS unit
+        FROM assignments WHERE experiment = {engine.bind(name)}
+    )"""
+
+
+def read_all(engine: Engine) -> dict[str, Frozen]:
+    return {
+        row["experiment"]: Frozen(
+            row["experiment"],
+            row["snapshot"],
+            json.loads(row["settings"]),
+            row["layout"] and Layout.from_plain(json.loads(row["layout"])),
+            json.loads(row["designs"]),
+            row["file_stamp"],
+            row["file_digest"],
+        )
+        for row in engine.read("SELECT * FROM experiments ORDER BY experiment")
+    }
+
+
+def read_frozen(engine: Engine, name: str) -> Frozen:
+    if frozen := read_all(engine).get(name):
+        return frozen
+    raise SpilloverError(f'"{name}" has no assignment yet. Run spillover run, or see why with spillover status.')
+
+
+def store(engine: Engine, frozen: Frozen) -> None:
+    row = {
+        "experiment": frozen.name,
+        "snapshot": frozen.snapshot,
+        "settings": json.dumps(frozen.settings),
+        "layout": frozen.layout and json.dumps(asdict(frozen.layout)),
+        "designs": json.dumps(frozen.designs),
+        "file_stamp": frozen.file_stamp,
+        "file_digest": frozen.file_digest,
+    }
+    engine.delete("experiments", experiment=[frozen.name])
+    engine.write("experiments", [row])
+
+
+def settings_of(project: ProjectFile, name: str) -> dict[str, Any]:
+    """The experiment's keys that decide who gets what, as JSON values."""
+    experiment = project.experiments[name]
+    keys = {"start", "arms", "user_arms", "buckets", "layer", "layer_share"}
+    return experiment.model_dump(mode="json", include=keys) | {
+        "seed": project.seed(name),
+        "assignments": "imported" if experiment.assignments else None,
+        "ramp": [wave.model_dump(mode="json") for wave in experiment.waves[1:]],
+    }
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _shown(value: Any) -> str:
+    return "nothing" if value in (None, []) else json.dumps(value, ensure_ascii=False)
+
+
+def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    """Between two sets of JSON values, in words. They are compared as text, since the order of arms matters."""
+    shown = {key: (_shown(value), _shown(now.get(key))) for key, value in before.items()}
+    return [f"{key} was {old} and is now {new}" for key, (old, new) in shown.items() if old != new]
+
+
+def _changes(project: ProjectFile, frozen: Frozen) -> list[str]:
+    experiment, now = project.experiments[frozen.name], settings_of(project, frozen.name)
+    now["ramp"] = now["ramp"][: len(frozen.settings["ramp"])]  # a further step only adds units
+    changes = differences(frozen.settings, now)
+    if experiment.snapshot not in (None, frozen.snapshot):
+        changes.append(f"snapshot was {frozen.snapshot} and is now {experiment.snapshot}")
+    if experiment.assignments and frozen.file_digest:
+        path = project.folder / experiment.assignments.path
+        if path.is_file() and file_stamp(path) != frozen.file_stamp and file_digest(path) != frozen.file_digest:
+            changes.append(f"{experiment.assignments.path} has changed since it was imported")
+    return changes
+
+
+def frozen_error(name: str, reason: str) -> SpilloverError:
+    return SpilloverError(
+        f'The assignment of "{name}" is frozen, but {reason}. Undo the edit. Or, to draw a new assignment and '
+        f"discard this one with its readouts, use spillover run --replace-assignment {name}."
+    )
+
+
+def refuse_changes(project: ProjectFile, frozen: Frozen) -> None:
+    if changes := _changes(project, frozen):
+        raise frozen_error(frozen.name, "; ".join(changes))
+
+
+def refuse_backdated_ramp(project: ProjectFile, frozen: Frozen, measured_through: date) -> None:
+    """Its users would count as treated on days when nobody could have served them."""
+    for step in project.experiments[frozen.name].ramp[len(frozen.settings["ramp"]) :]:
+        if step.date <= measured_through:
+            raise frozen_error(
+                frozen.name,
+                f"the ramp's new step on {step.date} is not after {measured_through}, the last day measured, so its "
+                "users were in no arm at the time",
+            )
+
+
+def under_former_name(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> Frozen | None:
+    """The assignment that this experiment had before it was renamed, if any.
+
+    The seed defaults to the name, so a renamed experiment would be read out on arms that nobody was served.
+    """
+    now = settings_of(project, name)
+    alike = [
+        other
+        for other in stored.values()
+        if other.layout and other.name not in project.experiments and other.settings["start"] == now["start"]
+    ]
+    for other in alike:
+        if other.settings["seed"] == now["seed"]:
+            same = not differences(other.settings | {"ramp": now["ramp"]}, now)
+            return other if same and other.snapshot == project.snapshot_for(name) else None
+    if alike and not project.experiments[name].seed:
+        raise SpilloverError(
+            f'"{name}" was not assigned, since it starts on the same day as "{alike[0].name}", which was assigned and '
+            f"has left spillover.yaml. If it is that experiment renamed, keep its arms with "
+            f"seed: {_shown(alike[0].settings['seed'])}. If it is a new one, draw new arms with seed: {_shown(name)}."
+        )
+    return None

@@ -1,0 +1,176 @@
+"""An assignment that was made elsewhere."""
+
+from datetime import date
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.assignment.hashing import buckets
+from spillover_assets.config.experiments import MAX_BUCKETS
+from spillover_assets.errors import SpilloverError, first_few, suggestion
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.stages.assignments.frozen import Frozen, file_digest, settings_of
+from spillover_assets.stages.events.users import table_path
+from spillover_assets.warehouse.engine import Engine
+
+if TYPE_CHECKING:
+    from spillover_assets.sources.tables import TextTable
+
+OWN_CLUSTER = "concat('u', md5(user_id))"
+"""SQL for the cluster id of a user who is in no cluster. It is ASCII whatever the user's id."""
+
+_CONFLICTS = (
+    ("user_id", "arm", "users are in more than one arm"),
+    ("user_id", "cluster_id", "users are in more than one cluster"),
+    ("user_id", "design", "users are in both designs"),
+    ("cluster_id", "design", "clusters are split between designs"),
+    ("unit", "arm", "clusters are split between arms"),
+    ("unit", "bucket", "units are split between buckets"),
+    ("unit", "entry", "units have more than one entry"),
+)
+
+
+def import_assignment(engine: Engine, scope: Scope) -> Frozen:
+    from spillover_assets.sources.tables import read_table
+
+    file = scope.experiment.assignments
+    assert file is not None
+    path = table_path(scope.project, file, f"experiments.{scope.name}.assignments")
+    stamp, digest = file_stamp(path), file_digest(path)
+    optional = ["cluster_id", "design", "bucket", "entry"]
+    table = read_table(path, [file.user_column, "arm"], file.path, file, optional)
+    _refuse_misnamed_clusters(table, partial(read_table, path, [file.user_column], file.path, file))
+    rows = _rows(table, scope, table.ids(file.user_column, required=True))
+    listed = engine.upload(rows)
+    units = engine.scratch(f"""
+        SELECT user_id, design, arm, bucket, entry, unit,
+            CASE WHEN design = 'cluster' THEN coalesce(cluster_id, {OWN_CLUSTER}) ELSE cluster_id END AS cluster_id
+        FROM {listed}
+    """)
+    _refuse_conflicts(engine, units, file.path)
+    if "entry" in table:
+        _refuse_uneven_entry(engine, units, file.path)
+    columns = "$name AS experiment, user_id, cluster_id"
+    engine.insert("populations", f"SELECT DISTINCT {columns} FROM {units}", name=scope.name)
+    engine.insert("assignments", f"SELECT DISTINCT {columns}, design, arm, bucket, entry FROM {units}", name=scope.name)
+    designs = _designs(scope, set(pc.unique(rows["design"]).to_pylist()))
+    return Frozen(scope.name, None, settings_of(scope.project, scope.name), None, designs, stamp, digest)
+
+
+def _designs(scope: Scope, present: set[str]) -> dict[str, dict[str, float]]:
+    final = scope.experiment.waves[-1]
+    shares = {"cluster": final.arms, "user": final.user_arms or final.arms}
+    return {design: arms for design, arms in shares.items() if design in present}
+
+
+def _refuse_misnamed_clusters(table: "TextTable", read_whole: "partial[TextTable]") -> None:
+    """Reading a cluster trial as one by user would make its intervals far too narrow."""
+    if "cluster_id" not in table:
+        for name in read_whole().names:
+            if "cluster" in name.lower():
+                raise SpilloverError(
+                    f'{table.place(0)}: there is a column "{name}" but none named cluster_id. '
+                    "Rename it to cluster_id if its clusters were randomised, or else remove it."
+                )
+
+
+def _rows(table: "TextTable", scope: Scope, user_ids: pa.Array) -> pa.Table:
+    clusters = table.ids("cluster_id") if "cluster_id" in table else pa.nulls(len(table), pa.string())
+    if "design" in table:
+        designs = _one_of(table, "design", ["cluster", "user"])
+    else:
+        designs = pa.repeat("user" if clusters.null_count == len(table) else "cluster", len(table))
+    # Prefixes keep a cluster and a user with the same id apart.
+    in_cluster = pc.and_(pc.equal(designs, "cluster"), clusters.is_valid())
+    ids = pc.if_else(in_cluster, clusters.cast(pa.string()), user_ids.cast(pa.string()))
+    units = pc.binary_join_element_wise(pc.if_else(in_cluster, "", "user "), ids, "")
+    columns = {
+        "user_id": user_ids,
+        "cluster_id": clusters,
+        "design": designs,
+        "unit": units,
+        "arm": _one_of(table, "arm", list(scope.experiment.arms)),
+        "bucket": _buckets(table, scope, ids, designs),
+        "entry": _entries(table, scope),
+    }
+    return pa.table(columns)
+
+
+def _one_of(table: "TextTable", column: str, allowed: list[str]) -> pa.Array:
+    values = table.ids(column, required=True)
+    row = pc.index(pc.is_in(values, pa.array(allowed)), False).as_py()
+    if row >= 0:
+        value = values[row].as_py()
+        raise SpilloverError(
+            f'{table.place(row)}: the {column} "{value}" is not one of {first_few(allowed, 10)}.'
+            + suggestion(value, allowed)
+            + (" List the file's arms under arms in spillover.yaml, control first." if column == "arm" else "")
+        )
+    return values
+
+
+def _buckets(table: "TextTable", scope: Scope, units: pa.Array, designs: pa.Array) -> np.ndarray:
+    """The file's, or those that the product would have drawn."""
+    if "bucket" not in table:
+        seed, count = scope.project.seed(scope.name), scope.experiment.buckets
+        by_user = pc.equal(designs, "user").to_numpy(zero_copy_only=False)
+        return np.where(by_user, buckets(f"{seed}/user/", units, count), buckets(seed, units, count)).astype(np.int32)
+    numbers = table.numbers("bucket")
+    for row in np.flatnonzero(~((numbers >= 0) & (numbers <= MAX_BUCKETS) & (numbers == np.round(numbers)))).tolist():
+        raise SpilloverError(
+            f"{table.place(row)}: bucket must be a whole number from 0 to {MAX_BUCKETS:,}. "
+            "Remove the column to have buckets drawn."
+        )
+    return numbers.astype(np.int32)
+
+
+def _entries(table: "TextTable", scope: Scope) -> pa.Array:
+    start = scope.experiment.start
+    if "entry" not in table:
+        if scope.experiment.ramp:
+            raise SpilloverError(
+                f"{table.place(0)}: with a ramp, the file needs an entry column with each user's date."
+            )
+        return pa.repeat(start, len(table))
+    texts = table.ids("entry", required=True).dictionary_encode()
+    days = []
+    for text in texts.dictionary.to_pylist():
+        try:
+            days.append(max(start, date.fromisoformat(text.removesuffix(" 00:00:00"))))
+        except ValueError:
+            row = pc.index(texts.dictionary_decode(), text).as_py()
+            raise SpilloverError(f'{table.place(row)}: entry is "{text}". Write it as 2026-01-31.') from None
+    return pa.array(days).take(texts.indices)
+
+
+def _refuse_conflicts(engine: Engine, units: str, label: str) -> None:
+    for key, column, problem in _CONFLICTS:
+        value = f"coalesce(CAST({column} AS VARCHAR), 'none')"
+        examples = engine.query(f"""
+            SELECT {key} AS id, min({value}) AS one, max({value}) AS other, count(*) OVER () AS total
+            FROM {units} WHERE {key} IS NOT NULL GROUP BY {key} HAVING min({value}) <> max({value}) ORDER BY id LIMIT 5
+        """).to_pylist()
+        if examples:
+            shown = "; ".join(f'"{row["id"]}" has {row["one"]} and {row["other"]}' for row in examples)
+            raise SpilloverError(f"{label}: {problem} ({examples[0]['total']:,} in all): {shown}. Correct the file.")
+
+
+def _refuse_uneven_entry(engine: Engine, units: str, label: str) -> None:
+    """An arm that enters sooner has more days in which to count events, and that is no effect of the feature."""
+    from spillover_assets.inference.sample_ratio import ALARM_LEVEL, entry_p_value
+
+    sql = f"SELECT design, entry, arm, count(DISTINCT unit) AS units FROM {units} GROUP BY design, entry, arm"
+    for _, counts in engine.query(sql).to_pandas().groupby("design"):
+        entered = counts.pivot_table("units", "entry", "arm", "sum", fill_value=0)
+        if entry_p_value(entered.to_numpy(np.int64)) < ALARM_LEVEL:
+            shares = entered.cumsum() / entered.sum()
+            day = (shares.max(axis=1) - shares.min(axis=1)).idxmax()
+            shown = [f"{share:.0%} of {arm}" for arm, share in shares.loc[day].items()]
+            raise SpilloverError(
+                f"{label}: the arms do not enter at the same pace, so they cannot be compared. By {day}, these had "
+                f"entered: {first_few(shown)}. Remove the entry column, so that everyone counts from the start."
+            )

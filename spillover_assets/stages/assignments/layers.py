@@ -1,0 +1,46 @@
+"""Experiments in one layer draw from the same clusters, and from slots that do not overlap."""
+
+from math import ceil
+
+from spillover_assets.assignment.hashing import SLOTS
+from spillover_assets.assignment.layout import LayerRange, first_free_range
+from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.frozen import Frozen
+
+
+def layer_mates(scope: Scope, stored: dict[str, Frozen]) -> list[Frozen]:
+    """The assigned experiments of the same layer and snapshot, even if the project file no longer lists them."""
+    layer, snapshot = scope.experiment.layer, scope.project.snapshot_for(scope.name)
+    mates = [other for other in stored.values() if layer and other.settings["layer"] == layer]
+    for other in mates:
+        if other.snapshot != snapshot and other.name in scope.project.experiments and other.name != scope.name:
+            raise SpilloverError(
+                f'"{scope.name}" would start on the snapshot of {snapshot}, but "{other.name}" in the layer "{layer}" '
+                f"was assigned on that of {other.snapshot}, so the two could share a user. "
+                f"Give both snapshot: {other.snapshot}, or use another layer."
+            )
+    return [other for other in mates if other.snapshot == snapshot and other.name != scope.name]
+
+
+def layer_range(scope: Scope, mates: list[Frozen]) -> LayerRange | None:
+    """Slots go out in the project file's order, whichever experiment is assigned first."""
+    layer = scope.experiment.layer
+    if not layer:
+        return None
+    taken = {mate.name: mate.layout.layer for mate in mates if mate.layout and mate.layout.layer}
+    for name, experiment in scope.project.experiments.items():
+        if experiment.layer != layer or name in taken:
+            continue
+        width = ceil(round((experiment.layer_share or experiment.waves[-1].traffic) * SLOTS, 6))
+        free = first_free_range(layer, width, list(taken.values()))
+        if free:
+            taken[name] = free
+        if name == scope.name:
+            break
+    if scope.name not in taken:
+        raise SpilloverError(
+            f'The layer "{layer}" has no room for "{scope.name}" beside {first_few(list(taken))}. '
+            "Lower its traffic, or use another layer."
+        )
+    return taken[scope.name]

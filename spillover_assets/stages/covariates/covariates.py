@@ -1,0 +1,130 @@
+"""What the readouts adjust by, and whether the arms were alike before the start. It sees no day of the experiment."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+from threadpoolctl import threadpool_limits
+
+from spillover_assets.errors import first_few
+from spillover_assets.inference.adjustment import HISTORY
+from spillover_assets.inference.corrections import holm
+from spillover_assets.inference.estimate import Floats, compare
+from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.stages.assignments.frozen import members, read_frozen
+from spillover_assets.stages.covariates.features import Features
+from spillover_assets.stages.covariates.learning import Study, as_doubles, history_window, matrix
+from spillover_assets.stages.covariates.segments import segment_attributes, with_segment
+from spillover_assets.warehouse.engine import Engine, Row
+
+SUMS, SAMPLE = "bookkeeping.covariate_sums", "bookkeeping.covariate_sample"
+TABLES = ("covariates", "balance", SUMS, SAMPLE)
+CHECKS = {"pre_period_balance": "Before the start, no metric differed between the arms by more than chance allows."}
+
+BALANCE_LEVEL = 0.001
+"""For all metrics and arms together. The methods correct a chance difference, so this looks for a broken assignment."""
+
+_CELL = ["design", "arm", "bucket", "entry", "fold"]
+
+
+def write(engine: Engine, scope: Scope) -> None:
+    formulas, window = scope.project.formulas, history_window(scope.project, scope.experiment.start)
+    if not formulas or window is None:
+        return
+    engine.progress(f"Covariates of {scope.name}")
+    assigned = f"(SELECT user_id, unit, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
+    study = Study(engine, assigned, formulas, window)
+    features = {metric: study.history.features(formula) for metric, formula in formulas.items()}
+    if len(study.sample):
+        with threadpool_limits(1):
+            choices = list(_choices(study, features))
+        engine.write("covariates", choices, experiment=scope.name, first_day=window[0], last_day=window[1])
+        for metric, formula in formulas.items():
+            engine.write(
+                SAMPLE, _packed(study.sample, study.sample_features(formula)), experiment=scope.name, metric=metric
+            )
+        _write_sums(engine, scope.name, study.history.table, features, None)
+        for attribute in segment_attributes(engine, scope):
+            _write_sums(engine, scope.name, study.history.table, features, attribute)
+        engine.write("balance", _balance(engine, scope))
+    study.close()
+
+
+def _choices(study: Study, features: dict[str, Features]) -> Iterator[Row]:
+    for (design, metric), chosen in sorted(study.choose().items()):
+        ranks = {position: rank for rank, position in enumerate([0, *chosen], start=1)}
+        for position, name in enumerate(features[metric]):
+            if name != HISTORY[1]:
+                choice = {"position": position, "rank": ranks.get(position), "chosen": position in ranks}
+                yield {"design": design, "metric": metric, "covariate": name} | choice
+
+
+def _write_sums(engine: Engine, name: str, users: str, features: dict[str, Features], attribute: str | None) -> None:
+    keys = _CELL if attribute is None else ["segment", *_CELL]
+    users = users if attribute is None else f"({with_segment(engine, users, attribute)})"
+    distinct = list(dict.fromkeys(sql for of_metric in features.values() for sql in of_metric.values()))
+    totals = as_doubles(distinct, "sum({})")
+    rows = engine.query(
+        f"SELECT {', '.join(keys)}, count(*) AS users, {totals} FROM {users} AS u GROUP BY {', '.join(keys)}"
+    ).sort_by([(key, "ascending") for key in keys])
+    for metric, of_metric in features.items():
+        sums = matrix(rows.select([f"f{distinct.index(sql)}" for sql in of_metric.values()]))
+        engine.write(
+            SUMS, _packed(rows.select([*keys, "users"]), sums), experiment=name, metric=metric, attribute=attribute
+        )
+
+
+def _packed(rows: pa.Table, features: Floats) -> pa.Table:
+    return rows.append_column("features", pa.FixedSizeListArray.from_arrays(features.ravel(), features.shape[1]))
+
+
+def unpacked(rows: pa.Table) -> Floats:
+    """The `features` of stored rows of one metric."""
+    return np.asarray(rows["features"].combine_chunks().flatten().to_numpy()).reshape(len(rows), -1)
+
+
+def _balance(engine: Engine, scope: Scope) -> list[Row]:
+    rows = []
+    for design, arms in read_frozen(engine, scope.name).designs.items():
+        control, *others = arms
+        for metric in scope.project.formulas:
+            buckets = engine.read_arrow(
+                f"""
+                SELECT arm, sum(features[1] ORDER BY entry, fold) AS numerator,
+                    sum(features[2] ORDER BY entry, fold) AS denominator
+                FROM {SUMS} WHERE experiment = $name AND design = $design AND metric = $metric AND attribute IS NULL
+                GROUP BY arm, bucket ORDER BY arm, bucket
+                """,
+                name=scope.name,
+                design=design,
+                metric=metric,
+            )
+            names, (numerator, denominator) = buckets["arm"].to_numpy(), matrix(buckets.drop_columns("arm")).T
+            for arm in others:
+                pair = (names == arm) | (names == control)
+                result = compare(numerator[pair], denominator[pair], names[pair] == arm)
+                figures = ("control_mean", "treatment_mean", "std_error", "p_value", "status")
+                key = {"experiment": scope.name, "design": design, "metric": metric, "arm": arm}
+                rows.append(key | {figure: getattr(result, figure) for figure in figures})
+    return rows
+
+
+def check(engine: Engine, scope: Scope) -> list[Finding]:
+    rows = engine.read(
+        "SELECT * FROM balance WHERE experiment = $name AND p_value IS NOT NULL ORDER BY p_value, design, metric, arm",
+        name=scope.name,
+    )
+    if not rows:
+        return [Finding("pre_period_balance", True, "No metric has a history from before the start to compare.")]
+    corrected = holm(np.array([row["p_value"] for row in rows]))
+    unequal = [
+        f"{row['metric']} was {row['treatment_mean']:.4g} in {row['arm']} and {row['control_mean']:.4g} in control"
+        f" (by {row['design']}, p = {p_value:.1g})"
+        for row, p_value in zip(rows, corrected, strict=True)
+        if p_value < BALANCE_LEVEL
+    ]
+    problem = (
+        f"Before the start, {first_few(unequal)}. Check how the arms were drawn, and that the feature was not yet live."
+    )
+    description = problem if unequal else CHECKS["pre_period_balance"]
+    return [Finding("pre_period_balance", not unequal, description, {"smallest_p_value": float(corrected[0])})]

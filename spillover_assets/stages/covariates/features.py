@@ -1,0 +1,147 @@
+"""What is known of each user from before an experiment, as SQL that takes one pass over the events.
+
+A metric's features depend on no other metric, so adding one leaves the others' readouts as they were. Each feature is
+a whole number or an exact decimal, so that its sum is the same on any number of threads.
+"""
+
+from collections.abc import Iterable, Sequence
+from datetime import date
+from math import ceil
+
+import pyarrow as pa
+
+from spillover_assets.config.metrics import Formula, Measure
+from spillover_assets.config.project import days_between
+from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
+from spillover_assets.metrics.per_user import capped, event_amount, is_unbounded, measures_of, refuse_huge_values
+from spillover_assets.warehouse.engine import Engine
+
+ANY_EVENT = Measure("count", None)
+
+Features = dict[str, str]
+"""SQL by name."""
+
+
+class UserHistory:
+    """The features of `members`, a relation with `user_id` and `unit_size`, from the days of `window`.
+
+    A user's active days are the bits of one BIGINT, so the window has at most 63.
+
+    `behaviors` are counted for every metric. Features are expressions over `table`, which has the members' columns.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        members: str,
+        formulas: Iterable[Formula],
+        behaviors: Sequence[str],
+        window: tuple[date, date],
+        events: str = "interactions",
+    ) -> None:
+        self._engine, self._behaviors = engine, behaviors
+        days = days_between(*window)[::-1]
+        self._days = len(days)
+        self._spans = {"last half": ceil(len(days) / 2), "last quarter": ceil(len(days) / 4), "last day": 1}
+        self._aggregates: dict[str, str] = {}
+        self._caps: dict[Measure, float | None] = {}
+        formulas = list(formulas)
+        refuse_huge_values(engine, measures_of(formulas), *window)
+        for formula in formulas:
+            self.features(formula)  # for the aggregates that they name
+        calendar = engine.upload(pa.table({"calendar_day": days, "day_bit": [1 << age for age in range(len(days))]}))
+        totals = ", ".join(f"{sql} AS {name}" for sql, name in self._aggregates.items())
+        filled = ", ".join(f"coalesce({name}, 0) AS {name}" for name in self._aggregates.values())
+        self.table = engine.scratch(
+            f"""
+            SELECT members.*, {filled} FROM {members} AS members LEFT JOIN (
+                SELECT source, {totals} FROM {events} AS events JOIN {calendar} AS calendar ON day = calendar_day
+                WHERE day BETWEEN $first AND $last GROUP BY source
+            ) AS totals ON user_id = source
+            """,
+            first=window[0],
+            last=window[1],
+        )
+        engine.drop(calendar)
+        self._caps = {measure: self._cap(measure) for measure in measures_of(formulas) if measure.winsorize}
+
+    def features(self, formula: Formula) -> Features:
+        """In the order that `inference.adjustment` expects."""
+        parts = [self._value(measure) for measure in formula.measures]
+        features = dict(zip(HISTORY, [*parts, "1"], strict=False))
+        for part, measure in zip(("", "denominator: "), formula.measures, strict=False):
+            features |= {part + name: sql for name, sql in (self._amounts(measure) | self._activity(measure)).items()}
+        general = self._activity(ANY_EVENT) if all(measure.behaviors for measure in formula.measures) else {}
+        if any(map(is_unbounded, formula.measures)):
+            general |= {
+                "events": self._total(ANY_EVENT),
+                "events, last quarter": self._total(ANY_EVENT, "last quarter"),
+            }
+        for behavior in self._behaviors:
+            features[f"log events of {behavior}"] = _logarithm(self._total(Measure("count", (behavior,))))
+        features |= {f"any behavior: {name}": sql for name, sql in general.items()}
+        return features | dict(zip(CLUSTER_FEATURES, (_whole("1000000.0 / unit_size"), "unit_size"), strict=True))
+
+    def _amounts(self, measure: Measure) -> Features:
+        if not is_unbounded(measure):
+            return {}
+        totals = {span: self._capped(measure, span) for span in self._spans}
+        roots = {"root of total": _root(self._capped(measure)), "root of last quarter": _root(totals["last quarter"])}
+        return {f"total, {span}": sql for span, sql in totals.items()} | roots
+
+    def _activity(self, measure: Measure) -> Features:
+        events, quarter = Measure("count", measure.behaviors), self._spans["last quarter"]
+        active_days = f"bit_count({self._active_bits(measure, self._days)})"
+        return {
+            "log events": _logarithm(self._total(events)),
+            "log events, last quarter": _logarithm(self._total(events, "last quarter")),
+            "active": self._active(measure, self._days),
+            **{f"active, {span}": self._active(measure, days) for span, days in self._spans.items()},
+            "active days": active_days,
+            "active days, last quarter": f"bit_count({self._active_bits(measure, quarter)})",
+            "active on two days": f"CASE WHEN {active_days} > 1 THEN 1 ELSE 0 END",
+        }
+
+    def _value(self, measure: Measure) -> str:
+        """The measure itself, as it stood on the last day."""
+        return self._capped(measure) if is_unbounded(measure) else self._active(measure, measure.days or self._days)
+
+    def _capped(self, measure: Measure, span: str | None = None) -> str:
+        return capped(self._engine, self._total(measure, span), self._caps.get(measure))
+
+    def _total(self, measure: Measure, span: str | None = None) -> str:
+        recent = f"day_bit < {1 << self._spans[span]}" if span else "true"
+        if measure.type == "sum":
+            amount = event_amount(self._engine, measure)
+            return self._aggregate(f"sum(CASE WHEN {recent} THEN {amount} ELSE 0 END)")
+        return self._aggregate(f"count(CASE WHEN {recent} AND {self._matches(measure)} THEN 1 END)")
+
+    def _active(self, measure: Measure, days: int) -> str:
+        return f"CASE WHEN {self._active_bits(measure, days)} > 0 THEN 1 ELSE 0 END"
+
+    def _active_bits(self, measure: Measure, days: int) -> str:
+        bits = self._aggregate(f"bit_or(CASE WHEN {self._matches(measure)} THEN day_bit ELSE 0 END)")
+        return f"({bits} & {(1 << min(days, self._days)) - 1})"
+
+    def _matches(self, measure: Measure) -> str:
+        return self._engine.among("behavior", measure.behaviors)
+
+    def _aggregate(self, sql: str) -> str:
+        return self._aggregates.setdefault(sql, f"total{len(self._aggregates)}")
+
+    def _cap(self, measure: Measure) -> float | None:
+        percentile = f"percentile_disc({measure.winsorize!r}) WITHIN GROUP (ORDER BY {self._total(measure)})"
+        cap = self._engine.query(f"SELECT CAST({percentile} AS DOUBLE) AS cap FROM {self.table}")["cap"][0].as_py()
+        return cap if cap and cap > 0 else None
+
+
+def _whole(number: str) -> str:
+    return f"CAST(floor({number}) AS BIGINT)"
+
+
+def _logarithm(count: str) -> str:
+    return _whole(f"1000 * ln(1 + {count})")
+
+
+def _root(amount: str) -> str:
+    return _whole(f"1000 * sqrt(abs(CAST({amount} AS DOUBLE)))")

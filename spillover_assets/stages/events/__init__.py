@@ -1,0 +1,1 @@
+"""Loads the project's logs and its users file."""

@@ -1,0 +1,118 @@
+"""Checks on what the files hold, from the survey of them."""
+
+from collections.abc import Iterator
+
+from spillover_assets.config.project import WEEK, ProjectFile
+from spillover_assets.errors import first_few, suggestion
+from spillover_assets.metrics.per_user import measures_of
+from spillover_assets.pipeline.arrival import BUSY_ROWS, Arrival, usual_rows
+from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.warehouse.engine import Engine
+
+CHECKS = {
+    "rejected_rows": "In every file, few rows are unreadable.",
+    "volume": "Every day has arrived, with a usual number of events.",
+    "behaviors": "The data has every behavior that the project file names.",
+}
+
+_LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a value"}
+
+
+def rejected_rows(engine: Engine, project: ProjectFile) -> Finding:
+    """File by file, so that a long history does not hide a bad day."""
+    files = engine.read("""
+        SELECT source_key, file, sum(rows) FILTER (day IS NULL) AS rejected, sum(rows) AS rows
+        FROM bookkeeping.file_days GROUP BY ALL HAVING rejected > 0 ORDER BY rejected / sum(rows) DESC, file
+    """)
+    total, most = sum(file["rejected"] for file in files), project.checks.max_rejected_share
+    if not files:
+        return Finding("rejected_rows", True, "No row was rejected.", {"rejected": 0})
+    worst = files[0]
+    share = worst["rejected"] / worst["rows"]
+    [example] = engine.read(
+        "SELECT line, reason FROM rejected_rows WHERE source_key = $source_key AND file = $file ORDER BY line LIMIT 1",
+        **worst,
+    )
+    description = (
+        f"{worst['file']}: {worst['rejected']:,} of {worst['rows']:,} rows were rejected, "
+        f"{'within' if share <= most else 'above'} the limit of {100 * most:g}%. The first is line {example['line']}: "
+        f"{example['reason'].rstrip('.')}. The table rejected_rows lists all {total:,}."
+    )
+    return Finding("rejected_rows", share <= most, description, {"rejected": total, "worst_share": share})
+
+
+def volume(engine: Engine, scope: Scope) -> Finding:
+    arrival = Arrival(engine, scope.project)
+    missing = [day for day in scope.days if arrival.why_missing(day)]
+    low = {day: reason for day in scope.days if day not in missing and (reason := arrival.why_incomplete(day))}
+    problems = []
+    if missing:
+        problems.append(f"Data is missing on {first_few(missing)}: {arrival.why_missing(missing[0])}.")
+    if low:
+        problems.append(f"A file may be late or incomplete on {first_few(list(low))}: {low[min(low)]}.")
+    figures = {"missing_days": len(missing), "low_days": len(low)}
+    return Finding("volume", not problems, " ".join(problems) or CHECKS["volume"], figures)
+
+
+def _letters(behavior: str) -> str:
+    return "".join(filter(str.isalnum, behavior.casefold())) or behavior
+
+
+def behaviors(engine: Engine, scope: Scope) -> Finding:
+    project = scope.project
+    seen = {
+        row["behavior"]: row
+        for row in engine.read("""
+            SELECT behavior, sum(with_target) > 0 AS targets, sum(with_value) > 0 AS has_values
+            FROM bookkeeping.file_days WHERE day IS NOT NULL GROUP BY behavior ORDER BY sum(rows) DESC LIMIT 10000
+        """)
+    }
+    measures = measures_of(project.formulas.values())
+    social = [*(project.graph.behaviors or ())]
+    social += [name for experiment in project.experiments.values() for name in experiment.spillover_behavior or ()]
+    named = social + [name for measure in measures for name in measure.behaviors or ()]
+    problems = [
+        f'spillover.yaml names the behavior "{name}", which the data lacks.{suggestion(name, seen)}'
+        for name in dict.fromkeys(named)
+        if name not in seen
+    ]
+    spellings = {_letters(name): name for name in named if name in seen}
+    problems += [
+        f'The data has "{other}" beside "{spellings[_letters(other)]}". Only the second is named, so only it counts.'
+        for other in seen
+        if other not in named and _letters(other) in spellings
+    ]
+    problems += [
+        f'No "{name}" event has a target, so it links no users. Map the target column.'
+        for name in dict.fromkeys(social)
+        if name in seen and not seen[name]["targets"]
+    ]
+    for measure in measures:
+        present = [name for name in measure.behaviors or seen if name in seen]
+        if measure.type == "sum" and present and not any(seen[name]["has_values"] for name in present):
+            problems.append(f"No event of {first_few(present)} has a value, so its sum is zero. Map the value column.")
+    summed = [name for measure in measures if measure.type == "sum" for name in measure.behaviors or seen]
+    problems += _lapses(engine, scope, {"rows": named, "with_target": social, "with_value": summed})
+    return Finding("behaviors", not problems, " ".join(problems) or CHECKS["behaviors"])
+
+
+def _lapses(engine: Engine, scope: Scope, needed: dict[str, list[str]]) -> Iterator[str]:
+    """Where a log goes on without what it had the week before, as when an export renames or drops a field."""
+    counts = engine.read(
+        """
+        SELECT day, behavior, sum(rows) AS rows, sum(with_target) AS with_target, sum(with_value) AS with_value
+        FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last GROUP BY ALL
+        """,
+        first=scope.days[0] - WEEK,
+        last=scope.day,
+    )
+    found = {(row["behavior"], row["day"]): row for row in counts}
+    arrival = Arrival(engine, scope.project)
+    days = [day for day in scope.days if not arrival.why_missing(day) and day not in scope.project.quiet_days]
+    for name in dict.fromkeys(name for names in needed.values() for name in names):
+        for column in (column for column, names in needed.items() if name in names):
+            series = {day: found[name, day][column] for behavior, day in found if behavior == name}
+            lapsed = (day for day in days if not series.get(day))
+            if day := next((day for day in lapsed if usual_rows(series, day) >= BUSY_ROWS), None):
+                yield f'On {day} there is no "{name}" event{_LACKING[column]}, unlike the week before.'
+                break

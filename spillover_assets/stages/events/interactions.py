@@ -1,0 +1,97 @@
+"""One row for each event of the project's days."""
+
+from collections import Counter
+from datetime import date
+from functools import partial
+
+from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.scope import Blocked, Finding, Scope
+from spillover_assets.pipeline.survey import SourceFile, refuse_if_changed, source_files
+from spillover_assets.stages.events import checks as input_checks
+from spillover_assets.warehouse.engine import Engine
+
+TABLES = ("interactions", "bookkeeping.loaded_days")
+CHECKS = input_checks.CHECKS
+
+_COLUMNS = "day, time, source, target, behavior, value"
+
+
+def write(engine: Engine, scope: Scope) -> None:
+    rejected = input_checks.rejected_rows(engine, scope.project)
+    if rejected.blocks(scope.project):
+        raise Blocked(f"No events were loaded. {rejected.description}", [rejected])
+    files = _files_with(engine, scope)
+    repeated = Counter[date]()
+    for key in dict.fromkeys(file.source_key for file in files):
+        repeated += _load_source(engine, scope, {file: rows for file, rows in files.items() if file.source_key == key})
+    engine.write("bookkeeping.loaded_days", [{"day": day, "repeated": repeated[day]} for day in scope.days])
+
+
+def _wanted(engine: Engine, days: tuple[date, ...]) -> str:
+    span = f"day BETWEEN {engine.bind(days[0])} AND {engine.bind(days[-1])}"
+    return span if len(days) > (days[-1] - days[0]).days else f"{span} AND {engine.among('day', days)}"
+
+
+def _files_with(engine: Engine, scope: Scope) -> dict[SourceFile, int]:
+    """The files that hold the days, with the rows that the survey found in each."""
+    present = {(file.source_key, file.label, file.stamp): file for file in source_files(scope.project)}
+    files = {}
+    for row in engine.read(f"""
+        SELECT source_key, file, stamp, sum(rows) AS rows
+        FROM bookkeeping.file_days JOIN bookkeeping.files USING (source_key, file)
+        WHERE {_wanted(engine, scope.days)} GROUP BY ALL ORDER BY min(day), file
+    """):
+        file = present.get((row["source_key"], row["file"], row["stamp"]))
+        if file is None:
+            raise SpilloverError(f"{row['file']} changed while it was being read. Run again once it is complete.")
+        files[file] = row["rows"]
+    return files
+
+
+def _load_source(engine: Engine, scope: Scope, files: dict[SourceFile, int]) -> Counter[date]:
+    """Returns each day's repeated deliveries."""
+    first, table = next(iter(files)), "interactions"
+    if first.source.columns.event_id:
+        table = engine.scratch(f"SELECT {_COLUMNS}, CAST(NULL AS VARCHAR) AS event_id FROM interactions LIMIT 0")
+    load = partial(_load_file, table, scope.project.timezone, scope.days)
+    engine.read_files("Loading", [(file.label, partial(load, file, expected)) for file, expected in files.items()])
+    return Counter() if table == "interactions" else _keep_first_deliveries(engine, table, first.source_key)
+
+
+def _load_file(
+    table: str, timezone: str, days: tuple[date, ...], file: SourceFile, expected: int, engine: Engine
+) -> None:
+    from spillover_assets.sources.events import open_events
+
+    columns, wanted = _COLUMNS + (", event_id" if file.source.columns.event_id else ""), _wanted(engine, days)
+    with open_events(engine.connection, file.path, file.source, timezone, file.label) as events:
+        rows = engine.insert(table, f"SELECT {columns} FROM {events.relation} WHERE reason IS NULL AND {wanted}")
+    refuse_if_changed(file)
+    if rows != expected:
+        raise SpilloverError(
+            f"{file.label} gave {rows:,} events where it gave {expected:,} before, though it looks unchanged. "
+            "Touch the file, so that it is read afresh, and run again."
+        )
+
+
+def _keep_first_deliveries(engine: Engine, delivered: str, key: str) -> Counter[date]:
+    again = engine.upload(
+        engine.read_arrow("SELECT day, event_id FROM bookkeeping.redelivered WHERE source_key = $key", key=key)
+    )
+    kept = engine.scratch(f"""
+        SELECT {_COLUMNS} FROM {delivered} ANTI JOIN {again} USING (day, event_id)
+        QUALIFY event_id IS NULL OR row_number() OVER (PARTITION BY day, event_id ORDER BY {_COLUMNS}) = 1
+    """)
+    counts = (engine.query(f"SELECT day, count(*) AS n FROM {name} GROUP BY day") for name in (delivered, kept))
+    before, after = (Counter({row["day"]: row["n"] for row in rows.to_pylist()}) for rows in counts)
+    engine.insert("interactions", f"SELECT * FROM {kept} ORDER BY day")
+    engine.drop(delivered, kept, again)
+    return before - after
+
+
+def check(engine: Engine, scope: Scope) -> list[Finding]:
+    return [
+        input_checks.rejected_rows(engine, scope.project),
+        input_checks.volume(engine, scope),
+        input_checks.behaviors(engine, scope),
+    ]

@@ -1,0 +1,49 @@
+"""The optional users file: people who belong to every population, and their attributes."""
+
+from pathlib import Path
+
+import pyarrow as pa
+
+from spillover_assets.config.experiments import TableFile
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.warehouse.engine import Engine
+
+TABLES = ("users", "user_attributes")
+
+
+def table_path(project: ProjectFile, file: TableFile, key: str) -> Path:
+    path = project.folder / file.path
+    if not path.is_file():
+        raise SpilloverError(f'spillover.yaml: {key}: there is no file "{file.path}" in {project.folder}.')
+    return path
+
+
+def write(engine: Engine, scope: Scope) -> None:
+    from spillover_assets.sources.tables import read_table
+
+    file = scope.project.users
+    if file is None:
+        return
+    table = read_table(table_path(scope.project, file, "users"), [file.user_column], file.path, file)
+    ids = table.ids(file.user_column, required=True)
+    attributes = [name for name in table.names if not table.text(name).equals(table.text(file.user_column))]
+    columns = {f"attribute{number}": table.text(name) for number, name in enumerate(attributes)}
+    listed = engine.upload(pa.table({"user_id": ids, "position": pa.arange(0, len(ids)), **columns}))
+    users = engine.insert("users", f"SELECT DISTINCT user_id FROM {listed}")
+    for name, column in zip(attributes, columns, strict=True):
+        conflict = f"""
+            SELECT user_id, min({column}) AS one, max({column}) AS other, max(position) AS position FROM {listed}
+            GROUP BY user_id HAVING min({column}) <> max({column}) ORDER BY position LIMIT 1
+        """
+        for row in engine.query(conflict).to_pylist() if users < len(ids) else []:
+            raise SpilloverError(
+                f'{table.place(row["position"])}: user "{row["user_id"]}" is listed more than once, with {name} '
+                f'"{row["one"]}" and "{row["other"]}". Keep one row for each user.'
+            )
+        engine.insert(
+            "user_attributes",
+            f"SELECT DISTINCT user_id, $name AS attribute, {column} AS value FROM {listed} WHERE {column} IS NOT NULL",
+            name=name,
+        )

@@ -1,0 +1,1 @@
+"""Reads an experiment out, each day from its start through that day."""

@@ -1,0 +1,92 @@
+"""Each metric's sums by bucket, cumulative from the experiment's start."""
+
+from collections.abc import Mapping
+from datetime import date
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.config.metrics import Formula, Measure
+from spillover_assets.errors import first_few
+from spillover_assets.metrics.per_user import Caps, UserMetrics, measures_of
+from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.stages.assignments.frozen import members
+from spillover_assets.stages.covariates.segments import segment_attributes, with_segment
+from spillover_assets.warehouse.engine import Engine
+
+TABLES = ("bucket_metrics", "segment_metrics", "metric_caps")
+CHECKS = {"winsorising": "Every percentile cap is above zero."}
+
+_PARTS = ("numerator", "denominator")
+_BUCKET = ["design", "arm", "bucket"]
+
+
+def write(engine: Engine, scope: Scope) -> None:
+    formulas = scope.project.formulas
+    if not formulas:
+        return
+    attributes = segment_attributes(engine, scope)
+    assigned = f"(SELECT user_id, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
+    for number, attribute in enumerate(attributes):
+        assigned = f"({with_segment(engine, assigned, attribute, f'segment{number}')})"
+    metrics = UserMetrics(engine, assigned, measures_of(formulas.values()), scope.experiment.start, scope.day)
+    for day in scope.days:
+        engine.progress(f"Metrics of {scope.name} on {day}")
+        values = f"({metrics.on(day)})"
+        caps = metrics.caps(values)
+        key = {"experiment": scope.name, "day": day}
+        engine.write("bucket_metrics", _sums(metrics, values, _BUCKET, formulas, caps), **key)
+        for number, attribute in enumerate(attributes):
+            segmented = f"(SELECT *, segment{number} AS segment FROM {values} AS v)"
+            sums = _sums(metrics, segmented, ["segment", *_BUCKET], formulas, caps)
+            engine.write("segment_metrics", sums, attribute=attribute, **key)
+        cap_rows = [
+            key | {"metric": name, "part": part, "cap": caps[measure]}
+            for name, formula in formulas.items()
+            for part, measure in zip(_PARTS, formula.measures, strict=False)
+            if measure in caps
+        ]
+        engine.write("metric_caps", cap_rows)
+    metrics.close()
+
+
+def _sums(
+    metrics: UserMetrics, values: str, groups: list[str], formulas: Mapping[str, Formula], caps: Caps
+) -> pa.Table:
+    """A row for each group and metric in which some user counts."""
+    aggregates = []
+    for number, formula in enumerate(formulas.values()):
+        numerator, denominator = metrics.terms(formula, caps)
+        aggregates += [
+            f"CAST(sum({numerator}) AS DOUBLE) AS numerator{number}",
+            f"CAST(sum({denominator}) AS DOUBLE) AS denominator{number}",
+            f"count({denominator}) AS users{number}",
+        ]
+    keys = ", ".join(groups)
+    wide = metrics.engine.query(f"SELECT {keys}, {', '.join(aggregates)} FROM {values} AS v GROUP BY {keys}")
+    wide = wide.sort_by([(group, "ascending") for group in groups])
+    figures = [*_PARTS, "users"]
+    parts = [
+        wide.select(groups + [f"{figure}{number}" for figure in figures])
+        .rename_columns(groups + figures)
+        .append_column("metric", pa.repeat(name, len(wide)))
+        for number, name in enumerate(formulas)
+    ]
+    return pa.concat_tables(parts).filter(pc.field("users") > 0)
+
+
+def stored_caps(engine: Engine, scope: Scope, day: date) -> dict[Measure, float | None]:
+    """The caps that a day's sums were made with."""
+    rows = engine.read("SELECT * FROM metric_caps WHERE experiment = $name AND day = $day", name=scope.name, day=day)
+    return {getattr(scope.project.formulas[row["metric"]], row["part"]): row["cap"] for row in rows}
+
+
+def check(engine: Engine, scope: Scope) -> list[Finding]:
+    rows = engine.read(
+        "SELECT DISTINCT metric FROM metric_caps WHERE experiment = $name AND day = $day AND cap IS NULL ORDER BY 1",
+        name=scope.name,
+        day=scope.day,
+    )
+    uncapped = [row["metric"] for row in rows]
+    problem = f"On {scope.day} the percentile of {first_few(uncapped)} is zero, so no cap was applied. Raise winsorize."
+    return [Finding("winsorising", not uncapped, problem if uncapped else CHECKS["winsorising"])]

@@ -1,0 +1,112 @@
+"""How much of the spillover behavior stays inside each arm, cumulative from the experiment's start."""
+
+from collections import Counter, defaultdict
+from datetime import date
+
+from spillover_assets.config.project import ProjectFile, days_between
+from spillover_assets.inference.exposure import observed_exposure
+from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.stages.assignments.frozen import members, read_frozen
+from spillover_assets.stages.snapshots.graph_edges import between_users
+from spillover_assets.warehouse.engine import Engine, Row
+
+TABLES = ("containment",)
+CHECKS = {"observed_wgsr": "In the design by cluster, enough of the spillover behavior stays inside each arm."}
+
+
+def write(engine: Engine, scope: Scope) -> None:
+    engine.progress(f"Containment of {scope.name}")
+    frozen = read_frozen(engine, scope.name)
+    flows = _flows(engine, scope)
+    newcomers = _newcomers(engine, scope) if frozen.layout else None
+    in_design: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
+    as_served: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
+    rows = []
+    for day in days_between(scope.experiment.start, scope.day):
+        for flow in flows[day]:
+            design, receiver = flow["design"], flow["to_arm"]
+            in_design[design][flow["arm"], receiver if flow["to_design"] == design else None] += flow["events"]
+            as_served[design][flow["arm"], receiver] += flow["events"]
+        if day not in scope.days:
+            continue
+        late_users = None if newcomers is None else sum(users for first, users in newcomers.items() if first <= day)
+        rows += [
+            {
+                "experiment": scope.name,
+                "day": day,
+                "design": design,
+                "arm": arm,
+                "wgsr": exposure.wgsr,
+                "exposure_contrast": exposure.exposure_contrast,
+                "events": sum(events for (sender, _), events in in_design[design].items() if sender == arm),
+                "late_users": late_users,
+            }
+            for design, shares in frozen.designs.items()
+            for arm, exposure in observed_exposure(shares, in_design[design], as_served[design]).items()
+        ]
+    engine.write("containment", rows)
+
+
+def _flows(engine: Engine, scope: Scope) -> dict[date, list[Row]]:
+    """Each day's events by the sender's and the receiver's design and arm."""
+    assigned = members(engine, scope.name)
+    spillover = between_users(engine, scope.experiment.start, scope.day, scope.project.spillover_behaviors(scope.name))
+    rows = engine.query(f"""
+        SELECT day, sender.design, sender.arm,
+            CASE WHEN day >= receiver.entry THEN receiver.design END AS to_design,
+            CASE WHEN day >= receiver.entry THEN receiver.arm END AS to_arm,
+            count(*) AS events
+        FROM interactions JOIN {assigned} AS sender ON source = sender.user_id
+            LEFT JOIN {assigned} AS receiver ON target = receiver.user_id
+        WHERE {spillover} AND day >= sender.entry
+        GROUP BY 1, 2, 3, 4, 5
+    """)
+    flows = defaultdict(list)
+    for row in rows.to_pylist():
+        flows[row["day"]].append(row)
+    return flows
+
+
+def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
+    """People outside the population, by the first day of the experiment on which they were seen."""
+    rows = engine.query(
+        """
+        SELECT day, count(*) AS users FROM (
+            SELECT min(day) AS day FROM (
+                SELECT source AS user_id, day FROM interactions WHERE day BETWEEN $first AND $last
+                UNION ALL SELECT target, day FROM interactions WHERE day BETWEEN $first AND $last AND target IS NOT NULL
+            ) AS seen ANTI JOIN (SELECT user_id FROM populations WHERE experiment = $name) AS known USING (user_id)
+            GROUP BY user_id
+        ) AS firsts GROUP BY day
+        """,
+        first=scope.experiment.start,
+        last=scope.day,
+        name=scope.name,
+    )
+    return {row["day"]: row["users"] for row in rows.to_pylist()}
+
+
+def wgsr_finding(check: str, subject: str, project: ProjectFile, rows: list[Row]) -> Finding:
+    """On the lowest `wgsr` among the rows' arms in the design by cluster."""
+    measured = [(row["wgsr"], row["arm"]) for row in rows if row["design"] == "cluster" and row["wgsr"] is not None]
+    if not measured:
+        return Finding(check, True, f"{subject} cannot be measured: it needs clusters, and events between their users.")
+    (wgsr, arm), least = min(measured), project.checks.min_wgsr
+    verdict = (
+        f"at or above the minimum of {least:g}."
+        if wgsr >= least
+        else f"below the minimum of {least:g}. Spillover crosses arms, so the readout hides part of its effect."
+    )
+    return Finding(
+        check, wgsr >= least, f"{subject} is {wgsr:.3f} in {arm}, {verdict}", {"wgsr": wgsr, "min_wgsr": least}
+    )
+
+
+def observed_wgsr(engine: Engine, scope: Scope, day: date) -> Finding:
+    """Where this blocks, the day's readouts of the design by cluster are withheld."""
+    rows = engine.read("SELECT * FROM containment WHERE experiment = $name AND day = $day", name=scope.name, day=day)
+    return wgsr_finding("observed_wgsr", f"The WGSR of {scope.name} through {day}", scope.project, rows)
+
+
+def check(engine: Engine, scope: Scope) -> list[Finding]:
+    return [observed_wgsr(engine, scope, scope.day)]

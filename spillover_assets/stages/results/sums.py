@@ -1,0 +1,104 @@
+"""Joins a day's bucket sums to their covariates."""
+
+from dataclasses import dataclass
+from datetime import date
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from numpy.typing import NDArray
+
+from spillover_assets.inference.estimate import Floats
+from spillover_assets.inference.methods import Sums
+from spillover_assets.metrics.per_user import UserMetrics, measures_of
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.covariates.covariates import SAMPLE, SUMS, unpacked
+from spillover_assets.stages.covariates.learning import Outcomes, adjustment, as_cells, counting, user_outcomes
+from spillover_assets.stages.results.bucket_metrics import stored_caps
+from spillover_assets.warehouse.engine import Engine
+
+_KEYS = ["attribute", "segment", "arm", "bucket"]
+_ONE_METRIC = "experiment = $name AND design = $design AND metric = $metric"
+
+Segment = tuple[str | None, str | None]
+"""An attribute and its value. Both are None for all users."""
+EVERYONE: Segment = (None, None)
+
+
+@dataclass(frozen=True)
+class ArmBuckets:
+    """The buckets of all arms, with the name of each one's."""
+
+    sums: Sums
+    arms: NDArray[np.object_]
+
+
+def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, Outcomes]:
+    """Each day's outcomes of the users that the model learns from, in order of their ids. Empty if there are none."""
+    users = engine.read_arrow(
+        f"SELECT DISTINCT user_id, entry FROM {SAMPLE} WHERE experiment = $name AND design = $design ORDER BY user_id",
+        name=scope.name,
+        design=design,
+    )
+    if not len(users):
+        return {}
+    formulas, members = scope.project.formulas, engine.upload(users)
+    metrics = UserMetrics(engine, members, measures_of(formulas.values()), scope.experiment.start, scope.day)
+    outcomes = {
+        day: user_outcomes(metrics, f"({metrics.on(day)})", users["user_id"], formulas, stored_caps(engine, scope, day))
+        for day in scope.days
+    }
+    metrics.close()
+    engine.drop(members)
+    return outcomes
+
+
+class MetricSums:
+    """One metric in one design."""
+
+    def __init__(self, engine: Engine, scope: Scope, design: str, metric: str) -> None:
+        self._engine, self._formula = engine, scope.project.formulas[metric]
+        self._key = {"name": scope.name, "design": design, "metric": metric}
+        cells = self._read(f"SELECT * FROM {SUMS} WHERE {_ONE_METRIC} ORDER BY {', '.join(_KEYS)}, entry, fold")
+        sample = self._read(f"SELECT * FROM {SAMPLE} WHERE {_ONE_METRIC} ORDER BY user_id")
+        self._adjustment = None
+        if len(sample):
+            chosen = self._read(f"SELECT position FROM covariates WHERE {_ONE_METRIC} AND rank > 1 ORDER BY rank")
+            self._adjustment = adjustment(sample, unpacked(sample), self._formula, chosen["position"].to_pylist())
+            self._cells, self._cell_keys = as_cells(cells, unpacked(cells)), _joined_keys(cells)
+
+    def _read(self, sql: str, **values: date) -> pa.Table:
+        return self._engine.read_arrow(sql, **self._key, **values)
+
+    def on(self, day: date, outcomes: tuple[Floats, Floats] | None) -> dict[Segment, ArmBuckets]:
+        """`EVERYONE`, even with no bucket, and each segment. `outcomes` are the sample's."""
+        figures = "arm, bucket, numerator, denominator, users"
+        rows = self._read(
+            f"""
+            SELECT NULL AS attribute, NULL AS segment, {figures} FROM bucket_metrics WHERE {_ONE_METRIC} AND day = $day
+            UNION ALL
+            SELECT attribute, segment, {figures} FROM segment_metrics WHERE {_ONE_METRIC} AND day = $day
+            ORDER BY attribute NULLS FIRST, segment, arm, bucket
+            """,
+            day=day,
+        )
+        sums = Sums(*(rows[name].to_numpy().astype(float) for name in ("numerator", "denominator", "users")))
+        if self._adjustment is not None and outcomes is not None and len(rows):
+            buckets = pc.index_in(self._cell_keys, _joined_keys(rows)).fill_null(len(rows)).to_numpy().astype(np.intp)
+            buckets[~counting(self._cells, self._formula, day)] = len(rows)
+            sums = sums.adjusted_by(self._adjustment.covariates(self._cells, *outcomes), buckets)
+        positions: dict[Segment, list[int]] = {EVERYONE: []}
+        for position, segment in enumerate(
+            zip(rows["attribute"].to_pylist(), rows["segment"].to_pylist(), strict=True)
+        ):
+            positions.setdefault(segment, []).append(position)
+        arms = np.array(rows["arm"].to_pylist(), dtype=object)
+        return {
+            segment: ArmBuckets(sums.take(np.array(its_rows, dtype=np.intp)), arms[its_rows])
+            for segment, its_rows in positions.items()
+        }
+
+
+def _joined_keys(rows: pa.Table) -> pa.ChunkedArray:
+    parts = [rows[key].cast(pa.string()).fill_null("") for key in _KEYS]
+    return pc.binary_join_element_wise(*parts, "\0")

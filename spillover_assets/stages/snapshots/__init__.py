@@ -1,0 +1,1 @@
+"""Builds the social graph once a week, and cuts it into clusters."""

@@ -1,0 +1,71 @@
+"""How well clusters hold the events that came after them."""
+
+from datetime import date
+from typing import NamedTuple
+
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.stages.snapshots.clusters import clusters_of, previous_snapshot
+from spillover_assets.stages.snapshots.graph_edges import between_users, edges_sql
+from spillover_assets.stages.snapshots.graphs import cluster_users, users_seen
+from spillover_assets.warehouse.engine import Engine, Row
+
+
+class Reach(NamedTuple):
+    """Where the events that clustered users sent went."""
+
+    inside: int = 0
+    across: int = 0
+    to_strangers: int = 0
+
+    @property
+    def containment(self) -> float | None:
+        """Among the events between clustered users."""
+        return self.inside / (self.inside + self.across) if self.inside + self.across else None
+
+    @classmethod
+    def total(cls, rows: list[Row]) -> "Reach":
+        return cls(*(sum(row[field] for row in rows) for field in cls._fields))
+
+
+def _by_behavior(
+    engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None
+) -> list[Row]:
+    return engine.query(f"""
+        SELECT behavior, count(CASE WHEN sender.cluster_id = receiver.cluster_id THEN 1 END) AS inside,
+            count(CASE WHEN sender.cluster_id <> receiver.cluster_id THEN 1 END) AS across,
+            count(CASE WHEN receiver.cluster_id IS NULL THEN 1 END) AS to_strangers
+        FROM interactions JOIN ({clusters}) AS sender ON source = sender.user_id
+            LEFT JOIN ({clusters}) AS receiver ON target = receiver.user_id
+        WHERE {between_users(engine, first, last, behaviors)} GROUP BY behavior
+    """).to_pylist()
+
+
+def reach(engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None) -> Reach:
+    """For the SQL `clusters` (`user_id`, `cluster_id`) and the events of these days."""
+    return Reach.total(_by_behavior(engine, clusters, first, last, behaviors))
+
+
+def reach_of_previous(engine: Engine, project: ProjectFile, snapshot: date, behaviors: tuple[str, ...] | None) -> Reach:
+    """The previous snapshot's clusters, on the week that followed it."""
+    previous = previous_snapshot(project, snapshot)
+    return reach(engine, clusters_of(engine, previous), previous, snapshot - DAY, behaviors) if previous else Reach()
+
+
+def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list[Row]:
+    """What a snapshot's clusters can be expected to hold of each behavior, since the one that matters may change.
+
+    The first snapshot has no previous one, so it holds out days.
+    """
+    if previous := previous_snapshot(project, snapshot):
+        return _by_behavior(engine, clusters_of(engine, previous), previous, snapshot - DAY, None)
+    held_out = min(7, project.graph.window_days // 2)
+    if not held_out:
+        return []
+    first, last = project.window(snapshot)
+    seen = first, last - held_out * DAY
+    engine.progress(f"Clustering without the last {held_out} days, to measure the expected WGSR on them")
+    users, edges = users_seen(engine, *seen), edges_sql(engine, project.graph, *seen)
+    clustered = cluster_users(engine, project.clustering, users, edges, previous=None, prefix="c")
+    found = _by_behavior(engine, f"SELECT * FROM {clustered.table}", seen[1] + DAY, last, None)
+    engine.drop(clustered.table)
+    return found

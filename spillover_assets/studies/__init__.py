@@ -1,0 +1,1 @@
+"""Work that reads a project or makes one, and stores nothing in its warehouse."""

@@ -1,0 +1,1 @@
+"""A synthetic social product, with a feature whose true effect is known."""

@@ -1,0 +1,141 @@
+"""What the users of the synthetic product do, with and without a feature that spreads.
+
+The feature is a share panel. Those who have it share more. Any share may prompt its receiver, next day, to watch it,
+write back and pass it on, so the feature also moves people who do not have it.
+
+A history is drawn once, with everyone treated, and each event remembers whose panel set off the chain that led to it.
+The history under any assignment is then a subset of the events, and the true effect needs no second draw.
+"""
+
+from dataclasses import dataclass, fields
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from spillover_assets.studies.demo.society import Floats, Integers, Society
+
+BEHAVIORS = ("share", "message", "comment", "watch")
+SHARE, MESSAGE, COMMENT, WATCH = range(len(BEHAVIORS))
+NOBODY = -1
+
+DAILY_RATES = {SHARE: 0.2, MESSAGE: 0.12, COMMENT: 0.2, WATCH: 0.3}
+PROMPTED_BY_A_SHARE = {SHARE: 0.4, MESSAGE: 0.4, WATCH: 0.8}
+WEEKDAY_PACE = (0.9, 0.9, 0.95, 0.95, 1.0, 1.15, 1.15)
+PANEL_LIFT = {"android": 0.45, "ios": 0.45, "web": 0.1}
+COMMENTS_ON_STRANGERS = 0.5
+
+
+@dataclass(frozen=True)
+class History:
+    """Events as columns. `target` is NOBODY for a watch, and `cause` for what happens with or without the panel."""
+
+    day: Integers
+    second: Integers
+    source: Integers
+    target: Integers
+    behavior: Integers
+    seconds_watched: Floats
+    cause: Integers
+
+    def where(self, kept: NDArray[np.bool_]) -> Self:
+        return type(self)(*(getattr(self, column.name)[kept] for column in fields(self)))
+
+    def under(self, treated: NDArray[np.bool_]) -> Self:
+        """What happens when only these users have the panel."""
+        return self.where((self.cause == NOBODY) | treated[self.cause])
+
+    @classmethod
+    def joined(cls, parts: list[Self]) -> Self:
+        return cls(*(np.concatenate([getattr(part, column.name) for part in parts]) for column in fields(cls)))
+
+
+def make_history(
+    society: Society, days: int, launch_day: int, random: np.random.Generator, *, spreads: bool = True
+) -> History:
+    """Days 0 to `days` - 1, with everyone given the panel on `launch_day`.
+
+    Unless the panel `spreads`, the shares that it adds prompt nothing.
+    """
+    everyone = np.arange(society.size)
+    lift = np.array([PANEL_LIFT[platform] for platform in society.platform])
+    history: list[History] = []
+    for day in range(days):
+        if day % 7 == 0:
+            mood = random.lognormal(0, 0.15, society.size) * random.lognormal(0, 0.05, society.size)[society.community]
+        pace = society.activity * mood * WEEKDAY_PACE[day % 7]
+        today = []
+        for behavior, rate in DAILY_RATES.items():
+            source = np.repeat(everyone, random.poisson(rate * pace))
+            today.append(_events(society, day, behavior, source, np.full_like(source, NOBODY), random))
+        if day >= launch_day:
+            source = np.repeat(everyone, random.poisson(lift * DAILY_RATES[SHARE] * pace))
+            today.append(_events(society, day, SHARE, source, source, random))
+        if history:
+            yesterday = history[-1]
+            shares = yesterday.where((yesterday.behavior == SHARE) & (spreads | (yesterday.cause == NOBODY)))
+            today += _responses(society, day, shares, random)
+        history.append(History.joined(today))
+    return History.joined(history)
+
+
+def _responses(society: Society, day: int, shares: History, random: np.random.Generator) -> list[History]:
+    responses = []
+    for behavior, chance in PROMPTED_BY_A_SHARE.items():
+        prompts = shares.where(random.random(len(shares.day)) < chance * society.responsiveness[shares.target])
+        replied_to = prompts.source if behavior == MESSAGE else None
+        responses.append(_events(society, day, behavior, prompts.target, prompts.cause, random, replied_to))
+    return responses
+
+
+def _events(
+    society: Society,
+    day: int,
+    behavior: int,
+    source: Integers,
+    cause: Integers,
+    random: np.random.Generator,
+    target: Integers | None = None,
+) -> History:
+    count = len(source)
+    if target is None:
+        target = np.full(count, NOBODY) if behavior == WATCH else society.pick_friends(source, random)
+    if behavior == COMMENT:
+        target = np.where(random.random(count) < COMMENTS_ON_STRANGERS, random.integers(0, society.size, count), target)
+    seconds_watched = np.ceil(random.lognormal(3.5, 0.7, count)) if behavior == WATCH else np.zeros(count)
+    second = random.integers(0, 86_400, count)
+    return History(np.full(count, day), second, source, target, np.full(count, behavior), seconds_watched, cause)
+
+
+def outcomes(history: History, users: int, first_day: int, last_day: int) -> dict[str, tuple[Floats, Floats]]:
+    """Each of the demo's metrics over these days, as every user's numerator and denominator."""
+    events = history.where((first_day <= history.day) & (history.day <= last_day))
+
+    def total(amount: NDArray[np.bool_] | Floats) -> Floats:
+        return np.bincount(events.source, amount, minlength=users).astype(np.float64)
+
+    shares, messages, one = total(events.behavior == SHARE), total(events.behavior == MESSAGE), np.ones(users)
+    return {
+        "share_count": (shares, one),
+        "share_penetration": (np.sign(shares), one),
+        "message_penetration": (np.sign(shares + messages), one),
+        "watch_time": (total(events.seconds_watched), one),
+        "shares_per_message": (shares, messages),
+        "retention_7d": (np.sign(total(events.day > last_day - 7)), one),
+    }
+
+
+@dataclass(frozen=True)
+class TrueEffect:
+    effect: float
+    relative_effect: float
+
+
+def true_effects(history: History, users: int, first_day: int, last_day: int) -> dict[str, TrueEffect]:
+    """Each metric where everyone has the panel, against where nobody has it."""
+    nobody = outcomes(history.under(np.zeros(users, bool)), users, first_day, last_day)
+    effects = {}
+    for metric, (numerator, denominator) in outcomes(history, users, first_day, last_day).items():
+        with_panel, without = numerator.sum() / denominator.sum(), nobody[metric][0].sum() / nobody[metric][1].sum()
+        effects[metric] = TrueEffect(float(with_panel - without), float(with_panel / without - 1))
+    return effects

@@ -1,0 +1,1 @@
+"""Writes a first project file that fits a log."""

@@ -1,0 +1,172 @@
+"""The first project file: dates, a window, metrics and an example experiment that fit a log."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from datetime import date, timedelta
+from itertools import pairwise
+from typing import Any
+
+import yaml
+
+from spillover_assets.config.project import DAY, MAX_YEARS, days_between
+from spillover_assets.config.settings import MAX_BEHAVIORS
+from spillover_assets.config.sources import Source
+from spillover_assets.config.values import FIRST_DAY
+from spillover_assets.errors import SpilloverError
+from spillover_assets.studies.init.contents import Survey
+
+_LONGEST_WINDOW = 28
+_LONGEST_EXPERIMENT = 14
+_BEHAVIORS_WITH_METRICS = 4
+_STRAY_GAP = timedelta(days=365)
+_STRAY_SHARE = 0.01
+
+
+@dataclass(frozen=True)
+class Calendar:
+    start: date
+    end: date
+    window_days: int
+    experiment: tuple[date, date] | None
+
+
+def fit_calendar(days: Counter[date]) -> Calendar:
+    """The experiment starts on the snapshot that has most events both before and after it."""
+    start, end = _span(days)
+    start = min(day for day in days if day >= max(start, end - MAX_YEARS * 365 * DAY))
+    length = (end - start).days + 1
+    window = max(1, min(_LONGEST_WINDOW, length // 14 * 7 or length // 2))
+    duration = min(_LONGEST_EXPERIMENT, length - window)
+    if duration < 1:
+        return Calendar(start, end, window, None)
+
+    def activity(snapshot: date) -> int:
+        before = sum(days[snapshot - back * DAY] for back in range(1, window + 1))
+        return min(before * duration, sum(days[snapshot + ahead * DAY] for ahead in range(duration)) * window)
+
+    first = max(days_between(start + window * DAY, end - (duration - 1) * DAY)[::7], key=activity)
+    return Calendar(start, end, window, (first, first + (duration - 1) * DAY))
+
+
+def _span(days: Counter[date]) -> tuple[date, date]:
+    """Without the few events, years from the rest, that wrong clocks leave in a log, nor those whose time is 0."""
+    dated = sorted(day for day in days if day >= FIRST_DAY)
+    if not dated:
+        raise SpilloverError(f"Every time in the log is before {FIRST_DAY}. Check --time and --time-format.")
+    start, end, total, seen = dated[0], dated[-1], sum(days[day] for day in dated), 0
+    for before, after in pairwise(dated):
+        seen += days[before]
+        if after - before > _STRAY_GAP and (seen <= _STRAY_SHARE * total or before == FIRST_DAY):
+            start = after
+        elif after - before > _STRAY_GAP and total - seen <= _STRAY_SHARE * total:
+            end = min(end, before)
+    return start, end
+
+
+def left_out(days: Counter[date], timezone: str) -> Counter[str]:
+    """How many events the calendar leaves out, by when they are dated."""
+    (first, last), start = _span(days), fit_calendar(days).start
+    causes: Counter[str] = Counter()
+    for day, count in sorted(days.items()):
+        if first - _STRAY_GAP <= day < first:
+            causes[f"before {FIRST_DAY} in {timezone}, the first day that a project can have"] += count
+        elif not first <= day <= last:
+            causes["years from the rest"] += count
+        elif day < start:
+            causes[f"more than {MAX_YEARS} years before the last, longer than a project can be"] += count
+    return causes
+
+
+def has_small_times(days: Counter[date]) -> bool:
+    """Whether the log counts from its own beginning, which then reads as 1970."""
+    return _span(days)[0].year == FIRST_DAY.year
+
+
+def project_text(source: Source, timezone: str, calendar: Calendar, found: Survey) -> str:
+    settings = source.model_dump(exclude_defaults=True, exclude={"path", "columns"})
+    settings = {"path": source.path, "columns": source.columns.model_dump(exclude_none=True)} | settings
+    source_lines = [f"{key}: {_yaml(value)}" for key, value in settings.items()]
+    if any(day not in found.days for day in days_between(calendar.start, calendar.end)):
+        source_lines.append("sparse: true  # days with no rows are normal here, not data that has yet to arrive")
+    social = _nameable(+found.social)
+    weights = [f"  weights: {_yaml(dict.fromkeys(social, 1.0))}"] if 0 < len(social) <= MAX_BEHAVIORS else []
+    lines = [
+        f"timezone: {_yaml(timezone)}  # days begin at midnight here",
+        f"start: {calendar.start}",
+        f"end: {calendar.end}  # leave out for a live project",
+        "",
+        "sources:",
+        "  - " + "\n    ".join(source_lines),
+        "",
+        "graph:",
+        f"  window_days: {calendar.window_days}  # how many days each weekly snapshot looks back",
+        *weights,
+        "",
+        "clustering:",
+        f"  max_cluster_size: {'1%' if found.users >= 1000 else max(2, min(10, found.users // 10))}",
+        "",
+        "metrics:",
+        *(f"  {_yaml(name)}: {_yaml(metric)}" for name, metric in _metrics(found, calendar).items()),
+        *_experiment(calendar, found.users),
+    ]
+    return "\n".join(lines) + "\n"
+
+
+def _nameable(behaviors: Counter[str]) -> list[str]:
+    return [name for name, _ in behaviors.most_common() if name.isprintable() and len(name) <= 150]
+
+
+def _metrics(found: Survey, calendar: Calendar) -> dict[str, dict[str, Any]]:
+    metrics: dict[str, dict[str, Any]] = {}
+    for behavior in _nameable(found.behaviors)[:_BEHAVIORS_WITH_METRICS]:
+        stem = re.sub(r"\W+", "_", behavior.lower()).strip("_") or "event"
+        while f"{stem}_count" in metrics:
+            stem += "_other"
+        for kind in ("count", "penetration", "sum") if found.valued[behavior] else ("count", "penetration"):
+            metrics[f"{stem}_{kind}"] = {"type": kind, "behavior": behavior}
+    if calendar.experiment and (calendar.experiment[1] - calendar.experiment[0]).days >= 7:
+        metrics["retention_7d"] = {"type": "retention", "days": 7}
+    return metrics
+
+
+def _experiment(calendar: Calendar, users: int) -> list[str]:
+    if calendar.experiment is None:
+        return []
+    return [
+        "",
+        "experiments:",
+        "  example:  # an A/A test: nobody is treated, so every true effect is zero",
+        f"    start: {calendar.experiment[0]}",
+        f"    end: {calendar.experiment[1]}",
+        "    arms: {control: 0.5, treatment: 0.5}  # shares of all traffic; the first is control",
+        f"    buckets: {50 if users >= 20_000 else max(2, min(20, users // 20))}  # per arm",
+    ]
+
+
+def _yaml(value: Any) -> str:
+    """On one line, in quotes where YAML would take it for something else."""
+    text = yaml.dump(
+        [value], Dumper=_OneLine, default_flow_style=True, sort_keys=False, allow_unicode=True, width=2**30
+    )
+    return text.strip()[1:-1]
+
+
+class _OneLine(yaml.SafeDumper):
+    def represent_str(self, data: str) -> yaml.ScalarNode:
+        is_plain = data.isprintable() and not re.fullmatch(r"[-\d_]+|(?i:null|true|false)", data)
+        return self.represent_scalar("tag:yaml.org,2002:str", data, style=None if is_plain else '"')
+
+
+_OneLine.add_representer(str, _OneLine.represent_str)
+
+
+def blank_project_text(timezone: str, today: date) -> str:
+    """A live project to fill in, with four weeks of history and an experiment that starts today."""
+    columns = {"source": "sender", "target": "receiver", "behavior": "kind", "time": "created_at"}
+    source = Source.model_validate({"path": "logs/*.csv", "columns": columns})
+    start, end = today - _LONGEST_WINDOW * DAY, today + (_LONGEST_EXPERIMENT - 1) * DAY
+    behaviors = Counter(["share", "message"])
+    found = Survey(Counter(days_between(start, end)), behaviors, behaviors, users=100_000)
+    text = project_text(source, timezone, Calendar(start, end, _LONGEST_WINDOW, (today, end)), found)
+    return text.replace("\nend: ", "\n# end: ")

@@ -1,0 +1,1 @@
+"""Rehearses designs on the days before an experiment, and recommends one."""

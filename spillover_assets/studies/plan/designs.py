@@ -1,0 +1,111 @@
+"""What each way of running the experiment would contain and detect."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+from spillover_assets.inference.exposure import expected_exposure
+from spillover_assets.studies.plan.power import Noise, degrees_of_freedom, detectable_lift
+
+
+@dataclass(frozen=True)
+class Question:
+    """What is asked of the experiment. `arms` are shares of all traffic, control first."""
+
+    arms: Mapping[str, float]
+    buckets: int
+    alpha: float
+    power: float
+    effect: float
+    """The smallest relative effect that matters, on each of the `deciding` metrics."""
+    deciding: Sequence[str]
+    adjusted: bool
+    """Whether the headline method uses covariates."""
+
+
+@dataclass(frozen=True)
+class Measurement:
+    """A rehearsal of one set of units for one duration. Events are counted as in `expected_exposure`."""
+
+    design: str
+    max_cluster_size: int | None
+    largest: int
+    effective_clusters: float
+    days: int
+    rehearsed_days: int
+    inside: float
+    across: float
+    to_strangers: float
+    noise: Mapping[str, Noise | None]
+
+
+@dataclass(frozen=True)
+class Detectable:
+    """The smallest detectable effect, as a share of `baseline`. The baseline is known only for rehearsed days."""
+
+    baseline: float | None = None
+    without_cupac: float | None = None
+    with_cupac: float | None = None
+
+
+@dataclass(frozen=True)
+class Design:
+    """Figures are for the smallest treatment arm against control. `effective_clusters` counts all traffic."""
+
+    design: str
+    max_cluster_size: int | None
+    traffic: float
+    days: int
+    rehearsed_days: int
+    largest: int
+    effective_clusters: float
+    effective_clusters_per_arm: float
+    expected_wgsr: float | None
+    exposure_contrast: float | None
+    hidden_spillover: float | None
+    detectable: dict[str, Detectable]
+
+    def smallest_effect(self, metric: str, question: Question) -> float | None:
+        """What the headline method would detect."""
+        found = self.detectable[metric]
+        return found.with_cupac if question.adjusted else found.without_cupac
+
+
+def designs(measured: Measurement, traffics: Sequence[float], question: Question) -> Iterator[Design]:
+    """One design for each share of traffic, divided in the ratio of the experiment's arms."""
+    control, *treatments = question.arms
+    smallest = min(treatments, key=question.arms.__getitem__)
+    for traffic in traffics:
+        arms = {arm: traffic * share / sum(question.arms.values()) for arm, share in question.arms.items()}
+        shares = arms[control], arms[smallest]
+        exposure = expected_exposure(arms, measured.inside, measured.across, measured.to_strangers)[smallest]
+        contrast = None if exposure.exposure_contrast is None else round(exposure.exposure_contrast, 12) + 0.0
+        yield Design(
+            measured.design,
+            measured.max_cluster_size,
+            traffic,
+            measured.days,
+            measured.rehearsed_days,
+            measured.largest,
+            measured.effective_clusters,
+            measured.effective_clusters * min(shares),
+            exposure.wgsr,
+            contrast,
+            None if contrast is None else 1 - contrast,
+            {metric: _detectable(noise, measured, shares, question) for metric, noise in measured.noise.items()},
+        )
+
+
+def _detectable(
+    noise: Noise | None, measured: Measurement, shares: tuple[float, float], question: Question
+) -> Detectable:
+    if noise is None:
+        return Detectable()
+    freedom = degrees_of_freedom(measured.effective_clusters, shares, question.buckets)
+    # Fitting the covariate's slope uses up one degree of freedom, and its error adds to the variance.
+    adjusted = noise.adjusted_variance * (1 + 1 / max(freedom - 2, 1))
+    explained = noise.variance - noise.adjusted_variance
+    return Detectable(
+        noise.level if measured.rehearsed_days == measured.days else None,
+        detectable_lift(noise.variance, shares, freedom, question.alpha, question.power),
+        detectable_lift(adjusted, shares, freedom - 1, question.alpha, question.power, explained),
+    )

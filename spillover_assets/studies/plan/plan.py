@@ -1,0 +1,54 @@
+"""What is asked of a plan, and all that it says."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from spillover_assets.studies.plan.designs import Design, Question
+from spillover_assets.studies.plan.periods import Rehearsal
+from spillover_assets.studies.plan.recommend import Recommendation
+from spillover_assets.studies.plan.weights import BehaviorScore
+
+
+@dataclass(frozen=True)
+class Request:
+    """The experiment's own cap, traffic and duration are always tried too, and so is no cap."""
+
+    effect: float = 0.05
+    power: float = 0.8
+    caps: Sequence[str] = ()
+    """As in the project file. Without any, from a quarter to four times the project's own."""
+    traffics: Sequence[float] = (0.2, 0.5, 1.0)
+    durations: Sequence[int] = (7, 14, 28)
+
+
+@dataclass(frozen=True)
+class Plan:
+    experiment: str
+    question: Question
+    adjusted_by: str
+    rehearsals: list[Rehearsal]
+    """The first gives the containment of the experiment's own duration."""
+    configured: Design
+    """As the project file has it."""
+    recommendation: Recommendation
+    designs: list[Design]
+    behaviors: list[BehaviorScore]
+    contrast_with_weights: float | None
+    """Over the first week of the rehearsal, at the project's cap."""
+    contrast_with_suggested_weights: float | None
+    notes: list[str]
+    settings: dict[str, object]
+    """The keys of the project file that would run the recommended design, if it has enough power."""
+
+    def by_cap(self) -> list[Design]:
+        """Every cap, and the design by user, at the experiment's own traffic and duration."""
+        own = self.configured
+        return [design for design in self.designs if (design.traffic, design.days) == (own.traffic, own.days)]
+
+    def by_size(self) -> list[tuple[Design, Design]]:
+        """Every traffic and duration, by cluster and by user. The cap is the one recommended, or else the project's."""
+        chosen = self.recommendation.design
+        cap = (chosen if chosen and chosen.design == "cluster" else self.configured).max_cluster_size
+        by_user = {(design.traffic, design.days): design for design in self.designs if design.design == "user"}
+        by_cluster = [one for one in self.designs if (one.design, one.max_cluster_size) == ("cluster", cap)]
+        return [(design, by_user[design.traffic, design.days]) for design in by_cluster]

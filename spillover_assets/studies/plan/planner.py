@@ -1,0 +1,199 @@
+"""Plans an experiment from the days before its start. It stores nothing."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from datetime import date
+from itertools import zip_longest
+
+from threadpoolctl import threadpool_limits
+
+from spillover_assets.assignment.hashing import SLOTS
+from spillover_assets.clustering.options import resolve_cap
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.inference.methods import DIM
+from spillover_assets.pipeline.arrival import Arrival
+from spillover_assets.stages.assignments.frozen import read_all
+from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
+from spillover_assets.studies.plan.periods import Rehearsal, rehearsals
+from spillover_assets.studies.plan.plan import Plan, Request
+from spillover_assets.studies.plan.power import noisier
+from spillover_assets.studies.plan.recommend import recommend
+from spillover_assets.studies.plan.rehearsing import Rehearsing, adjusting_method
+from spillover_assets.studies.plan.ties import behavior_scores
+from spillover_assets.warehouse.engine import Engine
+
+OPEN_ENDED_DAYS = 14
+CAP_FACTORS = (0.25, 0.5, 2, 4)
+FEW_SOURCES = 20
+
+
+def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request) -> Plan:
+    """The events before the experiment's start must be loaded."""
+    experiment = project.experiment(name)
+    own_days = (experiment.end - experiment.start).days + 1 if experiment.end else OPEN_ENDED_DAYS
+    own_traffic = round(sum(experiment.waves[-1].arms.values()), 9)
+    age = (experiment.start - (project.snapshot_for(name) or experiment.start)).days
+    durations = sorted({own_days, *request.durations})
+    first, last = _known_days(engine, project, name)
+    calendar = rehearsals(first, last, project.graph.window_days, age, own_days, durations)
+    periods = {one: _with_earlier(engine, project, name, first, one) for one in dict.fromkeys(calendar.values())}
+    own = periods[calendar[own_days]][0]
+    caps, measured = _caps(project, request, own.graph.users), list[Measurement]()
+    with threadpool_limits(1, "blas"):
+        for rehearsal, both in periods.items():
+            measured += _measurements(*both, caps, [days for days in durations if calendar[days] == rehearsal])
+    as_set = next(one for one in measured if one.days == own_days)
+    question = _question(project, name, request, as_set)
+    traffics = sorted({own_traffic, *request.traffics})
+    found = sorted((design for one in measured for design in designs(one, traffics, question)), key=_order)
+    key = "cluster", caps[0], own_traffic, own_days
+    configured = next(one for one in found if (one.design, one.max_cluster_size, one.traffic, one.days) == key)
+    engine.progress("Scoring the behaviors")
+    behaviors = behavior_scores(engine, project, own.rehearsal, project.spillover_behaviors(name))
+    suggested = {score.behavior: score.suggested_weight for score in behaviors if score.suggested_weight}
+    recommendation = recommend(found, question)
+    chosen = recommendation.design if recommendation.enough_power else None
+    return Plan(
+        name,
+        question,
+        adjusting_method(project, name),
+        [period.rehearsal for both in periods.values() for period in both if period],
+        configured,
+        recommendation,
+        found,
+        behaviors,
+        own.contrast(caps[0]),
+        own.contrast(caps[0], suggested) if suggested else None,
+        [
+            *_notes(project, name, own.rehearsal, configured),
+            *_unsteady(as_set),
+            *(_cautions(engine, project, name, chosen) if chosen else ()),
+        ],
+        _settings(project, name, chosen) if chosen else {},
+    )
+
+
+def _known_days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
+    """The latest unbroken run of days that have arrived before the start."""
+    start, arrival = project.experiments[name].start, Arrival(engine, project)
+    known = {day for day in arrival.days if day < start and day not in arrival.missing}
+    first = last = max(known, default=start)
+    while first - DAY in known:
+        first -= DAY
+    if first == last:
+        reason = arrival.why_missing(first - DAY) if first > project.start else f"the project starts on {project.start}"
+        raise SpilloverError(f"Planning {name} needs two or more days in a row before {start}, but {reason}.")
+    return first, last
+
+
+def _caps(project: ProjectFile, request: Request, users: int) -> list[int | None]:
+    """The project's own first."""
+    settings = project.clustering
+    own = None if settings.method == "louvain" else resolve_cap(settings.max_cluster_size, users)
+    usual = (round((own or users / 100) * factor) for factor in (1, *CAP_FACTORS))
+    others = [resolve_cap(cap, users) for cap in request.caps] or [cap for cap in usual if 1 < cap < users]
+    return list(dict.fromkeys([own, *others, None]))
+
+
+def _measurements(
+    latest: Rehearsing, earlier: Rehearsing | None, caps: list[int | None], durations: list[int]
+) -> Iterator[Measurement]:
+    """The latest period's containment, with the variance of whichever period was noisier."""
+    for one, other in zip_longest(latest.measure(caps, durations), earlier.measure(caps, durations) if earlier else ()):
+        if other:
+            one = replace(one, noise={metric: noisier(own, other.noise[metric]) for metric, own in one.noise.items()})
+        yield one
+
+
+def _with_earlier(
+    engine: Engine, project: ProjectFile, name: str, first: date, rehearsal: Rehearsal
+) -> tuple[Rehearsing, Rehearsing | None]:
+    latest = Rehearsing(engine, project, name, rehearsal)
+    if not latest.graph.users:
+        raise SpilloverError(
+            f"There are no events from {rehearsal.graph_start} to {rehearsal.graph_end} to rehearse {name} on. "
+            "Check the experiment's start, or raise graph.window_days."
+        )
+    before = rehearsal.earlier(first, project.graph.window_days)
+    earlier = Rehearsing(engine, project, name, before) if before else None
+    return latest, earlier if earlier and earlier.graph.users else None
+
+
+def _question(project: ProjectFile, name: str, request: Request, own: Measurement) -> Question:
+    experiment = project.experiments[name]
+    return Question(
+        experiment.waves[-1].arms,
+        experiment.buckets,
+        experiment.alpha,
+        request.power,
+        request.effect,
+        [metric for metric in project.primary_metrics(name) if own.noise[metric]],
+        adjusted=experiment.headline != DIM,
+    )
+
+
+def _order(design: Design) -> tuple[bool, float, float, int]:
+    return design.design == "cluster", design.max_cluster_size or float("inf"), design.traffic, design.days
+
+
+def _settings(project: ProjectFile, name: str, design: Design) -> dict[str, object]:
+    experiment, prefix = project.experiments[name], f"experiments.{name}"
+    cap = 1 if design.design == "user" else design.max_cluster_size  # clusters of one are a design by user
+    settings: dict[str, object] = {"clustering.max_cluster_size": cap or "none"}
+    if cap and project.clustering.method == "louvain":
+        settings["clustering.method"] = "balanced_louvain"
+    if experiment.ramp:
+        settings[f"{prefix}.ramp"] = []
+    slots = SLOTS * design.traffic / sum(experiment.arms.values())
+    return settings | {
+        f"{prefix}.arms": {arm: max(int(share * slots + 1e-6), 1) / SLOTS for arm, share in experiment.arms.items()},
+        f"{prefix}.end": experiment.start + (design.days - 1) * DAY,
+    }
+
+
+def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -> Iterator[str]:
+    """What stands between the recommended design and running it."""
+    if name in read_all(engine):
+        yield (
+            f"{name} is already assigned. Another cap or traffic needs a new experiment, or spillover run "
+            f"--replace-assignment {name}, which discards the assignment and its readouts."
+        )
+    if chosen.expected_wgsr is not None and chosen.expected_wgsr < project.checks.min_wgsr:
+        yield (
+            f"The recommended design's WGSR, {chosen.expected_wgsr:.3f}, is under checks.min_wgsr "
+            f"({project.checks.min_wgsr:g}), so that check would fail."
+        )
+    by_user = sum((project.experiments[name].waves[-1].user_arms or {}).values())
+    if chosen.traffic + by_user > 1 + 1e-9:
+        yield f"user_arms takes {by_user * 100:g}% of traffic, for which the recommended design leaves no room."
+
+
+def _unsteady(measured: Measurement) -> Iterator[str]:
+    if metrics := [metric for metric, noise in measured.noise.items() if noise and noise.sources < FEW_SOURCES]:
+        yield (
+            f"A few clusters make most of the noise in {', '.join(metrics)}. In another week, the detectable lift may "
+            "be half or twice what is shown, so leave a margin."
+        )
+
+
+def _notes(project: ProjectFile, name: str, own: Rehearsal, configured: Design) -> Iterator[str]:
+    experiment, window = project.experiments[name], (own.graph_end - own.graph_start).days + 1
+    if window < project.graph.window_days:
+        yield (
+            f"The history leaves the rehearsal's graph {window} of the {project.graph.window_days} days that the "
+            "experiment's will have, and so fewer ties and users. Containment and power may be understated."
+        )
+    if own.days == 1:
+        yield "One day of rehearsal cannot show what more days would gain, so every duration has that day's figures."
+    if (gap := (experiment.start - own.last_day(own.days)).days - 1) >= 7:
+        yield f"The data ends {gap} days before the start. Plan again nearer to it."
+    if experiment.ramp:
+        yield "The figures are for the ramp's final traffic from the first day on, so they overstate its power."
+    if configured.exposure_contrast is None:
+        yield "The spillover behavior did not occur between users in the rehearsal. Check spillover_behavior."
+    for metric, formula in project.formulas.items():
+        if formula.days_needed > own.days:
+            yield f"{metric} needs {formula.days_needed} days and the rehearsal has {own.days}, so it is left out."
+        elif configured.detectable[metric].baseline is None and configured.detectable[metric].without_cupac is None:
+            yield f"{metric} is zero, constant or too rare in the rehearsal to have a detectable lift."

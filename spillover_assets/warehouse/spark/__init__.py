@@ -1,0 +1,1 @@
+"""The second engine: the large tables as Parquet files, and their SQL on Spark."""

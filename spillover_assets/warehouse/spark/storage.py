@@ -1,0 +1,128 @@
+"""Which engine holds the large tables, and moving them when the project file names the other."""
+
+import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from uuid import uuid4
+
+import duckdb
+
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.files import replacing
+from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.migrations import migrate
+from spillover_assets.warehouse.spark import parquet
+from spillover_assets.warehouse.spark.engine import SparkEngine
+
+_ROOT = "bookkeeping.parquet_root"
+_OWNER = "owner.json"
+
+
+@contextmanager
+def chosen_engine(local: Engine, project: ProjectFile, may_move: bool) -> Iterator[Engine]:
+    """The engine that the project file names. Without `may_move`, the tables stay where they are."""
+    root = _find_root(local, project)
+    settings = project.spark if project.engine == "spark" else None
+    if may_move and settings and not root:
+        root = _move_to_parquet(local, project, settings.storage)
+    elif may_move and root and not settings:
+        _move_to_duckdb(local, root)
+    if not (root and settings):
+        yield local
+        return
+    try:
+        yield SparkEngine(local.connection, local.progress, settings, root)
+    finally:
+        with suppress(duckdb.Error):  # the first error is the one to report
+            parquet.sweep(local, root)
+
+
+def _folder(project: ProjectFile, storage: str, name: str) -> Path:
+    """The underscore keeps a source such as **/*.parquet from reading these files as events."""
+    root = (project.folder / Path(storage).expanduser()).resolve() / f"_warehouse-{name}"
+    if re.search(r"[*?\[\]{}\\]", root.as_posix()):
+        raise SpilloverError(
+            f"spillover.yaml: spark.storage: Spark would take {root.parent} for a pattern. "
+            "Choose a folder with none of * ? [ ] { } \\ in its path."
+        )
+    return root
+
+
+def _find_root(engine: Engine, project: ProjectFile) -> Path | None:
+    """The folder of this warehouse's files, if it has any. The views follow it when it has moved."""
+    for stored in engine.read(f"SELECT * FROM {_ROOT}"):
+        storage = project.spark.storage if project.spark else stored["storage"]
+        root = _folder(project, storage, stored["id"])
+        _require_files(engine, root, stored["folder"])
+        _claim(root, project)
+        if (storage, str(root)) != (stored["storage"], stored["folder"]):
+            with engine.transaction():
+                engine.execute(f"UPDATE {_ROOT} SET storage = $storage, folder = $at", storage=storage, at=str(root))
+                for table in parquet.PARTITION_COLUMNS:
+                    parquet.refresh_view(engine, root, table)
+        return root
+    return None
+
+
+def _require_files(engine: Engine, root: Path, last_seen: str) -> None:
+    paths = [root / _OWNER, *(root / row["path"] for row in engine.read(f"SELECT path FROM {parquet.FILES}"))]
+    if missing := next((path for path in paths if not path.exists()), None):
+        raise SpilloverError(
+            f"The warehouse's large tables were stored in {last_seen}, but there is no {missing}. Nothing was changed. "
+            "Mount or restore that folder, or move it into the folder that spark.storage names."
+        )
+
+
+def _claim(root: Path, project: ProjectFile) -> None:
+    """A copy of a project must not share the original's files, since each would sweep away those of the other."""
+    note, claim = root / _OWNER, {"folder": str(root), "project": str(project.folder)}
+    held = json.loads(note.read_bytes()) if note.exists() else {}
+    if held == claim:
+        return
+    if held.get("folder") == str(root) and Path(held["project"], "warehouse.duckdb").exists():
+        raise SpilloverError(
+            f"{root} belongs to the project in {held['project']}, of which this one is a copy. "
+            "Copy that folder into another, and name the other in spark.storage."
+        )
+    with replacing(note) as draft:
+        draft.write_text(json.dumps(claim), encoding="utf-8")
+
+
+def _move_to_parquet(engine: Engine, project: ProjectFile, storage: str) -> Path:
+    name = uuid4().hex[:12]
+    root = _folder(project, storage, name)
+    try:
+        root.mkdir(parents=True)
+    except OSError as error:
+        raise SpilloverError(
+            f"spillover.yaml: spark.storage: {root.parent} cannot be written to ({error.strerror}). Choose another."
+        ) from None
+    _claim(root, project)
+    with engine.transaction():
+        engine.write(_ROOT, [{"id": name, "storage": storage, "folder": str(root)}])
+        for table in parquet.PARTITION_COLUMNS:
+            engine.progress(f"Moving {table} to {root}")
+            columns = parquet.columns_of(engine, table)
+            engine.write(parquet.FILES, parquet.copy_out(engine, root, table, f"FROM {table}"))
+            engine.execute(f"DROP TABLE {table}")
+            parquet.refresh_view(engine, root, table, columns)
+    return root
+
+
+def _move_to_duckdb(engine: Engine, root: Path) -> None:
+    with duckdb.connect() as blank:
+        migrate(blank, 0)
+        definitions = dict(blank.execute("SELECT table_name, sql FROM duckdb_tables()").fetchall())
+    with engine.transaction():
+        for table in parquet.PARTITION_COLUMNS:
+            engine.progress(f"Moving {table} from {root}")
+            rows = parquet.select_sql(parquet.columns_of(engine, table), parquet.listed(engine, root, table))
+            engine.execute(f"DROP VIEW {table}")
+            engine.execute(definitions[table.split(".")[-1]])
+            engine.connection.execute(f"INSERT INTO {table} BY NAME {rows}")
+        engine.delete(parquet.FILES)
+        engine.delete(_ROOT)
+    parquet.remove([root])
