@@ -1,16 +1,20 @@
 """The methods of a readout. The pipeline, `aa`, `plan` and `analyze` all come through `read_out`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
+from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.inference.cupac import cross_fitted_prediction, suits_trees
 from spillover_assets.inference.estimate import Estimate, Floats, compare_each, linearise
 
-DIM, CUPED, CUPAC, USER_CUPAC = METHODS = ("dim", "cuped", "cupac", "user_cupac")
+DIM, CUPED, CUPAC, USER_CUPAC = "dim", "cuped", "cupac", "user_cupac"
 BUCKETS_PER_COVARIATE = 4
+
+NotedCovariate = tuple[Floats | None, str | None]
+"""The covariate to adjust by, or None for no adjustment, and a note for the reader of the estimate."""
 
 
 @dataclass(frozen=True)
@@ -54,40 +58,7 @@ def add_up(values: Floats, groups: NDArray[np.intp], count: int) -> Floats:
     return np.array([np.bincount(groups, column, count) for column in values.T], dtype=float).reshape(-1, count).T
 
 
-def read_out(
-    buckets: Sums,
-    treated: NDArray[np.bool_],
-    methods: Sequence[str] = METHODS,
-    alpha: float = 0.05,
-    look: int | None = None,
-    trees: bool = False,
-) -> dict[str, Estimate]:
-    """One arm against control by each method. `look` numbers the daily readout, for the always-valid figures."""
-    if not (occupied := buckets.users > 0).all():
-        buckets, treated = buckets.take(occupied), treated[occupied]
-    covariates, notes = zip(*(_covariate(buckets, treated, method, trees) for method in methods), strict=True)
-    results = compare_each(buckets.numerator, buckets.denominator, treated, covariates, alpha, look)
-    return {
-        method: result if result.effect is None else result.noting(note)
-        for method, result, note in zip(methods, results, notes, strict=True)
-    }
-
-
-def _covariate(buckets: Sums, treated: NDArray[np.bool_], method: str, trees: bool) -> tuple[Floats | None, str | None]:
-    if method == DIM:
-        return None, None
-    if method == CUPED and buckets.history is not None and buckets.history_denominator is not None:
-        return linearise(buckets.history, buckets.history_denominator), None
-    if method == CUPAC and buckets.covariates is not None:
-        return _cupac(buckets, buckets.covariates, treated, trees)
-    if method == USER_CUPAC and buckets.prediction is not None:
-        return linearise(buckets.prediction, buckets.users), None
-    return None, "Nothing is known from before the experiment, so this is the unadjusted estimate."
-
-
-def _cupac(
-    buckets: Sums, covariates: Floats, treated: NDArray[np.bool_], trees: bool
-) -> tuple[Floats | None, str | None]:
+def _cupac(buckets: Sums, covariates: Floats, treated: NDArray[np.bool_], trees: bool) -> NotedCovariate:
     controls = int((~treated).sum())
     if controls < BUCKETS_PER_COVARIATE or not treated.any():
         return None, "Too few control buckets to train on, so this is the unadjusted estimate."
@@ -97,3 +68,66 @@ def _cupac(
     inputs = linearise(covariates[:, : controls // BUCKETS_PER_COVARIATE], buckets.users)
     prediction = cross_fitted_prediction(buckets.numerator, buckets.denominator, buckets.users, inputs, treated, trees)
     return linearise(prediction, buckets.users), note
+
+
+@dataclass(frozen=True)
+class ReadoutMethod:
+    """A way to estimate an effect. Methods differ only in the covariate that they adjust by."""
+
+    name: str
+    label: str
+    ratio: Callable[[Sums], tuple[Floats | None, Floats | None]] | None = None
+    """Picks the covariates' numerators and their denominator from the sums. A method without it does not adjust."""
+    model: Callable[[Sums, Floats, NDArray[np.bool_], bool], NotedCovariate] | None = None
+    """Reduces the numerators to one prediction, for a method that trains on the control arm."""
+
+    def covariates(self, sums: Sums) -> Floats | None:
+        """The linearised covariates before any model, or None if the method or the sums have none."""
+        top, bottom = self.ratio(sums) if self.ratio else (None, None)
+        return None if top is None or bottom is None else linearise(top, bottom)
+
+    def adjustment(self, buckets: Sums, treated: NDArray[np.bool_], trees: bool) -> NotedCovariate:
+        """The covariate that a readout of these arms adjusts by."""
+        if self.ratio is None:
+            return None, None
+        top, bottom = self.ratio(buckets)
+        if top is None or bottom is None:
+            return None, "Nothing is known from before the experiment, so this is the unadjusted estimate."
+        return self.model(buckets, top, treated, trees) if self.model else (linearise(top, bottom), None)
+
+
+METHODS = {
+    method.name: method
+    for method in (
+        ReadoutMethod(DIM, "Plain difference"),
+        ReadoutMethod(CUPED, "CUPED", lambda sums: (sums.history, sums.history_denominator)),
+        ReadoutMethod(CUPAC, "CUPAC", lambda sums: (sums.covariates, sums.users), _cupac),
+        ReadoutMethod(USER_CUPAC, "CUPAC on users", lambda sums: (sums.prediction, sums.users)),
+    )
+}
+
+
+def method_named(name: str) -> ReadoutMethod:
+    if name not in METHODS:
+        raise SpilloverError(f'"{name}" is not a method. Give one of {", ".join(METHODS)}.{suggestion(name, METHODS)}')
+    return METHODS[name]
+
+
+def read_out(
+    buckets: Sums,
+    treated: NDArray[np.bool_],
+    methods: Iterable[str] = METHODS,
+    alpha: float = 0.05,
+    look: int | None = None,
+    trees: bool = False,
+) -> dict[str, Estimate]:
+    """Compares one arm with control by each method. `look` numbers the daily readout, for the always-valid figures."""
+    if not (occupied := buckets.users > 0).all():
+        buckets, treated = buckets.take(occupied), treated[occupied]
+    adjustments = {name: method_named(name).adjustment(buckets, treated, trees) for name in methods}
+    covariates, notes = zip(*adjustments.values(), strict=True)
+    results = compare_each(buckets.numerator, buckets.denominator, treated, covariates, alpha, look)
+    return {
+        name: result if result.effect is None else result.noting(note)
+        for name, result, note in zip(adjustments, results, notes, strict=True)
+    }

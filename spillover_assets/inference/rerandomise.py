@@ -1,6 +1,6 @@
 """Deals real clusters into arms again and again, to measure what a method does when the truth is known."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -56,7 +56,7 @@ def rerandomise(
     buckets: int = 50,
     runs: int = 1000,
     *,
-    methods: Sequence[str] = METHODS,
+    methods: Iterable[str] = METHODS,
     lift: float = 0.0,
     alpha: float = 0.05,
     trees: bool = False,
@@ -67,11 +67,11 @@ def rerandomise(
     for drawn in deal(len(clusters.users), shares, buckets, runs, seed):
         sums, treated = into_buckets(clusters, drawn, buckets)
         sums = plant(sums, treated, lift)
-        for method, estimate in read_out(sums, treated, methods, alpha, trees=trees).items():
+        for method, estimate in read_out(sums, treated, estimates, alpha, trees=trees).items():
             estimates[method].append(estimate)
     level = float(clusters.numerator.sum() / (clusters.denominator.sum() or np.inf))
     truth = lift * level, lift * float(np.sign(level))
-    return {method: summarise(method, estimates[method], *truth, alpha) for method in methods}
+    return {method: summarise(method, estimates[method], *truth, alpha) for method in estimates}
 
 
 def summarise(

@@ -3,6 +3,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 from benchmarks.inference_trials import population, trials
+from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.cupac import cross_fitted_prediction
 from spillover_assets.inference.methods import METHODS, Sums, read_out
 from spillover_assets.inference.rerandomise import rerandomise
@@ -54,7 +55,17 @@ def test_trees_give_way_to_a_line_when_the_arms_buckets_differ_in_size():
     assert "linear" in result.note
 
 
-@pytest.mark.parametrize("method", METHODS[1:])
+def test_an_unknown_method_is_an_error_and_not_the_unadjusted_estimate():
+    with pytest.raises(SpilloverError, match=r'"cupped" is not a method.*Did you mean "cuped"'):
+        read_out(Sums(buckets()[0], ONES, ONES), TREATED, ["dim", "cupped"])
+
+
+def test_methods_may_be_named_by_an_iterator():
+    found = rerandomise(Sums(buckets()[0], ONES, ONES), buckets=5, runs=3, methods=iter(METHODS))
+    assert {name: result.runs for name, result in found.items()} == dict.fromkeys(METHODS, 3)
+
+
+@pytest.mark.parametrize("method", list(METHODS)[1:])
 def test_with_no_history_every_method_is_unadjusted_and_says_so(method):
     sums = Sums(buckets()[0], ONES, ONES)
     result = read_out(sums, TREATED)[method]

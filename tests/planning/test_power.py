@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from statsmodels.stats.power import TTestIndPower
 
+from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import Sums
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.studies.plan.designs import Measurement, Question, designs
@@ -33,6 +34,11 @@ def test_degrees_of_freedom_are_the_buckets_until_clusters_run_short():
 def test_a_metric_that_is_zero_or_constant_has_no_noise(numerator):
     users = np.array([1.0, 2, 3, 4])
     assert measure_noise(Sums(numerator, users, users), "cuped") is None
+
+
+def test_noise_is_not_measured_for_an_unknown_method():
+    with pytest.raises(SpilloverError, match="not a method"):
+        measure_noise(Sums(np.arange(4.0), np.ones(4), np.ones(4)), "cupped")
 
 
 def test_noise_that_comes_from_one_pair_of_clusters_has_two_sources():

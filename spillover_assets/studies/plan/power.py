@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from spillover_assets.inference.estimate import ROUNDING, Floats, linearise
-from spillover_assets.inference.methods import CUPAC, CUPED, USER_CUPAC, Sums
+from spillover_assets.inference.methods import Sums, method_named
 
 
 @dataclass(frozen=True)
@@ -29,28 +29,19 @@ def measure_noise(units: Sums, method: str) -> Noise | None:
     errors = linearise(units.numerator, units.denominator) / total
     if not errors.any():
         return None
-    variance, squares = float(errors @ errors), _unexplained(errors, _covariates(units, method))
+    variance, squares = float(errors @ errors), _unexplained(errors, method_named(method).covariates(units))
     adjusted = float(squares.sum())
     sources = 1 / float(np.square(squares / adjusted).sum()) if adjusted else math.inf
     return Noise(total / size, variance, min(variance, adjusted), sources)
 
 
-def _covariates(units: Sums, method: str) -> Floats:
-    if method == CUPED and units.history is not None and units.history_denominator is not None:
-        return linearise(units.history, units.history_denominator)[:, None]
-    if method == CUPAC and units.covariates is not None:
-        return linearise(units.covariates, units.users)
-    if method == USER_CUPAC and units.prediction is not None:
-        return linearise(units.prediction, units.users)[:, None]
-    return np.empty((len(units.users), 0))
-
-
-def _unexplained(errors: Floats, covariates: Floats) -> Floats:
+def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
     """Each unit's squared residual, restored for what its own leverage took away."""
-    lengths = np.linalg.norm(covariates, axis=0)
-    if not lengths.any():
+    if covariates is None or not covariates.any():
         return errors**2
-    basis, strengths, _ = np.linalg.svd(covariates[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
+    columns = covariates.reshape(len(errors), -1)
+    lengths = np.linalg.norm(columns, axis=0)
+    basis, strengths, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
     basis = basis[:, strengths > 1e-9]
     residuals = errors - basis @ (basis.T @ errors)
     return residuals**2 / np.maximum(1 - (basis**2).sum(axis=1), 0.01)
