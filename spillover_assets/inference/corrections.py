@@ -1,6 +1,8 @@
 """P-values corrected for the number of metrics and arms.
 
-statsmodels has both corrections, but its Holm runs the garbage collector on every call, and a backfill makes hundreds.
+statsmodels has both corrections, but is not used for them. Its Benjamini-Hochberg rounds differently, which would
+change stored p-values in the last digit. Its Holm runs the garbage collector on every call, and a backfill makes
+hundreds of calls.
 """
 
 from collections.abc import Callable, Sequence

@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betaincinv
 
 from spillover_assets.inference.estimate import OK, Estimate, Floats
+from spillover_assets.inference.lazy_statsmodels import statsmodels
 from spillover_assets.inference.methods import METHODS, Sums, read_out
 
 
@@ -90,12 +90,13 @@ def summarise(
         return 1 - float(((column(f"{prefix}ci_low") > truth) | (column(f"{prefix}ci_high") < truth)).mean())
 
     rejected = int((column("p_value") < alpha).sum())
+    low, high = statsmodels("stats.proportion").proportion_confint(rejected, runs, method="beta")
     return Performance(
         method,
         runs,
         rejection_rate=rejected / runs,
-        rejection_rate_low=float(betaincinv(rejected, runs - rejected + 1, 0.025)) if rejected else 0.0,
-        rejection_rate_high=float(betaincinv(rejected + 1, runs - rejected, 0.975)) if rejected < runs else 1.0,
+        rejection_rate_low=float(low),
+        rejection_rate_high=float(high),
         coverage=covers("", effect),
         relative_coverage=covers("relative_", relative_effect),
         bias=float(column("effect").mean() - effect),

@@ -1,12 +1,15 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+from scipy.stats import binom
 from sklearn.linear_model import LinearRegression
 
 from benchmarks.inference_trials import population, trials
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.cupac import cross_fitted_prediction
 from spillover_assets.inference.methods import METHODS, Sums, read_out
-from spillover_assets.inference.rerandomise import rerandomise
+from spillover_assets.inference.rerandomise import rerandomise, summarise
 from spillover_assets.inference.selection import Rehearsal, lasso_weights, stable_choice
 from spillover_assets.inference.user_model import FOLDS, UserModel
 
@@ -58,6 +61,15 @@ def test_trees_give_way_to_a_line_when_the_arms_buckets_differ_in_size():
 def test_an_unknown_method_is_an_error_and_not_the_unadjusted_estimate():
     with pytest.raises(SpilloverError, match=r'"cupped" is not a method.*Did you mean "cuped"'):
         read_out(Sums(buckets()[0], ONES, ONES), TREATED, ["dim", "cupped"])
+
+
+@pytest.mark.parametrize("rejected", [0, 3, 20])
+def test_the_bounds_on_a_rejection_rate_leave_a_binomial_tail_of_one_in_forty(rejected):
+    estimate = read_out(Sums(buckets()[0], ONES, ONES), TREATED)["dim"]
+    found = summarise("dim", [replace(estimate, p_value=float(run >= rejected)) for run in range(20)], 0, 0)
+    low, high = found.rejection_rate_low, found.rejection_rate_high
+    assert binom.sf(rejected - 1, 20, low) == pytest.approx(0.025) if rejected else low == 0
+    assert binom.cdf(rejected, 20, high) == pytest.approx(0.025) if rejected < 20 else high == 1
 
 
 def test_methods_may_be_named_by_an_iterator():

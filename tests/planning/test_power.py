@@ -1,23 +1,57 @@
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from statsmodels.stats.power import TTestIndPower
+from scipy import integrate, stats
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import Sums
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.studies.plan.designs import Measurement, Question, designs
-from spillover_assets.studies.plan.power import Noise, degrees_of_freedom, detectable_lift, extend, measure_noise
+from spillover_assets.studies.plan.power import (
+    Noise,
+    degrees_of_freedom,
+    detectable_lift,
+    extend,
+    measure_noise,
+    standard_errors_needed,
+)
 
 
-@pytest.mark.parametrize(("control", "treatment"), [(500, 500), (800, 200), (100, 100)])
-def test_a_small_detectable_lift_is_that_of_the_two_sample_t_test(control, treatment):
-    spread, units = 0.02, 1000
-    expected = spread * TTestIndPower().solve_power(nobs1=control, ratio=treatment / control, alpha=0.05, power=0.8)
-    shares = control / units, treatment / units
-    found = detectable_lift(spread**2 / units, shares, control + treatment - 2, 0.05, 0.8)
-    assert found == pytest.approx(expected, rel=0.01)
+@pytest.mark.parametrize(("control", "treatment"), [(3, 3), (80, 20), (100, 100)])
+def test_simulated_t_tests_find_a_small_detectable_lift_four_times_in_five(control, treatment):
+    spread, units, random = 0.001, control + treatment, np.random.default_rng(0)
+    lift = detectable_lift(spread**2 / units, (control / units, treatment / units), units - 2, 0.05, 0.8)
+    arms = random.normal(1, spread, (control, 50_000)), random.normal(1 + lift, spread, (treatment, 50_000))
+    assert (stats.ttest_ind(*arms).pvalue < 0.05).mean() == pytest.approx(0.8, abs=0.006)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("freedom", [1, 1.5, 4, 38, 1000, 1e6])
+@pytest.mark.parametrize("alpha", [1e-12, 0.001, 0.05, 0.5])
+@pytest.mark.parametrize("power", [0.5, 0.8, 0.999])
+def test_the_needed_effect_has_its_power_by_numerical_integration(freedom, alpha, power):
+    """The test rejects when the estimated variance is below ((effect + a normal error) / critical value)²."""
+    effect, critical = standard_errors_needed(freedom, alpha, power), stats.t.isf(alpha / 2, freedom)
+    errors = np.linspace(max(-effect, -8), 8, 20_001)
+    rejects = stats.chi2.cdf(freedom * ((effect + errors) / critical) ** 2, freedom)
+    assert integrate.simpson(rejects * stats.norm.pdf(errors), x=errors) == pytest.approx(power, abs=1e-5)
+
+
+def test_importing_statsmodels_leaves_the_warning_filters_alone():
+    script = """
+import sys, warnings
+from spillover_assets.studies.plan.power import standard_errors_needed, statsmodels
+before = list(warnings.filters)
+assert "statsmodels" not in sys.modules
+standard_errors_needed(38, 0.05, 0.8)
+statsmodels("regression.linear_model")
+assert warnings.filters == before
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
 
 
 def test_no_lift_is_detectable_when_the_treated_arms_error_grows_as_fast():

@@ -2,12 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.optimize import brentq
+from scipy.special import chdtri, stdtrit
 
 from spillover_assets.inference.estimate import ROUNDING, Floats, linearise
+from spillover_assets.inference.lazy_statsmodels import statsmodels
 from spillover_assets.inference.methods import Sums, method_named
+
+_LARGEST_CRITICAL_VALUE = 1000
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,21 @@ def degrees_of_freedom(effective_units: float, shares: tuple[float, float], buck
     return sum(parts) ** 2 / sum(part**2 / (count - 1) for part, count in zip(parts, effective, strict=True))
 
 
+@lru_cache(maxsize=4096)
+def standard_errors_needed(freedom: float, alpha: float, power: float) -> float:
+    """The effect, in standard errors, that a two-sided t-test finds with this power and with the right sign."""
+    critical = abs(float(stdtrit(freedom, alpha / 2)))
+    if critical > _LARGEST_CRITICAL_VALUE:
+        # The noncentral t fails to converge out here, where only the error of the estimated variance still matters.
+        return critical * math.sqrt(chdtri(freedom, 1 - power) / freedom)
+
+    def surplus(effect: float) -> float:
+        found = statsmodels("stats.power").ttest_power(effect, 1, alpha / 2, freedom, alternative="larger")
+        return float(np.nan_to_num(found, nan=1)) - power  # SciPy gives NaN for some powers that round to 1
+
+    return brentq(surplus, 0, 4 * (critical + 1), xtol=1e-9)
+
+
 def detectable_lift(
     variance: float, shares: tuple[float, float], freedom: float, alpha: float, power: float, explained: float = 0.0
 ) -> float | None:
@@ -91,10 +111,11 @@ def detectable_lift(
     """
     if freedom < 1:
         return None
-    reach = float(stdtrit(freedom, 1 - alpha / 2) + stdtrit(freedom, power)) ** 2
+    needed = standard_errors_needed(freedom, alpha, power)
+    reach = needed * needed
     control, treatment = (reach * variance / share for share in shares)
     # Solves L² = control + treatment (1 + L)² + reach × explained × L² / traffic.
     square = 1 - treatment - reach * explained / sum(shares)
-    if square <= 0:
+    if not square > 0:
         return None
     return (treatment + math.sqrt(treatment**2 + square * (control + treatment))) / square

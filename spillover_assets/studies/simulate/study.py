@@ -13,14 +13,14 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from numpy.typing import NDArray
-from scipy.special import stdtrit
 
-from spillover_assets import cluster
 from spillover_assets.assignment.assign import arms_and_waves
 from spillover_assets.assignment.hashing import buckets
 from spillover_assets.assignment.layout import lay_out
+from spillover_assets.clustering.api import cluster
 from spillover_assets.inference.estimate import compare
 from spillover_assets.inference.exposure import observed_exposure
+from spillover_assets.inference.lazy_statsmodels import statsmodels
 from spillover_assets.studies.demo.society import Integers
 
 DEGREES = (4, 10, 20)
@@ -123,16 +123,19 @@ def summarise(experiments: pd.DataFrame) -> pd.DataFrame:
         row["bias_reduction"] = 1 - row["cluster_bias"] / row["user_bias"]
         levels = group.groupby("alone")[["wgsr", "exposure_contrast", "effect"]].mean()
         for measure in "wgsr", "exposure_contrast":
-            at_one = float(np.polyval(np.polyfit(levels[measure], levels["effect"], 1), 1))
+            # With the measure counted from 1, the intercept is the effect at full rollout.
+            inputs = np.column_stack([np.ones(len(levels)), levels[measure] - 1])
+            line = statsmodels("regression.linear_model").OLS(levels["effect"].to_numpy(), inputs).fit()
+            at_one = float(line.params[0])
             row[f"extrapolated_on_{measure}"] = at_one
             row[f"error_on_{measure}"] = at_one / truth - 1
-            row[f"r_squared_on_{measure}"] = levels[measure].corr(levels["effect"]) ** 2
+            row[f"r_squared_on_{measure}"] = line.rsquared
         rows.append(row)
     return pd.DataFrame(rows)
 
 
 def _level(experiments: pd.DataFrame, truth: float) -> dict[str, float]:
     effect = experiments["effect"].mean()
-    margin = stdtrit(len(experiments) - 1, 0.975) * experiments["effect"].sem()
+    low, high = statsmodels("stats.weightstats").DescrStatsW(experiments["effect"]).tconfint_mean()
     exposure = experiments[["wgsr", "exposure_contrast"]].mean().to_dict()
-    return exposure | {"effect": effect, "ci_low": effect - margin, "ci_high": effect + margin, "bias": effect - truth}
+    return exposure | {"effect": effect, "ci_low": low, "ci_high": high, "bias": effect - truth}
