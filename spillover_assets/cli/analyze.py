@@ -6,10 +6,9 @@ from typing import Annotated, Any
 
 import typer
 
-from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet, file_format
+from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
-from spillover_assets.errors import SpilloverError
 
 
 def command(
@@ -36,33 +35,16 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """A readout from a table with one row per user."""
-    import numpy as np
-
+    from spillover_assets.api.files import read_users
     from spillover_assets.inference.user_level.analyze import analyze
-    from spillover_assets.inference.user_level.columns import is_category
-    from spillover_assets.sources.tables import read_table
 
     categories, outcomes = category or [], [*metric, denominator] if denominator else metric
     covariates = [*categories, *(covariate or [])]
-    settings = file_format(delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet)
     with progress(f"Analysing {file}"):
-        table = read_table(file, [cluster, arm, *outcomes, *covariates], file_format=settings, optional=())
-        users = {name: table.ids(name, required=True).to_pandas() for name in (cluster, arm)}
-        users |= {name: table.numbers(name) for name in outcomes}
-        users = {name: table.text(name).to_pandas().astype("category") for name in categories} | users
-        for name in (name for name in covariates if name not in users):
-            try:
-                users[name] = table.numbers(name)
-            except SpilloverError as error:
-                users[name] = table.text(name).to_pandas()
-                if not is_category(users[name]):
-                    raise SpilloverError(f"{error} If its values are labels, give it as --category.") from None
-        for name in outcomes:
-            if len(gaps := np.flatnonzero(np.isnan(users[name]))):
-                raise SpilloverError(
-                    f"{table.place(gaps[0])}: {name} is missing, not a number ({len(gaps):,} rows in all). "
-                    "Write 0 if the user did nothing, or remove the row."
-                )
+        users = read_users(
+            file, [cluster, arm], outcomes, covariates, categories,
+            delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet,
+        )  # fmt: skip
         readout = analyze(
             users, cluster, arm, control, metric, covariates,
             denominator=denominator, buckets=buckets, alpha=alpha, seed=seed,
@@ -71,7 +53,7 @@ def command(
     if as_json:
         print_json(rows)
     else:
-        _print(rows, f"{len(table):,} users in {users[cluster].nunique():,} clusters, against arm {control}", alpha)
+        _print(rows, f"{len(users):,} users in {users[cluster].nunique():,} clusters, against arm {control}", alpha)
 
 
 def _print(rows: list[dict[str, Any]], title: str, alpha: float) -> None:

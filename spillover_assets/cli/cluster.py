@@ -1,7 +1,6 @@
 """spillover cluster"""
 
-import time
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
@@ -15,25 +14,16 @@ from spillover_assets.cli.file_options import (
     Quote,
     Sheet,
     Table,
-    file_format,
     name_or_position,
-    naming_flags,
 )
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
-from spillover_assets.clustering.options import ClusteringOptions, Effort, Method, resolve_cap
-from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
+from spillover_assets.clustering.options import ClusteringOptions, Effort, Method
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from spillover_assets.clustering.comparison import Comparison
-    from spillover_assets.clustering.graph import Graph
-    from spillover_assets.config.sources import FileFormat
 
 _DEFAULT = ClusteringOptions()
-_CAP_TO_COMPARE = "1%"
 _SYMBOLS = {"alpha": "α", "max_cluster_size": "N_max", "resolution": "γ", "balance": "Balance"}
 _FIGURES = {
     "containment": ("Containment", ".3f"),
@@ -88,108 +78,32 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Cluster an edge list, with no project."""
-    from spillover_assets.clustering.api import cluster_table
-    from spillover_assets.clustering.comparison import compare_methods
-    from spillover_assets.clustering.quality import measure
+    from spillover_assets.api.files import cluster_file
 
-    compare = compare or plot is not None
-    cap = _CAP_TO_COMPARE if compare and max_cluster_size is None else max_cluster_size
     options = ClusteringOptions(
-        cast(Method, method), resolve_cap(cap, 1), alpha, resolution, refine, split, balance, cast(Effort, effort),
-        inertia, seed,
-    )  # fmt: skip
-    _refuse_bad_targets(edges, out, plot)
-    settings = file_format(
-        delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table, quote=quote
+        cast(Method, method), None, alpha, resolution, refine, split, balance, cast(Effort, effort), inertia, seed
     )
     ends = [name_or_position(end) for end in (source, target) if end]
-    if len(ends) == 1:
-        raise SpilloverError("--source and --target go together. Give both, or neither.")
     with progress(f"Reading {edges}") as say:
-        earlier = None if previous is None else _read_clusters(previous)
-        users, graph = _read_graph(edges, settings, weight, ends)
-        options = replace(options, max_cluster_size=resolve_cap(cap, len(users)))
-        start = time.perf_counter()
-        clusters, agreement = cluster_table(users, graph, options, earlier, say)
-        figures: dict[str, Any] = {"users": len(users), "edges": graph.edges, "seconds": time.perf_counter() - start}
-        figures |= asdict(options) | asdict(measure(graph, clusters["cluster_id"].factorize()[0])) | {"out": out}
-        figures |= {name: getattr(agreement, name, None) for name in ("stability", "adjusted_rand")}
-        comparison = compare_methods(graph, options, say) if compare else None
-        if out is not None:
-            say(f"Writing {out}")
-            _write_clusters(clusters, out)
-        if comparison and plot:
-            _write_plot(comparison, plot)
-    if options.max_cluster_size and figures["largest"] > options.max_cluster_size:
-        warn(f"The largest cluster has {figures['largest']:,} users. Louvain and --no-split do not hold the cap.")
+        result = cluster_file(
+            edges, max_cluster_size, options, ends=ends, weight=weight and name_or_position(weight),
+            previous=previous, out=out, compare=compare, plot=plot, progress=say, warn=warn,
+            delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table,
+            quote=quote,
+        )  # fmt: skip
+    comparison = result.comparison
+    figures: dict[str, Any] = {"users": len(result.clusters), "edges": result.edges, "seconds": result.seconds}
+    figures |= asdict(result.options) | asdict(result.quality) | {"out": out}
+    figures |= {name: getattr(result.agreement, name, None) for name in ("stability", "adjusted_rand")}
     if as_json:
         print_json(figures | (asdict(comparison) if comparison else {}))
         return
     _print_figures(figures)
     if comparison:
         _print_comparison(comparison)
-    print(f"Wrote {len(users):,} users to {out}." if out else "To keep the clusters, give --out FILE.")
+    print(f"Wrote {len(result.clusters):,} users to {out}." if out else "To keep the clusters, give --out FILE.")
     if plot:
         print(f"The plot is in {plot}.")
-
-
-def _refuse_bad_targets(edges: Path, out: Path | None, plot: Path | None) -> None:
-    if plot and plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise SpilloverError(f"--plot {plot}: the name must end in .png, .svg or .pdf.")
-    if out and out.suffix.lower() in (".json", ".jsonl", ".xls", ".xlsx", ".duckdb", ".zip", ".bz2", ".xz", ".zst"):
-        raise SpilloverError(f"--out {out}: clusters are written as .csv, .tsv, .csv.gz or .parquet. Choose one.")
-    for target in filter(None, (out, plot)):
-        if target.exists() and not target.is_file():
-            raise SpilloverError(f"{target} is not a file. Give the name of a file to write.")
-        if target.exists() and edges.exists() and target.samefile(edges):
-            raise SpilloverError(f"{target} is the edge list, and was left as it is. Choose another file to write.")
-
-
-def _read_graph(
-    path: Path, settings: "FileFormat", weight: str | None, ends: list[str | int]
-) -> tuple["pd.Index", "Graph"]:
-    import pandas as pd
-    import pyarrow as pa
-
-    from spillover_assets.clustering.inputs import numbered_graph
-    from spillover_assets.sources.edges import read_edges
-
-    with naming_flags():
-        edges = read_edges(path, settings, weight and name_or_position(weight), ends)
-    pa.default_memory_pool().release_unused()
-    for note in edges.notes:
-        warn(note)
-    return numbered_graph(pd.Index(edges.users.to_pandas()), edges.first, edges.second, edges.weights)
-
-
-def _read_clusters(path: Path) -> "pd.DataFrame":
-    import pandas as pd
-
-    from spillover_assets.sources.tables import read_table
-
-    columns = "user_id", "cluster_id"
-    table = read_table(path, columns, optional=())
-    clusters = pd.DataFrame({name: table.ids(name, required=True).to_pandas() for name in columns})
-    numbered = clusters["cluster_id"].str.fullmatch("0|[1-9][0-9]{0,17}").all()
-    return clusters.astype({"cluster_id": "int64"}) if numbered else clusters
-
-
-def _write_clusters(table: "pd.DataFrame", path: Path) -> None:
-    suffixes = [suffix.lower() for suffix in path.suffixes[-2:]]
-    with replacing(path) as draft:
-        if ".parquet" in suffixes[-1:]:
-            table.to_parquet(draft, index=False)
-        else:
-            packing = {"method": "gzip", "mtime": 0} if ".gz" in suffixes[-1:] else None
-            separator = "\t" if ".tsv" in suffixes else ","
-            table.to_csv(draft, sep=separator, index=False, lineterminator="\n", compression=packing)
-
-
-def _write_plot(comparison: "Comparison", path: Path) -> None:
-    from spillover_assets.report.comparison import comparison_figure
-
-    with replacing(path) as draft:
-        comparison_figure(comparison).savefig(draft, format=path.suffix[1:].lower(), dpi=120)
 
 
 def _cells(row: dict[str, Any]) -> list[str]:

@@ -7,7 +7,6 @@ import typer
 
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress
-from spillover_assets.errors import SpilloverError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,22 +20,16 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Run the paper's simulation study: how much of the bias from spillover a cluster design removes."""
-    from spillover_assets.studies.simulate.figure import study_figure
-    from spillover_assets.studies.simulate.study import run_study, summarise
+    from spillover_assets.api.simulate import simulate
 
-    if plot.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise SpilloverError(f"--plot {plot}: the name must end in .png, .svg or .pdf.")
-    plot.parent.mkdir(parents=True, exist_ok=True)
     with progress("Starting") as say:
-        experiments = run_study(users, runs, seed, say)
-        summary = summarise(experiments)
-        study_figure(experiments, summary).savefig(plot, dpi=120)
+        summary = simulate(users, runs, seed, plot, say)
     if as_json:
         print_json({"summary": summary.to_dict("records"), "plot": plot})
         return
     _print_effects(summary)
     _print_extrapolations(summary)
-    print(f"{len(experiments):,} synthetic experiments. The plot is in {plot}.")
+    print(f"{summary['experiments'].sum():,} synthetic experiments. The plot is in {plot}.")
 
 
 def _print_effects(summary: "pd.DataFrame") -> None:
