@@ -144,6 +144,8 @@ def _gaps(found: Survey, calendar: Calendar, timezone: str, time_format: str | N
     if time_format is None and has_small_times(found.days):
         yield "The times are small numbers, taken as seconds from 1970-01-01. If they are not, set --time-format."
     if not found.social.total():
-        yield "No event goes from one user to another, so there is no graph. Name the other user's column with --target."
+        yield (
+            "No event goes from one user to another, so there is no graph. Name the other user's column with --target."
+        )
     if calendar.experiment is None:
         yield "The log covers one day, and an experiment needs a day before it, so there is no example experiment."

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from spillover_assets.inference.estimate import Floats, linearise
 from spillover_assets.inference.methods import Sums, add_up
-from spillover_assets.inference.selection import Rehearsal
+from spillover_assets.inference.selection import SelectionPeriod
 from spillover_assets.inference.user_model import UserModel, noise_weights
 
 HISTORY = ("history", "history_denominator")
@@ -73,10 +73,10 @@ class Adjustment:
         return Sums(nothing, nothing, cells.users, cells.features[:, 0], cells.features[:, 1], chosen, prediction)
 
 
-def rehearsal(features: Floats, units: NDArray[np.intp], numerator: Floats, denominator: Floats) -> Rehearsal:
+def rehearsal(features: Floats, units: NDArray[np.intp], numerator: Floats, denominator: Floats) -> SelectionPeriod:
     """An earlier period as selection sees it, from a row per user. The candidates are the features after `HISTORY`."""
     count = min(REHEARSAL_GROUPS, int(units.max()) + 1)
     columns = np.column_stack([numerator, denominator, np.ones(len(units)), features])
     sums = add_up(columns, units % count, count)
     outcome, sizes, users, history, history_sizes = sums[:, :5].T
-    return Rehearsal(linearise(outcome, sizes), linearise(history, history_sizes), linearise(sums[:, 5:], users))
+    return SelectionPeriod(linearise(outcome, sizes), linearise(history, history_sizes), linearise(sums[:, 5:], users))

@@ -12,7 +12,7 @@ FEWEST_GROUPS = 20
 
 
 @dataclass(frozen=True)
-class Rehearsal:
+class SelectionPeriod:
     """An earlier period treated as an experiment. All are linearised, with a row per group of clusters."""
 
     outcome: Floats
@@ -20,19 +20,19 @@ class Rehearsal:
     candidates: Floats
 
 
-def lasso_weights(rehearsal: Rehearsal) -> Floats:
+def lasso_weights(period: SelectionPeriod) -> Floats:
     """Standardised LASSO coefficients for what the metric's own history leaves, with the penalty set by BIC."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lars_path
 
-    columns = np.column_stack([rehearsal.outcome, rehearsal.candidates])
-    groups, history = len(columns), rehearsal.own_history
+    columns = np.column_stack([period.outcome, period.candidates])
+    groups, history = len(columns), period.own_history
     left = columns - np.outer(history, history @ columns) / (history @ history or 1)
     lengths = np.linalg.norm(left, axis=0)
     varies = lengths > 1e-8 * np.linalg.norm(columns, axis=0)
     left = left / np.where(varies, lengths, np.inf)
     if groups < FEWEST_GROUPS or not varies[0] or not varies[1:].any():
-        return np.zeros(rehearsal.candidates.shape[1])
+        return np.zeros(period.candidates.shape[1])
     with warnings.catch_warnings():
         # Candidates that repeat each other are expected, and the path drops them.
         warnings.simplefilter("ignore", ConvergenceWarning)

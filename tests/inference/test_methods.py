@@ -10,7 +10,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.cupac import cross_fitted_prediction
 from spillover_assets.inference.methods import METHODS, Sums, read_out
 from spillover_assets.inference.rerandomise import rerandomise, summarise
-from spillover_assets.inference.selection import Rehearsal, lasso_weights, stable_choice
+from spillover_assets.inference.selection import SelectionPeriod, lasso_weights, stable_choice
 from spillover_assets.inference.user_model import FOLDS, UserModel
 
 TREATED, ONES = np.arange(40) >= 20, np.ones(40)
@@ -98,7 +98,7 @@ def test_lasso_finds_what_the_metrics_own_history_leaves():
     rng = np.random.default_rng(2)
     history, candidates = rng.normal(size=200), rng.normal(size=(200, 6))
     candidates[:, 0] = history
-    weights = lasso_weights(Rehearsal(3 * history - candidates[:, 4] + rng.normal(0, 0.5, 200), history, candidates))
+    weights = lasso_weights(SelectionPeriod(3 * history - candidates[:, 4] + rng.normal(0, 0.5, 200), history, candidates))
     assert weights[0] == 0
     assert weights[4] < -10 * np.abs(np.delete(weights, 4)).max()
 
