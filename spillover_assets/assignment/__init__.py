@@ -1,1 +1,1 @@
-"""Units in, arms and buckets out."""
+"""Assigns units, which are clusters or users, to arms and buckets by hashing their ids."""

@@ -1,4 +1,4 @@
-"""Users and their clusters to designs, arms and buckets."""
+"""Assigns each user a design, an arm and a bucket, from their own id and their cluster's."""
 
 import numpy as np
 import pyarrow as pa

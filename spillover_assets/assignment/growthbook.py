@@ -1,4 +1,4 @@
-"""A layout as a GrowthBook feature."""
+"""Expresses an assignment's layout as a GrowthBook feature, so that an SDK serves the same arms."""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,4 +1,4 @@
-"""Which slots belong to which arm.
+"""Divides the 10,000 slots, to which units are hashed, among the arms.
 
 Each arm has a lane of slots, in proportion to its share, and fills it from the lane's start. Raising traffic
 in the same ratio leaves the lanes where they are, so it adds units and moves none. A wave is one level of
@@ -38,7 +38,7 @@ class Split:
 
 @dataclass(frozen=True)
 class LayerRange:
-    """The slots of a layer's own hash of the cluster id that one experiment may draw from."""
+    """The range of slots that one experiment holds in its layer. A layer hashes cluster ids with its own seed."""
 
     layer: str
     start: int
@@ -55,7 +55,7 @@ class LayerRange:
 
 @dataclass(frozen=True)
 class Layout:
-    """All that decides a user's design, arm and bucket."""
+    """Everything that decides a user's design, arm and bucket, apart from their ids."""
 
     by_cluster: Split
     by_user: Split | None
@@ -77,7 +77,7 @@ class Layout:
         )
 
     def extends(self, earlier: "Layout") -> bool:
-        """Whether this has all the waves of an earlier layout, so that it moves none of that one's users."""
+        """Whether this layout keeps every wave of an earlier one, and so moves no user who is already assigned."""
         if earlier.by_user and self.by_cluster.free_ranges() != earlier.by_cluster.free_ranges():
             return False
         return all(
@@ -93,7 +93,7 @@ def _exact(share: float) -> Fraction:
 
 
 def _split(seed: str, waves: Sequence[Shares], pool: Fraction) -> Split:
-    """Lanes for shares of all traffic, when only the share `pool` of it reaches this hash."""
+    """Lays out the lanes. `waves` are shares of all traffic, of which only the share `pool` reaches this hash."""
     total = sum(map(_exact, waves[0].values()))
     lanes, before = [], Fraction(0)
     for arm, share in waves[0].items():

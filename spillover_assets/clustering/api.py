@@ -30,12 +30,31 @@ def cluster(
     previous: pd.DataFrame | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> pd.DataFrame:
-    """Each user's cluster, as the columns `user_id` and `cluster_id`.
+    """Cuts a graph into clusters of limited size, keeping as much edge weight inside them as it can.
 
-    `edges` is a DataFrame whose first two columns are the ends of each edge, with an optional `weight`; a networkx
-    graph; or a SciPy sparse matrix, whose users are its row numbers. `max_cluster_size` is a number of users, a share
-    such as "1%", or None for no cap. `previous` is an earlier result to start from, whose cluster ids are kept.
-    The other settings are those of ClusteringOptions.
+    Args:
+        edges: A DataFrame whose first two columns are the ends of each edge, with an optional `weight`; a networkx
+            graph; or a square SciPy sparse matrix, whose users are its row numbers.
+        max_cluster_size: The cap: a number of users, a share such as "1%", or None for no cap.
+        method: "balanced_louvain", or one of the baselines "louvain" (which has no cap) and "lpa".
+        alpha: The strength of the published algorithm's soft penalty on size.
+        resolution: Modularity's γ. Higher values give smaller clusters.
+        refine: False gives exactly the published algorithm.
+        split: False gives the published algorithm with only its soft penalty, so clusters may exceed the cap.
+        balance: The containment worth giving up to shrink the average user's cluster by one cap. Try 0.1.
+        effort: "low", "normal" or "high".
+        inertia: What staying in their previous cluster is worth to a user, as a share of their edge weight.
+        seed: The same seed and graph give the same clusters.
+        previous: An earlier result to start from, whose cluster ids are kept.
+        progress: Called with a description of each step.
+
+    Returns:
+        A row for each user, with the columns `user_id` and `cluster_id`.
+
+    Example:
+        >>> two_triangles = pd.DataFrame({"source": list("abcxyzc"), "target": list("bcayzxx")})
+        >>> cluster(two_triangles, max_cluster_size=3).groupby("cluster_id")["user_id"].agg(list).tolist()
+        [['a', 'b', 'c'], ['x', 'y', 'z']]
     """
     users, graph = as_graph(edges)
     cap = resolve_cap(max_cluster_size, len(users))
@@ -60,7 +79,7 @@ def cluster_table(
 
 
 def _continued_ids(matches: np.ndarray, names: pd.Index) -> np.ndarray:
-    """Each cluster's id: that of the previous cluster which it continues, or a number that none of them had."""
+    """Each cluster's id: that of the previous cluster which it continues, or else a number that was not in use."""
     taken = {as_number(str(name)) for name in names}  # "7.0" and "7" are one id to whoever reads them back from a CSV
     start = max((int(name) for name in map(str, names) if name.isdecimal()), default=-1) + 1
     fresh = list(islice((number for number in count(start) if number not in taken), int((matches < 0).sum())))

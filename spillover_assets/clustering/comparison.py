@@ -24,9 +24,9 @@ class Comparison:
     """Rows with a `method`, its settings, every field of Quality, `holds_cap` and `seconds`."""
 
     methods: list[Row]
-    """These also have the composite `score`."""
+    """One row for each method. These rows also have the composite `score`."""
     sweeps: dict[str, list[Row]]
-    """By the setting that varies."""
+    """The rows of each sweep, under the name of the setting that it varies."""
 
 
 def composite_score(quality: Quality, largest_variance: float, holds_cap: bool) -> float:

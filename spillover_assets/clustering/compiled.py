@@ -15,11 +15,11 @@ from numba.extending import intrinsic
 # NumPy, which asks the system for huge pages.
 _jit: Callable[..., Any] = partial(numba.njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
 inlined = _jit(forceinline=True, no_cpython_wrapper=True)
-"""A part of a kernel. Numba's cache watches only the kernel's own file: after editing a part elsewhere, touch that."""
+"""Compiles a helper into the kernels that call it. After editing one, touch their files to renew Numba's cache."""
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compiled on first use, and run without the interpreter's lock."""
+    """Makes a kernel: a function that Numba compiles on first use, and that runs without the interpreter's lock."""
     try:
         return _jit(cache=True, nogil=True)(function)
     except RuntimeError:  # no folder is writable, as in some containers

@@ -39,7 +39,7 @@ class Graph:
     """Each node's edge weight, with the weight inside it counted twice (float64)."""
     unit: float = 1.0
     exact_weights: Array | None = None
-    """Each edge once, by its lower and then its higher end, where single precision rounded any."""
+    """The double-precision weight of each edge, ordered by its ends. It is None if single precision rounded none."""
 
     @property
     def nodes(self) -> int:
@@ -129,7 +129,7 @@ def _distinct_pairs(a: Array, b: Array, weights: Array | None) -> tuple[Array, A
 
 
 def _sorted(pairs: Array, weights: Array) -> tuple[Array, Array]:
-    """Deals the edges into ranges that fit the processor's cache and sorts each, which is several times faster."""
+    """Sorts the edges by pair. Splitting them first into ranges that fit the CPU's cache is several times faster."""
     if len(pairs) < _LEAST_TO_DEAL:
         order = np.argsort(pairs)
         return pairs[order], weights[order]

@@ -1,4 +1,4 @@
-"""What users hand to `cluster`, as a graph over numbered users."""
+"""Converts the inputs of `cluster` to a graph over numbered users."""
 
 import re
 import sys
@@ -67,7 +67,7 @@ def previous_labels(previous: pd.DataFrame, users: pd.Index) -> tuple[Array, pd.
 
 
 def _cluster_ids(column: pd.Series) -> tuple[Array, pd.Index]:
-    """Whole numbers, whatever type holds them, as int64; anything else as text."""
+    """Each row's position among the distinct cluster ids, and those ids: int64 if all are whole numbers, else text."""
     codes, found = pd.factorize(column)
     ids = [int(name) if isinstance(name, float | np.floating) and name.is_integer() else name for name in found]
     if all(isinstance(name, int | np.integer) and abs(int(name)) < _LARGEST_NUMBERED_ID for name in ids):
@@ -78,7 +78,7 @@ def _cluster_ids(column: pd.Series) -> tuple[Array, pd.Index]:
 
 
 def as_number(text: str) -> int | float | None:
-    """The number that a reader of CSV would make of it."""
+    """The number that a CSV reader would parse this text as, or None."""
     for kind in int, float:
         with suppress(ValueError):
             return None if "_" in text else kind(text)
@@ -107,7 +107,7 @@ def _from_table(table: pd.DataFrame) -> tuple[pd.Index, Graph]:
 
 
 def _refuse_other_layouts(table: pd.DataFrame) -> None:
-    """Tables whose first two columns are plainly not the ends."""
+    """Refuses a table whose first two columns are plainly not the ends of edges."""
     if _is_adjacency(table):
         raise SpilloverError(
             "The table has the same labels for its rows and columns, as an adjacency matrix does. "
@@ -130,7 +130,7 @@ def _refuse_other_layouts(table: pd.DataFrame) -> None:
 
 
 def _is_adjacency(table: pd.DataFrame) -> bool:
-    """Two or three edges in as many unnamed columns are square too."""
+    """Whether the table is an adjacency matrix, and not a list of two or three edges that happens to be square."""
     size = len(table)
     if size != table.shape[1] or set(map(str, table.index)) != set(map(str, table.columns)):
         return False
@@ -138,7 +138,7 @@ def _is_adjacency(table: pd.DataFrame) -> bool:
 
 
 def _named_ends(columns: Iterable[Any]) -> list[Any]:
-    """The two with names such as source and target, FromNodeId and ToNodeId, or user_a and user_b."""
+    """The two columns with names such as source and target, FromNodeId and ToNodeId, or user_a and user_b."""
     plain = {re.sub(r"[\W_]", "", name.casefold()): name for name in reversed([*columns]) if isinstance(name, str)}
     stems = {re.sub(r"^(user|node|id)(?=[12ab]$)|(?<=..)(user|node)?(id)?$", "", key): plain[key] for key in plain}
     pairs = [pair.split() for pair in _END_NAMES.split(", ")]

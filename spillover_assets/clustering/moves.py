@@ -14,7 +14,7 @@ NO_LIMIT = 2**31 - 1
 
 TOTALS = np.dtype([("mass", np.float64), ("size", np.int32), ("price", np.float32)], align=True)
 PROPOSAL = np.dtype([("target", np.int32), ("pull", np.float32), ("hold", np.float32)], align=True)
-"""`pull` is the node's edge weight to the target less that to its own cluster, and `hold` its hold when it chose."""
+"""A proposed move. `pull` is the edge weight to the target less that to the own cluster; see `State.holds`."""
 
 # Single precision must not turn a tie into a gain.
 _TOLERANCE = 1e-6
@@ -22,12 +22,12 @@ _TIE_BREAK = 0.1
 
 
 class Rules(NamedTuple):
-    """A node scores a cluster, counted without the node, by its edge weight to it less these costs."""
+    """The terms of a move's score: a node's edge weight to a cluster, less these costs, counted without the node."""
 
     crowding: float = 0.0
-    """Times the node's mass and the cluster's. For modularity, mass is degree and this is γ / 2m."""
+    """The cost per unit of node mass × cluster mass. For modularity, mass is degree and this is γ / 2m."""
     size_cost: float = 0.0
-    """Times the node's users and the cluster's: the constant Potts model."""
+    """The cost per unit of node size × cluster size, as in the constant Potts model."""
     limit: int = NO_LIMIT
     """No move takes a cluster above this many users, and nodes leave one that is."""
     threshold: float = float(NO_LIMIT)
@@ -36,14 +36,14 @@ class Rules(NamedTuple):
     stiffness: float = 0.0
     """Each user of the node pays the cluster's price, which rises by this with each user above the threshold."""
     temperature: float = 0.0
-    """A node accepts a random loss of up to this times its heat."""
+    """The annealing temperature. A node accepts a random loss of up to this times its entry in `Nodes.heats`."""
     salt: int = 0
     published: bool = False
-    """A node moves only for a positive score, and never to a new cluster."""
+    """If true, a node moves only for a positive score and never to a new cluster, as in the published algorithm."""
 
 
 class Nodes(NamedTuple):
-    """All but the first two are empty where they do not apply."""
+    """Arrays with an entry for each node. All but `sizes` and `masses` are empty where they do not apply."""
 
     sizes: Array  # int32
     masses: Array  # float64
@@ -51,7 +51,7 @@ class Nodes(NamedTuple):
     homes: Array = np.empty(0, np.int32)
     """Each node's previous cluster, or -1."""
     loyalties: Array = np.empty(0, np.float32)
-    """What being at home is worth to each node, as edge weight."""
+    """The bonus, in edge weight, that each node gets for being in its previous cluster."""
     regions: Array = np.empty(0, np.int32)
     """A node joins only a cluster whose label is a node of its own region."""
 
@@ -59,9 +59,9 @@ class Nodes(NamedTuple):
 class State(NamedTuple):
     labels: Array  # int32
     totals: Array
-    """TOTALS by label."""
+    """Each cluster's mass, size and price, as a TOTALS record at its label."""
     holds: Array
-    """A lower bound on the cost of staying that would make each node leave (float32). -inf makes it choose again."""
+    """Each node's hold (float32): it is skipped until its cost of staying exceeds this. -inf forces a visit."""
 
 
 @inlined
@@ -95,7 +95,7 @@ def _cost_of_staying(nodes: Nodes, state: State, rules: Rules, node: int) -> flo
 def _choose(
     adjacency: Adjacency, nodes: Nodes, state: State, rules: Rules, tally: Tally, node: int
 ) -> tuple[Any, float]:
-    """The node's best cluster and its pull. Sets the hold that the node will have there."""
+    """Returns the node's best cluster and the edge weight that moving there gains, and updates the node's hold."""
     own, size, mass = np.int64(state.labels[node]), nodes.sizes[node], nodes.masses[node]
     mask = slot_mask(adjacency.offsets[node + 1] - adjacency.offsets[node] + 1)
     used = add_edges(tally, mask, np.int64(0), adjacency, state.labels, node)
@@ -143,7 +143,7 @@ def select_nodes(nodes: Nodes, state: State, rules: Rules, order: Array, selecte
 def propose_moves(
     adjacency: Adjacency, nodes: Nodes, state: State, rules: Rules, tally: Tally, batch: Array, proposals: Array
 ) -> None:
-    """Each node of the batch (uint32) chooses against the given labels and totals, which stay as they are."""
+    """Proposes a move for each node of the batch (uint32), without changing any label or total."""
     scattered = _scattered(state, batch)
     for position in range(len(batch)):
         look_ahead(adjacency, state.labels, batch, position)

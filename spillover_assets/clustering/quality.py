@@ -13,7 +13,7 @@ from spillover_assets.errors import SpilloverError
 
 @dataclass(frozen=True)
 class Quality:
-    """A figure is None where the graph has no edge, or no user, to define it."""
+    """Measures of a clustering. A measure is None where the graph has no edge, or no user, to define it."""
 
     modularity: float | None
     containment: float | None
@@ -23,7 +23,7 @@ class Quality:
     size_variance: float | None
     largest: int
     effective_clusters: float | None
-    """(Σ size)² / Σ size²."""
+    """The number of equal clusters that would give the same power: (Σ size)² / Σ size²."""
     clusters: int
 
 

@@ -13,7 +13,7 @@ _CLUSTERS_PER_MATCHING = 2000
 
 @dataclass(frozen=True, eq=False)
 class Agreement:
-    """Over the users who are in both clusterings. The figures are None if there are none."""
+    """How two clusterings agree on the users who are in both. The figures are None if there are no such users."""
 
     stability: float | None
     """The share who stay with their cluster, under the best one-to-one matching of clusters."""
@@ -23,7 +23,7 @@ class Agreement:
 
 
 def compare(previous: ArrayLike, labels: ArrayLike) -> Agreement:
-    """`previous` and `labels` give each user's cluster then (-1 for a new user) and now (from 0)."""
+    """Matches the clusters in `labels` (numbered from 0) to those in `previous` (-1 for a new user)."""
     before, now = np.asarray(previous, np.int64), np.asarray(labels, np.int64)
     matches = np.full(now.max(initial=-1) + 1, -1)
     known = before >= 0
@@ -49,7 +49,7 @@ def _adjusted_rand(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -
 
 
 def _best_matching(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -> NDArray[Any]:
-    """The cells of a matching that keeps the most users."""
+    """The cells of the contingency table that form the one-to-one matching of clusters with the most users."""
     chosen, cells = [], np.arange(len(shared))
     while len(cells):
         certain = cells[_certain(new[cells], old[cells], shared[cells])]
@@ -66,7 +66,7 @@ def _best_matching(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -
 
 
 def _certain(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -> NDArray[Any]:
-    """Cells that outweigh the best rivals of their row and column together: some best matching has them all."""
+    """The cells that outweigh the best rivals in their row and column together. Some best matching has them all."""
     rivals = np.zeros_like(shared)
     for side in (new, old):
         largest, second = np.zeros((2, side.max() + 1), shared.dtype)

@@ -30,7 +30,7 @@ def visiting_order(count: int, random: np.random.Generator) -> Array:
 
 
 class Mover:
-    """Labels on a graph, with the totals of their clusters. Without labels, every node starts alone."""
+    """Moves nodes between clusters, and keeps the clusters' totals. Without `labels`, every node starts alone."""
 
     def __init__(self, graph: Graph, nodes: Nodes, random: np.random.Generator, labels: Array | None = None) -> None:
         self._graph, self._nodes, self._order = graph, nodes, visiting_order(graph.nodes, random)
@@ -44,7 +44,7 @@ class Mover:
         self._tallies = [new_tally(most_labels) for _ in range(thread_count() if self._batches(graph.nodes) > 1 else 1)]
 
     def wake(self) -> None:
-        """Makes every node choose again. A node notices its own cluster's costs by itself, but not the others'."""
+        """Makes the next sweep visit every node, since a skipped node does not see other clusters get cheaper."""
         self._state.holds[:] = -np.inf
 
     def settle(self, rules: Rules, sweeps: int, tolerance: float = 0.0) -> None:

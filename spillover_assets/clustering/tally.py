@@ -44,7 +44,7 @@ def find_slot(tally: Tally, mask: int, label: int) -> np.uint32:
 
 @inlined
 def add_weight(tally: Tally, mask: int, used: int, label: int, weight: float) -> int:
-    """Returns the number of slots now in use."""
+    """Adds weight to a label's total, and returns the number of slots that are now in use."""
     slot = find_slot(tally, mask, label)
     tally.slots[np.uint32(used)] = slot
     used += tally.labels[slot] == _EMPTY

@@ -1,1 +1,1 @@
-"""Bucket sums in, estimates out. Nothing here knows of Dagster, DuckDB or files."""
+"""Estimates effects from sums by bucket. Nothing here depends on Dagster, DuckDB or files."""

@@ -22,7 +22,7 @@ REHEARSAL_GROUPS = 200
 
 @dataclass(frozen=True)
 class Cells:
-    """Sums of features over groups of users who share a fold and a day of entry, which is given as a number."""
+    """Sums of features over groups of users with the same cross-fitting fold and the same (numbered) day of entry."""
 
     features: Floats
     users: Floats
@@ -31,7 +31,7 @@ class Cells:
 
 
 class Adjustment:
-    """For one metric in one design. `sample` has a cell per user, and `units` numbers their clusters.
+    """Builds the covariates of one metric in one design. `sample` has a cell per user; `units` are their clusters.
 
     `chosen` are the positions of CUPAC's covariates among the features. `unbounded` says that a user's outcome is a
     count or a sum, not 0 or 1.
@@ -55,7 +55,7 @@ class Adjustment:
         return np.column_stack([excess, features[:, 1 : -len(CLUSTER_FEATURES)]])
 
     def covariates(self, cells: Cells, numerator: Floats, denominator: Floats) -> Sums:
-        """Sums with no outcome yet, a row per cell, after learning from the sample's outcomes.
+        """Fits the user model to the sample's outcomes, and returns each cell's covariates as sums with zero outcomes.
 
         The outcomes are NaN for users who do not count yet.
         """
@@ -74,7 +74,7 @@ class Adjustment:
 
 
 def rehearsal(features: Floats, units: NDArray[np.intp], numerator: Floats, denominator: Floats) -> SelectionPeriod:
-    """An earlier period as selection sees it, from a row per user. The candidates are the features after `HISTORY`."""
+    """Sums an earlier period's users into groups for selection. The candidates are the features after `HISTORY`."""
     count = min(REHEARSAL_GROUPS, int(units.max()) + 1)
     columns = np.column_stack([numerator, denominator, np.ones(len(units)), features])
     sums = add_up(columns, units % count, count)

@@ -15,14 +15,14 @@ GUARDRAIL = "guardrail"
 
 
 def holm(p_values: Floats) -> Floats:
-    """Bounds the chance of any false positive."""
+    """Holm's adjusted p-values, which bound the chance of any false positive."""
     order = np.argsort(p_values, kind="stable")
     stepped = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
     return np.minimum(stepped, 1)[np.argsort(order)]
 
 
 def benjamini_hochberg(p_values: Floats) -> Floats:
-    """Bounds the expected share of false positives among the positives."""
+    """Benjamini and Hochberg's adjusted p-values, which bound the false discovery rate."""
     order = np.argsort(-p_values, kind="stable")
     stepped = np.minimum.accumulate(p_values[order] * len(order) / np.arange(len(order), 0, -1))
     return np.minimum(stepped, 1)[np.argsort(order)]
@@ -50,7 +50,7 @@ def correct(p_values: Sequence[float | None], roles: Sequence[str], correction: 
 
 
 def verdict(gain: float | None, p_value: float | None, alpha: float) -> str | None:
-    """`gain` is the effect with the sign that makes more of it better. None where there was no test."""
+    """Says better, worse or inconclusive, or None with no test. `gain` is the effect, signed so that more is better."""
     if gain is None or p_value is None:
         return None
     if p_value >= alpha:

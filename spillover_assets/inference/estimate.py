@@ -133,7 +133,7 @@ def _refusal(numerator: Floats, denominator: Floats, treated: NDArray[np.bool_])
 
 @dataclass(frozen=True)
 class _Fit:
-    """Both arms' levels, and each bucket's share in the error of their difference and of control's level."""
+    """Both arms' means, and each bucket's contribution to the error of the effect and of control's mean."""
 
     levels: Floats
     effect_errors: Floats
@@ -258,7 +258,7 @@ def _with_always_valid(fixed: Estimate, strict: Estimate, look: int) -> Estimate
 
 
 def _fieller(fit: _Fit, effect: float, control: float, critical: float) -> tuple[float, float] | None:
-    """Every lift ρ for which effect − ρ·|control| passes the t-test. It holds 0 when the absolute interval does."""
+    """Fieller's interval: every lift ρ for which the t-test does not reject effect − ρ·|control| = 0."""
     effect_errors, control_errors = fit.effect_errors * critical / abs(control), fit.control_errors * critical / control
     lift = effect / abs(control)
     square = 1 - float(control_errors @ control_errors)

@@ -12,7 +12,7 @@ EventCounts = Mapping[tuple[str, str | None], float]
 
 @dataclass(frozen=True)
 class Exposure:
-    """One arm's figures. None where no event defines them, and for control's contrast."""
+    """One arm's WGSR and exposure contrast. Either is None with no events, and control has no contrast."""
 
     wgsr: float | None
     exposure_contrast: float | None
@@ -39,7 +39,7 @@ def observed_exposure(
 def expected_exposure(
     shares: Mapping[str, float], inside: float, across: float, to_strangers: float = 0.0
 ) -> dict[str, Exposure]:
-    """What a random assignment of the clusters gives on average.
+    """The WGSR and exposure contrast that a random assignment of the clusters gives on average.
 
     The amounts, counts or shares alike, are of the events that members of the population send: `inside` their own
     cluster, `across` to other members, and `to_strangers`. For a design by user, `inside` is zero.
@@ -56,7 +56,7 @@ def expected_exposure(
 
 
 def _wgsr(arm: str, shares: Mapping[str, float], events: EventCounts) -> float | None:
-    """Events kept in the arm, over those kept or sent to its counterpart, each per planned share of receivers."""
+    """The arm's events within itself over those plus its events to its counterpart, each divided by planned share."""
     control, *treatments = shares
     counterpart = treatments if arm == control else [control]
     counterpart_share = sum(shares[other] for other in counterpart)

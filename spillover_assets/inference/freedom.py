@@ -16,7 +16,7 @@ def welch(
     leverage: NDArray[np.float64],
     arms: NDArray[np.float64],
 ) -> float:
-    """Welch–Satterthwaite, from each bucket's observed and expected share of the variance, less the covariates' cost.
+    """Welch–Satterthwaite degrees of freedom, from each bucket's observed and expected variance, less its leverage.
 
     On uneven buckets, counting each as one rejects too often, and counting each by its expected share (as Bell and
     McCaffrey do) too seldom, so this lies halfway between.

@@ -1,4 +1,4 @@
-"""What a cluster design and a user design of one feature say together."""
+"""Compares a cluster design with a user design of one feature, to test for spillover and extrapolate it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,7 +16,7 @@ MIN_CONTRAST_GAP = 0.1
 
 @dataclass(frozen=True)
 class Interference:
-    """Unless `status` is "ok" the full-rollout figures are None. The difference needs only both designs' effects."""
+    """The full-rollout figures are None unless `status` is "ok". The difference is given if both effects exist."""
 
     status: str = OK
     note: str | None = None
@@ -48,7 +48,7 @@ class _Measured:
 def compare_designs(
     cluster: Estimate, user: Estimate, cluster_contrast: float | None, user_contrast: float | None, alpha: float = 0.05
 ) -> Interference:
-    """The test of their difference, and the line through both, read at an exposure contrast of 1.
+    """Tests whether the two effects differ, and extrapolates the line through them to an exposure contrast of 1.
 
     The contrasts count as exact: they are the exposure that these users had, not an estimate of it.
     """
@@ -106,7 +106,7 @@ def _relative(found: Estimate, alpha: float) -> _Measured | None:
 
 
 def _combine(cluster: _Measured, user: _Measured, on_cluster: float, on_user: float) -> _Measured:
-    """The designs share no user, so their variances add. Degrees of freedom are Welch and Satterthwaite's."""
+    """A weighted sum of two independent estimates, with Welch–Satterthwaite degrees of freedom."""
     std_error = math.hypot(on_cluster * cluster.std_error, on_user * user.std_error)
     part = (on_cluster * cluster.std_error / std_error) ** 2
     freedom = 1 / (part**2 / cluster.freedom + (1 - part) ** 2 / user.freedom)

@@ -19,7 +19,7 @@ NotedCovariate = tuple[Floats | None, str | None]
 
 @dataclass(frozen=True)
 class Sums:
-    """What every method needs of one metric, a row per cluster or per bucket. Rows add up.
+    """One metric's sums, with a row for each cluster or bucket. Rows can be added to form larger groups.
 
     The last four are None when nothing is known from before the experiment. `history` over `history_denominator` is
     CUPED's covariate, `covariates` are CUPAC's, most important first, and `prediction` is the user model's.
@@ -41,11 +41,11 @@ class Sums:
         return self._each(lambda values: values[rows])
 
     def grouped(self, groups: NDArray[np.intp], count: int) -> "Sums":
-        """Rows added up by their number in `groups`, which is below `count`."""
+        """Adds up the rows that have the same number in `groups`. The numbers are below `count`."""
         return self._each(lambda values: add_up(values, groups, count))
 
     def adjusted_by(self, parts: "Sums", rows: NDArray[np.intp]) -> "Sums":
-        """These outcomes with the covariates of `parts`. Each part adds to its row here, or none if past the end."""
+        """Takes the covariates from `parts`. Part i is added to row `rows[i]`, or dropped if that is past the end."""
         count = len(self.users)
         covariates = parts.grouped(rows, count + 1).take(np.arange(count))
         return replace(covariates, numerator=self.numerator, denominator=self.denominator, users=self.users)

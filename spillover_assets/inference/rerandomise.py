@@ -1,4 +1,4 @@
-"""Deals real clusters into arms again and again, to measure what a method does when the truth is known."""
+"""Re-randomises real clusters many times, to measure how each method performs when the true effect is known."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -29,7 +29,7 @@ class Performance:
 
 
 def deal(units: int, shares: tuple[float, float], buckets: int, runs: int, seed: int = 0) -> Iterator[NDArray[np.intp]]:
-    """Each unit's bucket in each draw, independently as the hash gives them.
+    """Yields each unit's bucket for each draw. Units are drawn independently, as the assignment's hash draws them.
 
     Control has the first `buckets` numbers and treatment the next. Traffic outside the experiment gets one more.
     """
@@ -46,7 +46,7 @@ def into_buckets(clusters: Sums, drawn: NDArray[np.intp], buckets: int) -> tuple
 
 
 def plant(sums: Sums, treated: NDArray[np.bool_], lift: float) -> Sums:
-    """Every treated outcome raised by the share `lift`."""
+    """Multiplies every treated outcome by 1 + `lift`."""
     return replace(sums, numerator=sums.numerator * (1 + lift * treated))
 
 
@@ -77,7 +77,7 @@ def rerandomise(
 def summarise(
     method: str, estimates: Sequence[Estimate], effect: float, relative_effect: float, alpha: float = 0.05
 ) -> Performance:
-    """Estimates held against the true effect. The bounds on the rejection rate are Clopper and Pearson's, at 95%."""
+    """Compares the estimates with the true effect. The rejection rate has a 95% Clopper-Pearson interval."""
     usable = [estimate for estimate in estimates if estimate.status == OK]
     if (runs := len(usable)) < 2:
         return Performance(method, runs)

@@ -26,7 +26,7 @@ class ArmSize:
 
 @dataclass(frozen=True)
 class SampleRatio:
-    """Both p-values are corrected for the number of arms. The one for users is an upper bound."""
+    """The result of the check. Both p-values are corrected for the number of arms; users' is an upper bound."""
 
     arms: tuple[ArmSize, ...]
     p_value_units: float
@@ -95,7 +95,7 @@ def _units_and_users(sizes: Sizes) -> tuple[int, int]:
 
 
 def _binomial_p_value(drawn: int, units: int, share: float) -> float:
-    """Twice the smaller exact tail."""
+    """The two-sided exact binomial p-value: twice the smaller tail."""
     if drawn > units:
         return 0.0
     at_least = betainc(drawn, units - drawn + 1, share) if drawn > 0 else 1.0

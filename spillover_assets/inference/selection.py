@@ -13,7 +13,7 @@ FEWEST_GROUPS = 20
 
 @dataclass(frozen=True)
 class SelectionPeriod:
-    """An earlier period treated as an experiment. All are linearised, with a row per group of clusters."""
+    """One earlier period's outcome and candidate covariates, all linearised, with a row for each group of clusters."""
 
     outcome: Floats
     own_history: Floats
@@ -21,7 +21,7 @@ class SelectionPeriod:
 
 
 def lasso_weights(period: SelectionPeriod) -> Floats:
-    """Standardised LASSO coefficients for what the metric's own history leaves, with the penalty set by BIC."""
+    """Standardised LASSO coefficients for the part of the outcome that its history leaves. BIC sets the penalty."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lars_path
 
@@ -42,7 +42,7 @@ def lasso_weights(period: SelectionPeriod) -> Floats:
 
 
 def stable_choice(weights: Sequence[Floats], most: int) -> list[int]:
-    """Candidates with the same sign in all of at least two periods, strongest in their weakest period first."""
+    """The candidates with one sign in every period, strongest first by their weakest weight. It needs two periods."""
     if len(weights) < 2:
         return []
     by_period = np.array(weights)

@@ -8,5 +8,5 @@ HALF_SPENT_AFTER_DAYS = 28
 
 
 def share_of_alpha(look: int) -> float:
-    """What the look-th daily readout may spend. The shares sum to 1 over unending days, so an end can be moved."""
+    """The share of α that daily readout number `look` may spend. All shares sum to 1, so the end date can move."""
     return HALF_SPENT_AFTER_DAYS / ((look + HALF_SPENT_AFTER_DAYS - 1) * (look + HALF_SPENT_AFTER_DAYS))

@@ -36,7 +36,7 @@ class Predictor:
 
 
 class UserModel:
-    """All of the regression that does not depend on the outcome, so that each day's fit is a few products.
+    """Precomputes the parts of the regression that do not depend on the outcome, so that each day's fit is cheap.
 
     `features` has a row per user, and `clusters` and `folds` a number per user. The first feature is CUPED's
     covariate. `weights` lets the users whose outcomes are noisiest count less.
@@ -65,12 +65,12 @@ class UserModel:
         self._inverses = np.linalg.inv(self._training(user_grams, self._cluster_grams)[:, None] + ridges[:, None])
 
     def _training(self, by_user: Floats, by_cluster: Floats) -> Floats:
-        """For each weight on clusters and each fold, the sum over the other folds."""
+        """Each fold's training sums, which are those of the other folds, for each weight in `CLUSTER_WEIGHTS`."""
         mixed = np.array([(1 - w) * by_user + w * self._cluster_scale * by_cluster for w in CLUSTER_WEIGHTS])
         return mixed.sum(axis=1, keepdims=True) - mixed
 
     def fit(self, outcome: Floats) -> Predictor:
-        """The settings averaged by how well their out-of-fold predictions explain clusters. `outcome` sums to 0."""
+        """Averages the ridge settings by how well they predict held-out clusters' totals. `outcome` sums to 0."""
         totals = self._to_clusters @ outcome
         by_user = np.array([outcome[rows] @ block for block, rows in zip(self._by_user, self._user_rows, strict=True)])
         by_cluster = np.array(
@@ -81,7 +81,8 @@ class UserModel:
         agreement = (slopes * by_cluster).sum(axis=(1, 2))
         size = ((self._cluster_grams @ slopes[..., None])[..., 0] * slopes).sum(axis=(1, 2))
         explained = np.maximum(agreement, 0) ** 2 / np.where(size > 0, size, np.inf)
-        # The root of each one's likelihood. Taking the best alone would mistake more of a real effect for noise.
+        # Each setting's weight is the square root of its out-of-fold likelihood. Taking only the best setting would
+        # mistake more of a real effect for noise.
         unexplained = np.maximum(1 - explained / (totals @ totals or 1), 1e-12)
         votes = (unexplained.min() / unexplained) ** (self._effective_clusters / 4)
         best = np.average(slopes, axis=0, weights=votes) * (self._effective_clusters >= FEWEST_EFFECTIVE_CLUSTERS)
@@ -98,6 +99,6 @@ class UserModel:
 
 
 def noise_weights(history: Floats) -> Floats:
-    """Heavy users' outcomes vary most, and unweighted, a few of them would decide every slope."""
+    """Weights that count heavy users less. Their outcomes vary most, so a few of them would decide every slope."""
     size = np.abs(history)
     return (1 + size / (size.mean() or 1)) ** -1.5

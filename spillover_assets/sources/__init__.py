@@ -1,1 +1,1 @@
-"""Users' files in; events, tables and edges out."""
+"""Reads the files that users supply, as events, tables or edge lists."""

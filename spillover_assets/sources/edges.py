@@ -1,4 +1,4 @@
-"""Edge lists: the first two columns are the ends, and a weight is optional."""
+"""Reads edge lists, which have a column for each end of an edge and optionally one for its weight."""
 
 import re
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ _ROWS_THAT_SHOW_ORDER = 100
 
 @dataclass(frozen=True)
 class EdgeList:
-    """One entry a row of the file: repeats, both directions and self-loops are all still there."""
+    """One entry for each row of the file. Repeated pairs, both directions and self-loops are kept."""
 
     users: pa.Array  # sorted
     first: NDArray[np.int32]  # indices into users
@@ -42,7 +42,7 @@ def read_edges(
     weight: str | int | None = None,
     ends: Sequence[str | int] = (),
 ) -> EdgeList:
-    """`weight` and the two `ends` are columns' names or positions; `weight` may be "none". A bad row is an error."""
+    """Reads an edge list, and fails at the first bad row. Columns go by name or position; `weight` may be "none"."""
     settings = file_format or FileFormat()
     given = [*ends] if weight is None or str(weight).lower() == "none" else [*ends, weight]
     records = open_records(path, settings, given, str(path))
@@ -92,7 +92,7 @@ def _read(records: Records, positions: list[int], decimal: str | None, notes: li
 
 
 def _as_numbers(ids: pa.Array) -> pa.Array:
-    """Where nothing is lost by it. Numbers take a third of the memory of text, and a tenth of the time to look up."""
+    """Casts ids to integers if that loses nothing. They take a third of the memory, and a tenth of the lookup time."""
     lengths = pc.binary_length(ids)
     is_padded = pc.and_(pc.starts_with(ids, "0"), pc.greater(lengths, 1))
     if pc.ascii_is_decimal(ids).false_count or is_padded.true_count or pc.greater(lengths, 9).true_count:
@@ -101,7 +101,7 @@ def _as_numbers(ids: pa.Array) -> pa.Array:
 
 
 def _number_users(ends: list[pa.Array]) -> tuple[pa.Array, NDArray[np.int32], NDArray[np.int32]]:
-    """In sorted order, which depends on neither the file's format nor the order of its rows."""
+    """Numbers the users in sorted order, which depends on neither the file's format nor the order of its rows."""
     if all(end.type == pa.int32() for end in ends) and _highest(ends) < 4 * sum(map(len, ends)):
         codes = [end.to_numpy() for end in ends]
         seen = np.zeros(_highest(ends) + 1, bool)
@@ -138,7 +138,7 @@ def notes_on_ends(records: Records) -> list[str]:
 
 
 def _weight_column(records: Records, ends: list[int], decimal: str | None, notes: list[str]) -> int | None:
-    """Published lists with no header keep weights, times or signs in the column after the ends."""
+    """Finds the column of weights, if any. With no header, the column after the ends may hold times or signs."""
     cure = "Each pair counts once, unless --weight names a column."
     if records.has_header:
         named = records.find("weight")
@@ -159,7 +159,7 @@ def _weight_column(records: Records, ends: list[int], decimal: str | None, notes
 
 
 def _weights_matter(edges: EdgeList) -> bool:
-    """Weights of 1 change the graph only where a pair comes again, in either direction."""
+    """Whether the weights change the graph. Weights of 1 do so only where a pair repeats, in either direction."""
     if edges.weights is None or (edges.weights != 1).any():
         return edges.weights is not None
     pairs = np.minimum(edges.first, edges.second).astype(np.int64) << 32 | np.maximum(edges.first, edges.second)

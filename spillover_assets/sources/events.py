@@ -1,4 +1,4 @@
-"""One file of a source as a relation of events. Every record is a row, with a reason if it cannot be read."""
+"""Presents one file of a source as a SQL relation of events. An unreadable record is a row with a `reason`."""
 
 import glob
 from collections.abc import Iterator
@@ -40,7 +40,7 @@ class Events:
 def open_events(
     connection: duckdb.DuckDBPyConnection, file: Path, source: Source, timezone: str, label: str
 ) -> Iterator[Events]:
-    """Works inside an open transaction. The relation lasts until the block ends."""
+    """Yields the file's events as a relation that lasts until the block ends. A transaction may be open."""
     log = Log(file, source, timezone, label)
     in_place = _parquet_in_place(log)
     if in_place is not None:
@@ -62,7 +62,7 @@ def open_events(
 
 
 def _parquet_in_place(log: Log) -> str | None:
-    """Parquet with plain types needs no parsing, so DuckDB scans it where it is."""
+    """SQL that scans a Parquet file where it is, or None if the file is of another format or needs parsing."""
     records = log.records
     if not isinstance(records, Parquet) or not records.row_count or "time" not in log.positions:
         return None
@@ -118,7 +118,7 @@ def _plain_cell(role: str, field: pa.Field) -> str | None:
 
 
 def _refuse_if_unreadable(relation: str, label: str) -> None:
-    """An error in the caller's statement may be the file's fault or the warehouse's. Reading it alone tells which."""
+    """Reads the file by itself after a failed statement, to tell a damaged file from a fault in the warehouse."""
     try:
         with scratch_connection() as connection:
             connection.execute(f"SELECT max(hash(COLUMNS(*))) FROM {relation}").fetchall()

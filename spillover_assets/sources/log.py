@@ -54,7 +54,7 @@ class Log:
         return self.records.position(column)
 
     def _clock_column(self, source: Source) -> int | None:
-        """The time of day, where it follows the date as a field of its own."""
+        """The position of the time of day, if the file has it in a separate field after the date."""
         if not isinstance(self.records, Delimited) or "time" not in self.positions:
             return None
         date, clock = self.positions["time"], self.positions["time"] + 1
@@ -83,7 +83,7 @@ class Log:
         return any(not ids[role].equals(given[role]) for role in given)
 
     def select(self, raw: str, times: pa.Array) -> str:
-        """The query that makes events of a relation whose ids and values are read, and whose times are not."""
+        """The query that turns `raw` into events. Its ids and values are already parsed, and its times are not."""
         return f"""
             SELECT time, day, source::VARCHAR AS source, target::VARCHAR AS target, behavior::VARCHAR AS behavior,
                    value::DOUBLE AS value, event_id::VARCHAR AS event_id,

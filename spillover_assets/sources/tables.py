@@ -16,7 +16,7 @@ from spillover_assets.sources.formats.records import Batch, Records, first_true,
 
 
 class TextTable:
-    """Columns are asked for by name, whatever its case and spacing in the file."""
+    """A table in memory. Its columns are looked up by name, ignoring case and spacing."""
 
     def __init__(self, records: Records, positions: Sequence[int], decimal: str | None) -> None:
         self._records, self._decimal = records, decimal
@@ -43,11 +43,11 @@ class TextTable:
         return self._records.place(self.lines[row])
 
     def text(self, name: str) -> pa.Array:
-        """Null where the cell is empty."""
+        """The column as text, which is null where the cell is empty."""
         return as_text(self._column(name), self._records.label)
 
     def ids(self, name: str, required: bool = False) -> pa.Array:
-        """Text that is spelled as the same ids are in the logs."""
+        """The column as ids, normalised in the same way as the ids in logs."""
         ids, faults = IdColumn(name, self._records.label).read(self._column(name), no_faults(len(self)))
         self._records.refuse_faults(Batch([], self.lines, faults))
         row = first_true(ids.is_null()) if required else None
@@ -56,7 +56,7 @@ class TextTable:
         return ids
 
     def numbers(self, name: str) -> NDArray[np.float64]:
-        """NaN where the cell is empty or says NA."""
+        """The column as numbers, which are NaN where the cell is empty or says NA."""
         numbers, unreadable = NumberColumn(self._records, self._decimal).read(self._column(name), self.lines)
         row = first_true(unreadable)
         if row is not None:
@@ -75,7 +75,7 @@ def read_table(
     file_format: FileFormat | None = None,
     optional: Sequence[str] | None = None,
 ) -> TextTable:
-    """With `optional`, only those columns and the required ones are kept. A malformed row is an error."""
+    """Reads the `required` and `optional` columns, or all if `optional` is None. A malformed row is an error."""
     settings = file_format or FileFormat()
     records = open_records(path, settings, required, label or str(path))
     if not records.names:

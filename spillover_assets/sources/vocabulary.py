@@ -1,4 +1,4 @@
-"""What people call the columns of a log. Earlier names are the surer ones."""
+"""The usual names for each role's column in a log. A name that is listed earlier is stronger evidence."""
 
 import re
 
@@ -20,7 +20,7 @@ _HEADER_WORDS = {word for names in (*NAMES.values(), _OTHER_WORDS) for word in n
 
 
 def words(name: str) -> list[str]:
-    """FromNodeId, from_node_id and "From node ID" are the same three words."""
+    """Splits a name into words, so that FromNodeId, from_node_id and "From node ID" give the same three."""
     return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).casefold())
 
 
@@ -38,7 +38,7 @@ def likeness(name: str, role: str) -> float:
 
 
 def is_header_word(cell: str) -> bool:
-    """True of "source" and "node_1", but not of an id such as "user_482"."""
+    """Whether a cell reads like a column's name, as "source" and "node_1" do and the id "user_482" does not."""
     parts = words(cell)
     if any(part.isdigit() and part not in ("1", "2") for part in parts):
         return False

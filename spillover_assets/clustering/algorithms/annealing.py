@@ -1,8 +1,8 @@
 """Improves a clustering under a cap, on one level.
 
-Greedy moves stall once the good clusters are full. Here a cluster may overfill, but its seats then have a price, which
-rises until the members who gain least from it leave: an augmented Lagrangian. Meanwhile nodes accept small random
-losses, less with each sweep.
+Greedy moves stall once the good clusters are full. Here a cluster may overfill, but each member then pays a price,
+which rises until those who gain least from the cluster leave: an augmented Lagrangian. Meanwhile nodes accept small
+random losses, less with each sweep, as in simulated annealing.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ _HEAT_EXPONENT = 0.8
 
 
 class Sweeper(Protocol):
-    """Whatever moves nodes: sweeps.Mover, or one that works on many machines."""
+    """An object that moves nodes: `clustering.sweeps.Mover` on one machine, or the `Arbiter` on Spark."""
 
     totals: Array
 
@@ -42,7 +42,7 @@ class Objective:
     cap: int
     mean_degree: float
     rules: Rules
-    """The two costs, in units of edge weight."""
+    """The chance term and the cost of balance, in units of edge weight."""
 
     @classmethod
     def of(cls, graph: Graph, options: ClusteringOptions) -> "Objective":
@@ -53,7 +53,7 @@ class Objective:
         return cls(cap, total / users, Rules(crowding=chance / total, size_cost=options.balance * total / users / cap))
 
     def value(self, graph: Graph, labels: Array) -> float:
-        """In units of edge weight, up to a constant."""
+        """The objective's value for these labels, in units of edge weight and up to a constant."""
         costs = self.rules.crowding * np.square(np.bincount(labels, graph.degrees)).sum()
         costs += self.rules.size_cost * np.square(np.bincount(labels, graph.sizes)).sum()
         return float(weight_inside(graph, labels).sum() - costs) / 2
@@ -63,7 +63,7 @@ class Objective:
         return self.heats_from(weight_outside(graph), weight_inside(graph, labels).sum(), graph.degrees.sum())
 
     def heats_from(self, outside: Array, inside: float, total_degree: float) -> Array:
-        """From each node's weight to other nodes, and the part of their sum that stays inside clusters."""
+        """Computes `heats` from each node's weight to other nodes, and the total of that which is inside clusters."""
         if not inside:
             return np.zeros(len(outside), np.float32)
         contained = self.mean_degree * (total_degree - outside.sum() + inside) / total_degree
@@ -72,7 +72,7 @@ class Objective:
 
 
 def anneal(mover: Sweeper, objective: Objective, sweeps: int, temperature: float, random: np.random.Generator) -> None:
-    """Leaves clusters near the cap, on either side, and their prices in the mover's totals."""
+    """Runs sweeps at a falling temperature. Clusters may end a little above the cap; their prices stay in `mover`."""
     for sweep in range(sweeps):
         done = sweep / (sweeps - 1)
         rules = _priced(objective, _STIFFNESS[0] ** (1 - done) * _STIFFNESS[1] ** done)
@@ -85,7 +85,7 @@ def anneal(mover: Sweeper, objective: Objective, sweeps: int, temperature: float
 
 
 def enforce_cap(mover: Sweeper, objective: Objective) -> None:
-    """Raises the cost of overfilling until no cluster does, then fills the seats that are left."""
+    """Raises the cost of exceeding the cap until no cluster does, then lets nodes move into the room that is left."""
     for doubling in range(1, 24):
         if mover.totals["size"].max() <= objective.cap:
             break

@@ -15,7 +15,7 @@ _GROUPS_PER_CLUSTER = 4
 _LEAST_SHRINKAGE = 0.05
 _SWEEPS, _LARGE_SWEEPS, _SETTLED = 2, 4, 0.02
 LARGE = 1_000_000
-"""Edges from which a level costs enough time and memory to economise."""
+"""The number of edges above which a level takes shortcuts to save time and memory."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,7 @@ class Level:
 def coarsen(
     finest: Level, labels: Array | None, objective: Objective, random: np.random.Generator
 ) -> tuple[list[Level], Array]:
-    """The levels from fine to coarse, and the labels of the coarsest. No group straddles two labels or two homes."""
+    """Returns the levels from fine to coarse, and the coarsest's labels. No group spans two clusters, old or new."""
     levels = [finest]
     total = float(finest.graph.degrees.sum())
     rules = objective.rules._replace(crowding=max(1 / total, objective.rules.crowding), published=True)

@@ -27,7 +27,7 @@ def label_propagation(graph: Graph, threshold: int, random: np.random.Generator)
 def _propagate(
     graph: Graph, labels: Array, order: Array, closed: Array, threshold: int, random: np.random.Generator
 ) -> Array:
-    """Returns the labels that are closed at the end."""
+    """Propagates `labels` in place, and returns a mask of the clusters that are closed to moves at the end."""
     tally = new_tally(np.diff(graph.adjacency.offsets).max())
     for _ in range(_MOST_SWEEPS):
         ranks = random.random(len(closed), np.float32)
@@ -41,7 +41,7 @@ def _propagate(
 def _adopt_heaviest(
     adjacency: Adjacency, labels: Array, order: Array, closed: Array, ranks: Array, tally: Tally
 ) -> int:
-    """A tie goes to the node's own label, and otherwise to the highest rank."""
+    """Gives each node its neighbours' heaviest label. A tie goes to its own label, or else to the highest rank."""
     moved = 0
     for position in range(len(order)):
         look_ahead(adjacency, labels, order, position)

@@ -84,7 +84,7 @@ def _uncoarsen(
 
 
 def _afford(cycle: Cycle, graph: Graph) -> Cycle:
-    """A large level gets as few as a third of the sweeps, and so less heat to lose."""
+    """Scales a cycle down for a large level, to as little as a third of its sweeps and of its temperature."""
     share = min(1.0, max(1 / 3, (LARGE / max(1, graph.edges)) ** 0.5))
     return Cycle(max(3, round(cycle.sweeps * share)), cycle.temperature * share)
 
@@ -95,7 +95,7 @@ def _value(level: Level, objective: Objective, labels: Array) -> float:
 
 
 def _separate_strangers(level: Level, labels: Array) -> Array:
-    """Splits clusters into their connected parts, which gains power and loses nothing. Those at home stay together."""
+    """Splits clusters into connected parts, which adds power. Users still in their previous cluster stay together."""
     nodes = np.arange(level.graph.nodes, dtype=np.uint32)
     parents = nodes.astype(np.int32)
     if len(level.homes):

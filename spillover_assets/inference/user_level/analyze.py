@@ -36,12 +36,31 @@ def analyze(
     alpha: float = 0.05,
     seed: int = 0,
 ) -> pd.DataFrame:
-    """Each arm against control, with a row per metric, arm and method, as in the `readouts` table.
+    """Estimates the effect of each arm against control, in an experiment that was randomised by cluster.
 
-    `users` is a DataFrame, an Arrow table or a mapping of columns. `cluster`, `arm`, `metric`, `covariates` and
-    `denominator` name its columns, and `control` is a value of `arm`. Covariates must date from before the experiment,
-    and may have gaps or be categories: text, or the `category` dtype. With a `denominator`, each metric is a ratio of
-    sums instead of a mean. Each cluster is a bucket unless `buckets` gives their number per arm.
+    Args:
+        users: A DataFrame, an Arrow table or a mapping of columns, with one row per user.
+        cluster: The column of the unit that was randomised.
+        arm: The column of each user's arm.
+        control: The value of `arm` that the other arms are compared with.
+        metric: The column of an outcome, or a list of such columns.
+        covariates: Columns from before the experiment. They may have gaps, or be categories (text, or the `category`
+            dtype). Without any, only the unadjusted method `dim` is given.
+        denominator: A column that makes each metric a ratio of two sums instead of a mean.
+        buckets: The number of buckets per arm. Left out, each cluster is a bucket.
+        alpha: The false-positive rate.
+        seed: Seeds the division of clusters into buckets and cross-fitting folds.
+
+    Returns:
+        A row for each metric, arm and method, with the columns of the `readouts` table that apply to a single look.
+        `headline` marks the method to decide on. `user_cupac` here fits another model than the pipeline's, since it
+        has your covariates and not the users' history: docs/method.md compares the two.
+
+    Example:
+        >>> pupils = {"school": [1, 1, 2, 2, 3, 3, 4, 4], "arm": list("aaaabbbb"), "score": [1, 3, 2, 4, 4, 6, 5, 7]}
+        >>> analyze(pupils, cluster="school", arm="arm", control="a", metric="score")[["method", "effect", "std_error"]]
+          method  effect  std_error
+        0    dim     3.0   0.707107
     """
     metrics, covariates = _names(metric, "metric"), sorted(_names(covariates, "covariates"), key=str)
     frame = as_frame(users)

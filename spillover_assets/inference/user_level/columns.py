@@ -62,7 +62,7 @@ def coded(frame: pd.DataFrame, name: Hashable) -> tuple[NDArray[np.intp], list[A
 
 
 def _check_spellings(distinct: list[Any], name: Hashable) -> None:
-    """One id written in two ways would split its cluster or arm. As text, "007" and "7" are two ids."""
+    """Refuses an id that is written in two ways, which would split its cluster. As text, "007" and "7" are two ids."""
     seen = {_spelling(value): value for value in distinct}
     not_text = {text: value for text, value in seen.items() if not isinstance(value, str)}
     for value in distinct:
@@ -82,7 +82,7 @@ def _spelling(value: Any) -> str:
 
 
 def is_category(column: pd.Series) -> bool:
-    """Whether it is declared one, or holds labels rather than numbers with a few mistakes among them."""
+    """Whether a column has the category dtype, or holds labels and not numbers with a few mistakes among them."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return True
     if column.dtype.kind != "O":
@@ -96,7 +96,7 @@ def is_category(column: pd.Series) -> bool:
 
 
 def as_covariate(frame: pd.DataFrame, name: Hashable) -> Floats:
-    """Numbers as one column, and a category as an indicator for each value."""
+    """A covariate as a matrix: one column for numbers, or an indicator column for each value of a category."""
     column = _column(frame, name)
     if not is_category(column):
         return as_numbers(frame, name, gaps=True)[:, None]

@@ -1,4 +1,4 @@
-"""Many covariates as one prediction, for a table with too few buckets to give each column a slope of its own.
+"""Reduces many covariates to one prediction, for a table with too few buckets to fit a slope to each column.
 
 A covariate has a row per user: one column if it is a number, and a column per value if it is a category.
 """
@@ -30,7 +30,7 @@ def adjusted_sums(
     buckets: int,
     seed: int,
 ) -> tuple[Sums, str]:
-    """Each cluster's sums, and the headline, which no outcome decides. `buckets` are those of the two smallest arms."""
+    """Each cluster's sums and the headline method, chosen blind to outcomes. The two smallest arms have `buckets`."""
     columns = np.hstack([np.empty((len(clusters), 0)), *covariates])
     sums = cluster_sums(numerator, denominator, columns, clusters, seed)
     if sums.history is None:
@@ -50,7 +50,7 @@ def adjusted_sums(
 def _split_strata(
     covariates: Sequence[Floats], clusters: NDArray[np.intp], arm_of: NDArray[np.intp], buckets: int
 ) -> tuple[Floats, list[Floats]]:
-    """The finest category of clusters within which the arms are balanced, a row per cluster, and the other covariates.
+    """Splits the covariates into strata (the finest category in which the arms are balanced) and all the others.
 
     The slopes of such strata or matched pairs add no variance, however many there are.
     """
@@ -75,7 +75,7 @@ def _predicted_totals(
     covariates: Sequence[Floats],
     strata: Floats,
 ) -> Floats:
-    """For each cluster, by ridge regressions on other folds: within clusters, then between them on what is left.
+    """Predicts each cluster's total by cross-fitted ridge regressions, within clusters and then between them.
 
     Both compare only within an arm and a stratum, so an effect does not move the prediction.
     """
@@ -104,7 +104,7 @@ def _predicted_totals(
 
 
 def _ridge(gram: Floats, covariates: int) -> Floats:
-    """Slopes of the first column on the rest, expecting the covariates together to explain as much as they leave."""
+    """Ridge slopes of the first column on the rest, with a prior that the covariates explain half of the variance."""
     return np.linalg.solve(gram[1:, 1:] + covariates * np.eye(len(gram) - 1), gram[1:, 0]).astype(float)
 
 
@@ -120,7 +120,7 @@ def _bends(column: Floats) -> Floats:
 
 
 def _scaled(columns: Floats, clusters: NDArray[np.intp], sizes: NDArray[np.intp]) -> Floats:
-    """Centred, and with clusters' means whose variances add up to 1: a category weighs as much as one number."""
+    """Centres columns and scales their cluster means to a total variance of 1, so a category weighs as one number."""
     centred = linearise(columns, np.ones(len(columns)))
     spread = np.sqrt((add_up(centred, clusters, len(sizes)) ** 2 / sizes[:, None]).sum())
     return centred * np.sqrt(len(columns)) / (spread if spread > 1e-6 * np.linalg.norm(centred) else np.inf)

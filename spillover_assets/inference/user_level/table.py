@@ -1,4 +1,4 @@
-"""From users with covariates of their own choosing to the sums that the methods need."""
+"""Sums a table of users and their covariates by cluster, in the form that the readout methods take."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,7 +18,7 @@ def shuffled_ranks(count: int, seed: int) -> NDArray[np.intp]:
 def cluster_sums(
     numerator: Floats, denominator: Floats, covariates: Floats, clusters: NDArray[np.intp], seed: int
 ) -> Sums:
-    """The arguments have a row per user, and `clusters` uses every number from 0 to its largest."""
+    """Each cluster's sums. The arrays have a row per user, and `clusters` numbers the clusters from 0 without gaps."""
     count, ones = int(clusters.max()) + 1, np.ones(len(clusters))
     if not covariates.shape[1]:
         return Sums(numerator, denominator, ones).grouped(clusters, count)
@@ -29,7 +29,7 @@ def cluster_sums(
 
 
 def _curve(outcome: Floats, known: Floats, clusters: NDArray[np.intp], folds: NDArray[np.intp]) -> Floats:
-    """What bending the line through each covariate at its quartiles adds to a user's prediction, cross-fitted.
+    """Each user's cross-fitted prediction from linear splines of the covariates, with knots at their quartiles.
 
     It learns from differences within clusters, where arms cancel. A table may have few clusters and a large effect,
     which would otherwise be most of what the model saw.
@@ -51,14 +51,14 @@ def _curve(outcome: Floats, known: Floats, clusters: NDArray[np.intp], folds: ND
 
 
 def _filled(covariates: Floats) -> Floats:
-    """Gaps take their column's mean, and a further column marks them."""
+    """Replaces missing values with their column's mean, and adds an indicator column for them."""
     missing = np.isnan(covariates)
     means = np.nansum(covariates, axis=0) / np.maximum((~missing).sum(axis=0), 1)
     return np.hstack([np.where(missing, means, covariates), missing[:, missing.any(axis=0)]])
 
 
 def _independent(columns: Floats) -> Floats:
-    """Without the columns that are constant or that the others determine, which would only use up buckets."""
+    """Drops the columns that are constant or collinear with others, which would only use up degrees of freedom."""
     centred = linearise(columns, np.ones(len(columns)))
     lengths = np.linalg.norm(centred, axis=0)
     triangle, order = qr(centred / np.where(lengths == 0, 1, lengths), mode="raw", pivoting=True)[1:]

@@ -1,4 +1,4 @@
-"""Cells as text, so that an id is the same user in every format."""
+"""Converts cells to text, so that an id names the same user in every file format."""
 
 import uuid
 
@@ -23,7 +23,7 @@ def is_text(kind: pa.DataType) -> bool:
 
 
 def as_text(column: pa.Array, label: str) -> pa.Array:
-    """Trimmed, in Unicode's composed form, and null where empty. The number 7.0 is "7"."""
+    """The column as trimmed text in Unicode's composed form, and null where empty. The number 7.0 becomes "7"."""
     if pa.types.is_floating(column.type):
         return _float_text(column)
     if isinstance(column.type, pa.BaseExtensionType) and column.type.extension_name == "arrow.uuid":
@@ -59,14 +59,14 @@ def _float_text(column: pa.Array) -> pa.Array:
 
 
 class IdColumn:
-    """Undoes what exporting did to a column of ids. The first batch decides, so that a file is read in one way."""
+    """Repairs ids that an export reformatted, such as 7.0 for 7. The first batch decides that case for the file."""
 
     def __init__(self, name: str, label: str) -> None:
         self._name, self._label = name, label
         self._went_through_floats: bool | None = None
 
     def read(self, column: pa.Array, faults: pa.Array) -> tuple[pa.Array, pa.Array]:
-        """The ids, and the faults with those added whose last digits are lost."""
+        """Returns the ids, and `faults` extended by the rows whose id was rounded or is a spreadsheet error."""
         ids = as_text(column, self._label)
         rounded = None
         if pa.types.is_floating(column.type):
@@ -87,7 +87,7 @@ class IdColumn:
 
 
 def _without_thousands_marks(ids: pa.Array) -> pa.Array:
-    """A spreadsheet saves 1000 as "1,000" if that is how the column is shown."""
+    """Turns "1,000" back into "1000". A spreadsheet saves ids so if that is how it displays the column."""
     content = _bytes(ids)
     if (b"," in content or not content.isascii()) and _all_match(ids, _GROUPED):
         return pc.replace_substring_regex(ids, _GROUP_MARK, "")
@@ -95,7 +95,7 @@ def _without_thousands_marks(ids: pa.Array) -> pa.Array:
 
 
 def _without_exponents(ids: pa.Array) -> pa.Array:
-    """R writes 100000 as 1e+05, and NumPy 7 as 7.000000000000000000e+00. Excel's 1.23457E+17 has lost digits."""
+    """Expands exact ids, such as R's 1e+05. Excel's 1.23457E+17 has lost digits, so it is left as it is."""
     has_exponent = pc.match_substring_regex(ids, _WITH_EXPONENT).fill_null(False)
     text = pc.replace_substring(pc.if_else(has_exponent, ids, _NOTHING), ",", ".")
     numbers = text.cast(pa.float64())
@@ -111,7 +111,7 @@ def _all_match(ids: pa.Array, pattern: str) -> bool:
 
 
 def without_null_words(targets: pa.Array, sources: pa.Array) -> pa.Array:
-    """Where every other id is a number, a target of NULL or NA is no target, not everybody's friend."""
+    """Empties targets such as NULL or NA if all other ids are numbers. They would otherwise become one hub user."""
     is_word = pc.is_in(targets, pa.array(_NULL_WORDS))
     if not is_word.true_count:
         return targets

@@ -1,4 +1,4 @@
-"""Cells as numbers, with decimal points or commas and marks between thousands."""
+"""Parses cells as numbers, allowing for decimal points or commas and for thousands separators."""
 
 import re
 from contextlib import suppress
@@ -23,14 +23,14 @@ def _pattern(mark: str) -> str:
 
 
 class NumberColumn:
-    """Reads one column, batch after batch, with the decimal mark that is given or that its own cells prove."""
+    """Parses one column in batches. The decimal mark is the given one, or else is inferred from unambiguous cells."""
 
     def __init__(self, records: Records, decimal: str | None) -> None:
         self._records, self._mark = records, decimal
         self._currency: str | None = None
 
     def read(self, column: pa.Array, lines: Indices) -> tuple[pa.Array, pa.Array]:
-        """The numbers, null where missing or unreadable; and which cells are unreadable."""
+        """Returns the numbers, which are null where missing or unreadable, and a mask of the unreadable cells."""
         kind = column.type
         if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
             return _finite(column.cast(pa.float64(), safe=False))
@@ -53,7 +53,7 @@ class NumberColumn:
         return numbers, pc.or_(infinite, pc.invert(fits[mark]).fill_null(False))
 
     def _without_accounting(self, text: pa.Array) -> pa.Array:
-        """$5, (5) and 5- are 5, -5 and -5. Only the first currency goes, so that two are never added up."""
+        """Rewrites $5, (5) and 5- as 5, -5 and -5. Only the first currency is accepted, so that two are never added."""
         if self._currency is None:
             signs = pc.struct_field(pc.extract_regex(text, _CURRENCY), "sign").drop_null()
             self._currency = signs[0].as_py() if len(signs) else None

@@ -1,4 +1,4 @@
-"""Which way a file spells its times. Day-first and month-first are told apart by proof or by a setting only."""
+"""Detects the format of a file's times. The order of day and month is proved by the data or set, never guessed."""
 
 import calendar
 import re
@@ -100,7 +100,7 @@ def has_day_and_month(text: str) -> bool:
 
 
 def prove_order(batches: TimeBatches, records: Records) -> str:
-    """day_first or month_first, from a number above 12 anywhere in the file."""
+    """Returns day_first or month_first, as proved by a day above 12 anywhere in the file. Ambiguity is an error."""
     examples: dict[str, tuple[int, str]] = {}
     for times, lines in batches():
         parts = pc.extract_regex(pc.replace_substring_regex(times, "^[A-Za-z]+,? ", ""), _DAY_AND_MONTH)
@@ -134,7 +134,7 @@ def _is_date(day: pa.Array, month: pa.Array) -> pa.Array:
 
 
 def compact_pattern(times: list[str]) -> str | None:
-    """For numbers such as 20260105, which are dates and not seconds."""
+    """The strptime pattern if the times are dates such as 20260105, or None if they are other numbers."""
     pattern = _COMPACT.get(len(times[len(times) // 2])) if times else None
     if pattern is None:
         return None

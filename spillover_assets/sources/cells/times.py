@@ -29,7 +29,7 @@ _NO_TIME = "NULL::BIGINT"
 
 
 class TimeColumn:
-    """Settles from the first batch what numbers mean, and from the whole file whether days come first."""
+    """Parses times. The first batch decides what numbers mean, and the whole file decides whether days come first."""
 
     def __init__(self, records: Records, time_format: str | None, zone: str, whole: spellings.TimeBatches) -> None:
         self._records, self._format, self._zone, self._whole = records, time_format, zone, whole
@@ -39,7 +39,7 @@ class TimeColumn:
             raise SpilloverError(f'{records.label}: time_format "{time_format}" is not a strptime pattern ({fault}).')
 
     def prepare(self, column: pa.Array, lines: Indices) -> pa.Array:
-        """The column as `select` takes it. Text that is all ISO or all whole numbers is parsed here, much faster."""
+        """Prepares a column for `select`. Text that is all ISO or all integers is parsed here, which is faster."""
         if not self._year:
             sample = as_text(column[:: len(column) // _SAMPLE_ROWS + 1], self._records.label).drop_null().to_pylist()
             self._settle_numbers(sample, lines)
@@ -56,7 +56,7 @@ class TimeColumn:
         return text
 
     def select(self, relation: str, column: pa.Array) -> str:
-        """`relation` with time and day made from its raw_time, both NULL where that is no time. `column` shows it."""
+        """SQL that adds `time` and `day` from `raw_time`, or NULL if it is unreadable. `column` is a sample of it."""
         instant, wall = self._readings(column)
         times, days = [], []
         if instant != _NO_TIME:
@@ -81,7 +81,7 @@ class TimeColumn:
             )
 
     def _readings(self, column: pa.Array) -> tuple[str, str]:
-        """Microseconds since 1970 in UTC where a time says its offset, and on the wall clock where it does not."""
+        """Two SQL expressions in microseconds since 1970: UTC for times with an offset, and local time for the rest."""
         kind = column.type
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
             if getattr(kind, "tz", None):
@@ -120,7 +120,7 @@ def _in_range(micros: str, then: str) -> str:
 
 
 def _unix(number: str, kind: pa.DataType, time_format: str | None) -> str:
-    """The unit is the one that is set, or else the one that puts the number between 1973 and 5138."""
+    """SQL for a Unix time in microseconds. Unless the unit is set, it is the one that gives a year of 1973 to 5138."""
     if pa.types.is_integer(kind):
         number = f"try_cast({number} AS BIGINT)"
         scaled = [f"{number} * {SECOND}", f"{number} * 1000", number, f"{number} // 1000"]
@@ -158,7 +158,7 @@ def _pattern_fault(pattern: str) -> str | None:
 
 
 def _year_of(sample: list[str]) -> int:
-    """Roughly when the times are. A wrong answer costs speed only."""
+    """Estimates the year of the times, for the fast path of zone conversion. A wrong answer costs only speed."""
     text = sample[len(sample) // 2] if sample else ""
     if re.fullmatch(r"\d{9,19}(\.\d+)?", text):
         seconds = float(text) / 1000 ** sum(float(text) >= below for below in _UNIT_BELOW)

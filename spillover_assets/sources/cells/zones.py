@@ -1,4 +1,4 @@
-"""SQL between UTC and a zone's wall clock, both in microseconds since 1970.
+"""SQL that converts between UTC and a zone's local (wall-clock) time, both in microseconds since 1970.
 
 DuckDB's own conversion costs about 150 ns a row. Around the year in which a file's times lie, a comparison with
 the zone's few changes of offset gives the same answer for a tenth of that.
@@ -25,7 +25,7 @@ def to_wall(instant: str, zone: str, year: int) -> str:
 
 
 def to_instant(wall: str, zone: str, year: int) -> str:
-    """An hour that comes twice is the second one; an hour that is skipped keeps the offset from before."""
+    """SQL from local time to UTC. A repeated hour is read as the later one; a skipped one keeps the old offset."""
     if zone == "UTC":
         return wall
     slow = f"epoch_us(timezone({literal(zone)}, make_timestamp({wall})))"
@@ -40,7 +40,7 @@ def to_instant(wall: str, zone: str, year: int) -> str:
 
 @cache
 def _periods(zone: str, year: int) -> list[tuple[int, int]]:
-    """(end, offset) of each stretch with one offset, from the year before to the year after. The first is empty."""
+    """Each period of constant UTC offset, as (end, offset), in the three years around `year`. The first is empty."""
 
     def offset(second: int) -> int:
         shift = datetime.fromtimestamp(second, ZoneInfo(zone)).utcoffset()

@@ -55,7 +55,7 @@ def damaged_parquet(label: str, error: Exception) -> SpilloverError:
 
 
 class Database(Records):
-    """Opened read-only, and apart from the warehouse, so that a query can change neither."""
+    """A DuckDB file. It is opened read-only on its own connection, so a query cannot change it or the warehouse."""
 
     unit = "row"
 

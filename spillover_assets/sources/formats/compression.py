@@ -1,4 +1,4 @@
-"""A file's bytes, whatever it is packed in. Packing is told from the content, never from the name."""
+"""Opens compressed files and archives. The compression is detected from the content, never from the name."""
 
 import bz2
 import gzip
@@ -29,7 +29,7 @@ _EDGES = re.compile(r"^out\.|(^|[._-])edges(\.\w+)?$|\.mtx$")  # as KONECT, Netz
 
 @contextmanager
 def open_bytes(path: Path, label: str) -> Iterator[IO[bytes]]:
-    """Plain, gzip, bzip2, xz or zstd; or the one data file in a zip or tar archive."""
+    """Opens a plain, gzip, bzip2, xz or zstd file, or the one data file in a zip or tar archive."""
     try:
         with ExitStack() as stack:
             yield _unpack(path, label, stack)

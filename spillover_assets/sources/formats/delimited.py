@@ -82,7 +82,7 @@ class Delimited(Records):
         return bool(is_named_so) and (self.layout.starts_with_figures or not all(cells))
 
     def _is_comment(self, rows: Rows) -> Mask:
-        """An id may start with # or %. So a row with all its fields is data, unless a space follows the mark."""
+        """Marks the comment rows. An id may start with # or %, so a full row can be data unless a space follows."""
         is_comment = np.zeros(len(rows), bool)
         for row in rows.marked() if self._settings.comments is not False else ():
             text = rows.text(row).decode().lstrip()
@@ -93,7 +93,7 @@ class Delimited(Records):
         return is_comment
 
     def _refuse_swallowed_rows(self, rows: Rows, first_line: int) -> None:
-        """Tab-separated files seldom quote, so a quote that starts one text may pair with one that ends a later."""
+        """Refuses a quoted field that spans what look like whole rows, as two stray quotes in a TSV file cause."""
         delimiter = self.layout.dialect.delimiter
         if self._settings.quote or delimiter in ",;":
             return
@@ -106,7 +106,7 @@ class Delimited(Records):
                 )
 
     def _without_blanks_and_headers(self, rows: Rows, kept: Indices, first_line: int) -> Indices:
-        """Files joined end to end repeat their header."""
+        """Drops blank rows, and the repeated headers that concatenating files leaves."""
         first = rows.column(0, kept)
         dropped = _equals(first, "") | _equals(first, "```")
         dropped[dropped] = ~rows.filled_from(1, kept[dropped])

@@ -33,7 +33,7 @@ _JSON = re.compile(rb'(\s*(?:[#%`]|//).*\n)*+\s*(\[\s*(\{|\]\s*$)|\x1e?\{\s*["}]
 
 
 def open_records(path: Path, settings: FileFormat, wanted: Sequence[str | int], label: str) -> Records:
-    """`wanted` are the columns that the caller is after, which help to find the header."""
+    """Opens a file with the reader for its format. `wanted` are the caller's columns, which help to find the header."""
     names = [column for column in wanted if isinstance(column, str) and not column.isdigit()]
     file_format = settings.format or _binary_format(path, label)
     if file_format == "duckdb":
@@ -98,6 +98,6 @@ def _open_text(path: Path, settings: FileFormat, wanted: Sequence[str], label: s
 
 
 def _is_json(start: bytes) -> bool:
-    """The first line may be the broken one."""
+    """Whether the text is JSON, judged on several lines because the first may be a broken one."""
     lines = start[:65536].split(b"\n")[:20]
     return bool(_JSON.match(start)) or sum(line.startswith(b'{"') for line in lines) * 2 > len(lines)

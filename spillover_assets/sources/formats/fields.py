@@ -76,7 +76,7 @@ class Rows:
         return self._clean(self._fields.take(pa.array(self._first[rows] + position, mask=absent)).fill_null(""))
 
     def cells(self, count: int) -> list[list[str]]:
-        """The first rows, for looking at."""
+        """The first `count` rows as lists of text, for detecting the layout."""
         bounds = np.append(self._first, len(self._fields))[: count + 1].tolist()
         fields = self._clean(self._fields[: bounds[-1]]).to_pylist()
         return [fields[start:end] for start, end in pairwise(bounds)]
@@ -155,7 +155,7 @@ def _quotes_pair_up(data: Bytes, quotes: Indices, neighbours: bytes) -> bool:
 
 
 def _quoted_field(delimiter: bytes, quote: bytes) -> re.Pattern[bytes]:
-    """Inner quotes are doubled, or follow a backslash as Spark and MySQL write them."""
+    """The pattern of a quoted field. Inner quotes are doubled, or follow a backslash as Spark and MySQL write them."""
     edge, padding = (rb" \t\n", b"") if delimiter == b" " else (re.escape(delimiter) + rb"\n", b" *+")
     pattern = (
         rb"^[#%][ #%].*|(?<![^EDGE])PAD(?:"

@@ -66,7 +66,7 @@ class JsonLines(Records):
         return not {fold(name) for name in wanted} <= {fold(name) for name in self._pointers}
 
     def _learn_keys(self, texts: list[str]) -> None:
-        """A key that is spelled in two ways, never in the same object, is one column."""
+        """Records the objects' keys as columns. Two spellings of a key that never share an object become one column."""
         for text in texts:
             try:
                 keys = dict(_keys(json.loads(text, parse_int=str)))
@@ -118,7 +118,7 @@ def _keys(value: Any, path: tuple[str, ...] = ()) -> Iterator[tuple[str, str]]:
 
 
 def _shapes(texts: pa.Array) -> list[str]:
-    """One skeleton for each set of keys."""
+    """The distinct structures of the objects, each as JSON with types in place of values."""
     with scratch_connection() as connection:
         query = (
             "SELECT DISTINCT json_structure(text) AS shape FROM objects WHERE json_valid(text) ORDER BY 1 LIMIT 5000"

@@ -40,7 +40,7 @@ class Layout:
 
 
 def find_layout(block: bytes, settings: FileFormat, wanted: Sequence[str]) -> Layout:
-    """`wanted` are the column names that the caller is after: a row that has them is the header."""
+    """Finds the delimiter, the header and the first row of data. A row with all the `wanted` names is the header."""
     sample = take_sample(block, settings, wanted)
     dialect, rows, comments = sample.dialect, sample.rows, list(sample.comments.values())
     if not rows:
@@ -78,7 +78,7 @@ def _numbers_columns(rows: list[Row]) -> bool:
 
 
 def _is_data(row: Row, width: int) -> bool:
-    """As against a title. A damaged first row is data, so that it is counted and rejected."""
+    """Whether a row is data and not a title. A damaged first row counts as data, so that it is reported."""
     if row.filled == 1 and width > 1:
         return bool(FIGURE.fullmatch(row.cells[0]))
     return len(row.cells) == width or row.cells[0][:1].isdigit() or (len(row.cells) > 1 and row.has_figure)
@@ -109,7 +109,7 @@ def _find_header(rows: list[Row], width: int, wanted: Sequence[str], is_promised
 
 
 def _heads_figures(row: Row, rows: list[Row], first_data: int) -> bool:
-    """Words above figures are a header. Among ids that are now words and now numbers, they are one more row."""
+    """Whether a row of words is the header of the numbers below it, and not a row of ids that happen to be words."""
     below = rows[first_data:]
     columns = zip(*(other.cells for other in below if len(other.cells) == len(below[0].cells)), strict=True)
     shares = [sum(bool(FIGURE.fullmatch(cell)) for cell in cells) / max(1, sum(map(bool, cells))) for cells in columns]
@@ -160,7 +160,7 @@ def _line_after(header: Row) -> int:
 
 
 def _commented_header(comments: list[str], dialect: Dialect, width: int, wanted: Sequence[str]) -> list[str]:
-    """Names in a comment, such as "# FromNodeId ToNodeId"."""
+    """The column names in a leading comment, such as "# FromNodeId ToNodeId", if there is one."""
     for row in reversed(split_rows([text.lstrip("#% \t") for text in comments[-TITLE_ROWS:]], dialect)):
         is_named = hits(row, wanted) == len(wanted) if wanted else all(map(is_header_word, row.cells[:2]))
         if len(row.cells) == width and is_named and not row.has_figure:

@@ -52,6 +52,6 @@ class NetworkxList(Records):
 
 
 def _attribute(rows: pa.Array, key: str) -> pa.Array:
-    """NumPy's numbers are written as np.float64(0.5). To networkx, an edge with no weight weighs 1."""
+    """Extracts one attribute, unwrapping forms such as np.float64(0.5). A missing weight is 1, as in networkx."""
     found = pc.extract_regex(rows, rf"(?:\{{|, )'\Q{key}\E': (?:np\.\w+\(|Timestamp\()?(?P<value>'[^']*|[^,)}}]*)")
     return pc.ascii_ltrim(pc.struct_field(found, "value"), "'").fill_null("1" if key == "weight" else "")

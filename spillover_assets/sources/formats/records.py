@@ -35,7 +35,7 @@ class Batch:
 
 
 class Records(ABC):
-    """An opened file."""
+    """An opened file of any format, which is read as batches of named columns."""
 
     label: str
     names: list[str]  # empty text for a column with no name; no entries at all for an empty file
@@ -45,7 +45,7 @@ class Records(ABC):
 
     @abstractmethod
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
-        """These columns of every record. May be called again."""
+        """Yields the columns at these positions for every record. Each call starts from the beginning of the file."""
 
     def place(self, line: int) -> str:
         return f"{self.label}, {self.unit} {line}"
@@ -79,7 +79,7 @@ class Records(ABC):
         raise SpilloverError(f"{self.label}: {cause}")
 
     def refuse_faults(self, batch: Batch) -> None:
-        """For files in which every row matters."""
+        """Raises an error at the first unreadable row, for tables in which no row may be skipped."""
         row = first_true(batch.faults.is_valid())
         if row is not None:
             raise SpilloverError(f"{self.place(batch.lines[row])}: {batch.faults[row]}. Correct or remove the row.")
@@ -107,7 +107,7 @@ def no_faults(count: int) -> pa.Array:
 
 
 def add_fault(faults: pa.Array, where: pa.Array, *reason: str | pa.Array) -> pa.Array:
-    """Give these rows a reason, joined from text and columns, unless they have one."""
+    """Gives the rows in `where` a reason for rejection, joined from text and columns, unless they already have one."""
     if not where.true_count:
         return faults
     parts = [part if isinstance(part, str) else pc.utf8_slice_codeunits(part, 0, 60) for part in reason]

@@ -60,13 +60,13 @@ def take_sample(block: bytes, settings: FileFormat, wanted: Sequence[str]) -> Sa
 
 
 def _without_marked(lines: list[str]) -> list[str]:
-    """Lines such as "#python,ann" may be comments, so they are judged only if they are all the data there is."""
+    """Blanks lines such as "#python,ann", which may be comments, unless they are the only data in the sample."""
     unmarked = ["" if line.startswith(("#", "%")) else line for line in lines]
     return unmarked if any(map(str.strip, unmarked)) or not re.search(r"\d", "".join(lines)) else lines
 
 
 def _first_lines(block: bytes, skip: int) -> list[str]:
-    """Enough lines to judge by, however many comments lead. Lines that are set aside become blank."""
+    """Enough lines to detect the layout from, however many comments come first. Skipped lines become blank."""
     lines: list[str] = []
     plain = marked = 0
     for match in re.finditer(rb".*\n", block):
@@ -82,7 +82,7 @@ def _first_lines(block: bytes, skip: int) -> list[str]:
 
 
 def _take_declared_delimiter(lines: list[str]) -> str | None:
-    """Excel's "sep=;" line."""
+    """Returns the delimiter that Excel's "sep=;" line declares, if there is one, and blanks that line."""
     declared = re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE) if lines else None
     if declared is None:
         return None

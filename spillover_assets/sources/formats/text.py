@@ -99,7 +99,7 @@ def _repair(block: bytes, encoding: str | None) -> bytes:
 
 
 def _decode_run(run: bytes, may_be_cp1252: bool) -> str:
-    """Western text has an accent or two in a row. Longer runs, and the byte for ƒ, belong to other code pages."""
+    """Decodes a run of non-ASCII bytes as UTF-8, or as cp1252 if it could be a few Western accents and has no ƒ."""
     is_western = may_be_cp1252 and len(run) <= _LONGEST_ACCENTED_RUN and b"\x83" not in run
     for encoding in ("utf-8", "cp1252") if is_western else ("utf-8",):
         try:

@@ -32,7 +32,7 @@ class Candidate:
 
     @cached_property
     def cells(self) -> list[str]:
-        """Spread over the rows, as a sorted log starts unlike the rest."""
+        """A sample of cells from across the rows, since the start of a sorted log is not typical of it."""
         return self.text[:: len(self.text) // _SAMPLE_ROWS + 1].to_pylist()
 
     @cached_property
@@ -67,7 +67,7 @@ class Candidate:
 
     @property
     def is_measure(self) -> bool:
-        """Fractions, or times of day."""
+        """Whether the cells are mostly fractions or times of day, which ids would not be."""
         return self.mostly(r"(?!\d{1,3},\d{3}$)-?\d+[.,]\d*[1-9]\d*|\d\d?:\d\d.*")
 
     @cached_property
@@ -91,7 +91,7 @@ class Candidate:
         return self._shared(other) >= 0.8 * len(self.distinct)
 
     def pairs_with(self, other: "Candidate", overlap: float = 0.5) -> bool:
-        """Whether the two look like users of one population: many values, and this much of them in common."""
+        """Whether both columns look like ids of the same users: each has many values, and they share over `overlap`."""
         is_many = all(len(one.distinct) > _LONGEST_SCALE and not one.is_measure for one in (self, other))
         return is_many and self.overlap(other) > overlap
 
@@ -100,7 +100,7 @@ class Candidate:
 
 
 def candidates(records: Records, positions: Sequence[int], batch: Batch) -> list[Candidate]:
-    """One for each column of a batch that was read at these positions."""
+    """Makes a candidate of each column of a batch that was read at these positions."""
     found = []
     for index, column in zip(positions, batch.columns, strict=True):
         name = records.names[index]
@@ -117,7 +117,7 @@ def is_frame_index(records: Records, position: int) -> bool:
 
 
 def is_row_number(columns: Sequence[Candidate]) -> bool:
-    """Whether the first column numbers the rows. In a tree it counts too, and the second is among its values."""
+    """Whether the first column numbers the rows. A tree's child ids count up too, but they recur as parents."""
     if len(columns) < 3:
         return False
     first, second, third = columns[:3]

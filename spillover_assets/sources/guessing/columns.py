@@ -72,13 +72,13 @@ def _time(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | N
 
 
 def _numbered_users(columns: list[Candidate]) -> tuple[Candidate, ...]:
-    """Ids may be the size of times, but the two columns of users have values in common. So may a start and an end."""
+    """The two adjacent numeric columns that share values, and so hold users, even if their ids resemble Unix times."""
     pairs = [(one, other) for one, other in pairwise(columns) if one.numbers and one.pairs_with(other, 0.3)]
     return pairs[0] if len(pairs) == 1 else ()
 
 
 def _leading_clock(columns: list[Candidate]) -> Candidate | None:
-    """Contact logs are "seconds user user". In an edge list that is sorted, the first column holds users too."""
+    """The first column, if the rows are "seconds user user". A sorted edge list rises too, but its ids recur."""
     if len(columns) < 3 or isinstance(columns[0].key, str) or not columns[0].is_rising:
         return None
     clock, source, target = columns[:3]
@@ -105,7 +105,7 @@ def _timeliness(column: Candidate) -> float:
 
 
 def _event_id(columns: list[Candidate], _: Mapping[str, Candidate]) -> Candidate | None:
-    """A column that repeats much is something else, and would have most of the log dropped as repeats."""
+    """The column of event ids. Its values must mostly differ, or most of the log would be dropped as duplicates."""
     return _best_named([column for column in columns if column.is_varied], "event_id", WHOLE_NAME)
 
 

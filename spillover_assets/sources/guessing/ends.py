@@ -1,4 +1,4 @@
-"""Which two columns of an edge list are the ends."""
+"""Guesses which two columns of an edge list hold the ends of each edge."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ _CURE = "Name the two ends with --source and --target."
 
 
 def end_columns(records: Records, notes: list[str]) -> list[int]:
-    """Columns named source and target, or else the first two, unless names or cells say that they are not users."""
+    """The columns named source and target, or else the first two, unless their names or cells rule them out."""
     names = [fold(name) for name in records.names]
     usable = [index for index, name in enumerate(names) if name != "weight" and not is_frame_index(records, index)]
     if len(usable) < 2:
@@ -56,7 +56,7 @@ def _named_pair(records: Records, among: Sequence[int]) -> list[int]:
 
 
 def _is_matrix(columns: list[Candidate], width: int) -> bool:
-    """No more rows than columns, and zeros on the diagonal, with or without a column of labels."""
+    """Whether the table is an adjacency matrix: no more rows than columns, and a diagonal of zeros after any labels."""
     return len(columns[0].text) <= width and any(
         len(square) >= _SMALLEST_MATRIX and all(one.numbers[row : row + 1] == [0] for row, one in enumerate(square))
         for square in (columns, columns[1:])
@@ -64,7 +64,7 @@ def _is_matrix(columns: list[Candidate], width: int) -> bool:
 
 
 def _by_names(columns: dict[int, Candidate], named: list[int]) -> list[int]:
-    """A pair such as from and to may be something else, so it displaces the first two only for a reason."""
+    """The pair named like from and to, if it fits better than the first two columns. Such names may mean dates."""
     if not named or any(columns[index].holds_dates for index in named):
         return []
     first, second, *_ = columns
@@ -112,7 +112,7 @@ def _could_be_clock(column: Candidate) -> bool:
 
 
 def _precedes_ends(columns: list[Candidate]) -> bool:
-    """Contact logs are "time user user". A list that is sorted by user rises too, but its users recur beside it."""
+    """Whether the first column is a time or a row number, as in "time user user", and not a sorted column of users."""
     if len(columns) < 3:
         return False
     first, second, third = columns[:3]

@@ -1,4 +1,4 @@
-"""Which files a source stands for, and whether one has changed."""
+"""Lists the local files that a source's path names, and detects whether a file has changed."""
 
 import glob
 import hashlib
@@ -31,7 +31,7 @@ def list_files(folder: Path, source: Source) -> list[Path]:
 
 
 def file_stamp(path: Path) -> str:
-    """Size, time of last change and a digest of both ends, since some copying tools keep or round the time."""
+    """A file's size, modification time and a digest of both ends, since some copying tools keep or round the time."""
     digest = hashlib.blake2b(digest_size=8)
     with path.open("rb") as file:
         status = os.fstat(file.fileno())
@@ -69,7 +69,7 @@ def _files_under(folder: Path) -> Iterator[Path]:
 
 
 def _is_not_data(name: str, pattern_parts: tuple[str, ...] = ()) -> bool:
-    """Markers, checksums, notes and unfinished copies, unless the pattern asks for them."""
+    """Whether a name is that of a marker, checksum, note or unfinished copy which the pattern does not ask for."""
     if name in pattern_parts or ("=" in name and not name.startswith(".") and "." not in name):
         return False
     name = name.lower()
@@ -87,7 +87,7 @@ def _is_own(path: Path, folder: Path) -> bool:
 
 
 def _once_each(paths: list[Path]) -> list[Path]:
-    """A link such as latest.csv must not deliver its file's events a second time."""
+    """Keeps one path for each file, so that a link such as latest.csv does not load its events a second time."""
     by_identity: dict[tuple[int, int] | Path, Path] = {}
     for path in sorted(paths, key=Path.is_symlink):
         status = path.stat()

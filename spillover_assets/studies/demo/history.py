@@ -28,7 +28,7 @@ COMMENTS_ON_STRANGERS = 0.5
 
 @dataclass(frozen=True)
 class History:
-    """Events as columns. `target` is NOBODY for a watch, and `cause` for what happens with or without the panel."""
+    """Events as columns. `target` is NOBODY for a watch. `cause` is the user whose panel led to it, or NOBODY."""
 
     day: Integers
     second: Integers

@@ -36,7 +36,7 @@ class Society:
 
 
 def make_society(users: int, random: np.random.Generator) -> Society:
-    """Activity has mean 1 and a log-normal tail, is alike within a community, and wins a user more friends."""
+    """Draws the users. Activity is log-normal with mean 1, is alike within a community, and attracts friends."""
     sizes = np.clip(random.lognormal(np.log(TYPICAL_COMMUNITY), 0.5, users), 6, 100).astype(np.int64)
     community = np.searchsorted(np.cumsum(sizes), np.arange(users), side="right")
     activity = random.lognormal(0, 1.1, users) * random.lognormal(0, 0.3, community[-1] + 1)[community]
@@ -53,7 +53,7 @@ def make_society(users: int, random: np.random.Generator) -> Society:
 
 
 def _friendships(community: Integers, appeal: Floats, random: np.random.Generator) -> tuple[Integers, Integers]:
-    """Everyone starts a few, mostly at home, with people drawn in proportion to their appeal."""
+    """Each user starts a few friendships, mostly in their community, with people drawn in proportion to `appeal`."""
     users = len(community)
     starter = np.repeat(np.arange(users), FRIENDSHIPS_STARTED)
     at_home = random.random(len(starter)) >= FRIENDS_OUTSIDE_COMMUNITY

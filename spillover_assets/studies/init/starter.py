@@ -32,7 +32,7 @@ class Calendar:
 
 
 def fit_calendar(days: Counter[date]) -> Calendar:
-    """The experiment starts on the snapshot that has most events both before and after it."""
+    """Chooses the project's dates and window. The example experiment starts on the snapshot with most activity."""
     start, end = _span(days)
     start = min(day for day in days if day >= max(start, end - MAX_YEARS * 365 * DAY))
     length = (end - start).days + 1
@@ -50,7 +50,7 @@ def fit_calendar(days: Counter[date]) -> Calendar:
 
 
 def _span(days: Counter[date]) -> tuple[date, date]:
-    """Without the few events, years from the rest, that wrong clocks leave in a log, nor those whose time is 0."""
+    """The log's first and last day, ignoring times of 0 and the few events that wrong clocks date years away."""
     dated = sorted(day for day in days if day >= FIRST_DAY)
     if not dated:
         raise SpilloverError(f"Every time in the log is before {FIRST_DAY}. Check --time and --time-format.")
@@ -145,7 +145,7 @@ def _experiment(calendar: Calendar, users: int) -> list[str]:
 
 
 def _yaml(value: Any) -> str:
-    """On one line, in quotes where YAML would take it for something else."""
+    """A value as one line of YAML, with quotes around text that YAML would take for something else."""
     text = yaml.dump(
         [value], Dumper=_OneLine, default_flow_style=True, sort_keys=False, allow_unicode=True, width=2**30
     )

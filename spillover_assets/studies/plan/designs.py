@@ -49,7 +49,7 @@ class Detectable:
 
 @dataclass(frozen=True)
 class Design:
-    """Figures are for the smallest treatment arm against control. `effective_clusters` counts all traffic."""
+    """One way to run the experiment, judged on its smallest treatment arm. `effective_clusters` counts all traffic."""
 
     design: str
     max_cluster_size: int | None
@@ -65,7 +65,7 @@ class Design:
     detectable: dict[str, Detectable]
 
     def smallest_effect(self, metric: str, question: Question) -> float | None:
-        """What the headline method would detect."""
+        """The smallest lift in this metric that the headline method would detect."""
         found = self.detectable[metric]
         return found.with_cupac if question.adjusted else found.without_cupac
 

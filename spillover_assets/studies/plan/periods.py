@@ -11,7 +11,7 @@ from datetime import date, timedelta
 
 @dataclass(frozen=True)
 class Rehearsal:
-    """The graph sees `graph_start` to `graph_end`, and the outcomes run from `start` for `days`."""
+    """Past days that stand in for the experiment. The graph's window precedes the outcomes, which begin on `start`."""
 
     graph_start: date
     graph_end: date
@@ -22,7 +22,7 @@ class Rehearsal:
         return self.start + timedelta(min(days, self.days) - 1)
 
     def earlier(self, first: date, window_days: int) -> "Rehearsal | None":
-        """The period before this one, if the days known from `first` on leave it half a graph window."""
+        """The rehearsal one period earlier, or None if the days from `first` on leave it under half a graph window."""
         shift = timedelta(self.days)
         graph_start, graph_end = max(first, self.graph_start - shift), self.graph_end - shift
         if (graph_end - graph_start).days + 1 < window_days / 2:

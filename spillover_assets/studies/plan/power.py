@@ -17,7 +17,7 @@ _LARGEST_CRITICAL_VALUE = 1000
 
 @dataclass(frozen=True)
 class Noise:
-    """A metric's level, and its squared relative error in an arm that had all traffic and drew units independently."""
+    """A metric's mean, and the variance of its relative error in an arm that had all the traffic."""
 
     level: float
     variance: float
@@ -27,7 +27,7 @@ class Noise:
 
 
 def measure_noise(units: Sums, method: str) -> Noise | None:
-    """Unadjusted, and adjusted as `method` would. None for a metric that is zero, undefined or the same everywhere."""
+    """Measures a metric's variance with and without `method`. Returns None if it is zero, undefined or constant."""
     total, size = float(units.numerator.sum()), float(units.denominator.sum())
     if size == 0 or abs(total) <= ROUNDING * np.abs(units.numerator).sum():
         return None
@@ -41,7 +41,7 @@ def measure_noise(units: Sums, method: str) -> Noise | None:
 
 
 def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
-    """Each unit's squared residual, restored for what its own leverage took away."""
+    """Each unit's squared residual after regression on the covariates, divided by 1 − its leverage (HC2)."""
     if covariates is None or not covariates.any():
         return errors**2
     columns = covariates.reshape(len(errors), -1)
@@ -53,7 +53,7 @@ def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
 
 
 def noisier(latest: Noise | None, earlier: Noise | None) -> Noise | None:
-    """The larger variances of two periods. One alone promises too much, since power falls faster than it rises."""
+    """Takes the larger variances of two periods. Underestimating them costs more power than overestimating gains."""
     if latest is None or earlier is None:
         return latest
     worse = max(latest, earlier, key=lambda noise: noise.adjusted_variance)
@@ -78,7 +78,7 @@ def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days:
 
 
 def degrees_of_freedom(effective_units: float, shares: tuple[float, float], buckets: int) -> float:
-    """Welch and Satterthwaite's, where uneven units leave fewer effective buckets than there are buckets."""
+    """Welch–Satterthwaite degrees of freedom, counting fewer effective buckets when units are few or uneven."""
     effective = [1 / (1 / buckets + (1 - 1 / buckets) / (effective_units * share)) for share in shares]
     if min(effective) < 2:
         return 0.0

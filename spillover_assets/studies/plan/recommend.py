@@ -10,7 +10,7 @@ from spillover_assets.studies.plan.designs import Design, Question
 
 NEGLIGIBLE_CONTRAST = 0.02
 NEGLIGIBLE_RATIO = 1.25
-"""Detectable effects this close differ by less than one week's does from the next."""
+"""Detectable effects within this ratio count as equal, since they vary by more from one week to the next."""
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
 
 
 def weakest(design: Design, question: Question) -> tuple[float, str]:
-    """The deciding metric that is hardest to move detectably."""
+    """The largest detectable lift among the deciding metrics, and that metric's name."""
     return max((design.smallest_effect(metric, question) or math.inf, metric) for metric in question.deciding)
 
 

@@ -34,7 +34,7 @@ def _shown(value: float | None, form: str) -> str:
 
 
 def _lift(value: float | None) -> str:
-    """To two digits, which is more than a rehearsal can promise."""
+    """Formats a lift to about two digits, since a rehearsal is no more precise than that."""
     size = value or 0
     return _shown(value, ".2%" if size < 0.01 else ".1%" if size < 0.1 else ".0%")
 

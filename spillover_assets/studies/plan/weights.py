@@ -19,7 +19,7 @@ class Ties:
 
 @dataclass(frozen=True)
 class BehaviorScore:
-    """`precision` is the share of its pairs with a spillover event next week. `recall` is those events' share."""
+    """How well a behavior's pairs of users predict next week's spillover events, and its graph weight."""
 
     behavior: str
     pairs: int
@@ -32,7 +32,7 @@ class BehaviorScore:
 def score_behaviors(
     ties: Sequence[Ties], products: Mapping[tuple[str, str], float], all_events: float, weights: Mapping[str, float]
 ) -> list[BehaviorScore]:
-    """`products` sums, over pairs, one behavior's strength times another's. `weights` are those in use."""
+    """Scores each behavior. `products` sums one behavior's strength times another's over all pairs of users."""
     suggested = _suggest(ties, products)
     scores = [
         BehaviorScore(

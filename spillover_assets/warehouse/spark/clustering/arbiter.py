@@ -1,4 +1,4 @@
-"""The one writer of labels. Executors propose at once against the same state, and it commits in order."""
+"""The arbiter, which alone changes labels. Executors propose moves in parallel, and it commits them in order."""
 
 from functools import partial
 
@@ -21,7 +21,7 @@ _MERGE_QUANTILE = 0.25
 
 
 class Arbiter(Mover):
-    """A mover whose rows are on the executors."""
+    """A `Mover` for a graph whose edges are on the executors."""
 
     def __init__(
         self,
@@ -56,7 +56,7 @@ class Arbiter(Mover):
         return moved
 
     def merge_micro_clusters(self, rules: Rules) -> None:
-        """Joins the small nodes to their most similar neighbours, but for the least similar. All must be alone."""
+        """Merges small, lone nodes with their most similar neighbours, except for the least similar quarter."""
         micro = (self._nodes.sizes <= _MICRO * rules.limit) & (self._nodes.masses > 0)
         if not micro.any():
             return
@@ -79,7 +79,7 @@ class Arbiter(Mover):
         return {"labels": self.labels, "totals": self.totals, "turns": turns, **self._nodes._asdict()}
 
     def _commit(self, rules: Rules, batch: Array, proposals: Array, churn: Array) -> int:
-        """Those with most to gain for each user go first, and so get the last seats."""
+        """Commits moves in order of gain per user, so that the best moves get the last room in a cluster."""
         moving = np.flatnonzero(proposals["target"] != self.labels[batch])
         moving = moving[np.argsort(-proposals["pull"][moving] / self._nodes.sizes[batch[moving]], kind="stable")]
         vacant = np.empty(0, np.int64)

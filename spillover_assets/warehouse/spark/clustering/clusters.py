@@ -23,7 +23,7 @@ _MOST_USERS = 2**30
 def cluster_on_executors(
     engine: SparkEngine, settings: ClusteringSettings, users: str, edges: str, previous: str | None, prefix: str
 ) -> tuple[str, Measures] | None:
-    """As `warehouse.graphs.cluster_users`, or None for a graph that fits the driver.
+    """Clusters as `stages.snapshots.graphs.cluster_users` does, or returns None if the graph fits the driver.
 
     Redis must answer either way, so that a wrong address does not stay hidden until the day that the graph outgrows it.
     """
@@ -90,7 +90,7 @@ def _number(engine: SparkEngine, users: str, previous: str | None) -> str:
 
 
 def _previous_labels(engine: SparkEngine, nodes: str, users: int) -> Array:
-    """Each user's previous cluster as the first of its nodes, or -1."""
+    """Each user's previous cluster, labelled by the lowest node number in it, or -1."""
     homes = engine.scratch(
         f"SELECT node, min(node) OVER (PARTITION BY cluster_id) AS home FROM {nodes} WHERE cluster_id IS NOT NULL"
     )
@@ -103,7 +103,7 @@ def _previous_labels(engine: SparkEngine, nodes: str, users: int) -> Array:
 
 
 def _named(engine: SparkEngine, nodes: str, labels: Array, matches: Array, prefix: str) -> str:
-    """A cluster takes the previous id of the node that it matches."""
+    """A scratch table of `user_id` and `cluster_id`, in which a matched cluster keeps its previous id."""
     numbers = np.arange(len(labels), dtype=np.int32)
     found = engine.upload(pa.table({"node": numbers, "label": labels, "home": matches.astype(np.int32)[labels]}))
     table = engine.scratch(

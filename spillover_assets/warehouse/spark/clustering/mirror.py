@@ -22,14 +22,14 @@ _client = lru_cache(maxsize=1)(lambda address, _run: connect(address))
 
 
 class Mirror:
-    """One task's access to them."""
+    """One task's access to its executor's copies of the shards and the state."""
 
     def __init__(self, version: Version, folder: Path) -> None:
         self._version, self._folder = version, folder
         self.bytes_pulled = 0
 
     def keep(self, shard: Path) -> Path:
-        """This executor's copy of a shard's folder. The shards of other levels make way."""
+        """Returns this executor's copy of a shard's folder. Making one deletes the copies of other levels' shards."""
         kept = self._folder / "shards" / shard.parent.name / shard.name
         if not kept.exists():
             remove([other for other in self._folder.glob("shards/*") if other != kept.parent])
@@ -37,7 +37,7 @@ class Mirror:
         return kept
 
     def pull(self, name: str, first: int = 0, last: int | None = None) -> Array:
-        """The whole array, though only its items from `first` to before `last` are sure to be current."""
+        """Updates the items from `first` to before `last` from Redis, and returns the whole array."""
         shared, address = self._version.arrays[name], self._version.address
         if not shared.length:
             return np.empty(0, shared.dtype)
@@ -70,7 +70,7 @@ class Mirror:
 
 @contextmanager
 def open_mirror(version: Version) -> Iterator[Mirror]:
-    """Keeps the executor's other tasks out meanwhile, and drops what this version does not hold."""
+    """Locks the executor's copy against its other tasks, and deletes the arrays that this version does not have."""
     home = local_folder() / "spillover-mirror"
     folder, current = home / version.run, {shared.name for shared in version.arrays.values()}
     with FileLock(home.with_suffix(".lock")):
@@ -85,7 +85,7 @@ def open_mirror(version: Version) -> Iterator[Mirror]:
 
 
 def _mapped(path: Path, dtype: np.dtype, length: int) -> Array:
-    """Zeros at first. Pages that are never written take neither disk nor memory."""
+    """Maps a file as an array that starts as zeros. Pages that are never written take neither disk nor memory."""
     with path.open("ab") as file:
         file.truncate(length * dtype.itemsize)
     return np.asarray(np.memmap(path, dtype, "r+"))

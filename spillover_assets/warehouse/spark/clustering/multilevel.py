@@ -74,7 +74,7 @@ class _Multilevel:
         return graph.edges <= self._rounds.settings.driver_edges
 
     def _coarsen(self, finest: _Level) -> list[_Level]:
-        """Until the graph fits the driver, or its groups can grow no more. No group straddles two homes."""
+        """Contracts the graph until it fits the driver or stops shrinking. No group spans two previous clusters."""
         crowding = max(1 / float(self._users.degrees.sum()), self._objective.rules.crowding)
         levels, largest = [finest], max(2, self._objective.cap // _GROUPS_PER_CLUSTER)
         limit = _FIRST_LIMIT * (_GROWTH**2 if finest.graph.edges > LARGE else 1)
@@ -99,7 +99,7 @@ class _Multilevel:
         return levels
 
     def _first_labels(self, level: _Level) -> Array:
-        """For a graph that never fits, as happens under a small cap."""
+        """Starting labels for a graph that never shrinks enough to fit the driver, as happens under a small cap."""
         graph, homes = level.graph, level.homes
         if len(homes):
             return compact(np.where(homes >= 0, homes, homes.max() + np.cumsum(homes < 0)))

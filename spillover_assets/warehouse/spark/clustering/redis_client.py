@@ -21,7 +21,7 @@ _CONNECT_SECONDS, _REPLY_SECONDS = 10, 60
 
 
 def connect(address: str) -> Client:
-    """The password is read from this process's own environment, so that Spark never carries it."""
+    """Connects with the password in this process's own environment, so that Spark never carries it."""
     options = {
         "password": os.environ.get(PASSWORD_VARIABLE) or None,
         "socket_connect_timeout": _CONNECT_SECONDS,
@@ -42,7 +42,7 @@ def failure(address: str, cause: str, cure: str) -> SpilloverError:
 
 @contextmanager
 def redis_explained(address: str, client: str) -> Iterator[None]:
-    """`client` is "the driver" or "an executor". The cause is left off, since a command in it may hold the password."""
+    """Rewords the Redis errors of `client` ("the driver" or "an executor"), leaving out any password in them."""
     try:
         yield
     except AuthenticationError:
@@ -59,7 +59,7 @@ def redis_explained(address: str, client: str) -> Iterator[None]:
 
 
 def require_kept(address: str, kept: bool) -> None:
-    """A value of the wrong length means a restart, an eviction, or a replica that took over while behind."""
+    """Fails unless Redis kept the state, which it loses to a restart, an eviction or a failover to a stale replica."""
     if not kept:
         cure = "Keep it from restarting during a run, set its maxmemory-policy to noeviction"
         raise failure(address, "has lost the state of this run", cure)

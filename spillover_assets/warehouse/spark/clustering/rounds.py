@@ -1,4 +1,4 @@
-"""The driver's hold on a graph that is spread over the executors, and the rounds of work on it."""
+"""The driver's view of a graph that is spread over the executors, and the rounds of work that it runs on them."""
 
 import math
 import time
@@ -29,7 +29,7 @@ Map = Callable[[Callable[[Any], Any], Sequence[Any]], list[Any]]
 
 @dataclass(frozen=True)
 class ShardedGraph:
-    """The driver has only the figures of each node."""
+    """A graph whose edges are in shards. The driver holds only each node's size and degree."""
 
     level: int
     shards: list[Shard]
@@ -46,13 +46,13 @@ class ShardedGraph:
         return sum(shard.arcs for shard in self.shards) // 2
 
     def outline(self) -> Graph:
-        """With no rows."""
+        """The graph's nodes, without its edges."""
         return Graph(
             Adjacency(np.zeros(1, np.int64), np.empty(0, np.uint32), np.empty(0, np.float32)), self.sizes, self.degrees
         )
 
     def collected(self) -> Graph:
-        """With all its rows, in this process."""
+        """The whole graph, loaded into this process."""
         offsets, neighbours, weights = zip(*(shard.rows() for shard in self.shards), strict=True)
         ends = np.cumsum(np.concatenate([[0], *map(np.diff, offsets)]))
         return Graph(Adjacency(ends, np.concatenate(neighbours), np.concatenate(weights)), self.sizes, self.degrees)
@@ -65,9 +65,9 @@ class Round:
     level: int
     work: str
     nodes: int
-    """Those visited: users on level 0, and groups of them above."""
+    """The number of nodes visited. They are users on level 0, and groups of users on higher levels."""
     users: int
-    """In those nodes."""
+    """The number of users in the visited nodes."""
     written: int
     """Bytes from the driver to Redis."""
     pulled: int
@@ -101,7 +101,7 @@ class Rounds:
         return list(answers)
 
     def load(self, files: Sequence[Path], users: int, edges: int, heaviest: float) -> ShardedGraph:
-        """The users' own graph. See `shards.run_of_edges` for the files."""
+        """Builds level 0, whose nodes are users, from the files that `shards.run_of_edges` reads."""
         level = self._new_level(0)
         runs = self._spread(partial(shards.run_of_edges, level, math.ldexp(0.5, math.frexp(heaviest)[1])), files)
         graph = ShardedGraph(0, self._gather(level, runs, users, edges), np.ones(users, np.int32), np.zeros(users))
@@ -125,7 +125,7 @@ class Rounds:
         return level
 
     def _gather(self, level: Path, runs: Sequence[Path], nodes: int, most_edges: int) -> list[Shard]:
-        """Nodes are numbered in the order of a hash, so equal ranges hold about equally many edges."""
+        """Builds shards of equal ranges of nodes. Nodes are in hash order, so the edges divide about evenly."""
         count = max(1, min(nodes, -(-most_edges // self.settings.shard_edges)))
         cuts = [nodes * number // count for number in range(count + 1)]
         gathered = self._spread(partial(shards.gather, level, runs), list(pairwise(cuts)))
@@ -135,7 +135,7 @@ class Rounds:
 
 @contextmanager
 def open_rounds(engine: SparkEngine) -> Iterator[Rounds]:
-    """Its keys and its shards are removed afterwards."""
+    """Prepares Redis and a scratch folder for one clustering, and removes its keys and shards afterwards."""
     folder, warehouse = new_folder(engine.root, SCRATCH), sha256(bytes(engine.root)).hexdigest()[:12]
     with open_board(engine.settings.redis, warehouse) as board:
         try:

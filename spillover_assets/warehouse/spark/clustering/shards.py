@@ -28,11 +28,11 @@ class Shard:
     arcs: int
 
     def rows(self, folder: Path | None = None) -> Adjacency:
-        """Numbered from 0 for the node `first`. `folder` is a copy to read instead."""
+        """The shard's adjacency rows, in which row 0 is the node `first`. `folder` is a copy to read instead."""
         return Adjacency(*(_load(folder or self.folder, name) for name in Adjacency._fields))
 
     def among_all(self, mirror: Mirror, nodes: int) -> Adjacency:
-        """By the nodes' own numbers, as the kernels want them. The rows of other shards must not be read."""
+        """The shard's rows, indexed by node as the kernels expect. The rows of other shards must not be read."""
         rows, offsets = self.rows(mirror.keep(self.folder)), np.zeros(nodes + 1, np.int64)
         offsets[self.first : self.last + 1] = rows.offsets
         return rows._replace(offsets=offsets)
@@ -51,7 +51,7 @@ def _save(level: Path, **arrays: Array) -> Path:
 
 
 def _summed(pairs: Array, weights: Array) -> tuple[Array, Array]:
-    """Each pair once, in order."""
+    """Sorts the pairs, and adds up the weights of those that repeat."""
     order = np.argsort(pairs, kind="stable")
     pairs = pairs[order]
     starts = np.flatnonzero(np.diff(pairs, prepend=-1))
@@ -64,13 +64,13 @@ def _run(level: Path, tails: Array, heads: Array, weights: Array) -> Path:
 
 
 def run_of_edges(level: Path, unit: float, file: Path) -> Path:
-    """From Parquet with the columns `a`, `b` and `weight`, and each edge once."""
+    """Writes a run from a Parquet file that has the columns `a`, `b` and `weight`, and each edge once."""
     a, b, weight = (column.to_numpy() for column in pq.ParquetFile(file).read(["a", "b", "weight"]).columns)
     return _run(level, np.r_[a, b], np.r_[b, a], np.tile(np.maximum(weight / unit, _LIGHTEST).astype(np.float32), 2))
 
 
 def run_of_groups(level: Path, version: Version, shard: Shard) -> tuple[Path, int]:
-    """A shard's arcs between the groups that the state's labels name, and the bytes pulled."""
+    """Writes a run of a shard's arcs between different groups. Returns its folder and the bytes pulled from Redis."""
     with open_mirror(version) as mirror:
         rows, groups = shard.rows(mirror.keep(shard.folder)), mirror.pull("labels")
     tails, heads = np.repeat(groups[shard.first : shard.last], np.diff(rows.offsets)), groups[rows.neighbours]

@@ -30,11 +30,11 @@ def change_of(dtype: np.dtype) -> np.dtype:
 
 @dataclass(frozen=True)
 class Shared:
-    """Where an array is, as it stood at one moment."""
+    """The location in Redis of one array, as it stood at one moment."""
 
     prefix: str
     name: str
-    """Never that of another array of the run."""
+    """A name that no other array of the run has."""
     dtype: np.dtype
     length: int
     blocks: Array
@@ -46,7 +46,7 @@ class Shared:
 
 @dataclass(frozen=True)
 class Version:
-    """All that a task is sent of the state."""
+    """What a task needs in order to read one version of the state from Redis."""
 
     address: str
     run: str
@@ -64,7 +64,7 @@ class Board:
         self.bytes_written = 0
 
     def publish(self, arrays: Mapping[str, Array]) -> Version:
-        """Make these the state, in place of all that was there. Only differences are sent."""
+        """Replaces the whole state with these arrays. Only the differences are sent to Redis."""
         with redis_explained(self._address, "the driver"):
             for name, (shared, _) in list(self._arrays.items()):
                 if name not in arrays or (arrays[name].dtype, len(arrays[name])) != (shared.dtype, shared.length):
@@ -91,7 +91,7 @@ class Board:
         return replace(shared, blocks=shared.blocks.copy())
 
     def _write(self, commands: Client, shared: Shared, block: int, items: Array, sent: Array) -> list[int | None]:
-        """Returns the reply that each command must get, or None for any."""
+        """Queues the commands that update one block, and returns the reply expected of each (None for any)."""
         number, stored = shared.blocks[block]
         changed = _differing(items, sent)
         if not len(changed):
@@ -113,7 +113,7 @@ class Board:
 
 
 def _differing(items: Array, others: Array) -> Array:
-    """Their positions. Comparing whole words is many times faster than comparing records."""
+    """The positions at which two arrays differ. Comparing machine words is many times faster than comparing records."""
     word = np.gcd(items.itemsize, 8)
     positions = np.flatnonzero(items.view(f"u{word}") != others.view(f"u{word}")) // (items.itemsize // word)
     return positions[np.diff(positions, prepend=-1) > 0]
@@ -128,7 +128,7 @@ def _unlink(client: Client, keys: list[str]) -> None:
 
 @contextmanager
 def open_board(address: str, warehouse: str) -> Iterator[Board]:
-    """Its keys are removed afterwards. A warehouse runs one stage at a time, so those of a killed run go first."""
+    """Yields a board, and clears the warehouse's keys before and after. A warehouse runs only one stage at a time."""
     namespace = f"spillover:{warehouse}"
 
     def clear() -> None:

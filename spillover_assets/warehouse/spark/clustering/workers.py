@@ -27,7 +27,7 @@ def similarities(rules: Rules, version: Version, shard: Shard) -> tuple[TDigest,
 
 
 def merges(rules: Rules, threshold: float, version: Version, shard: Shard) -> tuple[Array, int]:
-    """Each micro-cluster's best MERGE, if it is similar enough: the share of its weight that goes to that neighbour."""
+    """Each micro-cluster's best MERGE, if the share of its weight that goes to that neighbour reaches `threshold`."""
     batch, nodes, proposals, pulled = _propose(rules, 1, version, shard)
     candidates = np.empty(len(batch), MERGE)
     candidates["node"], candidates["target"] = batch, proposals["target"]
