@@ -31,6 +31,7 @@ test-install: $(VENV)/.has-dev
 lint: $(VENV)/.has-dev $(VENV)/.has-spark
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/lint-imports --no-cache
 	$(BIN)/mypy
 
 bench-setup: $(VENV)/.has-dev $(VENV)/.has-bench

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from spillover_assets.assets.runner import catch_up
-from spillover_assets.config.load import load_project
+from spillover_assets import open_project
 from spillover_assets.config.project import DAY
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.stages.assignments.frozen import members
+from spillover_assets.stages.chain import load_project
 from spillover_assets.studies.plan.plan import Request
 from spillover_assets.studies.plan.planner import make_plan
 from spillover_assets.studies.unit_sums import unit_sums
@@ -73,7 +73,7 @@ def measure(settings: dict) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
         project = load_project(Path(folder))
-        catch_up(project, stages=STAGES)
+        open_project(project.folder).run(stages=STAGES)
         with open_warehouse(project) as engine:
             return pd.DataFrame(
                 row for name in project.experiments for row in promised_and_found(engine, project, name)

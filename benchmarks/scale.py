@@ -98,7 +98,7 @@ def stage_seconds(folder: Path) -> Counter[str]:
     with DagsterInstance.from_config(str(folder / "dagster_home")) as instance:
         for run in instance.get_runs(ascending=True):
             for step in instance.get_run_step_stats(run.run_id):
-                seconds[step.step_key.removeprefix("panel__")] += step.end_time - step.start_time
+                seconds[step.step_key.removesuffix("[panel]")] += step.end_time - step.start_time
     return seconds
 
 
@@ -121,7 +121,7 @@ def main() -> None:
         totals.append(total)
         print(f"\n{events:,} events, {events // EVENTS_PER_USER:,} users, {arguments.ids} ids")
         stages = stage_seconds(folder)
-        for stage, seconds in [*stages.items(), ("survey, publishing, Dagster", total - stages.total())]:
+        for stage, seconds in [*stages.items(), ("reading new files, Dagster", total - stages.total())]:
             print(f"  {stage:28} {seconds:7.1f} s")
         print(f"  {'DuckDB alone':28} {baseline:7.1f} s  {baseline_memory:.1f} GB")
         print(f"  {'spillover run':28} {total:7.1f} s  {memory:.1f} GB", end="  ")

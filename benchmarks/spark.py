@@ -22,7 +22,7 @@ from benchmarks.clustering.graphs import lfr
 from spillover_assets.clustering.graph import Graph
 from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.quality import measure
-from spillover_assets.config.load import load_project
+from spillover_assets.stages.chain import load_project
 from spillover_assets.stages.snapshots.graphs import cluster_users
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.spark.application import application, executors

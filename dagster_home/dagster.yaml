@@ -9,6 +9,6 @@ compute_logs:
 nux:
   enabled: false
 
-# The first load in a checkout makes the demo.
-code_servers:
-  local_startup_timeout: 600
+# Frees the place in the queue of a run that died while it was starting or being terminated.
+run_monitoring:
+  enabled: true

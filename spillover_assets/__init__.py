@@ -6,16 +6,22 @@ from typing import TYPE_CHECKING, Any
 from spillover_assets.errors import SpilloverError
 
 if TYPE_CHECKING:
+    from spillover_assets.api.project import Project, open_project
     from spillover_assets.clustering.api import cluster
     from spillover_assets.inference.user_level.analyze import analyze
 
-__all__ = ["SpilloverError", "analyze", "cluster"]
+__all__ = ["Project", "SpilloverError", "analyze", "cluster", "open_project"]
 
-_HOMES = {"analyze": "spillover_assets.inference.user_level.analyze", "cluster": "spillover_assets.clustering.api"}
+_HOMES = {
+    "Project": "api.project",
+    "open_project": "api.project",
+    "analyze": "inference.user_level.analyze",
+    "cluster": "clustering.api",
+}
 
 
 def __getattr__(name: str) -> Any:
     # Every Dagster run is a new process, and most need neither numba nor scikit-learn.
     if name in _HOMES:
-        return getattr(import_module(_HOMES[name]), name)
+        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -9,6 +9,7 @@ from hypothesis import settings
 from spillover_assets.cli.main import main
 from tests.support.pipeline import run_stages, small_project
 
+os.environ["DAGSTER_DISABLE_TELEMETRY"] = "1"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=50)
 settings.load_profile("seeded")
 

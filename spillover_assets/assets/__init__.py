@@ -1,1 +1,1 @@
-"""The stages as Dagster assets, and the ways to run them."""
+"""The stages as Dagster assets, with the job, schedule and sensor that keep them current."""

@@ -3,16 +3,12 @@
 import shlex
 import textwrap
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
-
-if TYPE_CHECKING:
-    from spillover_assets.studies.demo.project import Demo
-    from spillover_assets.warehouse.engine import Progress
 
 USERS = 20_000
 
@@ -24,71 +20,16 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Make a synthetic social product with a known effect, run everything, and print estimate beside truth."""
+    from spillover_assets.api.demo import run_demo
+
     with progress("Making a synthetic social product") as say:
-        results = _results(make_demo(folder, say, users, seed))
+        results = run_demo(folder, users, seed, say)
+    for warning in results.pop("warnings"):
+        warn(warning)
     if as_json:
         print_json(results)
     else:
         _print(results, shlex.quote(str(folder)))
-
-
-def make_demo(folder: Path, say: "Progress", users: int = USERS, seed: int = 0) -> "Demo":
-    """Writes the demo project and runs it to its end. Called again on its folder, it does only what is left.
-
-    The experiment's days are simulated only once the pipeline has said who gets the feature.
-    """
-    from spillover_assets.assets.runner import catch_up
-    from spillover_assets.config.load import load_project
-    from spillover_assets.config.project import DAY
-    from spillover_assets.studies.demo.project import LAUNCH, start_demo
-    from spillover_assets.warehouse.connection import open_warehouse
-
-    demo = start_demo(folder, users, seed)
-    project = load_project(folder)
-    before = catch_up(project, LAUNCH - DAY, say)
-    say("Simulating the experiment from its assignment")
-    with open_warehouse(project, say) as engine:
-        treated = engine.query("SELECT user_id FROM assignments WHERE arm = 'treatment'")
-    demo.write_experiment(treated["user_id"].to_pylist())
-    for done in before.done + catch_up(project, progress=say).done:
-        for warning in done.warnings:
-            warn(warning)
-    return demo
-
-
-def _results(demo: "Demo") -> dict[str, Any]:
-    from spillover_assets.config.load import load_project
-    from spillover_assets.studies.demo.project import END, EXPERIMENT, LAUNCH
-    from spillover_assets.warehouse.connection import open_warehouse
-    from spillover_assets.warehouse.publish import report_path
-
-    project = load_project(demo.folder)
-    with open_warehouse(project) as engine:
-        events = engine.query("SELECT count(*) AS events FROM interactions")["events"][0].as_py()
-        rows = engine.read(
-            """
-            SELECT interference.*, by_user.relative_effect AS user_relative_effect,
-                by_cluster.relative_effect AS cluster_relative_effect
-            FROM interference
-                JOIN readouts AS by_user USING (experiment, day, metric, arm, method)
-                JOIN readouts AS by_cluster USING (experiment, day, metric, arm, method)
-            WHERE day = $day AND by_user.design = 'user' AND by_cluster.design = 'cluster'
-            """,
-            day=END,
-        )
-    found = {row["metric"]: row for row in rows}
-    return {
-        "data": "synthetic",
-        "users": demo.society.size,
-        "events": events,
-        "experiment": EXPERIMENT,
-        "days": (END - LAUNCH).days + 1,
-        "report": demo.folder / report_path(project, EXPERIMENT).relative_to(project.folder),
-        "metrics": [
-            found[metric] | {"true_effect": true.effect, "true_relative_effect": true.relative_effect}
-            for metric, true in demo.truth().items()
-        ],
-    }
 
 
 def _print(results: dict[str, Any], folder: str) -> None:

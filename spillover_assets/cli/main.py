@@ -2,9 +2,10 @@
 
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import wraps
 from importlib import import_module, metadata
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -37,13 +38,27 @@ def main(arguments: Sequence[str] | None = None) -> None:
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
     for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        app.command(name)(import_module(f"spillover_assets.cli.{name}").command)
+        app.command(name)(_interruptible(import_module(f"spillover_assets.cli.{name}").command))
     try:
         app(arguments, prog_name="spillover")
     except SpilloverError as error:
         _fail(str(error))
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+
+
+def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
+    """Typer would end in silence."""
+
+    @wraps(command)
+    def run(**options: Any) -> None:
+        try:
+            command(**options)
+        except KeyboardInterrupt:
+            print("Interrupted. What was finished is kept: run the command again to go on.", file=sys.stderr)
+            sys.exit(130)
+
+    return run
 
 
 def _fail(message: str) -> None:

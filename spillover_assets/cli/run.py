@@ -10,7 +10,7 @@ from spillover_assets.cli.options import AsJson, ProjectFolder
 from spillover_assets.cli.output import print_json, progress, warn
 
 if TYPE_CHECKING:
-    from spillover_assets.assets.runner import Done
+    from spillover_assets.pipeline.work import Done
 
 
 def command(
@@ -25,24 +25,21 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Materialise what is missing or stale, through Dagster."""
-    from spillover_assets.assets.runner import catch_up
-    from spillover_assets.config.load import load_project
+    from spillover_assets.api.project import open_project
 
     def say(done: "Done") -> None:
         if not as_json:
-            print(f"Made {done.step}", flush=True)
+            print(f"Made {done}", flush=True)
         for warning in done.warnings:
             warn(warning)
 
-    settings = load_project(project)
     with progress("Looking for what is due") as update:
-        outcome = catch_up(settings, through.date() if through else None, update, replace_assignment or (), done=say)
+        outcome = open_project(project, update).run(through, replace_assignment or (), on_done=say)
     for notice in outcome.notices:
         warn(notice)
     if as_json:
-        runs = [vars(done.step) | {"warnings": done.warnings} for done in outcome.done]
-        print_json({"runs": runs, "notices": outcome.notices})
+        print_json({"runs": list(map(vars, outcome.done)), "notices": outcome.notices})
     elif not outcome.done:
         print("Nothing to do: all that the data allows is up to date.")
-    elif any("report" in done.step.stages for done in outcome.done):
+    elif any("report" in done.stages for done in outcome.done):
         print(f"The tables are in {project / 'results.duckdb'}, and the reports in {project / 'reports'}.")

@@ -5,17 +5,15 @@ from pathlib import Path
 
 from spillover_assets.cli.options import AsJson, ProjectFolder
 from spillover_assets.cli.output import print_json, print_table, progress
+from spillover_assets.errors import first_few
 
 
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     """Say what is done, stale or failing, and why. Changes nothing."""
-    from spillover_assets.config.load import load_project
-    from spillover_assets.errors import first_few
-    from spillover_assets.pipeline.status import project_status
+    from spillover_assets.api.project import open_project
 
-    settings = load_project(project)
     with progress("Comparing the warehouse with the files") as update:
-        status = project_status(settings, update)
+        status = open_project(project, update).status()
     if as_json:
         print_json(asdict(status))
         return

@@ -5,16 +5,14 @@ import signal
 import socket
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
+from spillover_assets.cli.demo import USERS
 from spillover_assets.cli.options import ProjectFolder
 from spillover_assets.cli.output import progress
 from spillover_assets.errors import SpilloverError
-
-if TYPE_CHECKING:
-    from spillover_assets.config.project import ProjectFile
 
 HOST = "127.0.0.1"
 
@@ -24,10 +22,16 @@ def command(
     port: Annotated[int, typer.Option(min=1, max=65535, help="The port on 127.0.0.1.")] = 3000,
 ) -> None:
     """Start the Dagster UI and daemon for the project, on 127.0.0.1."""
+    from spillover_assets.api.demo import demo_of_checkout, run_demo
+    from spillover_assets.api.project import open_project
     from spillover_assets.assets.home import dagster_home
 
     _refuse_busy_port(port)
-    settings = project_to_serve(project)
+    if (demo := demo_of_checkout(project)) and not (demo / "reports").exists():
+        print(f"Making the demo in {demo} first.", flush=True)
+        with progress("Making a synthetic social product") as say:
+            run_demo(demo, USERS, 0, say)
+    settings = open_project(demo or project).settings
     home = dagster_home(settings)
     os.environ |= {
         "DAGSTER_HOME": str(home),
@@ -43,20 +47,6 @@ def command(
     signal.signal(signal.SIGINT, signal.default_int_handler)
     arguments = ["dev", "--module-name", "spillover_assets.definitions", "--host", HOST, "--port", str(port)]
     os.execv(sys.executable, [sys.executable, "-m", "dagster", *arguments])
-
-
-def project_to_serve(folder: Path) -> "ProjectFile":
-    """A checkout of this package is no project itself, and serves the demo, which is made if it is not there."""
-    from spillover_assets.cli.demo import make_demo
-    from spillover_assets.config.load import FILE_NAME, load_project
-
-    is_checkout = (folder / "workspace.yaml").exists() and (folder / "spillover_assets").is_dir()
-    if is_checkout and not (folder / FILE_NAME).exists():
-        folder /= "demo"
-        if not (folder / FILE_NAME).exists():
-            with progress("Making the demo") as say:
-                make_demo(folder, say)
-    return load_project(folder)
 
 
 def _refuse_busy_port(port: int) -> None:

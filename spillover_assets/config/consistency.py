@@ -11,13 +11,13 @@ Conflict = tuple[Location, str]
 
 
 def conflicts(project: ProjectFile) -> Iterator[Conflict]:
-    """Where each is, and what is wrong."""
+    """Each rule that the project file breaks, as the key at fault and the reason."""
     for (first, one), (second, other) in combinations(enumerate(project.sources), 2):
         if one == other:
             yield ("sources", second), f"this repeats source {first + 1}, so every event would count twice."
     for name, metric in project.metrics.items():
         try:
-            metric.formula(project.metrics)
+            metric.validate_among(project.metrics)
         except ValueError as error:
             yield ("metrics", name), str(error)
     for name in project.experiments:

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 
 from spillover_assets.config.base import Section
 from spillover_assets.config.sources import FileFormat
-from spillover_assets.config.values import Behaviors, Day, Name, Names, Share
+from spillover_assets.config.values import Behaviors, Day, Name, Names, Share, chosen_from
 
 MAX_ARMS = 100
 MAX_BUCKETS = 10_000
@@ -71,7 +71,7 @@ class Experiment(Section):
     segments: Names | None = None
     alpha: Share = 0.05
     correction: Literal["holm", "benjamini_hochberg", "none"] = "holm"
-    headline: Literal["dim", "cuped", "cupac", "user_cupac"] = "user_cupac"
+    headline: Annotated[str, chosen_from("methods")] = "user_cupac"
     cupac_model: Literal["linear", "trees"] = "linear"
 
     @property

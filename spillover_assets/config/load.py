@@ -1,12 +1,15 @@
 """Reads spillover.yaml."""
 
 import codecs
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from pydantic import ValidationError
 
 from spillover_assets.config.consistency import conflicts
+from spillover_assets.config.metrics import Metric
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.yaml_text import Document, Location, parse
 from spillover_assets.errors import SpilloverError
@@ -24,8 +27,17 @@ _WORDING = {
 }
 
 
-def load_project(folder: Path) -> ProjectFile:
-    """The project in a folder, checked."""
+@dataclass(frozen=True)
+class Choices:
+    """The names that a project file may use, of things that are declared with their code."""
+
+    metric_types: Mapping[str, type[Metric]]
+    blocking_checks: Collection[str]
+    methods: Collection[str]
+
+
+def read_project_file(folder: Path, choices: Choices) -> ProjectFile:
+    """A mistake in the file is an error that names its line."""
     folder = folder.resolve()
     document = parse(_read(folder / FILE_NAME), FILE_NAME)
     if not isinstance(document.content, dict):
@@ -33,7 +45,7 @@ def load_project(folder: Path) -> ProjectFile:
     # A section with nothing under it means its defaults.
     content = {key: value for key, value in document.content.items() if value is not None or key not in _optional()}
     try:
-        project = ProjectFile.model_validate(content)
+        project = ProjectFile.model_validate(content, context=choices)
     except ValidationError as invalid:
         error = invalid.errors()[0]
         raise _refusal(document, error["loc"], _reason(error)) from None

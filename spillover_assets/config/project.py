@@ -2,7 +2,6 @@
 
 import re
 from datetime import date, datetime, timedelta
-from functools import cached_property
 from pathlib import Path
 from typing import Literal, Self
 from zlib import crc32
@@ -12,7 +11,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from spillover_assets.config.base import Section
 from spillover_assets.config.experiments import Experiment, TableFile
-from spillover_assets.config.metrics import Formula, Metric
+from spillover_assets.config.metrics import AnyMetric
 from spillover_assets.config.settings import CheckSettings, ClusteringSettings, GraphSettings
 from spillover_assets.config.sources import Source
 from spillover_assets.config.spark import SparkSettings
@@ -31,6 +30,8 @@ def days_between(first: date, last: date) -> list[date]:
 
 
 class ProjectFile(Section):
+    synthetic: bool = False
+    """The events are simulated, and every report says so."""
     timezone: str = "UTC"
     start: Day
     end: Day | None = None
@@ -40,7 +41,7 @@ class ProjectFile(Section):
     graph: GraphSettings = GraphSettings()
     clustering: ClusteringSettings = ClusteringSettings()
     checks: CheckSettings = CheckSettings()
-    metrics: dict[Name, Metric] = Field(default_factory=dict, max_length=500)
+    metrics: dict[Name, AnyMetric] = Field(default_factory=dict, max_length=500)
     experiments: dict[Name, Experiment] = Field(default_factory=dict, max_length=1000)
     daily_run_at: str = Field("06:00", pattern=r"^([01]?[0-9]|2[0-3]):[0-5][0-9]$")
     memory_limit: str | None = None
@@ -79,9 +80,10 @@ class ProjectFile(Section):
     def folder(self) -> Path:
         return self._folder
 
-    @cached_property
-    def formulas(self) -> dict[str, Formula]:
-        return {name: metric.formula(self.metrics) for name, metric in self.metrics.items()}
+    @property
+    def table_files(self) -> list[TableFile]:
+        """The users file and the imported assignments."""
+        return list(filter(None, [self.users, *(each.assignments for each in self.experiments.values())]))
 
     def experiment(self, name: str) -> Experiment:
         if name not in self.experiments:
@@ -90,7 +92,7 @@ class ProjectFile(Section):
         return self.experiments[name]
 
     def slug(self, name: str) -> str:
-        """An experiment's name as it can stand in a file name or an asset key, and like no other's."""
+        """An experiment's name, made safe for a file name or an asset key. No two experiments get the same."""
         alike = sum(other.casefold() == name.casefold() for other in self.experiments)
         if re.fullmatch(r"[A-Za-z0-9_]{1,80}", name) and alike == 1:
             return name
@@ -100,12 +102,12 @@ class ProjectFile(Section):
         return self.experiments[name].seed or name
 
     def primary_metrics(self, name: str) -> tuple[str, ...]:
-        """Unless they are named, all that are not guardrails."""
+        """The metrics that the experiment names as primary, or else all that are not guardrails."""
         experiment = self.experiments[name]
         return experiment.primary or tuple(metric for metric in self.metrics if metric not in experiment.guardrails)
 
     def spillover_behaviors(self, name: str) -> tuple[str, ...] | None:
-        """Unless they are named, those of the graph. None means all."""
+        """The behaviors that carry the feature: those named, or else those of the graph. None means all."""
         return self.experiments[name].spillover_behavior or self.graph.behaviors
 
     def today(self) -> date:
@@ -124,13 +126,13 @@ class ProjectFile(Section):
         return snapshot - self.graph.window_days * DAY, snapshot - DAY
 
     def snapshots(self, until: date | None = None) -> list[date]:
-        """Those whose window is over, now or on `until`. One after the project's end is only for an experiment."""
+        """The snapshots whose window is over, now or on `until`. One after `end` counts if an experiment uses it."""
         dates = days_between(self.first_snapshot, (until or self.last_day()) + DAY)[::7]
         used = {self.snapshot_for(name) for name in self.experiments}
         return [day for day in dates if day <= (self.end or day) or day in used]
 
     def snapshot_for(self, name: str) -> date | None:
-        """The one named, or the project's latest on or before the start. None for an imported assignment."""
+        """The snapshot that an experiment names, or the latest by its start. None for an imported assignment."""
         experiment = self.experiments[name]
         if experiment.assignments:
             return None
@@ -142,6 +144,6 @@ class ProjectFile(Section):
         return max(self.start, start - min(self.graph.window_days, HISTORY_DAYS) * DAY)
 
     def experiment_days(self, name: str) -> list[date]:
-        """Those that are over."""
+        """The experiment's days that are over."""
         experiment = self.experiments[name]
         return days_between(experiment.start, min(experiment.end or date.max, self.last_day()))

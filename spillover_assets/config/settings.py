@@ -7,11 +7,11 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from spillover_assets.clustering.options import ClusteringOptions, resolve_cap
 from spillover_assets.config.base import Section
-from spillover_assets.config.values import Name, Share, as_list
+from spillover_assets.config.values import Name, Share, as_list, chosen_from
 
 MAX_BEHAVIORS = 200
 
-Blocker = Literal["rejected_rows", "max_cluster_size", "stability", "expected_wgsr", "sample_ratio", "observed_wgsr"]
+Blocker = Annotated[str, chosen_from("blocking_checks")]
 
 
 class GraphSettings(Section):

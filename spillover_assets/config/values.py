@@ -1,10 +1,13 @@
 """Kinds of value that several sections take."""
 
 import re
+from collections.abc import Collection
 from datetime import date
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
+
+from spillover_assets.errors import suggestion
 
 FIRST_DAY, LAST_DAY = date(1970, 1, 1), date(2199, 12, 31)
 
@@ -32,8 +35,20 @@ def _share(given: Any) -> Any:
     return float(f"{percent[1]}e-2") if percent else given
 
 
+def one_of(given: str, choices: Collection[str], key: str = "this") -> str:
+    if given not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f'{key} must be one of {listed}, not "{given[:60]}".{suggestion(given, choices)}')
+    return given
+
+
 def as_list(given: Any) -> Any:
     return given if isinstance(given, list | tuple) else [given]
+
+
+def chosen_from(choices: str) -> AfterValidator:
+    """Allows only the names in this field of `load.Choices`, which the code above this package declares."""
+    return AfterValidator(lambda given, info: one_of(given, getattr(info.context, choices)) if info.context else given)
 
 
 Day = Annotated[date, BeforeValidator(_day)]

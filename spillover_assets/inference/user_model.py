@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.optimize import nnls
 from scipy.sparse import csr_array
 
 from spillover_assets.inference.estimate import Floats
@@ -90,6 +89,8 @@ class UserModel:
 
     def _blended(self, slopes: Floats, totals: Floats) -> Floats:
         """The best mix of the model and the first feature alone, so that the model never does worse than CUPED."""
+        from scipy.optimize import nnls  # slow to import, and every command loads this module
+
         first = np.broadcast_to(np.arange(slopes.shape[1]) == 0, slopes.shape)
         columns = np.vstack([np.column_stack([x[:, 0], x @ b]) for x, b in zip(self._by_cluster, slopes, strict=True)])
         ordered = totals[np.concatenate(self._cluster_rows)]

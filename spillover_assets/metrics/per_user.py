@@ -1,4 +1,4 @@
-"""Every metric's one definition: SQL for each user's measures over a span of days.
+"""SQL for each user's measures over a span of days.
 
 `members` is always a relation with one row a user and the columns `user_id` and `entry`. A user's events count from
 their entry on, and a member with no events counts as zero.
@@ -10,13 +10,11 @@ from math import inf
 
 import pyarrow as pa
 
-from spillover_assets.config.metrics import Formula, Measure
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import SpilloverError
+from spillover_assets.metrics.base import EXACT, Formula, Measure, Total
 from spillover_assets.warehouse.engine import Engine
 
-EXACT = "DECIMAL(38, 12)"
-"""Sums of this type do not depend on the order of their terms, and so not on the number of threads."""
 LARGEST_VALUE = 1e18
 
 Caps = Mapping[Measure, float | None]
@@ -25,17 +23,9 @@ _TOTALS_PER_PASS = 32
 """Bounds the memory that a user takes. It is also the most days in a pass, whose bits must fit a BIGINT."""
 
 
-def is_unbounded(measure: Measure) -> bool:
-    return measure.type in ("count", "sum")
-
-
-def measures_of(formulas: Iterable[Formula]) -> list[Measure]:
-    return list(dict.fromkeys(measure for formula in formulas for measure in formula.measures))
-
-
 def refuse_huge_values(engine: Engine, measures: Iterable[Measure], first: date, last: date) -> None:
-    """Their sums might not fit `EXACT`."""
-    for measure in (measure for measure in measures if measure.type == "sum"):
+    """Refuses an event whose value is so large that a sum of such values might overflow `EXACT`."""
+    for measure in (measure for measure in measures if measure.reads_value):
         for row in engine.read(f"""
             SELECT file, day, behavior, largest_value FROM bookkeeping.file_days
             WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)} AND largest_value >= {LARGEST_VALUE}
@@ -46,12 +36,6 @@ def refuse_huge_values(engine: Engine, measures: Iterable[Measure], first: date,
                 f'{row["file"]}: a "{row["behavior"]}" event of {row["day"]} has a value of {row["largest_value"]:g} '
                 f"in size, but a sum metric takes values under {LARGEST_VALUE:g}. Correct it, or use a larger unit."
             )
-
-
-def event_amount(engine: Engine, measure: Measure) -> str:
-    """What one row of `interactions` adds to its source's total."""
-    amount = f"CAST(coalesce(value, 0) AS {EXACT})" if measure.type == "sum" else "1"
-    return f"CASE WHEN {engine.among('behavior', measure.behaviors)} THEN {amount} ELSE 0 END"
 
 
 def capped(engine: Engine, total: str, cap: float | None) -> str:
@@ -81,6 +65,7 @@ class UserMetrics:
             refuse_huge_values(engine, measures, first, last)
         self.engine, self.members, self.measures = engine, members, measures
         self._first, self._last = first, last
+        self._columns = {measure: f"measure{number}" for number, measure in enumerate(measures)}
         self._events = f"""
             SELECT source, day, behavior, value
             FROM {events} AS events JOIN {members} AS members ON source = user_id AND day >= entry
@@ -91,7 +76,7 @@ class UserMetrics:
         self._table = ""
 
     def column(self, measure: Measure) -> str:
-        return f"measure{self.measures.index(measure)}"
+        return self._columns[measure]
 
     def on(self, day: date) -> str:
         """SQL: the members who have entered by `day`, each with a `column` for every measure, not capped.
@@ -103,17 +88,17 @@ class UserMetrics:
         bind, number, values = self.engine.bind, self._days.index(day), []
         for measure in self.measures:
             column = self.column(measure)
-            if is_unbounded(measure):
+            if isinstance(measure, Total):
                 total = f"coalesce({column}_day{number}, 0)"
             else:
                 total = f"CASE WHEN ({column}_days & {1 << number}) > 0 THEN 1 ELSE 0 END"
-            latest_entry = bind(day - ((measure.days or 1) - 1) * DAY)
+            latest_entry = bind(day - ((measure.window_days or 1) - 1) * DAY)
             values.append(f", CASE WHEN entry <= {latest_entry} THEN {total} END AS {column}")
         return f"SELECT tally.*{''.join(values)} FROM {self._table} AS tally WHERE entry <= {bind(day)}"
 
     def _tally_from(self, start: date) -> None:
         engine = self.engine
-        width = max(1, _TOTALS_PER_PASS // max(1, sum(map(is_unbounded, self.measures))))
+        width = max(1, _TOTALS_PER_PASS // max(1, sum(isinstance(measure, Total) for measure in self.measures)))
         self._days = days_between(start, min(self._last, start + (width - 1) * DAY))
         if self._days[-1] < self._last and not self._kept_events:
             self._kept_events = [engine.scratch(self._events)]
@@ -134,33 +119,32 @@ class UserMetrics:
         event_days = days_between(self._first, self._days[-1])
         bits = {
             f"{self.column(measure)}_bits": [
-                sum(1 << n for n, day in enumerate(self._days) if 0 <= (day - event).days < (measure.days or inf))
+                sum(
+                    1 << n for n, day in enumerate(self._days) if 0 <= (day - event).days < (measure.window_days or inf)
+                )
                 for event in event_days
             ]
             for measure in self.measures
-            if not is_unbounded(measure)
+            if not isinstance(measure, Total)
         }
         return pa.table({"calendar_day": event_days, **bits})
 
     def _totals(self, measure: Measure) -> Iterator[tuple[str, str]]:
         """Aggregates over one user's events, with their names."""
         column, matches = self.column(measure), self.engine.among("behavior", measure.behaviors)
-        if not is_unbounded(measure):
+        if not isinstance(measure, Total):
             yield f"{column}_days", f"bit_or(CASE WHEN {matches} THEN {column}_bits ELSE 0 END)"
             return
         for number, day in enumerate(self._days):
-            so_far = f"day <= {self.engine.bind(day)}"
-            count = f"count(CASE WHEN {so_far} AND {matches} THEN 1 END)"
-            amount = f"CAST(sum(CASE WHEN {so_far} THEN {event_amount(self.engine, measure)} END) AS {EXACT})"
-            yield f"{column}_day{number}", amount if measure.type == "sum" else count
+            yield f"{column}_day{number}", measure.aggregate(f"day <= {self.engine.bind(day)} AND {matches}")
 
     def caps(self, values: str) -> dict[Measure, float | None]:
         """Each winsorised measure's percentile over all users in `values`. None where it is not above zero."""
-        winsorised = [measure for measure in self.measures if measure.winsorize]
+        winsorised = [measure for measure in self.measures if measure.percentile]
         if not winsorised:
             return {}
         percentiles = ", ".join(
-            f"CAST(percentile_disc({measure.winsorize!r}) WITHIN GROUP (ORDER BY {self.column(measure)}) AS DOUBLE)"
+            f"CAST(percentile_disc({measure.percentile!r}) WITHIN GROUP (ORDER BY {self.column(measure)}) AS DOUBLE)"
             f" AS {self.column(measure)}"
             for measure in winsorised
         )

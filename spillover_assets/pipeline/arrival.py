@@ -1,7 +1,7 @@
 """Which days' data has arrived. A day without rows is missing unless there is a reason to think it was quiet."""
 
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import date
 from functools import reduce
 from operator import and_
@@ -23,7 +23,7 @@ _SILENT_HOURS = 3
 
 
 def usual_rows(rows: dict[date, int], day: date) -> float:
-    """The median of the week before."""
+    """The median number of rows on the seven days before `day`."""
     return median(rows.get(day - n * DAY, 0) for n in range(1, 8))
 
 
@@ -37,13 +37,15 @@ class Arrival:
         self._content: dict[date, list[int]] = defaultdict(lambda: [0, 0, 0])
         self._with_ids: dict[date, list[int]] = defaultdict(list)
         self._read(engine)
+        self.rejected = digest(engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"))
+        """A digest of the rows that could not be read, which belong to no day."""
         seen = [day for rows in self._rows.values() for day in rows]
         self.first_seen, self.last_seen = min(seen, default=date.max), max(seen, default=date.min)
         last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
         self.days = days_between(project.start, last)
-        """Those of the project that are over, up to the last with any data."""
+        """The project's days that are over, up to the last one that has any data."""
         self.missing: dict[date, list[str]] = {}
-        """The paths of the sources that each such day waits for."""
+        """The days that have not arrived, each with the paths of the sources that it waits for."""
         for source, key in zip(project.sources, self._keys, strict=True):
             for day in self._absent_days(source, key):
                 self.missing.setdefault(day, []).append(source.path)
@@ -75,7 +77,7 @@ class Arrival:
             self._spans[row["source_key"]].append((row["first"], row["last"]))
 
     def refuse_if_out_of_range(self) -> None:
-        """A mistyped year would otherwise empty the warehouse."""
+        """Refuses a calendar that holds no event, since a mistyped year would otherwise empty the warehouse."""
         first, last = self._project.start, self._project.last_day()
         if self.first_seen <= self.last_seen and first <= last and not any(map(self.rows, days_between(first, last))):
             raise SpilloverError(
@@ -84,19 +86,23 @@ class Arrival:
             )
 
     def content(self, day: date) -> str:
-        """Changes when the day's events do, or when they move between sources that each remove their own repeats."""
+        """A digest of the day's events. It also changes if they move between sources, which drop repeats apart."""
         return digest(self._content[day], sorted(self._with_ids[day]))
 
     def rows(self, day: date) -> int:
         return self._content[day][0]
 
+    def reaches(self, day: date) -> bool:
+        """Whether the logs have got as far as this day, even if it has no rows itself."""
+        return bool(self.days) and day <= self.days[-1]
+
     def why_missing(self, day: date) -> str | None:
-        """None if the day has arrived."""
+        """Why a day has not arrived, or None if it has."""
         if day > self._project.last_day():
             return (
                 f"{day} is not over yet" if day <= (self._project.end or day) else f"{day} is after the project's end"
             )
-        if not self.days or day > self.days[-1]:
+        if not self.reaches(day):
             return f"the data of {day} has not arrived"
         if day in self.missing:
             return (
@@ -105,8 +111,13 @@ class Arrival:
             )
         return None
 
+    def why_wait(self, days: Sequence[date], gaps_allowed: bool) -> str | None:
+        """Why work on the events of these days must wait. With gaps allowed, only the last day matters."""
+        needed = [day for day in days[-1:] if day > self.frontier] if gaps_allowed else days
+        return next(filter(None, map(self.why_missing, needed)), None)
+
     def why_incomplete(self, day: date) -> str | None:
-        """For a day that has rows, but perhaps not all of them."""
+        """Why a day that has rows may lack some, or None if it looks whole."""
         if day in self._project.quiet_days:
             return None
         week = [day - n * DAY for n in range(1, 8)]

@@ -1,28 +1,66 @@
-"""What a stage is asked to write, and what its checks find.
+"""The calendars that stages follow, and the part of a project that one is asked to work on."""
 
-A stage is a module of this package with the name of its asset. It has:
-
-- `TABLES`: those that it fills, its own first. Their partitions are cleared before `write`, in the same transaction.
-- `write(engine, scope)`: adds the rows of the scope.
-- `CHECKS` and `check(engine, scope)`, if it has any: the names with what should hold, and a `Finding` for each.
-"""
-
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import date
-from typing import Any
+from enum import Enum, auto
+from functools import cached_property
+from typing import NamedTuple
 
 from spillover_assets.config.experiments import Experiment
-from spillover_assets.config.project import ProjectFile
-from spillover_assets.errors import SpilloverError
+from spillover_assets.config.project import ProjectFile, days_between
+from spillover_assets.metrics.base import Formula
+from spillover_assets.metrics.catalog import formulas_of
+
+
+class Per(Enum):
+    """What a stage has one partition for."""
+
+    PROJECT_DAY = auto()
+    PROJECT = auto()
+    SNAPSHOT = auto()
+    EXPERIMENT = auto()
+    EXPERIMENT_DAY = auto()
+
+    @property
+    def of_experiment(self) -> bool:
+        return self in (Per.EXPERIMENT, Per.EXPERIMENT_DAY)
+
+    @property
+    def date_column(self) -> str | None:
+        """The column that holds a row's partition, in every table of the stage."""
+        return None if self in (Per.PROJECT, Per.EXPERIMENT) else "snapshot" if self is Per.SNAPSHOT else "day"
+
+    def days(self, project: ProjectFile, name: str) -> Sequence[date]:
+        """The dates of the partitions that exist today. A calendar without dates has none."""
+        if self is Per.PROJECT_DAY:
+            return days_between(project.start, project.last_day())
+        if self is Per.SNAPSHOT:
+            return project.snapshots()
+        return project.experiment_days(name) if self is Per.EXPERIMENT_DAY else []
+
+
+def span(first: date, last: date) -> str:
+    return str(first) if first == last else f"{first} to {last}"
+
+
+class Partition(NamedTuple):
+    stage: str
+    experiment: str = ""
+    day: date | None = None
+
+    def __str__(self) -> str:
+        owner = f" of {self.experiment}" if self.experiment else ""
+        return self.stage + owner + (f" on {self.day}" if self.day else "")
 
 
 @dataclass(frozen=True)
 class Scope:
     project: ProjectFile
     name: str = ""
-    """The experiment's, in a stage that belongs to one."""
+    """The name of the experiment, in a stage that belongs to one."""
     days: tuple[date, ...] = ()
-    """In order, and not always consecutive. For a snapshot stage, the one snapshot."""
+    """The partitions' dates, in order but not always consecutive. A stage per snapshot gets one at a time."""
 
     @property
     def experiment(self) -> Experiment:
@@ -30,25 +68,9 @@ class Scope:
 
     @property
     def day(self) -> date:
-        """The last."""
+        """The last of `days`."""
         return self.days[-1]
 
-
-@dataclass(frozen=True)
-class Finding:
-    check: str
-    passed: bool
-    description: str
-    """A sentence that stands alone, with the offending values."""
-    figures: dict[str, Any] = field(default_factory=dict)
-
-    def blocks(self, project: ProjectFile) -> bool:
-        return not self.passed and self.check in project.checks.block_on
-
-
-class Blocked(SpilloverError):
-    """A blocking check failed, and the stage stored nothing."""
-
-    def __init__(self, message: str, findings: list[Finding]) -> None:
-        super().__init__(message)
-        self.findings = findings
+    @cached_property
+    def formulas(self) -> dict[str, Formula]:
+        return formulas_of(self.project)

@@ -1,25 +1,26 @@
 """What is done, stale or failing, and why. Nothing is stored."""
 
-from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
 
-from spillover_assets.assets.home import last_failure
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.checks import Finding
+from spillover_assets.pipeline.failures import last_failure
 from spillover_assets.pipeline.findings import standing_findings
-from spillover_assets.pipeline.freshness import Freshness, Partition
-from spillover_assets.pipeline.materialise import STAGES
-from spillover_assets.pipeline.scope import Finding
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.scope import Partition, span
+from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.survey import surveyed
-from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.engine import Engine, Progress
+from spillover_assets.pipeline.work import refuse_to_start
+from spillover_assets.warehouse.engine import Engine
 
 
 @dataclass(frozen=True)
 class State:
-    """Of neighbouring partitions of one stage."""
+    """The state that consecutive partitions of one stage share, with the reason for the first of them."""
 
     stage: str
     experiment: str | None
@@ -29,6 +30,10 @@ class State:
     state: str
     """done, missing, stale, waiting or failing."""
     reason: str
+
+    def __str__(self) -> str:
+        days = f" for {span(self.first, self.last)}" if self.first and self.last else ""
+        return f"{self.state.capitalize()}{days}: {self.reason.rstrip('.')}."
 
 
 @dataclass(frozen=True)
@@ -42,48 +47,40 @@ class Status:
     """The row accounting of the last run."""
 
 
-def project_status(project: ProjectFile, progress: Progress) -> Status:
-    with open_warehouse(project, progress, create=False) as engine:
-        [rows] = engine.read("FROM row_accounting")
-        with surveyed(engine, project) as (changed, problems):
-            return _status(engine, project, changed, problems, rows)
+def project_status(engine: Engine, project: ProjectFile, stages: Sequence[Stage]) -> Status:
+    [rows] = engine.read("FROM row_accounting")
+    with surveyed(engine, project) as (changed, problems):
+        freshness = Freshness(engine, project, stages)
+        present, due = stages_of(stages, project), set(freshness.due())
+        found = [state for stage, name in present for state in states(freshness, due, stage, name)]
+        findings = [
+            each for stage, name in present if stage.checks for each in standing_findings(freshness, stage, name)
+        ]
+        return Status(
+            found, [each for each in findings if not each.passed], changed, problems + refusals(freshness), rows
+        )
 
 
-def _status(
-    engine: Engine, project: ProjectFile, changed: list[str], problems: list[str], rows: dict[str, int]
-) -> Status:
-    freshness = Freshness(engine, project)
+def refusals(freshness: Freshness) -> list[str]:
     try:
-        freshness.refuse_edits(project.experiments)
-        freshness.arrival.refuse_if_out_of_range()
+        refuse_to_start(freshness)
     except SpilloverError as error:
-        problems = [*problems, str(error)]
-    failed = [finding for finding in standing_findings(engine, project) if not finding.passed]
-    return Status(_states(freshness), failed, changed, problems, rows)
+        return [str(error)]
+    return []
 
 
-def _state(freshness: Freshness, partition: Partition, failure: str | None) -> tuple[str, str]:
-    if freshness.is_current(partition):
-        return "done", ""
-    if partition not in freshness.recipes:
-        return "stale" if partition in freshness.stored else "waiting", freshness.why_waiting(partition)
-    if failure:
-        return "failing", failure
-    return "stale" if partition in freshness.stored else "missing", freshness.why_due(partition)
+def states(freshness: Freshness, due: set[Partition], stage: Stage, name: str) -> Iterator[State]:
+    failure = last_failure(freshness.project, stage.name, name)
 
+    def state(partition: Partition) -> str:
+        stored = partition in freshness.stored
+        if partition not in freshness.recipes:
+            return "stale" if stored else "waiting"
+        return "done" if partition not in due else "failing" if failure else "stale" if stored else "missing"
 
-def _states(freshness: Freshness) -> list[State]:
-    project = freshness.project
-    partitions: dict[tuple[str, str], list[Partition]] = defaultdict(list)
-    for partition in sorted({*freshness.recipes, *freshness.waiting, *freshness.obsolete()}, key=str):
-        partitions[partition.experiment, partition.stage].append(partition)
-    states = []
-    for name in "", *project.experiments:
-        for stage in STAGES:
-            failure = last_failure(project, stage, name)
-            told = [(partition, *_state(freshness, partition, failure)) for partition in partitions[name, stage]]
-            for state, group in groupby(told, key=lambda item: item[1]):
-                alike = list(group)
-                (first, _, reason), last = alike[0], alike[-1][0]
-                states.append(State(stage, name or None, first.day, last.day, len(alike), state, reason))
-    return states
+    for shared, group in groupby(freshness.partitions(stage.name, name), key=state):
+        first, *_ = alike = list(group)
+        reason = freshness.why_waiting(first) if first not in freshness.recipes else ""
+        if first in due:
+            reason = failure or freshness.why_due(first)
+        yield State(stage.name, name or None, first.day, alike[-1].day, len(alike), shared, reason)

@@ -62,12 +62,18 @@ def source_files(project: ProjectFile) -> list[SourceFile]:
     return files
 
 
+def unsurveyed(engine: Engine, files: list[SourceFile]) -> list[SourceFile]:
+    """The files that are new, or have changed since they were read."""
+    known = {(row["source_key"], row["file"], row["stamp"]) for row in engine.read("FROM bookkeeping.files")}
+    return [file for file in files if (file.source_key, file.label, file.stamp) not in known]
+
+
 def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> list[str]:
     """Bring the record of the files up to date, and name those that are new, changed or gone."""
     known = {(row["source_key"], row["file"]): row["stamp"] for row in engine.read("FROM bookkeeping.files")}
     present = {(file.source_key, file.label): file for file in files}
     gone = [key for key, stamp in known.items() if key not in present or present[key].stamp != stamp]
-    fresh = [file for key, file in present.items() if known.get(key) != file.stamp]
+    fresh = unsurveyed(engine, list(present.values()))
     touched: dict[str, set[date]] = {}
     for key, label in gone:
         touched.setdefault(key, set()).update(_days_with_ids(engine, key, label))
@@ -85,9 +91,9 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
 
 @contextmanager
 def surveyed(engine: Engine, project: ProjectFile) -> Iterator[tuple[list[str], list[str]]]:
-    """Inside, the record of the files is up to date; nothing is kept. Yields the changed files, and any error.
+    """Surveys the files in a transaction that is rolled back afterwards. Yields the changed files, and any error.
 
-    If the files cannot be read, the record is that of the last run.
+    If the files cannot be read, the block sees the survey of the last run.
     """
     with ExitStack() as outer:
         changed, problems = [], []
@@ -139,7 +145,7 @@ def _days_with_ids(engine: Engine, key: str, label: str) -> list[date]:
 
 
 def _find_redeliveries(engine: Engine, key: str, changed: set[date]) -> None:
-    """Which ids also came on an earlier day, for all the days that the changed ones can affect."""
+    """Records the event ids that also came on an earlier day, for every day that the changed days can affect."""
     days = sorted({day for first in changed for day in days_between(first, first + REDELIVERY_DAYS * DAY)})
     engine.delete("bookkeeping.redelivered", source_key=[key], day=days)
     again = engine.query(

@@ -1,6 +1,5 @@
 """All that a report says, read from the small tables."""
 
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date
@@ -8,10 +7,12 @@ from functools import cached_property
 
 from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.pipeline.findings import experiment_findings
+from spillover_assets.pipeline.checks import Finding
+from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.scope import Finding
+from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
+from spillover_assets.stages.chain import CHECKS, STAGES
 from spillover_assets.warehouse.engine import Engine, Row
 
 ROLES = ("primary", "guardrail", "secondary")
@@ -20,15 +21,13 @@ MOST_IN_DETAIL = 12
 
 Interval = tuple[float, float]
 
-_SYNTHETIC_SOURCE = re.compile(r"\bsynthetic_(interactions|watching)\b")
-
 
 @dataclass(frozen=True)
 class Result:
     """One arm against control on one metric, by the headline method."""
 
     row: Row
-    """Of `readouts`, with the columns of `verdicts`."""
+    """A row of `readouts`, with the columns of `verdicts`."""
     final: bool
     """Otherwise the experiment is still running, and only the always-valid figures may be decided on."""
 
@@ -38,7 +37,7 @@ class Result:
 
     @property
     def prefix(self) -> str:
-        """Of the columns to decide on."""
+        """How the names of the columns to decide on begin."""
         return "" if self.final else "always_valid_"
 
     @property
@@ -67,15 +66,22 @@ def interval(row: Row, prefix: str = "") -> Interval | None:
 class Facts:
     """Reads each table when it is first asked for, so use it while the warehouse is open."""
 
-    engine: Engine
-    project: ProjectFile
+    freshness: Freshness
     name: str
     day: date | None
-    """The last whose readouts the report shows. None before there are any."""
+    """The last day whose readouts the report shows, or None before there are any."""
     behind: bool = False
     """Later readouts are stored, but the project file or the events have changed since."""
     waiting: str | None = None
     """Why the next day, which is over, cannot be read out."""
+
+    @property
+    def project(self) -> ProjectFile:
+        return self.freshness.project
+
+    @cached_property
+    def scope(self) -> Scope:
+        return Scope(self.project, self.name)
 
     @property
     def experiment(self) -> Experiment:
@@ -85,13 +91,9 @@ class Facts:
     def final(self) -> bool:
         return self.day is not None and self.day == self.experiment.end
 
-    @property
-    def synthetic(self) -> bool:
-        return any(_SYNTHETIC_SOURCE.search(source.path) for source in self.project.sources)
-
     @cached_property
     def frozen(self) -> Frozen | None:
-        return read_all(self.engine).get(self.name)
+        return read_all(self.freshness.engine, [self.name]).get(self.name)
 
     @property
     def designs(self) -> dict[str, dict[str, float]]:
@@ -99,20 +101,27 @@ class Facts:
 
     @property
     def design(self) -> str:
-        """The one to decide on."""
+        """The design to decide on."""
         return next(iter(self.designs), "cluster")
 
     @cached_property
     def findings(self) -> list[Finding]:
-        """Without the checks on what the experiment does not use."""
-        capped = any(measure.winsorize for formula in self.project.formulas.values() for measure in formula.measures)
-        used = {"guardrails": self.experiment.guardrails, "winsorising": capped}
-        found = experiment_findings(self.engine, self.project, self.name, self.day or date.min)
-        return [finding for finding in found if used.get(finding.check, True)]
+        """Every check that bears on the last readout: on the events that it used, its snapshot and the experiment."""
+        last, snapshot = self.day or date.min, self.frozen.snapshot if self.frozen else None
+        spans = {
+            Per.PROJECT_DAY: (self.project.history_start(self.experiment.start), last),
+            Per.SNAPSHOT: (snapshot or date.max, snapshot or date.min),
+        }
+        return [
+            finding
+            for stage in STAGES
+            for finding in standing_findings(self.freshness, stage, self.name, *spans.get(stage.per, (date.min, last)))
+            if CHECKS[finding.check].applies(self.scope)
+        ]
 
     @cached_property
     def all_results(self) -> list[Result]:
-        """In both designs: by role, then in the project file's order."""
+        """The results of both designs, by role and then in the project file's order."""
         rows = self._read("""
             FROM readouts JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)
                 USING (experiment, day, design, metric, arm, method)
@@ -140,7 +149,7 @@ class Facts:
 
     @cached_property
     def segments(self) -> dict[tuple[str, str], list[Row]]:
-        """Each attribute's largest first."""
+        """The readouts by segment, with the largest segment of each attribute first."""
         return self._details(
             "segment_readouts", "day = $day", "attribute, control_users + treatment_users DESC, segment"
         )
@@ -168,7 +177,7 @@ class Facts:
 
     @cached_property
     def arms(self) -> list[Row]:
-        """With all the users assigned, including those of a ramp's later steps."""
+        """The size of each arm, including the users of a ramp's later steps."""
         rows = self._read("""
             SELECT design, arm, sum(size * units) AS users, sum(units) AS units FROM unit_sizes
             WHERE experiment = $name GROUP BY ALL
@@ -191,7 +200,7 @@ class Facts:
 
     @cached_property
     def stabilities(self) -> dict[date, float]:
-        """By snapshot. An imported assignment owes nothing to the snapshots."""
+        """Each snapshot's stability. It is empty for an imported assignment, which used no snapshot."""
         if not (self.frozen and self.frozen.snapshot):
             return {}
         sql = "FROM cluster_quality WHERE snapshot <= $last AND stability IS NOT NULL ORDER BY snapshot"
@@ -208,7 +217,7 @@ class Facts:
 
     def _details(self, table: str, condition: str, order: str) -> dict[tuple[str, str], list[Row]]:
         rows: dict[tuple[str, str], list[Row]] = {result.key: [] for result in self.detailed}
-        among = self.engine.among
+        among = self.freshness.engine.among
         for row in self._read(
             f"""
             FROM {table} WHERE experiment = $name AND design = $design AND {condition}
@@ -221,18 +230,18 @@ class Facts:
         return rows
 
     def _read(self, sql: str, **values: object) -> list[Row]:
-        return self.engine.read(sql, name=self.name, day=self.day, **values)
+        return self.freshness.engine.read(sql, name=self.name, day=self.day, **values)
 
 
 def current_facts(engine: Engine, project: ProjectFile, name: str) -> Facts:
     """Stops before the first stale day, whose figures would stand under settings that they were not made with."""
-    freshness = Freshness(engine, project)
+    freshness = Freshness(engine, project, STAGES)
     freshness.refuse_edits([name])
     stored = [partition for partition in freshness.stored if partition[:2] == ("readouts", name)]
     last = None
     for partition in sorted(stored):
         if not freshness.is_current(partition) or not freshness.is_current(partition._replace(stage="interference")):
-            return Facts(engine, project, name, last, behind=True)
+            return Facts(freshness, name, last, behind=True)
         last = partition.day
     reasons = (reason for partition, reason in freshness.waiting.items() if partition[:2] == ("readouts", name))
-    return Facts(engine, project, name, last, waiting=next(reasons, None))
+    return Facts(freshness, name, last, waiting=next(reasons, None))

@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 
 from spillover_assets.files import replacing
+from spillover_assets.inference.methods import METHODS
 from spillover_assets.report import checks, verdict, wording
 from spillover_assets.report.facts import Facts, Result, interval
 from spillover_assets.report.scale import Scale, tick_label
@@ -61,6 +62,7 @@ def render(facts: Facts) -> str:
     }
     return _template().render(
         facts=facts,
+        methods=METHODS,
         confidence=verdict.confidence(facts),
         conclusions=verdict.conclusions(facts),
         compared=compared,

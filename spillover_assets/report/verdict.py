@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from spillover_assets.report.checks import Gravity, failures, invalidated, meaning
+from spillover_assets.pipeline.checks import Gravity
+from spillover_assets.report.checks import failures, invalidated, meaning
 from spillover_assets.report.facts import Facts, Result
 from spillover_assets.report.wording import between, change, counted, full_day, lift, listed, percent
 
@@ -12,7 +13,7 @@ SYNTHETIC = "Synthetic data: these users and events were simulated, and say noth
 
 @dataclass(frozen=True)
 class Conclusion:
-    """On one arm."""
+    """The decision on one arm."""
 
     arm: str
     decision: str
@@ -175,7 +176,7 @@ def primary_tests(facts: Facts) -> int:
 
 def as_text(facts: Facts) -> str:
     """The top of the report, for a terminal or the Dagster UI."""
-    lines = [SYNTHETIC] * facts.synthetic + [f"{facts.name}. {progress(facts)}"]
+    lines = [SYNTHETIC] * facts.project.synthetic + [f"{facts.name}. {progress(facts)}"]
     if not facts.project.metrics:
         lines.append("The project has no metrics, so there is nothing to decide on.")
     for conclusion in conclusions(facts):

@@ -4,9 +4,8 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 
-from spillover_assets.config.metrics import Formula, Measure
+from spillover_assets.metrics.base import Formula, Measure
 
-METHODS = {"dim": "Plain difference", "cuped": "CUPED", "cupac": "CUPAC", "user_cupac": "CUPAC on users"}
 CORRECTIONS = {"holm": "Holm", "benjamini_hochberg": "Benjamini and Hochberg"}
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
@@ -71,21 +70,14 @@ def listed(names: Iterable[str], joint: str = "and", most: int = 4) -> str:
 def described(formula: Formula) -> str:
     """What a metric measures."""
     top, bottom = formula.numerator, formula.denominator
-    if bottom:
-        text = f"Ratio of {_summed(top)} to {_summed(bottom)}"
-    elif top.type in ("count", "sum"):
-        text = f"{'Number of' if top.type == 'count' else 'The'} {_summed(top)} per user"
-    else:
-        text = f"Fraction of {_summed(top)}"
-    cap = top.winsorize or (bottom and bottom.winsorize)
+    text = f"Ratio of {_summed(top)} to {_summed(bottom)}" if bottom else top.mean_wording.format(total=_summed(top))
+    cap = top.percentile or (bottom and bottom.percentile)
     return f"{text}, with each user capped at percentile {100 * cap:g}" if cap else text
 
 
 def _summed(measure: Measure) -> str:
-    recently = f" in the last {counted(measure.days, 'day')}" if measure.days else ""
-    if measure.type in ("count", "sum"):
-        return f"{'total value of ' * (measure.type == 'sum')}{events(measure.behaviors)}"
-    return f"users with any {events(measure.behaviors, 'or')}{recently}"
+    names = {"events": events(measure.behaviors), "any_events": events(measure.behaviors, "or")}
+    return measure.total_wording.format(**names, window=counted(measure.window_days or 0, "day"), **dict(measure))
 
 
 def events(behaviors: Sequence[str] | None, joint: str = "and") -> str:

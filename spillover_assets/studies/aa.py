@@ -1,8 +1,10 @@
 """A/A tests: an experiment's own units and outcomes, dealt into arms again and again."""
 
+import math
 from dataclasses import asdict, dataclass
 from datetime import date
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.project import DAY, ProjectFile
@@ -11,15 +13,31 @@ from spillover_assets.inference.methods import CUPED, DIM, Sums
 from spillover_assets.inference.rerandomise import Performance, rerandomise
 from spillover_assets.stages.assignments.frozen import members, read_frozen, refuse_changes
 from spillover_assets.studies.unit_sums import EACH_UNIT, HASHED_UNITS, unit_sums
+from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, Progress, Row
 
 MOST_UNITS = 20_000
-LONGEST_REHEARSAL = 14
+LONGEST_PRE_PERIOD = 14
+# Sixteen rows that are all right would otherwise raise a warning in a third of all runs.
+WARNING_STD_ERRORS = 3
 
 
 @dataclass(frozen=True)
-class Material:
-    """What is dealt: each design's shares, control first, and its sums by unit for each metric."""
+class AATest:
+    experiment: str
+    first_day: date
+    last_day: date
+    runs: int
+    alpha: float
+    lift: float
+    results: list[Row]
+    """A row for each design, metric, arm and method."""
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class UnitOutcomes:
+    """What is re-randomised: each design's shares, control first, and its sums by unit for each metric."""
 
     first: date
     last: date
@@ -27,8 +45,25 @@ class Material:
     sums: dict[str, dict[str, Sums]]
 
 
-def gather(engine: Engine, project: ProjectFile, name: str) -> Material:
-    """From the experiment's days so far. Before it has any, from the last days before its start."""
+def aa_test(project: ProjectFile, name: str, runs: int, lift: float, seed: int, progress: Progress) -> AATest:
+    if not -1 < lift <= 100:
+        raise SpilloverError(f"--lift is a share of the outcome, above -1 and at most 100, not {lift}.")
+    if not 2 <= runs <= 100_000 or seed < 0:
+        raise SpilloverError(f"runs is from 2 to 100,000, and seed is not negative. They are {runs} and {seed}.")
+    alpha = project.experiment(name).alpha
+    with open_warehouse(project, progress, create=False) as engine:
+        outcomes = gather(engine, project, name)
+    rows = deal_again(outcomes, project, name, runs, lift, seed, progress)
+    unmeasured = [metric for metric in project.metrics if not any(metric in sums for sums in outcomes.sums.values())]
+    warnings = [f"{metric} has no value yet on {outcomes.last}, so it is left out." for metric in unmeasured]
+    for row in rows:
+        if doubt := _doubt(row, outcomes.sums[row["design"]][row["metric"]], runs, None if lift else alpha):
+            warnings.append(f"{row['metric']}, {row['method']}, by {row['design']}: {doubt}")
+    return AATest(name, outcomes.first, outcomes.last, runs, alpha, lift, rows, warnings)
+
+
+def gather(engine: Engine, project: ProjectFile, name: str) -> UnitOutcomes:
+    """Reads the experiment's days so far or, before it has any, the last days before its start."""
     experiment = project.experiment(name)
     if not project.metrics:
         raise SpilloverError("spillover.yaml has no metrics, so there is nothing to test. Add one under metrics.")
@@ -46,7 +81,7 @@ def gather(engine: Engine, project: ProjectFile, name: str) -> Material:
             by = EACH_UNIT if units <= MOST_UNITS else HASHED_UNITS
             sums[design] = unit_sums(engine, project, assigned, first, last, by).metrics
         engine.drop(assigned)
-    return Material(first, last, frozen.designs, sums)
+    return UnitOutcomes(first, last, frozen.designs, sums)
 
 
 def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
@@ -57,17 +92,17 @@ def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
     [row] = engine.read("SELECT max(day) AS last FROM bookkeeping.loaded_days WHERE day < $start", start=start)
     if not row["last"]:
         raise SpilloverError(f'There are no days of "{name}", and none before it. Run spillover run first.')
-    length = min(max(((row["last"] - project.start).days + 1) // 2, 1), LONGEST_REHEARSAL)
+    length = min(max(((row["last"] - project.start).days + 1) // 2, 1), LONGEST_PRE_PERIOD)
     return row["last"] - (length - 1) * DAY, row["last"]
 
 
 def deal_again(
-    material: Material, project: ProjectFile, name: str, runs: int, lift: float, seed: int, progress: Progress
+    outcomes: UnitOutcomes, project: ProjectFile, name: str, runs: int, lift: float, seed: int, progress: Progress
 ) -> list[Row]:
     """A row for each design, metric, arm and method."""
     experiment, rows = project.experiments[name], []
-    for design, metrics in material.sums.items():
-        shares = material.shares[design]
+    for design, metrics in outcomes.sums.items():
+        shares = outcomes.shares[design]
         (_, control), *others = ((arm, share / sum(shares.values())) for arm, share in shares.items())
         for metric, sums in metrics.items():
             progress(f"Re-randomising {metric}, by {design}")
@@ -95,3 +130,25 @@ def _figures(performances: dict[str, Performance], method: str, lift: float) -> 
         "variance_reduction": 1 - variance / raw if variance and raw else None,
         "variance_over_cuped": variance / cuped if variance and cuped else None,
     }
+
+
+def _doubt(row: Row, sums: Sums, runs: int, alpha: float | None) -> str | None:
+    if row["runs"] < 0.95 * runs:
+        return f"only {row['runs']:,} of {runs:,} draws gave figures. {_why_no_figures(sums)}"
+    if alpha and row["false_positive_rate"] > alpha + max(WARNING_STD_ERRORS * math.sqrt(alpha / runs), 0.3 * alpha):
+        return f"more false positives than {alpha:.0%}. Winsorize the metric, or use equal arms or smaller clusters."
+    return None
+
+
+def _why_no_figures(sums: Sums) -> str:
+    counted = sums.denominator != 0
+    if not counted.any():
+        return "The metric's denominator is zero for everyone."
+    ratios = sums.numerator[counted] / sums.denominator[counted]
+    usual = float(np.median(ratios))
+    same = np.isclose(ratios, usual, rtol=1e-9, atol=0)
+    if len(ratios) > 1 and same.all():
+        return f"The metric is {usual:.4g} in every unit, so it has no variance. Choose one that differs between users."
+    if len(ratios) > 1 and same.mean() > 0.5:
+        return f"The metric is {usual:.4g} in {same.sum():,} of {len(same):,} units, so too few differ."
+    return f"Too few units have data ({len(ratios):,}): an arm needs two buckets of them."

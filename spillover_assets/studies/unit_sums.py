@@ -10,7 +10,8 @@ from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.inference.methods import Sums
-from spillover_assets.metrics.per_user import UserMetrics, measures_of
+from spillover_assets.metrics.catalog import formulas_of, measures_of
+from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.stages.covariates.learning import (
     Study,
     adjustment,
@@ -43,7 +44,7 @@ def unit_sums(
 
     `members` is a relation with `user_id`, `unit` and `entry`, and at least one row. Nothing is stored.
     """
-    formulas = project.formulas
+    formulas = formulas_of(project)
     metrics = UserMetrics(engine, members, measures_of(formulas.values()), start, last)
     values = engine.scratch(metrics.on(last))
     caps, columns = metrics.caps(values), []

@@ -4,7 +4,7 @@ import os
 import re
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import duckdb
@@ -18,6 +18,7 @@ from spillover_assets.warehouse.migrations import latest_version, migrate, store
 from spillover_assets.warehouse.spark.storage import chosen_engine
 
 FILE_NAME = "warehouse.duckdb"
+WAITING = "Waiting for another run to finish"
 PATIENCE_SECONDS = 10.0
 """How long to wait for another program, such as a notebook, to close the file. Runs wait their turn without end."""
 
@@ -36,8 +37,10 @@ def queued(path: Path, progress: Progress) -> Iterator[None]:
     try:
         lock.acquire(timeout=0.2)
     except Timeout:
-        progress("Waiting for another run to finish")
-        lock.acquire()
+        while not lock.is_locked:
+            progress(WAITING)
+            with suppress(Timeout):
+                lock.acquire(timeout=10)
     try:
         yield
     finally:
@@ -45,23 +48,37 @@ def queued(path: Path, progress: Progress) -> Iterator[None]:
 
 
 @contextmanager
-def open_warehouse(project: ProjectFile, progress: Progress = silent, create: bool = True) -> Iterator[Engine]:
-    """The project's warehouse at the latest format. Without `create`, one that does not exist is an empty stand-in.
+def connect(path: Path, progress: Progress = silent, create: bool = True) -> Iterator[duckdb.DuckDBPyConnection]:
+    """The warehouse at the latest format. Without `create`, one that does not exist is an empty stand-in in memory.
 
     Do not open it again inside the block: the second would wait for the first.
     """
-    path = warehouse_path(project)
-    with queued(path.with_suffix(".lock"), progress), faults_explained(project):
+    with faults_explained(path.parent), queued(path.with_suffix(".lock"), progress):
         if create and not path.exists():
             _create(path)
-        connection = _connect_checked(path) if path.exists() else duckdb.connect()
-        try:
-            _configure(connection, project)
+        with _connect_checked(path) if path.exists() else duckdb.connect() as connection:
             migrate(connection, stored_version(connection, str(path)))
-            with chosen_engine(Engine(connection, progress), project, may_move=create) as engine:
-                yield engine
-        finally:
-            connection.close()
+            yield connection
+
+
+@contextmanager
+def engine_on(
+    connection: duckdb.DuckDBPyConnection, project: ProjectFile, progress: Progress, may_move: bool = True
+) -> Iterator[Engine]:
+    """The engine that the project file names, on a connection from `connect`."""
+    _configure(connection, project)
+    with chosen_engine(Engine(connection, progress), project, may_move) as engine:
+        yield engine
+
+
+@contextmanager
+def open_warehouse(project: ProjectFile, progress: Progress = silent, create: bool = True) -> Iterator[Engine]:
+    """Connects, and gives the project's engine. Without `create`, nothing is made or moved between engines."""
+    with (
+        connect(warehouse_path(project), progress, create) as connection,
+        engine_on(connection, project, progress, create) as engine,
+    ):
+        yield engine
 
 
 def _create(path: Path) -> None:
@@ -134,21 +151,21 @@ def _out_of_space(text: str) -> bool:
 
 
 @contextmanager
-def faults_explained(project: ProjectFile) -> Iterator[None]:
-    """Turn a full disk or too little memory, whichever library met it, into a message."""
+def faults_explained(folder: Path) -> Iterator[None]:
+    """Turn a full disk or too little memory, whichever library met it, into a message, and Ctrl-C into itself."""
     try:
         yield
     except SpilloverError:
         raise
     except Exception as error:
+        if "Query interrupted" in str(error) or "KeyboardInterrupt" in str(error):
+            raise KeyboardInterrupt from None
         safe = "Nothing was half-written"
         if _out_of_space(str(error)):
-            raise SpilloverError(
-                f"The disk of {project.folder} is full. {safe}: free some space and run again."
-            ) from None
+            raise SpilloverError(f"The disk of {folder} is full. {safe}: free some space and run again.") from None
         if "disk I/O error" in str(error):  # all that SQLite, under Dagster, may say of a full disk
             raise SpilloverError(
-                f"The disk of {project.folder} is full or failing. {safe}: free some space and run again."
+                f"The disk of {folder} is full or failing. {safe}: free some space and run again."
             ) from None
         if isinstance(error, duckdb.OutOfMemoryException | MemoryError) or "failed to pin block" in str(error):
             raise SpilloverError(

@@ -13,7 +13,17 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
-LARGE_TABLES = ("interactions", "users", "user_attributes", "graph_edges", "clusters", "populations", "assignments")
+LARGE_TABLES = {
+    "interactions": ("day",),
+    "users": (),
+    "user_attributes": (),
+    "graph_edges": ("snapshot",),
+    "clusters": ("snapshot",),
+    "populations": ("experiment",),
+    "assignments": ("experiment",),
+    "bookkeeping.event_ids": ("source_key", "file"),
+}
+"""Each with the columns that name a partition of it."""
 
 Row = dict[str, Any]
 Progress = Callable[[str], None]
@@ -59,12 +69,13 @@ class Engine:
 
     @contextmanager
     def transaction(self, keep: bool = True) -> Iterator[None]:
-        """All of its writes are stored, or none."""
+        """Stores all of the block's writes, or none. Without `keep`, they are always rolled back."""
         self.connection.begin()
         try:
             yield
         except BaseException:
             with suppress(duckdb.Error):  # the first error is the one to report
+                self.connection.interrupt()  # after Ctrl-C, the query's threads are still at work
                 self.connection.rollback()
             raise
         if keep:
@@ -79,7 +90,7 @@ class Engine:
         return [dict(zip(names, row, strict=True)) for row in cursor.fetchall()]
 
     def read_arrow(self, sql: str, /, **values: Any) -> pa.Table:
-        """As `read`, by column."""
+        """Rows from the small tables, as an Arrow table."""
         return self.connection.sql(sql, params=self.parameters(sql, values)).to_arrow_table()
 
     def write(self, table: str, rows: Sequence[Row] | pa.Table, /, **constants: Any) -> None:

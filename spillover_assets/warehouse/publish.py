@@ -1,7 +1,5 @@
-"""Files made from the warehouse, results.duckdb and the reports, and whether each is current."""
+"""results.duckdb: a copy of the result tables, which analysts can read while the pipeline runs."""
 
-from datetime import date
-from importlib import metadata
 from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
@@ -17,61 +15,42 @@ _ROW_FILTERS = {
 }
 
 
-def report_path(project: ProjectFile, name: str) -> Path:
-    return project.folder / "reports" / f"{project.slug(name)}.html"
+def is_published(table: str) -> bool:
+    return "." not in table and (table not in LARGE_TABLES or table in _ROW_FILTERS)
 
 
-def _state(engine: Engine, project: ProjectFile, name: str | None) -> str:
-    """A digest of all that results.duckdb, or an experiment's report, is made from."""
-    rejected = engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL")
-    if name is None:
-        read = engine.read("SELECT sum(rows) AS rows FROM bookkeeping.file_days")
-        return digest(engine.read("FROM bookkeeping.partitions ORDER BY ALL"), rejected, read)
-    experiment = project.experiments[name]
-    partitions = engine.read(
-        "FROM bookkeeping.partitions WHERE experiment = $name OR (stage = 'cluster_quality' AND day <= $end) "
-        "ORDER BY ALL",
-        name=name,
-        end=experiment.end or date.max,
+def attach_sql(path: Path) -> str:
+    """ATTACH takes no parameters, so the path is quoted."""
+    return "ATTACH '" + str(path).replace("'", "''") + "'"
+
+
+def _state(engine: Engine) -> str:
+    """A digest of all that the copy is made from."""
+    return digest(
+        engine.read("FROM bookkeeping.partitions WHERE stage <> 'report' ORDER BY ALL"),
+        engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"),
+        engine.read("SELECT sum(rows) AS rows FROM bookkeeping.file_days"),
     )
-    settings = project.model_dump(include={"metrics", "checks"}), experiment.model_dump()
-    return digest(partitions, rejected, settings, metadata.version("spillover-assets"))
-
-
-def _path(project: ProjectFile, name: str | None) -> Path:
-    return project.folder / RESULTS if name is None else report_path(project, name)
-
-
-def is_published(engine: Engine, project: ProjectFile, name: str | None = None) -> bool:
-    """An experiment's report, or without a name results.duckdb."""
-    path = _path(project, name)
-    rows = engine.read("SELECT fingerprint FROM bookkeeping.published WHERE file = $file", file=path.name)
-    return path.exists() and rows == [{"fingerprint": _state(engine, project, name)}]
-
-
-def mark_published(engine: Engine, project: ProjectFile, name: str | None = None) -> None:
-    file = _path(project, name).name
-    with engine.transaction():
-        engine.delete("bookkeeping.published", file=[file])
-        engine.write("bookkeeping.published", [{"file": file, "fingerprint": _state(engine, project, name)}])
 
 
 def publish_results(engine: Engine, project: ProjectFile) -> None:
     """Copy the result tables to a file that DuckDB 1.0 can read. Those who hold the old copy keep reading it."""
-    if is_published(engine, project):
+    record = [{"file": RESULTS, "fingerprint": _state(engine)}]
+    if (project.folder / RESULTS).exists() and engine.read("FROM bookkeeping.published") == record:
         return
     engine.progress(f"Publishing {RESULTS}")
     stored = engine.read(
         "SELECT table_name FROM duckdb_tables() "
         "WHERE database_name = current_database() AND schema_name = 'main' AND NOT temporary"
     )
-    small = {row["table_name"]: "true" for row in stored if row["table_name"] not in LARGE_TABLES}
+    tables = {row["table_name"]: "true" for row in stored if is_published(row["table_name"])}
     with replacing(project.folder / RESULTS) as draft:
-        quoted = str(draft).replace("'", "''")  # ATTACH takes no parameters
-        engine.execute(f"ATTACH '{quoted}' AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
+        engine.execute(f"{attach_sql(draft)} AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
         with engine.transaction():
-            for table, rows in sorted((small | _ROW_FILTERS | {"row_accounting": "true"}).items()):
+            for table, rows in sorted((tables | _ROW_FILTERS | {"row_accounting": "true"}).items()):
                 engine.execute(f'CREATE TABLE published."{table}" AS FROM "{table}" WHERE {rows}')
         engine.execute("CHECKPOINT published")
         engine.execute("DETACH published")
-    mark_published(engine, project)
+    with engine.transaction():
+        engine.delete("bookkeeping.published")
+        engine.write("bookkeeping.published", record)

@@ -3,8 +3,8 @@ from datetime import date
 import pytest
 
 from spillover_assets import SpilloverError
-from spillover_assets.config.load import load_project
-from spillover_assets.config.metrics import Formula, Measure
+from spillover_assets.metrics.catalog import formulas_of
+from spillover_assets.stages.chain import load_project
 
 BASE = """\
 start: 2026-01-05
@@ -45,9 +45,8 @@ def test_a_ratio_takes_a_named_metric_or_one_in_place(load):
         BASE + "metrics:\n  a: {type: count, behavior: share, winsorize: 99%}\n"
         "  r: {type: ratio, numerator: a, denominator: {type: penetration, behavior: [y, x]}}\n"
     )
-    assert project.formulas["r"] == Formula(
-        Measure("count", ("share",), None, 0.99), Measure("penetration", ("x", "y"))
-    )
+    parts = [(part.type, part.behaviors, part.percentile) for part in formulas_of(project)["r"].measures]
+    assert parts == [("count", ("share",), 0.99), ("penetration", ("x", "y"), None)]
 
 
 def test_words_that_yaml_would_convert_stay_text(load):

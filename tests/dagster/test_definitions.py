@@ -1,18 +1,20 @@
 """The asset graph that a project file gives."""
 
+import os
+import subprocess
+import sys
 from datetime import date, timedelta
 
 import dagster as dg
 import pytest
 
-from spillover_assets.assets.schedules import project_definitions
-from spillover_assets.config.load import load_project
-from tests.support.pipeline import day, experiment, write_settings
+from spillover_assets import SpilloverError, open_project
+from tests.support.pipeline import day, experiment, small_project, tables, write_settings
 
 
 def definitions(folder, **changes):
     write_settings(folder, **changes)
-    defs = project_definitions(load_project(folder))
+    defs = open_project(folder).definitions()
     dg.Definitions.validate_loadable(defs)
     return defs
 
@@ -45,7 +47,7 @@ def test_partitions_are_the_calendar_of_the_project_file(tmp_path, timezone):
 @pytest.mark.parametrize("days_ago", [7, 13, 14])
 def test_a_live_project_has_a_snapshot_from_the_day_after_its_window(tmp_path, days_ago):
     write_settings(tmp_path)
-    today = load_project(tmp_path).today()
+    today = open_project(tmp_path).settings.today()
     start = today - timedelta(days_ago)
     upcoming = {"next": experiment(start=today + timedelta(10), end=None)}
     defs = definitions(tmp_path, start=start, end=None, experiments=upcoming)
@@ -60,6 +62,9 @@ def test_each_partition_depends_on_just_what_it_reads(tmp_path):
     assert parents(defs, "clusters", *keys(15), "clusters") == keys(8)
     assert parents(defs, "clusters", *keys(8), "clusters") == []
     assert parents(defs, ["trial", "assignments"], None, "cluster_quality") == keys(15)
+    assert parents(defs, ["trial", "covariates"], None, "interactions") == keys(*range(8, 15))
+    assert parents(defs, ["trial", "bucket_metrics"], *keys(21), "interactions") == keys(*range(15, 22))
+    assert parents(defs, ["trial", "interference"], *keys(19), ["trial", "readouts"]) == keys(19)
 
 
 def test_every_table_is_described_with_its_columns(tmp_path):
@@ -76,8 +81,48 @@ def test_any_name_makes_a_group_of_its_own(tmp_path):
     assert len(groups) == len(names)
 
 
+def materialize(defs, *key, **options):
+    return dg.materialize(defs.assets, resources=defs.resources, selection=[dg.AssetKey(key)], **options)
+
+
 def test_one_asset_alone_refuses_inputs_that_are_missing(tmp_path):
-    defs = definitions(tmp_path)
-    (tmp_path / "logs").mkdir()
-    with pytest.raises(dg.Failure, match="cannot be assigned yet"):
-        dg.materialize(defs.assets, selection=[dg.AssetKey(["trial", "assignments"])])
+    defs = open_project(small_project(tmp_path)).definitions()
+    assert materialize(defs, "interactions", partition_key=str(day(15))).success
+    with pytest.raises(dg.Failure, match="needs inputs that are missing or stale: cluster_quality on 2026-03-15"):
+        materialize(defs, "trial", "assignments")
+
+
+def test_the_tag_on_an_assignments_run_draws_it_afresh(finished):
+    write_settings(finished, experiments={"trial": experiment(seed="other")})
+    defs, before = open_project(finished).definitions(), tables(finished)["assignments"]
+    with pytest.raises(dg.Failure, match="frozen"):
+        materialize(defs, "trial", "assignments")
+    materialize(defs, "trial", "assignments", tags={"spillover/replace_assignment": "trial"})
+    assert tables(finished, "results.duckdb")["assignments"] not in (before, [])
+    assert tables(finished)["readouts"] == []
+
+
+def test_a_prefix_that_dagster_would_refuse_is_explained(finished):
+    with pytest.raises(SpilloverError, match='prefix "my team"'):
+        open_project(finished).definitions("my team")
+
+
+@pytest.mark.parametrize("checkout", [False, True])
+def test_loading_the_definitions_does_no_work(tmp_path, checkout):
+    if checkout:
+        (tmp_path / "workspace.yaml").touch()
+        (tmp_path / "spillover_assets").mkdir()
+    else:
+        small_project(tmp_path)
+    before = sorted(tmp_path.rglob("*"))
+    script = """
+import sys
+from spillover_assets.definitions import defs
+print(*sorted(key.to_user_string() for key in defs.resolve_all_asset_keys()))
+assert not {"spillover_assets.cli", "numba", "sklearn", "matplotlib"} & set(sys.modules)
+"""
+    environment = os.environ | {"SPILLOVER_PROJECT": str(tmp_path)}
+    loaded = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+    assert (loaded.returncode, loaded.stderr) == (0, "")
+    assert ("no_project_yet" if checkout else "trial/readouts") in loaded.stdout.split()
+    assert sorted(tmp_path.rglob("*")) == before

@@ -5,7 +5,7 @@ import dagster as dg
 from tests.support.pipeline import day, run_stages, small_log, small_project, tables
 
 
-def test_old_snapshots_share_a_run_and_equal_those_made_one_at_a_time(tmp_path, spillover):
+def test_snapshots_made_together_are_each_checked_and_equal_those_made_apart(tmp_path, spillover):
     log = small_log(days=36, users=60, events_a_day=40)
     log.loc[0, "behavior"] = "Share."
     settings = {
@@ -15,9 +15,10 @@ def test_old_snapshots_share_a_run_and_equal_those_made_one_at_a_time(tmp_path, 
         "clustering": {"max_cluster_size": 5},
     }
     together, apart = (small_project(tmp_path / name, log, **settings) for name in ("together", "apart"))
-    events, old, *recent = json.loads(spillover("run", "-p", together, "--json").out)["runs"]
-    assert old["days"] == [str(day(number)) for number in (8, 15, 22)] and len(recent) == 2
-    assert "below the minimum stability" in old["warnings"][0]
+    events, *_, quality = json.loads(spillover("run", "-p", together, "--json").out)["runs"]
+    assert quality["days"] == [str(day(number)) for number in (8, 15, 22, 29, 36)]
+    [warning] = quality["warnings"]
+    assert "below the minimum stability" in warning
     assert '"Share." beside "share"' in events["warnings"][0]
     with dg.DagsterInstance.from_config(str(together / "dagster_home")) as instance:
         stability = dg.AssetCheckKey(dg.AssetKey("cluster_quality"), "stability")

@@ -6,9 +6,8 @@ from zoneinfo import ZoneInfo
 import dagster as dg
 import pytest
 
+from spillover_assets import open_project
 from spillover_assets.assets.home import dagster_home
-from spillover_assets.assets.schedules import project_definitions
-from spillover_assets.config.load import load_project
 from tests.support.pipeline import day, experiment, rows, run_stages, small_log, small_project, tables, write_days
 
 EXPERIMENTS = {"early": experiment(start=day(12), end=day(14)), "trial": experiment(end=day(16))}
@@ -35,10 +34,10 @@ def tick(defs, instance, morning):
 def test_ticks_carry_each_day_to_the_readouts_across_a_snapshot_and_past_an_end(tmp_path):
     log = small_log(days=17)
     folder = small_project(tmp_path / "daily", log[log.day <= day(12)], **SETTINGS)
-    project = load_project(folder)
-    defs = project_definitions(project)
+    project = open_project(folder)
+    defs = project.definitions()
     made = {}
-    with dg.DagsterInstance.from_config(str(dagster_home(project))) as instance:
+    with dg.DagsterInstance.from_config(str(dagster_home(project.settings))) as instance:
         for yesterday in range(12, 18):
             if yesterday > 12:
                 write_days(folder, log[log.day == day(yesterday)])

@@ -3,8 +3,11 @@
 import random
 import signal
 
+import dagster as dg
 import pytest
 
+from spillover_assets import open_project
+from tests.support.history import tick_sensor
 from tests.support.pipeline import day, run_stages, short_project, small_log, tables, write_days
 from tests.support.processes import Run, kill_at
 
@@ -43,6 +46,10 @@ def kill_and_recover(folder, spillover, reference, database, fraction, delay):
     assert (
         Run(folder, kill_at, database, 1 + int(fraction * statements[database]), delay).finish().code == -signal.SIGKILL
     )
+    recover(folder, spillover, expected, published)
+
+
+def recover(folder, spillover, expected, published):
     outcome = spillover("run", "-p", folder)
     assert outcome.code == 0, outcome.err
     assert tables(folder) == expected
@@ -66,3 +73,32 @@ def test_a_run_killed_while_it_replaces_partitions(finished, spillover, rerun, p
     seeded = random.Random(point)
     late_events(finished)
     kill_and_recover(finished, spillover, rerun, "warehouse", (point + seeded.random()) / 4, seeded.random() / 100)
+
+
+def run_statuses(folder):
+    with dg.DagsterInstance.from_config(str(folder / "dagster_home")) as instance:
+        return [run.status.value for run in instance.get_runs(ascending=True)]
+
+
+def test_a_killed_run_is_marked_as_failed_by_the_sensor_or_the_next_run(fresh, spillover, first_run):
+    halfway = kill_at, "warehouse", first_run[0]["warehouse"] // 3
+    Run(fresh, *halfway).finish()
+    assert run_statuses(fresh) == ["STARTED"]
+    with dg.DagsterInstance.from_config(str(fresh / "dagster_home")) as instance:
+        tick_sensor(open_project(fresh).definitions(), instance)
+    assert run_statuses(fresh) == ["FAILURE"]
+    Run(fresh, *halfway).finish()
+    recover(fresh, spillover, *first_run[1:])
+    assert run_statuses(fresh) == ["FAILURE", "FAILURE", "SUCCESS"]
+
+
+@pytest.mark.parametrize(
+    ("database", "fraction"),
+    [("warehouse", 0.01), ("warehouse", 0.3), ("warehouse", 0.7), ("dagster", 0.02), ("dagster", 0.6)],
+)
+def test_ctrl_c_ends_with_one_line_and_the_next_run_completes(fresh, spillover, first_run, database, fraction):
+    run = Run(fresh, kill_at, database, 1 + int(fraction * first_run[0][database]), 0.002, signal.SIGINT).finish()
+    said = [line for line in run.output.splitlines() if not line.startswith(("Made ", "Warning: "))]
+    assert (run.code, said) == (130, ["Interrupted. What was finished is kept: run the command again to go on."])
+    recover(fresh, spillover, *first_run[1:])
+    assert run_statuses(fresh) in (["SUCCESS"], ["FAILURE", "SUCCESS"])

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 import duckdb
 import pytest
 
-from spillover_assets.config.load import load_project
+from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse import connection
 from tests.support.pipeline import SHORT, day, log_path, rows, run_stages, small_log, tables, write_days, write_settings
 from tests.support.processes import Run, fill_disk_at

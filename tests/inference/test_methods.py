@@ -98,7 +98,9 @@ def test_lasso_finds_what_the_metrics_own_history_leaves():
     rng = np.random.default_rng(2)
     history, candidates = rng.normal(size=200), rng.normal(size=(200, 6))
     candidates[:, 0] = history
-    weights = lasso_weights(SelectionPeriod(3 * history - candidates[:, 4] + rng.normal(0, 0.5, 200), history, candidates))
+    weights = lasso_weights(
+        SelectionPeriod(3 * history - candidates[:, 4] + rng.normal(0, 0.5, 200), history, candidates)
+    )
     assert weights[0] == 0
     assert weights[4] < -10 * np.abs(np.delete(weights, 4)).max()
 

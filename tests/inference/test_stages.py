@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
-from spillover_assets.config.load import load_project
-from spillover_assets.pipeline.materialise import findings_of
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.chain import CHECKS, load_project
 from spillover_assets.stages.covariates import learning as covariates_learning
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project, write_settings
@@ -38,11 +37,10 @@ def imported(folder, log=LOG, treated=None, metrics=METRICS, **changes):
     return folder
 
 
-def finding(folder, stage):
-    """The stage's first check."""
+def finding(folder, check):
     project = load_project(folder)
     with open_warehouse(project) as engine:
-        return findings_of(engine, stage, Scope(project, "trial", (day(21),)))[0]
+        return CHECKS[check](engine, Scope(project, "trial", (day(21),)))
 
 
 def shares_by_user(folder, first, last, log=LOG):
@@ -119,9 +117,9 @@ def test_verdicts_follow_roles_and_directions_and_a_harmed_guardrail_fails_its_c
     assert list(verdicts.role[["shares", "watching", "per_message"]]) == ["primary", "guardrail", "secondary"]
     assert list(verdicts.verdict[["shares", "watching", "per_message"]]) == ["better", "worse", "inconclusive"]
     assert verdicts.corrected_p_value["shares"] == 2 * verdicts.p_value["shares"]
-    assert "watching in treatment" in finding(doubled, "readouts").description
-    assert not finding(doubled, "readouts").passed
-    assert finding(plain, "readouts").passed
+    assert "watching in treatment" in finding(doubled, "guardrails").description
+    assert not finding(doubled, "guardrails").passed
+    assert finding(plain, "guardrails").passed
 
 
 def test_a_segments_readout_is_that_of_its_users_alone(tmp_path):
@@ -135,12 +133,12 @@ def test_a_segments_readout_is_that_of_its_users_alone(tmp_path):
 
 
 def test_the_balance_check_passes_a_fair_assignment_and_names_an_unfair_one(plain, tmp_path):
-    assert finding(plain, "covariates").passed
+    assert finding(plain, "pre_period_balance").passed
     senders = LOG[(LOG.behavior == "share") & (LOG.day < day(15))].source.str[1:].astype(int)
     activity = np.bincount(senders // 12, minlength=60)
     unfair = imported(tmp_path, treated=np.repeat(activity > np.median(activity), 12))
-    assert not finding(unfair, "covariates").passed
-    assert "shares was" in finding(unfair, "covariates").description
+    assert not finding(unfair, "pre_period_balance").passed
+    assert "shares was" in finding(unfair, "pre_period_balance").description
 
 
 def test_a_metrics_readouts_do_not_depend_on_the_other_metrics(plain, tmp_path):

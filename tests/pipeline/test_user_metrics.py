@@ -5,24 +5,26 @@ import pyarrow as pa
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spillover_assets.config.metrics import Measure
 from spillover_assets.metrics.per_user import UserMetrics
+from spillover_assets.metrics.shares import Penetration, Retention
+from spillover_assets.metrics.totals import Count, Sum
 from spillover_assets.warehouse.engine import Engine, silent
 from tests.support.pipeline import day
 
 LAST = 80
 DAYS = st.integers(1, LAST)
 BEHAVIORS = st.sampled_from([None, ("share",)])
-MEASURES = st.builds(Measure, st.sampled_from(["count", "sum", "penetration"]), BEHAVIORS) | st.builds(
-    Measure, st.just("retention"), BEHAVIORS, st.integers(1, 45)
+MEASURES = st.one_of(
+    *(BEHAVIORS.map(lambda behavior, kind=kind: kind(behavior=behavior)) for kind in (Count, Sum, Penetration)),
+    st.builds(lambda behavior, days: Retention(behavior=behavior, days=days), BEHAVIORS, st.integers(1, 45)),
 )
 EVENTS = st.tuples(st.sampled_from("abcx"), DAYS, st.sampled_from(["share", "other"]), st.integers(-9, 9))
 
 
 def by_hand(measure, events, entry, today):
-    if today - entry + 1 < (measure.days or 1):
+    if today - entry + 1 < (measure.window_days or 1):
         return None
-    since = today - measure.days + 1 if measure.days else entry
+    since = today - measure.window_days + 1 if measure.window_days else entry
     values = [
         value for _, when, kind, value in events if since <= when <= today and kind in (measure.behaviors or [kind])
     ]

@@ -4,8 +4,8 @@ from dataclasses import asdict
 import pytest
 import yaml
 
-from spillover_assets.config.load import load_project
 from spillover_assets.errors import SpilloverError
+from spillover_assets.stages.chain import load_project
 from spillover_assets.studies.plan import rehearsing as planning_rehearsal
 from spillover_assets.studies.plan.plan import Request
 from spillover_assets.studies.plan.planner import make_plan

@@ -3,9 +3,9 @@ import shutil
 import pandas as pd
 import pytest
 
-from spillover_assets.config.load import load_project
 from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
+from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day, experiment, run_stages, small_log, small_project
 from tests.support.report import ARMS, HOSTILE, METRICS, SEGMENTS
@@ -43,6 +43,7 @@ def original(tmp_path_factory):
     }
     changes = {"end": day(30), "users": "users.csv", "metrics": METRICS, "experiments": experiments}
     run_stages(small_project(folder, _log_with_planted_effect(), **changes))
+    shutil.rmtree(folder / "reports")
     return folder
 
 

@@ -8,12 +8,13 @@ import matplotlib
 import pytest
 import yaml
 
-from spillover_assets.config.load import load_project
+from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.report import facts as facts_module
 from spillover_assets.report import page
 from spillover_assets.report.facts import Facts
 from spillover_assets.report.previews import previews
 from spillover_assets.report.settings import settings_text
+from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import LARGE_TABLES
 from tests.support.pipeline import day, log_path, rows, run_stages
@@ -25,6 +26,10 @@ def edit(folder, name, **changes):
     settings = yaml.safe_load(path.read_text(encoding="utf-8"))
     settings["experiments"][name] |= changes
     path.write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
+
+
+def facts_on(engine, project, name, last_day):
+    return Facts(Freshness(engine, project, STAGES), name, last_day)
 
 
 def test_the_same_small_tables_give_the_same_bytes(folder, pages, spillover):
@@ -92,7 +97,9 @@ def test_the_settings_leave_out_where_it_ran(original):
     project = load_project(original)
     spark = {"master": "local", "redis": "redis://:secret@127.0.0.1", "storage": "store"}
     with open_warehouse(project) as engine:
-        assert "secret" not in settings_text(Facts(engine, project.model_copy(update={"spark": spark}), "future", None))
+        assert "secret" not in settings_text(
+            facts_on(engine, project.model_copy(update={"spark": spark}), "future", None)
+        )
 
 
 def test_what_is_left_out_of_a_large_experiment_is_counted(original, monkeypatch):
@@ -100,7 +107,7 @@ def test_what_is_left_out_of_a_large_experiment_is_counted(original, monkeypatch
     monkeypatch.setattr(page, "MOST_SEGMENTS", 1)
     project = load_project(original)
     with open_warehouse(project) as engine:
-        text = page.render(Facts(engine, project, HOSTILE, day(21)))
+        text = page.render(facts_on(engine, project, HOSTILE, day(21)))
     assert "the first 1 of 8 comparisons" in text
     assert re.search("Not shown: [123] smaller segment", text)
     assert text.count('class="card"') == 8
@@ -110,5 +117,5 @@ def test_what_is_left_out_of_a_large_experiment_is_counted(original, monkeypatch
 def test_the_pictures_for_dagster_take_any_name(original):
     project = load_project(original)
     with open_warehouse(project) as engine:
-        assert list(previews(Facts(engine, project, HOSTILE, day(21)), "readouts")) == ["effects", "lift_by_day"]
-        assert previews(Facts(engine, project, "by_user", None), "assignments") == {}
+        assert list(previews(facts_on(engine, project, HOSTILE, day(21)), "readouts")) == ["effects", "lift_by_day"]
+        assert previews(facts_on(engine, project, "by_user", None), "assignments") == {}

@@ -7,13 +7,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spillover_assets.config.load import load_project
-from spillover_assets.pipeline.materialise import STAGES, stage_module
-from spillover_assets.pipeline.scope import Finding
-from spillover_assets.report import checks, wording
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.report import wording
 from spillover_assets.report.facts import current_facts
 from spillover_assets.report.scale import Scale
 from spillover_assets.report.verdict import as_text, conclusions, label, remarks
+from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.report import LONG
 
@@ -85,7 +84,7 @@ def test_decision(facts_with, name, verdicts, decision, words):
 def changed(facts, checks=None, **settings):
     experiments = {facts.name: facts.experiment.model_copy(update=settings)}
     update = {"experiments": experiments, "checks": facts.project.checks.model_copy(update=checks)}
-    return replace(facts, project=facts.project.model_copy(update=update))
+    return replace(facts, freshness=Freshness(facts.freshness.engine, facts.project.model_copy(update=update), STAGES))
 
 
 def test_leaking_spillover_and_uncorrected_tests_are_reservations(facts_with):
@@ -108,12 +107,6 @@ def test_a_quiet_guardrail_says_how_much_harm_is_possible(facts_with, metric, wo
     bounds = {"ci_low": -3, "ci_high": 5, "relative_ci_low": -0.03, "relative_ci_high": 0.05}
     result = replace(facts.results[0], row=facts.results[0].row | bounds | {"role": "guardrail", "metric": metric})
     assert remarks(result, facts)[-1] == f"A change as bad as {worst} is not ruled out."
-
-
-def test_every_check_has_plain_words():
-    names = [check for stage in STAGES for check in getattr(stage_module(stage), "CHECKS", {})]
-    assert len(names) > 10
-    assert [name for name in names if not checks.meaning(Finding(name, False, "")).consequence] == []
 
 
 @given(st.floats(-1e15, 1e15, allow_subnormal=False))

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from spillover_assets.config.load import load_project
+from spillover_assets.stages.chain import load_project
 from spillover_assets.studies.demo.history import SHARE, make_history
 from spillover_assets.studies.demo.project import start_demo
 from spillover_assets.studies.demo.society import make_society

@@ -10,9 +10,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spillover_assets.config.load import load_project
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.sources.guessing.columns import guess_columns
+from spillover_assets.stages.chain import load_project
 from spillover_assets.studies.init.starter import fit_calendar
 from tests.support.pipeline import rows, run_stages
 

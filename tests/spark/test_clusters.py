@@ -9,10 +9,12 @@ import pyarrow as pa
 import pytest
 
 from spillover_assets import cluster
-from spillover_assets.config.load import load_project
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import materialise
-from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.scope import Partition
+from spillover_assets.stages.chain import STAGES, load_project
+from spillover_assets.stages.snapshots.clusters import clusters
 from spillover_assets.stages.snapshots.graphs import cluster_users, read_graph
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.spark.application import executors
@@ -83,7 +85,7 @@ class Snapshots:
 
         project = load_project(self.folder)
         with open_warehouse(project, progress) as engine:
-            materialise(engine, "clusters", Scope(project, days=(day(snapshot),)))
+            materialise(Freshness(engine, project, STAGES), clusters, [Partition("clusters", "", day(snapshot))])
         assert not pending
         return rows(self.folder, CLUSTERS, day(snapshot))
 

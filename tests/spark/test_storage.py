@@ -4,8 +4,8 @@ import shutil
 
 import pytest
 
-from spillover_assets.config.load import load_project
 from spillover_assets.errors import SpilloverError
+from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import rows, run_stages, tables, write_settings
 

@@ -2,18 +2,14 @@
 
 from datetime import date, timedelta
 
+import dagster as dg
 import duckdb
 import numpy as np
 import pandas as pd
 import yaml
 
-from spillover_assets.config.load import load_project
-from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.materialise import STAGES, clear, materialise
-from spillover_assets.pipeline.scope import Scope
-from spillover_assets.pipeline.steps import plan_steps
-from spillover_assets.pipeline.survey import source_files, survey
-from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets import open_project
+from spillover_assets.pipeline.scope import Partition
 
 
 def day(number):
@@ -90,20 +86,11 @@ def short_project(folder):
     return small_project(folder, small_log(days=5), **SHORT)
 
 
-def run_stages(folder, through=None, stages=STAGES):
-    """The stages that `spillover run` would make, without Dagster. Returns the partitions made."""
-    project = load_project(folder)
-    with open_warehouse(project) as engine:
-        with engine.transaction():
-            survey(engine, project, source_files(project))
-            freshness = Freshness(engine, project)
-            freshness.refuse_edits(project.experiments)
-            clear(engine, freshness.obsolete())
-        steps = plan_steps(freshness, through or date.max, stages)
-        for step in steps:
-            for stage in step.stages:
-                materialise(engine, stage, Scope(project, step.experiment, step.days))
-    return [partition for step in steps for partition in step.partitions]
+def run_stages(folder, through=None, stages=()):
+    """`spillover run`, with Dagster's history in memory. Returns the partitions made."""
+    with dg.DagsterInstance.ephemeral() as instance:
+        run = open_project(folder).run(through, stages=stages, instance=instance)
+    return [Partition(done.stages[0], done.experiment, day) for done in run.done for day in done.days or [None]]
 
 
 def rows(folder, sql, *values, file="warehouse.duckdb"):

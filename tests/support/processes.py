@@ -12,7 +12,7 @@ from spillover_assets.cli.main import main
 
 _CONTEXT = multiprocessing.get_context("forkserver")
 _CONTEXT.set_forkserver_preload(
-    [__name__, "spillover_assets.assets.launcher", "sklearn.ensemble", "scipy.stats", "matplotlib.figure", "numba"]
+    [__name__, "spillover_assets.assets.launch", "sklearn.ensemble", "scipy.stats", "matplotlib.figure", "numba"]
 )
 
 
@@ -62,16 +62,18 @@ def _run(folder, messages, fault):
         messages.send(("".join(output), _statements))
 
 
-def kill_at(database=None, statement=None, delay=0):
-    """SIGKILL, `delay` seconds into the numbered statement to the warehouse or to Dagster's own storage."""
+def kill_at(database=None, statement=None, delay=0, kind=signal.SIGKILL):
+    """A signal, `delay` seconds into the numbered statement to the warehouse or to Dagster's own storage."""
     import sqlalchemy
 
     from spillover_assets.warehouse.engine import Engine
 
-    def count(kind):
-        _statements[kind] += 1
-        if (kind, _statements[kind]) == (database, statement):
-            threading.Timer(delay, os.kill, (os.getpid(), signal.SIGKILL)).start()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def count(store):
+        _statements[store] += 1
+        if (store, _statements[store]) == (database, statement):
+            threading.Timer(delay, os.kill, (os.getpid(), kind)).start()
 
     def execute(self, sql, /, original=Engine.execute, **values):
         count("warehouse")

@@ -3,71 +3,105 @@
 from dataclasses import replace
 from datetime import date
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
 from spillover_assets.assignment.assign import PLACEMENT, assign
 from spillover_assets.assignment.layout import LayerRange, Layout, lay_out
+from spillover_assets.config.project import DAY, WEEK
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.exposure import expected_exposure
-from spillover_assets.pipeline.scope import Blocked, Finding, Scope
+from spillover_assets.pipeline.arrival import Arrival
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.frozen import (
     Frozen,
     frozen_error,
     members,
     read_all,
-    read_frozen,
+    refuse_edits,
     settings_of,
     store,
     under_former_name,
 )
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER, import_assignment
 from spillover_assets.stages.assignments.layers import layer_mates, layer_range
-from spillover_assets.stages.results import analysis_plan
-from spillover_assets.stages.results.containment import wgsr_finding
-from spillover_assets.stages.snapshots import cluster_quality
-from spillover_assets.stages.snapshots.clusters import clusters_of
-from spillover_assets.stages.snapshots.held_out import Reach, expected_reach
+from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.events.users import table_path, users
+from spillover_assets.stages.snapshots.cluster_quality import cluster_quality, objections
+from spillover_assets.stages.snapshots.clusters import clusters, clusters_of
+from spillover_assets.stages.snapshots.held_out import Reach, days_for_expected_reach, expected_reach
 from spillover_assets.warehouse.engine import Engine
-
-TABLES = (
-    "assignments",
-    "populations",
-    "experiments",
-    "unit_sizes",
-    "expected_containment",
-    "bookkeeping.reach",
-    analysis_plan.TABLE,
-)
-CHECKS = {
-    "expected_wgsr": "On events that the clustering did not see, enough spillover stays inside each arm.",
-    "sample_ratio": "The arms are as large as planned, counting clusters and users.",
-}
 
 _PLACED = pa.schema([("user_id", pa.string()), ("cluster_id", pa.string()), *PLACEMENT])
 
 
-def write(engine: Engine, scope: Scope) -> None:
+def _snapshot(scope: Scope) -> list[date]:
+    """The snapshot to draw from. An imported assignment has none."""
+    return list(filter(None, [scope.project.snapshot_for(scope.name)]))
+
+
+def _settings(scope: Scope) -> Any:
+    project, name = scope.project, scope.name
+    if file := scope.experiment.assignments:
+        return [settings_of(project, name), file_stamp(table_path(project, file, f"experiments.{name}.assignments"))]
+    return [settings_of(project, name), project.spillover_behaviors(name)]
+
+
+def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
+    """A snapshot can be redone when its last day arrives late, but an assignment cannot."""
+    for snapshot in _snapshot(scope):
+        if missing := arrival.why_missing(snapshot - DAY):
+            return f"it needs the snapshot of {snapshot}, and {missing}"
+    return None
+
+
+@stage(
+    per=Per.EXPERIMENT,
+    version=1,
+    inputs=[
+        cluster_quality.on(_snapshot),
+        clusters.on(lambda scope: [day for last in _snapshot(scope) for day in (last - WEEK, last)]),
+        interactions.on(
+            lambda scope: [day for last in _snapshot(scope) for day in days_for_expected_reach(scope.project, last)],
+            gaps_allowed=True,
+        ),
+        users.only_if(lambda scope: not scope.experiment.assignments),
+    ],
+    tables=[
+        *("assignments", "populations", "experiments", "unit_sizes", "expected_containment"),
+        *("bookkeeping.reach", "bookkeeping.analysis_plans"),
+    ],
+    settings=_settings,
+    waits=_why_wait,
+    frozen=lambda scope: None if scope.experiment.assignments else _settings(scope),
+    guard=refuse_edits,
+)
+def assignments(engine: Engine, scope: Scope) -> None:
+    """Each user's design, arm and bucket, drawn from a snapshot or imported from a file. It is frozen once written."""
     engine.progress(f"Assignment of {scope.name}")
     stored = read_all(engine)
     if scope.name in stored:
-        frozen = _add_ramp_steps(engine, scope, stored[scope.name])
-        if frozen.layout:
-            _expect_containment(engine, scope, frozen)
+        if stored[scope.name].layout:
+            _expect_containment(engine, scope, _add_ramp_steps(engine, scope, stored[scope.name]))
         return
     frozen = import_assignment(engine, scope) if scope.experiment.assignments else _draw(engine, scope, stored)
     store(engine, frozen)
     _count_units(engine, scope.name)
-    findings = check(engine, scope)
-    if blocking := [finding.description for finding in findings if finding.blocks(scope.project)]:
-        raise Blocked(f'"{scope.name}" was not assigned, since a blocking check failed. {" ".join(blocking)}', findings)
 
 
 def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     project, name = scope.project, scope.name
     snapshot = project.snapshot_for(name)
     assert snapshot is not None
-    _require_approved(engine, scope, snapshot)
+    if failed := objections(engine, Scope(project, days=(snapshot,))):
+        reasons = " ".join(f"Check {finding.check}: {finding.description}" for finding in failed)
+        raise SpilloverError(
+            f'"{name}" was not assigned, since the snapshot of {snapshot} is not approved. {reasons} '
+            "Change the clustering or the checks in spillover.yaml."
+        )
     former = under_former_name(project, name, stored)
     mates = [former] if former else layer_mates(scope, stored)
     if mates:  # late data may have changed the snapshot since
@@ -91,7 +125,7 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
 
 
 def _expect_containment(engine: Engine, scope: Scope, frozen: Frozen) -> None:
-    """At the final traffic."""
+    """Stores the WGSR and exposure contrast to expect once the ramp is complete."""
     spillover = engine.among("behavior", scope.project.spillover_behaviors(frozen.name))
     reached = engine.read(f"FROM bookkeeping.reach WHERE experiment = $name AND {spillover}", name=frozen.name)
     found, rows = Reach.total(reached), []
@@ -101,17 +135,6 @@ def _expect_containment(engine: Engine, scope: Scope, frozen: Frozen) -> None:
         rows += [{"design": design, "arm": arm, **vars(exposure)} for arm, exposure in expected.items()]
     engine.delete("expected_containment", experiment=[frozen.name])
     engine.write("expected_containment", rows, experiment=frozen.name)
-
-
-def _require_approved(engine: Engine, scope: Scope, snapshot: date) -> None:
-    [quality] = engine.read("SELECT * FROM cluster_quality WHERE snapshot = $snapshot", snapshot=snapshot)
-    if not quality["approved"]:
-        failed = [found for found in cluster_quality.findings(scope.project, quality) if found.blocks(scope.project)]
-        reasons = " ".join(f"Check {finding.check}: {finding.description}" for finding in failed)
-        raise SpilloverError(
-            f'"{scope.name}" was not assigned, since the snapshot of {snapshot} is not approved. {reasons} '
-            "Change the clustering or the checks in spillover.yaml."
-        )
 
 
 def _designs(scope: Scope) -> dict[str, dict[str, float]]:
@@ -126,9 +149,9 @@ def _layout(scope: Scope, layer: LayerRange | None) -> Layout:
     return lay_out(seed, [wave.arms for wave in waves], scope.experiment.buckets, by_user, layer)
 
 
-def _placed(layout: Layout, users: pa.Table) -> pa.Table:
-    placement = assign(layout, users["user_id"], users["cluster_id"])
-    return pa.table([*users.columns, *placement.columns], names=_PLACED.names)
+def _placed(layout: Layout, rows: pa.Table) -> pa.Table:
+    placement = assign(layout, rows["user_id"], rows["cluster_id"])
+    return pa.table([*rows.columns, *placement.columns], names=_PLACED.names)
 
 
 def _place(engine: Engine, scope: Scope, layout: Layout, from_wave: int) -> None:
@@ -152,8 +175,7 @@ def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
     if len(waves) == known:
         return frozen
     step = f"the ramp's new step on {waves[known].date}"
-    if frozen.layout is None:
-        raise frozen_error(scope.name, f"{step} cannot add users to an imported file")
+    assert frozen.layout is not None
     layer = frozen.layout.layer
     if layer and waves[-1].traffic > layer.share + 1e-9:
         raise frozen_error(scope.name, f"{step} needs more than the {layer.share:g} of its layer that it holds")
@@ -180,31 +202,3 @@ def _count_units(engine: Engine, name: str) -> None:
     )
     engine.delete("unit_sizes", experiment=[name])
     engine.write("unit_sizes", rows, experiment=name)
-
-
-def check(engine: Engine, scope: Scope) -> list[Finding]:
-    rows = engine.read("SELECT * FROM expected_containment WHERE experiment = $name", name=scope.name)
-    expected = wgsr_finding("expected_wgsr", f"The expected WGSR of {scope.name}", scope.project, rows)
-    return [expected, _sample_ratio(engine, scope)]
-
-
-def _sample_ratio(engine: Engine, scope: Scope) -> Finding:
-    from spillover_assets.inference.sample_ratio import check_sample_ratio
-
-    frozen = read_frozen(engine, scope.name)
-    sizes: dict[tuple[str | None, str | None], dict[int, int]] = {}
-    for row in engine.read("SELECT * FROM unit_sizes WHERE experiment = $name", name=scope.name):
-        sizes.setdefault((row["design"], row["arm"]), {})[row["size"]] = row["units"]
-    results = {
-        design: check_sample_ratio(
-            shares,
-            {arm: sizes.get((design, arm), {}) for arm in shares},
-            sizes[None, None] if design == "cluster" and frozen.layout else None,
-        )
-        for design, shares in frozen.designs.items()
-    }
-    description = " ".join(f"{scope.name}, by {design}: {result.description}" for design, result in results.items())
-    p_values = {
-        f"p_value_by_{design}": min(found.p_value_units, found.p_value_users) for design, found in results.items()
-    }
-    return Finding("sample_ratio", all(result.passed for result in results.values()), description, p_values)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from datetime import date
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 from spillover_assets.assignment.layout import Layout
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.warehouse.engine import Engine
 
@@ -36,7 +38,7 @@ def members(engine: Engine, name: str) -> str:
     )"""
 
 
-def read_all(engine: Engine) -> dict[str, Frozen]:
+def read_all(engine: Engine, names: Iterable[str] | None = None) -> dict[str, Frozen]:
     return {
         row["experiment"]: Frozen(
             row["experiment"],
@@ -47,12 +49,12 @@ def read_all(engine: Engine) -> dict[str, Frozen]:
             row["file_stamp"],
             row["file_digest"],
         )
-        for row in engine.read("SELECT * FROM experiments ORDER BY experiment")
+        for row in engine.read(f"FROM experiments WHERE {engine.among('experiment', names)} ORDER BY experiment")
     }
 
 
 def read_frozen(engine: Engine, name: str) -> Frozen:
-    if frozen := read_all(engine).get(name):
+    if frozen := read_all(engine, [name]).get(name):
         return frozen
     raise SpilloverError(f'"{name}" has no assignment yet. Run spillover run, or see why with spillover status.')
 
@@ -92,7 +94,7 @@ def _shown(value: Any) -> str:
 
 
 def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    """Between two sets of JSON values, in words. They are compared as text, since the order of arms matters."""
+    """Describes how two sets of JSON values differ. It compares their text, since the order of arms matters."""
     shown = {key: (_shown(value), _shown(now.get(key))) for key, value in before.items()}
     return [f"{key} was {old} and is now {new}" for key, (old, new) in shown.items() if old != new]
 
@@ -122,15 +124,19 @@ def refuse_changes(project: ProjectFile, frozen: Frozen) -> None:
         raise frozen_error(frozen.name, "; ".join(changes))
 
 
-def refuse_backdated_ramp(project: ProjectFile, frozen: Frozen, measured_through: date) -> None:
-    """Its users would count as treated on days when nobody could have served them."""
-    for step in project.experiments[frozen.name].ramp[len(frozen.settings["ramp"]) :]:
-        if step.date <= measured_through:
-            raise frozen_error(
-                frozen.name,
-                f"the ramp's new step on {step.date} is not after {measured_through}, the last day measured, so its "
-                "users were in no arm at the time",
-            )
+def refuse_edits(engine: Engine, scope: Scope) -> None:
+    """Allows one edit to a stored assignment: a further step of its ramp, on a day that is not yet measured."""
+    if not (frozen := read_all(engine, [scope.name]).get(scope.name)):
+        return
+    refuse_changes(scope.project, frozen)
+    for step in scope.experiment.ramp[len(frozen.settings["ramp"]) :]:
+        new = f"the ramp's new step on {step.date}"
+        sql = "SELECT max(day) AS day FROM bookkeeping.partitions WHERE stage = 'bucket_metrics' AND experiment = $name"
+        if step.date <= (measured := engine.read(sql, name=scope.name)[0]["day"] or date.min):
+            why = "the last day measured, so its users were in no arm at the time"
+            raise frozen_error(scope.name, f"{new} is not after {measured}, {why}")
+        if frozen.layout is None:
+            raise frozen_error(scope.name, f"{new} cannot add users to an imported file")
 
 
 def under_former_name(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> Frozen | None:

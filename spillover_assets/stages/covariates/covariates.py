@@ -1,34 +1,51 @@
 """What the readouts adjust by, and whether the arms were alike before the start. It sees no day of the experiment."""
 
 from collections.abc import Iterator
+from datetime import date
 
 import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
+from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import first_few
 from spillover_assets.inference.adjustment import HISTORY
 from spillover_assets.inference.corrections import holm
 from spillover_assets.inference.estimate import Floats, compare
-from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.pipeline.checks import Gravity, Outcome
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.assignments import assignments
+from spillover_assets.stages.assignments.checks import UNFAIR
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.covariates.features import Features
 from spillover_assets.stages.covariates.learning import Study, as_doubles, history_window, matrix
-from spillover_assets.stages.covariates.segments import segment_attributes, with_segment
+from spillover_assets.stages.covariates.segments import ATTRIBUTES, segment_attributes, with_segment
+from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine, Row
 
 SUMS, SAMPLE = "bookkeeping.covariate_sums", "bookkeeping.covariate_sample"
-TABLES = ("covariates", "balance", SUMS, SAMPLE)
-CHECKS = {"pre_period_balance": "Before the start, no metric differed between the arms by more than chance allows."}
 
 BALANCE_LEVEL = 0.001
-"""For all metrics and arms together. The methods correct a chance difference, so this looks for a broken assignment."""
+"""The level for all metrics and arms together. It is low because the methods already correct a chance difference."""
 
 _CELL = ["design", "arm", "bucket", "entry", "fold"]
 
 
-def write(engine: Engine, scope: Scope) -> None:
-    formulas, window = scope.project.formulas, history_window(scope.project, scope.experiment.start)
+def _pre_period(scope: Scope) -> list[date]:
+    return days_between(scope.project.history_start(scope.experiment.start), scope.experiment.start - DAY)
+
+
+@stage(
+    per=Per.EXPERIMENT,
+    version=1,
+    inputs=[assignments, ATTRIBUTES, interactions.on(_pre_period, gaps_allowed=True)],
+    tables=["covariates", "balance", SUMS, SAMPLE],
+    settings=lambda scope: [[scope.formulas, scope.experiment.segments], scope.project.graph.model_dump()],
+)
+def covariates(engine: Engine, scope: Scope) -> None:
+    """What predicts each metric, learned from the days before the start alone."""
+    formulas, window = scope.formulas, history_window(scope.project, scope.experiment.start)
     if not formulas or window is None:
         return
     engine.progress(f"Covariates of {scope.name}")
@@ -87,7 +104,7 @@ def _balance(engine: Engine, scope: Scope) -> list[Row]:
     rows = []
     for design, arms in read_frozen(engine, scope.name).designs.items():
         control, *others = arms
-        for metric in scope.project.formulas:
+        for metric in scope.formulas:
             buckets = engine.read_arrow(
                 f"""
                 SELECT arm, sum(features[1] ORDER BY entry, fold) AS numerator,
@@ -109,13 +126,21 @@ def _balance(engine: Engine, scope: Scope) -> list[Row]:
     return rows
 
 
-def check(engine: Engine, scope: Scope) -> list[Finding]:
+@covariates.check(
+    subject="Arms alike before the start",
+    failure="The arms differed before the start",
+    consequence=UNFAIR,
+    gravity=Gravity.FATAL,
+    needs_figures=True,
+)
+def pre_period_balance(engine: Engine, scope: Scope) -> Outcome:
+    """Before the start, no metric differed between the arms by more than chance allows."""
     rows = engine.read(
         "SELECT * FROM balance WHERE experiment = $name AND p_value IS NOT NULL ORDER BY p_value, design, metric, arm",
         name=scope.name,
     )
     if not rows:
-        return [Finding("pre_period_balance", True, "No metric has a history from before the start to compare.")]
+        return Outcome(True, "No metric has a history from before the start to compare.")
     corrected = holm(np.array([row["p_value"] for row in rows]))
     unequal = [
         f"{row['metric']} was {row['treatment_mean']:.4g} in {row['arm']} and {row['control_mean']:.4g} in control"
@@ -126,5 +151,4 @@ def check(engine: Engine, scope: Scope) -> list[Finding]:
     problem = (
         f"Before the start, {first_few(unequal)}. Check how the arms were drawn, and that the feature was not yet live."
     )
-    description = problem if unequal else CHECKS["pre_period_balance"]
-    return [Finding("pre_period_balance", not unequal, description, {"smallest_p_value": float(corrected[0])})]
+    return Outcome(not unequal, problem if unequal else "", {"smallest_p_value": float(corrected[0])})

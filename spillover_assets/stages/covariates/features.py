@@ -10,16 +10,18 @@ from math import ceil
 
 import pyarrow as pa
 
-from spillover_assets.config.metrics import Formula, Measure
 from spillover_assets.config.project import days_between
 from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
-from spillover_assets.metrics.per_user import capped, event_amount, is_unbounded, measures_of, refuse_huge_values
+from spillover_assets.metrics.base import Formula, Measure, Total
+from spillover_assets.metrics.catalog import measures_of
+from spillover_assets.metrics.per_user import capped, refuse_huge_values
+from spillover_assets.metrics.totals import Count
 from spillover_assets.warehouse.engine import Engine
 
-ANY_EVENT = Measure("count", None)
+ANY_EVENT = Count()
 
 Features = dict[str, str]
-"""SQL by name."""
+"""The SQL expression of each feature, by its name."""
 
 
 class UserHistory:
@@ -63,34 +65,35 @@ class UserHistory:
             last=window[1],
         )
         engine.drop(calendar)
-        self._caps = {measure: self._cap(measure) for measure in measures_of(formulas) if measure.winsorize}
+        totals_to_cap = (each for each in measures_of(formulas) if isinstance(each, Total) and each.percentile)
+        self._caps = {measure: self._cap(measure) for measure in totals_to_cap}
 
     def features(self, formula: Formula) -> Features:
-        """In the order that `inference.adjustment` expects."""
+        """A metric's candidate covariates, in the order that `inference.adjustment` expects."""
         parts = [self._value(measure) for measure in formula.measures]
         features = dict(zip(HISTORY, [*parts, "1"], strict=False))
         for part, measure in zip(("", "denominator: "), formula.measures, strict=False):
             features |= {part + name: sql for name, sql in (self._amounts(measure) | self._activity(measure)).items()}
         general = self._activity(ANY_EVENT) if all(measure.behaviors for measure in formula.measures) else {}
-        if any(map(is_unbounded, formula.measures)):
+        if formula.unbounded:
             general |= {
                 "events": self._total(ANY_EVENT),
                 "events, last quarter": self._total(ANY_EVENT, "last quarter"),
             }
         for behavior in self._behaviors:
-            features[f"log events of {behavior}"] = _logarithm(self._total(Measure("count", (behavior,))))
+            features[f"log events of {behavior}"] = _logarithm(self._total(Count(behavior=(behavior,))))
         features |= {f"any behavior: {name}": sql for name, sql in general.items()}
         return features | dict(zip(CLUSTER_FEATURES, (_whole("1000000.0 / unit_size"), "unit_size"), strict=True))
 
     def _amounts(self, measure: Measure) -> Features:
-        if not is_unbounded(measure):
+        if not isinstance(measure, Total):
             return {}
         totals = {span: self._capped(measure, span) for span in self._spans}
         roots = {"root of total": _root(self._capped(measure)), "root of last quarter": _root(totals["last quarter"])}
         return {f"total, {span}": sql for span, sql in totals.items()} | roots
 
     def _activity(self, measure: Measure) -> Features:
-        events, quarter = Measure("count", measure.behaviors), self._spans["last quarter"]
+        events, quarter = Count(behavior=measure.behaviors), self._spans["last quarter"]
         active_days = f"bit_count({self._active_bits(measure, self._days)})"
         return {
             "log events": _logarithm(self._total(events)),
@@ -104,17 +107,16 @@ class UserHistory:
 
     def _value(self, measure: Measure) -> str:
         """The measure itself, as it stood on the last day."""
-        return self._capped(measure) if is_unbounded(measure) else self._active(measure, measure.days or self._days)
+        if isinstance(measure, Total):
+            return self._capped(measure)
+        return self._active(measure, measure.window_days or self._days)
 
-    def _capped(self, measure: Measure, span: str | None = None) -> str:
+    def _capped(self, measure: Total, span: str | None = None) -> str:
         return capped(self._engine, self._total(measure, span), self._caps.get(measure))
 
-    def _total(self, measure: Measure, span: str | None = None) -> str:
+    def _total(self, measure: Total, span: str | None = None) -> str:
         recent = f"day_bit < {1 << self._spans[span]}" if span else "true"
-        if measure.type == "sum":
-            amount = event_amount(self._engine, measure)
-            return self._aggregate(f"sum(CASE WHEN {recent} THEN {amount} ELSE 0 END)")
-        return self._aggregate(f"count(CASE WHEN {recent} AND {self._matches(measure)} THEN 1 END)")
+        return self._aggregate(measure.aggregate(f"{recent} AND {self._matches(measure)}"))
 
     def _active(self, measure: Measure, days: int) -> str:
         return f"CASE WHEN {self._active_bits(measure, days)} > 0 THEN 1 ELSE 0 END"
@@ -129,8 +131,8 @@ class UserHistory:
     def _aggregate(self, sql: str) -> str:
         return self._aggregates.setdefault(sql, f"total{len(self._aggregates)}")
 
-    def _cap(self, measure: Measure) -> float | None:
-        percentile = f"percentile_disc({measure.winsorize!r}) WITHIN GROUP (ORDER BY {self._total(measure)})"
+    def _cap(self, measure: Total) -> float | None:
+        percentile = f"percentile_disc({measure.percentile!r}) WITHIN GROUP (ORDER BY {self._total(measure)})"
         cap = self._engine.query(f"SELECT CAST({percentile} AS DOUBLE) AS cap FROM {self.table}")["cap"][0].as_py()
         return cap if cap and cap > 0 else None
 

@@ -8,13 +8,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from spillover_assets.config.metrics import Formula
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.inference.adjustment import HISTORY, Adjustment, Cells, rehearsal
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.selection import lasso_weights, stable_choice
 from spillover_assets.inference.user_model import FOLDS
-from spillover_assets.metrics.per_user import Caps, UserMetrics, is_unbounded, measures_of
+from spillover_assets.metrics.base import Formula
+from spillover_assets.metrics.catalog import measures_of
+from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.stages.covariates.features import UserHistory
 from spillover_assets.warehouse.engine import Engine
 
@@ -98,7 +99,7 @@ class Study:
         }
 
     def _rehearsed_outcomes(self, first: date, last: date) -> Outcomes:
-        """Everyone has entered long before, so that retention is defined however short the period."""
+        """The sample's outcomes in an earlier period. All count as having entered long ago, so retention is defined."""
         members = f"(SELECT user_id, {self._engine.bind(date(1, 1, 1))} AS entry FROM {self.sampled})"
         measures = measures_of(self._formulas.values())
         metrics = UserMetrics(self._engine, members, measures, first, last, self._events)
@@ -161,7 +162,7 @@ def _commonest_behaviors(engine: Engine, events: str) -> list[str]:
 def user_outcomes(
     metrics: UserMetrics, values: str, users: pa.ChunkedArray, formulas: Mapping[str, Formula], caps: Caps
 ) -> Outcomes:
-    """From `values`, a relation like `metrics.on`. In the order of `users`, and NaN for one who does not count yet."""
+    """The outcomes of `users`, in order, from a relation that `metrics.on` gave. NaN if one does not count yet."""
     terms = [term for formula in formulas.values() for term in metrics.terms(formula, caps)]
     rows = metrics.engine.query(f"SELECT user_id, {as_doubles(terms)} FROM {values} AS v")
     columns = matrix(rows.drop_columns("user_id").take(pc.index_in(users, rows["user_id"])))
@@ -187,12 +188,12 @@ def numbered(ids: pa.ChunkedArray) -> NDArray[np.intp]:
 
 
 def day_numbers(days: pa.ChunkedArray) -> NDArray[np.intp]:
-    """As `date.toordinal` gives them."""
+    """Dates as the numbers that `date.toordinal` gives."""
     return days.cast(pa.int32()).to_numpy().astype(np.intp) + date(1970, 1, 1).toordinal()
 
 
 def as_cells(rows: pa.Table, features: Floats) -> Cells:
-    """`rows` has `fold` and `entry`, and `users` unless each row is one."""
+    """`rows` has the columns `fold` and `entry`. Without a column `users`, each row is one user."""
     users = rows["users"].to_numpy().astype(float) if "users" in rows.column_names else np.ones(len(rows))
     return Cells(features, users, rows["fold"].to_numpy().astype(np.intp), day_numbers(rows["entry"]))
 
@@ -203,5 +204,4 @@ def counting(cells: Cells, formula: Formula, day: date) -> NDArray[np.bool_]:
 
 
 def adjustment(sample: pa.Table, features: Floats, formula: Formula, chosen: Sequence[int]) -> Adjustment:
-    unbounded = any(map(is_unbounded, formula.measures))
-    return Adjustment(as_cells(sample, features), numbered(sample["unit"]), chosen, unbounded)
+    return Adjustment(as_cells(sample, features), numbered(sample["unit"]), chosen, formula.unbounded)

@@ -2,15 +2,19 @@
 
 from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.events.users import users
 from spillover_assets.warehouse.engine import Engine
 
 UNKNOWN = "(unknown)"
 MOST_BY_DEFAULT = 12
 MOST_IF_NAMED = 300
 
+ATTRIBUTES = users.only_if(lambda scope: scope.experiment.segments != ())
+"""The input of a stage that splits its figures by segment."""
+
 
 def segment_attributes(engine: Engine, scope: Scope) -> list[str]:
-    """Those that the experiment names, or else all that have a few values."""
+    """The columns that the experiment names, or else all that have between 2 and 12 values."""
     named = scope.experiment.segments
     if not scope.project.users or named == ():
         return []
@@ -33,11 +37,11 @@ def segment_attributes(engine: Engine, scope: Scope) -> list[str]:
     return list(named)
 
 
-def with_segment(engine: Engine, users: str, attribute: str, column: str = "segment") -> str:
-    """SQL: the rows of `users`, a relation with `user_id`, each with its segment in `column`."""
+def with_segment(engine: Engine, listed: str, attribute: str, column: str = "segment") -> str:
+    """SQL: the rows of `listed`, a relation with `user_id`, each with its segment in `column`."""
     return f"""
         SELECT listed.*, coalesce(attributes.value, {engine.bind(UNKNOWN)}) AS {column}
-        FROM {users} AS listed LEFT JOIN (
+        FROM {listed} AS listed LEFT JOIN (
             SELECT user_id, value FROM user_attributes WHERE attribute = {engine.bind(attribute)}
         ) AS attributes ON listed.user_id = attributes.user_id
     """

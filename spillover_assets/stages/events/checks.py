@@ -2,31 +2,35 @@
 
 from collections.abc import Iterator
 
-from spillover_assets.config.project import WEEK, ProjectFile
+from spillover_assets.config.project import WEEK
 from spillover_assets.errors import first_few, suggestion
-from spillover_assets.metrics.per_user import measures_of
+from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import BUSY_ROWS, Arrival, usual_rows
-from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.pipeline.checks import Blocking, Outcome
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine
 
-CHECKS = {
-    "rejected_rows": "In every file, few rows are unreadable.",
-    "volume": "Every day has arrived, with a usual number of events.",
-    "behaviors": "The data has every behavior that the project file names.",
-}
-
+_PARTIAL = "The figures may rest on part of the events."
 _LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a value"}
 
 
-def rejected_rows(engine: Engine, project: ProjectFile) -> Finding:
-    """File by file, so that a long history does not hide a bad day."""
+@interactions.check(
+    subject="Readable logs",
+    failure="Too many rows of a log could not be read",
+    consequence=_PARTIAL,
+    blocking=Blocking.UP_TO_THE_STAGE,
+)
+def rejected_rows(engine: Engine, scope: Scope) -> Outcome:
+    """In every file, few rows are unreadable."""
+    # File by file, so that a long history does not hide a bad day.
     files = engine.read("""
         SELECT source_key, file, sum(rows) FILTER (day IS NULL) AS rejected, sum(rows) AS rows
         FROM bookkeeping.file_days GROUP BY ALL HAVING rejected > 0 ORDER BY rejected / sum(rows) DESC, file
     """)
-    total, most = sum(file["rejected"] for file in files), project.checks.max_rejected_share
+    total, most = sum(file["rejected"] for file in files), scope.project.checks.max_rejected_share
     if not files:
-        return Finding("rejected_rows", True, "No row was rejected.", {"rejected": 0})
+        return Outcome(True, "No row was rejected.", {"rejected": 0})
     worst = files[0]
     share = worst["rejected"] / worst["rows"]
     [example] = engine.read(
@@ -38,10 +42,12 @@ def rejected_rows(engine: Engine, project: ProjectFile) -> Finding:
         f"{'within' if share <= most else 'above'} the limit of {100 * most:g}%. The first is line {example['line']}: "
         f"{example['reason'].rstrip('.')}. The table rejected_rows lists all {total:,}."
     )
-    return Finding("rejected_rows", share <= most, description, {"rejected": total, "worst_share": share})
+    return Outcome(share <= most, description, {"rejected": total, "worst_share": share})
 
 
-def volume(engine: Engine, scope: Scope) -> Finding:
+@interactions.check(subject="Complete days", failure="Some days have too few events", consequence=_PARTIAL)
+def volume(engine: Engine, scope: Scope) -> Outcome:
+    """Every day has arrived, with a usual number of events."""
     arrival = Arrival(engine, scope.project)
     missing = [day for day in scope.days if arrival.why_missing(day)]
     low = {day: reason for day in scope.days if day not in missing and (reason := arrival.why_incomplete(day))}
@@ -51,14 +57,20 @@ def volume(engine: Engine, scope: Scope) -> Finding:
     if low:
         problems.append(f"A file may be late or incomplete on {first_few(list(low))}: {low[min(low)]}.")
     figures = {"missing_days": len(missing), "low_days": len(low)}
-    return Finding("volume", not problems, " ".join(problems) or CHECKS["volume"], figures)
+    return Outcome(not problems, " ".join(problems), figures)
 
 
 def _letters(behavior: str) -> str:
     return "".join(filter(str.isalnum, behavior.casefold())) or behavior
 
 
-def behaviors(engine: Engine, scope: Scope) -> Finding:
+@interactions.check(
+    subject="Behaviors in the logs",
+    failure="The logs lack something that the settings name",
+    consequence="A metric may be counting nothing.",
+)
+def behaviors(engine: Engine, scope: Scope) -> Outcome:
+    """The data has every behavior that the project file names."""
     project = scope.project
     seen = {
         row["behavior"]: row
@@ -67,7 +79,7 @@ def behaviors(engine: Engine, scope: Scope) -> Finding:
             FROM bookkeeping.file_days WHERE day IS NOT NULL GROUP BY behavior ORDER BY sum(rows) DESC LIMIT 10000
         """)
     }
-    measures = measures_of(project.formulas.values())
+    measures = measures_of(scope.formulas.values())
     social = [*(project.graph.behaviors or ())]
     social += [name for experiment in project.experiments.values() for name in experiment.spillover_behavior or ()]
     named = social + [name for measure in measures for name in measure.behaviors or ()]
@@ -89,15 +101,15 @@ def behaviors(engine: Engine, scope: Scope) -> Finding:
     ]
     for measure in measures:
         present = [name for name in measure.behaviors or seen if name in seen]
-        if measure.type == "sum" and present and not any(seen[name]["has_values"] for name in present):
+        if measure.reads_value and present and not any(seen[name]["has_values"] for name in present):
             problems.append(f"No event of {first_few(present)} has a value, so its sum is zero. Map the value column.")
-    summed = [name for measure in measures if measure.type == "sum" for name in measure.behaviors or seen]
+    summed = [name for measure in measures if measure.reads_value for name in measure.behaviors or seen]
     problems += _lapses(engine, scope, {"rows": named, "with_target": social, "with_value": summed})
-    return Finding("behaviors", not problems, " ".join(problems) or CHECKS["behaviors"])
+    return Outcome(not problems, " ".join(problems))
 
 
 def _lapses(engine: Engine, scope: Scope, needed: dict[str, list[str]]) -> Iterator[str]:
-    """Where a log goes on without what it had the week before, as when an export renames or drops a field."""
+    """Finds a behavior, target or value that was common the week before and then stops, as when a field is renamed."""
     counts = engine.read(
         """
         SELECT day, behavior, sum(rows) AS rows, sum(with_target) AS with_target, sum(with_value) AS with_value

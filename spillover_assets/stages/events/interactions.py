@@ -1,25 +1,30 @@
-"""One row for each event of the project's days."""
+"""Loads the events of some days from the files that the survey found them in."""
 
 from collections import Counter
 from datetime import date
 from functools import partial
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.scope import Blocked, Finding, Scope
+from spillover_assets.pipeline.checks import Blocked
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
 from spillover_assets.pipeline.survey import SourceFile, refuse_if_changed, source_files
-from spillover_assets.stages.events import checks as input_checks
 from spillover_assets.warehouse.engine import Engine
-
-TABLES = ("interactions", "bookkeeping.loaded_days")
-CHECKS = input_checks.CHECKS
 
 _COLUMNS = "day, time, source, target, behavior, value"
 
 
-def write(engine: Engine, scope: Scope) -> None:
-    rejected = input_checks.rejected_rows(engine, scope.project)
-    if rejected.blocks(scope.project):
-        raise Blocked(f"No events were loaded. {rejected.description}", [rejected])
+@stage(
+    per=Per.PROJECT_DAY,
+    version=1,
+    tables=["interactions", "bookkeeping.loaded_days"],
+    content=lambda scope, arrival: [scope.day, arrival.content(scope.day)],
+    waits=lambda scope, arrival: None if arrival.reaches(scope.day) else arrival.why_missing(scope.day),
+)
+def interactions(engine: Engine, scope: Scope) -> None:
+    """One row for each event in the sources. Rows that cannot be read are in `rejected_rows`."""
+    if failed := interactions.blockers(engine, scope):
+        raise Blocked("No events were loaded.", failed)
     files = _files_with(engine, scope)
     repeated = Counter[date]()
     for key in dict.fromkeys(file.source_key for file in files):
@@ -87,11 +92,3 @@ def _keep_first_deliveries(engine: Engine, delivered: str, key: str) -> Counter[
     engine.insert("interactions", f"SELECT * FROM {kept} ORDER BY day")
     engine.drop(delivered, kept, again)
     return before - after
-
-
-def check(engine: Engine, scope: Scope) -> list[Finding]:
-    return [
-        input_checks.rejected_rows(engine, scope.project),
-        input_checks.volume(engine, scope),
-        input_checks.behaviors(engine, scope),
-    ]

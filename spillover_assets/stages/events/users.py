@@ -1,16 +1,17 @@
 """The optional users file: people who belong to every population, and their attributes."""
 
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 
 from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.warehouse.engine import Engine
-
-TABLES = ("users", "user_attributes")
 
 
 def table_path(project: ProjectFile, file: TableFile, key: str) -> Path:
@@ -20,24 +21,36 @@ def table_path(project: ProjectFile, file: TableFile, key: str) -> Path:
     return path
 
 
-def write(engine: Engine, scope: Scope) -> None:
+def _content(project: ProjectFile) -> Any:
+    assert project.users is not None
+    return [project.users.model_dump(), file_stamp(table_path(project, project.users, "users"))]
+
+
+@stage(
+    per=Per.PROJECT,
+    version=1,
+    tables=["users", "user_attributes"],
+    content=lambda scope, _: _content(scope.project),
+    exists=lambda project: project.users is not None,
+)
+def users(engine: Engine, scope: Scope) -> None:
+    """Everyone in the users file. Its other columns are in `user_attributes`."""
     from spillover_assets.sources.tables import read_table
 
     file = scope.project.users
-    if file is None:
-        return
+    assert file is not None
     table = read_table(table_path(scope.project, file, "users"), [file.user_column], file.path, file)
     ids = table.ids(file.user_column, required=True)
     attributes = [name for name in table.names if not table.text(name).equals(table.text(file.user_column))]
     columns = {f"attribute{number}": table.text(name) for number, name in enumerate(attributes)}
     listed = engine.upload(pa.table({"user_id": ids, "position": pa.arange(0, len(ids)), **columns}))
-    users = engine.insert("users", f"SELECT DISTINCT user_id FROM {listed}")
+    distinct = engine.insert("users", f"SELECT DISTINCT user_id FROM {listed}")
     for name, column in zip(attributes, columns, strict=True):
         conflict = f"""
             SELECT user_id, min({column}) AS one, max({column}) AS other, max(position) AS position FROM {listed}
             GROUP BY user_id HAVING min({column}) <> max({column}) ORDER BY position LIMIT 1
         """
-        for row in engine.query(conflict).to_pylist() if users < len(ids) else []:
+        for row in engine.query(conflict).to_pylist() if distinct < len(ids) else []:
             raise SpilloverError(
                 f'{table.place(row["position"])}: user "{row["user_id"]}" is listed more than once, with {name} '
                 f'"{row["one"]}" and "{row["other"]}". Keep one row for each user.'

@@ -6,23 +6,33 @@ from datetime import date
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spillover_assets.config.metrics import Formula, Measure
 from spillover_assets.errors import first_few
-from spillover_assets.metrics.per_user import Caps, UserMetrics, measures_of
-from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.metrics.base import Formula, Measure
+from spillover_assets.metrics.catalog import measures_of
+from spillover_assets.metrics.per_user import Caps, UserMetrics
+from spillover_assets.pipeline.checks import Gravity, Outcome
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import members
-from spillover_assets.stages.covariates.segments import segment_attributes, with_segment
+from spillover_assets.stages.covariates.segments import ATTRIBUTES, segment_attributes, with_segment
+from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine
-
-TABLES = ("bucket_metrics", "segment_metrics", "metric_caps")
-CHECKS = {"winsorising": "Every percentile cap is above zero."}
 
 _PARTS = ("numerator", "denominator")
 _BUCKET = ["design", "arm", "bucket"]
 
 
-def write(engine: Engine, scope: Scope) -> None:
-    formulas = scope.project.formulas
+@stage(
+    per=Per.EXPERIMENT_DAY,
+    version=1,
+    inputs=[assignments, interactions.since_start(), ATTRIBUTES],
+    tables=["bucket_metrics", "segment_metrics", "metric_caps"],
+    settings=lambda scope: [scope.formulas, scope.experiment.segments],
+)
+def bucket_metrics(engine: Engine, scope: Scope) -> None:
+    """Each metric's numerator and denominator by bucket, from the start through the day."""
+    formulas = scope.formulas
     if not formulas:
         return
     attributes = segment_attributes(engine, scope)
@@ -78,10 +88,18 @@ def _sums(
 def stored_caps(engine: Engine, scope: Scope, day: date) -> dict[Measure, float | None]:
     """The caps that a day's sums were made with."""
     rows = engine.read("SELECT * FROM metric_caps WHERE experiment = $name AND day = $day", name=scope.name, day=day)
-    return {getattr(scope.project.formulas[row["metric"]], row["part"]): row["cap"] for row in rows}
+    return {getattr(scope.formulas[row["metric"]], row["part"]): row["cap"] for row in rows}
 
 
-def check(engine: Engine, scope: Scope) -> list[Finding]:
+@bucket_metrics.check(
+    subject="Caps on heavy users",
+    failure="A metric could not be capped",
+    consequence="The comparison stays fair, but a few heavy users can widen its interval.",
+    gravity=Gravity.HARMLESS,
+    applies=lambda scope: any(measure.percentile for measure in measures_of(scope.formulas.values())),
+)
+def winsorising(engine: Engine, scope: Scope) -> Outcome:
+    """Every percentile cap is above zero."""
     rows = engine.read(
         "SELECT DISTINCT metric FROM metric_caps WHERE experiment = $name AND day = $day AND cap IS NULL ORDER BY 1",
         name=scope.name,
@@ -89,4 +107,4 @@ def check(engine: Engine, scope: Scope) -> list[Finding]:
     )
     uncapped = [row["metric"] for row in rows]
     problem = f"On {scope.day} the percentile of {first_few(uncapped)} is zero, so no cap was applied. Raise winsorize."
-    return [Finding("winsorising", not uncapped, problem if uncapped else CHECKS["winsorising"])]
+    return Outcome(not uncapped, problem if uncapped else "")

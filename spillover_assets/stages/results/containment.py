@@ -3,18 +3,27 @@
 from collections import Counter, defaultdict
 from datetime import date
 
-from spillover_assets.config.project import ProjectFile, days_between
+from spillover_assets.config.project import days_between
 from spillover_assets.inference.exposure import observed_exposure
-from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.pipeline.checks import Blocking, Outcome
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.assignments import assignments
+from spillover_assets.stages.assignments.checks import LEAKY, wgsr_outcome
 from spillover_assets.stages.assignments.frozen import members, read_frozen
+from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.snapshots.graph_edges import between_users
 from spillover_assets.warehouse.engine import Engine, Row
 
-TABLES = ("containment",)
-CHECKS = {"observed_wgsr": "In the design by cluster, enough of the spillover behavior stays inside each arm."}
 
-
-def write(engine: Engine, scope: Scope) -> None:
+@stage(
+    per=Per.EXPERIMENT_DAY,
+    version=1,
+    inputs=[assignments, interactions.since_start()],
+    settings=lambda scope: scope.project.spillover_behaviors(scope.name),
+)
+def containment(engine: Engine, scope: Scope) -> None:
+    """How much of the spillover behavior stays inside each arm (WGSR), and the exposure contrast."""
     engine.progress(f"Containment of {scope.name}")
     frozen = read_frozen(engine, scope.name)
     flows = _flows(engine, scope)
@@ -86,27 +95,14 @@ def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
     return {row["day"]: row["users"] for row in rows.to_pylist()}
 
 
-def wgsr_finding(check: str, subject: str, project: ProjectFile, rows: list[Row]) -> Finding:
-    """On the lowest `wgsr` among the rows' arms in the design by cluster."""
-    measured = [(row["wgsr"], row["arm"]) for row in rows if row["design"] == "cluster" and row["wgsr"] is not None]
-    if not measured:
-        return Finding(check, True, f"{subject} cannot be measured: it needs clusters, and events between their users.")
-    (wgsr, arm), least = min(measured), project.checks.min_wgsr
-    verdict = (
-        f"at or above the minimum of {least:g}."
-        if wgsr >= least
-        else f"below the minimum of {least:g}. Spillover crosses arms, so the readout hides part of its effect."
-    )
-    return Finding(
-        check, wgsr >= least, f"{subject} is {wgsr:.3f} in {arm}, {verdict}", {"wgsr": wgsr, "min_wgsr": least}
-    )
-
-
-def observed_wgsr(engine: Engine, scope: Scope, day: date) -> Finding:
-    """Where this blocks, the day's readouts of the design by cluster are withheld."""
-    rows = engine.read("SELECT * FROM containment WHERE experiment = $name AND day = $day", name=scope.name, day=day)
-    return wgsr_finding("observed_wgsr", f"The WGSR of {scope.name} through {day}", scope.project, rows)
-
-
-def check(engine: Engine, scope: Scope) -> list[Finding]:
-    return [observed_wgsr(engine, scope, scope.day)]
+@containment.check(
+    subject="Spillover contained",
+    failure="Too much spillover crossed between the arms",
+    consequence=LEAKY,
+    blocking=Blocking.UP_TO_THE_STAGE,
+    needs_figures=True,
+)
+def observed_wgsr(engine: Engine, scope: Scope) -> Outcome:
+    """In the design by cluster, enough of the spillover behavior stays inside each arm."""
+    rows = engine.read("FROM containment WHERE experiment = $name AND day = $day", name=scope.name, day=scope.day)
+    return wgsr_outcome(f"The WGSR of {scope.name} through {scope.day}", scope.project, rows)

@@ -1,4 +1,4 @@
-"""The design by cluster against the design by user, and the effect at full rollout."""
+"""Compares the two designs of an experiment that runs both."""
 
 from dataclasses import fields
 from datetime import date
@@ -7,10 +7,11 @@ from math import isclose
 from spillover_assets.config.experiments import Experiment
 from spillover_assets.inference.estimate import Estimate
 from spillover_assets.inference.interference import ASSUMPTION, Interference, compare_designs
-from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.results.containment import containment
+from spillover_assets.stages.results.readouts import analysis_settings, readouts
 from spillover_assets.warehouse.engine import Engine, Row
-
-TABLES = ("interference",)
 
 _KEYS = ("experiment", "day", "metric", "arm", "method")
 _RAMPS_DIFFER = Interference(
@@ -19,8 +20,10 @@ _RAMPS_DIFFER = Interference(
 )
 
 
-def write(engine: Engine, scope: Scope) -> None:
-    readouts = engine.read(
+@stage(per=Per.EXPERIMENT_DAY, version=1, inputs=[readouts, containment], settings=analysis_settings)
+def interference(engine: Engine, scope: Scope) -> None:
+    """The design by cluster against the design by user, and the effect at full rollout."""
+    headlines = engine.read(
         f"""
         SELECT readouts.*, exposure_contrast FROM readouts LEFT JOIN containment USING (experiment, day, design, arm)
         WHERE experiment = $name AND headline AND {engine.among("day", scope.days)} ORDER BY day, metric, arm
@@ -28,7 +31,7 @@ def write(engine: Engine, scope: Scope) -> None:
         name=scope.name,
     )
     by_cluster, by_user = (
-        {tuple(row[key] for key in _KEYS): row for row in readouts if row["design"] == design}
+        {tuple(row[key] for key in _KEYS): row for row in headlines if row["design"] == design}
         for design in ("cluster", "user")
     )
     rows = [_row(scope.experiment, row, by_user[key]) for key, row in by_cluster.items() if key in by_user]

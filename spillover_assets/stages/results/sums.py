@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.methods import Sums
-from spillover_assets.metrics.per_user import UserMetrics, measures_of
+from spillover_assets.metrics.catalog import measures_of
+from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.covariates.covariates import SAMPLE, SUMS, unpacked
 from spillover_assets.stages.covariates.learning import Outcomes, adjustment, as_cells, counting, user_outcomes
@@ -42,7 +43,7 @@ def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, Out
     )
     if not len(users):
         return {}
-    formulas, members = scope.project.formulas, engine.upload(users)
+    formulas, members = scope.formulas, engine.upload(users)
     metrics = UserMetrics(engine, members, measures_of(formulas.values()), scope.experiment.start, scope.day)
     outcomes = {
         day: user_outcomes(metrics, f"({metrics.on(day)})", users["user_id"], formulas, stored_caps(engine, scope, day))
@@ -57,7 +58,7 @@ class MetricSums:
     """One metric in one design."""
 
     def __init__(self, engine: Engine, scope: Scope, design: str, metric: str) -> None:
-        self._engine, self._formula = engine, scope.project.formulas[metric]
+        self._engine, self._formula = engine, scope.formulas[metric]
         self._key = {"name": scope.name, "design": design, "metric": metric}
         cells = self._read(f"SELECT * FROM {SUMS} WHERE {_ONE_METRIC} ORDER BY {', '.join(_KEYS)}, entry, fold")
         sample = self._read(f"SELECT * FROM {SAMPLE} WHERE {_ONE_METRIC} ORDER BY user_id")

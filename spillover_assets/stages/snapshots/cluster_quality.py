@@ -1,38 +1,54 @@
 """How good a snapshot's clusters are, and whether experiments may use them."""
 
-from spillover_assets.config.project import ProjectFile
-from spillover_assets.pipeline.scope import Finding, Scope
-from spillover_assets.stages.snapshots.clusters import size_finding, sizes
+from spillover_assets.config.project import DAY, WEEK, days_between
+from spillover_assets.pipeline.checks import Blocking, Finding, Gravity, Outcome
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.snapshots.clusters import clusters, measures, sizes, week_before
 from spillover_assets.stages.snapshots.held_out import reach_of_previous
-from spillover_assets.warehouse.engine import Engine, Row
-
-TABLES = ("cluster_quality",)
-CHECKS = {"stability": "Enough users stay with their cluster from one snapshot to the next."}
+from spillover_assets.warehouse.engine import Engine
 
 
-def write(engine: Engine, scope: Scope) -> None:
+@stage(
+    per=Per.SNAPSHOT,
+    version=1,
+    inputs=[
+        clusters,
+        clusters.on(week_before),
+        interactions.on(lambda scope: days_between(scope.day - WEEK, scope.day - DAY), gaps_allowed=True),
+    ],
+    settings=lambda scope: scope.project.checks.model_dump(include={"min_stability", "block_on"}),
+)
+def cluster_quality(engine: Engine, scope: Scope) -> None:
+    """Modularity, containment, sizes and stability of a snapshot, and whether experiments may use it."""
     project, snapshot = scope.project, scope.day
-    [row] = engine.read("SELECT * FROM bookkeeping.cluster_measures WHERE snapshot = $snapshot", snapshot=snapshot)
-    row |= sizes(engine, project, snapshot)
+    row = measures(engine, snapshot) | sizes(engine, project, snapshot)
     row["unseen_containment"] = reach_of_previous(engine, project, snapshot, project.graph.behaviors).containment
-    row["approved"] = not any(finding.blocks(project) for finding in findings(project, row))
-    engine.write("cluster_quality", [row])
+    engine.write("cluster_quality", [row | {"approved": not objections(engine, scope)}])
 
 
-def findings(project: ProjectFile, quality: Row) -> list[Finding]:
-    """Both checks of a snapshot, from its row."""
-    snapshot, stability, least = quality["snapshot"], quality["stability"], project.checks.min_stability
-    passed = stability is None or stability >= least
+def objections(engine: Engine, scope: Scope) -> list[Finding]:
+    """The failed checks that keep a snapshot from being approved."""
+    return clusters.blockers(engine, scope) + cluster_quality.blockers(engine, scope)
+
+
+@cluster_quality.check(
+    subject="Stable clusters",
+    failure="The clusters change much from week to week",
+    consequence="The comparison stays fair, but more spillover may cross between the arms as the weeks pass.",
+    gravity=Gravity.HARMLESS,
+    blocking=Blocking.UP_TO_THE_STAGE,
+    needs_figures=True,
+)
+def stability(engine: Engine, scope: Scope) -> Outcome:
+    """Enough users stay with their cluster from one snapshot to the next."""
+    stayed, least = measures(engine, scope.day)["stability"], scope.project.checks.min_stability
+    passed = stayed is None or stayed >= least
     description = (
-        f"The snapshot of {snapshot} has no users in common with an earlier one to compare with."
-        if stability is None
-        else f"In the snapshot of {snapshot}, {stability:.1%} of users stayed with their cluster, "
+        f"The snapshot of {scope.day} has no users in common with an earlier one to compare with."
+        if stayed is None
+        else f"In the snapshot of {scope.day}, {stayed:.1%} of users stayed with their cluster, "
         f"{'at or above' if passed else 'below'} the minimum stability of {least:.1%}."
     )
-    figures = {"stability": stability, "min_stability": least}
-    return [size_finding(snapshot, quality), Finding("stability", passed, description, figures)]
-
-
-def check(engine: Engine, scope: Scope) -> list[Finding]:
-    [row] = engine.read("SELECT * FROM cluster_quality WHERE snapshot = $snapshot", snapshot=scope.day)
-    return [finding for finding in findings(scope.project, row) if finding.check in CHECKS]
+    return Outcome(passed, description, {"stability": stayed, "min_stability": least})

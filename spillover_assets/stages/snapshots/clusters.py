@@ -4,12 +4,12 @@ from datetime import date
 
 from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import WEEK, ProjectFile
-from spillover_assets.pipeline.scope import Finding, Scope
+from spillover_assets.pipeline.checks import Blocking, Outcome
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.snapshots.graph_edges import WINDOW, graph_edges
 from spillover_assets.stages.snapshots.graphs import cluster_users, users_of_window
 from spillover_assets.warehouse.engine import Engine, Row
-
-TABLES = ("clusters", "bookkeeping.cluster_measures")
-CHECKS = {"max_cluster_size": "No cluster has more users than the cap."}
 
 
 def clusters_of(engine: Engine, snapshot: date) -> str:
@@ -21,7 +21,20 @@ def previous_snapshot(project: ProjectFile, snapshot: date) -> date | None:
     return snapshot - WEEK if snapshot > project.first_snapshot else None
 
 
-def write(engine: Engine, scope: Scope) -> None:
+def week_before(scope: Scope) -> list[date]:
+    return [scope.day - WEEK]
+
+
+@stage(
+    per=Per.SNAPSHOT,
+    version=1,
+    inputs=[graph_edges, WINDOW],
+    previous=week_before,
+    tables=["clusters", "bookkeeping.cluster_measures"],
+    settings=lambda scope: scope.project.clustering.model_dump(),
+)
+def clusters(engine: Engine, scope: Scope) -> None:
+    """Each user's cluster in a snapshot, starting from the clusters of the week before."""
     project, snapshot = scope.project, scope.day
     engine.progress(f"Clusters of {snapshot}")
     previous = previous_snapshot(project, snapshot)
@@ -35,8 +48,14 @@ def write(engine: Engine, scope: Scope) -> None:
         prefix=f"c{snapshot:%Y%m%d}-",
     )
     engine.insert("clusters", f"SELECT $snapshot AS snapshot, * FROM {clustered.table}", snapshot=snapshot)
-    engine.write("bookkeeping.cluster_measures", [{"snapshot": snapshot, **clustered.measures}])
+    size = sizes(engine, project, snapshot)
+    row = clustered.measures | {key: size[key] for key in ("largest", "max_cluster_size")}
+    engine.write("bookkeeping.cluster_measures", [row], snapshot=snapshot)
     engine.drop(clustered.table)
+
+
+def measures(engine: Engine, snapshot: date) -> Row:
+    return engine.read("FROM bookkeeping.cluster_measures WHERE snapshot = $snapshot", snapshot=snapshot)[0]
 
 
 def sizes(engine: Engine, project: ProjectFile, snapshot: date) -> Row:
@@ -46,24 +65,30 @@ def sizes(engine: Engine, project: ProjectFile, snapshot: date) -> Row:
         FROM (SELECT count(*) AS size FROM ({clusters_of(engine, snapshot)}) AS c GROUP BY cluster_id) AS sizes
         GROUP BY size
     """).to_pylist()
-    clusters, users, squares = (sum(row["clusters"] * row["size"] ** n for row in histogram) for n in range(3))
+    count, users, squares = (sum(row["clusters"] * row["size"] ** n for row in histogram) for n in range(3))
     return {
         "users": users,
-        "clusters": clusters,
+        "clusters": count,
         "largest": max((row["size"] for row in histogram), default=0),
         "effective_clusters": users**2 / squares if users else None,
-        "size_variance": (squares * clusters - users**2) / clusters**2 if users else None,
+        "size_variance": (squares * count - users**2) / count**2 if users else None,
         "max_cluster_size": resolve_cap(project.clustering.max_cluster_size, users),
     }
 
 
-def size_finding(snapshot: date, figures: Row) -> Finding:
+@clusters.check(
+    subject="Size of the clusters",
+    failure="A cluster is larger than the cap",
+    consequence="A few large clusters can sway the result, and make its intervals less reliable.",
+    blocking=Blocking.UP_TO_THE_STAGE,
+)
+def max_cluster_size(engine: Engine, scope: Scope) -> Outcome:
+    """No cluster has more users than the cap."""
+    figures = measures(engine, scope.day)
+    if figures["largest"] is None:  # format 1 of the warehouse did not store it here
+        figures = sizes(engine, scope.project, scope.day)
     largest, cap = figures["largest"], figures["max_cluster_size"]
     passed = cap is None or largest <= cap
     verdict = "and there is no cap" if cap is None else f"{'within' if passed else 'above'} the cap of {cap:,}"
-    description = f"The largest cluster of {snapshot} has {largest:,} users, {verdict}."
-    return Finding("max_cluster_size", passed, description, {"largest": largest, "cap": cap})
-
-
-def check(engine: Engine, scope: Scope) -> list[Finding]:
-    return [size_finding(scope.day, sizes(engine, scope.project, scope.day))]
+    description = f"The largest cluster of {scope.day} has {largest:,} users, {verdict}."
+    return Outcome(passed, description, {"largest": largest, "cap": cap})

@@ -2,12 +2,16 @@
 
 from datetime import date
 
+from spillover_assets.config.project import days_between
 from spillover_assets.config.settings import MAX_BEHAVIORS, GraphSettings
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine
 
-TABLES = ("graph_edges",)
+WINDOW = interactions.on(lambda scope: days_between(*scope.project.window(scope.day)), gaps_allowed=True)
+"""The events that a snapshot sees. A missing day only warns, or one lost file would stop every later snapshot."""
 
 _STRENGTH = {"log1p": "ln(1 + {events})", "count": "{events}", "binary": "least({events}, 1)"}
 
@@ -52,7 +56,9 @@ def _behaviors_seen(engine: Engine, first: date, last: date) -> tuple[str, ...]:
     return tuple(row["behavior"] for row in rows)
 
 
-def write(engine: Engine, scope: Scope) -> None:
+@stage(per=Per.SNAPSHOT, version=1, inputs=[WINDOW], settings=lambda scope: scope.project.graph.model_dump())
+def graph_edges(engine: Engine, scope: Scope) -> None:
+    """Each pair of users who interacted in the window before the snapshot, weighted by behavior."""
     engine.progress(f"Graph of {scope.day}")
     edges = edges_sql(engine, scope.project.graph, *scope.project.window(scope.day))
     engine.insert("graph_edges", f"SELECT $snapshot AS snapshot, edges.* FROM ({edges}) AS edges", snapshot=scope.day)

@@ -3,7 +3,7 @@
 from datetime import date
 from typing import NamedTuple
 
-from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.project import DAY, ProjectFile, days_between
 from spillover_assets.stages.snapshots.clusters import clusters_of, previous_snapshot
 from spillover_assets.stages.snapshots.graph_edges import between_users, edges_sql
 from spillover_assets.stages.snapshots.graphs import cluster_users, users_seen
@@ -51,10 +51,14 @@ def reach_of_previous(engine: Engine, project: ProjectFile, snapshot: date, beha
     return reach(engine, clusters_of(engine, previous), previous, snapshot - DAY, behaviors) if previous else Reach()
 
 
-def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list[Row]:
-    """What a snapshot's clusters can be expected to hold of each behavior, since the one that matters may change.
+def days_for_expected_reach(project: ProjectFile, snapshot: date) -> list[date]:
+    return days_between(previous_snapshot(project, snapshot) or project.window(snapshot)[0], snapshot - DAY)
 
-    The first snapshot has no previous one, so it holds out days.
+
+def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list[Row]:
+    """What share of each behavior a snapshot's clusters can be expected to contain, measured on held-out days.
+
+    Those are the days that followed the previous snapshot. The first snapshot is clustered again without its last days.
     """
     if previous := previous_snapshot(project, snapshot):
         return _by_behavior(engine, clusters_of(engine, previous), previous, snapshot - DAY, None)

@@ -23,7 +23,7 @@ LAUNCH, END = START + timedelta(LAUNCH_DAY), START + timedelta(DAYS - 1)
 
 PROJECT_FILE = """\
 # SYNTHETIC DATA, made by: spillover demo --users {users} --seed {seed}
-timezone: UTC
+{synthetic}timezone: UTC
 start: {start}
 end: {end}
 
@@ -82,9 +82,8 @@ class Demo:
 
 def start_demo(folder: Path, users: int, seed: int) -> Demo:
     """Writes the project and the days before the experiment, into an empty folder or one that holds this same demo."""
-    _claim(
-        folder, PROJECT_FILE.format(users=users, seed=seed, start=START, launch=LAUNCH, end=END, experiment=EXPERIMENT)
-    )
+    keys = {"users": users, "seed": seed, "start": START, "launch": LAUNCH, "end": END, "experiment": EXPERIMENT}
+    _claim(folder, *(PROJECT_FILE.format(**keys, synthetic=line) for line in ("synthetic: true\n", "")))
     random = np.random.default_rng(seed)
     society = make_society(users, random)
     history = make_history(society, DAYS, LAUNCH_DAY, random)
@@ -97,16 +96,16 @@ def start_demo(folder: Path, users: int, seed: int) -> Demo:
     return demo
 
 
-def _claim(folder: Path, project_text: str) -> None:
+def _claim(folder: Path, project_text: str, without_synthetic: str) -> None:
+    """A demo that was made before the key `synthetic` existed is given that key."""
     project_file = folder / FILE_NAME
     cure = "Nothing was changed. Name a new folder: spillover demo DIR."
     if folder.exists() and not folder.is_dir():
         raise SpilloverError(f"{folder} is a file. {cure}")
     if project_file.exists():
-        if project_file.read_bytes() != project_text.encode():
+        if project_file.read_bytes() not in (project_text.encode(), without_synthetic.encode()):
             raise SpilloverError(f"{folder} holds another project, or a demo with edits or other options. {cure}")
-        return
-    if folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
+    elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         raise SpilloverError(f"{folder} is not empty. {cure}")
     folder.mkdir(parents=True, exist_ok=True)
     project_file.write_bytes(project_text.encode())

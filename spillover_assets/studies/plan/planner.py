@@ -12,6 +12,7 @@ from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import DIM
+from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.stages.assignments.frozen import read_all
 from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
@@ -192,7 +193,7 @@ def _notes(project: ProjectFile, name: str, own: Rehearsal, configured: Design) 
         yield "The figures are for the ramp's final traffic from the first day on, so they overstate its power."
     if configured.exposure_contrast is None:
         yield "The spillover behavior did not occur between users in the rehearsal. Check spillover_behavior."
-    for metric, formula in project.formulas.items():
+    for metric, formula in formulas_of(project).items():
         if formula.days_needed > own.days:
             yield f"{metric} needs {formula.days_needed} days and the rehearsal has {own.days}, so it is left out."
         elif configured.detectable[metric].baseline is None and configured.detectable[metric].without_cupac is None:

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from spillover_assets.config.spark import SparkSettings
 from spillover_assets.errors import SpilloverError, first_few
-from spillover_assets.warehouse.engine import Engine, Progress, Row
+from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, Progress, Row
 from spillover_assets.warehouse.spark import parquet
 from spillover_assets.warehouse.spark.session import collect, failures_explained, open_session, require_installed
 from spillover_assets.warehouse.spark.tasks import run_task
@@ -33,7 +33,7 @@ class _Scratch:
 
 
 class SparkEngine(Engine):
-    """A scratch table is files too, so that losing an executor never loses or redraws one."""
+    """Scratch tables are Parquet files too, so that losing an executor never loses or recomputes one."""
 
     def __init__(
         self, connection: duckdb.DuckDBPyConnection, progress: Progress, settings: SparkSettings, root: Path
@@ -84,7 +84,7 @@ class SparkEngine(Engine):
             self._add_files(table, [file for file in files if file["table_name"] == table])
 
     def spread(self, function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-        """`function` of each item, as a task each. The nth item of equally many goes where the last nth did."""
+        """Runs `function` on each item as a task. Calls with equally many items send each position to one executor."""
         if not items:
             return []
         if len(items) not in self._places:
@@ -92,7 +92,7 @@ class SparkEngine(Engine):
         return collect(self._places[len(items)], lambda position: function(items[position]))
 
     def require_within_budget(self, edges: str) -> None:
-        """Before the graph of the SQL `edges` is brought to the driver whole."""
+        """Refuses to bring the graph of the SQL `edges` to the driver if it is above `spark.driver_edges`."""
         count = self.query(f"SELECT count(*) AS edges FROM ({edges}) AS edges")["edges"][0].as_py()
         if count > self.settings.driver_edges:
             raise SpilloverError(
@@ -115,15 +115,15 @@ class SparkEngine(Engine):
         return sum(file["rows"] for file in files)
 
     def delete(self, table: str, **key: Iterable[Any] | None) -> None:
-        if table not in parquet.PARTITION_COLUMNS:
+        if table not in LARGE_TABLES:
             super().delete(table, **key)
             return
-        assert set(key) <= set(parquet.PARTITION_COLUMNS[table]), "only whole partitions can be deleted"
+        assert set(key) <= set(LARGE_TABLES[table]), "only whole partitions can be deleted"
         super().delete(parquet.FILES, table_name=[table], **key)
         parquet.refresh_view(self, self.root, table)
 
     def files(self, table: str) -> list[Path]:
-        """Those of a large or scratch table."""
+        """The Parquet files of a large or scratch table."""
         if table in self._scratch:
             return [path for folder in self._scratch[table].folders for path in parquet.files_in(folder)]
         return parquet.listed(self, self.root, table)
@@ -150,7 +150,7 @@ class SparkEngine(Engine):
         session = self.session
         with failures_explained():
             for table in set(re.findall(r"\b(?:FROM|JOIN)\s+([\w.]+)", sql)):
-                if table in self._scratch or table in parquet.PARTITION_COLUMNS:
+                if table in self._scratch or table in LARGE_TABLES:
                     self._view(table)
             arguments = {name: _argument(value) for name, value in self.parameters(sql, values).items()}
             return session.sql(_in_spark_dialect(sql), arguments)
@@ -179,7 +179,7 @@ class SparkEngine(Engine):
 
 
 def _in_spark_dialect(sql: str) -> str:
-    """Users' text is only ever in parameters, so these cannot touch it."""
+    """DuckDB's SQL as Spark's. Users' text is only ever in parameters, so the replacements cannot touch it."""
     return re.sub(r"\$(?=\w)", ":", sql).replace("AS VARCHAR)", "AS STRING)").replace("bookkeeping.", "bookkeeping_")
 
 

@@ -12,35 +12,25 @@ from uuid import uuid4
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, Row
 
 FILES = "bookkeeping.parquet_files"
-PARTITION_COLUMNS = {
-    "interactions": ("day",),
-    "users": (),
-    "user_attributes": (),
-    "graph_edges": ("snapshot",),
-    "clusters": ("snapshot",),
-    "populations": ("experiment",),
-    "assignments": ("experiment",),
-    "bookkeeping.event_ids": ("source_key", "file"),
-}
 SCRATCH = "scratch"
 
 
 def date_column(table: str) -> str | None:
-    return next((column for column in PARTITION_COLUMNS[table] if column in ("day", "snapshot")), None)
+    return next((column for column in LARGE_TABLES[table] if column in ("day", "snapshot")), None)
 
 
 def part_sql(table: str) -> str:
     """SQL: the name of a row's folder. A date stays readable, so that Spark can skip the folders of other days."""
-    names = "".join(f", '/', {column}" for column in PARTITION_COLUMNS[table])
+    names = "".join(f", '/', {column}" for column in LARGE_TABLES[table])
     return date_column(table) or f"md5(concat('part'{names}))"
 
 
 def new_folder(root: Path, table: str) -> Path:
     """Each attempt at a write has its own."""
-    parent = root / (table if table in PARTITION_COLUMNS else SCRATCH)
+    parent = root / (table if table in LARGE_TABLES else SCRATCH)
     parent.mkdir(exist_ok=True)
     return parent / f"write=w{uuid4().hex}"
 
@@ -51,7 +41,7 @@ def files_in(folder: Path) -> list[Path]:
 
 def describe(root: Path, table: str, folder: Path) -> list[Row]:
     """Rows for the list of files, from their footers and first rows."""
-    rows, columns = [], PARTITION_COLUMNS.get(table, ())
+    rows, columns = [], LARGE_TABLES.get(table, ())
     for path in files_in(folder):
         with pq.ParquetFile(path) as file:
             if count := file.metadata.num_rows:
@@ -63,7 +53,7 @@ def describe(root: Path, table: str, folder: Path) -> list[Row]:
 def copy_out(engine: Engine, root: Path, table: str, sql: str, /, **values: object) -> list[Row]:
     """Have DuckDB write the result as files of a large or scratch table, and describe them."""
     folder = new_folder(root, table)
-    part = part_sql(table) if table in PARTITION_COLUMNS else "0"
+    part = part_sql(table) if table in LARGE_TABLES else "0"
     engine.execute(
         f"COPY (SELECT *, {part} AS part FROM ({sql})) TO {_quoted(folder)} (FORMAT parquet, PARTITION_BY (part))",
         **values,
@@ -81,7 +71,7 @@ def schema_of(engine: Engine, table: str) -> pa.Schema:
 
 
 def columns_of(engine: Engine, table: str) -> dict[str, str]:
-    """With their types. From the catalog, so that it works while a view's files are out of reach."""
+    """A table's columns and their types. They come from the catalog, which works while the files are out of reach."""
     rows = engine.read(
         "SELECT column_name, data_type FROM duckdb_columns() WHERE database_name = current_database() "
         "AND $table IN (concat(schema_name, '.', table_name), table_name) ORDER BY column_index",
@@ -108,7 +98,7 @@ def sweep(engine: Engine, root: Path) -> None:
     kept = {(root / row["path"]).parent for row in engine.read(f"SELECT path FROM {FILES}")}
     kept |= {part.parent for part in kept}
     remove([root / SCRATCH])
-    for table in PARTITION_COLUMNS:
+    for table in LARGE_TABLES:
         for pattern in ("write=*", "write=*/part=*"):
             remove([folder for folder in (root / table).glob(pattern) if folder not in kept])
 

@@ -50,7 +50,6 @@ _REQUIRED = {
 def open_session(settings: SparkSettings) -> "SparkSession":
     """A session with its own views. The application is started once, and ends with the process."""
     require_installed()
-    warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # only Arrow passes to and from it
     from pyspark.sql import SparkSession
 
     local = settings.master.startswith("local")
@@ -94,7 +93,9 @@ def failures_explained() -> Iterator[None]:
     from pyspark.errors import AnalysisException, PySparkException
 
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "PySpark does not yet fully support pandas")  # we pass it only Arrow
+            yield
     except AnalysisException:
         raise
     except (Py4JError, PySparkException, ConnectionError) as error:

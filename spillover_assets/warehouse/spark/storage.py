@@ -12,7 +12,7 @@ import duckdb
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import LARGE_TABLES, Engine
 from spillover_assets.warehouse.migrations import migrate
 from spillover_assets.warehouse.spark import parquet
 from spillover_assets.warehouse.spark.engine import SparkEngine
@@ -61,7 +61,7 @@ def _find_root(engine: Engine, project: ProjectFile) -> Path | None:
         if (storage, str(root)) != (stored["storage"], stored["folder"]):
             with engine.transaction():
                 engine.execute(f"UPDATE {_ROOT} SET storage = $storage, folder = $at", storage=storage, at=str(root))
-                for table in parquet.PARTITION_COLUMNS:
+                for table in LARGE_TABLES:
                     parquet.refresh_view(engine, root, table)
         return root
     return None
@@ -103,7 +103,7 @@ def _move_to_parquet(engine: Engine, project: ProjectFile, storage: str) -> Path
     _claim(root, project)
     with engine.transaction():
         engine.write(_ROOT, [{"id": name, "storage": storage, "folder": str(root)}])
-        for table in parquet.PARTITION_COLUMNS:
+        for table in LARGE_TABLES:
             engine.progress(f"Moving {table} to {root}")
             columns = parquet.columns_of(engine, table)
             engine.write(parquet.FILES, parquet.copy_out(engine, root, table, f"FROM {table}"))
@@ -117,7 +117,7 @@ def _move_to_duckdb(engine: Engine, root: Path) -> None:
         migrate(blank, 0)
         definitions = dict(blank.execute("SELECT table_name, sql FROM duckdb_tables()").fetchall())
     with engine.transaction():
-        for table in parquet.PARTITION_COLUMNS:
+        for table in LARGE_TABLES:
             engine.progress(f"Moving {table} from {root}")
             rows = parquet.select_sql(parquet.columns_of(engine, table), parquet.listed(engine, root, table))
             engine.execute(f"DROP VIEW {table}")

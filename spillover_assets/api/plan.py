@@ -1,0 +1,54 @@
+"""Plans an experiment from the days before its start."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from spillover_assets.api.arguments import as_share
+from spillover_assets.api.run import run
+from spillover_assets.clustering.options import resolve_cap
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.files import replacing
+from spillover_assets.pipeline.work import Order
+from spillover_assets.studies.plan.figure import plan_figure
+from spillover_assets.studies.plan.plan import Plan, Request
+from spillover_assets.studies.plan.planner import make_plan
+from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.engine import Progress
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planned(Plan):
+    plot: Path
+    warnings: list[str]
+    """From the checks on the logs."""
+
+
+def request(
+    effect: float | str,
+    power: float | str,
+    caps: Sequence[int | str],
+    traffics: Sequence[float | str],
+    days: Sequence[int],
+) -> Request:
+    sizes = [str(cap) for cap in caps if str(cap).lower() != "none"]
+    for size in sizes:
+        resolve_cap(size, 1)
+    if not all(isinstance(length, int) and 1 <= length <= 3660 for length in days):
+        raise SpilloverError(f"days are whole numbers from 1 to 3660, not {list(days)}.")
+    asked = Request(as_share("--effect", effect, 0.000001, 1), as_share("--power", power, 0.5, 0.999), sizes)
+    shares = [as_share("--traffic", traffic, 0.0002, 1) for traffic in traffics]
+    return replace(asked, traffics=shares or asked.traffics, durations=list(days) or asked.durations)
+
+
+def plan(project: ProjectFile, name: str, asked: Request, progress: Progress) -> Planned:
+    eve = max(project.experiment(name).start - DAY, project.start)
+    # Only these stages: an assignment, once made, would be frozen before its design was chosen.
+    loaded = run(project, Order(eve, stages=("interactions", "users")), progress)
+    with open_warehouse(project, progress) as engine:
+        found = make_plan(engine, project, name, asked)
+    plot = project.folder / "reports" / f"{project.slug(name)}-plan.png"
+    with replacing(plot) as draft:
+        plan_figure(found).savefig(draft, format="png", dpi=120)
+    return Planned(**vars(found), plot=plot, warnings=loaded.warnings)

@@ -1,0 +1,163 @@
+"""`open_project`: the one way in for commands, notebooks and Dagster."""
+
+from collections.abc import Callable, Collection, Iterable, Sequence
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from spillover_assets.api import run as running
+from spillover_assets.api.arguments import DateLike, as_date, as_names
+from spillover_assets.api.export import Export, export
+from spillover_assets.api.report import Report, report
+from spillover_assets.api.run import Run
+from spillover_assets.api.tables import published_table
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.pipeline.status import Status, project_status
+from spillover_assets.pipeline.work import Done, Order
+from spillover_assets.report.stage import ALL_STAGES
+from spillover_assets.stages.chain import load_project
+from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.engine import Progress, silent
+
+if TYPE_CHECKING:
+    import dagster as dg
+    import pandas as pd
+
+    from spillover_assets.api.plan import Planned
+    from spillover_assets.assets.site import Upstream
+    from spillover_assets.studies.aa import AATest
+
+
+def open_project(folder: str | Path = ".", progress: Progress = silent) -> "Project":
+    """Opens the project in a folder. It checks spillover.yaml, and reads no data. docs/python.md has examples.
+
+    Args:
+        folder: The folder that holds spillover.yaml.
+        progress: Called with a few words on each step of any later work.
+
+    Raises:
+        SpilloverError: The project file is missing or has a mistake. The message names the line.
+    """
+    return Project(load_project(Path(folder)).folder, progress)
+
+
+@dataclass(frozen=True)
+class Project:
+    """A project's commands. It holds no file open, and every call reads spillover.yaml afresh."""
+
+    folder: Path
+    progress: Progress = silent
+
+    @property
+    def settings(self) -> ProjectFile:
+        """The project file, with its defaults filled in."""
+        return load_project(self.folder)
+
+    def run(
+        self,
+        through: DateLike | None = None,
+        replace_assignment: str | Collection[str] = (),
+        stages: str | Collection[str] = (),
+        instance: "dg.DagsterInstance | None" = None,
+        on_done: Callable[[Done], None] = lambda _: None,
+    ) -> Run:
+        """Makes all that is missing or stale, as one Dagster run in this process. Returns what was made.
+
+        Args:
+            through: The last day whose events may be used.
+            replace_assignment: Experiments whose assignment and readouts are discarded, and drawn afresh.
+            stages: The only stages to make, such as "interactions". By default, all.
+            instance: The Dagster instance that records the run. By default, that of the project's dagster_home.
+            on_done: Called as each stage finishes.
+        """
+        order = Order(as_date("through", through) or date.max, as_names(stages), as_names(replace_assignment))
+        return running.run(self.settings, order, self.progress, instance, on_done)
+
+    def status(self) -> Status:
+        """Says what is done, stale, waiting or failing, and why. It changes nothing."""
+        with open_warehouse(settings := self.settings, self.progress, create=False) as engine:
+            return project_status(engine, settings, ALL_STAGES)
+
+    def table(self, name: str) -> "pd.DataFrame":
+        """A published table, such as "readouts", as the last run left it. It does not wait for a run in progress."""
+        return published_table(self.folder, name)
+
+    def plan(
+        self,
+        experiment: str,
+        effect: float | str = 0.05,
+        power: float | str = 0.8,
+        caps: Sequence[int | str] = (),
+        traffics: Sequence[float | str] = (),
+        days: Sequence[int] = (),
+    ) -> "Planned":
+        """Compares designs on the days before the experiment's start, and recommends one. It assigns nobody.
+
+        Args:
+            experiment: An experiment of the project file.
+            effect: The smallest relative effect that matters, as 0.05 or "5%".
+            power: The wanted chance of detecting it.
+            caps: The caps on a cluster's size to try, such as 500 or "1%". Like the next two, it has defaults.
+            traffics: The shares of users to try.
+            days: The durations to try.
+        """
+        from spillover_assets.api.plan import plan, request
+
+        return plan(self.settings, experiment, request(effect, power, caps, traffics, days), self.progress)
+
+    def aa(self, experiment: str, runs: int = 1000, lift: float = 0.0, seed: int = 0) -> "AATest":
+        """Re-randomises the real data, and returns each method's false-positive rate and variance.
+
+        Args:
+            experiment: An experiment that has been assigned.
+            runs: How many times to re-randomise.
+            lift: A relative effect to plant, such as 0.05, to measure power instead.
+            seed: Chooses the draws.
+        """
+        from spillover_assets.studies.aa import aa_test
+
+        return aa_test(self.settings, experiment, runs, lift, seed, self.progress)
+
+    def export(
+        self,
+        experiment: str,
+        out: str | Path,
+        format: str | None = None,
+        on: DateLike | None = None,
+        for_spreadsheet: bool = False,
+    ) -> Export:
+        """Writes an experiment's assignment for an app to serve. Returns how many users it holds.
+
+        Args:
+            experiment: An experiment that has been assigned.
+            out: The file to write, or for "growthbook" the folder.
+            format: "csv", "parquet" or "growthbook". By default, the file's name chooses between the first two.
+            on: With a ramp, the day whose traffic is exported. By default, today.
+            for_spreadsheet: Puts an apostrophe before text that a spreadsheet would run as a formula.
+        """
+        return export(self.settings, experiment, Path(out), format, as_date("on", on), for_spreadsheet, self.progress)
+
+    def report(self, experiment: str, out: str | Path | None = None) -> Report:
+        """Writes an experiment's report to `out`, or else under reports/, and returns its verdict and figures."""
+        return report(self.settings, experiment, Path(out) if out else None, self.progress)
+
+    def definitions(self, prefix: str | None = None, upstream: "Iterable[Upstream]" = ()) -> "dg.Definitions":
+        """The project's assets, job, schedule and sensor, to merge with a team's own. It does no work.
+
+        Args:
+            prefix: Goes before every asset key and name. With "social", the job is `social_catch_up`.
+            upstream: The team's assets that write the project's source files.
+        """
+        import dagster as dg
+
+        from spillover_assets.assets.definitions import project_definitions
+        from spillover_assets.assets.site import Site
+
+        listed: Any = (
+            [upstream] if isinstance(upstream, str | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition) else upstream
+        )
+        assets = [key for each in listed for key in (each.keys if isinstance(each, dg.AssetsDefinition) else [each])]
+        return project_definitions(
+            Site(self.folder, prefix or "", tuple(map(dg.AssetDep.from_coercible, assets))), self.settings
+        )

@@ -1,0 +1,64 @@
+"""Writes an experiment's report on demand."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.survey import surveyed
+from spillover_assets.report.checks import failures
+from spillover_assets.report.facts import current_facts
+from spillover_assets.report.stage import report_path
+from spillover_assets.report.verdict import Conclusion, as_text, conclusions
+from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.engine import Progress, Row
+
+
+@dataclass(frozen=True)
+class Report:
+    experiment: str
+    day: date | None
+    """The last day that is read out."""
+    finished: bool
+    synthetic: bool
+    arms: list[Conclusion]
+    """The decision on each arm other than control."""
+    readouts: list[Row]
+    failed_checks: dict[str, str]
+    path: Path
+    text: str
+    """The verdict, as `spillover report` prints it."""
+    warnings: list[str]
+
+
+def report(project: ProjectFile, name: str, out: Path | None, progress: Progress) -> Report:
+    from spillover_assets.report.page import write_report
+
+    project.experiment(name)
+    if out and (out.is_dir() or out.suffix.lower() not in (".html", ".htm")):
+        raise SpilloverError(f"--out {out}: name a file that ends in .html. Nothing was written.")
+    path, stale = out or report_path(Scope(project, name)), f'The readouts of "{name}" are out of date'
+    with open_warehouse(project, progress, create=False) as engine, surveyed(engine, project) as (_, problems):
+        facts = current_facts(engine, project, name)
+        if facts.behind and facts.day is None:
+            raise SpilloverError(f"{stale}. Use spillover run first, or see why with spillover status.")
+        write_report(facts, path)
+        warnings = [f"The report rests on the logs as the last run found them. {problem}" for problem in problems]
+        if facts.waiting:
+            warnings.append(f"Further readouts are waiting: {facts.waiting}.")
+        if facts.behind:
+            warnings.append(f"{stale} after {facts.day}, so the report stops there. Use spillover run.")
+        return Report(
+            experiment=name,
+            day=facts.day,
+            finished=facts.final,
+            synthetic=project.synthetic,
+            arms=conclusions(facts),
+            readouts=[result.row for result in facts.results],
+            failed_checks={finding.check: finding.description for finding in failures(facts.findings)},
+            path=path,
+            text=as_text(facts),
+            warnings=warnings,
+        )

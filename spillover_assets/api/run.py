@@ -1,0 +1,56 @@
+"""Brings a project up to date. Dagster is not even imported when there is nothing to do."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, prepare
+from spillover_assets.report.stage import ALL_STAGES
+from spillover_assets.warehouse.connection import faults_explained, open_warehouse, queued
+from spillover_assets.warehouse.engine import Progress
+from spillover_assets.warehouse.publish import publish_results
+
+if TYPE_CHECKING:
+    from dagster import DagsterInstance
+
+
+@dataclass(frozen=True)
+class Run:
+    done: list[Done]
+    """Each stage that had work to do, in order."""
+    notices: list[str]
+    """What no stage had the chance to say, such as why an experiment is waiting."""
+
+    @property
+    def warnings(self) -> list[str]:
+        """What the checks that failed have to say."""
+        return [warning for done in self.done for warning in done.warnings]
+
+
+def run(
+    project: ProjectFile,
+    order: Order,
+    progress: Progress,
+    instance: "DagsterInstance | None" = None,
+    on_done: Callable[[Done], None] = lambda _: None,
+) -> Run:
+    """If a stage fails, those that do not need it still run, and the error is raised at the end."""
+    done: list[Done] = []
+
+    def finished(stage: Done) -> None:
+        done.append(stage)
+        on_done(stage)
+
+    with faults_explained(project.folder), queued(project.folder / RUN_LOCK, progress):
+        with open_warehouse(project, progress) as engine:
+            work = prepare(engine, project, ALL_STAGES, order)
+            if not work.due:
+                publish_results(engine, project)
+                return Run(done, work.notices)
+        progress("Starting Dagster")
+        from spillover_assets.assets.catch_up import Caller
+        from spillover_assets.assets.launch import launch
+
+        launch(Caller(project, order, work, progress, finished), instance)
+    return Run(done, work.notices)

@@ -1,0 +1,90 @@
+"""The schedule that runs `catch_up` every morning, and the sensor that shows what it has to do."""
+
+from contextlib import ExitStack
+
+import dagster as dg
+
+from spillover_assets.assets import events
+from spillover_assets.assets.catch_up import THROUGH_TAG
+from spillover_assets.assets.leases import fail_dead_runs
+from spillover_assets.assets.site import Site
+from spillover_assets.config.load import FILE_NAME
+from spillover_assets.config.project import DAY, WEEK, ProjectFile
+from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.survey import SourceFile, source_files, surveyed, unsurveyed
+from spillover_assets.report.stage import ALL_STAGES
+from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.stages.chain import load_project
+from spillover_assets.warehouse.connection import WAITING, open_warehouse
+from spillover_assets.warehouse.digests import digest
+from spillover_assets.warehouse.publish import RESULTS
+
+_MOST_BYTES_TO_SURVEY = 50_000_000
+"""A sensor has a minute to answer. Beyond this many bytes of new files, or on Spark, it only names them."""
+
+
+def daily_schedule(site: Site, project: ProjectFile, job: dg.JobDefinition) -> dg.ScheduleDefinition:
+    hour, minute = map(int, project.daily_run_at.split(":"))
+    live = project.end is None or project.today() <= project.end + WEEK
+
+    @dg.schedule(
+        name=site.name("daily"),
+        job=job,
+        cron_schedule=f"{minute} {hour} * * *",
+        execution_timezone=project.timezone,
+        default_status=dg.DefaultScheduleStatus.RUNNING if live else dg.DefaultScheduleStatus.STOPPED,
+    )
+    def daily(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
+        """Carries yesterday, and any day that was missed or has changed, through to every experiment's readouts."""
+        through = context.scheduled_execution_time.date() - DAY
+        if through < project.start:
+            return dg.SkipReason(f"The project starts on {project.start}.")
+        return dg.RunRequest(tags={THROUGH_TAG: through.isoformat()})
+
+    return daily
+
+
+def watching_sensor(site: Site) -> dg.SensorDefinition:
+    @dg.sensor(name=site.name("work_to_do"), minimum_interval_seconds=15, default_status=dg.DefaultSensorStatus.RUNNING)
+    def work_to_do(context: dg.SensorEvaluationContext) -> dg.SensorResult | dg.SkipReason:
+        """Evaluates each asset's check `up_to_date` when a file changes, and fails dead runs. It starts no run."""
+        fail_dead_runs(context.instance, site.folder)
+        project = load_project(site.folder)
+        files: list[SourceFile] = []
+        problems = []
+        try:
+            files = source_files(project)
+        except SpilloverError as error:
+            problems = [str(error)]
+        if (state := digest(_stamps(project), [file.stamp + file.label for file in files], problems)) == context.cursor:
+            return dg.SkipReason("No file has changed.")
+        try:
+            with open_warehouse(project, _give_way, create=False) as engine, ExitStack() as survey:
+                new = unsurveyed(engine, files)
+                if sum(file.path.stat().st_size for file in new) > _MOST_BYTES_TO_SURVEY * (project.engine == "duckdb"):
+                    problems.append(f"These files are new or changed: {first_few([file.label for file in new])}.")
+                else:
+                    _, problems = survey.enter_context(surveyed(engine, project))
+                found = events.up_to_date(site, Freshness(engine, project, ALL_STAGES), problems=problems)
+        except _Busy:
+            return dg.SkipReason("A run is using the warehouse.")
+        return dg.SensorResult(asset_events=list(events.news(context.instance, found)), cursor=state)
+
+    return work_to_do
+
+
+class _Busy(SpilloverError):
+    pass
+
+
+def _give_way(progress: str) -> None:
+    if progress == WAITING:
+        raise _Busy
+
+
+def _stamps(project: ProjectFile) -> list[object]:
+    """All but the logs that can change what is due: the date, the settings, the other files, and what was last made."""
+    names = [FILE_NAME, RESULTS, *(table.path for table in project.table_files)]
+    paths = [*(project.folder / name for name in names), *sorted((project.folder / "reports").glob("*.html"))]
+    return [project.today(), *(file_stamp(path) for path in paths if path.exists())]

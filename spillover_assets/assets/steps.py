@@ -1,0 +1,90 @@
+"""What every step of a run does around its work: it opens the warehouse, reports progress and explains a failure."""
+
+import time
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager, suppress
+
+import dagster as dg
+
+from spillover_assets.assets.site import Site
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.checks import Blocked
+from spillover_assets.pipeline.failures import forget_failure, note_failure
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.materialise import InputsBehind
+from spillover_assets.pipeline.stage import Stage
+from spillover_assets.pipeline.survey import source_files, survey
+from spillover_assets.report.stage import ALL_STAGES
+from spillover_assets.warehouse.connection import engine_on
+from spillover_assets.warehouse.engine import Engine, Progress, silent
+from spillover_assets.warehouse.publish import is_published, publish_results
+
+_SECONDS_BETWEEN_LOGS = 2.0
+
+Context = dg.OpExecutionContext | dg.AssetExecutionContext
+
+
+def logged(context: Context, also: Progress = silent) -> Progress:
+    """Progress for the run's log. It stops a run that was terminated where Dagster cannot signal its process."""
+    last = -_SECONDS_BETWEEN_LOGS
+
+    def log(text: str) -> None:
+        nonlocal last
+        also(text)
+        if time.monotonic() - last >= _SECONDS_BETWEEN_LOGS:
+            last = time.monotonic()
+            context.log.info(text)
+            run = context.instance.get_run_by_id(context.run.run_id)
+            if run and run.status in (dg.DagsterRunStatus.CANCELING, dg.DagsterRunStatus.CANCELED):
+                raise dg.DagsterExecutionInterruptedError
+
+    return log
+
+
+@contextmanager
+def explained() -> Iterator[None]:
+    """An error that the user can fix fails the step with its message, and is not retried."""
+    try:
+        yield
+    except SpilloverError as error:
+        findings = error.findings if isinstance(error, Blocked) else []
+        figures = {key: value for finding in findings for key, value in finding.figures.items()}
+        raise dg.Failure(str(error), metadata=figures, allow_retries=False) from None
+
+
+@contextmanager
+def opened(context: Context, site: Site, project: ProjectFile, also: Progress = silent) -> Iterator[Engine]:
+    progress = logged(context, also)
+    with (
+        getattr(context.resources, site.warehouse_key).get_connection(progress) as connection,
+        engine_on(connection, project, progress) as engine,
+    ):
+        yield engine
+
+
+@contextmanager
+def noted(project: ProjectFile, stage: Stage, name: str) -> Iterator[None]:
+    """Keeps the stage's last failure for `status`."""
+    try:
+        yield
+    except SpilloverError as error:
+        if not isinstance(error, InputsBehind):
+            with suppress(OSError):
+                note_failure(project, stage.name, name, str(error))
+        raise
+
+
+def freshness_for(engine: Engine, project: ProjectFile, stage: Stage, replacing: Collection[str]) -> Freshness:
+    """The state that a stage starts from. One that reads the logs surveys them first, since a file may have changed."""
+    if stage.reads_logs:
+        with engine.transaction():
+            survey(engine, project, source_files(project))
+    return Freshness(engine, project, ALL_STAGES, replacing if stage.frozen else ())
+
+
+def finish(freshness: Freshness, stage: Stage, name: str, publish: bool) -> None:
+    """Publishes before Dagster hears of the work, so that an asset downstream reads what was just made."""
+    forget_failure(freshness.project, stage.name, name)
+    if publish and any(map(is_published, stage.all_tables)):
+        publish_results(freshness.engine, freshness.project)

@@ -1,0 +1,116 @@
+"""What a type of metric declares. Every metric is a ratio of two sums over users.
+
+A type is a class in this package with a default for `type`. Its fields are its keys in the project file.
+"""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any, ClassVar
+
+from pydantic import AfterValidator
+
+from spillover_assets.config.metrics import Metric
+from spillover_assets.config.values import Behaviors, Share
+
+EXACT = "DECIMAL(38, 12)"
+"""Sums of this type do not depend on the order of their terms, and so not on the number of threads."""
+
+
+def _percentile(share: float) -> float:
+    if not 0.5 <= share < 1:
+        raise ValueError("winsorize is the percentile at which users' totals are capped, such as 0.99 or 99%.")
+    return share
+
+
+Percentile = Annotated[Share, AfterValidator(_percentile)]
+
+
+class MetricType(Metric):
+    @abstractmethod
+    def formula(self, metrics: Mapping[str, Metric]) -> "Formula":
+        """What to sum over users. `metrics` are all those of the project, which this one may name."""
+
+    def validate_among(self, metrics: Mapping[str, Metric]) -> None:
+        self.formula(metrics)
+
+
+class Measure(MetricType):
+    """One number for each user, from the events of which they are the source. The metric is its mean.
+
+    Unless it is a `Total`, the number is 1 for a user with any such event in `window_days`, and else 0.
+    """
+
+    behavior: Behaviors | None = None
+
+    total_wording: ClassVar[str]
+    """The sum over users. `{events}` becomes "share and message events", and `{any_events}` has "or" instead."""
+    mean_wording: ClassVar[str]
+    """The mean over users, in which `{total}` stands for the wording above."""
+    reads_value: ClassVar[bool] = False
+    """Whether the events must have a `value`."""
+
+    @property
+    def behaviors(self) -> tuple[str, ...] | None:
+        """None stands for every behavior."""
+        return tuple(sorted(self.behavior)) if self.behavior else None
+
+    @property
+    def window_days(self) -> int | None:
+        """How many of the latest days count. None counts every day since the user entered."""
+        return None
+
+    @property
+    def percentile(self) -> float | None:
+        """The share of users whose number is left uncapped. None caps nobody."""
+        return None
+
+    def formula(self, metrics: Mapping[str, Metric]) -> "Formula":
+        return Formula(self.model_copy(update={"behavior": self.behaviors, "direction": "up"}), None)
+
+    def own_keys(self) -> dict[str, Any]:
+        """The keys that this type adds to those which the properties above stand for."""
+        return self.model_dump(exclude={"type", "direction", "behavior", "days", "winsorize"}, exclude_defaults=True)
+
+    def __repr__(self) -> str:
+        """Stored fingerprints are digests of this text, so changing it makes every readout stale."""
+        keys = {"type": self.type, "behaviors": self.behaviors, "days": self.window_days, "winsorize": self.percentile}
+        return f"Measure({', '.join(f'{key}={value!r}' for key, value in (keys | self.own_keys()).items())})"
+
+
+class Total(Measure):
+    """A measure with no upper bound, which may be capped at a percentile."""
+
+    winsorize: Percentile | None = None
+
+    @property
+    def percentile(self) -> float | None:
+        return self.winsorize
+
+    @abstractmethod
+    def aggregate(self, counted: str) -> str:
+        """SQL for both engines: one user's total, over the events that meet the SQL condition `counted`.
+
+        It may read `day`, `behavior` and `value`. It must give an integer or an `EXACT`, and NULL counts as zero.
+        """
+
+
+@dataclass(frozen=True)
+class Formula:
+    numerator: Measure
+    denominator: Measure | None
+    """None for a mean over users."""
+
+    @property
+    def measures(self) -> tuple[Measure, ...]:
+        return (self.numerator, self.denominator) if self.denominator else (self.numerator,)
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether a user may add more than 1 to either sum."""
+        return any(isinstance(measure, Total) for measure in self.measures)
+
+    @property
+    def days_needed(self) -> int:
+        """How many days a user must have been in the experiment to count: 7 for retention over 7 days."""
+        return max(measure.window_days or 1 for measure in self.measures)

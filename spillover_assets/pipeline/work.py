@@ -1,0 +1,108 @@
+"""What a run is asked for, and what it finds to do."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import date
+
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.checks import Finding
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.materialise import clear
+from spillover_assets.pipeline.scope import Partition, Scope, span
+from spillover_assets.pipeline.stage import Stage
+from spillover_assets.pipeline.survey import source_files, survey
+from spillover_assets.warehouse.engine import Engine
+
+RUN_LOCK = ".run.lock"
+"""The file in the project's folder that a run locks, so that runs take turns."""
+
+
+@dataclass(frozen=True)
+class Order:
+    through: date = date.max
+    """The last day whose events may be used."""
+    stages: Collection[str] = ()
+    """The only stages to make, or nothing for all."""
+    replacing: Collection[str] = ()
+    """The experiments whose assignment is to be discarded and drawn afresh."""
+
+
+@dataclass(frozen=True)
+class Work:
+    due: list[Partition]
+    notices: list[str]
+    """What no stage will say, such as why an experiment is waiting."""
+
+
+@dataclass(frozen=True)
+class Done:
+    """What one step of a run made."""
+
+    stages: tuple[str, ...]
+    experiment: str
+    days: tuple[date, ...]
+    warnings: list[str]
+    """From the checks that failed."""
+
+    def __str__(self) -> str:
+        owner = f" of {self.experiment}" if self.experiment else ""
+        return ", ".join(self.stages) + owner + (f" for {span(self.days[0], self.days[-1])}" if self.days else "")
+
+
+def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order: Order) -> Work:
+    """Surveys the logs and clears the partitions that they no longer allow. On an error it does neither."""
+    if order.through < project.start:
+        raise SpilloverError(f"{order.through} is before the project's start, {project.start}.")
+    for name in order.replacing:
+        project.experiment(name)
+    for unknown in set(order.stages).difference(names := [stage.name for stage in stages]):
+        raise SpilloverError(f'"{unknown}" is not a stage. Give one of {", ".join(names)}.')
+    with engine.transaction():
+        changed = survey(engine, project, source_files(project))
+        freshness = Freshness(engine, project, stages, order.replacing)
+        refuse_to_start(freshness)
+        if obsolete := freshness.obsolete():
+            clear(freshness, obsolete)
+            freshness = Freshness(engine, project, stages, order.replacing)
+        due = freshness.due(order.through, order.stages)
+        for each in (Partition(stage.name, name) for name in order.replacing for stage in stages if stage.frozen):
+            if each not in due:
+                reason = freshness.waiting.get(each, "its snapshot is later than --through")
+                raise SpilloverError(f'"{each.experiment}" cannot be assigned afresh yet: {reason}.')
+        unchecked = _unchecked_files(freshness, due) if changed else []
+    notices = [*_upgrades(freshness, due), *_waiting(freshness, order.through)]
+    return Work(due, notices + [finding.description for finding in unchecked if not finding.passed])
+
+
+def refuse_to_start(freshness: Freshness) -> None:
+    freshness.refuse_edits(freshness.project.experiments)
+    freshness.arrival.refuse_if_out_of_range()
+
+
+def _upgrades(freshness: Freshness, due: list[Partition]) -> list[str]:
+    return [
+        f"This release computes {stage} differently, so it is redone with all that follows. Stored assignments stay."
+        for stage in dict.fromkeys(each.stage for each in due if freshness.is_outdated(each))
+    ]
+
+
+def _waiting(freshness: Freshness, through: date) -> list[str]:
+    first: dict[str, str] = {}
+    for (stage, name, day), reason in freshness.waiting.items():
+        if name and (day or freshness.stages[stage].frozen) and (day or through) <= through:
+            what = f"readouts from {day}" if day else "an assignment"
+            first.setdefault(name, f"{name} is waiting for {what}: {reason}.")
+    return list(first.values())
+
+
+def _unchecked_files(freshness: Freshness, due: list[Partition]) -> list[Finding]:
+    """A changed file that alters no day, as when all its rows are rejected, is checked by no stage."""
+    idle = [
+        stage
+        for stage in freshness.stages.values()
+        if stage.reads_logs and all(each.stage != stage.name for each in due)
+    ]
+    return [
+        check(freshness.engine, Scope(freshness.project)) for stage in idle for check in stage.checks if check.blocking
+    ]

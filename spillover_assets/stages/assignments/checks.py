@@ -1,0 +1,68 @@
+"""Checks on an assignment. One that blocks leaves nobody assigned."""
+
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.pipeline.checks import Blocking, Gravity, Outcome
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.assignments import assignments
+from spillover_assets.stages.assignments.frozen import read_frozen
+from spillover_assets.warehouse.engine import Engine, Row
+
+UNFAIR = "The arms may not be comparable, so a difference between them need not come from the feature."
+LEAKY = "What the feature sets off reaches control too, so its effect at full rollout may differ from this one."
+
+
+def wgsr_outcome(subject: str, project: ProjectFile, rows: list[Row]) -> Outcome:
+    """Judges the lowest `wgsr` among the arms of the design by cluster."""
+    measured = [(row["wgsr"], row["arm"]) for row in rows if row["design"] == "cluster" and row["wgsr"] is not None]
+    if not measured:
+        return Outcome(True, f"{subject} cannot be measured: it needs clusters, and events between their users.")
+    (wgsr, arm), least = min(measured), project.checks.min_wgsr
+    verdict = (
+        f"at or above the minimum of {least:g}."
+        if wgsr >= least
+        else f"below the minimum of {least:g}. Spillover crosses arms, so the readout hides part of its effect."
+    )
+    return Outcome(wgsr >= least, f"{subject} is {wgsr:.3f} in {arm}, {verdict}", {"wgsr": wgsr, "min_wgsr": least})
+
+
+@assignments.check(
+    subject="Spillover expected to be contained",
+    failure="The clusters were expected to leak",
+    consequence=LEAKY,
+    blocking=Blocking.STORES_NOTHING,
+    needs_figures=True,
+)
+def expected_wgsr(engine: Engine, scope: Scope) -> Outcome:
+    """On events that the clustering did not see, enough spillover stays inside each arm."""
+    rows = engine.read("FROM expected_containment WHERE experiment = $name", name=scope.name)
+    return wgsr_outcome(f"The expected WGSR of {scope.name}", scope.project, rows)
+
+
+@assignments.check(
+    subject="Size of the arms",
+    failure="The arms are not as large as planned",
+    consequence=UNFAIR,
+    gravity=Gravity.FATAL,
+    blocking=Blocking.STORES_NOTHING,
+)
+def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
+    """The arms are as large as planned, counting clusters and users."""
+    from spillover_assets.inference.sample_ratio import check_sample_ratio
+
+    frozen = read_frozen(engine, scope.name)
+    sizes: dict[tuple[str | None, str | None], dict[int, int]] = {}
+    for row in engine.read("SELECT * FROM unit_sizes WHERE experiment = $name", name=scope.name):
+        sizes.setdefault((row["design"], row["arm"]), {})[row["size"]] = row["units"]
+    results = {
+        design: check_sample_ratio(
+            shares,
+            {arm: sizes.get((design, arm), {}) for arm in shares},
+            sizes[None, None] if design == "cluster" and frozen.layout else None,
+        )
+        for design, shares in frozen.designs.items()
+    }
+    description = " ".join(f"{scope.name}, by {design}: {result.description}" for design, result in results.items())
+    p_values = {
+        f"p_value_by_{design}": min(found.p_value_units, found.p_value_users) for design, found in results.items()
+    }
+    return Outcome(all(result.passed for result in results.values()), description, p_values)

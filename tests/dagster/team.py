@@ -1,0 +1,33 @@
+"""A team's own deployment, with two projects merged into it. The folder TEAM_FOLDER holds the projects."""
+
+import os
+import shutil
+from pathlib import Path
+
+import dagster as dg
+
+from spillover_assets import open_project
+
+FOLDER = Path(os.environ["TEAM_FOLDER"])
+social, games = open_project(FOLDER / "social"), open_project(FOLDER / "games")
+
+
+@dg.asset
+def export():
+    """Delivers the files that are waiting."""
+    shutil.copytree(FOLDER / "waiting", social.folder / "logs", dirs_exist_ok=True)
+
+
+@dg.asset(deps=[dg.AssetKey(["social", "trial", "readouts"])])
+def dashboard(warehouse: dg.ResourceParam[str]):
+    return dg.MaterializeResult(metadata={"last_day": str(social.table("readouts").day.max().date()), "to": warehouse})
+
+
+EXECUTOR = dg.multiprocess_executor.configured({"max_concurrent": 2})
+theirs = dg.Definitions(
+    assets=[export, dashboard],
+    jobs=[dg.define_asset_job("catch_up", [export]), dg.define_asset_job("show", [dashboard])],
+    resources={"warehouse": "their own"},
+    executor=EXECUTOR,
+)
+defs = dg.Definitions.merge(theirs, social.definitions("social", upstream=[export]), games.definitions(prefix="games"))

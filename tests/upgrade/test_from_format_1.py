@@ -1,0 +1,148 @@
+"""A project that the first release left in mid-experiment, finished by this one. Both are run as users run them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import dagster as dg
+import pandas as pd
+import pytest
+
+from spillover_assets import open_project
+from tests.support.history import not_fresh
+from tests.support.pipeline import day, experiment, log_path, rows, small_log, small_project, tables, write_days
+
+pytestmark = pytest.mark.slow
+
+RELEASE = "6ba9d52"
+CHECKOUT = Path(__file__).parents[2]
+LOG = small_log(users=480, events_a_day=600)
+METRICS = {
+    "shares": {"type": "count", "behavior": "share"},
+    "watching": {"type": "sum", "behavior": "watch", "winsorize": 0.95, "direction": "down"},
+    "talkers": {"type": "penetration", "behavior": ["share", "message"]},
+    "per_message": {"type": "ratio", "numerator": "shares", "denominator": {"type": "count", "behavior": "message"}},
+    "retention": {"type": "retention", "days": 3},
+}
+FIFTHS = {"control": 0.2, "treatment": 0.2}
+EXPERIMENTS = {
+    "trial": experiment(arms=FIFTHS, user_arms=FIFTHS, primary="shares", guardrails="retention"),
+    "ramped": experiment(arms=FIFTHS, ramp=[{"date": day(19), "arms": {"control": 0.4, "treatment": 0.4}}]),
+    "imported": experiment(start=day(12), end=day(14), assignments="arms.csv"),
+    "not_yet": experiment(start=day(22), end=day(22), segments=[]),
+}
+COMMANDS = [
+    ["run"],
+    ["status"],
+    ["report", "trial"],
+    ["aa", "trial", "--runs", "5", "--seed", "1", "--lift", "0.1"],
+    ["plan", "not_yet", "--cap", "12", "--traffic", "100%", "--days", "7"],
+]
+
+
+def python(source, *arguments, **environment):
+    """Runs Python on the package in `source`."""
+    settings = {"cwd": source, "env": os.environ | {"PYTHONPATH": str(source)} | environment}
+    done = subprocess.run([sys.executable, *map(str, arguments)], **settings, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def spillover(source, folder, *arguments):
+    return python(source, "-m", "spillover_assets", *arguments, "-p", folder)
+
+
+@pytest.fixture(scope="module")
+def release(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True, check=True).stdout
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def left(release, tmp_path_factory):
+    """The project on day 17, and a copy of it that the first release went on to finish."""
+    folder = tmp_path_factory.mktemp("projects") / "left"
+    small_project(folder, LOG[LOG.day <= day(17)], users="users.csv", metrics=METRICS, experiments=EXPERIMENTS)
+    users = pd.DataFrame({"user_id": [f"u{number}" for number in range(480)]})
+    users.assign(phone=["ios", "android"] * 240).to_csv(folder / "users.csv", index=False)
+    users.assign(arm=["control", "treatment"] * 240).to_csv(folder / "arms.csv", index=False)
+    spillover(release, folder, "run")
+    assert rows(folder, "SELECT max(version) FROM bookkeeping.format") == [(1,)]
+    finished = shutil.copytree(folder, folder.with_name("finished"))
+    write_days(finished, LOG[LOG.day > day(17)])
+    spillover(release, finished, "run")
+    return folder, finished
+
+
+def fields(value, path=""):
+    """The place of every figure in a command's JSON."""
+    if isinstance(value, dict):
+        return {found for key, item in value.items() for found in fields(item, f"{path}.{key}")}
+    return {found for item in value for found in fields(item, f"{path}[]")} if isinstance(value, list) else {path}
+
+
+def test_it_is_finished_with_every_row_kept_and_the_figures_of_the_first_release(release, left, tmp_path):
+    folder, expected = shutil.copytree(left[0], tmp_path / "project"), left[1]
+    before, project = tables(folder), open_project(folder)
+    assert len(before["readouts"]) > 100
+    assert {done.stages for done in project.run().done} == {("report",)}
+    assert tables(folder) == before
+
+    write_days(folder, LOG[LOG.day > day(17)])
+    project.run()
+    after = tables(folder)
+    assert [name for name in before if not set(before[name]) <= set(after[name])] == ["row_accounting"]
+    for file in "warehouse.duckdb", "results.duckdb":
+        assert {name: tables(folder, file)[name] for name in tables(expected, file)} == tables(expected, file)
+        columns = "SELECT table_name, column_name, data_type FROM duckdb_columns() WHERE schema_name = 'main'"
+        assert set(rows(expected, columns, file=file)) <= set(rows(folder, columns, file=file))
+    assert (
+        project.report("trial").failed_checks.keys()
+        == json.loads(spillover(release, expected, "report", "trial", "--json"))["failed_checks"].keys()
+    )
+    with dg.DagsterInstance.from_config(str(folder / "dagster_home")) as instance:
+        assert not_fresh(project.definitions(), instance) == set()
+
+    with log_path(folder, 10).open("a") as file:
+        file.writelines(f"u{user},u{479 - user},share,{day(10)} 12:00:00,\n" for user in range(240) for _ in range(9))
+    project.run()
+    assert tables(folder)["clusters"] != after["clusters"]
+    assert tables(folder)["assignments"] == after["assignments"]
+
+
+def test_commands_print_every_field_and_export_the_same_files(release, left, tmp_path):
+    printed, exported = {}, {}
+    for source in release, CHECKOUT:
+        folder = shutil.copytree(left[0], tmp_path / str(len(printed)))
+        write_days(folder, LOG[LOG.day == day(18)])
+        outputs = {command[0]: json.loads(spillover(source, folder, *command, "--json")) for command in COMMANDS}
+        printed[source] = fields(outputs)
+        spillover(source, folder, "export", "ramped", "--out", folder / "out" / "arms.csv", "--on", day(19))
+        spillover(source, folder, "export", "trial", "--out", folder / "out", "--format", "growthbook")
+        exported[source] = {path.name: path.read_bytes() for path in (folder / "out").iterdir()}
+    assert len(printed[release]) > 100 and printed[release] - printed[CHECKOUT] == set()
+    assert len(exported[release]) == 3 and exported[release] == exported[CHECKOUT]
+
+
+def test_every_flag_key_function_asset_and_job_is_still_there(release, left):
+    script, project = Path(__file__).with_name("surface.py"), str(left[0])
+    then, now = (set(json.loads(python(source, script, SPILLOVER_PROJECT=project))) for source in (release, CHECKOUT))
+    assert {"spillover run --through=None", "key Metric.winsorize", "asset trial/readouts in trial"} <= then
+    assert then - now == set()
+
+
+def test_a_copy_of_the_first_releases_toy_product_still_runs(release, tmp_path):
+    python(CHECKOUT, release / "examples" / "toy_product.py", tmp_path)
+    assert len(list(tmp_path.iterdir())) == 21
+
+
+def test_the_first_formats_schema_is_untouched(release):
+    then, now = (source / "spillover_assets/warehouse/schema/0001" for source in (release, CHECKOUT))
+    assert {path.name: path.read_bytes() for path in then.iterdir()} == {
+        path.name: path.read_bytes() for path in now.iterdir()
+    }
