@@ -195,10 +195,13 @@ def catch_up_job(site: Site, caller: Caller | None = None) -> dg.JobDefinition:
                 held.enter_context(lease(site.folder, str(context.run and context.run.run_id)))
             yield _Run(site, caller, held)
 
+    # With no config to fill in, the Launchpad cannot carry one project's path over to the next one on the same port.
+    fixed = dg.ResourceDefinition.hardcoded_resource(site.warehouse())
+
     @dg.job(
         name=site.name("catch_up"),
         executor_def=dg.in_process_executor,
-        resource_defs={"run": run, site.warehouse_key: site.warehouse(), "io_manager": dg.mem_io_manager},
+        resource_defs={"run": run, site.warehouse_key: fixed, "io_manager": dg.mem_io_manager},
     )
     def job() -> None:
         """Makes every partition that is missing or stale, from events to reports."""

@@ -1,5 +1,6 @@
 """Runs the job `catch_up` in this process, as `spillover run` does, so that it shows in the UI like any other run."""
 
+import warnings
 from contextlib import nullcontext
 from uuid import uuid4
 
@@ -21,7 +22,9 @@ def launch(caller: Caller, instance: dg.DagsterInstance | None) -> None:
     with (
         nullcontext(instance) if instance else dg.DagsterInstance.from_config(str(dagster_home(project))) as instance,
         lease(project.folder, run_id),
+        warnings.catch_warnings(),
     ):
+        warnings.filterwarnings("ignore", "coroutine .*shutdown_asyncgens")  # Dagster's, inside a notebook's event loop
         _fail_runs_of_format_1(instance)
         result = catch_up_job(Site(project.folder), caller).execute_in_process(
             _QUIET, instance, raise_on_error=False, run_id=run_id, tags=tags_of(caller.order)

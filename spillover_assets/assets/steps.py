@@ -55,9 +55,13 @@ def explained() -> Iterator[None]:
 
 @contextmanager
 def opened(context: Context, site: Site, project: ProjectFile, also: Progress = silent) -> Iterator[Engine]:
-    progress = logged(context, also)
+    progress, warehouse = logged(context, also), getattr(context.resources, site.warehouse_key)
+    if warehouse.connection_config or warehouse.database != site.warehouse().database:
+        raise SpilloverError(
+            f"This project uses {site.warehouse().database}. Remove {site.warehouse_key} from the run's config."
+        )
     with (
-        getattr(context.resources, site.warehouse_key).get_connection(progress) as connection,
+        warehouse.get_connection(progress) as connection,
         engine_on(connection, project, progress) as engine,
     ):
         yield engine

@@ -9,7 +9,7 @@ import dagster as dg
 import pytest
 
 from spillover_assets import SpilloverError, open_project
-from tests.support.pipeline import day, experiment, small_project, tables, write_settings
+from tests.support.pipeline import day, experiment, small_log, small_project, tables, write_settings
 
 
 def definitions(folder, **changes):
@@ -100,6 +100,14 @@ def test_the_tag_on_an_assignments_run_draws_it_afresh(finished):
     materialize(defs, "trial", "assignments", tags={"spillover/replace_assignment": "trial"})
     assert tables(finished, "results.duckdb")["assignments"] not in (before, [])
     assert tables(finished)["readouts"] == []
+
+
+def test_a_run_cannot_be_pointed_at_another_projects_warehouse(finished, tmp_path):
+    defs, before = open_project(small_project(tmp_path / "other", small_log(seed=1))).definitions(), tables(finished)
+    config = {"resources": {"spillover_warehouse": {"config": {"database": str(finished / "warehouse.duckdb")}}}}
+    with pytest.raises(dg.Failure, match="Remove spillover_warehouse"):
+        materialize(defs, "interactions", partition_key=str(day(1)), run_config=config)
+    assert tables(finished) == before
 
 
 def test_a_prefix_that_dagster_would_refuse_is_explained(finished):
