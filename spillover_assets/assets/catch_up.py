@@ -130,7 +130,7 @@ def _make(stage: Stage, context: dg.OpExecutionContext) -> None:
             told = sorted({*due, *unannounced(context.instance, run.site, freshness, stage, name)})
             warnings = _announce(context, freshness, stage, told) if told else []
         if due and run.caller:
-            run.caller.done(Done((stage.name,), name, tuple(each.day for each in due if each.day), warnings))
+            run.caller.done(Done(stage.name, name, tuple(each.day for each in due if each.day), warnings))
 
 
 def _announce(context: dg.OpExecutionContext, freshness: Freshness, stage: Stage, told: list[Partition]) -> list[str]:

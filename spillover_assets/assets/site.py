@@ -39,7 +39,7 @@ class Site:
     """The team's own assets that write the project's source files."""
 
     def __post_init__(self) -> None:
-        if not re.fullmatch(r"[A-Za-z0-9_]*", self.prefix):
+        if not isinstance(self.prefix, str) or not re.fullmatch(r"[A-Za-z0-9_]*", self.prefix):
             raise SpilloverError(
                 f'The prefix "{self.prefix}" may hold only the letters A to Z, digits and underscores.'
             )

@@ -38,8 +38,10 @@ def command(
     for notice in outcome.notices:
         warn(notice)
     if as_json:
-        print_json({"runs": list(map(vars, outcome.done)), "notices": outcome.notices})
+        print_json(
+            {"runs": [{"stages": [done.stage], **vars(done)} for done in outcome.done], "notices": outcome.notices}
+        )
     elif not outcome.done:
         print("Nothing to do: all that the data allows is up to date.")
-    elif any("report" in done.stages for done in outcome.done):
+    elif any(done.stage == "report" for done in outcome.done):
         print(f"The tables are in {project / 'results.duckdb'}, and the reports in {project / 'reports'}.")

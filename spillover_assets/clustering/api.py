@@ -52,6 +52,7 @@ def cluster(
         A row for each user, with the columns `user_id` and `cluster_id`.
 
     Example:
+        >>> import pandas as pd
         >>> two_triangles = pd.DataFrame({"source": list("abcxyzc"), "target": list("bcayzxx")})
         >>> cluster(two_triangles, max_cluster_size=3).groupby("cluster_id")["user_id"].agg(list).tolist()
         [['a', 'b', 'c'], ['x', 'y', 'z']]

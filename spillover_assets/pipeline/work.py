@@ -39,15 +39,16 @@ class Work:
 class Done:
     """What one step of a run made."""
 
-    stages: tuple[str, ...]
+    stage: str
     experiment: str
+    """Empty for a stage that all experiments share."""
     days: tuple[date, ...]
     warnings: list[str]
     """From the checks that failed."""
 
     def __str__(self) -> str:
         owner = f" of {self.experiment}" if self.experiment else ""
-        return ", ".join(self.stages) + owner + (f" for {span(self.days[0], self.days[-1])}" if self.days else "")
+        return self.stage + owner + (f" for {span(self.days[0], self.days[-1])}" if self.days else "")
 
 
 def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order: Order) -> Work:

@@ -85,6 +85,8 @@ def test_a_late_file_shows_as_work_on_the_assets_that_status_names_but_never_on_
     (project.folder / "users.csv").write_text("user_id,phone\nu1,web\nu2,ios\n")
     catch_up(project, instance)
     assert (not_fresh(defs, instance), work_to_do(defs, instance)) == (set(), {})
+    [latest] = instance.fetch_materializations(dg.AssetKey(["trial", "containment"]), limit=1).records
+    assert latest.partition_key == str(day(18))
 
 
 def test_the_sensor_says_what_would_stop_a_run_and_gives_way_to_one(project, instance):
@@ -115,9 +117,7 @@ def test_a_new_version_of_a_stage_redoes_it_and_what_follows_but_no_assignment(p
     reasons = {state.stage: state.reason for state in project.status().states if state.state != "done"}
     assert reasons["containment"] == "this release computes it differently"
     run = project.run(instance=instance)
-    assert (
-        [done.stages[0] for done in run.done] == list(reasons) == ["containment", "readouts", "interference", "report"]
-    )
+    assert [done.stage for done in run.done] == list(reasons) == ["containment", "readouts", "interference", "report"]
     assert run.notices[0].startswith("This release computes containment differently")
     assert tables(project.folder) == before
     assert project.run().done == [] and not_fresh(project.definitions(), instance) == set()

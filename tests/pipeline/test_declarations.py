@@ -128,6 +128,11 @@ def test_every_table_belongs_to_a_stage_or_to_the_survey(project):
     assert {row["name"] for row in names} - NOT_OF_A_STAGE == set(OWNERS)
 
 
+def test_no_two_stages_or_checks_share_a_name():
+    names = [each.name for stage in ALL_STAGES for each in (stage, *stage.checks)]
+    assert len(names) == len(set(names)) > 20
+
+
 def test_the_recorder_sees_just_the_days_that_a_stage_takes(reads):
     assert {partition.stage for partition in reads} == set(BY_NAME)
     events = {Partition("interactions", "", day(number)) for number in range(19, 23)}

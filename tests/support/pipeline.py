@@ -90,7 +90,7 @@ def run_stages(folder, through=None, stages=()):
     """`spillover run`, with Dagster's history in memory. Returns the partitions made."""
     with dg.DagsterInstance.ephemeral() as instance:
         run = open_project(folder).run(through, stages=stages, instance=instance)
-    return [Partition(done.stages[0], done.experiment, day) for done in run.done for day in done.days or [None]]
+    return [Partition(done.stage, done.experiment, day) for done in run.done for day in done.days or [None]]
 
 
 def rows(folder, sql, *values, file="warehouse.duckdb"):

@@ -90,7 +90,7 @@ def test_it_is_finished_with_every_row_kept_and_the_figures_of_the_first_release
     folder, expected = shutil.copytree(left[0], tmp_path / "project"), left[1]
     before, project = tables(folder), open_project(folder)
     assert len(before["readouts"]) > 100
-    assert {done.stages for done in project.run().done} == {("report",)}
+    assert {done.stage for done in project.run().done} == {"report"}
     assert tables(folder) == before
 
     write_days(folder, LOG[LOG.day > day(17)])
