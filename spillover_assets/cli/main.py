@@ -2,10 +2,10 @@
 
 import io
 import sys
-from collections.abc import Callable, Sequence
-from functools import wraps
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module, metadata
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
@@ -37,8 +37,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that its encoding lacks, as stderr does
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
-    for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-        app.command(name)(_interruptible(import_module(f"spillover_assets.cli.{name}").command))
+    with _interruptible():
+        for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
+            app.command(name)(_interruptible()(import_module(f"spillover_assets.cli.{name}").command))
     try:
         app(arguments, prog_name="spillover")
     except SpilloverError as error:
@@ -47,18 +48,20 @@ def main(arguments: Sequence[str] | None = None) -> None:
         _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
 
 
-def _interruptible(command: Callable[..., None]) -> Callable[..., None]:
-    """Typer would end in silence."""
-
-    @wraps(command)
-    def run(**options: Any) -> None:
-        try:
-            command(**options)
-        except KeyboardInterrupt:
-            print("Interrupted. What was finished is kept: run the command again to go on.", file=sys.stderr)
-            sys.exit(130)
-
-    return run
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ends Ctrl-C with one line, where Python would print a traceback and Typer nothing."""
+    try:
+        yield
+    except BaseException as error:
+        # A compiled library that is interrupted raises an error of its own, such as ImportError.
+        cause: BaseException | None = error
+        while cause and not isinstance(cause, KeyboardInterrupt):
+            cause = cause.__cause__ or cause.__context__
+        if cause is None:
+            raise
+        print("Interrupted. What was finished is kept: run the command again to go on.", file=sys.stderr)
+        sys.exit(130)
 
 
 def _fail(message: str) -> None:

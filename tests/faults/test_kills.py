@@ -2,6 +2,8 @@
 
 import random
 import signal
+import subprocess
+import sys
 
 import dagster as dg
 import pytest
@@ -14,6 +16,7 @@ from tests.support.processes import Run, kill_at
 pytestmark = pytest.mark.slow
 
 POINTS = {"warehouse": 12, "dagster": 4}
+INTERRUPTED = "Interrupted. What was finished is kept: run the command again to go on."
 
 
 def late_events(folder):
@@ -99,6 +102,22 @@ def test_a_killed_run_is_marked_as_failed_by_the_sensor_or_the_next_run(fresh, s
 def test_ctrl_c_ends_with_one_line_and_the_next_run_completes(fresh, spillover, first_run, database, fraction):
     run = Run(fresh, kill_at, database, 1 + int(fraction * first_run[0][database]), 0.002, signal.SIGINT).finish()
     said = [line for line in run.output.splitlines() if not line.startswith(("Made ", "Warning: "))]
-    assert (run.code, said) == (130, ["Interrupted. What was finished is kept: run the command again to go on."])
+    assert (run.code, said) == (130, [INTERRUPTED])
     recover(fresh, spillover, *first_run[1:])
     assert run_statuses(fresh) in (["SUCCESS"], ["FAILURE", "SUCCESS"])
+
+
+INTERRUPTED_IMPORT = """
+import signal, sys
+from spillover_assets.cli.main import main
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+sys.addaudithook(lambda event, details: event == "import" and details[0] == sys.argv[1] and signal.raise_signal(2))
+main(["run"])
+"""
+
+
+@pytest.mark.parametrize("module", ["spillover_assets.cli.options", "duckdb", "dagster"])
+def test_ctrl_c_while_libraries_load_ends_with_one_line(fresh, module):
+    done = subprocess.run([sys.executable, "-c", INTERRUPTED_IMPORT, module], cwd=fresh, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.splitlines()) == (130, [INTERRUPTED])
