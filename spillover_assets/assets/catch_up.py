@@ -55,17 +55,17 @@ class _Run:
     def __init__(self, site: Site, caller: Caller | None, held: ExitStack) -> None:
         self.site, self.caller, self._held = site, caller, held
         self.progress = caller.progress if caller else silent
-        self._begun = (caller.project, caller.order) if caller else None
+        self.begun = (caller.project, caller.order) if caller else None
 
     @contextmanager
     def step(self, context: dg.OpExecutionContext) -> Iterator[tuple[ProjectFile, Order]]:
         with explained():
             try:
                 # Not when the resource starts: a run that waited there would be failed for starting too slowly.
-                if not self._begun:
+                if not self.begun:
                     self._held.enter_context(queued(self.site.folder / RUN_LOCK, logged(context)))
-                    self._begun = load_project(self.site.folder), _order_in(context.run.tags)
-                yield self._begun
+                    self.begun = load_project(self.site.folder), _order_in(context.run.tags)
+                yield self.begun
             except BaseException as error:
                 if self.caller:
                     self.caller.errors.append(error)
@@ -115,10 +115,11 @@ def _experiments(context: dg.OpExecutionContext) -> Iterator[dg.DynamicOutput[No
         yield dg.DynamicOutput(None, mapping_key=project.slug(name))
 
 
-def _make(stage: Stage, context: dg.OpExecutionContext) -> None:
+def _make(stage: Stage, context: dg.OpExecutionContext, slug: str | None = None) -> None:
     run: _Run = context.resources.run
     with run.step(context) as (project, order):
-        name = next((name for name in project.experiments if project.slug(name) == context.get_mapping_key()), "")
+        slug = context.get_mapping_key() if slug is None else slug
+        name = next((name for name in project.experiments if project.slug(name) == slug), "")
         if not stage.exists(project) or stage.per.of_experiment != bool(name):
             return
         with noted(project, stage, name), opened(context, run.site, project, run.progress) as engine:
@@ -131,6 +132,23 @@ def _make(stage: Stage, context: dg.OpExecutionContext) -> None:
             warnings = _announce(context, freshness, stage, told) if told else []
         if due and run.caller:
             run.caller.done(Done(stage.name, name, tuple(each.day for each in due if each.day), warnings))
+
+
+def _resume(context: dg.OpExecutionContext) -> None:
+    """The first step of a run that re-executes only some steps does all that is left.
+
+    Files may have changed since the survey, and Dagster forgets the experiments' steps that a stopped run never began.
+    """
+    _survey(context)
+    project, failures = context.resources.run.begun[0], []
+    for stage in ALL_STAGES:
+        for slug in map(project.slug, project.experiments) if stage.per.of_experiment else [""]:
+            try:
+                _make(stage, context, slug)
+            except dg.Failure as failure:
+                failures.append(failure)
+    if failures:
+        raise failures[0]
 
 
 def _announce(context: dg.OpExecutionContext, freshness: Freshness, stage: Stage, told: list[Partition]) -> list[str]:
@@ -168,6 +186,8 @@ def catch_up_job(site: Site, caller: Caller | None = None) -> dg.JobDefinition:
         name: str, work: Callable[..., Any], after: dict[str, Any], out: Any = None, about: str | None = None
     ) -> Any:
         def compute(context: dg.OpExecutionContext) -> Iterator[Any]:
+            if work is not _survey and not context.resources.run.begun:
+                _resume(context)
             yield from work(context) or [dg.Output(None)]
 
         return dg.op(
@@ -198,10 +218,13 @@ def catch_up_job(site: Site, caller: Caller | None = None) -> dg.JobDefinition:
     # With no config to fill in, the Launchpad cannot carry one project's path over to the next one on the same port.
     fixed = dg.ResourceDefinition.hardcoded_resource(site.warehouse())
 
+    # Steps pass nothing on, but Dagster refuses to re-execute from a failure with its own `mem_io_manager`.
+    nothing_stored = dg.IOManagerDefinition.hardcoded_io_manager(dg.InMemoryIOManager())
+
     @dg.job(
         name=site.name("catch_up"),
         executor_def=dg.in_process_executor,
-        resource_defs={"run": run, site.warehouse_key: fixed, "io_manager": dg.mem_io_manager},
+        resource_defs={"run": run, site.warehouse_key: fixed, "io_manager": nothing_stored},
     )
     def job() -> None:
         """Makes every partition that is missing or stale, from events to reports."""

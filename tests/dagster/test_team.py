@@ -14,7 +14,17 @@ import yaml
 
 from spillover_assets import open_project
 from tests.support.history import not_fresh
-from tests.support.pipeline import SHORT, day, run_stages, short_project, small_log, small_project, tables, write_days
+from tests.support.pipeline import (
+    SHORT,
+    day,
+    run_stages,
+    short_project,
+    small_log,
+    small_project,
+    tables,
+    write_days,
+    write_settings,
+)
 from tests.support.postgres import postgres
 
 TEAM = Path(__file__).with_name("team.py")
@@ -41,12 +51,12 @@ def on_postgres(tmp_path):
             yield instance
 
 
-def execute(instance, job, **options):
+def execute(instance, job, raise_on_error=True, **options):
     """With the job's own executor, from definitions that each process loads afresh."""
     from dagster._core.definitions.reconstruct import ReconstructableRepository
 
     loaded = ReconstructableRepository.for_file(str(TEAM), "defs").get_reconstructable_job(job)
-    with dg.execute_job(loaded, instance, raise_on_error=True, **options) as result:
+    with dg.execute_job(loaded, instance, raise_on_error=raise_on_error, **options) as result:
         return result
 
 
@@ -84,6 +94,24 @@ def test_under_the_teams_executor_their_asset_runs_before_ours(team, on_postgres
     keys = [dg.AssetKey("export"), dg.AssetKey(["social", "sources"]), dg.AssetKey(["social", "interactions"])]
     execute(on_postgres, "__ASSET_JOB", asset_selection=keys, tags={"dagster/partition": str(day(5))})
     assert len(tables(tmp_path / "social")["interactions"]) == 300
+
+
+@pytest.mark.slow
+def test_a_retry_from_a_failure_reads_the_files_that_came_since(team, on_postgres, tmp_path):
+    write_settings(tmp_path / "social", checks={"min_wgsr": 1.0, "block_on": ["expected_wgsr"]}, **SHORT)
+    failed = execute(on_postgres, "social_catch_up", raise_on_error=False)
+    assert failed.get_failed_step_keys() == {"assignments[trial]"}
+
+    def retry(run, **options):
+        again = dg.ReexecutionOptions.from_failure(run.run_id, on_postgres)
+        return execute(on_postgres, "social_catch_up", reexecution_options=again, **options)
+
+    failed = retry(failed, raise_on_error=False)
+    assert not failed.success
+    short_project(tmp_path / "social")
+    retry(failed)
+    run_stages(short_project(tmp_path / "alone"))
+    assert tables(tmp_path / "social", "results.duckdb")["readouts"] == tables(tmp_path / "alone")["readouts"]
 
 
 def test_the_team_keeps_its_executor(team):

@@ -136,14 +136,18 @@ def test_a_late_file_shows_as_work_which_terminate_stops_and_one_click_completes
         assert ui.end_of_run(2) == "CANCELED"
         assert {"readouts", "report"} <= behind() and "interactions" not in behind()
 
-        ui.shows(ui.page.url.removeprefix(ui.address), "Canceled")
-        ui.click("Re-execute")
+        ui.shows(terminated := ui.page.url.removeprefix(ui.address), "Canceled")
+        ui.click("arrow_drop_down")
+        ui.page.get_by_text("From Failure").first.click()
         assert (ui.end_of_run(3), behind()) == ("SUCCESS", set())
+        ui.shows(terminated, "Canceled")
+        ui.click("Re-execute all")
+        assert (ui.end_of_run(4), behind()) == ("SUCCESS", set())
 
         deliver(20)
         ui.shows(LAUNCHPAD)
         ui.click("Launch Run")
-        assert (ui.end_of_run(4), behind()) == ("SUCCESS", set())
+        assert (ui.end_of_run(5), behind()) == ("SUCCESS", set())
         ui.shows(check, "Succeeded")
         expect(ui.page.locator("body")).not_to_contain_text("Failed")
         assert {run["jobName"] for run in ui.runs()} == {"catch_up"}
