@@ -1,6 +1,5 @@
-"""A team's own deployment, with two projects merged into it. The folder TEAM_FOLDER holds the projects."""
+"""A team's own deployment, with two projects merged into it. A test copies this file next to the projects."""
 
-import os
 import shutil
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import dagster as dg
 
 from spillover_assets import open_project
 
-FOLDER = Path(os.environ["TEAM_FOLDER"])
+FOLDER = Path(__file__).parent
 social, games = open_project(FOLDER / "social"), open_project(FOLDER / "games")
 
 

@@ -2,6 +2,7 @@
 
 import os
 import runpy
+import shutil
 import subprocess
 import sys
 from datetime import datetime, time
@@ -27,19 +28,17 @@ from tests.support.pipeline import (
 )
 from tests.support.postgres import postgres
 
-TEAM = Path(__file__).with_name("team.py")
-
 
 @pytest.fixture
-def team(tmp_path, monkeypatch):
+def team(tmp_path):
     """The project "social" lacks its last day, which the team's asset `export` delivers."""
     log = small_log(days=5)
     small_project(tmp_path / "social", log[log.day < day(5)], **SHORT)
     small_project(tmp_path / "games", small_log(days=5, seed=1), **SHORT)
     write_days(tmp_path, log[log.day == day(5)])
     (tmp_path / "logs").rename(tmp_path / "waiting")
-    monkeypatch.setenv("TEAM_FOLDER", str(tmp_path))
-    return runpy.run_path(str(TEAM))
+    # Dagster caches definitions by the path of their file, so each test needs its own copy.
+    return runpy.run_path(shutil.copy(Path(__file__).with_name("team.py"), tmp_path))
 
 
 @pytest.fixture
@@ -55,7 +54,8 @@ def execute(instance, job, raise_on_error=True, **options):
     """With the job's own executor, from definitions that each process loads afresh."""
     from dagster._core.definitions.reconstruct import ReconstructableRepository
 
-    loaded = ReconstructableRepository.for_file(str(TEAM), "defs").get_reconstructable_job(job)
+    file = str(Path(instance.root_directory, "team.py"))
+    loaded = ReconstructableRepository.for_file(file, "defs").get_reconstructable_job(job)
     with dg.execute_job(loaded, instance, raise_on_error=raise_on_error, **options) as result:
         return result
 
