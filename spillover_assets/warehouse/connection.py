@@ -144,6 +144,14 @@ def _configure(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> N
         connection.execute(f"SET {name} = ?", [value])
 
 
+def empty_cache(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> None:
+    """Gives back the memory in which DuckDB keeps what it has read, which it does only to fit a lower limit."""
+    with suppress(duckdb.OutOfMemoryException):
+        connection.execute("SET memory_limit = ?", [f"{_MEMORY_PER_THREAD:.0f}B"])
+    connection.execute("RESET memory_limit")
+    _configure(connection, project)
+
+
 def _out_of_space(text: str) -> bool:
     return bool(
         re.search("No space left|disk is full|Disk quota|File too large|not enough space|max_temp_directory_size", text)

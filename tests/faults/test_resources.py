@@ -121,3 +121,17 @@ def test_a_second_run_does_no_work(fresh, spillover):
     assert (files(), tables(fresh)) == before
     with duckdb.connect(fresh / "results.duckdb", read_only=True) as results:
         assert results.sql("SELECT rows_read FROM row_accounting").fetchall() == [(len(small_log(days=5)),)]
+
+
+@pytest.mark.parametrize("settings", [{}, {"memory_limit": "1GB"}])
+def test_emptying_the_cache_frees_its_memory_and_keeps_the_limit(fresh, settings):
+    write_settings(fresh, **SHORT, **settings)
+    project = load_project(fresh)
+    held = "SELECT sum(memory_usage_bytes) AS n, current_setting('memory_limit') AS most FROM duckdb_memory()"
+    with connection.open_warehouse(project) as engine:
+        table = engine.scratch("SELECT * FROM range(25000000)")
+        [before] = engine.read(held)
+        connection.empty_cache(engine.connection, project)
+        [after] = engine.read(held)
+        assert engine.read(f"SELECT count(*) AS n FROM {table}") == [{"n": 25_000_000}]
+    assert before["n"] > 200e6 and after["n"] <= 125e6 and after["most"] == before["most"]
