@@ -12,6 +12,7 @@ import typer
 from spillover_assets.cli.demo import USERS
 from spillover_assets.cli.options import ProjectFolder
 from spillover_assets.cli.output import progress
+from spillover_assets.cli.relay import print_through_relay
 from spillover_assets.errors import SpilloverError
 
 HOST = "127.0.0.1"
@@ -46,6 +47,8 @@ def command(
     # Started in the background, this process may have inherited an ignored SIGINT.
     signal.signal(signal.SIGINT, signal.default_int_handler)
     arguments = ["dev", "--module-name", "spillover_assets.definitions", "--host", HOST, "--port", str(port)]
+    if os.name == "posix":
+        print_through_relay()
     os.execv(sys.executable, [sys.executable, "-m", "dagster", *arguments])
 
 

@@ -1,5 +1,6 @@
 """A run that is killed at any point loses nothing, and the next one completes it."""
 
+import os
 import random
 import signal
 import subprocess
@@ -11,12 +12,14 @@ import pytest
 from spillover_assets import open_project
 from tests.support.history import tick_sensor
 from tests.support.pipeline import day, run_stages, short_project, small_log, tables, write_days
-from tests.support.processes import Run, kill_at
+from tests.support.processes import Run, interrupt_in, kill_at
+from tests.support.ui import PATIENCE_SECONDS, starting, until
 
 pytestmark = pytest.mark.slow
 
 POINTS = {"warehouse": 12, "dagster": 4}
 INTERRUPTED = "Interrupted. What was finished is kept: run the command again to go on."
+STOPPING = "Stopping the UI. What was finished is kept."
 
 
 def late_events(folder):
@@ -95,16 +98,36 @@ def test_a_killed_run_is_marked_as_failed_by_the_sensor_or_the_next_run(fresh, s
     assert run_statuses(fresh) == ["FAILURE", "FAILURE", "SUCCESS"]
 
 
+def interrupt_and_recover(folder, spillover, reference, *fault):
+    run = Run(folder, *fault).finish()
+    said = [line for line in run.output.splitlines() if not line.startswith(("Made ", "Warning: "))]
+    assert (run.code, said) == (130, [INTERRUPTED])
+    recover(folder, spillover, *reference[1:])
+    assert run_statuses(folder) in (["SUCCESS"], ["FAILURE", "SUCCESS"])
+
+
 @pytest.mark.parametrize(
     ("database", "fraction"),
     [("warehouse", 0.01), ("warehouse", 0.3), ("warehouse", 0.7), ("dagster", 0.02), ("dagster", 0.6)],
 )
 def test_ctrl_c_ends_with_one_line_and_the_next_run_completes(fresh, spillover, first_run, database, fraction):
-    run = Run(fresh, kill_at, database, 1 + int(fraction * first_run[0][database]), 0.002, signal.SIGINT).finish()
-    said = [line for line in run.output.splitlines() if not line.startswith(("Made ", "Warning: "))]
-    assert (run.code, said) == (130, [INTERRUPTED])
-    recover(fresh, spillover, *first_run[1:])
-    assert run_statuses(fresh) in (["SUCCESS"], ["FAILURE", "SUCCESS"])
+    statement = 1 + int(fraction * first_run[0][database])
+    interrupt_and_recover(fresh, spillover, first_run, kill_at, database, statement, 0.002, signal.SIGINT)
+
+
+@pytest.mark.parametrize("place", ["call", "finalizer"])
+def test_ctrl_c_while_a_library_cleans_up_is_neither_printed_nor_lost(fresh, spillover, first_run, place):
+    interrupt_and_recover(fresh, spillover, first_run, interrupt_in, place, 100)
+
+
+def test_ctrl_c_while_the_ui_starts_ends_with_one_line(fresh):
+    with starting([sys.executable, "-m", "spillover_assets"], fresh) as (process, _, log):
+        until(lambda: process.poll() is not None or "Launching Dagster services" in log.read_text(), "Dagster")
+        os.killpg(process.pid, signal.SIGINT)
+        process.wait(PATIENCE_SECONDS)
+        until(lambda: STOPPING in log.read_text(), "the last line")
+    assert log.read_text().splitlines()[-1] == STOPPING
+    assert "Traceback" not in log.read_text()
 
 
 INTERRUPTED_IMPORT = """

@@ -6,6 +6,7 @@ import resource
 import signal
 import sys
 import threading
+import weakref
 from collections import Counter
 
 from spillover_assets.cli.main import main
@@ -81,6 +82,23 @@ def kill_at(database=None, statement=None, delay=0, kind=signal.SIGKILL):
 
     Engine.execute = execute
     sqlalchemy.event.listen(sqlalchemy.Engine, "before_cursor_execute", lambda *_: count("dagster"))
+
+
+def interrupt_in(place, number):
+    """Ctrl-C as Dagster's storage closes the numbered connection: in that call itself, or in a finalizer."""
+    from sqlalchemy.engine.default import DefaultDialect
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def close(self, connection, original=DefaultDialect.do_close):
+        original(self, connection)
+        _statements["closed"] += 1
+        if _statements["closed"] == number and place == "call":
+            signal.raise_signal(signal.SIGINT)
+        elif _statements["closed"] == number:
+            weakref.finalize(_Output(), signal.raise_signal, signal.SIGINT)
+
+    DefaultDialect.do_close = close
 
 
 def fill_disk_at(size):

@@ -36,8 +36,8 @@ def asset_keys(address):
 
 
 @contextmanager
-def serving(command, folder):
-    """Yields the address, once the project's assets are loaded."""
+def starting(command, folder):
+    """Yields the process, which leads a group as it would in a terminal, its address and the file of its output."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     address, log = f"http://127.0.0.1:{port}", folder / "ui.log"
@@ -45,9 +45,7 @@ def serving(command, folder):
         arguments = [*command, "ui", "-p", folder, "--port", str(port)]
         process = subprocess.Popen(arguments, cwd=folder, stdout=output, stderr=output, start_new_session=True)
     try:
-        until(lambda: process.poll() is not None or asset_keys(address), "the UI")
-        assert process.poll() is None, log.read_text()
-        yield address
+        yield process, address, log
     finally:
         process.send_signal(signal.SIGINT)
         with suppress(subprocess.TimeoutExpired):
@@ -55,3 +53,12 @@ def serving(command, folder):
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
         process.wait()
+
+
+@contextmanager
+def serving(command, folder):
+    """Yields the address, once the project's assets are loaded."""
+    with starting(command, folder) as (process, address, log):
+        until(lambda: process.poll() is not None or asset_keys(address), "the UI")
+        assert process.poll() is None, log.read_text()
+        yield address
