@@ -14,6 +14,9 @@ from spillover_assets.warehouse.publish import publish_results
 if TYPE_CHECKING:
     from dagster import DagsterInstance
 
+_UNFINISHED = ".run.unfinished"
+"""Left by a run that did not end well. It may have stored its last partition, and been stopped before Dagster heard."""
+
 
 @dataclass(frozen=True)
 class Run:
@@ -37,6 +40,7 @@ def run(
 ) -> Run:
     """If a stage fails, those that do not need it still run, and the error is raised at the end."""
     done: list[Done] = []
+    unfinished = project.folder / _UNFINISHED
 
     def finished(stage: Done) -> None:
         done.append(stage)
@@ -45,12 +49,14 @@ def run(
     with faults_explained(project.folder), queued(project.folder / RUN_LOCK, progress):
         with open_warehouse(project, progress) as engine:
             work = prepare(engine, project, ALL_STAGES, order)
-            if not work.due:
+            if not work.due and not unfinished.exists():
                 publish_results(engine, project)
                 return Run(done, work.notices)
         progress("Starting Dagster")
         from spillover_assets.assets.catch_up import Caller
         from spillover_assets.assets.launch import launch
 
+        unfinished.touch()
         launch(Caller(project, order, work, progress, finished), instance)
+        unfinished.unlink()
     return Run(done, work.notices)

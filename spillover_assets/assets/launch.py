@@ -10,7 +10,7 @@ from spillover_assets.assets.catch_up import Caller, catch_up_job, tags_of
 from spillover_assets.assets.home import dagster_home
 from spillover_assets.assets.leases import lease
 from spillover_assets.assets.site import Site
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, is_interrupt
 from spillover_assets.pipeline.materialise import InputsBehind
 
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
@@ -32,7 +32,7 @@ def launch(caller: Caller, instance: dg.DagsterInstance | None) -> None:
     if result.success:
         return
     for error in caller.errors:
-        if isinstance(error, dg.DagsterExecutionInterruptedError):
+        if is_interrupt(error):
             raise KeyboardInterrupt
         if not isinstance(error, SpilloverError):
             raise error

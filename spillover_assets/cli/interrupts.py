@@ -8,8 +8,8 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-# By name, so that a command that has no need of Dagster does not wait for it to load.
-_INTERRUPTS = ("KeyboardInterrupt", "DagsterExecutionInterruptedError")
+from spillover_assets.errors import is_interrupt
+
 _SECONDS_TO_LEAVE_A_FINALIZER = 0.05
 
 
@@ -23,7 +23,7 @@ def interruptible() -> Iterator[None]:
     report, last_resort = sys.unraisablehook, logging.lastResort or logging.NullHandler()
 
     def send_again(unraisable: "sys.UnraisableHookArgs") -> None:
-        if _is_interrupt(unraisable.exc_value):
+        if is_interrupt(unraisable.exc_value):
             timer = threading.Timer(_SECONDS_TO_LEAVE_A_FINALIZER, os.kill, (os.getpid(), signal.SIGINT))
             timer.daemon = True
             timer.start()
@@ -35,7 +35,7 @@ def interruptible() -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        if not _is_interrupt(error):
+        if not is_interrupt(error):
             raise
         print("Interrupted. What was finished is kept: run the command again to go on.", file=sys.stderr)
         sys.exit(130)
@@ -44,12 +44,5 @@ def interruptible() -> Iterator[None]:
         last_resort.removeFilter(_is_about_something_else)
 
 
-def _is_interrupt(error: BaseException | None) -> bool:
-    """Causes count too: a compiled library that is interrupted raises an error of its own, such as ImportError."""
-    while error and type(error).__name__ not in _INTERRUPTS:
-        error = error.__cause__ or error.__context__
-    return error is not None
-
-
 def _is_about_something_else(record: logging.LogRecord) -> bool:
-    return not (record.exc_info and _is_interrupt(record.exc_info[1]))
+    return not (record.exc_info and is_interrupt(record.exc_info[1]))

@@ -11,7 +11,7 @@ import duckdb
 from filelock import FileLock, Timeout
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, is_interrupt
 from spillover_assets.files import replacing
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
@@ -166,7 +166,7 @@ def faults_explained(folder: Path) -> Iterator[None]:
     except SpilloverError:
         raise
     except Exception as error:
-        if "Query interrupted" in str(error) or "KeyboardInterrupt" in str(error):
+        if is_interrupt(error):
             raise KeyboardInterrupt from None
         safe = "Nothing was half-written"
         if _out_of_space(str(error)):

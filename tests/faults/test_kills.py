@@ -10,9 +10,9 @@ import dagster as dg
 import pytest
 
 from spillover_assets import open_project
-from tests.support.history import tick_sensor
+from tests.support.history import not_fresh, tick_sensor
 from tests.support.pipeline import day, run_stages, short_project, small_log, tables, write_days
-from tests.support.processes import Run, interrupt_in, kill_at
+from tests.support.processes import Run, interrupt_in, kill_after_the_last_stage, kill_at
 from tests.support.ui import PATIENCE_SECONDS, starting, until
 
 pytestmark = pytest.mark.slow
@@ -96,6 +96,20 @@ def test_a_killed_run_is_marked_as_failed_by_the_sensor_or_the_next_run(fresh, s
     Run(fresh, *halfway).finish()
     recover(fresh, spillover, *first_run[1:])
     assert run_statuses(fresh) == ["FAILURE", "FAILURE", "SUCCESS"]
+
+
+@pytest.mark.parametrize("kind", [signal.SIGKILL, signal.SIGINT])
+def test_dagster_hears_of_what_a_stopped_run_stored_last_though_nothing_is_left_to_make(fresh, spillover, kind):
+    def behind():
+        with dg.DagsterInstance.from_config(str(fresh / "dagster_home")) as instance:
+            return not_fresh(open_project(fresh).definitions(), instance)
+
+    Run(fresh, kill_after_the_last_stage, kind).finish()
+    assert "trial/report" in behind()
+    for _ in range(2):
+        assert spillover("run", "-p", fresh).code == 0
+        assert run_statuses(fresh) == ["FAILURE", "SUCCESS"]
+    assert "trial/report" not in behind()
 
 
 def interrupt_and_recover(folder, spillover, reference, *fault):

@@ -6,6 +6,7 @@ import resource
 import signal
 import sys
 import threading
+import traceback
 import weakref
 from collections import Counter
 
@@ -56,6 +57,9 @@ def _run(folder, messages, fault):
         fault[0](*fault[1:])
     try:
         main(["run", "-p", str(folder)])
+    except Exception:
+        traceback.print_exc()
+        raise
     finally:
         for thread in threading.enumerate():
             if isinstance(thread, threading.Timer):
@@ -99,6 +103,20 @@ def interrupt_in(place, number):
             weakref.finalize(_Output(), signal.raise_signal, signal.SIGINT)
 
     DefaultDialect.do_close = close
+
+
+def kill_after_the_last_stage(kind):
+    """A signal once the report is stored, and before Dagster has heard of it."""
+    from spillover_assets.assets import catch_up
+
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def finish(freshness, stage, name, publish, original=catch_up.finish):
+        original(freshness, stage, name, publish)
+        if stage.name == "report":
+            signal.raise_signal(kind)
+
+    catch_up.finish = finish
 
 
 def fill_disk_at(size):
