@@ -10,7 +10,8 @@ from spillover_assets.assets.catch_up import Caller, catch_up_job, tags_of
 from spillover_assets.assets.home import dagster_home
 from spillover_assets.assets.leases import lease
 from spillover_assets.assets.site import Site
-from spillover_assets.errors import SpilloverError, is_interrupt
+from spillover_assets.errors import SpilloverError
+from spillover_assets.interrupts import interrupted_safely, is_interrupt
 from spillover_assets.pipeline.materialise import InputsBehind
 
 _QUIET = {"loggers": {"console": {"config": {"log_level": "CRITICAL"}}}}
@@ -20,6 +21,7 @@ def launch(caller: Caller, instance: dg.DagsterInstance | None) -> None:
     """Raises what the steps raised, once those that could go on have finished."""
     project, run_id = caller.project, str(uuid4())
     with (
+        interrupted_safely(),
         nullcontext(instance) if instance else dg.DagsterInstance.from_config(str(dagster_home(project))) as instance,
         lease(project.folder, run_id),
         warnings.catch_warnings(),

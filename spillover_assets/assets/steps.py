@@ -9,6 +9,7 @@ import dagster as dg
 from spillover_assets.assets.site import Site
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.interrupts import interrupted_safely
 from spillover_assets.pipeline.checks import Blocked
 from spillover_assets.pipeline.failures import forget_failure, note_failure
 from spillover_assets.pipeline.freshness import Freshness
@@ -46,7 +47,8 @@ def logged(context: Context, also: Progress = silent) -> Progress:
 def explained() -> Iterator[None]:
     """An error that the user can fix fails the step with its message, and is not retried."""
     try:
-        yield
+        with interrupted_safely():  # once more, as Dagster gives each step a signal handler of its own
+            yield
     except SpilloverError as error:
         findings = error.findings if isinstance(error, Blocked) else []
         figures = {key: value for finding in findings for key, value in finding.figures.items()}

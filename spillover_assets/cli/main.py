@@ -2,14 +2,15 @@
 
 import io
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module, metadata
 from typing import Annotated
 
 import typer
 
-from spillover_assets.cli.interrupts import interruptible
 from spillover_assets.errors import SpilloverError
+from spillover_assets.interrupts import interrupted_safely, is_interrupt
 
 COMMANDS = ("demo", "init", "run", "status", "ui", "plan", "aa", "export", "report", "simulate", "cluster", "analyze")
 
@@ -37,15 +38,28 @@ def main(arguments: Sequence[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")  # for names that its encoding lacks, as stderr does
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
     app.callback()(_root)
-    with interruptible():
+    with _interruptible():
         for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-            app.command(name)(interruptible()(import_module(f"spillover_assets.cli.{name}").command))
+            app.command(name)(_interruptible()(import_module(f"spillover_assets.cli.{name}").command))
     try:
         app(arguments, prog_name="spillover")
     except SpilloverError as error:
         _fail(str(error))
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Ends Ctrl-C with one line, where Python would print a traceback and Typer nothing."""
+    try:
+        with interrupted_safely():
+            yield
+    except BaseException as error:
+        if not is_interrupt(error):
+            raise
+        print("Interrupted. What was finished is kept: run the command again to go on.", file=sys.stderr)
+        sys.exit(130)
 
 
 def _fail(message: str) -> None:

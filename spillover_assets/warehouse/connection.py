@@ -11,8 +11,9 @@ import duckdb
 from filelock import FileLock, Timeout
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.errors import SpilloverError, is_interrupt
+from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
+from spillover_assets.interrupts import is_interrupt
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
 from spillover_assets.warehouse.spark.storage import chosen_engine

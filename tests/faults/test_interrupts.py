@@ -4,7 +4,8 @@ import dagster as dg
 import duckdb
 import pytest
 
-from spillover_assets.errors import SpilloverError, is_interrupt
+from spillover_assets.errors import SpilloverError
+from spillover_assets.interrupts import is_interrupt
 
 
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, dg.DagsterExecutionInterruptedError, ValueError])

@@ -129,7 +129,7 @@ def test_ctrl_c_ends_with_one_line_and_the_next_run_completes(fresh, spillover, 
     interrupt_and_recover(fresh, spillover, first_run, kill_at, database, statement, 0.002, signal.SIGINT)
 
 
-@pytest.mark.parametrize("place", ["call", "finalizer"])
+@pytest.mark.parametrize("place", ["storage", "finalizer"])
 def test_ctrl_c_while_a_library_cleans_up_is_neither_printed_nor_lost(fresh, spillover, first_run, place):
     interrupt_and_recover(fresh, spillover, first_run, interrupt_in, place, 100)
 
@@ -157,4 +157,24 @@ main(["run"])
 @pytest.mark.parametrize("module", ["spillover_assets.cli.options", "duckdb", "dagster"])
 def test_ctrl_c_while_libraries_load_ends_with_one_line(fresh, module):
     done = subprocess.run([sys.executable, "-c", INTERRUPTED_IMPORT, module], cwd=fresh, capture_output=True, text=True)
+    assert (done.returncode, done.stderr.splitlines()) == (130, [INTERRUPTED])
+
+
+INTERRUPTED_IN_C = """
+import enum, signal
+from spillover_assets.cli.main import main
+
+def create(*arguments, original=enum.EnumType._create_, **values):
+    if arguments[1] == "StatementType":  # DuckDB's compiled module makes this one
+        signal.raise_signal(signal.SIGINT)
+    return original(*arguments, **values)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+enum.EnumType._create_ = create
+main(["run"])
+"""
+
+
+def test_ctrl_c_while_a_compiled_library_starts_ends_with_one_line(fresh):
+    done = subprocess.run([sys.executable, "-c", INTERRUPTED_IN_C], cwd=fresh, capture_output=True, text=True)
     assert (done.returncode, done.stderr.splitlines()) == (130, [INTERRUPTED])

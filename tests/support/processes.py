@@ -1,5 +1,6 @@
 """`spillover run` in another process, where a fault can strike it."""
 
+import itertools
 import multiprocessing
 import os
 import resource
@@ -89,20 +90,24 @@ def kill_at(database=None, statement=None, delay=0, kind=signal.SIGKILL):
 
 
 def interrupt_in(place, number):
-    """Ctrl-C as Dagster's storage closes the numbered connection: in that call itself, or in a finalizer."""
+    """Ctrl-C as Dagster's storage closes the numbered connection, or in a finalizer at our numbered statement."""
     from sqlalchemy.engine.default import DefaultDialect
 
+    from spillover_assets.warehouse.engine import Engine
+
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    owner, name = {"storage": (DefaultDialect, "do_close"), "finalizer": (Engine, "execute")}[place]
+    original, calls = getattr(owner, name), itertools.count(1)
 
-    def close(self, connection, original=DefaultDialect.do_close):
-        original(self, connection)
-        _statements["closed"] += 1
-        if _statements["closed"] == number and place == "call":
+    def call(*arguments, **values):
+        due = next(calls) == number
+        if due and place == "storage":
             signal.raise_signal(signal.SIGINT)
-        elif _statements["closed"] == number:
+        elif due:
             weakref.finalize(_Output(), signal.raise_signal, signal.SIGINT)
+        return original(*arguments, **values)
 
-    DefaultDialect.do_close = close
+    setattr(owner, name, call)
 
 
 def kill_after_the_last_stage(kind):
