@@ -144,37 +144,34 @@ def test_ctrl_c_while_the_ui_starts_ends_with_one_line(fresh):
     assert "Traceback" not in log.read_text()
 
 
-INTERRUPTED_IMPORT = """
-import signal, sys
+INTERRUPTED_RUN = """
+import enum, signal, sys
 from spillover_assets.cli.main import main
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-sys.addaudithook(lambda event, details: event == "import" and details[0] == sys.argv[1] and signal.raise_signal(2))
+{fault}
 main(["run"])
 """
 
+IN_AN_IMPORT = """
+sys.addaudithook(lambda event, details: event == "import" and details[0] == {!r} and signal.raise_signal(2))
+"""
 
-@pytest.mark.parametrize("module", ["spillover_assets.cli.options", "duckdb", "dagster"])
-def test_ctrl_c_while_libraries_load_ends_with_one_line(fresh, module):
-    done = subprocess.run([sys.executable, "-c", INTERRUPTED_IMPORT, module], cwd=fresh, capture_output=True, text=True)
-    assert (done.returncode, done.stderr.splitlines()) == (130, [INTERRUPTED])
-
-
-INTERRUPTED_IN_C = """
-import enum, signal
-from spillover_assets.cli.main import main
-
+IN_COMPILED_CODE = """
 def create(*arguments, original=enum.EnumType._create_, **values):
     if arguments[1] == "StatementType":  # DuckDB's compiled module makes this one
         signal.raise_signal(signal.SIGINT)
     return original(*arguments, **values)
 
-signal.signal(signal.SIGINT, signal.default_int_handler)
 enum.EnumType._create_ = create
-main(["run"])
 """
 
+WHILE_LOADING = {name: IN_AN_IMPORT.format(name) for name in ("spillover_assets.cli.options", "duckdb", "dagster")}
+WHILE_LOADING["compiled code"] = IN_COMPILED_CODE
 
-def test_ctrl_c_while_a_compiled_library_starts_ends_with_one_line(fresh):
-    done = subprocess.run([sys.executable, "-c", INTERRUPTED_IN_C], cwd=fresh, capture_output=True, text=True)
+
+@pytest.mark.parametrize("place", WHILE_LOADING)
+def test_ctrl_c_while_libraries_load_ends_with_one_line(fresh, place):
+    program = INTERRUPTED_RUN.format(fault=WHILE_LOADING[place])
+    done = subprocess.run([sys.executable, "-c", program], cwd=fresh, capture_output=True, text=True)
     assert (done.returncode, done.stderr.splitlines()) == (130, [INTERRUPTED])

@@ -54,6 +54,7 @@ _statements = Counter()
 
 def _run(folder, messages, fault):
     sys.stdout = sys.stderr = output = _Output()
+    signal.signal(signal.SIGINT, signal.default_int_handler)
     if fault:
         fault[0](*fault[1:])
     try:
@@ -74,8 +75,6 @@ def kill_at(database=None, statement=None, delay=0, kind=signal.SIGKILL):
 
     from spillover_assets.warehouse.engine import Engine
 
-    signal.signal(signal.SIGINT, signal.default_int_handler)
-
     def count(store):
         _statements[store] += 1
         if (store, _statements[store]) == (database, statement):
@@ -95,7 +94,6 @@ def interrupt_in(place, number):
 
     from spillover_assets.warehouse.engine import Engine
 
-    signal.signal(signal.SIGINT, signal.default_int_handler)
     owner, name = {"storage": (DefaultDialect, "do_close"), "finalizer": (Engine, "execute")}[place]
     original, calls = getattr(owner, name), itertools.count(1)
 
@@ -113,8 +111,6 @@ def interrupt_in(place, number):
 def kill_after_the_last_stage(kind):
     """A signal once the report is stored, and before Dagster has heard of it."""
     from spillover_assets.assets import catch_up
-
-    signal.signal(signal.SIGINT, signal.default_int_handler)
 
     def finish(freshness, stage, name, publish, original=catch_up.finish):
         original(freshness, stage, name, publish)
