@@ -10,8 +10,11 @@ from spillover_assets.errors import suggestion
 Conflict = tuple[Location, str]
 
 
-def conflicts(project: ProjectFile) -> Iterator[Conflict]:
-    """Each rule that the project file breaks, as the key at fault and the reason."""
+def conflicts(project: ProjectFile, has_warehouse: bool = False) -> Iterator[Conflict]:
+    """Each rule that the project file breaks, as the key at fault and the reason.
+
+    With a warehouse, any experiment may be assigned already, so `calendar_conflicts` is left to those who can tell.
+    """
     for (first, one), (second, other) in combinations(enumerate(project.sources), 2):
         if one == other:
             yield ("sources", second), f"this repeats source {first + 1}, so every event would count twice."
@@ -21,7 +24,8 @@ def conflicts(project: ProjectFile) -> Iterator[Conflict]:
         except ValueError as error:
             yield ("metrics", name), str(error)
     for name in project.experiments:
-        for key, reason in (*_dates(project, name), *_references(project, name)):
+        calendar = () if has_warehouse else calendar_conflicts(project, name)
+        for key, reason in (*calendar, *_dates(project, name), *_references(project, name)):
             yield ("experiments", name, key), reason
     for earlier, later in combinations(project.experiments, 2):
         for key, reason in _neighbours(project, earlier, later):
@@ -29,7 +33,11 @@ def conflicts(project: ProjectFile) -> Iterator[Conflict]:
     yield from _full_layers(project)
 
 
-def _dates(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
+def calendar_conflicts(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
+    """Why an experiment cannot be assigned on the project's calendar, as its key at fault and the reason.
+
+    These rules do not hold for a stored assignment, since a team may move `start` past a finished experiment.
+    """
     experiment, first = project.experiments[name], project.first_snapshot
     snapshot = project.snapshot_for(name)
     if experiment.start < project.start:
@@ -45,7 +53,11 @@ def _dates(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
         yield "start", reason
     elif snapshot < first or (snapshot - first).days % 7 or (project.end and snapshot > project.end + DAY):
         yield "snapshot", f"no snapshot is dated {snapshot}. They are weekly from {first} to the project's end."
-    elif snapshot > experiment.start:
+
+
+def _dates(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
+    experiment = project.experiments[name]
+    if experiment.snapshot and experiment.snapshot > experiment.start:
         yield "snapshot", "the snapshot must be dated on or before the experiment's start."
 
 
@@ -65,7 +77,8 @@ def _neighbours(project: ProjectFile, earlier: str, later: str) -> Iterator[tupl
         return
     if one.layer and one.layer == other.layer:
         snapshots = [snapshot for name in (earlier, later) if (snapshot := project.snapshot_for(name))]
-        if len(set(snapshots)) > 1:
+        # An experiment from before the first snapshot was drawn from one that the calendar no longer has.
+        if len(set(snapshots)) > 1 and min(one.start, other.start) >= project.first_snapshot:
             reason = (
                 f'"{earlier}" and "{later}" are both in the layer "{one.layer}", but start on different snapshots '
                 f"({snapshots[0]} and {snapshots[1]}). Users change cluster between snapshots, so the two could "

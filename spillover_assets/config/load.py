@@ -15,6 +15,7 @@ from spillover_assets.config.yaml_text import Document, Location, parse
 from spillover_assets.errors import SpilloverError
 
 FILE_NAME = "spillover.yaml"
+WAREHOUSE_NAME = "warehouse.duckdb"
 MAX_BYTES = 256_000
 
 _WORDING = {
@@ -49,7 +50,7 @@ def read_project_file(folder: Path, choices: Choices) -> ProjectFile:
     except ValidationError as invalid:
         error = invalid.errors()[0]
         raise _refusal(document, error["loc"], _reason(error)) from None
-    for location, reason in conflicts(project):
+    for location, reason in conflicts(project, has_warehouse=(folder / WAREHOUSE_NAME).exists()):
         raise _refusal(document, location, reason)
     project._folder = folder
     return project

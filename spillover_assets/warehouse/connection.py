@@ -10,6 +10,7 @@ from pathlib import Path
 import duckdb
 from filelock import FileLock, Timeout
 
+from spillover_assets.config.load import WAREHOUSE_NAME
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
@@ -18,7 +19,7 @@ from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
 from spillover_assets.warehouse.spark.storage import chosen_engine
 
-FILE_NAME = "warehouse.duckdb"
+FILE_NAME = WAREHOUSE_NAME
 WAITING = "Waiting for another run to finish"
 PATIENCE_SECONDS = 10.0
 """How long to wait for another program, such as a notebook, to close the file. Runs wait their turn without end."""

@@ -3,6 +3,7 @@ from datetime import date
 import pytest
 
 from spillover_assets import SpilloverError
+from spillover_assets.config.consistency import calendar_conflicts
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.stages.chain import load_project
 
@@ -38,6 +39,28 @@ def test_an_experiment_after_the_log_ends_gets_the_last_possible_snapshot(load):
     project = load(BASE + "experiments:\n  e: {start: 2026-04-01}\n")
     assert project.snapshot_for("e") == project.snapshots()[-1] == date(2026, 3, 2)
     assert project.experiment_days("e") == []
+
+
+@pytest.mark.parametrize(
+    ("keys", "key", "reason"),
+    [
+        ("start: 2025-12-01", "start", "starts before the project does"),
+        ("start: 2026-01-20", "start", "no snapshot on or before 2026-01-20"),
+        ("start: 2026-02-09, snapshot: 2026-02-03", "snapshot", "no snapshot is dated 2026-02-03"),
+    ],
+)
+def test_an_experiment_off_the_calendar_loads_once_it_may_have_been_assigned(load, tmp_path, keys, key, reason):
+    small = "layer: feed, arms: {c: 0.1, t: 0.1}"
+    later = "start: 2026-02-09, snapshot: 2026-02-03" if key == "snapshot" else "start: 2026-02-16"
+    text = BASE + f"experiments:\n  e: {{{keys}, {small}}}\n  f: {{{later}, {small}}}\n"
+    with pytest.raises(SpilloverError, match=reason):
+        load(text)
+    (tmp_path / "warehouse.duckdb").touch()
+    project = load(text)
+    assert project.snapshots() == [date(2026, 2, day) for day in (2, 9, 16, 23)]
+    assert project.snapshot_for("e") <= project.experiments["e"].start
+    found = next(calendar_conflicts(project, "e"))
+    assert (found[0], reason in found[1]) == (key, True)
 
 
 def test_a_ratio_takes_a_named_metric_or_one_in_place(load):
