@@ -5,7 +5,7 @@ Every method ends here. They differ only in the covariate that they hand over.
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -52,13 +52,31 @@ class Estimate:
     always_valid_ci_high: float | None = None
     always_valid_relative_ci_low: float | None = None
     always_valid_relative_ci_high: float | None = None
+    fit: "_Fit | None" = field(default=None, repr=False, compare=False)
+    """What the figures were made from. An estimate without figures has none, nor has one read from a table."""
+
+    @property
+    def errors(self) -> Floats:
+        """Each bucket's contribution to the effect's error, in the order given. Two days' give their correlation."""
+        assert self.fit is not None
+        return self.fit.effect_errors
+
+    def at_level(self, alpha: float) -> "Estimate":
+        """The same estimate with intervals at another level. They exclude zero exactly when `p_value` is below it."""
+        assert self.fit is not None and self.variance_reduction is not None
+        return _figures(self.fit, self.fit.variance / (1 - self.variance_reduction), alpha)
+
+    def columns(self) -> dict[str, str | float | None]:
+        """The status, the note and the figures, by the names of their columns."""
+        return {name: getattr(self, name) for name in COLUMNS}
 
     def noting(self, note: str | None) -> "Estimate":
         """The same figures with one more sentence in the note."""
         return replace(self, note=f"{self.note} {note}" if self.note else note) if note else self
 
 
-FIGURES = tuple(field.name for field in fields(Estimate) if field.name not in ("status", "note"))
+COLUMNS = tuple(each.name for each in fields(Estimate) if each.name != "fit")
+FIGURES = tuple(name for name in COLUMNS if name not in ("status", "note"))
 
 
 def linearise(numerator: ArrayLike, denominator: ArrayLike) -> Floats:
@@ -84,7 +102,8 @@ def compare(
 ) -> Estimate:
     """The effect of the `treated` buckets against the rest, adjusted for `covariate`, which may have several columns.
 
-    `look` says which of an experiment's daily readouts this is, from 1, and asks for the always-valid figures.
+    `look` says which of an experiment's daily readouts this is, from 1, and asks for always-valid figures that
+    hold whatever the earlier days were. The pipeline knows those days, and gets narrower ones from `sequential`.
     """
     return compare_each(numerator, denominator, treated, [covariate], alpha, look)[0]
 
@@ -114,7 +133,7 @@ def compare_each(
         fit, note = (raw, None) if covariate is None else _adjusted(raw, numerator, denominator, arms, covariate)
         result = _figures(fit, raw.variance, alpha)
         if look is not None:
-            result = _with_always_valid(result, _figures(fit, raw.variance, alpha * share_of_alpha(look)), look)
+            result = _with_always_valid(result, result.at_level(alpha * share_of_alpha(look)), look)
         results.append(result.noting(note).noting(warning))
     return results
 
@@ -242,6 +261,7 @@ def _figures(fit: _Fit, raw_variance: float, alpha: float) -> Estimate:
         variance_reduction=1 - fit.variance / raw_variance,
         control_mean=control,
         treatment_mean=treatment,
+        fit=fit,
     )
 
 

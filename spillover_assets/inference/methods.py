@@ -102,7 +102,7 @@ METHODS = {
         ReadoutMethod(DIM, "Plain difference"),
         ReadoutMethod(CUPED, "CUPED", lambda sums: (sums.history, sums.history_denominator)),
         ReadoutMethod(CUPAC, "CUPAC", lambda sums: (sums.covariates, sums.users), _cupac),
-        ReadoutMethod(USER_CUPAC, "CUPAC on users", lambda sums: (sums.prediction, sums.users)),
+        ReadoutMethod(USER_CUPAC, "Per-user CUPAC model", lambda sums: (sums.prediction, sums.users)),
     )
 }
 

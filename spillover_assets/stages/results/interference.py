@@ -1,11 +1,10 @@
 """Compares the two designs of an experiment that runs both."""
 
-from dataclasses import fields
 from datetime import date
 from math import isclose
 
 from spillover_assets.config.experiments import Experiment
-from spillover_assets.inference.estimate import Estimate
+from spillover_assets.inference.estimate import COLUMNS, Estimate
 from spillover_assets.inference.interference import ASSUMPTION, Interference, compare_designs
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
@@ -55,7 +54,7 @@ def _row(experiment: Experiment, cluster: Row, user: Row) -> Row:
 
 
 def _estimate(readout: Row) -> Estimate:
-    return Estimate(**{field.name: readout[field.name] for field in fields(Estimate)})
+    return Estimate(**{name: readout[name] for name in COLUMNS})
 
 
 def _ramped_alike(experiment: Experiment, day: date) -> bool:

@@ -52,7 +52,7 @@ def _headline_figures(engine: Engine, scope: Scope) -> dict[date, dict[str, floa
 
 @stage(
     per=Per.EXPERIMENT_DAY,
-    version=1,
+    version=2,
     inputs=[bucket_metrics, containment, covariates, assignments, interactions.since_start()],
     tables=["readouts", "segment_readouts", "verdicts"],
     settings=analysis_settings,
@@ -103,7 +103,7 @@ class _Comparison:
             users = {"control_users": int(sums.users @ ~treated), "treatment_users": int(sums.users @ treated)}
             for method, estimate in self._estimates(sums, treated, methods).items():
                 names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
-                yield self.key | names | vars(estimate) | users
+                yield self.key | names | estimate.columns() | users
 
     def segment_rows(self, segments: dict[Segment, ArmBuckets]) -> list[Row]:
         """All segments and arms are one family, since whoever slices a readout looks at all the slices."""
