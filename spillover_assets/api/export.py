@@ -1,6 +1,6 @@
 """Writes an experiment's assignment for serving."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from pathlib import Path
 
@@ -9,7 +9,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
 from spillover_assets.sources.places.folder import list_files
-from spillover_assets.stages.assignments.export import export_growthbook, export_table, formula_cells
+from spillover_assets.stages.assignments.export import export_growthbook, export_table, formula_cells, sdk_warnings
 from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.warehouse.connection import open_warehouse
@@ -28,6 +28,8 @@ class Export:
     """The day on which the ramp next adds users."""
     formula_rows: int
     """How many rows of a CSV file hold text that a spreadsheet would run as a formula."""
+    warnings: list[str] = field(default_factory=list)
+    """The seeds and ids on which GrowthBook's SDKs would disagree."""
 
 
 def export(
@@ -46,11 +48,13 @@ def export(
     with open_warehouse(project, progress, create=False) as engine:
         _refuse_unless_current(Freshness(engine, project, STAGES), name)
         if kind == "growthbook":
-            users = export_growthbook(engine, read_frozen(engine, name), out, day)
+            frozen = read_frozen(engine, name)
+            users, warnings = export_growthbook(engine, frozen, out, day), sdk_warnings(engine, frozen)
         else:
-            users = export_table(engine, name, out, kind, day, for_spreadsheet and kind == "csv")
+            users, warnings = export_table(engine, name, out, kind, day, for_spreadsheet and kind == "csv"), []
         risky = formula_cells(engine, name) if kind == "csv" and not for_spreadsheet else 0
-    return Export(out, users, day, next((step.date for step in experiment.ramp if step.date > day), None), risky)
+    next_step = next((step.date for step in experiment.ramp if step.date > day), None)
+    return Export(out, users, day, next_step, risky, warnings)
 
 
 def _refuse_unless_current(freshness: Freshness, name: str) -> None:

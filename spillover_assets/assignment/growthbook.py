@@ -19,6 +19,8 @@ def _cluster_filter(seed: str, ranges: Sequence[tuple[int, int]]) -> dict[str, A
 def _rule(key: str, attribute: str, split: Split, wave: int, filters: list[dict[str, Any]]) -> dict[str, Any]:
     rule = {
         "key": key,
+        # Some SDKs let a user through a filter whose attribute is missing.
+        "condition": {"cluster_id": {"$exists": True}},
         "seed": split.seed,
         "hashAttribute": attribute,
         "hashVersion": 2,

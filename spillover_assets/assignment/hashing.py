@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import TypeAlias
+from urllib.parse import quote
 
 import numpy as np
 import pyarrow as pa
@@ -14,6 +15,11 @@ Ids: TypeAlias = Sequence[str] | pa.Array | pa.ChunkedArray
 
 _BASIS = 0x811C9DC5
 _PRIME = 0x01000193
+
+
+def ascii_seed(text: str) -> str:
+    """Percent-encodes what is not ASCII, which SDKs hash in different ways: "été 2" becomes "%C3%A9t%C3%A9 2"."""
+    return "".join(character if character.isascii() else quote(character) for character in text)
 
 
 def _fnv(text: str, state: int = _BASIS) -> int:

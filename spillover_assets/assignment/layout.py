@@ -41,6 +41,7 @@ class LayerRange:
     """The range of slots that one experiment holds in its layer. A layer hashes cluster ids with its own seed."""
 
     layer: str
+    """The layer's name as it is hashed, which all its experiments must share."""
     start: int
     end: int
 
@@ -62,6 +63,11 @@ class Layout:
     """Splits the users of the clusters that `by_cluster` leaves free."""
     layer: LayerRange | None
     buckets: int
+
+    @property
+    def seeds(self) -> list[str]:
+        """Every seed that an SDK hashes."""
+        return [part.seed for part in (self.by_cluster, self.by_user, self.layer) if part]
 
     @classmethod
     def from_plain(cls, plain: Mapping[str, Any]) -> "Layout":

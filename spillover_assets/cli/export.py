@@ -42,5 +42,7 @@ def command(
         print(
             f"This is the traffic of {export.day}. For the ramp's next step, export again with --on {export.next_step}."
         )
+    for warning in export.warnings:
+        warn(warning)
     if risky := export.formula_rows:
         warn(f"{risky:,} rows hold text that a spreadsheet would run as a formula. To view it, use --for-spreadsheet.")

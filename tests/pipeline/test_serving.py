@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 from growthbook import GrowthBook
 
-from spillover_assets import SpilloverError
+from spillover_assets import SpilloverError, open_project
 from tests.support.pipeline import (
     day,
     experiment,
@@ -56,6 +56,27 @@ def test_the_growthbook_sdk_agrees_for_every_user(eve, spillover, tmp_path, name
     stored = dict(rows(eve, "SELECT user_id, arm FROM assignments WHERE experiment = ? AND entry <= ?", name, on))
     assert len(served) > 800 and set(stored.values()) == set(THREE)
     assert {user: arm for user, arm in served.items() if arm} == stored
+
+
+@pytest.mark.parametrize("name", ["parallel", "second in layer"])
+def test_a_user_without_a_cluster_id_is_in_neither_design(eve, tmp_path, name):
+    open_project(eve).export(name, tmp_path, "growthbook")
+    features = json.loads((tmp_path / "features.json").read_text())
+    for rule in features[name]["rules"]:
+        rule.pop("filters", None)  # as in the SDKs that pass a filter whose attribute is missing
+    sdk, served = GrowthBook(features=features), {}
+    for cluster in {}, {"cluster_id": None}, {"cluster_id": "c1"}:
+        for user in range(50):
+            sdk.set_attributes({"id": f"u{user}"} | cluster)
+            served.setdefault(cluster.get("cluster_id"), set()).add(sdk.get_feature_value(name, None))
+    assert served[None] == {None} != served["c1"]
+
+
+@pytest.mark.parametrize(("name", "risk"), [("parallel", "could get the wrong arm"), ("partial", "accents composed")])
+def test_ids_outside_ascii_get_a_warning_that_fits_the_design(eve, spillover, tmp_path, name, risk):
+    outcome = spillover("export", name, "-p", eve, "--format", "growthbook", "--out", tmp_path)
+    assert 'not ASCII (1 in all), such as "Zoë"' in outcome.err and risk in outcome.err
+    assert "seed" not in outcome.err
 
 
 def test_a_csv_keeps_ids_exact_and_can_be_made_safe_for_a_spreadsheet(eve, spillover, tmp_path):

@@ -5,7 +5,7 @@ from datetime import date
 from pathlib import Path
 
 from spillover_assets.assignment.growthbook import feature
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.files import replacing
 from spillover_assets.stages.assignments.frozen import Frozen
 from spillover_assets.warehouse.engine import Engine
@@ -63,3 +63,33 @@ def export_growthbook(engine: Engine, frozen: Frozen, folder: Path, on: date | N
         features = {frozen.name: feature(frozen.name, frozen.layout, wave)}
         draft.write_text(json.dumps(features, indent=2) + "\n", encoding="utf-8")
     return rows
+
+
+def sdk_warnings(engine: Engine, frozen: Frozen) -> list[str]:
+    """Where GrowthBook's SDKs would disagree. Some hash a text's UTF-8 bytes, and others its characters."""
+    warnings = []
+    cure = "Serve from the csv export, or with the JavaScript SDK, which hashes as the assignment did."
+    if seeds := [f'"{seed}"' for seed in (frozen.layout.seeds if frozen.layout else ()) if not seed.isascii()]:
+        warnings.append(
+            f'"{frozen.name}" keeps a stored seed that is not ASCII ({first_few(seeds)}). SDKs that hash UTF-8, '
+            f"such as Ruby's, would serve many users the wrong arm. {cure}"
+        )
+    [found] = engine.read(
+        """
+        SELECT count(*) AS users, min(user_id) AS example FROM populations
+        WHERE experiment = $name AND strlen(user_id) > length(user_id)
+        """,
+        name=frozen.name,
+    )
+    if found["users"]:
+        risk = (
+            f"SDKs hash such ids in different ways, so in the design by user they could get the wrong arm. {cure}"
+            if "user" in frozen.designs
+            else "Their arms follow from cluster_id, which is ASCII, provided that your app looks them up in units.csv "
+            "with accents composed (NFC). SDKs would disagree on a new user who passes such an id as cluster_id."
+        )
+        warnings.append(
+            f'Some user ids of "{frozen.name}" are not ASCII ({found["users"]:,} in all), such as '
+            f'"{found["example"]}". {risk}'
+        )
+    return warnings

@@ -8,6 +8,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from spillover_assets.assignment.hashing import ascii_seed
 from spillover_assets.assignment.layout import Layout
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
@@ -139,17 +140,31 @@ def refuse_edits(engine: Engine, scope: Scope) -> None:
             raise frozen_error(scope.name, f"{new} cannot add users to an imported file")
 
 
+def _removed_alike(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> list[Frozen]:
+    """The drawn assignments that start on the same day as this experiment, and have left the project file."""
+    start = project.experiments[name].start.isoformat()
+    return [
+        other
+        for other in stored.values()
+        if other.layout and other.name not in project.experiments and other.settings["start"] == start
+    ]
+
+
+def hash_seed(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> str:
+    """The seed to draw an assignment with. It is ASCII, unless the experiment had another under a former name."""
+    seed = project.seed(name)
+    for earlier in _removed_alike(project, name, stored):
+        if earlier.layout and earlier.settings["seed"] == seed:
+            return earlier.layout.by_cluster.seed
+    return ascii_seed(seed)
+
+
 def under_former_name(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> Frozen | None:
     """The assignment that this experiment had before it was renamed, if any.
 
     The seed defaults to the name, so a renamed experiment would be read out on arms that nobody was served.
     """
-    now = settings_of(project, name)
-    alike = [
-        other
-        for other in stored.values()
-        if other.layout and other.name not in project.experiments and other.settings["start"] == now["start"]
-    ]
+    now, alike = settings_of(project, name), _removed_alike(project, name, stored)
     for other in alike:
         if other.settings["seed"] == now["seed"]:
             same = not differences(other.settings | {"ramp": now["ramp"]}, now)

@@ -2,7 +2,7 @@
 
 from math import ceil
 
-from spillover_assets.assignment.hashing import SLOTS
+from spillover_assets.assignment.hashing import SLOTS, ascii_seed
 from spillover_assets.assignment.layout import LayerRange, first_free_range
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.scope import Scope
@@ -29,11 +29,13 @@ def layer_range(scope: Scope, mates: list[Frozen]) -> LayerRange | None:
     if not layer:
         return None
     taken = {mate.name: mate.layout.layer for mate in mates if mate.layout and mate.layout.layer}
+    # Slots are disjoint only under one seed, and an earlier release hashed a layer's name as it was written.
+    hashed = next((held.layer for held in taken.values()), ascii_seed(layer))
     for name, experiment in scope.project.experiments.items():
         if experiment.layer != layer or name in taken:
             continue
         width = ceil(round((experiment.layer_share or experiment.waves[-1].traffic) * SLOTS, 6))
-        free = first_free_range(layer, width, list(taken.values()))
+        free = first_free_range(hashed, width, list(taken.values()))
         if free:
             taken[name] = free
         if name == scope.name:
