@@ -1,5 +1,7 @@
+import gzip
 import os
 
+import pandas as pd
 import pytest
 
 from spillover_assets.config.sources import Source
@@ -10,6 +12,23 @@ DATA = ["a[1].csv", "logs/b.csv", "logs/day=2/part-0.parquet"]
 OTHERS = [
     "spillover.yaml",
     "warehouse.duckdb",
+    "warehouse.duckdb.wal",
+    "warehouse.duckdb.tmp/duckdb_temp_block-1.block",
+    "warehouse.lock",
+    "results.duckdb",
+    "results.duckdb.wal",
+    ".results.duckdb.draft",
+    ".results.duckdb.draft.wal",
+    ".run.lock",
+    ".run.unfinished",
+    "simulation.png",
+    "logs/shared.html",
+    "reports/index.html",
+    "reports/trial-plan.png",
+    "spark/_warehouse-0123456789ab/interactions/part.parquet",
+    "demo/spillover.yaml",
+    "demo/results.duckdb",
+    "demo/dagster_home/h.csv",
     "reports/r.csv",
     "dagster_home/h.csv",
     "logs/_SUCCESS",
@@ -46,12 +65,50 @@ def listed(folder, path):
         ("a[1].csv", DATA[:1]),
         ("logs/*.tmp", ["logs/c.csv.tmp"]),
         ("reports/*.csv", ["reports/r.csv"]),
+        ("reports", ["reports/r.csv"]),
+        ("**/*", DATA),
         ("warehouse.duckdb", []),
+        ("results.duckdb", []),
+        ("logs/../results.duckdb", []),
+        ("**/*.duckdb", []),
+        ("*.wal", []),
+        ("*.lock", []),
+        (".*", []),
+        ("dagster_home/*", []),
+        ("spark/_*", []),
+        ("spark/*/**/*.parquet", []),
+        ("demo/results.duckdb", ["demo/results.duckdb"]),
+        ("*/results.duckdb", ["demo/results.duckdb"]),
         ("missing/*.csv", []),
     ],
 )
 def test_a_path_names_data_and_never_markers_or_the_products_own_files(folder, path, expected):
     assert listed(folder, path) == expected
+
+
+@pytest.mark.parametrize("pattern", ["link", "link/*", "link/**/*", "*", "**/*", "."])
+def test_own_files_are_known_by_an_absolute_path_from_above_or_through_a_link(folder, pattern):
+    (folder.parent / "link").symlink_to(folder)
+    (folder / "logs/latest").symlink_to(folder / "results.duckdb")
+    found = list_files(folder, Source(path=f"{folder.parent}/{pattern}"))
+    assert [path.resolve().relative_to(folder).as_posix() for path in found] == DATA
+
+
+def test_a_project_may_lie_in_the_reports_of_another(folder):
+    inner = folder / "reports" / "inner"
+    inner.mkdir()
+    (inner / "log.csv").write_text("")
+    assert listed(inner, "*") == ["log.csv"]
+
+
+def test_only_a_table_with_exactly_our_columns_is_taken_for_our_own(folder):
+    pd.DataFrame({"user_id": ["a"], "cluster_id": [1]}).to_parquet(folder / "logs/clusters")
+    (folder / "logs/clusters.tsv.gz").write_bytes(gzip.compress(b"user_id\tcluster_id\na\t1\n"))
+    logs = {"c.csv": b"user_id,cluster_id,time\n", "d.gz": b"\x1f\x8bcut", "e.parquet": b"PAR1", "features.json": b"{}"}
+    (folder / "more").mkdir()
+    for name, content in logs.items():
+        (folder / "more" / name).write_bytes(content)
+    assert listed(folder, ".") == DATA + [f"more/{name}" for name in logs]
 
 
 def test_a_log_may_be_named_like_the_warehouse(folder):

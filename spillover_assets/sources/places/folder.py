@@ -8,8 +8,8 @@ from pathlib import Path
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.places.own_files import is_project_state, without_own_files
 
-_OWN_NAMES = ("spillover.yaml", "warehouse.", "dagster_home", "reports")
 _NOT_DATA_PREFIXES = (".", "_", "~$")
 _NOT_DATA_SUFFIXES = (".crc", ".tmp", ".part", ".partial", ".crdownload", ".wal", ".lock", ".md", ".md5", ".sha256")
 _NOT_DATA_STEMS = ("readme", "license", "thumbs", "desktop")
@@ -23,11 +23,9 @@ def list_files(folder: Path, source: Source) -> list[Path]:
     pattern = os.path.expanduser(source.path)  # noqa: PTH111  (Path's raises on "~$name")
     named = folder / pattern
     if named.is_file():
-        return [] if _is_own(named, folder) and named.name.startswith(_OWN_NAMES[:2]) else [named]
+        return [] if is_project_state(named, folder) else [named]
     found = set(_files_under(named) if named.is_dir() else _matches(pattern, folder))
-    if not _is_own(named, folder):
-        found = {path for path in found if not _is_own(path, folder)}
-    return _once_each(sorted(found))
+    return _once_each(sorted(without_own_files(found, folder, named)))
 
 
 def file_stamp(path: Path) -> str:
@@ -79,11 +77,6 @@ def _is_not_data(name: str, pattern_parts: tuple[str, ...] = ()) -> bool:
     suffixes = tuple(mark for mark in _NOT_DATA_SUFFIXES if not any(part.endswith(mark) for part in pattern_parts[-1:]))
     is_note = "." in name and name.split(".")[0] in _NOT_DATA_STEMS and not name.endswith((".csv", ".gz", ".parquet"))
     return name.startswith(prefixes) or name.endswith(suffixes) or is_note or name in ("readme", "license")
-
-
-def _is_own(path: Path, folder: Path) -> bool:
-    inside = Path(os.path.relpath(path, folder)).parts
-    return bool(inside) and (inside[0] in _OWN_NAMES or inside[0].startswith("warehouse.duckdb"))
 
 
 def _once_each(paths: list[Path]) -> list[Path]:
