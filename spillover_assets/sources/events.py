@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from spillover_assets.config.sources import Source
 from spillover_assets.sources.cells.ids import ROUNDED, is_text
+from spillover_assets.sources.cells.zones import Zone
 from spillover_assets.sources.formats.columnar import Parquet, damaged_parquet
 from spillover_assets.sources.formats.records import literal, scratch_connection
 from spillover_assets.sources.log import ID_ROLES, Log
@@ -38,7 +39,7 @@ class Events:
 
 @contextmanager
 def open_events(
-    connection: duckdb.DuckDBPyConnection, file: Path, source: Source, timezone: str, label: str
+    connection: duckdb.DuckDBPyConnection, file: Path, source: Source, timezone: str | Zone, label: str
 ) -> Iterator[Events]:
     """Yields the file's events as a relation that lasts until the block ends. A transaction may be open."""
     log = Log(file, source, timezone, label)

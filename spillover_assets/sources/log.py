@@ -13,6 +13,7 @@ from spillover_assets.sources.cells.ids import IdColumn, as_text, without_null_w
 from spillover_assets.sources.cells.numbers import NumberColumn
 from spillover_assets.sources.cells.spellings import pattern_of
 from spillover_assets.sources.cells.times import FIRST_YEAR, LAST_YEAR, TimeColumn
+from spillover_assets.sources.cells.zones import Zone, zone_named
 from spillover_assets.sources.formats.delimited import Delimited
 from spillover_assets.sources.formats.detect import open_records
 from spillover_assets.sources.formats.fields import Indices
@@ -23,7 +24,7 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Log:
-    def __init__(self, file: Path, source: Source, timezone: str, label: str) -> None:
+    def __init__(self, file: Path, source: Source, timezone: str | Zone, label: str) -> None:
         partitions = hive_partitions(file)
         by_name = {fold(name): text for name, text in partitions.items()}
         in_path = {role: name for role, name in source.mapping.items() if fold(str(name)) in by_name}
@@ -43,7 +44,8 @@ class Log:
             self.positions["clock"] = clock
         self._ids = {role: IdColumn(role, label) for role in ID_ROLES}
         self._values = NumberColumn(self.records, source.decimal)
-        self.times = TimeColumn(self.records, source.time_format, timezone, self._all_times)
+        zone = zone_named(timezone) if isinstance(timezone, str) else timezone
+        self.times = TimeColumn(self.records, source.time_format, zone, self._all_times)
 
     def _position(self, role: str, column: str | int, source: Source) -> int:
         if role == "behavior" and source.columns.behavior is None and self.records.find(column) is None:

@@ -1,3 +1,6 @@
+import io
+import pickle
+import struct
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
@@ -6,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.cells import zones
 
 
 def log(*times):
@@ -143,6 +147,7 @@ ZONES = [
     "America/Sao_Paulo",
     "Asia/Kolkata",
     "Pacific/Apia",
+    "Africa/Casablanca",
 ]
 
 
@@ -161,9 +166,26 @@ def test_a_repeated_hour_is_the_second_and_a_skipped_one_keeps_the_old_offset(re
 
 
 @settings(max_examples=25)
-@given(st.sampled_from(ZONES), st.lists(st.datetimes(datetime(1990, 1, 1), datetime(2024, 1, 1)), min_size=1))
+@given(st.sampled_from(ZONES), st.lists(st.datetimes(datetime(1901, 1, 3), datetime(2199, 12, 29)), min_size=1))
 def test_wall_clock_times_agree_with_zoneinfo(read, zone, times):
     found = read(log(*times), zone)
     readings = [[time.replace(tzinfo=ZoneInfo(zone), fold=fold).astimezone(UTC) for fold in (0, 1)] for time in times]
     assert [datetime.fromisoformat(time + "Z") for time in found.column("time")] == [max(both) for both in readings]
     assert found.column("day") == [str(time.date()) for time in times]
+
+
+@pytest.mark.parametrize("zone", ["America/Vancouver", "Africa/Casablanca"])
+@pytest.mark.parametrize("most_rows", ["2012-06-01", "2026-11-20"])
+def test_a_day_does_not_depend_on_the_other_rows_where_time_zone_data_differs_by_release(read, zone, most_rows):
+    moments = [datetime(2026, 11, 20, tzinfo=UTC) + timedelta(minutes=30 * step) for step in range(48)]
+    days = read(log(*(moment.isoformat() for moment in moments), *[f"{most_rows}T12:00:00Z"] * 99), zone).column("day")
+    assert days[:48] == [str(moment.astimezone(ZoneInfo(zone)).date()) for moment in moments]
+
+
+def test_every_year_follows_the_rules_that_the_reader_is_given_and_not_duckdbs(read, monkeypatch):
+    always_five_ahead = b"TZif" + bytes(16) + struct.pack(">6llBB", 0, 0, 0, 0, 1, 2, 5 * 3600, 0, 0) + b"X\0"
+    monkeypatch.setattr(zones, "ZoneInfo", lambda name: ZoneInfo.from_file(io.BytesIO(always_five_ahead)))
+    sent_to_an_executor = pickle.loads(pickle.dumps(zones.zone_named.__wrapped__("America/Vancouver")))
+    years = 1902, 1999, 2026, 2190
+    found = read(log(*(f"{year}-07-01T19:00:00Z" for year in years)), sent_to_an_executor)
+    assert found.column("day") == [f"{year}-07-02" for year in years]

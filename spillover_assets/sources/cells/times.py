@@ -2,7 +2,7 @@
 
 import re
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from functools import cache
 
 import duckdb
@@ -13,7 +13,7 @@ from spillover_assets.config.sources import UNIX_UNITS
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells import spellings
 from spillover_assets.sources.cells.ids import as_text, is_text
-from spillover_assets.sources.cells.zones import SECOND, to_instant, to_wall
+from spillover_assets.sources.cells.zones import SECOND, Zone
 from spillover_assets.sources.formats.fields import Indices
 from spillover_assets.sources.formats.records import Records, literal, scratch_connection
 
@@ -31,19 +31,19 @@ _NO_TIME = "NULL::BIGINT"
 class TimeColumn:
     """Parses times. The first batch decides what numbers mean, and the whole file decides whether days come first."""
 
-    def __init__(self, records: Records, time_format: str | None, zone: str, whole: spellings.TimeBatches) -> None:
+    def __init__(self, records: Records, time_format: str | None, zone: Zone, whole: spellings.TimeBatches) -> None:
         self._records, self._format, self._zone, self._whole = records, time_format, zone, whole
         self._order = time_format if time_format in ("day_first", "month_first") else None
-        self._year = 0
+        self._is_sampled = False
         if time_format and "%" in time_format and (fault := _pattern_fault(time_format)):
             raise SpilloverError(f'{records.label}: time_format "{time_format}" is not a strptime pattern ({fault}).')
 
     def prepare(self, column: pa.Array, lines: Indices) -> pa.Array:
         """Prepares a column for `select`. Text that is all ISO or all integers is parsed here, which is faster."""
-        if not self._year:
+        if not self._is_sampled:
             sample = as_text(column[:: len(column) // _SAMPLE_ROWS + 1], self._records.label).drop_null().to_pylist()
             self._settle_numbers(sample, lines)
-            self._year = _year_of(sample)
+            self._is_sampled = True
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type) or pa.types.is_integer(column.type):
             return column
         text = as_text(column, self._records.label)
@@ -61,9 +61,9 @@ class TimeColumn:
         times, days = [], []
         if instant != _NO_TIME:
             times.append(_in_range("instant", "instant"))
-            days.append(_in_range("instant", to_wall("instant", self._zone, self._year)))
+            days.append(_in_range("instant", self._zone.to_wall("instant")))
         if wall != _NO_TIME:
-            times.append(_in_range("wall", to_instant("wall", self._zone, self._year)))
+            times.append(_in_range("wall", self._zone.to_instant("wall")))
             days.append(_in_range("wall", "wall"))
         return f"""(SELECT *, make_timestamptz(coalesce({", ".join(times)})) AS time,
                            make_timestamp(coalesce({", ".join(days)}))::DATE AS day,
@@ -155,13 +155,3 @@ def _pattern_fault(pattern: str) -> str | None:
     except duckdb.Error as error:
         return str(error).partition("\n")[0].rpartition(": ")[2]
     return None
-
-
-def _year_of(sample: list[str]) -> int:
-    """Estimates the year of the times, for the fast path of zone conversion. A wrong answer costs only speed."""
-    text = sample[len(sample) // 2] if sample else ""
-    if re.fullmatch(r"\d{9,19}(\.\d+)?", text):
-        seconds = float(text) / 1000 ** sum(float(text) >= below for below in _UNIT_BELOW)
-        return min((datetime(1970, 1, 1) + timedelta(seconds=seconds)).year, 2030)
-    year = re.search(r"(19[7-9]|20[0-2])\d", text)
-    return int(year[0]) if year else 2025

@@ -1,55 +1,76 @@
 """SQL that converts between UTC and a zone's local (wall-clock) time, both in microseconds since 1970.
 
-DuckDB's own conversion costs about 150 ns a row. Around the year in which a file's times lie, a comparison with
-the zone's few changes of offset gives the same answer for a tenth of that.
+Every offset comes from Python's `zoneinfo`, which Dagster's schedules and the project's calendar follow too. DuckDB has
+time-zone data of its own, often of another date, so its conversions are never used.
 """
 
-from bisect import bisect_left
-from datetime import UTC, datetime
+from bisect import bisect_left, bisect_right
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
 from functools import cache
 from zoneinfo import ZoneInfo
 
-from spillover_assets.sources.formats.records import literal
-
 SECOND = 1_000_000
-DAY = 86_400 * SECOND
+
+_DAY = 86_400
+_YEAR = 31_556_952
+_YEARS = 302
+_START = int(datetime(1900, 1, 15, tzinfo=UTC).timestamp())
 
 
-def to_wall(instant: str, zone: str, year: int) -> str:
-    if zone == "UTC":
-        return instant
-    slow = f"epoch_us(timezone({literal(zone)}, make_timestamptz({instant})))"
-    (start, _), *periods = _periods(zone, year)
-    cases = " ".join(f"WHEN {instant} < {end} THEN {instant} + {offset}" for end, offset in periods)
-    return f"CASE WHEN {instant} < {start} THEN {slow} {cases} ELSE {slow} END"
+@dataclass(frozen=True)
+class Zone:
+    """A time zone's rules from 1900 to 2201, as plain numbers: a Spark executor can be given those of the driver."""
 
+    changes: tuple[int, ...]
+    """The Unix times at which the clocks change."""
+    offsets: tuple[int, ...]
+    """Seconds ahead of UTC: before the first change, and after each."""
 
-def to_instant(wall: str, zone: str, year: int) -> str:
-    """SQL from local time to UTC. A repeated hour is read as the later one; a skipped one keeps the old offset."""
-    if zone == "UTC":
-        return wall
-    slow = f"epoch_us(timezone({literal(zone)}, make_timestamp({wall})))"
-    (start, _), *periods = _periods(zone, year)
-    following = [offset for _, offset in (*periods[1:], periods[-1])]
-    cases = " ".join(
-        f"WHEN {wall} < {end + after} THEN {wall} - ({offset})"
-        for (end, offset), after in zip(periods, following, strict=True)
-    )
-    return f"CASE WHEN {wall} < {start + DAY} THEN {slow} {cases} ELSE {slow} END"
+    def to_wall(self, instant: str) -> str:
+        """SQL from UTC to local time."""
+        return f"{instant} + {self._offset(instant, self.changes)}" if any(self.offsets) else instant
+
+    def to_instant(self, wall: str) -> str:
+        """SQL from local time to UTC. A repeated hour is read as the later one; a skipped one keeps the old offset."""
+        changes = tuple(change + after for change, after in zip(self.changes, self.offsets[1:], strict=True))
+        return f"{wall} - {self._offset(wall, changes)}" if any(self.offsets) else wall
+
+    def _offset(self, time: str, changes: tuple[int, ...]) -> str:
+        """SQL for the offset in microseconds. It compares the time with the few changes of its year."""
+        firsts = [bisect_right(changes, _START + year * _YEAR) for year in range(_YEARS + 1)]
+        most = max(firsts[year + 1] - firsts[year] for year in range(_YEARS))
+        ends, offsets = (*changes, *[_START + _YEARS * _YEAR] * (most + 1)), (*self.offsets, *[0] * most)
+
+        def of_year(values: Iterable[int]) -> str:
+            year = f"({time} - ({_START * SECOND})) // {_YEAR * SECOND} + 1"
+            return f"('[{','.join(map(str, values))}]'::BIGINT[])[{year}] * {SECOND}"
+
+        cases = " ".join(
+            f"WHEN {time} < {of_year(ends[first + n] for first in firsts)} "
+            f"THEN {of_year(offsets[first + n] for first in firsts)}"
+            for n in range(most)
+        )
+        last = of_year(offsets[first + most] for first in firsts)
+        return f"CASE {cases} ELSE {last} END" if cases else last
 
 
 @cache
-def _periods(zone: str, year: int) -> list[tuple[int, int]]:
-    """Each period of constant UTC offset, as (end, offset), in the three years around `year`. The first is empty."""
+def zone_named(name: str) -> Zone:
+    """The rules that `zoneinfo` has on this machine for a name such as Europe/Paris."""
+    if name == "UTC":
+        return Zone((), (0,))
+    rules = ZoneInfo(name)
 
-    def offset(second: int) -> int:
-        shift = datetime.fromtimestamp(second, ZoneInfo(zone)).utcoffset()
-        return round(shift.total_seconds()) if shift else 0
+    def offset(second: int) -> timedelta | None:
+        return rules.utcoffset(datetime.fromtimestamp(second, rules))
 
     def change_within(day: int) -> int:
-        return day + bisect_left(range(day, day + 86_400), True, key=lambda second: offset(second) != offset(day))
+        return day + bisect_left(range(day, day + _DAY), True, key=lambda second: offset(second) != offset(day))
 
-    start, end = (int(datetime(edge, 1, 15, tzinfo=UTC).timestamp()) for edge in (year - 1, year + 2))
-    days = [day for day in range(start, end, 86_400) if offset(day) != offset(day + 86_400)]
-    periods = [(start, 0), *((change_within(day), offset(day)) for day in days), (end, offset(end))]
-    return [(moment * SECOND, shift * SECOND) for moment, shift in periods]
+    days = range(_START, _START + _YEARS * _YEAR, _DAY)
+    daily = [offset(day) for day in days]
+    changes = [change_within(day) for day, now, then in zip(days, daily, daily[1:], strict=False) if now != then]
+    shifts = daily[0], *map(offset, changes)
+    return Zone(tuple(changes), tuple(round(shift.total_seconds()) if shift else 0 for shift in shifts))
