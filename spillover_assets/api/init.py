@@ -79,8 +79,9 @@ def init_project(
         raise SpilloverError(f"{path} already exists, and is left as it is. Choose another folder, or move it away.")
     if timezone not in (zones := available_timezones()):
         raise SpilloverError(f'--timezone: "{timezone}" is not a time zone.{suggestion(timezone, zones)}')
+    today = datetime.now(ZoneInfo(timezone)).date()
     if log is None:
-        _write(path, blank_project_text(timezone, datetime.now(ZoneInfo(timezone)).date()))
+        _write(path, blank_project_text(timezone, today))
         return NewProject(path)
 
     settings, files = checked(FileFormat, **file_settings), _labelled_files(str(log))
@@ -96,7 +97,7 @@ def init_project(
             time_format=time_format,
         )
         found = survey(files, source, timezone, progress)
-    opened, calendar = Log(largest, source, timezone, files[largest]), fit_calendar(found.days)
+    opened, calendar = Log(largest, source, timezone, files[largest]), fit_calendar(found.days, today)
     guess = Guess(source, _unused_columns(opened), found, calendar)
     warnings = [*notes_on_ends(opened.records), *_gaps(found, calendar, timezone, time_format)]
     _write(path, project_text(source, timezone, calendar, found))

@@ -99,7 +99,10 @@ def _guesses(guess: "Guess", timezone: str) -> dict[str, str]:
     behaviors = [f"{name} ({count:,})" for name, count in guess.contents.behaviors.most_common()]
     guesses["behaviors"] = first_few(behaviors, _MOST_LISTED)
     guesses["days"] = f"{calendar.start} to {calendar.end} in {timezone} (change with --timezone)"
+    if calendar.live:
+        guesses["end"] = "none, since the log is recent: each run will take in the new days"
     guesses["window"] = f"{calendar.window_days} day{'s' * (calendar.window_days > 1)}"
     if calendar.experiment:
-        guesses["experiment"] = '"example", an A/A test from {} to {}'.format(*calendar.experiment)
+        first, last = calendar.experiment
+        guesses["experiment"] = f'"example", an A/A test from {first}' + (" on" if calendar.live else f" to {last}")
     return guesses

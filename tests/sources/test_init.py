@@ -160,6 +160,32 @@ def test_init_never_overwrites_a_project_file(spillover, tmp_path):
     assert (tmp_path / "spillover.yaml").read_text() == "mine"
 
 
+def log_until(days_ago):
+    """Seventy days of events, the last of them so many days ago."""
+    noon = datetime.now(UTC).replace(hour=12) - timedelta(days_ago)
+    times = [int((noon - timedelta(n // 9)).timestamp()) for n in range(9 * 70)]
+    return "from,to,time\n" + "".join(f"u{n % 37},u{n % 23},{time}\n" for n, time in enumerate(times))
+
+
+@pytest.mark.parametrize(("days_ago", "live"), [(-2, True), (0, True), (1, True), (6, True), (9, False), (-99, False)])
+def test_a_log_that_reaches_the_last_week_gets_no_end(spillover, write, tmp_path, days_ago, live):
+    outcome = spillover("init", tmp_path, "--from", write(log_until(days_ago)), "--json")
+    project = load_project(tmp_path)
+    example = project.experiments["example"]
+    assert (project.end is None, example.end is None, json.loads(outcome.out)["live"]) == (live, live, live)
+    if live:
+        assert 13 <= (project.today() - example.start).days - max(days_ago, 0) < 20
+
+
+@pytest.mark.slow
+def test_a_live_project_reads_out_the_days_that_come_after_init(spillover, write, tmp_path):
+    path = write(log_until(3))
+    assert "none, since the log is recent" in spillover("init", tmp_path, "--from", path).out
+    path.write_text(path.read_text() + "".join(log_until(2).splitlines(True)[1:10]))
+    run_stages(tmp_path)
+    assert rows(tmp_path, "SELECT max(day) FROM readouts") == [(datetime.now(UTC).date() - timedelta(2),)]
+
+
 def test_times_of_zero_do_not_stretch_the_project_to_1970():
     calendar = fit_calendar(Counter({date(1970, 1, 1): 40, date(2009, 1, 1): 30, date(2009, 1, 9): 30}))
     assert (calendar.start, calendar.end) == (date(2009, 1, 1), date(2009, 1, 9))

@@ -21,6 +21,7 @@ _LONGEST_EXPERIMENT = 14
 _BEHAVIORS_WITH_METRICS = 4
 _STRAY_GAP = timedelta(days=365)
 _STRAY_SHARE = 0.01
+_RECENT = timedelta(days=7)
 
 
 @dataclass(frozen=True)
@@ -29,23 +30,34 @@ class Calendar:
     end: date
     window_days: int
     experiment: tuple[date, date] | None
+    live: bool = False
+    """The log is still being written. The ends above are its last day so far, and the project file gets neither."""
 
 
-def fit_calendar(days: Counter[date]) -> Calendar:
-    """Chooses the project's dates and window. The example experiment starts on the snapshot with most activity."""
+def fit_calendar(days: Counter[date], today: date | None = None) -> Calendar:
+    """Chooses the project's dates and window.
+
+    The example experiment starts on the snapshot with most activity. If the log reaches the week before `today`, it is
+    live, and the example starts on the latest snapshot that has enough days after it.
+    """
     start, end = _span(days)
+    recent = [day for day in days if today and max(start, today - _RECENT) <= day <= min(end, today)]
+    end, live = max(recent, default=end), bool(recent)
     start = min(day for day in days if day >= max(start, end - MAX_YEARS * 365 * DAY))
     length = (end - start).days + 1
     window = max(1, min(_LONGEST_WINDOW, length // 14 * 7 or length // 2))
     duration = min(_LONGEST_EXPERIMENT, length - window)
     if duration < 1:
-        return Calendar(start, end, window, None)
+        return Calendar(start, end, window, None, live)
 
     def activity(snapshot: date) -> int:
         before = sum(days[snapshot - back * DAY] for back in range(1, window + 1))
         return min(before * duration, sum(days[snapshot + ahead * DAY] for ahead in range(duration)) * window)
 
-    first = max(days_between(start + window * DAY, end - (duration - 1) * DAY)[::7], key=activity)
+    snapshots = days_between(start + window * DAY, end - (duration - 1) * DAY)[::7]
+    if live:
+        return Calendar(start, end, window, (snapshots[-1], end), live)
+    first = max(snapshots, key=activity)
     return Calendar(start, end, window, (first, first + (duration - 1) * DAY))
 
 
@@ -94,7 +106,9 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
     lines = [
         f"timezone: {_yaml(timezone)}  # days begin at midnight here",
         f"start: {calendar.start}",
-        f"end: {calendar.end}  # leave out for a live project",
+        "# The log is live, so the project has no last day."
+        if calendar.live
+        else f"end: {calendar.end}  # leave out for a live project",
         "",
         "sources:",
         "  - " + "\n    ".join(source_lines),
@@ -138,7 +152,7 @@ def _experiment(calendar: Calendar, users: int) -> list[str]:
         "experiments:",
         "  example:  # an A/A test: nobody is treated, so every true effect is zero",
         f"    start: {calendar.experiment[0]}",
-        f"    end: {calendar.experiment[1]}",
+        *([] if calendar.live else [f"    end: {calendar.experiment[1]}"]),
         "    arms: {control: 0.5, treatment: 0.5}  # shares of all traffic; the first is control",
         f"    buckets: {50 if users >= 20_000 else max(2, min(20, users // 20))}  # per arm",
     ]
