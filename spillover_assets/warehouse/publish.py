@@ -19,6 +19,11 @@ def is_published(table: str) -> bool:
     return "." not in table and (table not in LARGE_TABLES or table in _ROW_FILTERS)
 
 
+def stray_log(folder: Path) -> Path:
+    """Where a reader's own writes wait. DuckDB replays that log onto whichever file then has the copy's name."""
+    return folder / f"{RESULTS}.wal"
+
+
 def attach_sql(path: Path) -> str:
     """ATTACH takes no parameters, so the path is quoted."""
     return "ATTACH '" + str(path).replace("'", "''") + "'"
@@ -36,7 +41,8 @@ def _state(engine: Engine) -> str:
 def publish_results(engine: Engine, project: ProjectFile) -> None:
     """Copy the result tables to a file that DuckDB 1.0 can read. Those who hold the old copy keep reading it."""
     record = [{"file": RESULTS, "fingerprint": _state(engine)}]
-    if (project.folder / RESULTS).exists() and engine.read("FROM bookkeeping.published") == record:
+    is_intact = (project.folder / RESULTS).exists() and not stray_log(project.folder).exists()
+    if is_intact and engine.read("FROM bookkeeping.published") == record:
         return
     engine.progress(f"Publishing {RESULTS}")
     stored = engine.read(
@@ -51,6 +57,7 @@ def publish_results(engine: Engine, project: ProjectFile) -> None:
                 engine.execute(f'CREATE TABLE published."{table}" AS FROM "{table}" WHERE {rows}')
         engine.execute("CHECKPOINT published")
         engine.execute("DETACH published")
+        stray_log(project.folder).unlink(missing_ok=True)
     with engine.transaction():
         engine.delete("bookkeeping.published")
         engine.write("bookkeeping.published", record)
