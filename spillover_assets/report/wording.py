@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 
 from spillover_assets.metrics.base import Formula, Measure
+from spillover_assets.metrics.shares import Penetration
 
 CORRECTIONS = {"holm": "Holm", "benjamini_hochberg": "Benjamini and Hochberg"}
 
@@ -28,6 +29,11 @@ def lift(share: float) -> str:
     if abs(share) < 0.0001:
         return f"{100 * share:+.1g}%" if share else "0%"
     return f"{share:+,.{1 if abs(share) >= 0.01 else 2}%}"
+
+
+def points(difference: float) -> str:
+    """The difference between two rates: 0.012 is +1.2 percentage points."""
+    return f"{lift(difference).removesuffix('%')} percentage points"
 
 
 def percent(share: float) -> str:
@@ -67,10 +73,29 @@ def listed(names: Iterable[str], joint: str = "and", most: int = 4) -> str:
     return f"{', '.join(names[:-1])} {joint} {names[-1]}" if len(names) > 1 else "".join(names)
 
 
+def is_rate(formula: Formula) -> bool:
+    """Whether a metric is a share of users, whose change could be meant in percent or in points."""
+    return isinstance(formula.numerator, Penetration) and not formula.denominator
+
+
+def is_cumulative(formula: Formula) -> bool:
+    """Whether a metric is a share of users that can only grow, since one event on any day so far counts."""
+    return is_rate(formula) and not formula.numerator.window_days
+
+
+def kept(contrast: float | None) -> str | None:
+    """How much spillover a design keeps in its arm, by its exposure contrast. None if that is unknown."""
+    if contrast is None:
+        return None
+    return "most" if contrast > 0.5 else "only part" if contrast >= 0.1 else "almost none"
+
+
 def described(formula: Formula) -> str:
     """What a metric measures."""
     top, bottom = formula.numerator, formula.denominator
     text = f"Ratio of {_summed(top)} to {_summed(bottom)}" if bottom else top.mean_wording.format(total=_summed(top))
+    if is_cumulative(formula):
+        return f"{text} on any day so far (cumulative)"
     cap = top.percentile or (bottom and bottom.percentile)
     return f"{text}, with each user capped at percentile {100 * cap:g}" if cap else text
 

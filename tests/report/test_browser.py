@@ -4,8 +4,12 @@ import re
 
 import pytest
 
-from tests.support.pipeline import frame
-from tests.support.report import ARMS, HOSTILE, LONG, SEGMENTS
+from spillover_assets.report.facts import current_facts
+from spillover_assets.report.page import render
+from spillover_assets.stages.chain import load_project
+from spillover_assets.warehouse.connection import open_warehouse
+from tests.support.pipeline import frame, run_stages, write_settings
+from tests.support.report import ARMS, HOSTILE, LONG, METRICS, SEGMENTS
 
 READ_FIGURES = """section => [...document.querySelectorAll(`#${section} [data-column]`)].map(
     cell => [{...cell.closest('[data-arm]').dataset}, cell.dataset.column, cell.innerText])"""
@@ -148,6 +152,37 @@ def test_the_forest_plot_stands_where_its_axis_says(original, opened):
         drawn = bar["x"], dot["x"] + dot["width"] / 2, bar["x"] + bar["width"]
         values = row["relative_ci_low"], row["relative_effect"], row["relative_ci_high"]
         assert drawn == pytest.approx([ticks[0] + per_unit * value for value in values], abs=1.5)
+
+
+def test_a_rates_change_is_given_in_points_too(original, opened):
+    page, rows = opened("planted"), last_rows(original, "planted", "readouts")
+    rates = [name for name, metric in METRICS.items() if metric["type"] in ("penetration", "retention")]
+    cells = page.locator("#effects tr:has([data-points])").all()
+    assert sorted(cell.get_attribute("data-metric") for cell in cells) == sorted(rates) != []
+    for cell in cells:
+        [row] = [row for row in rows if row["headline"] and row["metric"] == cell.get_attribute("data-metric")]
+        assert_reads_as(cell.locator("[data-points]").inner_text(), 100 * (row["treatment_mean"] - row["control_mean"]))
+        assert "Cumulative" not in cell.inner_text()
+
+
+@pytest.mark.slow
+def test_penetration_is_said_to_be_cumulative(finished, tab):
+    write_settings(finished, metrics={"sharers": {"type": "penetration", "behavior": "share"}})
+    run_stages(finished)
+    tab.goto((finished / "reports" / "trial.html").as_uri())
+    for section in "#verdict", "#effects":
+        assert "cumulative" in tab.inner_text(f"{section} [data-metric=sharers]").lower()
+
+
+@pytest.mark.parametrize(("contrast", "words"), [(0.02, "almost none"), (0.3, "only part"), (0.8, "most")])
+def test_how_much_is_kept_follows_the_exposure_contrast(folder, tab, contrast, words):
+    project = load_project(folder)
+    with open_warehouse(project) as engine:
+        engine.execute("UPDATE interference SET cluster_exposure_contrast = $contrast", contrast=contrast)
+        tab.set_content(render(current_facts(engine, project, HOSTILE)))
+    assert f"By cluster, {words} of that is kept: the exposure contrast is {contrast:.0%}." in tab.inner_text(
+        "#designs"
+    )
 
 
 def test_names_stay_text(opened):
