@@ -56,6 +56,11 @@ def read_project_file(folder: Path, choices: Choices) -> ProjectFile:
     return project
 
 
+def refusal_at(project: ProjectFile, location: Location, reason: str) -> SpilloverError:
+    """An error that names a key's line, for a rule that can only be applied once the warehouse is open."""
+    return _refusal(parse(_read(project.folder / FILE_NAME), FILE_NAME), location, reason)
+
+
 def _optional() -> set[str]:
     return {name for name, field in ProjectFile.model_fields.items() if not field.is_required()}
 

@@ -139,6 +139,10 @@ class ProjectFile(Section):
         latest = min(experiment.start, self.end + DAY) if self.end else experiment.start
         return experiment.snapshot or self.first_snapshot + (latest - self.first_snapshot) // WEEK * WEEK
 
+    def starts_after_end(self, name: str) -> bool:
+        """Whether the project is over before the experiment's first day, so that it can never have a readout."""
+        return self.experiments[name].start > (self.end or date.max)
+
     def history_start(self, start: date) -> date:
         """The first day that the covariates of an experiment from `start` may see."""
         return max(self.start, start - min(self.graph.window_days, HISTORY_DAYS) * DAY)
