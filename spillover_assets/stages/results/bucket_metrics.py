@@ -101,10 +101,23 @@ def stored_caps(engine: Engine, scope: Scope, day: date) -> dict[Measure, float 
 def winsorising(engine: Engine, scope: Scope) -> Outcome:
     """Every percentile cap is above zero."""
     rows = engine.read(
-        "SELECT DISTINCT metric FROM metric_caps WHERE experiment = $name AND day = $day AND cap IS NULL ORDER BY 1",
+        """
+        SELECT metric, bool_or(CASE part WHEN 'numerator' THEN numerator ELSE denominator END < 0) AS negative
+        FROM metric_caps JOIN bucket_metrics USING (experiment, day, metric)
+        WHERE experiment = $name AND day = $day AND cap IS NULL GROUP BY metric ORDER BY metric
+        """,
         name=scope.name,
         day=scope.day,
     )
-    uncapped = [row["metric"] for row in rows]
-    problem = f"On {scope.day} the percentile of {first_few(uncapped)} is zero, so no cap was applied. Raise winsorize."
-    return Outcome(not uncapped, problem if uncapped else "")
+    problems = []
+    if rare := [row["metric"] for row in rows if not row["negative"]]:
+        problems.append(
+            f"On {scope.day} too few users have a total above zero for {first_few(rare)}, so no cap was applied. "
+            "Raise winsorize."
+        )
+    if negative := [row["metric"] for row in rows if row["negative"]]:
+        problems.append(
+            f"On {scope.day} users have negative totals for {first_few(negative)}, so no cap was applied: winsorize "
+            "caps only totals above zero. Log the values as positive, and reverse the metric's direction."
+        )
+    return Outcome(not problems, " ".join(problems))
