@@ -74,7 +74,7 @@ def test_a_late_file_shows_as_work_on_the_assets_that_status_names_but_never_on_
         == stale
         == {
             *("interactions", "graph_edges", "clusters", "cluster_quality"),
-            *("trial/covariates", "trial/readouts", "trial/interference", "trial/report"),
+            *("trial/covariates", "trial/presence", "trial/readouts", "trial/interference", "trial/report"),
         }
     )
     assert work_to_do(defs, instance)["interactions"].startswith("Stale for 2026-03-13: its files changed.")

@@ -1,0 +1,178 @@
+"""Whether the logs show as many of each arm's users as of control's, and know the ids in the project's files."""
+
+from collections.abc import Iterator
+from datetime import date
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from spillover_assets.config.project import DAY, days_between
+from spillover_assets.inference.presence import gap_in_users_seen
+from spillover_assets.metrics.base import Measure
+from spillover_assets.metrics.per_user import UserMetrics
+from spillover_assets.metrics.shares import Penetration, Retention
+from spillover_assets.pipeline.checks import Outcome
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.assignments import assignments
+from spillover_assets.stages.assignments.frozen import members, read_frozen
+from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.events.users import users
+from spillover_assets.stages.results.id_matches import files_of_ids, judge_matches, write_matches
+from spillover_assets.warehouse.engine import Engine, Row
+
+ALARM_LEVEL = 0.002
+"""For all of a day's comparisons together. Days are so alike that a month of looks raises few more false alarms."""
+LEAST_LOSS_IN_CONTROL = 0.1
+"""A good feature also leaves control with fewer users seen, but hardly by this share of its regulars."""
+
+_HISTORY_DAYS = 14
+_REGULARS_UNSEEN = 0.02
+# The second finds a loss that began after most users had been seen once.
+_SPANS: list[Measure] = [Penetration(), Retention(days=7)]
+
+
+def _pre_period(scope: Scope) -> list[date]:
+    start = scope.experiment.start
+    return days_between(scope.project.history_start(start), start - DAY)[-_HISTORY_DAYS:]
+
+
+@stage(
+    per=Per.EXPERIMENT_DAY,
+    version=1,
+    inputs=[
+        assignments,
+        interactions.since_start(),
+        interactions.on(_pre_period, gaps_allowed=True),
+        users,
+    ],
+    tables=["presence", "id_matches"],
+)
+def presence(engine: Engine, scope: Scope) -> None:
+    """How many of each arm's users have events of their own, and how many ids of each file the logs know."""
+    engine.progress(f"Users seen in {scope.name}")
+    designs, pre_period = read_frozen(engine, scope.name).designs, _pre_period(scope)
+    first = min(pre_period, default=scope.experiment.start)
+    metrics = UserMetrics(engine, _with_history(engine, scope, first), _SPANS, scope.experiment.start, scope.day)
+    keys = "design, arm, unit_group, entry, active_days, last_active"
+    seen = ", ".join(f"CAST(sum({column}) AS DOUBLE) AS {column}" for column in map(metrics.column, _SPANS))
+    for day in scope.days:
+        cells = engine.query(f"SELECT {keys}, count(*) AS users, {seen} FROM ({metrics.on(day)}) AS v GROUP BY {keys}")
+        cells = cells.sort_by([(key, "ascending") for key in keys.split(", ")])
+        rows = [
+            row
+            for span in _SPANS
+            for row in _comparisons(_columns(cells, metrics.column(span), span, day, pre_period), designs, span)
+        ]
+        engine.write("presence", rows, experiment=scope.name, day=day)
+    metrics.close()
+    engine.drop(metrics.members)
+    write_matches(engine, scope, first)
+
+
+def _with_history(engine: Engine, scope: Scope, first: date) -> str:
+    """A scratch table of the members and their activity since `first`. Units are hashed into 256 groups an arm."""
+    return engine.scratch(
+        f"""
+        SELECT user_id, design, arm, entry, substr(md5(unit), 1, 2) AS unit_group,
+            coalesce(active_days, 0) AS active_days, coalesce(last_active, $first) AS last_active
+        FROM {members(engine, scope.name)} AS m LEFT JOIN (
+            SELECT source, count(DISTINCT day) AS active_days, max(day) AS last_active
+            FROM interactions WHERE day >= $first AND day < $start GROUP BY source
+        ) AS history ON user_id = source
+        """,
+        first=first,
+        start=scope.experiment.start,
+    )
+
+
+def _columns(cells: pa.Table, seen: str, span: Measure, day: date, pre_period: list[date]) -> dict[str, NDArray[Any]]:
+    """The cells that have had all of the span's days, each with its cohort and whether it holds regulars."""
+    counted = cells.filter(cells[seen].is_valid())
+    columns = {name: counted[name].to_numpy() for name in counted.column_names}
+    days_in = (np.datetime64(day) - columns["entry"]).astype(int) + 1
+    days = np.minimum(days_in, span.window_days or days_in)
+    idle = (np.datetime64(max(pre_period, default=date.max)) - columns["last_active"]).astype(int)
+    doublings = np.ceil(np.log2(1 + np.array([days_in, columns["active_days"], idle + 1])))
+    unseen = (1 - columns["active_days"] / (len(pre_period) + 1)) ** days
+    return columns | {
+        "seen": columns[seen],
+        "cohort": [10_000, 100, 1] @ doublings,
+        "regular": unseen <= _REGULARS_UNSEEN,
+    }
+
+
+def _comparisons(cells: dict[str, NDArray[Any]], designs: dict[str, dict[str, float]], span: Measure) -> Iterator[Row]:
+    for design, (control, *others) in designs.items():
+        for arm, regulars in ((arm, regulars) for arm in others for regulars in (False, True)):
+            rows = (cells["design"] == design) & ((cells["arm"] == control) | (cells["arm"] == arm))
+            if not (rows := rows & cells["regular"] if regulars else rows).any():
+                continue
+            people, seen, treated = cells["users"][rows], cells["seen"][rows], cells["arm"][rows] == arm
+            groups = _numbered(2 * _numbered(cells["unit_group"][rows].astype(str)) + treated)
+            gap = gap_in_users_seen(people, seen, _numbered(cells["cohort"][rows]), groups, treated)
+            counts = {
+                f"{side}_{figure}": int(values @ its_rows)
+                for side, its_rows in (("control", ~treated), ("treatment", treated))
+                for figure, values in (("users", people), ("seen", seen))
+            }
+            key = {"design": design, "arm": arm, "last_days": span.window_days, "regulars": regulars}
+            yield key | counts | gap._asdict()
+
+
+def _numbered(values: NDArray[Any]) -> NDArray[np.intp]:
+    return np.unique(values, return_inverse=True)[1]
+
+
+@presence.check(
+    subject="Users seen in each arm",
+    failure="Fewer users were seen in one arm than in another",
+    consequence="Lost events lower every count in that arm, and would pass for an effect of the feature.",
+    needs_figures=True,
+)
+def users_seen(engine: Engine, scope: Scope) -> Outcome:
+    """No arm has fewer users with events than chance allows."""
+    rows = engine.read(
+        """
+        SELECT * FROM presence WHERE experiment = $name AND day = $day AND p_value IS NOT NULL
+        ORDER BY p_value, design, arm, last_days, regulars
+        """,
+        name=scope.name,
+        day=scope.day,
+    )
+    if not rows:
+        return Outcome(True, "Too few clusters or users have events to compare the arms.")
+    suspect = [
+        row for row in rows if (row["difference"] > LEAST_LOSS_IN_CONTROL if row["regulars"] else row["difference"] < 0)
+    ]
+    smallest = min([1.0, *(len(rows) * row["p_value"] for row in suspect)])
+    worst: dict[str, Row] = {}
+    for row in (row for row in suspect if len(rows) * row["p_value"] < ALARM_LEVEL):
+        worst.setdefault(scope.experiment.control if row["regulars"] else row["arm"], row)
+    problems = [_shortfall(scope, arm, row, len(rows) * row["p_value"]) for arm, row in worst.items()]
+    cure = ["Either events were lost, or the feature changed who is active. Check the logging in each arm."]
+    return Outcome(not problems, " ".join(problems + cure) if problems else "", {"smallest_p_value": smallest})
+
+
+def _shortfall(scope: Scope, arm: str, row: Row, p_value: float) -> str:
+    control, treatment = (row[f"{side}_seen"] / row[f"{side}_users"] for side in ("control", "treatment"))
+    span = f"in the {row['last_days']} days through" if row["last_days"] else "by"
+    return (
+        f"Fewer users were seen in {arm}: {span} {scope.day}, {treatment:.1%} of the "
+        f"{'regular ' * row['regulars']}users in {row['arm']} had an event, and {control:.1%} in "
+        f"{scope.experiment.control} (by {row['design']}; given their past activity, a gap of "
+        f"{abs(row['difference']):.1%} and p = {p_value:.1g})."
+    )
+
+
+@presence.check(
+    subject="Ids known to the logs",
+    failure="A file's ids do not match those in the logs",
+    consequence="Users whose ids do not match count as doing nothing, which shrinks means and effects.",
+    applies=lambda scope: bool(files_of_ids(scope)),
+)
+def ids_matched(engine: Engine, scope: Scope) -> Outcome:
+    """An imported assignment and the users file write ids as the logs do."""
+    return judge_matches(engine, scope)
