@@ -1,13 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
+WORKERS ?= 2
 BIN := $(VENV)/bin
 LOCAL_TESTS := --ignore tests/spark --ignore tests/install
+LOWEST := $(VENV)/lowest
+# A quick pass over reading, clustering, the statistics, the report and the Python API.
+CORE_TESTS := tests/config tests/sources tests/assignment tests/api tests/clustering/test_command.py \
+	tests/inference/test_analyze.py tests/inference/test_methods.py tests/pipeline/test_figures.py
 
 # uv is much quicker. pip is the fallback, for a machine whose package settings only pip knows.
 install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '$(1)' \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt -e '$(1)'
 
-.PHONY: demo ui test test-slow test-spark test-install lint bench-setup pins
+.PHONY: demo ui test test-slow test-spark test-install test-lowest lint bench-setup pins
 
 demo: $(VENV)/.has-core
 	$(BIN)/spillover demo
@@ -16,17 +21,20 @@ ui: $(VENV)/.has-core
 	$(BIN)/spillover ui
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder -m 'not slow' $(LOCAL_TESTS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder -m 'not slow' $(LOCAL_TESTS)
 
 # The third worker mostly waits for Dagster's daemon, which advances a backfill only twice a minute.
-test-slow: $(VENV)/.has-dev
-	$(BIN)/pytest -n 3 --dist worksteal -m slow $(LOCAL_TESTS)
+test-slow: $(VENV)/.has-dev $(VENV)/.has-sdk
+	NODE_PATH=$(abspath $(VENV))/node_modules $(BIN)/pytest -n 3 --dist worksteal -m slow $(LOCAL_TESTS)
 
 test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
 	$(BIN)/pytest tests/spark
 
 test-install: $(VENV)/.has-dev
 	$(BIN)/pytest tests/install
+
+test-lowest: $(LOWEST)/.has-tests
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest -n $(WORKERS) --dist loadfile -m 'not slow' $(CORE_TESTS)
 
 lint: $(VENV)/.has-dev $(VENV)/.has-spark
 	$(BIN)/ruff check .
@@ -44,6 +52,18 @@ $(BIN)/uv:
 	$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("Python 3.11 or later is needed: set PYTHON.")'
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/python -m pip install --quiet uv
+
+# The lowest version that pyproject.toml allows of each dependency, and then the tools for testing.
+$(LOWEST)/.has-tests: pyproject.toml constraints.txt | $(BIN)/uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python --resolution lowest-direct -e .
+	$(BIN)/uv pip install --quiet --python $(LOWEST)/bin/python -c constraints.txt growthbook hypothesis psutil pytest-xdist
+	touch $@
+
+# GrowthBook's JavaScript SDK. Without npm, its tests skip.
+$(VENV)/.has-sdk: | $(BIN)/uv
+	if command -v npm >/dev/null; then \
+		npm install --silent --no-save --no-audit --ignore-scripts --prefix $(VENV) @growthbook/growthbook@2.2.0 && touch $@; fi
 
 $(VENV)/.has-core: pyproject.toml constraints.txt | $(BIN)/uv
 	$(call install,.)
