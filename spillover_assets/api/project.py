@@ -9,14 +9,17 @@ from typing import TYPE_CHECKING, Any
 from spillover_assets.api import run as running
 from spillover_assets.api.arguments import DateLike, as_date, as_names
 from spillover_assets.api.export import Export, export
+from spillover_assets.api.forget import Forgetting, forget
 from spillover_assets.api.report import Report, report
 from spillover_assets.api.run import Run
 from spillover_assets.api.tables import published_table
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.status import Status, project_status
 from spillover_assets.pipeline.work import Done, Order
+from spillover_assets.report.overview import ExperimentSummary, overview
 from spillover_assets.report.stage import ALL_STAGES
-from spillover_assets.stages.chain import load_project
+from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, silent
 
@@ -78,6 +81,23 @@ class Project:
         """Says what is done, stale, waiting or failing, and why. It changes nothing."""
         with open_warehouse(settings := self.settings, self.progress, create=False) as engine:
             return project_status(engine, settings, ALL_STAGES)
+
+    def experiments(self) -> list[ExperimentSummary]:
+        """Each experiment's state, days and decision, as the last run left them. It reads no log."""
+        with open_warehouse(settings := self.settings, self.progress, create=False) as engine:
+            return overview(Freshness(engine, settings, STAGES))
+
+    def forget(self, before: DateLike, confirm: Callable[[Forgetting], bool] = lambda _: True) -> Forgetting:
+        """Deletes older events and snapshots from the warehouse, for good. Assignments and results stay.
+
+        Args:
+            before: The first day whose events are kept.
+            confirm: Called first with what would be deleted. Nothing is, unless it returns True.
+
+        Raises:
+            SpilloverError: An experiment that has not been read out to its end needs some of those events.
+        """
+        return forget(self.settings, as_date("before", before) or date.min, confirm, self.progress)
 
     def table(self, name: str) -> "pd.DataFrame":
         """A published table, such as "readouts", as the last run left it. It does not wait for a run in progress."""

@@ -9,8 +9,8 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.pipeline.survey import surveyed
 from spillover_assets.report.checks import failures
-from spillover_assets.report.facts import current_facts
 from spillover_assets.report.stage import report_path
+from spillover_assets.report.standing import shown_facts
 from spillover_assets.report.verdict import Conclusion, as_text, conclusions
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, Row
@@ -41,7 +41,7 @@ def report(project: ProjectFile, name: str, out: Path | None, progress: Progress
         raise SpilloverError(f"--out {out}: name a file that ends in .html. Nothing was written.")
     path, stale = out or report_path(Scope(project, name)), f'The readouts of "{name}" are out of date'
     with open_warehouse(project, progress, create=False) as engine, surveyed(engine, project) as (_, problems):
-        facts = current_facts(engine, project, name)
+        facts = shown_facts(engine, project, name)
         if facts.behind and facts.day is None:
             raise SpilloverError(f"{stale}. Use spillover run first, or see why with spillover status.")
         write_report(facts, path)

@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, prepare
+from spillover_assets.report.decisions import record_decisions
+from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.warehouse.connection import faults_explained, open_warehouse, queued
 from spillover_assets.warehouse.engine import Progress
-from spillover_assets.warehouse.publish import publish_results
 
 if TYPE_CHECKING:
     from dagster import DagsterInstance
@@ -48,9 +49,10 @@ def run(
 
     with faults_explained(project.folder), queued(project.folder / RUN_LOCK, progress):
         with open_warehouse(project, progress) as engine:
+            record_decisions(engine, project)
             work = prepare(engine, project, ALL_STAGES, order)
             if not work.due and not unfinished.exists():
-                publish_results(engine, project)
+                publish(engine, project)
                 return Run(done, work.notices)
         progress("Starting Dagster")
         from spillover_assets.assets.catch_up import Caller

@@ -25,11 +25,12 @@ from spillover_assets.pipeline.materialise import materialise
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, Work, prepare
+from spillover_assets.report.decisions import record_decisions
+from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.connection import queued
 from spillover_assets.warehouse.engine import Progress, silent
-from spillover_assets.warehouse.publish import publish_results
 
 THROUGH_TAG = "spillover/through"
 STAGES_TAG = "spillover/stages"
@@ -91,6 +92,8 @@ def _survey(context: dg.OpExecutionContext) -> None:
     run: _Run = context.resources.run
     with run.step(context) as (project, order), opened(context, run.site, project, run.progress) as engine:
         fail_dead_runs(context.instance, run.site.folder)
+        if not run.caller:
+            record_decisions(engine, project)
         for notice in (run.caller.work if run.caller else prepare(engine, project, ALL_STAGES, order)).notices:
             context.log.warning(notice)
         if run.site.upstream:
@@ -167,10 +170,10 @@ def _announce(context: dg.OpExecutionContext, freshness: Freshness, stage: Stage
 
 
 def _publish(context: dg.OpExecutionContext) -> None:
-    """Brings results.duckdb up to date, even if a stage failed."""
+    """Brings results.duckdb and the list of experiments up to date, even if a stage failed."""
     run: _Run = context.resources.run
     with run.step(context) as (project, _), opened(context, run.site, project, run.progress) as engine:
-        publish_results(engine, project)
+        publish(engine, project)
         _say_what_is_left(context, Freshness(engine, project, ALL_STAGES))
 
 

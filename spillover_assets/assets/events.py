@@ -16,8 +16,9 @@ from spillover_assets.pipeline.materialise import batches, row_counts, scope_of
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.status import refusals, states
-from spillover_assets.report.facts import Facts, current_facts
+from spillover_assets.report.facts import Facts
 from spillover_assets.report.stage import report
+from spillover_assets.report.standing import shown_facts
 from spillover_assets.report.verdict import as_text
 
 UP_TO_DATE = "up_to_date"
@@ -34,13 +35,13 @@ def metadata_of(freshness: Freshness, stage: Stage, partitions: Sequence[Partiti
     found: dict[Partition, Metadata] = {
         each: {"left_empty_because": freshness.why_waiting(each)} for each in partitions if each not in stored
     }
-    if not stored:
-        return found
+    if not stored or (stored[0].experiment in freshness.retention.final and stage is not report):
+        return found | {each: {"final_because": freshness.final[each]} for each in stored}
     engine, scope = freshness.engine, scope_of(freshness, stored)
     rows, figures = row_counts(engine, stage, scope) if stage.all_tables else {}, stage.figures(engine, scope)
     shared: Metadata = {"path": dg.MetadataValue.path(stage.file(scope))} if stage.file else {}
     if stage is report:
-        verdict = textwrap.indent(as_text(current_facts(engine, scope.project, scope.name)), "    ")
+        verdict = textwrap.indent(as_text(shown_facts(engine, scope.project, scope.name)), "    ")
         shared |= {"verdict": dg.MetadataValue.md(verdict)}  # as code, so that users' names stay text
     for each in stored:
         counted = {"dagster/row_count": rows.get(each.day, 0)} if stage.all_tables else {}
@@ -77,7 +78,8 @@ def evaluations(
     site: Site, freshness: Freshness, stage: Stage, partitions: Sequence[Partition]
 ) -> list[dg.AssetCheckEvaluation]:
     """The stage's own checks: once for each snapshot, or once for all the days together."""
-    project, stored = freshness.project, [each for each in partitions if each in freshness.stored]
+    project, final = freshness.project, freshness.retention.final
+    stored = [each for each in partitions if each in freshness.stored and each.experiment not in final]
     return [
         _evaluation(
             site.key(project, stage.name, batch[0].experiment),
@@ -97,7 +99,7 @@ def up_to_date(
     due, found = set(freshness.due()), []
     for stage, name in assets or stages_of(freshness.stages.values(), freshness.project):
         known = list(states(freshness, due, stage, name))
-        to_do = [str(state) for state in known if state.state not in ("done", "waiting")]
+        to_do = [str(state) for state in known if state.state not in ("done", "final", "waiting")]
         if to_do:
             to_do.append(f"Launch the job {site.name('catch_up')}.")
         to_do += [*problems, *refusals(freshness)] if stage.reads_logs else []

@@ -16,6 +16,7 @@ from spillover_assets.pipeline.materialise import materialise
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.pipeline.survey import source_files, survey
+from spillover_assets.report.decisions import record_decisions
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.migrations import documented_columns
@@ -53,6 +54,7 @@ def stage_asset(site: Site, stage: Stage, scope: Scope, resources: set[str]) -> 
         with explained():
             project = load_project(site.folder)
             with noted(project, stage, name), opened(context, site, project) as engine:
+                record_decisions(engine, project)
                 freshness = freshness_for(engine, project, stage, replacing)
                 materialise(freshness, stage, asked)
                 finish(freshness, stage, name, publish=True)

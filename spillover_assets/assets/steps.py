@@ -9,17 +9,18 @@ import dagster as dg
 from spillover_assets.assets.site import Site
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.interrupts import interrupted_safely
+from spillover_assets.interrupts import interrupted_safely, is_interrupt
 from spillover_assets.pipeline.checks import Blocked
 from spillover_assets.pipeline.failures import forget_failure, note_failure
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import InputsBehind
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.pipeline.survey import source_files, survey
+from spillover_assets.report.publishing import publish_tables, write_index
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.warehouse.connection import engine_on
 from spillover_assets.warehouse.engine import Engine, Progress, silent
-from spillover_assets.warehouse.publish import is_published, publish_results
+from spillover_assets.warehouse.publish import is_published
 
 _SECONDS_BETWEEN_LOGS = 2.0
 
@@ -74,10 +75,11 @@ def noted(project: ProjectFile, stage: Stage, name: str) -> Iterator[None]:
     """Keeps the stage's last failure for `status`."""
     try:
         yield
-    except SpilloverError as error:
-        if not isinstance(error, InputsBehind):
+    except Exception as error:
+        if not isinstance(error, InputsBehind) and not is_interrupt(error):
             with suppress(OSError):
-                note_failure(project, stage.name, name, str(error))
+                known = isinstance(error, SpilloverError | OSError)
+                note_failure(project, stage.name, name, str(error) if known else f"{type(error).__name__}: {error}")
         raise
 
 
@@ -92,5 +94,7 @@ def freshness_for(engine: Engine, project: ProjectFile, stage: Stage, replacing:
 def finish(freshness: Freshness, stage: Stage, name: str, publish: bool) -> None:
     """Publishes before Dagster hears of the work, so that an asset downstream reads what was just made."""
     forget_failure(freshness.project, stage.name, name)
-    if publish and any(map(is_published, stage.all_tables)):
-        publish_results(freshness.engine, freshness.project)
+    if publish and (stage.file or any(map(is_published, stage.all_tables))):
+        publish_tables(freshness.engine, freshness.project)
+    if publish and stage.file:
+        write_index(freshness.engine, freshness.project)

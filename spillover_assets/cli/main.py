@@ -12,7 +12,22 @@ import typer
 from spillover_assets.errors import SpilloverError
 from spillover_assets.interrupts import interrupted_safely, is_interrupt
 
-COMMANDS = ("demo", "init", "run", "status", "ui", "plan", "aa", "export", "report", "simulate", "cluster", "analyze")
+COMMANDS = (
+    "demo",
+    "init",
+    "run",
+    "status",
+    "experiments",
+    "ui",
+    "plan",
+    "aa",
+    "export",
+    "report",
+    "forget",
+    "simulate",
+    "cluster",
+    "analyze",
+)
 
 
 def _print_version(wanted: bool) -> None:

@@ -11,6 +11,7 @@ from spillover_assets.errors import first_few
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     """Say what is done, stale or failing, and why. Changes nothing."""
     from spillover_assets.api.project import open_project
+    from spillover_assets.pipeline.removals import described
 
     with progress("Comparing the warehouse with the files") as update:
         status = open_project(project, update).status()
@@ -33,6 +34,10 @@ def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     print(f"Rows: {', '.join(counts)}.")
     if status.changed_files:
         print(f"Files that are new, changed or gone since the last run: {first_few(status.changed_files)}.")
+    for sentence in described(status.removed_files):
+        print(sentence)
+    if status.forgotten_before:
+        print(f"The events before {status.forgotten_before} were forgotten.")
     for finding in status.failed_checks:
         print(f"Failed check {finding.check}: {finding.description}")
     for problem in status.problems:

@@ -10,6 +10,7 @@ from statistics import median
 from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.retention import Retention
 from spillover_assets.pipeline.survey import source_key
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
@@ -30,6 +31,7 @@ def usual_rows(rows: dict[date, int], day: date) -> float:
 class Arrival:
     def __init__(self, engine: Engine, project: ProjectFile) -> None:
         self._project = project
+        self.retention = Retention(engine, project)
         self._keys = [source_key(project, source) for source in project.sources]
         self._rows: dict[str, dict[date, int]] = defaultdict(dict)
         self._spans: dict[str, list[tuple[date, date]]] = defaultdict(list)
@@ -42,8 +44,8 @@ class Arrival:
         seen = [day for rows in self._rows.values() for day in rows]
         self.first_seen, self.last_seen = min(seen, default=date.max), max(seen, default=date.min)
         last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
-        self.days = days_between(project.start, last)
-        """The project's days that are over, up to the last one that has any data."""
+        self.days = days_between(max(project.start, self.retention.forgotten_before), last)
+        """The project's days that are over and not forgotten, up to the last one that has any data."""
         self.missing: dict[date, list[str]] = {}
         """The days that have not arrived, each with the paths of the sources that it waits for."""
         for source, key in zip(project.sources, self._keys, strict=True):
@@ -98,6 +100,8 @@ class Arrival:
 
     def why_missing(self, day: date) -> str | None:
         """Why a day has not arrived, or None if it has."""
+        if day < self.retention.forgotten_before:
+            return self.retention.why_forgotten
         if day > self._project.last_day():
             return (
                 f"{day} is not over yet" if day <= (self._project.end or day) else f"{day} is after the project's end"
@@ -134,7 +138,7 @@ class Arrival:
         return None
 
     def _absent_days(self, source: Source, key: str) -> Iterator[date]:
-        rows, start, quiet = self._rows[key], self._project.start, set(self._project.quiet_days)
+        rows, start, quiet = self._rows[key], min(self.days, default=self._project.start), set(self._project.quiet_days)
         first = min(rows, default=date.min)
         # Only days that have come, or a long outage would come to look like a thin log.
         recent = deque((rows.get(day, 0) for day in days_between(max(first, start - WEEK), start - DAY)), maxlen=7)

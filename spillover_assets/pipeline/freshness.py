@@ -9,7 +9,9 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 
+from spillover_assets.config.consistency import calendar_conflicts
 from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.pipeline.stage import Stage, stages_of
@@ -33,6 +35,9 @@ class Freshness:
 
     `stored` has the partitions in the warehouse. `recipes` has those that the data allows now, each after its inputs,
     and `waiting` has the rest, with the reason. The experiments in `replacing` count as never assigned.
+
+    `final` has the partitions whose inputs are gone, with the reason. They are never made again: one that is stored
+    counts as current for good.
     """
 
     def __init__(
@@ -41,6 +46,7 @@ class Freshness:
         self.engine, self.project, self.replacing = engine, project, replacing
         self.stages = {stage.name: stage for stage in stages}
         self.arrival = Arrival(engine, project)
+        self.retention = self.arrival.retention
         self.stored = {
             Partition(row["stage"], row["experiment"] or "", row["day"]): Recipe(
                 row["settings"], row["fingerprint"], row["version"]
@@ -50,7 +56,11 @@ class Freshness:
         }
         self.recipes: dict[Partition, Recipe] = {}
         self.waiting: dict[Partition, str] = {}
+        self.final: dict[Partition, str] = {}
         self._partitions: dict[tuple[str, str], set[Partition]] = defaultdict(set)
+        for partition in self.stored:
+            if not self.stages[partition.stage].file and (reason := self.retention.final.get(partition.experiment)):
+                self._keep(partition, reason)
         for stage, name in stages_of(stages, project):
             for days in [(day,) for day in stage.per.days(project, name)] if stage.per.date_column else [()]:
                 self._add(stage, Scope(project, name, days))
@@ -81,7 +91,13 @@ class Freshness:
     def obsolete(self) -> list[Partition]:
         """Stored, but outside today's calendar or data. An experiment that left the project file keeps its rows."""
         names = {"", *self.project.experiments}
-        return [each for each in self.stored if each not in self.recipes and each.experiment in names]
+        outside = (each for each in self.stored if each not in self.recipes and each.experiment in names)
+        return [each for each in outside if not self.must_stay(each)]
+
+    def must_stay(self, partition: Partition) -> bool:
+        """Whether a partition may be neither made nor cleared, because it could not be made again."""
+        is_kept = self.stages[partition.stage].reads_logs and partition.day and self.retention.keeps(partition.day)
+        return partition in self.final or bool(is_kept and partition not in self.recipes)
 
     def is_outdated(self, partition: Partition) -> bool:
         """Whether another version of the stage's code made it."""
@@ -100,18 +116,51 @@ class Freshness:
 
     def why_waiting(self, partition: Partition) -> str:
         late = partition.day and self.arrival.why_missing(partition.day)
-        return self.waiting.get(partition) or late or f"{partition} is outside the project's calendar"
+        return (
+            self.waiting.get(partition)
+            or self.final.get(partition)
+            or late
+            or f"{partition} is outside the project's calendar"
+        )
 
     def refuse_edits(self, names: Iterable[str]) -> None:
         """Raises an error if the project file contradicts what these experiments have stored."""
-        for name in (name for name in names if name and name not in self.replacing):
-            for stage in self.stages.values():
-                stage.guard(self.engine, Scope(self.project, name))
+        for name in filter(None, names):
+            if name in self.replacing and name in self.retention.final:
+                raise SpilloverError(
+                    f'"{name}" cannot be assigned afresh: its results are final, since {self.retention.final[name]}. '
+                    "Add an experiment with another name."
+                )
+            if name in self.replacing or all(Partition(each, name) not in self.stored for each in self._frozen):
+                for key, reason in calendar_conflicts(self.project, name):
+                    raise SpilloverError(f"spillover.yaml: experiments.{name}.{key}: {reason}")
+            if name not in self.replacing:
+                self.retention.refuse_to_cut(name)
+                for stage in self.stages.values():
+                    stage.guard(self.engine, Scope(self.project, name))
+
+    @property
+    def _frozen(self) -> list[str]:
+        return [stage.name for stage in self.stages.values() if stage.frozen]
+
+    def _keep(self, partition: Partition, reason: str) -> None:
+        self.final[partition] = reason
+        if partition in self.stored:
+            self.recipes[partition] = self.stored[partition]
+
+    def _is_gone(self, partition: Partition) -> bool:
+        return partition in self.final and partition not in self.stored
 
     def _add(self, stage: Stage, scope: Scope) -> None:
         partition = Partition(stage.name, scope.name, *scope.days)
-        if stage.file and not stage.file(scope).exists():
+        if stage.file and not stage.file(scope).is_file():
             self.stored.pop(partition, None)
+        if not stage.file and scope.name in self.retention.final:
+            self._keep(partition, self.retention.final[scope.name])
+            return
+        if stage.reads_logs and scope.day < self.retention.forgotten_before:
+            self._keep(partition, self.retention.why_forgotten)
+            return
         if stage.frozen and (stored := self.stored.get(partition)):
             own = stored.settings if (settings := stage.frozen(scope)) is None else digest(settings)
             amended = Recipe(own, digest(stored.fingerprint, own), stored.version)
@@ -122,9 +171,14 @@ class Freshness:
         wait = stage.waits(scope, self.arrival)
         for item in stage.inputs:
             read = item.partitions(scope)
+            if stage.per is Per.SNAPSHOT and item.stage.per is Per.SNAPSHOT:  # the chain of weeks may begin anew
+                read = [each for each in read if each.day == scope.day or not self._is_gone(each)]
             (optional if item.optional else inputs).extend(read)
             if item.stage.per is Per.PROJECT_DAY and not item.optional:
                 wait = wait or self.arrival.why_wait([each.day for each in read if each.day], item.gaps_allowed)
+        if stage.per is Per.SNAPSHOT and any(map(self._is_gone, inputs)):
+            self._keep(partition, self.retention.why_forgotten)
+            return
         if wait := wait or next((self.why_waiting(item) for item in inputs if item not in self.recipes), None):
             self.waiting[partition] = wait
             return

@@ -25,8 +25,12 @@ def batches(stage: Stage, partitions: Sequence[Partition]) -> list[Sequence[Part
 
 
 def materialise(freshness: Freshness, stage: Stage, asked: Sequence[Partition]) -> None:
-    """Makes the partitions, and notes them in `freshness`. Those that must wait for data are left empty."""
+    """Makes the partitions, and notes them in `freshness`. Those that must wait for data are left empty.
+
+    Those whose inputs are gone are left as they are.
+    """
     freshness.refuse_edits({each.experiment for each in asked})
+    asked = [each for each in asked if not freshness.must_stay(each)]
     _require_inputs(freshness, [each for each in asked if each in freshness.recipes])
     for number, batch in enumerate(batches(stage, asked)):
         if number:  # otherwise clustering's arrays would come on top of the tables that the last snapshot read
@@ -42,7 +46,7 @@ def materialise(freshness: Freshness, stage: Stage, asked: Sequence[Partition]) 
                     [Partition(each.name, name) for each in freshness.stages.values() if each.per.of_experiment],
                 )
             elif not amending:
-                clear(freshness, batch)
+                clear(freshness, set(batch).difference(ready) if stage.merges else batch)
             if ready:
                 stage.write(freshness.engine, scope := scope_of(freshness, ready))
                 if not amending and (failed := stage.blockers(freshness.engine, scope, Blocking.STORES_NOTHING)):

@@ -65,6 +65,8 @@ class Stage:
     frozen: Callable[[Scope], Any] | None = None
     """For a stage that is never redone: once stored, it ignores its inputs and version. `write` is called again,
     with nothing cleared, only to amend it when the settings that this gives have changed. None means never."""
+    merges: bool = False
+    """Its partitions are not cleared first: `write` replaces their rows itself, since it may have to keep some."""
     guard: Work = lambda *_: None
     """Raises an error if the project file contradicts what the stage has stored."""
     figures: Callable[[Engine, Scope], dict[date, dict[str, float]]] = lambda *_: {}

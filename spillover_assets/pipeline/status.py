@@ -1,7 +1,7 @@
 """What is done, stale or failing, and why. Nothing is stored."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date
 from itertools import groupby
 
@@ -11,6 +11,7 @@ from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.failures import last_failure
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.removals import Removal, removals
 from spillover_assets.pipeline.scope import Partition, span
 from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.survey import surveyed
@@ -28,7 +29,7 @@ class State:
     last: date | None
     partitions: int
     state: str
-    """done, missing, stale, waiting or failing."""
+    """done, final, missing, stale, waiting or failing. What is final is kept though its inputs are gone."""
     reason: str
 
     def __str__(self) -> str:
@@ -45,6 +46,9 @@ class Status:
     """What would stop a run before it began."""
     rows: dict[str, int]
     """The row accounting of the last run."""
+    removed_files: list[Removal] = field(default_factory=list)
+    """Each file that has vanished, and whether that was taken for expiry or for a correction."""
+    forgotten_before: date | None = None
 
 
 def project_status(engine: Engine, project: ProjectFile, stages: Sequence[Stage]) -> Status:
@@ -54,10 +58,15 @@ def project_status(engine: Engine, project: ProjectFile, stages: Sequence[Stage]
         present, due = stages_of(stages, project), set(freshness.due())
         found = [state for stage, name in present for state in states(freshness, due, stage, name)]
         findings = [
-            each for stage, name in present if stage.checks for each in standing_findings(freshness, stage, name)
+            each
+            for stage, name in present
+            if stage.checks and name not in freshness.retention.final
+            for each in standing_findings(freshness, stage, name)
         ]
+        failed, forgotten = [each for each in findings if not each.passed], freshness.retention.forgotten_before
+        problems += refusals(freshness)
         return Status(
-            found, [each for each in findings if not each.passed], changed, problems + refusals(freshness), rows
+            found, failed, changed, problems, rows, removals(engine), forgotten if forgotten > date.min else None
         )
 
 
@@ -74,13 +83,15 @@ def states(freshness: Freshness, due: set[Partition], stage: Stage, name: str) -
 
     def state(partition: Partition) -> str:
         stored = partition in freshness.stored
+        if freshness.must_stay(partition):
+            return "final"
         if partition not in freshness.recipes:
             return "stale" if stored else "waiting"
         return "done" if partition not in due else "failing" if failure else "stale" if stored else "missing"
 
     for shared, group in groupby(freshness.partitions(stage.name, name), key=state):
         first, *_ = alike = list(group)
-        reason = freshness.why_waiting(first) if first not in freshness.recipes else ""
+        reason = freshness.why_waiting(first) if first not in freshness.recipes or shared == "final" else ""
         if first in due:
             reason = failure or freshness.why_due(first)
         yield State(stage.name, name or None, first.day, alike[-1].day, len(alike), shared, reason)

@@ -7,21 +7,20 @@ import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from datetime import date
 from functools import partial
 from pathlib import Path
 
-from spillover_assets.config.project import DAY, ProjectFile, days_between
+import pyarrow as pa
+
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.pipeline.deliveries import Deliveries
+from spillover_assets.pipeline.removals import FileKey, Removals
+from spillover_assets.pipeline.retention import note_timezone
 from spillover_assets.sources.places.folder import file_stamp, list_files
 from spillover_assets.warehouse.digests import digest
-from spillover_assets.warehouse.engine import Engine
-
-REDELIVERY_DAYS = 30
-"""How far back an `event_id` is looked for. A bound keeps a day's cost from growing with history."""
-
-_FILE_TABLES = ("bookkeeping.files", "bookkeeping.file_days", "bookkeeping.event_ids", "rejected_rows")
+from spillover_assets.warehouse.engine import Engine, Row
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,8 @@ def source_files(project: ProjectFile) -> list[SourceFile]:
         if not paths:
             raise SpilloverError(
                 f'spillover.yaml: sources[{number}]: no file matches "{source.path}" in {project.folder}. '
-                "Paths are relative to that folder."
+                "Paths are relative to that folder. An empty or unmounted source is not taken for expired, so nothing "
+                "was changed."
             )
         key, reading = source_key(project, source), digest(source.model_dump(exclude={"path", "sparse"}))
         for path in paths:
@@ -71,22 +71,55 @@ def unsurveyed(engine: Engine, files: list[SourceFile]) -> list[SourceFile]:
 def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> list[str]:
     """Bring the record of the files up to date, and name those that are new, changed or gone."""
     known = {(row["source_key"], row["file"]): row["stamp"] for row in engine.read("FROM bookkeeping.files")}
-    present = {(file.source_key, file.label): file for file in files}
-    gone = [key for key, stamp in known.items() if key not in present or present[key].stamp != stamp]
-    fresh = unsurveyed(engine, list(present.values()))
-    touched: dict[str, set[date]] = {}
-    for key, label in gone:
-        touched.setdefault(key, set()).update(_days_with_ids(engine, key, label))
-        for table in _FILE_TABLES:
-            engine.delete(table, source_key=[key], file=[label])
-    engine.read_files("Reading", [(file.label, partial(_record, project.timezone, file)) for file in fresh])
-    for file in fresh:
-        if file.source.columns.event_id:
-            touched.setdefault(file.source_key, set()).update(_days_with_ids(engine, file.source_key, file.label))
-    for key, days in touched.items():
-        if days:
-            _find_redeliveries(engine, key, days)
+    present = {(file.source_key, file.label): file.stamp for file in files}
+    gone = [key for key, stamp in known.items() if present.get(key) != stamp]
+    fresh = unsurveyed(engine, files)
+    if gone or fresh:
+        paths = {file.source_key: file.source.path for file in files}
+        written = ({key: _written(stamp) for key, stamp in stamps.items()} for stamps in (known, present))
+        removals = Removals(engine, next(written), next(written), gone, paths)
+        deliveries = Deliveries(engine, gone)
+        rejected = _take_records(engine, gone, [(file.source_key, file.label) for file in fresh])
+        engine.read_files("Reading", [(file.label, partial(_record, project.timezone, file)) for file in fresh])
+        expired = removals.settle()
+        _keep_rejected(engine, rejected, {key for key in expired if key[1] not in {file.label for file in files}})
+        with_ids = [(file.source_key, file.label) for file in fresh if file.source.columns.event_id]
+        deliveries.settle(with_ids, expired, removals.heirs)
+    note_timezone(engine, project)
     return sorted({label for _, label in gone} | {file.label for file in fresh})
+
+
+def _written(stamp: str) -> float:
+    """The time of modification in a file's stamp, in seconds."""
+    return int(stamp.split("-")[1] or 0) / 1e9
+
+
+def _take_records(engine: Engine, gone: list[FileKey], fresh: list[FileKey]) -> dict[FileKey, tuple[pa.Table, Row]]:
+    """Deletes the record of files that are gone or about to be read. Returns the rejected rows that they had."""
+    counts = {
+        (row["source_key"], row["file"]): row for row in engine.read("FROM bookkeeping.file_days WHERE day IS NULL")
+    }
+    rejected = {}
+    for key, label in counts.keys() & {*gone, *fresh}:
+        of_file = f"source_key = {engine.bind(key)} AND file = {engine.bind(label)}"
+        rejected[key, label] = engine.read_arrow(f"FROM rejected_rows WHERE {of_file}"), counts[key, label]
+        engine.execute(f"DELETE FROM bookkeeping.file_days WHERE day IS NULL AND {of_file}")
+        engine.delete("rejected_rows", source_key=[key], file=[label])
+    for key in {key for key, _ in gone}:
+        labels = [label for source, label in gone if source == key]
+        engine.delete("bookkeeping.files", source_key=[key], file=labels)
+        engine.delete("bookkeeping.file_days", source_key=[key], file=labels, expired=[False])
+    return rejected
+
+
+def _keep_rejected(engine: Engine, rejected: dict[FileKey, tuple[pa.Table, Row]], expired: set[FileKey]) -> None:
+    """The events of an expired file stay, so the record of what it lacked stays too."""
+    kept = {row["file"] for row in engine.read("SELECT DISTINCT file FROM bookkeeping.file_days WHERE expired")}
+    for key in rejected.keys() & expired:
+        if key[1] in kept:
+            rows, count = rejected[key]
+            engine.write("rejected_rows", rows)
+            engine.write("bookkeeping.file_days", [count | {"digest": str(count["digest"]), "expired": True}])
 
 
 @contextmanager
@@ -137,30 +170,3 @@ def _record(timezone: str, file: SourceFile, engine: Engine) -> None:
             )
     refuse_if_changed(file)
     engine.write("bookkeeping.files", [{"source_key": file.source_key, "file": file.label, "stamp": file.stamp}])
-
-
-def _days_with_ids(engine: Engine, key: str, label: str) -> list[date]:
-    sql = "SELECT DISTINCT day FROM bookkeeping.event_ids WHERE source_key = $key AND file = $label"
-    return [row["day"] for row in engine.read(sql, key=key, label=label)]
-
-
-def _find_redeliveries(engine: Engine, key: str, changed: set[date]) -> None:
-    """Records the event ids that also came on an earlier day, for every day that the changed days can affect."""
-    days = sorted({day for first in changed for day in days_between(first, first + REDELIVERY_DAYS * DAY)})
-    engine.delete("bookkeeping.redelivered", source_key=[key], day=days)
-    again = engine.query(
-        f"""
-        SELECT DISTINCT source_key, day, event_id FROM bookkeeping.event_ids AS later
-        WHERE source_key = $key AND day BETWEEN $first AND $last AND {engine.among("day", days)} AND EXISTS (
-            SELECT 1 FROM bookkeeping.event_ids AS earlier
-            WHERE earlier.source_key = $key AND earlier.day BETWEEN $earliest AND $last
-                AND earlier.event_id = later.event_id
-                AND earlier.day BETWEEN later.day - {REDELIVERY_DAYS} AND later.day - 1
-        )
-        """,
-        key=key,
-        first=days[0],
-        last=days[-1],
-        earliest=days[0] - REDELIVERY_DAYS * DAY,
-    )
-    engine.write("bookkeeping.redelivered", again)

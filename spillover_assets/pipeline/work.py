@@ -7,8 +7,10 @@ from datetime import date
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.checks import Finding
+from spillover_assets.pipeline.expiry import REPLACED
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import clear
+from spillover_assets.pipeline.removals import described, removals
 from spillover_assets.pipeline.scope import Partition, Scope, span
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.pipeline.survey import source_files, survey
@@ -72,7 +74,8 @@ def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order
                 reason = freshness.waiting.get(each, "its snapshot is later than --through")
                 raise SpilloverError(f'"{each.experiment}" cannot be assigned afresh yet: {reason}.')
         unchecked = _unchecked_files(freshness, due) if changed else []
-    notices = [*_upgrades(freshness, due), *_waiting(freshness, order.through)]
+        removed = [each for each in removals(engine) if each.file in changed and each.taken_for != REPLACED]
+    notices = [*described(removed), *_upgrades(freshness, due), *_waiting(freshness, order.through)]
     return Work(due, notices + [finding.description for finding in unchecked if not finding.passed])
 
 
@@ -84,7 +87,9 @@ def refuse_to_start(freshness: Freshness) -> None:
 def _upgrades(freshness: Freshness, due: list[Partition]) -> list[str]:
     return [
         f"This release computes {stage} differently, so it is redone with all that follows. Stored assignments stay."
-        for stage in dict.fromkeys(each.stage for each in due if freshness.is_outdated(each))
+        for stage in dict.fromkeys(
+            each.stage for each in due if freshness.is_outdated(each) and not freshness.stages[each.stage].file
+        )
     ]
 
 

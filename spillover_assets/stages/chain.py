@@ -13,7 +13,10 @@ STAGES = in_order(found for found in members_of(__package__) if isinstance(found
 CHECKS = {check.name: check for stage in STAGES for check in stage.checks}
 
 
+def choices() -> Choices:
+    return Choices(metric_types(), [name for name, check in CHECKS.items() if check.blocking], METHODS)
+
+
 def load_project(folder: Path) -> ProjectFile:
     """Reads the folder's spillover.yaml. A mistake in it is an error that names its line."""
-    blocking = [name for name, check in CHECKS.items() if check.blocking]
-    return read_project_file(folder, Choices(metric_types(), blocking, METHODS))
+    return read_project_file(folder, choices())

@@ -60,6 +60,29 @@ def volume(engine: Engine, scope: Scope) -> Outcome:
     return Outcome(not problems, " ".join(problems), figures)
 
 
+@interactions.check(
+    subject="Expired events",
+    failure="A correction could not reach events whose files have expired",
+    consequence="The figures may rest on events as they were before the correction.",
+)
+def expired_events(engine: Engine, scope: Scope) -> Outcome:
+    """The events that are kept from expired files agree with the rest."""
+    days = f"day BETWEEN {engine.bind(scope.days[0])} AND {engine.bind(scope.day)}"
+    problems = {
+        "A source's settings changed after its files of {} expired, so those events stay as they were first read.": (
+            "bookkeeping.file_days WHERE read_differently"
+        ),
+        "Rows of {} were corrected or removed, but cannot be told from those of expired files, so they stay.": (
+            "bookkeeping.loaded_days WHERE repeated < 0"
+        ),
+    }
+    found = []
+    for sentence, rows in problems.items():
+        if affected := [row["day"] for row in engine.read(f"SELECT DISTINCT day FROM {rows} AND {days} ORDER BY day")]:
+            found.append(f"{sentence.format(first_few(affected))} Restore the expired files to have them read again.")
+    return Outcome(not found, " ".join(found))
+
+
 def _letters(behavior: str) -> str:
     return "".join(filter(str.isalnum, behavior.casefold())) or behavior
 

@@ -1,6 +1,8 @@
 """Loads the events of some days from the files that the survey found them in."""
 
 from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import date
 from functools import partial
 
@@ -18,6 +20,7 @@ _COLUMNS = "day, time, source, target, behavior, value"
     per=Per.PROJECT_DAY,
     version=1,
     tables=["interactions", "bookkeeping.loaded_days"],
+    merges=True,
     content=lambda scope, arrival: [scope.day, arrival.content(scope.day)],
     waits=lambda scope, arrival: None if arrival.reaches(scope.day) else arrival.why_missing(scope.day),
 )
@@ -26,10 +29,55 @@ def interactions(engine: Engine, scope: Scope) -> None:
     if failed := interactions.blockers(engine, scope):
         raise Blocked("No events were loaded.", failed)
     files = _files_with(engine, scope)
-    repeated = Counter[date]()
-    for key in dict.fromkeys(file.source_key for file in files):
-        repeated += _load_source(engine, scope, {file: rows for file, rows in files.items() if file.source_key == key})
-    engine.write("bookkeeping.loaded_days", [{"day": day, "repeated": repeated[day]} for day in scope.days])
+    repeated: dict[date, int] = dict.fromkeys(scope.days, 0)
+    with _keeping_expired(engine, scope) as merged:
+        for table in interactions.all_tables:
+            engine.delete(table, day=scope.days)
+        for key in dict.fromkeys(file.source_key for file in files):
+            of_source = {file: rows for file, rows in files.items() if file.source_key == key}
+            for day, count in _load_source(engine, scope, of_source).items():
+                repeated[day] += count
+    repeated |= _not_stored(engine, merged)
+    engine.write("bookkeeping.loaded_days", [{"day": day, "repeated": count} for day, count in repeated.items()])
+
+
+@contextmanager
+def _keeping_expired(engine: Engine, scope: Scope) -> Iterator[list[date]]:
+    """Puts back, after the block, the stored events that may have come from an expired file. Yields their days.
+
+    An event does not name its file. So all are kept that have a behavior and an hour of an expired file, less those
+    that the block has loaded again.
+    """
+    hours = engine.read_arrow(f"""
+        SELECT DISTINCT day AS kept_day, behavior AS kept_behavior, hour::INTEGER AS kept_hour
+        FROM bookkeeping.file_days, range(24) AS clock(hour)
+        WHERE expired AND {_wanted(engine, scope.days)} AND (hours >> hour) & 1 = 1
+    """)
+    days = sorted(set(hours["kept_day"].to_pylist()))
+    if not days:
+        yield days
+        return
+    expired = engine.upload(hours)
+    stored = f"""
+        SELECT {_COLUMNS} FROM interactions
+        JOIN {expired} ON day = kept_day AND behavior = kept_behavior AND hour(time) = kept_hour
+        WHERE {_wanted(engine, tuple(days))}
+    """
+    kept = engine.scratch(stored)
+    yield days
+    engine.insert("interactions", f"SELECT * FROM (SELECT * FROM {kept} EXCEPT ALL {stored}) AS rest ORDER BY day")
+    engine.drop(expired, kept)
+
+
+def _not_stored(engine: Engine, days: list[date]) -> dict[date, int]:
+    """Each day's rows less its events. It is negative where a correction could not remove events that were kept."""
+    if not days:
+        return {}
+    wanted = _wanted(engine, tuple(days))
+    stored = engine.query(f"SELECT day, count(*) AS n FROM interactions WHERE {wanted} GROUP BY day").to_pylist()
+    events = {row["day"]: row["n"] for row in stored}
+    read = engine.read(f"SELECT day, sum(rows) AS n FROM bookkeeping.file_days WHERE {wanted} GROUP BY day")
+    return {row["day"]: row["n"] - events.get(row["day"], 0) for row in read}
 
 
 def _wanted(engine: Engine, days: tuple[date, ...]) -> str:
@@ -44,7 +92,7 @@ def _files_with(engine: Engine, scope: Scope) -> dict[SourceFile, int]:
     for row in engine.read(f"""
         SELECT source_key, file, stamp, sum(rows) AS rows
         FROM bookkeeping.file_days JOIN bookkeeping.files USING (source_key, file)
-        WHERE {_wanted(engine, scope.days)} GROUP BY ALL ORDER BY min(day), file
+        WHERE NOT expired AND {_wanted(engine, scope.days)} GROUP BY ALL ORDER BY min(day), file
     """):
         file = present.get((row["source_key"], row["file"], row["stamp"]))
         if file is None:

@@ -1,0 +1,57 @@
+"""spillover forget"""
+
+import sys
+from dataclasses import asdict
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from spillover_assets.cli.options import AsJson, ProjectFolder
+from spillover_assets.cli.output import print_json, warn
+from spillover_assets.errors import first_few
+
+if TYPE_CHECKING:
+    from spillover_assets.api.forget import Forgetting
+
+
+def command(
+    before: Annotated[
+        datetime, typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="The first day whose events are kept.")
+    ],
+    project: ProjectFolder = Path(),
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be deleted.")] = False,
+    yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first, as it does on a terminal.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Delete older events and snapshots from the warehouse, for good. Assignments and results stay."""
+    from spillover_assets.api.project import open_project
+
+    def confirm(plan: "Forgetting") -> bool:
+        print(_in_words(plan), file=sys.stderr if as_json else sys.stdout, flush=True)
+        if plan.out_of_date:
+            warn(
+                f"A run would still change {first_few(plan.out_of_date)}. Use spillover run first to keep that change."
+            )
+        return not dry_run and (yes or not sys.stdin.isatty() or typer.confirm("Delete them?", err=True))
+
+    done = open_project(project).forget(before, confirm)
+    if as_json:
+        print_json(asdict(done))
+    elif done.deleted:
+        print(f"Deleted. warehouse.duckdb is {done.bytes_freed / 1e6:,.1f} MB smaller.")
+    else:
+        print("Nothing was deleted.")
+
+
+def _in_words(plan: "Forgetting") -> str:
+    days = f" of {plan.days[0]} to {plan.days[-1]}" if plan.days else ""
+    snapshots = f"the snapshots of {first_few(plan.snapshots)}" if plan.snapshots else "no snapshot"
+    lines = [
+        f"This will delete {plan.events:,} events{days}, and {snapshots}.",
+        f"No event from before {plan.before} will be loaded again. Assignments and results stay.",
+    ]
+    if plan.final:
+        lines.append(f"The results of {first_few(plan.final, 20)} become final, and are never recomputed.")
+    return "\n".join(lines)

@@ -1,0 +1,155 @@
+"""Applies the rules of expiry to the record of the files, and says what each removed file was taken for."""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, fields, replace
+from datetime import date
+from itertools import groupby
+
+from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.pipeline.expiry import CORRECTION, EXPIRED, NEVER_LOADED, REPLACED, Change, Piece, judge
+from spillover_assets.pipeline.retention import forgotten_before
+from spillover_assets.pipeline.scope import span
+from spillover_assets.warehouse.engine import Engine
+
+FileKey = tuple[str, str]
+"""A source's key, and a file's label."""
+Pieces = dict[str, list[Piece]]
+"""By source key."""
+
+_FILE_DAYS, _REMOVED = "bookkeeping.file_days", "bookkeeping.removed_files"
+_MEANINGS = {
+    EXPIRED: "Expired from the old end of the source, so the events stay in the warehouse",
+    NEVER_LOADED: "Expired before the events were loaded, so the warehouse does not have them",
+    CORRECTION: "Removed among newer files, which is a correction, so the events leave the warehouse",
+    REPLACED: "Replaced by other files that hold the same days",
+}
+
+
+@dataclass(frozen=True)
+class Removal:
+    file: str
+    taken_for: str
+    """expired, correction, replaced or never_loaded."""
+    first_day: date | None
+    last_day: date | None
+
+
+def removals(engine: Engine) -> list[Removal]:
+    """Every file that has vanished, or has lost its oldest days."""
+    return [Removal(**row) for row in engine.read(f"FROM {_REMOVED} ORDER BY taken_for, first_day, file")]
+
+
+def described(removed: list[Removal]) -> list[str]:
+    """A sentence for each kind of removal."""
+    sentences = []
+    for kind, group in groupby(removed, key=lambda each: each.taken_for):
+        alike = list(group)
+        days = [day for each in alike for day in (each.first_day, each.last_day) if day]
+        when = f" ({span(min(days), max(days))})" if days else ""
+        sentences.append(f"{_MEANINGS[kind]}: {first_few([each.file for each in alike], 3)}{when}.")
+    return sentences
+
+
+def read_pieces(engine: Engine, expired: bool) -> Pieces:
+    pieces = defaultdict(list)
+    columns = ", ".join(field.name for field in fields(Piece))
+    sql = f"SELECT source_key, {columns} FROM {_FILE_DAYS} WHERE day IS NOT NULL AND expired = $expired ORDER BY ALL"
+    for row in engine.read(sql, expired=expired):
+        pieces[row.pop("source_key")].append(Piece(**row))
+    return pieces
+
+
+class Removals:
+    """Make it before the record of the files is changed, and call `settle` once the new files have been read.
+
+    `known` and `present` give the time when each file was written, as last surveyed and as it is now. `gone` are the
+    known files that have changed or vanished, and `paths` names each of today's sources by its key.
+    """
+
+    def __init__(
+        self,
+        engine: Engine,
+        known: Mapping[FileKey, float],
+        present: Mapping[FileKey, float],
+        gone: Collection[FileKey],
+        paths: Mapping[str, str],
+    ) -> None:
+        self._engine, self._known, self._present, self._gone, self._paths = engine, known, present, set(gone), paths
+        self._was, self._expired = read_pieces(engine, expired=False), read_pieces(engine, expired=True)
+        self.heirs: dict[str, str] = {}
+        """For the key of a source whose path or settings were edited, its key now."""
+
+    def settle(self) -> dict[FileKey, set[date]]:
+        """Stores what has expired. Returns the days that each file lost to expiry, loaded or not."""
+        engine, now = self._engine, read_pieces(self._engine, expired=False)
+        self.heirs = self._find_heirs(now)
+        loaded = {row["day"] for row in engine.read("SELECT day FROM bookkeeping.loaded_days")}
+        forgotten = forgotten_before(engine)
+        lost: dict[FileKey, set[date]] = {}
+        for key, path in self._paths.items():
+            keys = [key, *(old for old, heir in self.heirs.items() if heir == key)]
+            change = self._change(keys, now[key])
+            if not now[key] and change.before:
+                raise SpilloverError(
+                    f'No file of the source "{path}" has an event any more. An empty source is taken for a fault, not '
+                    "for expiry, so nothing was changed. Restore the files, or correct the source in spillover.yaml."
+                )
+            ruling = judge(change)
+            kept = [piece for piece in ruling.expired if piece.day in loaded or piece.day < forgotten]
+            if kept != self._expired[key] or keys != [key]:
+                self._store(keys, kept)
+            self._note(change, ruling.files, {piece.file for piece in kept})
+            for file, (taken_for, pieces) in ruling.files.items():
+                if taken_for == EXPIRED:
+                    lost |= {(old, file): {piece.day for piece in pieces} for old in keys if (old, file) in self._gone}
+        return lost
+
+    def _find_heirs(self, now: Pieces) -> dict[str, str]:
+        """An edited source is the new one that shares the most files with it, or else the most behaviors."""
+        earlier = {key: self._was[key] + self._expired[key] for key in {*self._was, *self._expired}}
+        new = [key for key in self._paths if not self._was[key]]
+        heirs = {}
+        for key in sorted(earlier.keys() - self._paths.keys()):
+            files, behaviors = ({getattr(each, name) for each in earlier[key]} for name in ("file", "behavior"))
+            likeness = {
+                heir: (
+                    len(files & {file for source, file in self._present if source == heir}),
+                    len(behaviors & {each.behavior for each in now[heir]}),
+                )
+                for heir in new
+            }
+            if any(map(any, likeness.values())):
+                heirs[key] = max(new, key=likeness.__getitem__)
+        return heirs
+
+    def _change(self, keys: list[str], now: list[Piece]) -> Change:
+        key = keys[0]
+        untouched = {file for source, file in self._known if source == key and (source, file) not in self._gone}
+        before = [piece for old in keys for piece in self._was[old] if (old, piece.file) in self._gone]
+        expired = [piece for old in keys for piece in self._expired[old]]
+        fresh = [piece for piece in now if piece.file not in untouched]
+        same_days = {each.day for each in before} & {each.day for each in fresh}
+        if keys != [key] and same_days and not {each.content for each in before} & {each.content for each in fresh}:
+            before, expired = ([replace(each, read_differently=True) for each in some] for some in (before, expired))
+        present = {file: at for (source, file), at in self._present.items() if source == key}
+        written = {file: at for (source, file), at in self._known.items() if source in keys} | present
+        return Change(before, fresh, [each for each in now if each.file in untouched], expired, present, written)
+
+    def _store(self, keys: list[str], kept: list[Piece]) -> None:
+        engine, sources = self._engine, self._engine.among("source_key", keys)
+        engine.execute(f"DELETE FROM {_FILE_DAYS} WHERE expired AND day IS NOT NULL AND {sources}")
+        rows = [vars(piece) | {"digest": str(piece.digest)} for piece in kept]
+        engine.write(_FILE_DAYS, rows, source_key=keys[0], expired=True)
+
+    def _note(self, change: Change, files: Mapping[str, tuple[str, list[Piece]]], kept: set[str]) -> None:
+        earlier = {each.file: each for each in removals(self._engine)}
+        found = []
+        for file, (taken_for, pieces) in files.items():
+            days = [piece.day for piece in pieces + change.expired if piece.file == file]
+            kind = NEVER_LOADED if taken_for == EXPIRED and file not in kept else taken_for
+            found.append(vars(Removal(file, kind, min(days), max(days))))
+        restored = {piece.file for piece in change.fresh + change.expired} - kept
+        if outdated := earlier.keys() & {*files, *restored}:
+            self._engine.delete(_REMOVED, file=outdated)
+        self._engine.write(_REMOVED, found)

@@ -1,0 +1,90 @@
+"""Which events can no longer be read, and which results are therefore final."""
+
+from dataclasses import dataclass
+from datetime import date
+
+from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.warehouse.engine import Engine
+
+
+def forgotten_before(engine: Engine) -> date:
+    """The first day that `spillover forget` has left."""
+    return engine.read("FROM bookkeeping.retention")[0]["forgotten_before"] or date.min
+
+
+def note_timezone(engine: Engine, project: ProjectFile) -> None:
+    """Refuses a new time zone while there are expired events, whose days were cut in the old one."""
+    stored = engine.read("FROM bookkeeping.retention")[0]["timezone"]
+    if stored == project.timezone:
+        return
+    sql = "SELECT max(day) + 1 AS day FROM bookkeeping.file_days JOIN bookkeeping.loaded_days USING (day) WHERE expired"
+    if stored and (day := engine.read(sql)[0]["day"]):
+        raise SpilloverError(
+            f"spillover.yaml: timezone was {stored}, and files from before {day} have expired, so their events cannot "
+            f"be cut into days again. Nothing was changed. Undo the edit, or first use spillover forget --before {day}."
+        )
+    engine.execute("UPDATE bookkeeping.retention SET timezone = $zone", zone=project.timezone)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """The days that an experiment's stored readouts rest on, from its pre-period to its last readout."""
+
+    first: date
+    last: date
+    finished: bool
+
+
+def readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
+    """For each experiment that has readouts, whether or not it is still in the project file."""
+    found = {}
+    for row in engine.read("""
+        SELECT experiment, least(first, first_day) AS first, last, coalesce(finished AND day = last, false) AS finished
+        FROM (
+            SELECT experiment, min(day) AS first, max(day) AS last FROM bookkeeping.partitions
+            WHERE stage = 'readouts' GROUP BY experiment
+        )
+        LEFT JOIN (SELECT experiment, min(first_day) AS first_day FROM covariates GROUP BY 1) USING (experiment)
+        LEFT JOIN bookkeeping.standings USING (experiment)
+    """):
+        first, finished = row["first"], row["finished"]
+        if experiment := project.experiments.get(row["experiment"]):
+            first = min(first, project.history_start(experiment.start))
+            finished = finished or row["last"] >= min(experiment.end or date.max, project.end or date.max)
+        found[row["experiment"]] = Reading(first, row["last"], finished)
+    return found
+
+
+class Retention:
+    def __init__(self, engine: Engine, project: ProjectFile) -> None:
+        self._start, self.forgotten_before = project.start, forgotten_before(engine)
+        self.readings = readings(engine, project)
+        self.final: dict[str, str] = {}
+        """The experiments whose results are never recomputed, each with the reason."""
+        for name, reading in self.readings.items():
+            if reading.first < self.forgotten_before:
+                self.final[name] = self.why_forgotten
+            elif reading.first < project.start and reading.finished:
+                self.final[name] = f"it used events from before the project's start, {project.start}"
+        sql = "SELECT DISTINCT day FROM bookkeeping.file_days WHERE expired AND day IS NOT NULL"
+        self._expired = {row["day"] for row in engine.read(sql)}
+
+    @property
+    def why_forgotten(self) -> str:
+        return f"the events before {self.forgotten_before} were forgotten"
+
+    def keeps(self, day: date) -> bool:
+        """Whether a day's events stay when it leaves the calendar: no file has them, or a final result used them."""
+        spans = (self.readings[name] for name in self.final)
+        return day in self._expired or any(each.first <= day <= each.last for each in spans)
+
+    def refuse_to_cut(self, name: str) -> None:
+        """Raises an error if the project's start has moved past days that a live experiment has been read out on."""
+        reading = self.readings.get(name)
+        if reading and name not in self.final and reading.first < self._start:
+            raise SpilloverError(
+                f'spillover.yaml: start is {self._start}, but "{name}" is still live, and its readouts rest on the '
+                f"events from {reading.first}. Nothing was changed. Keep start on or before that day until it has "
+                "ended. Expired files need no change to start."
+            )

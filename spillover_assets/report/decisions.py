@@ -1,0 +1,135 @@
+"""Adds a row to `decisions` whenever an arm's decision changes, or the figures of a finished experiment do."""
+
+from dataclasses import asdict
+from datetime import UTC, date, datetime, timedelta
+from functools import cache, partial
+from importlib import metadata
+
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.retention import Retention
+from spillover_assets.pipeline.scope import Partition
+from spillover_assets.report.facts import Facts
+from spillover_assets.report.reasons import causes_of, what_changed, why_changed
+from spillover_assets.report.standing import TABLE, Standing, read_standing, settings_of
+from spillover_assets.report.verdict import conclusions
+from spillover_assets.stages.chain import STAGES
+from spillover_assets.warehouse.digests import digest
+from spillover_assets.warehouse.engine import Engine, Row
+
+WITHDRAWN = "withdrawn"
+"""The decision on an arm whose readouts are no longer stored."""
+
+release = cache(partial(metadata.version, "spillover-assets"))
+
+_RESULT_STAGES = ("readouts", "interference")
+_RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", "interference")
+
+
+def record_decisions(engine: Engine, project: ProjectFile) -> None:
+    """Records every experiment whose stored results are not those of its last record, and lists the final ones.
+
+    It runs before any work and before each publication, so no result is replaced or published without its record.
+    """
+    with engine.transaction():
+        recorded = {row["experiment"]: row["state"] for row in engine.read(f"SELECT experiment, state FROM {TABLE}")}
+        states = _states(engine)
+        if changed := [name for name in project.experiments if states.get(name, "") != recorded.get(name, "")]:
+            freshness = Freshness(engine, project, STAGES)
+            for name in changed:
+                days = [each.day for each in freshness.stored if each[:2] == ("readouts", name) and each.day]
+                record(Facts(freshness, name, max(days, default=None)))
+        _list_final(engine, Retention(engine, project))
+
+
+def record(facts: Facts) -> None:
+    """Makes these facts the experiment's standing result, with a row in `decisions` for each arm that differs."""
+    engine, name = facts.freshness.engine, facts.name
+    before = read_standing(engine, name)
+    now = Standing(
+        experiment=name,
+        day=facts.day,
+        finished=facts.final,
+        state=_states(engine).get(name, ""),
+        figures=_figures(facts) if facts.final else [],
+        causes=causes_of(facts, release()),
+        settings=settings_of(facts.project, name),
+        findings=[asdict(finding) for finding in facts.findings] if facts.day else [],
+    )
+    last = {row["arm"]: row for row in history(engine, name)}
+    decided = {conclusion.arm: conclusion.decision for conclusion in conclusions(facts)}
+    why = why_changed(before, now, _next_missing(facts, before), _is_older(facts))
+    rows = [
+        {"arm": arm, "day": now.day or last[arm]["day"], "decision": decision, "reason": f"{what} {why}".strip()}
+        for arm, decision in (dict.fromkeys(last, WITHDRAWN) | decided).items()
+        if (what := what_changed(before, now, arm, last.get(arm, {}).get("decision"), decision))
+    ]
+    if rows:
+        at = max([datetime.now(UTC).replace(tzinfo=None), *(each["recorded_at"] + _TICK for each in last.values())])
+        engine.write("decisions", rows, experiment=name, recorded_at=at, release=release(), finished=now.finished)
+        _publish_again(engine)
+    if before or facts.day:
+        now.store(engine)
+
+
+_TICK = timedelta(microseconds=1)
+"""Keeps an arm's rows in order, even if the clock is set back."""
+
+
+def history(engine: Engine, name: str) -> list[Row]:
+    """An experiment's rows of `decisions`, oldest first."""
+    return engine.read("FROM decisions WHERE experiment = $name ORDER BY recorded_at, arm", name=name)
+
+
+def _states(engine: Engine) -> dict[str, str]:
+    rows = engine.read(f"""
+        SELECT experiment, list(fingerprint ORDER BY stage, day) AS made FROM bookkeeping.partitions
+        WHERE {engine.among("stage", _RESULT_STAGES)} GROUP BY experiment
+    """)
+    return {row["experiment"]: digest(row["made"]) for row in rows}
+
+
+def _figures(facts: Facts) -> list[Row]:
+    """A digest of each table's rows by arm and metric. NULL is left out, so a column that is added changes none."""
+    tables = " UNION ALL ".join(
+        f"SELECT '{table}' AS source, arm, metric, concat_ws('|', *COLUMNS(*)) AS line FROM {table} "
+        "WHERE experiment = $name"
+        for table in _RESULT_TABLES
+    )
+    sql = f"SELECT source, arm, metric, md5(string_agg(line ORDER BY line)) AS digest FROM ({tables}) GROUP BY ALL"
+    effects = {result.key: result.row["effect"] for result in facts.results}
+    rows = facts.freshness.engine.read(f"{sql} ORDER BY ALL", name=facts.name)
+    return [row | {"effect": effects.get((row["metric"], row["arm"]))} for row in rows]
+
+
+def _next_missing(facts: Facts, before: Standing | None) -> str | None:
+    """Why a day that used to be read out no longer is."""
+    if not (before and before.day) or (facts.day or date.min) >= before.day or facts.final:
+        return None
+    partition = Partition("readouts", facts.name, facts.day + DAY if facts.day else facts.experiment.start)
+    freshness = facts.freshness
+    return (
+        "the later days have yet to be made again"
+        if partition in freshness.recipes
+        else freshness.why_waiting(partition)
+    )
+
+
+def _is_older(facts: Facts) -> bool:
+    stored = facts.freshness.stored.get(Partition("readouts", facts.name, facts.day))
+    return stored is not None and stored.version < facts.freshness.stages["readouts"].version
+
+
+def _list_final(engine: Engine, retention: Retention) -> None:
+    rows = [
+        {"experiment": name, "day": retention.readings[name].last, "reason": reason}
+        for name, reason in sorted(retention.final.items())
+    ]
+    if rows != engine.read("FROM final_results ORDER BY experiment"):
+        engine.delete("final_results")
+        engine.write("final_results", rows)
+        _publish_again(engine)
+
+
+def _publish_again(engine: Engine) -> None:
+    engine.delete("bookkeeping.published")

@@ -1,0 +1,94 @@
+"""Each experiment's state, days and decision, for `spillover experiments` and reports/index.html."""
+
+from dataclasses import dataclass
+from datetime import date
+from pathlib import Path
+from zlib import crc32
+
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.scope import Partition
+from spillover_assets.report.standing import read_standing
+from spillover_assets.stages.assignments.frozen import read_all
+
+INDEX = "index"
+
+DECISIONS = {
+    "ship": ("Ship", "good"),
+    "ship_with_reservations": ("Ship, with reservations", "doubt"),
+    "do_not_ship": ("Do not ship", "bad"),
+    "mixed": ("Mixed", "doubt"),
+    "inconclusive": ("No clear difference", "plain"),
+    "wait": ("Too early to tell", "plain"),
+    "invalid": ("Do not decide: a check failed", "bad"),
+    "no_verdict": ("No verdict", "plain"),
+    "withdrawn": ("Withdrawn", "doubt"),
+}
+"""Each value of `decisions.decision` in words, with its tone."""
+
+
+def report_file(project: ProjectFile, name: str) -> Path:
+    slug = project.slug(name)
+    stem = f"{slug}_{crc32(name.encode()):08x}" if slug.casefold() == INDEX else slug
+    return project.folder / "reports" / f"{stem}.html"
+
+
+@dataclass(frozen=True)
+class ExperimentSummary:
+    experiment: str
+    state: str
+    """planned, assigned, running, finished, final, or removed from the project file."""
+    start: date
+    end: date | None
+    day: date | None
+    """The last day that is read out."""
+    days: int
+    """How many days are read out."""
+    decisions: dict[str, str]
+    """The last recorded decision on each arm."""
+    note: str | None
+    """Why it is final, waiting or out of date."""
+    report: Path | None
+
+
+def overview(freshness: Freshness) -> list[ExperimentSummary]:
+    """The project file's experiments, and then those that have left it, each with the latest start first."""
+    engine, project, retention = freshness.engine, freshness.project, freshness.retention
+    assigned, summaries = read_all(engine), []
+    decisions: dict[str, dict[str, str]] = {}
+    for row in engine.read("SELECT experiment, arm, decision FROM decisions ORDER BY recorded_at, arm"):
+        decisions.setdefault(row["experiment"], {})[row["arm"]] = row["decision"]
+    behind = {each.experiment for each in freshness.due() + freshness.obsolete() if each.stage == "readouts"}
+    for name in {*project.experiments, *assigned}:
+        experiment, reading = project.experiments.get(name), retention.readings.get(name)
+        day, note = reading.last if reading else None, retention.final.get(name)
+        if experiment and not note:
+            start, end = experiment.start, experiment.end
+            state = (
+                "planned"
+                if name not in assigned
+                else "assigned"
+                if not day
+                else "finished"
+                if day == end
+                else "running"
+            )
+            waits = (why for each, why in freshness.waiting.items() if each in _awaited(name, day, start))
+            note = "its readouts are out of date, so use spillover run" if name in behind else next(waits, None)
+        else:
+            standing = read_standing(engine, name)
+            start, end = (
+                date.fromisoformat(assigned[name].settings["start"]),
+                day if standing and standing.finished else None,
+            )
+            state = "final" if experiment else "removed"
+        path = report_file(project, name)
+        days, decided = (day - start).days + 1 if day else 0, decisions.get(name, {})
+        summaries.append(
+            ExperimentSummary(name, state, start, end, day, days, decided, note, path if path.is_file() else None)
+        )
+    return sorted(summaries, key=lambda each: (each.state == "removed", -each.start.toordinal(), each.experiment))
+
+
+def _awaited(name: str, day: date | None, start: date) -> tuple[Partition, ...]:
+    return Partition("assignments", name), Partition("readouts", name, day + DAY if day else start)

@@ -1,0 +1,116 @@
+"""The reason of a row in `decisions`: what changed in the result, and what changed in all that it is made from."""
+
+import json
+from typing import Any
+
+from spillover_assets.config.project import days_between
+from spillover_assets.errors import first_few
+from spillover_assets.pipeline.scope import Partition
+from spillover_assets.report.facts import Facts
+from spillover_assets.report.standing import Standing
+from spillover_assets.report.wording import change
+
+_LONGEST_SETTING = 80
+
+
+def causes_of(facts: Facts, release: str) -> dict[str, Any]:
+    project, stored = facts.project, facts.freshness.stored
+
+    def made_from(*partition: Any) -> str | None:
+        recipe = stored.get(Partition(*partition))
+        return recipe.fingerprint if recipe else None
+
+    first = project.history_start(facts.experiment.start)
+    last = min(facts.experiment.end or project.last_day(), project.last_day())
+    return {
+        "release": release,
+        "code": {each.stage: recipe.version for each, recipe in stored.items() if each.experiment == facts.name},
+        "events": {str(day): made_from("interactions", "", day) for day in days_between(first, last)},
+        "assignment": made_from("assignments", facts.name),
+        "users": made_from("users"),
+    }
+
+
+def what_changed(before: Standing | None, now: Standing, arm: str, was: str | None, decision: str) -> str:
+    """How an arm's result differs from its last record, or nothing if that needs no row."""
+    found = []
+    if was != decision:
+        found.append(f"The decision was {was}." if was else "The first decision.")
+    if before and before.finished and (before.day, True) != (now.day, now.finished):
+        found.append(f"The final figures of {before.day} no longer stand.")
+    elif before and before.finished:
+        found += _changed_figures(before, now, arm)
+    elif now.finished and (was == decision or not before):
+        found.append("The experiment has finished.")
+    return " ".join(found) if was != "withdrawn" or decision != was else ""
+
+
+def _changed_figures(before: Standing, now: Standing, arm: str) -> list[str]:
+    """Figures that were only added, such as a new metric's, change none."""
+    old, new = (
+        {(row["metric"], row["source"]): row for row in each.figures if row["arm"] == arm} for each in (before, now)
+    )
+    metrics, described = {metric for metric, _ in new}, {}
+    for (metric, source), row in old.items():
+        other = new.get((metric, source))
+        if metric not in metrics:
+            described[metric] = f"{metric} (removed)"
+        elif other and None not in (row["effect"], other["effect"]) and row["effect"] != other["effect"]:
+            described[metric] = f"{metric} (effect {change(row['effect'])}, now {change(other['effect'])})"
+        elif not other or row["digest"] != other["digest"]:
+            described.setdefault(metric, metric)
+    return [f"The final figures changed: {first_few(list(described.values()))}."] if described else []
+
+
+def why_changed(before: Standing | None, now: Standing, missing: str | None, by_earlier_release: bool) -> str:
+    if not before:
+        return "It is as an earlier release left it." if by_earlier_release else ""
+    old, new = before.causes, now.causes
+    redone = [stage for stage, version in new["code"].items() if old["code"].get(stage, version) != version]
+    seen = {day: made for day, made in old["events"].items() if day <= str(before.day) and day in new["events"]}
+    days = [day for day, made in seen.items() if made != new["events"][day]]
+    edits = _edits(*(_flat(_bearing_on(each)) for each in (before, now)))
+    causes = {
+        f"release {new['release']} computes {first_few(redone)} differently": redone,
+        f"the events of {first_few(days)} arrived late, or were corrected or removed": days,
+        "the assignment was replaced or extended": old["assignment"] != new["assignment"],
+        "the users file changed": old["users"] != new["users"],
+        f"in spillover.yaml, {first_few(edits)}": edits,
+        f"the days through {now.day} were read out": now.day and (not before.day or before.day < now.day),
+        f"the readouts stop early, since {missing}": missing,
+    }
+    found = [cause for cause, holds in causes.items() if holds]
+    failed = [{each["check"] for each in one.findings if not each["passed"]} for one in (before, now)]
+    if now.day and (checks := sorted(failed[0] ^ failed[1])):
+        found.append(f"the outcome of the check {first_few(checks)} changed")
+    return f"Cause: {'; '.join(found) or 'the rest of a correction that is recorded above was applied'}."
+
+
+def _bearing_on(standing: Standing) -> dict[str, Any]:
+    """The settings that a result can depend on. An edited source shows in the events."""
+    settings = standing.settings
+    shared = ("timezone", "start", "end", "quiet_days", "graph", "checks", "metrics")
+    own = {standing.experiment: settings["experiments"][standing.experiment]}
+    return {key: settings[key] for key in shared if key in settings} | {"experiments": own}
+
+
+def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """By dotted key, down to a whole metric or one key of an experiment."""
+    flat: dict[str, str] = {}
+    for key, value in settings.items():
+        if isinstance(value, dict) and prefix.count(".") < (2 if prefix.startswith("experiments") else 1):
+            flat |= _flat(value, f"{prefix}{key}.")
+        elif value is not None:
+            flat[prefix + key] = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return flat
+
+
+def _edits(old: dict[str, str], new: dict[str, str]) -> list[str]:
+    def shown(value: str | None) -> str:
+        return "not set" if value is None else value[:_LONGEST_SETTING] + "…" * (len(value) > _LONGEST_SETTING)
+
+    return [
+        f"{key} was {shown(old.get(key))} and is now {shown(new.get(key))}"
+        for key in old | new
+        if old.get(key) != new.get(key)
+    ]
