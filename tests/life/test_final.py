@@ -118,6 +118,7 @@ def test_a_backfill_in_dagster_leaves_expired_events_and_final_results_alone(fin
             definitions.assets, selection=[dg.AssetKey(key)], tags=tags, resources=definitions.resources
         ).success
     assert tables(finished) == before
+    assert len(decisions(finished)) == 1
 
 
 def test_what_a_live_experiment_needs_can_be_neither_forgotten_nor_cut_off(finished):

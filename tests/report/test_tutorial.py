@@ -3,41 +3,18 @@
 import base64
 import io
 import re
-import runpy
-import shlex
-import sys
-from pathlib import Path
 
 import dagster as dg
 import matplotlib.image
 
-ROOT = Path(__file__).parents[2]
-
-
-def without_figures(text):
-    """The last digits follow the clustering, which a release may improve."""
-    return re.sub(r"\d+\.\d+%", "%", text)
+from tests.support.pages import follow
 
 
 def test_the_tutorial_leads_to_its_decision(tmp_path, monkeypatch, spillover):
     monkeypatch.chdir(tmp_path)
-    page, printed, kept = tmp_path / "tutorial" / "reports" / "share_panel.html", "", None
-    blocks = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs" / "tutorial.md").read_text(encoding="utf-8"), re.DOTALL)
-    assert {language for language, _ in blocks} == {"sh", "yaml", "text"}
-    for language, block in blocks:
-        if language == "yaml":
-            Path("tutorial/spillover.yaml").write_text(block, encoding="utf-8")
-        elif language == "text":
-            assert without_figures(block) in without_figures(printed)
-        for program, *arguments in map(shlex.split, block.splitlines() if language == "sh" else []):
-            if program == "python":
-                monkeypatch.setattr(sys, "argv", arguments)
-                runpy.run_path(str(ROOT / arguments[0]), run_name="__main__")
-                continue
-            kept = page.read_bytes() if page.exists() else None
-            outcome = spillover(*arguments)
-            assert (program, outcome.code) == ("spillover", 0), outcome.err
-            printed = outcome.out
+    page, kept = tmp_path / "tutorial" / "reports" / "share_panel.html", None
+    for _ in follow("tutorial.md", tmp_path / "tutorial", spillover):
+        kept = page.read_bytes() if page.exists() else None
 
     assert kept == page.read_bytes(), "the asset's page is the command's"
     assert b"Synthetic data" in kept
