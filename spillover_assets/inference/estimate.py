@@ -4,7 +4,7 @@ Every method ends here. They differ only in the covariate that they hand over.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.special import stdtr, stdtrit
 
 from spillover_assets.inference.freedom import allow_for_skew, welch
+from spillover_assets.inference.rare_events import allow_for_few_events
 from spillover_assets.inference.sequential import share_of_alpha
 
 Floats = NDArray[np.float64]
@@ -27,6 +28,8 @@ BLOCKED = "blocked"
 FEW_BUCKETS = 10
 # Differences smaller than this share of the values are what floating-point sums leave behind.
 ROUNDING = 1e-11
+
+_FEW_EVENTS = "Events are too few in one arm to show its variance, so the interval borrows from the other arm."
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,7 @@ class Estimate:
     always_valid_ci_high: float | None = None
     always_valid_relative_ci_low: float | None = None
     always_valid_relative_ci_high: float | None = None
-    fit: "_Fit | None" = field(default=None, repr=False, compare=False)
+    fit: "Fit | None" = field(default=None, repr=False, compare=False)
     """What the figures were made from. An estimate without figures has none, nor has one read from a table."""
 
     @property
@@ -115,12 +118,14 @@ def compare_each(
     covariates: Sequence[Floats | None],
     alpha: float = 0.05,
     look: int | None = None,
+    model: "Model | None" = None,
 ) -> list[Estimate]:
-    """`compare` with each covariate in turn, on one unadjusted fit."""
+    """`compare` with each covariate in turn, on one unadjusted fit. `model` replaces that of one level for each arm."""
+    model = model or _fit
     if (refusal := _refusal(numerator, denominator, treated)) is not None:
         return [refusal] * len(covariates)
     arms = np.column_stack([~treated, treated]).astype(float)
-    raw = _fit(numerator, denominator, arms, np.empty((len(numerator), 0)))
+    raw = model(numerator, denominator, arms, np.empty((len(numerator), 0)))
     if raw is None:
         control, treatment = map(float, numerator @ arms / (denominator @ arms))
         reason = "Every bucket of an arm has the same value, so there is no variance to test against."
@@ -130,11 +135,11 @@ def compare_each(
         warning = f"An arm has only {fewest} buckets: the interval relies on their being near normal."
     results = []
     for covariate in covariates:
-        fit, note = (raw, None) if covariate is None else _adjusted(raw, numerator, denominator, arms, covariate)
+        fit, note = (raw, None) if covariate is None else _adjusted(model, raw, numerator, denominator, arms, covariate)
         result = _figures(fit, raw.variance, alpha)
         if look is not None:
             result = _with_always_valid(result, result.at_level(alpha * share_of_alpha(look)), look)
-        results.append(result.noting(note).noting(warning))
+        results.append(result.noting(note).noting(warning).noting(_FEW_EVENTS if fit.few_events else None))
     return results
 
 
@@ -151,26 +156,31 @@ def _refusal(numerator: Floats, denominator: Floats, treated: NDArray[np.bool_])
 
 
 @dataclass(frozen=True)
-class _Fit:
+class Fit:
     """Both arms' means, and each bucket's contribution to the error of the effect and of control's mean."""
 
     levels: Floats
     effect_errors: Floats
     control_errors: Floats
     degrees_of_freedom: float
+    few_events: bool = False
 
     @property
     def variance(self) -> float:
         return float(self.effect_errors @ self.effect_errors)
 
 
+Model = Callable[[Floats, Floats, Floats, Floats], Fit | None]
+"""Fits the numerator, given the denominator, an indicator column for each arm and the linearised covariates."""
+
+
 def _adjusted(
-    raw: _Fit, numerator: Floats, denominator: Floats, arms: Floats, covariate: Floats
-) -> tuple[_Fit, str | None]:
+    model: Model, raw: Fit, numerator: Floats, denominator: Floats, arms: Floats, covariate: Floats
+) -> tuple[Fit, str | None]:
     columns = covariate.reshape(len(numerator), -1)
     if np.count_nonzero(denominator) - 2 - columns.shape[1] < 2:
         return raw, "Too few buckets to adjust, so this is the unadjusted estimate."
-    fit = _fit(numerator, denominator, arms, linearise(columns, denominator)) if np.isfinite(columns).all() else None
+    fit = model(numerator, denominator, arms, linearise(columns, denominator)) if np.isfinite(columns).all() else None
     if fit is None or fit.variance <= ROUNDING * raw.variance:
         return raw, "The covariate leaves no variance or is not a number, so this is the unadjusted estimate."
     if np.array_equal(fit.effect_errors, raw.effect_errors):
@@ -178,7 +188,7 @@ def _adjusted(
     return fit, None
 
 
-def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Floats) -> _Fit | None:
+def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Floats) -> Fit | None:
     """Solves numerator = level of the arm × denominator + θ × covariates + residual. None if no residual is left.
 
     Each level is the arm's exact ratio less θ times its chance excess in the covariates. θ is fitted within arms, so
@@ -189,7 +199,7 @@ def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Float
     shares = arms * (denominator * scale)[:, None]
     outcome, columns = numerator * scale, covariates * scale[:, None]
     excess = arms.T @ columns
-    basis, to_basis = _orthonormal(columns - shares @ excess, np.abs(columns).sum(axis=0))
+    basis, to_basis = orthonormal(columns - shares @ excess, np.abs(columns).sum(axis=0))
     slope_weights = basis - arms @ (shares.T @ basis)
     level_weights = arms - slope_weights @ (excess @ to_basis).T
     # The fitted values are left @ right.T @ outcome.
@@ -199,16 +209,19 @@ def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Float
         return None
     spread = np.abs(denominator * scale * scale)
     residuals = residuals * np.sqrt(_unevenness(shares, arms) / _kept_variance(left, right, spread))
+    if (raised := allow_for_few_events(residuals / scale, numerator, denominator, arms)) is not None:
+        residuals = raised * scale
     effect_weights = level_weights[:, 1] - level_weights[:, 0]
     effect_errors = effect_weights * residuals
     # Both levels stand at the covariates' pooled mean, whose own error cancels in the effect but not in a level.
     pooled_errors = covariates @ (to_basis @ (slope_weights.T @ outcome)) / np.abs(totals).sum()
     freedom = welch(effect_errors**2, effect_weights**2 * spread, (basis**2).sum(axis=1), arms)
     freedom = allow_for_skew(freedom, residuals / scale, arms, np.abs(totals))
-    return _Fit(outcome @ level_weights, effect_errors, level_weights[:, 0] * residuals + pooled_errors, freedom)
+    control_errors = level_weights[:, 0] * residuals + pooled_errors
+    return Fit(outcome @ level_weights, effect_errors, control_errors, freedom, raised is not None)
 
 
-def _orthonormal(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
+def orthonormal(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
     """A basis of the columns that drops constant and repeated ones, and the matrix that takes the columns to it."""
     if not columns.shape[1]:
         return columns, np.empty((0, 0))
@@ -234,7 +247,7 @@ def _unevenness(shares: Floats, arms: Floats) -> Floats:
     return (1 - 1 / buckets) / np.maximum(1 - shares.sum(axis=1), 0.01)
 
 
-def _figures(fit: _Fit, raw_variance: float, alpha: float) -> Estimate:
+def _figures(fit: Fit, raw_variance: float, alpha: float) -> Estimate:
     control, treatment = map(float, fit.levels)
     effect, std_error = treatment - control, math.sqrt(fit.variance)
     critical = float(stdtrit(fit.degrees_of_freedom, 1 - alpha / 2))
@@ -277,7 +290,7 @@ def _with_always_valid(fixed: Estimate, strict: Estimate, look: int) -> Estimate
     )
 
 
-def _fieller(fit: _Fit, effect: float, control: float, critical: float) -> tuple[float, float] | None:
+def _fieller(fit: Fit, effect: float, control: float, critical: float) -> tuple[float, float] | None:
     """Fieller's interval: every lift ρ for which the t-test does not reject effect − ρ·|control| = 0."""
     effect_errors, control_errors = fit.effect_errors * critical / abs(control), fit.control_errors * critical / control
     lift = effect / abs(control)

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from benchmarks.inference_cases import rare_events
 from spillover_assets.inference.estimate import FIGURES, compare, linearise
 
 
@@ -139,3 +140,30 @@ def test_figures_are_finite_or_missing_and_agree_with_each_other(control, treatm
 def test_swapping_arms_and_changing_units_leave_the_p_value(control, treatment, unit):
     swapped = two_arms(*([(total * unit, size) for total, size in arm] for arm in (treatment, control)))
     assert swapped.p_value == pytest.approx(two_arms(control, treatment).p_value)
+
+
+@pytest.mark.parametrize(("share", "rate"), [(0.1, 0.002), (0.9, 0.002), (0.1, 0.998), (0.1, 0.02), (0.5, 0.001)])
+def test_rare_events_hold_the_level_and_no_interval_is_a_point(share, rate):
+    rng = np.random.default_rng(7)
+    results = [rare_events(rng, share, rate) for _ in range(400)]
+    assert {result.status for result in results} == {"ok"}
+    assert np.mean([result.p_value < 0.05 for result in results]) < 0.06
+    assert all(one.relative_ci_low is None or one.relative_ci_high > one.relative_ci_low + 1e-4 for one in results)
+
+
+@pytest.mark.parametrize("events", [8, 18, 60, 170])
+def test_an_arm_without_events_is_judged_as_by_the_exact_test(events):
+    counts = np.random.default_rng(9).multinomial(events, np.full(180, 1 / 180))
+    result = two_arms([(count, 50) for count in counts], [(0, 50)] * 20)
+    exact = stats.fisher_exact([[events, 9000 - events], [0, 1000]]).pvalue
+    assert (result.p_value < 0.05) == (exact < 0.05)
+    assert result.relative_ci_high > -0.9
+    assert "Events are too few" in result.note
+
+
+@pytest.mark.parametrize("treated", [20, 100, 180])
+def test_a_feature_that_only_the_treated_arm_can_use_keeps_its_figures(treated):
+    uses = np.random.default_rng(8).poisson(10, treated)
+    result = two_arms([0] * (200 - treated), uses)
+    assert (result.effect, result.std_error) == pytest.approx((uses.mean(), stats.sem(uses)), rel=0.25)
+    assert result.p_value < 1e-9
