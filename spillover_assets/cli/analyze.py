@@ -23,6 +23,9 @@ def command(
     category: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="A covariate whose values are labels, even if numbers.")
     ] = None,
+    strata: Annotated[
+        list[str] | None, typer.Option(metavar="COLUMN", help="The blocks or pairs that clusters were randomised in.")
+    ] = None,
     denominator: Annotated[str | None, typer.Option(metavar="COLUMN", help="Makes each metric a ratio.")] = None,
     buckets: Annotated[int | None, typer.Option(help="Per arm. Left out, each cluster is a bucket.")] = None,
     alpha: Annotated[float, typer.Option(help="The false-positive rate.")] = 0.05,
@@ -42,12 +45,12 @@ def command(
     covariates = [*categories, *(covariate or [])]
     with progress(f"Analysing {file}"):
         users = read_users(
-            file, [cluster, arm], outcomes, covariates, categories,
+            file, [cluster, arm, *(strata or [])], outcomes, covariates, categories,
             delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet,
         )  # fmt: skip
         readout = analyze(
             users, cluster, arm, control, metric, covariates,
-            denominator=denominator, buckets=buckets, alpha=alpha, seed=seed,
+            denominator=denominator, buckets=buckets, alpha=alpha, seed=seed, strata=strata,
         )  # fmt: skip
     rows = readout.astype(object).where(readout.notna(), None).to_dict("records")
     if as_json:

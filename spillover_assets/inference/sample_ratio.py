@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import betainc, expit, logit
+from scipy.special import betainc, chdtrc, expit, logit
 
 Sizes = Mapping[int, int]
 """How many units (clusters, or users on their own) there are of each size: {users in a unit: units}."""
@@ -88,6 +88,17 @@ def entry_p_value(entered: NDArray[np.int64]) -> float:
         return 1.0
     draw = hypergeom(arms.sum(), arms, so_far.sum(axis=1, keepdims=True))
     return min(1.0, 2 * so_far.size * float(np.minimum(draw.cdf(so_far), draw.sf(so_far - 1)).min()))
+
+
+def strata_p_value(counts: NDArray[np.intp]) -> float:
+    """Pearson's test that all strata were treated at one rate. `counts` has units by stratum (rows) and arm.
+
+    It is near 1 when the strata are more alike than chance would make them, as blocks and matched pairs are.
+    """
+    if min(counts.shape) < 2:
+        return 1.0
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    return float(chdtrc((counts.shape[0] - 1) * (counts.shape[1] - 1), ((counts - expected) ** 2 / expected).sum()))
 
 
 def _units_and_users(sizes: Sizes) -> tuple[int, int]:

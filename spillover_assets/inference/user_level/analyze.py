@@ -1,7 +1,6 @@
 """`analyze`: a readout from a table with one row per user."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import asdict
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,7 +13,9 @@ from spillover_assets.inference.estimate import FIGURES
 from spillover_assets.inference.methods import DIM, METHODS, read_out
 from spillover_assets.inference.user_level.columns import as_covariate, as_frame, as_numbers, coded
 from spillover_assets.inference.user_level.reduction import adjusted_sums
+from spillover_assets.inference.user_level.strata import named_strata, strata_among
 from spillover_assets.inference.user_level.table import shuffled_ranks
+from spillover_assets.inference.user_level.within_strata import read_out_within_strata
 
 COLUMNS = [
     *("design", "metric", "arm", "method"),
@@ -35,6 +36,7 @@ def analyze(
     buckets: int | None = None,
     alpha: float = 0.05,
     seed: int = 0,
+    strata: Hashable | Sequence[Hashable] = (),
 ) -> pd.DataFrame:
     """Estimates the effect of each arm against control, in an experiment that was randomised by cluster.
 
@@ -47,9 +49,12 @@ def analyze(
         covariates: Columns from before the experiment. They may have gaps, or be categories (text, or the `category`
             dtype). Without any, only the unadjusted method `dim` is given.
         denominator: A column that makes each metric a ratio of two sums instead of a mean.
-        buckets: The number of buckets per arm. Left out, each cluster is a bucket.
+        buckets: The number of buckets per arm, in each stratum if there are any. Left out, each cluster is a bucket.
         alpha: The false-positive rate.
         seed: Seeds the division of clusters into buckets and cross-fitting folds.
+        strata: The columns within whose values the clusters were randomised, such as blocks or matched pairs. Every
+            method then compares the arms within them. Left out, a category among `covariates` is taken for the strata
+            if the arms' shares in it look planned, and `note` says so.
 
     Returns:
         A row for each metric, arm and method, with the columns of the `readouts` table that apply to a single look.
@@ -71,20 +76,34 @@ def analyze(
     arms, arm_names = coded(frame, arm)
     baseline = _control(arm_names, control, arm)
     arm_of = _arm_of_each_cluster(clusters, cluster_names, arms, arm_names)
-    before = [as_covariate(frame, name) for name in covariates]
+    if strata := _names(strata, "strata"):
+        _check_roles(metrics, strata, cluster, arm, denominator)
+        stratum_of, note = named_strata(frame, strata, clusters, cluster_names), None
+    else:
+        strata, stratum_of = strata_among(frame, covariates, clusters, arm_of)
+        note = f"The arms are compared within the strata of {' and '.join(map(str, strata))}." if strata else None
+    before = [as_covariate(frame, name) for name in covariates if name not in strata]
     sizes = np.ones(len(frame)) if denominator is None else as_numbers(frame, denominator)
-    bucket_of, arm_of_bucket = _buckets(arm_of, buckets, seed)
+    bucket_of = _buckets(stratum_of * len(arm_names) + arm_of, buckets, seed)
+    _, first, clusters_in = np.unique(bucket_of, return_index=True, return_counts=True)
+    arm_of_bucket, stratum_of_bucket = arm_of[first], stratum_of[first]
     methods = METHODS if covariates else (DIM,)
-    fewest = int(np.sort(np.bincount(arm_of[np.unique(bucket_of, return_index=True)[1]]))[:2].sum())
+    fewest = int(np.sort(np.bincount(arm_of_bucket))[:2].sum() - stratum_of.max())
     counts, rows = np.bincount(arms), []
     for name in metrics:
         sums, headline = adjusted_sums(as_numbers(frame, name), sizes, before, clusters, arm_of, fewest, seed)
         sums = sums.grouped(bucket_of, len(arm_of_bucket))
         for other in np.setdiff1d(arm_of, baseline):
             pair = np.isin(arm_of_bucket, (baseline, other))
-            estimates = read_out(sums.take(pair), arm_of_bucket[pair] == other, methods, alpha)
+            both, treated = sums.take(pair), arm_of_bucket[pair] == other
+            if strata:
+                estimates = read_out_within_strata(
+                    both, treated, stratum_of_bucket[pair], clusters_in[pair], methods, alpha
+                )
+            else:
+                estimates = read_out(both, treated, methods, alpha)
             rows += [
-                asdict(estimate)
+                estimate.noting(note).columns()
                 | {"metric": name, "arm": arm_names[other], "method": method, "headline": method == headline}
                 | {"control_users": counts[baseline], "treatment_users": counts[other]}
                 for method, estimate in estimates.items()
@@ -163,11 +182,11 @@ def _arm_of_each_cluster(
     return arm_of
 
 
-def _buckets(arm_of: NDArray[np.intp], per_arm: int | None, seed: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
-    """Each cluster's bucket, and each bucket's arm."""
-    if per_arm is None or per_arm >= len(arm_of):
-        return np.arange(len(arm_of)), arm_of
-    bucket_of = arm_of * per_arm
-    for arm in np.unique(arm_of):
-        bucket_of[arm_of == arm] += shuffled_ranks(int((arm_of == arm).sum()), seed + 1) % per_arm
-    return bucket_of, np.arange((arm_of.max() + 1) * per_arm) // per_arm
+def _buckets(groups: NDArray[np.intp], per_group: int | None, seed: int) -> NDArray[np.intp]:
+    """Each cluster's bucket, numbered from 0 without gaps. A bucket's clusters are all of one group."""
+    if per_group is None or per_group >= len(groups):
+        return np.arange(len(groups))
+    bucket_of = groups * per_group
+    for group in np.unique(groups):
+        bucket_of[groups == group] += shuffled_ranks(int((groups == group).sum()), seed + 1) % per_group
+    return np.unique(bucket_of, return_inverse=True)[1]

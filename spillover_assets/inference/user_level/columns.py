@@ -95,6 +95,15 @@ def is_category(column: pd.Series) -> bool:
     return bool(is_scale and counts.sum() - numbers.sum() >= max(FEWEST_WORDS_IN_A_SCALE * counts.sum(), 1))
 
 
+def category_codes(frame: pd.DataFrame, name: Hashable) -> NDArray[np.intp] | None:
+    """Each row's label as a number from 0, with one more for gaps. None unless the column is a category."""
+    column = _column(frame, name)
+    if not is_category(column):
+        return None
+    codes, labels = pd.factorize(column, use_na_sentinel=False)
+    return np.unique([str(label) for label in labels], return_inverse=True)[1][codes]
+
+
 def as_covariate(frame: pd.DataFrame, name: Hashable) -> Floats:
     """A covariate as a matrix: one column for numbers, or an indicator column for each value of a category."""
     column = _column(frame, name)

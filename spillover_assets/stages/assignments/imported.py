@@ -23,6 +23,10 @@ if TYPE_CHECKING:
 OWN_CLUSTER = "concat('u', md5(user_id))"
 """SQL for the cluster id of a user who is in no cluster. It is ASCII whatever the user's id."""
 
+_STRATA = ("stratum", "strata", "block")
+# A draw within strata at one rate is far more even than chance, so even this level hardly ever refuses one.
+_STRATA_LEVEL = 0.05
+
 _CONFLICTS = (
     ("user_id", "arm", "users are in more than one arm"),
     ("user_id", "cluster_id", "users are in more than one cluster"),
@@ -41,7 +45,7 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
     assert file is not None
     path = table_path(scope.project, file, f"experiments.{scope.name}.assignments")
     stamp, digest = file_stamp(path), file_digest(path)
-    optional = ["cluster_id", "design", "bucket", "entry"]
+    optional = ["cluster_id", "design", "bucket", "entry", *_STRATA]
     table = read_table(path, [file.user_column, "arm"], file.path, file, optional)
     _refuse_misnamed_clusters(table, partial(read_table, path, [file.user_column], file.path, file))
     rows = _rows(table, scope, table.ids(file.user_column, required=True))
@@ -54,6 +58,8 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
     _refuse_conflicts(engine, units, file.path)
     if "entry" in table:
         _refuse_uneven_entry(engine, units, file.path)
+    for column in (column for column in _STRATA if column in table):
+        _refuse_uneven_strata(rows.append_column("stratum", table.text(column)), column, file.path)
     columns = "$name AS experiment, user_id, cluster_id"
     engine.insert("populations", f"SELECT DISTINCT {columns} FROM {units}", name=scope.name)
     engine.insert("assignments", f"SELECT DISTINCT {columns}, design, arm, bucket, entry FROM {units}", name=scope.name)
@@ -173,4 +179,21 @@ def _refuse_uneven_entry(engine: Engine, units: str, label: str) -> None:
             raise SpilloverError(
                 f"{label}: the arms do not enter at the same pace, so they cannot be compared. By {day}, these had "
                 f"entered: {first_few(shown)}. Remove the entry column, so that everyone counts from the start."
+            )
+
+
+def _refuse_uneven_strata(rows: pa.Table, column: str, label: str) -> None:
+    """A readout pools the strata, so if their rates of treatment differ, their levels would pass for an effect."""
+    from spillover_assets.inference.sample_ratio import strata_p_value
+
+    counts = rows.group_by(["design", "stratum", "arm"]).aggregate([("unit", "count_distinct")]).to_pandas()
+    for _, of_design in counts.groupby("design"):
+        units = of_design.pivot_table("unit_count_distinct", "stratum", "arm", "sum", fill_value=0)
+        if strata_p_value(units.to_numpy(np.intp)) < _STRATA_LEVEL:
+            shares = units.iloc[:, 0] / units.sum(axis=1)
+            raise SpilloverError(
+                f"{label}: the arms' shares differ by {column}, so a readout would take the difference between strata "
+                f'for an effect. {units.columns[0]} has {shares.min():.0%} of "{shares.idxmin()}" and '
+                f'{shares.max():.0%} of "{shares.idxmax()}". Import each rate as an experiment of its own, or use '
+                f"spillover analyze --strata {column}. If every unit had the same chances, remove the column."
             )

@@ -57,16 +57,13 @@ def presence(engine: Engine, scope: Scope) -> None:
     first = min(pre_period, default=scope.experiment.start)
     metrics = UserMetrics(engine, _with_history(engine, scope, first), _SPANS, scope.experiment.start, scope.day)
     keys = "design, arm, unit_group, entry, active_days, last_active"
-    seen = ", ".join(f"CAST(sum({column}) AS DOUBLE) AS {column}" for column in map(metrics.column, _SPANS))
+    seen = ", ".join(
+        f"CAST(sum({metrics.column(span)}) AS DOUBLE) AS seen_in_{span.window_days or 'all'}" for span in _SPANS
+    )
     for day in scope.days:
         cells = engine.query(f"SELECT {keys}, count(*) AS users, {seen} FROM ({metrics.on(day)}) AS v GROUP BY {keys}")
         cells = cells.sort_by([(key, "ascending") for key in keys.split(", ")])
-        rows = [
-            row
-            for span in _SPANS
-            for row in _comparisons(_columns(cells, metrics.column(span), span, day, pre_period), designs, span)
-        ]
-        engine.write("presence", rows, experiment=scope.name, day=day)
+        engine.write("presence", compare_arms(cells, designs, day, pre_period), experiment=scope.name, day=day)
     metrics.close()
     engine.drop(metrics.members)
     write_matches(engine, scope, first)
@@ -88,8 +85,14 @@ def _with_history(engine: Engine, scope: Scope, first: date) -> str:
     )
 
 
-def _columns(cells: pa.Table, seen: str, span: Measure, day: date, pre_period: list[date]) -> dict[str, NDArray[Any]]:
+def compare_arms(cells: pa.Table, designs: dict[str, dict[str, float]], day: date, pre_period: list[date]) -> list[Row]:
+    """A day's rows of `presence`, from the users seen in each cell: a group's users with the same entry and history."""
+    return [row for span in _SPANS for row in _comparisons(_columns(cells, span, day, pre_period), designs, span)]
+
+
+def _columns(cells: pa.Table, span: Measure, day: date, pre_period: list[date]) -> dict[str, NDArray[Any]]:
     """The cells that have had all of the span's days, each with its cohort and whether it holds regulars."""
+    seen = f"seen_in_{span.window_days or 'all'}"
     counted = cells.filter(cells[seen].is_valid())
     columns = {name: counted[name].to_numpy() for name in counted.column_names}
     days_in = (np.datetime64(day) - columns["entry"]).astype(int) + 1
@@ -144,16 +147,24 @@ def users_seen(engine: Engine, scope: Scope) -> Outcome:
     )
     if not rows:
         return Outcome(True, "Too few clusters or users have events to compare the arms.")
-    suspect = [
-        row for row in rows if (row["difference"] > LEAST_LOSS_IN_CONTROL if row["regulars"] else row["difference"] < 0)
-    ]
-    smallest = min([1.0, *(len(rows) * row["p_value"] for row in suspect)])
-    worst: dict[str, Row] = {}
-    for row in (row for row in suspect if len(rows) * row["p_value"] < ALARM_LEVEL):
-        worst.setdefault(scope.experiment.control if row["regulars"] else row["arm"], row)
-    problems = [_shortfall(scope, arm, row, len(rows) * row["p_value"]) for arm, row in worst.items()]
+    suspects = possible_losses(rows)
+    worst: dict[str, str] = {}
+    for p_value, row in suspects:
+        if p_value < ALARM_LEVEL:
+            arm = scope.experiment.control if row["regulars"] else row["arm"]
+            worst.setdefault(arm, _shortfall(scope, arm, row, p_value))
+    problems, smallest = list(worst.values()), suspects[0][0] if suspects else 1.0
     cure = ["Either events were lost, or the feature changed who is active. Check the logging in each arm."]
     return Outcome(not problems, " ".join(problems + cure) if problems else "", {"smallest_p_value": smallest})
+
+
+def possible_losses(rows: list[Row]) -> list[tuple[float, Row]]:
+    """The comparisons that point to a loss, in their order, each with its p-value after Bonferroni's correction."""
+    return [
+        (min(1.0, len(rows) * row["p_value"]), row)
+        for row in rows
+        if (row["difference"] > LEAST_LOSS_IN_CONTROL if row["regulars"] else row["difference"] < 0)
+    ]
 
 
 def _shortfall(scope: Scope, arm: str, row: Row, p_value: float) -> str:
