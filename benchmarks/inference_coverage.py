@@ -1,4 +1,4 @@
-"""Coverage of planted effects, and false positives from looking every day.
+"""Coverage of planted effects.
 
 python -m benchmarks.inference_coverage [RUNS]
 """
@@ -7,7 +7,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.inference_trials import ever_significant, population, trials
+from benchmarks.inference_trials import population, trials
 from spillover_assets.cli.output import print_table
 from spillover_assets.inference.methods import METHODS
 
@@ -29,17 +29,9 @@ def coverage(runs):
             yield [name, metric, *(f"{each.coverage:.1%} / {each.relative_coverage:.1%}" for each in results.values())]
 
 
-def peeking(runs):
-    people = population(500, heavy_tailed=True, days=28)
-    for method, shares in (("dim", (0.5, 0.5)), ("cuped", (0.5, 0.5)), ("dim", (0.8, 0.2))):
-        rates = ever_significant(people, method, shares, runs=runs)
-        yield [method, f"{shares[0]:.0%} / {shares[1]:.0%}", *(f"{rate:.1%}" for rate in rates)]
-
-
 if __name__ == "__main__":
     runs = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
     with threadpool_limits(1):
         print_table(
             ["design", "metric", *METHODS], coverage(runs), f"Coverage of a {LIFT:.0%} lift: absolute / relative"
         )
-        print_table(["method", "arms", "fixed", "always valid"], peeking(runs), "False positives over 28 daily looks")

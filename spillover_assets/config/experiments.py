@@ -1,15 +1,27 @@
 """An experiment: who is assigned to what, and how it is read out."""
 
+from collections.abc import Hashable
+from contextlib import suppress
 from datetime import date
 from itertools import pairwise
 from math import isclose
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    ModelWrapValidatorHandler,
+    PrivateAttr,
+    TypeAdapter,
+    ValidationError,
+    field_serializer,
+    model_validator,
+)
 
 from spillover_assets.config.base import Section
 from spillover_assets.config.sources import FileFormat
-from spillover_assets.config.values import Behaviors, Day, Name, Names, Share, chosen_from
+from spillover_assets.config.values import Behaviors, Day, Name, Names, Share, as_list, chosen_from
 
 MAX_ARMS = 100
 MAX_BUCKETS = 10_000
@@ -26,6 +38,31 @@ def _arms(shares: dict[str, float]) -> dict[str, float]:
 
 
 Arms = Annotated[dict[Name, Share], AfterValidator(_arms)]
+
+_SHARE: TypeAdapter[float] = TypeAdapter(Share)
+
+
+def _margin(metric: Any, given: Any) -> float:
+    with suppress(ValidationError):
+        if 0 < (margin := _SHARE.validate_python(given)) < 1:
+            return margin
+    raise ValueError(
+        f'the margin of "{metric}" is the harm that is tolerable, as a share of control\'s level above 0 and below '
+        f'100%, such as 1% or 0.01. It cannot be "{str(given)[:60]}". For no margin, leave it empty.'
+    )
+
+
+def _margins(guardrails: Any) -> dict[Any, float | None]:
+    """Each guardrail's margin, from a name, a mapping of names to margins, or a list of either."""
+    margins: dict[Any, float | None] = {}
+    for item in as_list(guardrails):
+        if isinstance(item, dict):
+            margins |= {metric: None if given is None else _margin(metric, given) for metric, given in item.items()}
+        elif isinstance(item, Hashable):
+            margins.setdefault(item)
+        else:
+            raise ValueError("give a metric, a list of metrics, or each metric with its margin: {retention_7d: 1%}.")
+    return margins
 
 
 class TableFile(FileFormat):
@@ -67,12 +104,32 @@ class Experiment(Section):
 
     spillover_behavior: Behaviors | None = None
     primary: Names | None = None
-    guardrails: Names = ()
+    guardrails: Annotated[Names, BeforeValidator(lambda given: list(_margins(given)))] = ()
     segments: Names | None = None
     alpha: Share = 0.05
     correction: Literal["holm", "benjamini_hochberg", "none"] = "holm"
     headline: Annotated[str, chosen_from("methods")] = "user_cupac"
     cupac_model: Literal["linear", "trees"] = "linear"
+
+    _margins: dict[str, float] = PrivateAttr(default_factory=dict)
+
+    @property
+    def margins(self) -> dict[str, float]:
+        """The tolerable harm to each guardrail that has one, relative to control's level."""
+        return self._margins
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _keep_margins(cls, given: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        experiment = validate(given)
+        if isinstance(given, dict):
+            margins = _margins(given.get("guardrails", ()))
+            experiment._margins = {str(metric): margin for metric, margin in margins.items() if margin}
+        return experiment
+
+    @field_serializer("guardrails")
+    def _with_margins(self, names: tuple[str, ...]) -> Any:
+        return {name: self.margins.get(name) for name in names} if self.margins else names
 
     @property
     def control(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 
 from spillover_assets.inference.estimate import Floats
 
-GUARDRAIL = "guardrail"
+ROLES = PRIMARY, GUARDRAIL, SECONDARY, EXPLORATORY = "primary", "guardrail", "secondary", "exploratory"
 
 
 def holm(p_values: Floats) -> Floats:
@@ -35,17 +35,24 @@ CORRECTIONS: dict[str, Callable[[Floats], Floats]] = {
 }
 
 
-def correct(p_values: Sequence[float | None], roles: Sequence[str], correction: str) -> list[float | None]:
-    """Corrects the tests of each role as one family, leaving out those with no p-value.
+def correct_family(p_values: Sequence[float | None], correction: str, untested: int = 0) -> list[float | None]:
+    """Corrects one family, leaving out tests with no p-value. It has `untested` more members, which cannot reject.
 
-    Guardrails stay as they are: they are there to find harm, and a correction would make harm harder to find.
+    >>> correct_family([0.01, None], "holm", untested=2)
+    [0.03, None]
     """
+    tested = [p_value for p_value in p_values if p_value is not None]
+    corrected = iter(CORRECTIONS[correction](np.array(tested + [1.0] * untested)))
+    return [None if p_value is None else float(next(corrected)) for p_value in p_values]
+
+
+def correct(p_values: Sequence[float | None], roles: Sequence[str], correction: str) -> list[float | None]:
+    """Corrects the tests of each role as one family, but for guardrails, whose harm that would make harder to find."""
     corrected = list(p_values)
     for role in set(roles) - {GUARDRAIL}:
-        family = [index for index, p_value in enumerate(p_values) if p_value is not None and roles[index] == role]
-        values = CORRECTIONS[correction](np.array([p_values[index] for index in family], dtype=float))
-        for index, value in zip(family, values, strict=True):
-            corrected[index] = float(value)
+        places = [place for place, its_role in enumerate(roles) if its_role == role]
+        for place, value in zip(places, correct_family([p_values[place] for place in places], correction), strict=True):
+            corrected[place] = value
     return corrected
 
 
@@ -56,3 +63,16 @@ def verdict(gain: float | None, p_value: float | None, alpha: float) -> str | No
     if p_value >= alpha:
         return "inconclusive"
     return "better" if gain > 0 else "worse"
+
+
+def margin_verdict(gains: Sequence[float], margin: float) -> str:
+    """Whether the harm is shown to be within the margin or beyond it, or is unclear.
+
+    `gains` are the ends of the relative interval, signed so that more is better. It is empty if there are no bounds.
+
+    >>> [margin_verdict(gains, 0.01) for gains in ([-0.005, 0.02], [-0.02, 0.02], [-0.03, -0.02], [])]
+    ['within', 'unclear', 'beyond', 'unclear']
+    """
+    if gains and min(gains) > -margin:
+        return "within"
+    return "beyond" if gains and max(gains) < -margin else "unclear"

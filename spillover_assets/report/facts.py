@@ -5,17 +5,23 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 
+from scipy.special import stdtr
+
 from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.inference.corrections import PRIMARY, ROLES
+from spillover_assets.inference.looks import ALWAYS_VALID, PLANNED_END
+from spillover_assets.metrics.base import Formula
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition, read_plan
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.stages.chain import CHECKS, STAGES
+from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm
 from spillover_assets.warehouse.engine import Engine, Row
 
-ROLES = ("primary", "guardrail", "secondary")
 MOST_IN_DETAIL = 12
 """Every metric and arm gets its effect and verdict. This many also get their days, methods and segments."""
 
@@ -29,16 +35,23 @@ class Result:
     row: Row
     """A row of `readouts`, with the columns of `verdicts`."""
     final: bool
-    """Otherwise the experiment is still running, and only the always-valid figures may be decided on."""
+    """The experiment is finished. That does not say which test its verdict rests on."""
+    prefix: str
+    """The test to decide on, as the names of its columns begin."""
+    formula: Formula | None = None
+    """None if the project file no longer has the metric as it was measured."""
 
     @property
     def key(self) -> tuple[str, str]:
         return self.row["metric"], self.row["arm"]
 
     @property
-    def prefix(self) -> str:
-        """How the names of the columns to decide on begin."""
-        return "" if self.final else "always_valid_"
+    def margin_verdict(self) -> str | None:
+        return self.row.get(f"{self.prefix}margin_verdict")
+
+    @property
+    def alarming(self) -> bool:
+        return raises_alarm(self.row, self.prefix)
 
     @property
     def verdict(self) -> str | None:
@@ -60,6 +73,18 @@ class Result:
 def interval(row: Row, prefix: str = "") -> Interval | None:
     low, high = row[f"{prefix}ci_low"], row[f"{prefix}ci_high"]
     return None if low is None or high is None else (low, high)
+
+
+def _place(name: str, names: list[str]) -> tuple[int, str]:
+    """Those that have left the project file come last."""
+    return names.index(name) if name in names else len(names), name
+
+
+def _alpha(row: Row) -> float | None:
+    """Earlier releases did not store it, but an interval's width tells it."""
+    if row["alpha"] or not row["std_error"]:
+        return row["alpha"]
+    return round(float(2 * stdtr(row["degrees_of_freedom"], (row["ci_low"] - row["effect"]) / row["std_error"])), 6)
 
 
 @dataclass(frozen=True)
@@ -89,7 +114,29 @@ class Facts:
 
     @property
     def final(self) -> bool:
-        return self.day is not None and self.day == self.experiment.end
+        """Whether the experiment is finished, as planned or not."""
+        return self.ends_as_planned or (self.day is not None and self.day == self.experiment.end)
+
+    @cached_property
+    def plan(self) -> AnalysisPlan | None:
+        return read_plan(self.freshness.engine, self.name)
+
+    @property
+    def ends_as_planned(self) -> bool:
+        """Otherwise the verdict rests on the sequential test, even if the experiment is finished."""
+        return self.plan is not None and self.plan.ends_as_planned(self.day)
+
+    @property
+    def alpha(self) -> float:
+        """The level that the results were made with."""
+        rows = [result.row for result in self.all_results]
+        return next(filter(None, map(_alpha, rows)), self.experiment.alpha)
+
+    @property
+    def correction(self) -> str:
+        """The correction that the primary metrics' results were made with."""
+        rows = (result.row for result in self.all_results if result.row["role"] == PRIMARY)
+        return next((row["correction"] for row in rows), self.experiment.correction)
 
     @cached_property
     def frozen(self) -> Frozen | None:
@@ -127,8 +174,22 @@ class Facts:
                 USING (experiment, day, design, metric, arm, method)
             WHERE experiment = $name AND day = $day
         """)
-        rows.sort(key=lambda row: (ROLES.index(row["role"]), self._places[row["metric"], row["arm"]], row["design"]))
-        return [Result(row, self.final) for row in rows]
+        metrics, arms = list(self.project.metrics), list(self.experiment.arms)
+
+        def place(row: Row) -> tuple[object, ...]:
+            return ROLES.index(row["role"]), _place(row["metric"], metrics), _place(row["arm"], arms), row["design"]
+
+        return [self._result(row) for row in sorted(rows, key=place)]
+
+    def _result(self, row: Row) -> Result:
+        """Earlier releases stored no definition or direction, so those come from the plan or else the project file."""
+        metric, formula = self.project.metrics.get(row["metric"]), self.scope.formulas.get(row["metric"])
+        today = {"definition": formula and definition(formula), "direction": metric.direction if metric else "up"}
+        if row["direction"] is None:
+            known = (self.plan.entries if self.plan else {}).get(row["metric"], today)
+            row = row | {key: known[key] for key in today}
+        unchanged = row["definition"] == today["definition"]
+        return Result(row, self.final, deciding_test(self.plan, row), formula if unchanged else None)
 
     @cached_property
     def results(self) -> list[Result]:
@@ -140,8 +201,18 @@ class Facts:
 
     @cached_property
     def days(self) -> dict[tuple[str, str], list[Result]]:
-        rows = self._details("readouts", "headline AND day <= $day", "day")
-        return {key: [Result(row, self.final) for row in some] for key, some in rows.items()}
+        """Each day has the interval that could be decided on then. An earlier release's fixed test has its own."""
+        rows = self._details("readouts", "headline AND day < $day", "day")
+        return {
+            last.key: [
+                *(
+                    Result(row, False, ALWAYS_VALID if last.prefix == PLANNED_END else last.prefix)
+                    for row in rows[last.key]
+                ),
+                last,
+            ]
+            for last in self.detailed
+        }
 
     @cached_property
     def methods(self) -> dict[tuple[str, str], list[Row]]:
@@ -209,11 +280,6 @@ class Facts:
     @property
     def _arms(self) -> list[tuple[str, str]]:
         return [(design, arm) for design, shares in self.designs.items() for arm in shares]
-
-    @cached_property
-    def _places(self) -> dict[tuple[str, str], int]:
-        keys = ((metric, arm) for metric in self.project.metrics for arm in self.experiment.arms)
-        return {key: place for place, key in enumerate(keys)}
 
     def _details(self, table: str, condition: str, order: str) -> dict[tuple[str, str], list[Row]]:
         rows: dict[tuple[str, str], list[Row]] = {result.key: [] for result in self.detailed}

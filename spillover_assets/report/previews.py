@@ -45,14 +45,15 @@ def _name(facts: Facts, result: Result) -> str:
 
 def _title(facts: Facts, subject: str, shown: int) -> str:
     part = f", {shown} of {len(facts.results)}" if shown < len(facts.results) else ""
-    return f"{subject}{part}: by {facts.design}, {confidence(facts)}{'' if facts.final else ' always-valid'} intervals"
+    kind = "" if facts.ends_as_planned else " always-valid"
+    return f"{subject}{part}: by {facts.design}, {confidence(facts)}{kind} intervals"
 
 
 def _effects(facts: Facts) -> Figure:
     results = facts.results[:_MOST_ROWS]
     figure = Figure((_WIDTH, 0.8 + 0.4 * len(results)), layout="constrained")
     charts.forest(figure.subplots(), results, [f"{_name(facts, result)}\n{label(result)[0]}" for result in results])
-    figure.suptitle(_title(facts, f"Lift through {facts.day}", len(results)), fontsize=10)
+    figure.suptitle(_title(facts, f"Relative lift through {facts.day}", len(results)), fontsize=10)
     return figure
 
 
@@ -64,5 +65,5 @@ def _lifts(facts: Facts) -> Figure:
     for place, result in enumerate(results, start=1):
         panel = figure.add_subplot(rows, min(2, len(results)), place, title=_name(facts, result))
         charts.lift_by_day(panel, facts.days[result.key])
-    figure.suptitle(_title(facts, "Lift by day", len(results)), fontsize=10)
+    figure.suptitle(_title(facts, "Relative lift by day", len(results)), fontsize=10)
     return figure

@@ -21,6 +21,7 @@ OWNERS = {table: stage for stage in ALL_STAGES for table in stage.all_tables}
 NOT_OF_A_STAGE = {"rejected_rows"} | {
     f"bookkeeping.{table}"
     for table in [
+        "analysis_plans",
         "files",
         "file_days",
         "event_ids",

@@ -1,5 +1,6 @@
 """From the table `verdicts` and the checks to a decision."""
 
+import re
 import shutil
 from dataclasses import replace
 
@@ -10,11 +11,15 @@ from hypothesis import strategies as st
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.report import wording
 from spillover_assets.report.facts import current_facts
+from spillover_assets.report.page import render
 from spillover_assets.report.scale import Scale
-from spillover_assets.report.verdict import as_text, conclusions, label, remarks
+from spillover_assets.report.verdict import as_text, conclusions, label, measured, remarks, unit
 from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.report import LONG
+
+WIN = {"shares": "better", "=1+1": "better"}
+QUIET = ("inconclusive", "inconclusive")
 
 
 @pytest.fixture(scope="module")
@@ -26,15 +31,18 @@ def warehouse(original, tmp_path_factory):
 
 @pytest.fixture
 def facts_with(warehouse):
-    """An experiment's facts, with these verdicts for one look and for every look, and the rest inconclusive."""
+    """An experiment's facts, with these verdicts for a planned end, for every look and on a margin."""
     engine, project = warehouse
 
     def change(name, verdicts):
-        engine.execute("UPDATE verdicts SET verdict = 'inconclusive', always_valid_verdict = 'inconclusive'")
+        update = "UPDATE verdicts SET planned_end_verdict = $last, always_valid_verdict = $always"
+        engine.execute(update, last="inconclusive", always="inconclusive")
         for metric, verdict in verdicts.items():
-            once, always = verdict if isinstance(verdict, tuple) else (verdict, verdict)
-            sql = "UPDATE verdicts SET verdict = $once, always_valid_verdict = $always WHERE metric = $metric"
-            engine.execute(sql, once=once, always=always, metric=metric)
+            last, always, *margin = verdict if isinstance(verdict, tuple) else (verdict, verdict)
+            engine.execute(f"{update} WHERE metric = $metric", last=last, always=always, metric=metric)
+            if margin:
+                columns = "margin = 0.01, planned_end_margin_verdict = $shown, always_valid_margin_verdict = $shown"
+                engine.execute(f"UPDATE verdicts SET {columns} WHERE metric = $metric", shown=margin[0], metric=metric)
         return current_facts(engine, project, name)
 
     with engine.transaction(keep=False):
@@ -65,12 +73,17 @@ def test_a_planted_effect_is_found(warehouse):
         ("running", {"shares": ("better", "inconclusive")}, "wait", "Too early to tell"),
         ("running", {"shares": "better"}, "ship_with_reservations", "rule out harm to =1+1 and retention"),
         ("running", dict.fromkeys(["shares", "=1+1", "retention"], "better"), "ship", "only for the days so far"),
-        (
-            "running",
-            {"shares": "better", "retention": ("worse", "inconclusive")},
-            "ship_with_reservations",
-            "(guardrail): Possible harm",
-        ),
+        ("running", WIN | {"retention": ("worse", "inconclusive")}, "ship_with_reservations", "No harm found so far"),
+        ("planted", WIN | {"retention": ("worse", "inconclusive")}, "do_not_ship", "(guardrail): Possible harm"),
+        ("planted", {"retention": ("worse", "inconclusive")}, "inconclusive", "retention shows signs of harm"),
+        ("planted", WIN | {"retention": ("worse", "worse", "within")}, "ship", "Within its margin"),
+        ("planted", WIN | {"retention": (*QUIET, "unclear")}, "inconclusive", "smaller than its margin"),
+        ("planted", WIN | {"retention": (None, None, None)}, "inconclusive", "smaller than its margin"),
+        ("planted", WIN | {"retention": ("worse", "worse", "unclear")}, "do_not_ship", "a guardrail is worse"),
+        ("running", WIN | {"retention": (*QUIET, "within")}, "ship", "only for the days so far"),
+        ("running", WIN | {"retention": (*QUIET, "unclear")}, "wait", "Harm not ruled out"),
+        ("running", WIN | {"retention": ("worse", "worse", "unclear")}, "wait", "retention shows signs of harm"),
+        ("running", WIN | {"retention": ("worse", "worse", "beyond")}, "do_not_ship", "a guardrail is worse"),
         ("by_user", {"shares": "better"}, "ship_with_reservations", "randomised one by one"),
         ("lopsided", {"shares": "better"}, "invalid", "Failed check sample_ratio"),
     ],
@@ -81,18 +94,54 @@ def test_decision(facts_with, name, verdicts, decision, words):
     assert words in as_text(facts)
 
 
-def changed(facts, checks=None, **settings):
-    experiments = {facts.name: facts.experiment.model_copy(update=settings)}
-    update = {"experiments": experiments, "checks": facts.project.checks.model_copy(update=checks)}
-    return replace(facts, freshness=Freshness(facts.freshness.engine, facts.project.model_copy(update=update), STAGES))
+def changed(facts, **keys):
+    """The same stored rows, under an edited project file."""
+    return replace(facts, freshness=Freshness(facts.freshness.engine, facts.project.model_copy(update=keys), STAGES))
 
 
 def test_leaking_spillover_and_uncorrected_tests_are_reservations(facts_with):
     facts = facts_with("planted", {"shares": "better"})
-    for other, words in (changed(facts, {"min_wgsr": 1}), "crossed"), (changed(facts, correction="none"), "2 primary"):
-        [conclusion] = conclusions(other)
-        assert conclusion.decision == "ship_with_reservations"
-        assert words in conclusion.reservations[-1]
+    leaking = changed(facts, checks=facts.project.checks.model_copy(update={"min_wgsr": 1}))
+    facts.freshness.engine.execute("UPDATE verdicts SET correction = 'none'")
+    [conclusion] = conclusions(leaking)
+    assert conclusion.decision == "ship_with_reservations"
+    assert "crossed" in conclusion.reservations[-2] and "2 primary" in conclusion.reservations[-1]
+
+
+def test_results_are_read_as_they_were_stored_whatever_the_project_file_says_now(facts_with):
+    facts = facts_with("planted", {"shares": "better"})
+    edits = {"primary": None, "guardrails": (), "alpha": 0.2, "end": None, "correction": "none"}
+    experiments = {"planted": facts.experiment.model_copy(update=edits)}
+    later = changed(facts, metrics={"shares": facts.project.metrics["retention"]}, experiments=experiments)
+    assert (later.final, later.alpha, later.correction) == (True, 0.05, "holm")
+    assert [(one.row, one.prefix) for one in later.results] == [(one.row, one.prefix) for one in facts.results]
+    assert [measured(result) for result in later.results[:2]] == [
+        "This metric has since been changed or removed. It was measured as: count of share.",
+        "This metric has since been changed or removed. It was measured as: count of message. Lower is better.",
+    ]
+    assert "Better on shares" in as_text(later)
+
+
+def test_rows_of_an_earlier_release_rest_on_the_fixed_test_if_they_ended_as_planned(warehouse):
+    engine, project = warehouse
+    with engine.transaction(keep=False):
+        for table in "readouts", "verdicts":
+            names = [row["column_name"] for row in engine.read(f"DESCRIBE {table}")]
+            new = [name for name in names if re.search("planned_end|margin|alpha|definition|direction", name)]
+            engine.execute(f"UPDATE {table} SET {', '.join(f'{name} = NULL' for name in new)}")
+        facts = current_facts(engine, project, "planted")
+        shares, messages, *_ = facts.results
+        assert (shares.interval, facts.alpha) == ((shares.row["ci_low"], shares.row["ci_high"]), 0.05)
+        assert (conclusions(facts)[0].decision, messages.row["direction"]) == ("ship", "down")
+        assert "daily looks before" not in render(facts)
+        running = current_facts(engine, project, "running").results[0]
+        assert running.interval == (running.row["always_valid_ci_low"], running.row["always_valid_ci_high"])
+
+
+def test_a_rates_change_is_given_in_percent_of_control_and_in_points(facts_with):
+    shares, _, retention, _ = facts_with("planted", {}).results
+    retention = replace(retention, row=retention.row | {"effect": 0.02})
+    assert (unit(shares), unit(retention)) == ("of control's level", "of control's level, or +2.0 percentage points")
 
 
 def test_an_interval_that_the_correction_overrules_is_explained(facts_with):
@@ -105,8 +154,9 @@ def test_an_interval_that_the_correction_overrules_is_explained(facts_with):
 def test_a_quiet_guardrail_says_how_much_harm_is_possible(facts_with, metric, worst):
     facts = facts_with("planted", {})
     bounds = {"ci_low": -3, "ci_high": 5, "relative_ci_low": -0.03, "relative_ci_high": 0.05}
-    result = replace(facts.results[0], row=facts.results[0].row | bounds | {"role": "guardrail", "metric": metric})
-    assert remarks(result, facts)[-1] == f"A change as bad as {worst} is not ruled out."
+    [result] = [result for result in facts.results if result.row["metric"] == metric]
+    result = replace(result, row=result.row | bounds | {"role": "guardrail", "verdict": "inconclusive"}, prefix="")
+    assert remarks(result, facts)[-1] == f"A change as bad as {worst} of control's level is not ruled out."
 
 
 @given(st.floats(-1e15, 1e15, allow_subnormal=False))

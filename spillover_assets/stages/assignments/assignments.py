@@ -16,6 +16,7 @@ from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.stages.assignments.analysis_plan import read_plan, store_plan
 from spillover_assets.stages.assignments.frozen import (
     Frozen,
     frozen_error,
@@ -70,10 +71,7 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
         ),
         users.only_if(lambda scope: not scope.experiment.assignments),
     ],
-    tables=[
-        *("assignments", "populations", "experiments", "unit_sizes", "expected_containment"),
-        *("bookkeeping.reach", "bookkeeping.analysis_plans"),
-    ],
+    tables=["assignments", "populations", "experiments", "unit_sizes", "expected_containment", "bookkeeping.reach"],
     settings=_settings,
     waits=_why_wait,
     frozen=lambda scope: None if scope.experiment.assignments else _settings(scope),
@@ -103,6 +101,8 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
             "Change the clustering or the checks in spillover.yaml."
         )
     former = under_former_name(project, name, stored)
+    if former and not read_plan(engine, name) and (plan := read_plan(engine, former.name)):
+        store_plan(engine, name, plan)
     mates = [former] if former else layer_mates(scope, stored)
     if mates:  # late data may have changed the snapshot since
         population = f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(mates[0].name)}"

@@ -5,32 +5,36 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
+from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import first_few
-from spillover_assets.inference.corrections import GUARDRAIL, correct, verdict
+from spillover_assets.inference.corrections import correct
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Estimate
+from spillover_assets.inference.looks import ALWAYS_VALID, PLANNED_END
 from spillover_assets.inference.methods import METHODS, Sums, read_out
 from spillover_assets.pipeline.checks import Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, read_plan, store_plan
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.covariates.covariates import covariates
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.results.analysis_plan import changes_of_plan, record_plan
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics
 from spillover_assets.stages.results.containment import containment
+from spillover_assets.stages.results.looks import LOOKS, MetricLooks
 from spillover_assets.stages.results.sums import EVERYONE, ArmBuckets, MetricSums, Segment, sample_outcomes
+from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm, verdicts
 from spillover_assets.warehouse.engine import Engine, Row
 
 _ANALYSIS_KEYS = {"primary", "guardrails", "alpha", "correction", "headline", "cupac_model", "end"}
 _PLOTTED = ("effect", "ci_low", "ci_high", "always_valid_ci_low", "always_valid_ci_high")
-_REPEATED = ("experiment", "day", "design", "metric", "arm", "method", "p_value")
 
 
 def analysis_settings(scope: Scope) -> Any:
@@ -54,12 +58,14 @@ def _headline_figures(engine: Engine, scope: Scope) -> dict[date, dict[str, floa
     per=Per.EXPERIMENT_DAY,
     version=2,
     inputs=[bucket_metrics, containment, covariates, assignments, interactions.since_start()],
-    tables=["readouts", "segment_readouts", "verdicts"],
+    previous=lambda scope: days_between(scope.experiment.start, scope.day - DAY),
+    tables=["readouts", "segment_readouts", "verdicts", LOOKS],
     settings=analysis_settings,
     figures=_headline_figures,
 )
 def readouts(engine: Engine, scope: Scope) -> None:
     """Each arm's effect on each metric against control, by every method, with intervals."""
+    plan = read_plan(engine, scope.name) or AnalysisPlan.of(scope)
     overall: list[Row] = []
     with threadpool_limits(1):  # the last digits of a product of matrices depend on its threads
         for design, arms in read_frozen(engine, scope.name).designs.items():
@@ -67,17 +73,26 @@ def readouts(engine: Engine, scope: Scope) -> None:
             for metric in scope.formulas:
                 engine.progress(f"Readouts of {metric} in {scope.name}")
                 sums = MetricSums(engine, scope, design, metric)
+                looks = MetricLooks(engine, scope, design, metric, plan.end)
                 key = {"experiment": scope.name, "design": design, "metric": metric}
                 by_segment: list[Row] = []
-                for day in scope.days:
+                for day in looks.days():
                     segments = sums.on(day, outcomes[day][metric] if outcomes else None)
-                    comparison = _Comparison(scope, key | {"day": day}, list(arms), blocked.get(day))
-                    overall += comparison.rows(segments.pop(EVERYONE), METHODS)
+                    comparison = _Comparison(scope, key | {"day": day}, list(arms), blocked.get(day), looks)
+                    overall += comparison.rows(EVERYONE, segments.pop(EVERYONE), METHODS)
                     by_segment += comparison.segment_rows(segments)
                 engine.write("segment_readouts", by_segment)
-    record_plan(engine, scope)
     engine.write("readouts", overall)
-    engine.write("verdicts", list(_verdicts(scope, overall)))
+    _write_verdicts(engine, scope, plan, [row for row in overall if row["headline"]])
+
+
+def _write_verdicts(engine: Engine, scope: Scope, plan: AnalysisPlan, headlines: list[Row]) -> None:
+    roles, day_and_design = plan.roles(scope), itemgetter("day", "design")
+    groups = groupby(sorted(headlines, key=day_and_design), key=day_and_design)
+    rows = [row for _, group in groups for row in verdicts(scope, roles, list(group))]
+    engine.write("verdicts", rows)
+    worse = [row["metric"] for row in rows if "worse" in (row[f"{ALWAYS_VALID}verdict"], row[f"{PLANNED_END}verdict"])]
+    store_plan(engine, scope.name, plan.after_readouts(scope, worse))
 
 
 def _blocked_days(engine: Engine, scope: Scope, design: str) -> dict[date, str]:
@@ -94,16 +109,19 @@ class _Comparison:
     key: Row
     arms: list[str]
     why_blocked: str | None
+    looks: MetricLooks
 
-    def rows(self, buckets: ArmBuckets, methods: Iterable[str]) -> Iterator[Row]:
-        control, *others = self.arms
+    def rows(self, segment: Segment, buckets: ArmBuckets, methods: Iterable[str]) -> Iterator[Row]:
+        (control, *others), day = self.arms, self.key["day"]
+        numbers = self.looks.buckets(day, segment)
         for arm in others:
             pair = (buckets.arms == arm) | (buckets.arms == control)
             sums, treated = buckets.sums.take(pair), buckets.arms[pair] == arm
             users = {"control_users": int(sums.users @ ~treated), "treatment_users": int(sums.users @ treated)}
             for method, estimate in self._estimates(sums, treated, methods).items():
                 names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
-                yield self.key | names | estimate.columns() | users
+                sequential = self.looks.add(day, (*segment, arm, method), 2 * numbers[pair] + treated, estimate)
+                yield self.key | names | estimate.columns() | sequential | users
 
     def segment_rows(self, segments: dict[Segment, ArmBuckets]) -> list[Row]:
         """All segments and arms are one family, since whoever slices a readout looks at all the slices."""
@@ -111,44 +129,18 @@ class _Comparison:
         rows: list[Row] = [
             row | {"attribute": attribute, "segment": segment}
             for (attribute, segment), buckets in segments.items()
-            for row in self.rows(buckets, [experiment.headline])
+            for row in self.rows((attribute, segment), buckets, [experiment.headline])
         ]
         corrected = correct([row["p_value"] for row in rows], ["segment"] * len(rows), experiment.correction)
         return [row | {"corrected_p_value": p_value} for row, p_value in zip(rows, corrected, strict=True)]
 
     def _estimates(self, sums: Sums, treated: NDArray[np.bool_], methods: Iterable[str]) -> dict[str, Estimate]:
         experiment, needed = self.scope.experiment, self.scope.formulas[self.key["metric"]].days_needed
-        look = (self.key["day"] - experiment.start).days + 2 - needed
-        if look < 1:
+        if (self.key["day"] - experiment.start).days + 1 < needed:
             return dict.fromkeys(methods, Estimate(NOT_YET, f"This metric has no value before day {needed}."))
         if self.why_blocked:
             return dict.fromkeys(methods, Estimate(BLOCKED, self.why_blocked))
-        return read_out(sums, treated, methods, experiment.alpha, look, experiment.cupac_model == "trees")
-
-
-def _verdicts(scope: Scope, overall: list[Row]) -> Iterator[Row]:
-    def family_of(row: Row) -> tuple[date, str]:
-        return row["day"], row["design"]
-
-    experiment = scope.experiment
-    roles = dict.fromkeys(scope.project.primary_metrics(scope.name), "primary")
-    roles |= dict.fromkeys(experiment.guardrails, GUARDRAIL)
-    for _, group in groupby(sorted((row for row in overall if row["headline"]), key=family_of), key=family_of):
-        rows = list(group)
-        their_roles = [roles.get(row["metric"], "secondary") for row in rows]
-        fixed = correct([row["p_value"] for row in rows], their_roles, experiment.correction)
-        always = correct([row["always_valid_p_value"] for row in rows], their_roles, experiment.correction)
-        for row, role, p_value, always_valid in zip(rows, their_roles, fixed, always, strict=True):
-            good = 1 if scope.project.metrics[row["metric"]].direction == "up" else -1
-            gain = row["effect"] and row["effect"] * good
-            yield {name: row[name] for name in _REPEATED} | {
-                "role": role,
-                "correction": "none" if role == GUARDRAIL else experiment.correction,
-                "corrected_p_value": p_value,
-                "verdict": verdict(gain, p_value, experiment.alpha),
-                "corrected_always_valid_p_value": always_valid,
-                "always_valid_verdict": verdict(gain, always_valid, experiment.alpha),
-            }
+        return read_out(sums, treated, methods, experiment.alpha, trees=experiment.cupac_model == "trees")
 
 
 @readouts.check(
@@ -158,16 +150,13 @@ def _verdicts(scope: Scope, overall: list[Row]) -> Iterator[Row]:
     applies=lambda scope: bool(scope.experiment.guardrails),
 )
 def guardrails(engine: Engine, scope: Scope) -> Outcome:
-    """No guardrail metric is significantly worse than control."""
-    rows = engine.read(
-        """
-        SELECT * FROM verdicts WHERE experiment = $name AND day = $day AND role = 'guardrail' AND verdict = 'worse'
-        ORDER BY p_value, design, metric, arm
-        """,
-        name=scope.name,
-        day=scope.day,
-    )
-    harmed = [f"{row['metric']} in {row['arm']} (by {row['design']}, p = {row['p_value']:.2g})" for row in rows]
+    """No guardrail is worse than control, by a test that holds for daily looks, unless it is within its margin."""
+    plan, harmed = read_plan(engine, scope.name), []
+    sql = "FROM verdicts WHERE experiment = $name AND day = $day ORDER BY p_value, design, metric, arm"
+    for row in engine.read(sql, name=scope.name, day=scope.day):
+        if raises_alarm(row, test := deciding_test(plan, row)):
+            p_value = row[f"corrected_{test}p_value"]
+            harmed.append(f"{row['metric']} in {row['arm']} (by {row['design']}, p = {p_value:.2g})")
     return Outcome(not harmed, f"On {scope.day}, worse than control: {first_few(harmed)}." if harmed else "")
 
 
@@ -178,7 +167,8 @@ def guardrails(engine: Engine, scope: Scope) -> Outcome:
 )
 def analysis_plan(engine: Engine, scope: Scope) -> Outcome:
     """The analysis is the one that was set before the first readout."""
-    changes = changes_of_plan(engine, scope)
+    plan = read_plan(engine, scope.name)
+    changes = plan.changes(scope) if plan else []
     problem = (
         f"The analysis of {scope.name} changed after its first readout: {'; '.join(changes)}. "
         "If the results prompted that, its p-values and intervals claim too much."

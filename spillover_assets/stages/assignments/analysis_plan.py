@@ -1,0 +1,139 @@
+"""The analysis as it was set at the first readout. A choice made after seeing outcomes voids the error rates.
+
+The record is no stage's table. Results that were seen stay seen, so it outlives the readouts and the assignment.
+"""
+
+import json
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import asdict, dataclass, replace
+from datetime import date
+from typing import Any, Self
+
+from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL, PRIMARY, SECONDARY
+from spillover_assets.metrics.base import Formula, Measure
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.frozen import differences
+from spillover_assets.warehouse.engine import Engine
+
+TABLE = "bookkeeping.analysis_plans"
+
+_KEYS = {"alpha", "correction", "headline", "cupac_model"}
+_METRIC = "metric "
+_ENTRY = re.compile(r"(?P<role>\w+): (?P<definition>.*), (?P<direction>up|down) is better(, margin .*)?")
+
+
+def definition(formula: Formula) -> str:
+    """What a metric measures. Stored plans and verdicts are compared by this text, so it must not be reworded."""
+    return " per ".join(map(_described, formula.measures))
+
+
+def _described(measure: Measure) -> str:
+    days = f" over {measure.window_days} days" if measure.window_days else ""
+    cap = f" capped at {measure.percentile:g}" if measure.percentile else ""
+    others = "".join(f" with {key} {value}" for key, value in measure.own_keys().items())
+    return f"{measure.type} of {', '.join(measure.behaviors or ['all events'])}{days}{cap}{others}"
+
+
+def _settings(scope: Scope, roles: Mapping[str, str]) -> dict[str, Any]:
+    """What the project file now says of the analysis, with an entry for each of these metrics that it still has."""
+    project, experiment = scope.project, scope.experiment
+    settings = experiment.model_dump(mode="json", include=_KEYS) | {"timezone": project.timezone}
+    for name in (name for name in roles if name in project.metrics):
+        margin = f", margin {100 * experiment.margins[name]:g}%" if name in experiment.margins else ""
+        entry = f"{roles[name]}: {definition(scope.formulas[name])}, {project.metrics[name].direction} is better"
+        settings[_METRIC + name] = entry + margin
+    return settings
+
+
+def _having(roles: Mapping[str, str], role: str) -> list[str]:
+    return sorted(name for name in roles if roles[name] == role)
+
+
+@dataclass(frozen=True)
+class AnalysisPlan:
+    """One experiment's plan, with the departures from it that cannot be undone."""
+
+    settings: dict[str, Any]
+    """The keys of the analysis, `end`, and an entry for each metric that bears on the decision."""
+    secondary: list[str]
+    other_primary: list[str]
+    """Each other choice of primary metrics that was read out, as JSON."""
+    end_moved: bool
+
+    @classmethod
+    def of(cls, scope: Scope) -> Self:
+        """The plan that a first readout would freeze now."""
+        roles = dict.fromkeys(scope.project.primary_metrics(scope.name), PRIMARY)
+        roles |= dict.fromkeys(scope.experiment.guardrails, GUARDRAIL)
+        settings = _settings(scope, roles) | scope.experiment.model_dump(mode="json", include={"end"})
+        return cls(settings, [name for name in scope.project.metrics if name not in roles], [], end_moved=False)
+
+    @property
+    def end(self) -> date | None:
+        """The end that was set at the first readout."""
+        return date.fromisoformat(self.settings["end"]) if self.settings["end"] else None
+
+    def ends_as_planned(self, day: date | None) -> bool:
+        """Whether the verdict on this day may spend the α that is left. Otherwise it rests on the sequential test."""
+        return day is not None and day == self.end and not self.end_moved
+
+    @property
+    def entries(self) -> dict[str, dict[str, str]]:
+        """The role, definition and direction of each metric that bears on the decision."""
+        texts = {key.removeprefix(_METRIC): text for key, text in self.settings.items() if key.startswith(_METRIC)}
+        return {name: entry.groupdict() for name, text in texts.items() if (entry := _ENTRY.fullmatch(text))}
+
+    @property
+    def planned_roles(self) -> dict[str, str]:
+        return dict.fromkeys(self.secondary, SECONDARY) | {name: entry["role"] for name, entry in self.entries.items()}
+
+    def roles(self, scope: Scope) -> dict[str, str]:
+        """Each metric's role now. A metric that has left the project file keeps its place in its family."""
+        planned, experiment = self.planned_roles, scope.experiment
+        roles = dict.fromkeys(scope.project.metrics, EXPLORATORY) | planned
+        roles |= {name: SECONDARY if experiment.primary else PRIMARY for name in planned if name in scope.formulas}
+        return (
+            roles | dict.fromkeys(experiment.primary or (), PRIMARY) | dict.fromkeys(experiment.guardrails, GUARDRAIL)
+        )
+
+    def changes(self, scope: Scope) -> list[str]:
+        """How the project file departs from the plan, and how the primary metrics ever have."""
+        planned, roles = self.planned_roles, self.roles(scope)
+        before, now = (
+            {"primary": _having(each, PRIMARY), "guardrails": _having(each, GUARDRAIL)} for each in (planned, roles)
+        )
+        before |= {key: value for key, value in self.settings.items() if key not in ("end", "primary")}
+        earlier = [choice for choice in self.other_primary if json.loads(choice) != now["primary"]]
+        return differences(before, now | _settings(scope, roles)) + [f"primary was for a time {one}" for one in earlier]
+
+    def after_readouts(self, scope: Scope, worse: Iterable[str]) -> Self:
+        """The record once results were made with today's project file, and the metrics in `worse` were found worse.
+
+        A secondary metric that is worse is a reservation, so from then on its definition is held to as well.
+        """
+        roles = self.roles(scope)
+        watched = _settings(scope, {name: SECONDARY for name in worse if roles[name] == SECONDARY})
+        primary, others = _having(roles, PRIMARY), self.other_primary
+        if primary != _having(self.planned_roles, PRIMARY):
+            others = list(dict.fromkeys([*others, json.dumps(primary, ensure_ascii=False)]))
+        return replace(
+            self,
+            settings=self.settings | {key: value for key, value in watched.items() if key not in self.settings},
+            other_primary=others,
+            end_moved=self.end_moved or scope.experiment.end != self.end,
+        )
+
+
+def read_plan(engine: Engine, name: str) -> AnalysisPlan | None:
+    """None before the first readout. A plan without metrics was stored before there was any result to see."""
+    for row in engine.read(f"SELECT * EXCLUDE (experiment) FROM {TABLE} WHERE experiment = $name", name=name):
+        plan = AnalysisPlan(**row | {"settings": json.loads(row["settings"])})
+        if plan.planned_roles:
+            return plan
+    return None
+
+
+def store_plan(engine: Engine, name: str, plan: AnalysisPlan) -> None:
+    engine.delete(TABLE, experiment=[name])
+    engine.write(TABLE, [asdict(plan) | {"settings": json.dumps(plan.settings)}], experiment=name)
