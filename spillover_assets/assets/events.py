@@ -99,7 +99,7 @@ def up_to_date(
     due, found = set(freshness.due()), []
     for stage, name in assets or stages_of(freshness.stages.values(), freshness.project):
         known = list(states(freshness, due, stage, name))
-        to_do = [str(state) for state in known if state.state not in ("done", "final", "waiting")]
+        to_do = [str(state) for state in known if state.state not in ("done", "final", "gone", "waiting")]
         if to_do:
             to_do.append(f"Launch the job {site.name('catch_up')}.")
         to_do += [*problems, *refusals(freshness)] if stage.reads_logs else []

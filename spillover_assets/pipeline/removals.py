@@ -31,8 +31,8 @@ class Removal:
     file: str
     taken_for: str
     """expired, correction, replaced or never_loaded."""
-    first_day: date | None
-    last_day: date | None
+    first_day: date
+    last_day: date
 
 
 def removals(engine: Engine) -> list[Removal]:
@@ -45,17 +45,16 @@ def described(removed: list[Removal]) -> list[str]:
     sentences = []
     for kind, group in groupby(removed, key=lambda each: each.taken_for):
         alike = list(group)
-        days = [day for each in alike for day in (each.first_day, each.last_day) if day]
-        when = f" ({span(min(days), max(days))})" if days else ""
-        sentences.append(f"{_MEANINGS[kind]}: {first_few([each.file for each in alike], 3)}{when}.")
+        days = span(min(each.first_day for each in alike), max(each.last_day for each in alike))
+        sentences.append(f"{_MEANINGS[kind]}: {first_few([each.file for each in alike], 3)} ({days}).")
     return sentences
 
 
-def read_pieces(engine: Engine, expired: bool) -> Pieces:
+def _read_pieces(engine: Engine, condition: str) -> Pieces:
     pieces = defaultdict(list)
     columns = ", ".join(field.name for field in fields(Piece))
-    sql = f"SELECT source_key, {columns} FROM {_FILE_DAYS} WHERE day IS NOT NULL AND expired = $expired ORDER BY ALL"
-    for row in engine.read(sql, expired=expired):
+    sql = f"SELECT source_key, {columns} FROM {_FILE_DAYS} WHERE day IS NOT NULL AND {condition} ORDER BY ALL"
+    for row in engine.read(sql):
         pieces[row.pop("source_key")].append(Piece(**row))
     return pieces
 
@@ -76,20 +75,28 @@ class Removals:
         paths: Mapping[str, str],
     ) -> None:
         self._engine, self._known, self._present, self._gone, self._paths = engine, known, present, set(gone), paths
-        self._was, self._expired = read_pieces(engine, expired=False), read_pieces(engine, expired=True)
+        self._was = _read_pieces(engine, f"NOT expired AND {engine.among('file', {file for _, file in gone})}")
+        self._expired: Pieces = {}
         self.heirs: dict[str, str] = {}
         """For the key of a source whose path or settings were edited, its key now."""
 
     def settle(self) -> dict[FileKey, set[date]]:
         """Stores what has expired. Returns the days that each file lost to expiry, loaded or not."""
-        engine, now = self._engine, read_pieces(self._engine, expired=False)
-        self.heirs = self._find_heirs(now)
+        engine, untouched = self._engine, self._known.keys() - self._gone
+        new = [key for key in self._paths if all(source != key for source, _ in self._known)]
+        # Only the days and files that can matter are read, so that a day's cost does not grow with history.
+        fresh = None if self._gone else {file for _, file in self._present.keys() - untouched}
+        now = _read_pieces(engine, f"NOT expired AND {engine.among('file', fresh)}")
+        days = [piece.day for some in (*self._was.values(), *now.values()) for piece in some]
+        recent = f"expired AND day >= {engine.bind(date.min if new else min(days, default=date.max))}"
+        self._expired = _read_pieces(engine, recent)
+        self.heirs = self._find_heirs(now, new)
         loaded = {row["day"] for row in engine.read("SELECT day FROM bookkeeping.loaded_days")}
         forgotten = forgotten_before(engine)
         lost: dict[FileKey, set[date]] = {}
         for key, path in self._paths.items():
             keys = [key, *(old for old, heir in self.heirs.items() if heir == key)]
-            change = self._change(keys, now[key])
+            change = self._change(keys, now[key], {file for source, file in untouched if source == key})
             if not now[key] and change.before:
                 raise SpilloverError(
                     f'No file of the source "{path}" has an event any more. An empty source is taken for a fault, not '
@@ -98,17 +105,18 @@ class Removals:
             ruling = judge(change)
             kept = [piece for piece in ruling.expired if piece.day in loaded or piece.day < forgotten]
             if kept != self._expired[key] or keys != [key]:
-                self._store(keys, kept)
+                engine.execute(f"DELETE FROM {_FILE_DAYS} WHERE {recent} AND {engine.among('source_key', keys)}")
+                rows = [vars(piece) | {"digest": str(piece.digest)} for piece in kept]
+                engine.write(_FILE_DAYS, rows, source_key=key, expired=True)
             self._note(change, ruling.files, {piece.file for piece in kept})
             for file, (taken_for, pieces) in ruling.files.items():
                 if taken_for == EXPIRED:
                     lost |= {(old, file): {piece.day for piece in pieces} for old in keys if (old, file) in self._gone}
         return lost
 
-    def _find_heirs(self, now: Pieces) -> dict[str, str]:
+    def _find_heirs(self, now: Pieces, new: list[str]) -> dict[str, str]:
         """An edited source is the new one that shares the most files with it, or else the most behaviors."""
         earlier = {key: self._was[key] + self._expired[key] for key in {*self._was, *self._expired}}
-        new = [key for key in self._paths if not self._was[key]]
         heirs = {}
         for key in sorted(earlier.keys() - self._paths.keys()):
             files, behaviors = ({getattr(each, name) for each in earlier[key]} for name in ("file", "behavior"))
@@ -123,9 +131,8 @@ class Removals:
                 heirs[key] = max(new, key=likeness.__getitem__)
         return heirs
 
-    def _change(self, keys: list[str], now: list[Piece]) -> Change:
+    def _change(self, keys: list[str], now: list[Piece], untouched: set[str]) -> Change:
         key = keys[0]
-        untouched = {file for source, file in self._known if source == key and (source, file) not in self._gone}
         before = [piece for old in keys for piece in self._was[old] if (old, piece.file) in self._gone]
         expired = [piece for old in keys for piece in self._expired[old]]
         fresh = [piece for piece in now if piece.file not in untouched]
@@ -136,20 +143,17 @@ class Removals:
         written = {file: at for (source, file), at in self._known.items() if source in keys} | present
         return Change(before, fresh, [each for each in now if each.file in untouched], expired, present, written)
 
-    def _store(self, keys: list[str], kept: list[Piece]) -> None:
-        engine, sources = self._engine, self._engine.among("source_key", keys)
-        engine.execute(f"DELETE FROM {_FILE_DAYS} WHERE expired AND day IS NOT NULL AND {sources}")
-        rows = [vars(piece) | {"digest": str(piece.digest)} for piece in kept]
-        engine.write(_FILE_DAYS, rows, source_key=keys[0], expired=True)
-
     def _note(self, change: Change, files: Mapping[str, tuple[str, list[Piece]]], kept: set[str]) -> None:
         earlier = {each.file: each for each in removals(self._engine)}
         found = []
         for file, (taken_for, pieces) in files.items():
-            days = [piece.day for piece in pieces + change.expired if piece.file == file]
+            days = [piece.day for piece in pieces]
+            if file in earlier and earlier[file].taken_for == taken_for:  # a rolling export loses more each day
+                days.append(earlier[file].first_day)
             kind = NEVER_LOADED if taken_for == EXPIRED and file not in kept else taken_for
             found.append(vars(Removal(file, kind, min(days), max(days))))
-        restored = {piece.file for piece in change.fresh + change.expired} - kept
+        back = {each.file for each in change.fresh if each.file in earlier and earlier[each.file].taken_for != EXPIRED}
+        restored = back | ({piece.file for piece in change.expired} - kept)
         if outdated := earlier.keys() & {*files, *restored}:
             self._engine.delete(_REMOVED, file=outdated)
         self._engine.write(_REMOVED, found)

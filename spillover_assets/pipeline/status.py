@@ -29,7 +29,7 @@ class State:
     last: date | None
     partitions: int
     state: str
-    """done, final, missing, stale, waiting or failing. What is final is kept though its inputs are gone."""
+    """done, missing, stale, waiting or failing. Where the inputs are gone, it is final if stored, or else gone."""
     reason: str
 
     def __str__(self) -> str:
@@ -84,7 +84,7 @@ def states(freshness: Freshness, due: set[Partition], stage: Stage, name: str) -
     def state(partition: Partition) -> str:
         stored = partition in freshness.stored
         if freshness.must_stay(partition):
-            return "final"
+            return "final" if stored else "gone"
         if partition not in freshness.recipes:
             return "stale" if stored else "waiting"
         return "done" if partition not in due else "failing" if failure else "stale" if stored else "missing"
