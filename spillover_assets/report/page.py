@@ -84,7 +84,7 @@ def _segments(facts: Facts, result: Result) -> tuple[list[Row], int]:
     rows, shown = facts.segments[result.key], []
     for _, group in groupby(rows, key=lambda row: row["attribute"]):
         for place, row in enumerate(group):
-            significant = row["corrected_p_value"] is not None and row["corrected_p_value"] < facts.experiment.alpha
+            significant = row["corrected_p_value"] is not None and row["corrected_p_value"] < facts.alpha
             if significant or place < MOST_SEGMENTS:
                 shown.append(row | {"significant": significant})
     return shown, len(rows) - len(shown)

@@ -92,6 +92,15 @@ def test_a_metric_added_after_the_end_is_exploratory_and_changes_nothing_else(fi
     assert rows(finished, sql, day(18)) == [("exploratory", "better")]
 
 
+def test_the_balance_of_an_exploratory_metric_has_no_part_in_the_decision(finished):
+    edit(finished, METRICS | {"shares": SHARES})
+    read_out(finished)
+    for metric, decision in ("shares", "inconclusive"), ("watches", "invalid"):
+        with open_warehouse(load_project(finished)) as engine:
+            engine.execute("UPDATE balance SET p_value = 1e-9 WHERE metric = $metric", metric=metric)
+        assert read_out(finished)[0].decision == decision
+
+
 def test_days_made_one_by_one_equal_a_backfill(ended, fresh):
     for number in 15, 16, 18:
         read_out(fresh, through=day(number))

@@ -62,7 +62,7 @@ def compare(page, section, rows, final=True):
     for keys, column, text in figures:
         [row] = [row for row in rows if keys.items() <= row.items() and (column in row or f"{column}_low" in row)]
         if column == "verdict":
-            assert text in VERDICTS[row["verdict" if final else "always_valid_verdict"]]
+            assert text in VERDICTS[row["planned_end_verdict" if final else "always_valid_verdict"]]
         else:
             assert_reads_as(text, *([row[column]] if column in row else [row[f"{column}_low"], row[f"{column}_high"]]))
     return [column for _, column, _ in figures]
@@ -104,7 +104,7 @@ def test_verdicts_and_effects_equal_the_tables(original, opened, name):
     assert effects.count("verdict") == len(rows)
     assert effects.count("relative_effect") + effects.count("effect") == sum(row["status"] == "ok" for row in rows)
     for columns in cards, effects:
-        assert ("relative_ci" in columns, "always_valid_relative_ci" in columns) == (final, not final)
+        assert ("planned_end_relative_ci" in columns, "always_valid_relative_ci" in columns) == (final, not final)
 
 
 def test_the_other_sections_equal_the_tables(original, opened):

@@ -119,7 +119,7 @@ def test_results_are_read_as_they_were_stored_whatever_the_project_file_says_now
         "This metric has since been changed or removed. It was measured as: count of share.",
         "This metric has since been changed or removed. It was measured as: count of message. Lower is better.",
     ]
-    assert "Better on shares" in as_text(later)
+    assert "Better on shares" in as_text(later) and "It was measured as: count of share." in render(later)
 
 
 def test_rows_of_an_earlier_release_rest_on_the_fixed_test_if_they_ended_as_planned(warehouse):
@@ -136,6 +136,13 @@ def test_rows_of_an_earlier_release_rest_on_the_fixed_test_if_they_ended_as_plan
         assert "daily looks before" not in render(facts)
         running = current_facts(engine, project, "running").results[0]
         assert running.interval == (running.row["always_valid_ci_low"], running.row["always_valid_ci_high"])
+
+
+def test_an_exploratory_metric_is_shown_as_such_and_has_no_part_in_the_decision(facts_with):
+    facts = facts_with("planted", {"shares": "better", LONG: "worse"})
+    facts.freshness.engine.execute("UPDATE verdicts SET role = 'exploratory' WHERE metric = $metric", metric=LONG)
+    assert conclusions(facts)[0].decision == "ship"
+    assert "Exploratory: worse" in render(facts)
 
 
 def test_a_rates_change_is_given_in_percent_of_control_and_in_points(facts_with):

@@ -20,6 +20,7 @@ from spillover_assets.stages.assignments.analysis_plan import read_plan, store_p
 from spillover_assets.stages.assignments.frozen import (
     Frozen,
     frozen_error,
+    hash_seed,
     members,
     read_all,
     refuse_edits,
@@ -115,7 +116,8 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     if not engine.insert("populations", f"SELECT $name AS experiment, * FROM ({population}) AS p", name=name):
         first, last = project.window(snapshot)
         raise SpilloverError(f'"{name}" has nobody to assign: there are no events from {first} to {last}.')
-    layout = _layout(scope, former.layout.layer if former and former.layout else layer_range(scope, mates))
+    layer = former.layout.layer if former and former.layout else layer_range(scope, mates)
+    layout = _layout(scope, hash_seed(project, name, stored), layer)
     _place(engine, scope, layout, from_wave=0)
     frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope))
     reached = expected_reach(engine, project, snapshot)
@@ -142,10 +144,9 @@ def _designs(scope: Scope) -> dict[str, dict[str, float]]:
     return {"cluster": final.arms} | ({"user": final.user_arms} if final.user_arms else {})
 
 
-def _layout(scope: Scope, layer: LayerRange | None) -> Layout:
+def _layout(scope: Scope, seed: str, layer: LayerRange | None) -> Layout:
     waves = scope.experiment.waves
     by_user = [wave.user_arms for wave in waves if wave.user_arms]
-    seed = scope.project.seed(scope.name)
     return lay_out(seed, [wave.arms for wave in waves], scope.experiment.buckets, by_user, layer)
 
 
@@ -179,7 +180,7 @@ def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
     layer = frozen.layout.layer
     if layer and waves[-1].traffic > layer.share + 1e-9:
         raise frozen_error(scope.name, f"{step} needs more than the {layer.share:g} of its layer that it holds")
-    layout = _layout(scope, layer)
+    layout = _layout(scope, frozen.layout.by_cluster.seed, layer)
     if not layout.extends(frozen.layout):
         raise frozen_error(scope.name, f"{step} would take clusters whose users are in the design by user")
     _place(engine, scope, layout, from_wave=known)

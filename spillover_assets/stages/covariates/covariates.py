@@ -10,11 +10,12 @@ from threadpoolctl import threadpool_limits
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import first_few
 from spillover_assets.inference.adjustment import HISTORY
-from spillover_assets.inference.corrections import holm
+from spillover_assets.inference.corrections import EXPLORATORY, holm
 from spillover_assets.inference.estimate import Floats, compare
 from spillover_assets.pipeline.checks import Gravity, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.analysis_plan import read_plan
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.checks import UNFAIR
 from spillover_assets.stages.assignments.frozen import members, read_frozen
@@ -139,6 +140,9 @@ def pre_period_balance(engine: Engine, scope: Scope) -> Outcome:
         "SELECT * FROM balance WHERE experiment = $name AND p_value IS NOT NULL ORDER BY p_value, design, metric, arm",
         name=scope.name,
     )
+    if plan := read_plan(engine, scope.name):  # an exploratory metric neither fails the check nor dilutes it
+        roles = plan.roles(scope)
+        rows = [row for row in rows if roles.get(row["metric"], EXPLORATORY) != EXPLORATORY]
     if not rows:
         return Outcome(True, "No metric has a history from before the start to compare.")
     corrected = holm(np.array([row["p_value"] for row in rows]))
