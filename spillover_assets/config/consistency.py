@@ -55,6 +55,16 @@ def calendar_conflicts(project: ProjectFile, name: str) -> Iterator[tuple[str, s
         yield "snapshot", f"no snapshot is dated {snapshot}. They are weekly from {first} to the project's end."
 
 
+def late_start(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
+    """Why an experiment after the project's end is not assigned. Loading allows one, since it can still be planned."""
+    if project.starts_after_end(name):
+        reason = (
+            f"the experiment starts on {project.experiments[name].start}, after the project's end, {project.end}, so "
+            "it would never be read out. Remove the project's end if the logs go on, or move it later."
+        )
+        yield "start", reason
+
+
 def _dates(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
     experiment = project.experiments[name]
     if experiment.snapshot and experiment.snapshot > experiment.start:

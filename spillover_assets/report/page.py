@@ -70,6 +70,7 @@ def render(facts: Facts) -> str:
         scales=scales,
         plots=_plots(facts),
         clusters=_clusters(facts),
+        contrast=_least_contrast(facts),
         settings=settings_text(facts),
         version=metadata.version("spillover-assets"),
     )
@@ -88,6 +89,12 @@ def _segments(facts: Facts, result: Result) -> tuple[list[Row], int]:
             if significant or place < MOST_SEGMENTS:
                 shown.append(row | {"significant": significant})
     return shown, len(rows) - len(shown)
+
+
+def _least_contrast(facts: Facts) -> float | None:
+    """The exposure contrast of the arm that keeps least spillover in the design by cluster, on the last day."""
+    found = (rows[-1]["exposure_contrast"] for (design, _), rows in facts.containment.items() if design == "cluster")
+    return min((contrast for contrast in found if contrast is not None), default=None)
 
 
 def _clusters(facts: Facts) -> dict[str, Any]:

@@ -83,10 +83,8 @@ def is_cumulative(formula: Formula) -> bool:
     return is_rate(formula) and not formula.numerator.window_days
 
 
-def kept(contrast: float | None) -> str | None:
-    """How much spillover a design keeps in its arm, by its exposure contrast. None if that is unknown."""
-    if contrast is None:
-        return None
+def kept(contrast: float) -> str:
+    """How much spillover a design keeps in its arm, by its exposure contrast."""
     return "most" if contrast > 0.5 else "only part" if contrast >= 0.1 else "almost none"
 
 

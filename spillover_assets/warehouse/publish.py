@@ -35,6 +35,8 @@ def _state(engine: Engine) -> str:
         engine.read("FROM bookkeeping.partitions WHERE stage <> 'report' ORDER BY ALL"),
         engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"),
         engine.read("SELECT sum(rows) AS rows FROM bookkeeping.file_days"),
+        engine.read("SELECT count(*) AS rows FROM decisions"),
+        engine.read("FROM final_results ORDER BY ALL"),
     )
 
 

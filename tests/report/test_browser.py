@@ -178,9 +178,11 @@ def test_penetration_is_said_to_be_cumulative(finished, tab):
 def test_how_much_is_kept_follows_the_exposure_contrast(folder, tab, contrast, words):
     project = load_project(folder)
     with open_warehouse(project) as engine:
-        engine.execute("UPDATE interference SET cluster_exposure_contrast = $contrast", contrast=contrast)
+        engine.execute(
+            "UPDATE containment SET exposure_contrast = $contrast WHERE exposure_contrast NOT NULL", contrast=contrast
+        )
         tab.set_content(render(current_facts(engine, project, HOSTILE)))
-    assert f"By cluster, {words} of that is kept: the exposure contrast is {contrast:.0%}." in tab.inner_text(
+    assert f"By cluster, {words} of that is kept: the exposure contrast is as low as {contrast:.0%}." in tab.inner_text(
         "#designs"
     )
 
