@@ -8,7 +8,7 @@ from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.connection import open_warehouse
-from tests.support.pipeline import frame, run_stages, write_settings
+from tests.support.pipeline import SHORT, frame, run_stages, small_log, small_project
 from tests.support.report import ARMS, HOSTILE, LONG, METRICS, SEGMENTS
 
 READ_FIGURES = """section => [...document.querySelectorAll(`#${section} [data-column]`)].map(
@@ -166,10 +166,10 @@ def test_a_rates_change_is_given_in_points_too(original, opened):
 
 
 @pytest.mark.slow
-def test_penetration_is_said_to_be_cumulative(finished, tab):
-    write_settings(finished, metrics={"sharers": {"type": "penetration", "behavior": "share"}})
-    run_stages(finished)
-    tab.goto((finished / "reports" / "trial.html").as_uri())
+def test_penetration_is_said_to_be_cumulative(tmp_path, tab):
+    metrics = {"sharers": {"type": "penetration", "behavior": "share"}}
+    run_stages(small_project(tmp_path, small_log(days=5), metrics=metrics, **SHORT))
+    tab.goto((tmp_path / "reports" / "trial.html").as_uri())
     for section in "#verdict", "#effects":
         assert "cumulative" in tab.inner_text(f"{section} [data-metric=sharers]").lower()
 
