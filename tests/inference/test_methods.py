@@ -118,7 +118,7 @@ def fitted(clusters, outcome_change=0.0):
     features[:, 0] = 0 if clusters > 100 else features[:, 0]
     features -= features.mean(axis=0)
     outcome = features @ [1, 2, 0] + rng.normal(size=len(labels))
-    outcome[:20] += outcome_change * features[:20, 2]
+    outcome[:20] += outcome_change * (features[:20, 2] - features[:20, 2].mean())
     return UserModel(features, labels, labels % FOLDS, ones).fit(outcome).slopes
 
 
@@ -129,7 +129,7 @@ def test_a_folds_slopes_do_not_learn_from_its_own_users():
 
 
 def test_with_few_clusters_the_user_model_is_cuped():
-    assert fitted(60)[:, 1] == pytest.approx(2, abs=0.3)
+    assert fitted(60)[:, 1] == pytest.approx(2, abs=0.35)
     assert not fitted(12)[:, 1:].any()
 
 

@@ -9,11 +9,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from spillover_assets.config.project import DAY, ProjectFile
-from spillover_assets.inference.adjustment import HISTORY, Adjustment, Cells, rehearsal
+from spillover_assets.inference.adjustment import HISTORY, Accrual, Adjustment, Cells, rehearsal
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.selection import lasso_weights, stable_choice
 from spillover_assets.inference.user_model import FOLDS
-from spillover_assets.metrics.base import Formula
+from spillover_assets.metrics.base import Formula, Total
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.stages.covariates.features import UserHistory
@@ -204,4 +204,9 @@ def counting(cells: Cells, formula: Formula, day: date) -> NDArray[np.bool_]:
 
 
 def adjustment(sample: pa.Table, features: Floats, formula: Formula, chosen: Sequence[int]) -> Adjustment:
-    return Adjustment(as_cells(sample, features), numbered(sample["unit"]), chosen, formula.unbounded)
+    return Adjustment(as_cells(sample, features), numbered(sample["unit"]), chosen, formula.unbounded, accrual(formula))
+
+
+def accrual(formula: Formula) -> Accrual:
+    window = max(measure.window_days or np.inf for measure in formula.measures)
+    return Accrual(isinstance(formula.numerator, Total), isinstance(formula.denominator, Total), window)

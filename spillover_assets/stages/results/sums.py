@@ -13,8 +13,9 @@ from spillover_assets.inference.methods import Sums
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.covariates.covariates import SAMPLE, SUMS, unpacked
-from spillover_assets.stages.covariates.learning import Outcomes, adjustment, as_cells, counting, user_outcomes
+from spillover_assets.stages.covariates.learning import adjustment, as_cells, counting, numbered, user_outcomes
 from spillover_assets.stages.results.bucket_metrics import stored_caps
 from spillover_assets.warehouse.engine import Engine
 
@@ -25,6 +26,9 @@ Segment = tuple[str | None, str | None]
 """An attribute and its value. Both are None for all users."""
 EVERYONE: Segment = (None, None)
 
+SampleOutcomes = tuple[Floats, Floats, NDArray[np.intp]]
+"""The numerator, the denominator and the numbered arm of each user that the model learns from."""
+
 
 @dataclass(frozen=True)
 class ArmBuckets:
@@ -34,7 +38,7 @@ class ArmBuckets:
     arms: NDArray[np.object_]
 
 
-def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, Outcomes]:
+def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, dict[str, SampleOutcomes]]:
     """Each day's outcomes of the users that the model learns from, in order of their ids. Empty if there are none."""
     users = engine.read_arrow(
         f"SELECT DISTINCT user_id, entry FROM {SAMPLE} WHERE experiment = $name AND design = $design ORDER BY user_id",
@@ -43,14 +47,19 @@ def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, Out
     )
     if not len(users):
         return {}
-    formulas, members = scope.formulas, engine.upload(users)
-    metrics = UserMetrics(engine, members, measures_of(formulas.values()), scope.experiment.start, scope.day)
-    outcomes = {
-        day: user_outcomes(metrics, f"({metrics.on(day)})", users["user_id"], formulas, stored_caps(engine, scope, day))
-        for day in scope.days
-    }
+    formulas, sample = scope.formulas, engine.upload(users)
+    assigned = engine.query(
+        f"SELECT user_id, arm FROM {members(engine, scope.name)} AS m JOIN {sample} USING (user_id)"
+    )
+    arms = numbered(assigned["arm"].take(pc.index_in(users["user_id"], assigned["user_id"])))
+    metrics = UserMetrics(engine, sample, measures_of(formulas.values()), scope.experiment.start, scope.day)
+    outcomes = {}
+    for day in scope.days:
+        values, caps = f"({metrics.on(day)})", stored_caps(engine, scope, day)
+        found = user_outcomes(metrics, values, users["user_id"], formulas, caps)
+        outcomes[day] = {metric: (*parts, arms) for metric, parts in found.items()}
     metrics.close()
-    engine.drop(members)
+    engine.drop(sample)
     return outcomes
 
 
@@ -71,7 +80,7 @@ class MetricSums:
     def _read(self, sql: str, **values: date) -> pa.Table:
         return self._engine.read_arrow(sql, **self._key, **values)
 
-    def on(self, day: date, outcomes: tuple[Floats, Floats] | None) -> dict[Segment, ArmBuckets]:
+    def on(self, day: date, outcomes: SampleOutcomes | None) -> dict[Segment, ArmBuckets]:
         """`EVERYONE`, even with no bucket, and each segment. `outcomes` are the sample's."""
         figures = "arm, bucket, numerator, denominator, users"
         rows = self._read(
@@ -87,7 +96,7 @@ class MetricSums:
         if self._adjustment is not None and outcomes is not None and len(rows):
             buckets = pc.index_in(self._cell_keys, _joined_keys(rows)).fill_null(len(rows)).to_numpy().astype(np.intp)
             buckets[~counting(self._cells, self._formula, day)] = len(rows)
-            sums = sums.adjusted_by(self._adjustment.covariates(self._cells, *outcomes), buckets)
+            sums = sums.adjusted_by(self._adjustment.covariates(self._cells, *outcomes, day.toordinal()), buckets)
         positions: dict[Segment, list[int]] = {EVERYONE: []}
         for position, segment in enumerate(
             zip(rows["attribute"].to_pylist(), rows["segment"].to_pylist(), strict=True)
