@@ -13,15 +13,21 @@ def command(
     experiment: ExperimentName,
     project: ProjectFolder = Path(),
     runs: Annotated[int, typer.Option(min=2, max=100_000, help="How many times to re-randomise.")] = 1000,
-    lift: Annotated[float, typer.Option(help="Plant this relative effect, such as 0.05, to measure power.")] = 0.0,
+    lift: Annotated[
+        float, typer.Option(help="Plant this relative effect, such as 0.05, to measure power and bias.")
+    ] = 0.0,
     seed: Annotated[int, typer.Option(min=0, help="Chooses the draws.")] = 0,
     as_json: AsJson = False,
+    constant: Annotated[
+        bool, typer.Option("--constant", help="Plant the lift as the same gain for every treated user.")
+    ] = False,
 ) -> None:
     """Re-randomise the real data: the false-positive rate and variance of each method."""
     from spillover_assets.api.project import open_project
+    from spillover_assets.studies.aa import aa_test
 
     with progress(f"Reading {experiment}") as say:
-        test = open_project(project, say).aa(experiment, runs, lift, seed)
+        test = aa_test(open_project(project, say).settings, experiment, runs, lift, seed, say, constant)
     for warning in test.warnings:
         warn(warning)
     if as_json:
@@ -31,17 +37,31 @@ def command(
     rate = "power" if lift else "false_positive_rate"
     header = ["design", "metric", "arm", "method", f"{'power' if lift else 'false positives'} (95% interval)"]
     print_table([*header, "variance", "removed", "over CUPED's"], (_cells(row, rate) for row in test.results), title)
+    if lift:
+        title = "How much of the planted effect each method recovers, and how often its interval covers it."
+        header = [*header[:4], "planted", "recovered (standard error)", "coverage"]
+        print_table(header, map(_recovery_cells, test.results), title)
+
+
+def _names(row: dict[str, Any]) -> list[Any]:
+    return [row["design"], row["metric"], row["arm"], row["method"] + "*" * row["headline"]]
 
 
 def _cells(row: dict[str, Any], rate: str) -> list[Any]:
-    names = [row["design"], row["metric"], row["arm"], row["method"] + "*" * row["headline"]]
     if row[rate] is None:
-        return names
+        return _names(row)
     removed, ratio = row["variance_reduction"], row["variance_over_cuped"]
     return [
-        *names,
+        *_names(row),
         f"{row[rate]:.1%} ({row[f'{rate}_low']:.1%} to {row[f'{rate}_high']:.1%})",
         row["variance"],
         None if removed is None else f"{removed:.0%}",
         None if ratio is None else f"{ratio:.2f}",
     ]
+
+
+def _recovery_cells(row: dict[str, Any]) -> list[Any]:
+    if row["recovered"] is None:
+        return _names(row)
+    recovered = f"{row['recovered']:.3f} ({row['recovered_std_error']:.3f})"
+    return [*_names(row), f"{row['planted_relative_effect']:+.1%}", recovered, f"{row['coverage']:.1%}"]

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from spillover_assets.inference.estimate import OK, Estimate, Floats
 from spillover_assets.inference.lazy_statsmodels import statsmodels
 from spillover_assets.inference.methods import METHODS, Sums, read_out
+from spillover_assets.inference.planting import Trial
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,11 @@ class Performance:
     variance: float | None = None
     mean_std_error: float | None = None
     degrees_of_freedom: float | None = None
+    planted_relative_effect: float | None = None
+    """On the metric as it is read out, so less than the lift if a cap takes a part of it."""
+    recovered: float | None = None
+    """The share of the planted effect by which planting it moves the estimate, on average."""
+    recovered_std_error: float | None = None
 
 
 def deal(units: int, shares: tuple[float, float], buckets: int, runs: int, seed: int = 0) -> Iterator[NDArray[np.intp]]:
@@ -45,47 +52,82 @@ def into_buckets(clusters: Sums, drawn: NDArray[np.intp], buckets: int) -> tuple
     return clusters.grouped(drawn, 2 * buckets + 1).take(numbers), numbers >= buckets
 
 
-def plant(sums: Sums, treated: NDArray[np.bool_], lift: float) -> Sums:
-    """Multiplies every treated outcome by 1 + `lift`."""
-    return replace(sums, numerator=sums.numerator * (1 + lift * treated))
-
-
 def rerandomise(
-    clusters: Sums,
+    clusters: Trial | Sums,
     shares: tuple[float, float] = (0.5, 0.5),
     buckets: int = 50,
     runs: int = 1000,
     *,
     methods: Iterable[str] = METHODS,
     lift: float = 0.0,
+    constant: bool = False,
     alpha: float = 0.05,
     trees: bool = False,
     seed: int = 0,
 ) -> dict[str, Performance]:
-    """Each method's performance on the same draws. `shares` are control's and treatment's, of all of `clusters`."""
-    estimates: dict[str, list[Estimate]] = {method: [] for method in methods}
-    for drawn in deal(len(clusters.users), shares, buckets, runs, seed):
-        sums, treated = into_buckets(clusters, drawn, buckets)
-        sums = plant(sums, treated, lift)
-        for method, estimate in read_out(sums, treated, estimates, alpha, trees=trees).items():
-            estimates[method].append(estimate)
-    level = float(clusters.numerator.sum() / (clusters.denominator.sum() or np.inf))
-    truth = lift * level, lift * float(np.sign(level))
-    return {method: summarise(method, estimates[method], *truth, alpha) for method in estimates}
+    """Each method's performance on the same draws. `shares` are control's and treatment's, of all of `clusters`.
+
+    Each draw of a `Trial` plants the effect in its users, caps them and fits the user model anew. Plain `Sums` keep
+    their covariates. A draw with an effect is also read out without it, and the difference is what it recovered.
+    """
+    trial = Trial.of_sums(clusters) if isinstance(clusters, Sums) else clusters
+    methods, lifted = list(methods), trial.numerators.lifted(lift, constant, seed)
+
+    def read(drawn: NDArray[np.intp], values: Floats | None) -> tuple[dict[str, Estimate], float, float]:
+        sums, effect, relative_effect = trial.observe(drawn // buckets, values)
+        return read_out(*into_buckets(sums, drawn, buckets), methods, alpha, trees=trees), effect, relative_effect
+
+    draws = partial(deal, len(trial.totals.users), shares, buckets, runs, seed)
+    estimates, *truths = zip(*(read(drawn, lifted) for drawn in draws()), strict=True)
+    effects, relative_effects = np.array(truths)
+    nulls = [read(drawn, None)[0] for drawn in draws()] if effects.any() else []
+    results = {}
+    for method in methods:
+        planted = [each[method] for each in estimates]
+        results[method] = summarise(method, planted, effects, relative_effects, alpha)
+        if nulls:
+            recovered, error = _recovery(planted, [each[method] for each in nulls], effects)
+            results[method] = replace(
+                results[method],
+                planted_relative_effect=float(relative_effects.mean()),
+                recovered=recovered,
+                recovered_std_error=error,
+            )
+    return results
+
+
+def _recovery(planted: list[Estimate], nulls: list[Estimate], effects: Floats) -> tuple[float | None, float | None]:
+    """The recovered share and its standard error. Pairing the draws cancels the noise that they have in common."""
+    with_effect, without = (np.array([each.effect for each in draws], dtype=float) for draws in (planted, nulls))
+    moved = with_effect - without
+    usable = ~np.isnan(moved)
+    if usable.sum() < 2 or not (truth := effects[usable].mean()):
+        return None, None
+    missed = (moved - effects)[usable] / truth
+    return float(1 + missed.mean()), float(missed.std(ddof=1) / np.sqrt(len(missed)))
 
 
 def summarise(
-    method: str, estimates: Sequence[Estimate], effect: float, relative_effect: float, alpha: float = 0.05
+    method: str,
+    estimates: Sequence[Estimate],
+    effect: float | Floats,
+    relative_effect: float | Floats,
+    alpha: float = 0.05,
 ) -> Performance:
-    """Compares the estimates with the true effect. The rejection rate has a 95% Clopper-Pearson interval."""
+    """Compares the estimates with the true effect, or each with its own. The rate's interval is Clopper-Pearson's."""
     usable = [estimate for estimate in estimates if estimate.status == OK]
     if (runs := len(usable)) < 2:
         return Performance(method, runs)
 
+    gave_figures = np.array([estimate.status == OK for estimate in estimates])
+    effects, relative_effects = (
+        np.broadcast_to(each, len(estimates))[gave_figures] for each in (effect, relative_effect)
+    )
+
     def column(name: str) -> Floats:
         return np.array([getattr(estimate, name) for estimate in usable], dtype=float)
 
-    def covers(prefix: str, truth: float) -> float:
+    def covers(prefix: str, truth: Floats) -> float:
         # An interval with no bounds holds every value, and a comparison with its NaN is false.
         return 1 - float(((column(f"{prefix}ci_low") > truth) | (column(f"{prefix}ci_high") < truth)).mean())
 
@@ -97,9 +139,9 @@ def summarise(
         rejection_rate=rejected / runs,
         rejection_rate_low=float(low),
         rejection_rate_high=float(high),
-        coverage=covers("", effect),
-        relative_coverage=covers("relative_", relative_effect),
-        bias=float(column("effect").mean() - effect),
+        coverage=covers("", effects),
+        relative_coverage=covers("relative_", relative_effects),
+        bias=float((column("effect") - effects).mean()),
         variance=float(column("effect").var(ddof=1)),
         mean_std_error=float(column("std_error").mean()),
         degrees_of_freedom=float(np.median(column("degrees_of_freedom"))),

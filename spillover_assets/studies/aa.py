@@ -7,9 +7,11 @@ from datetime import date
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import CUPED, DIM, Sums
+from spillover_assets.inference.planting import LARGEST_LIFT, Trial
 from spillover_assets.inference.rerandomise import Performance, rerandomise
 from spillover_assets.stages.assignments.frozen import members, read_frozen, refuse_changes
 from spillover_assets.studies.unit_sums import EACH_UNIT, HASHED_UNITS, unit_sums
@@ -20,6 +22,8 @@ MOST_UNITS = 20_000
 LONGEST_PRE_PERIOD = 14
 # Sixteen rows that are all right would otherwise raise a warning in a third of all runs.
 WARNING_STD_ERRORS = 3
+# A recovered share, or a planted one, that is this far from the whole deserves a warning.
+NOTABLE_SHORTFALL = 0.05
 
 
 @dataclass(frozen=True)
@@ -33,36 +37,47 @@ class AATest:
     results: list[Row]
     """A row for each design, metric, arm and method."""
     warnings: list[str]
+    constant: bool = False
+    """Whether every treated user gained the same amount, and not one in proportion to their own outcome."""
 
 
 @dataclass(frozen=True)
 class UnitOutcomes:
-    """What is re-randomised: each design's shares, control first, and its sums by unit for each metric."""
+    """What is re-randomised: each design's shares, control first, and its units' outcomes for each metric."""
 
     first: date
     last: date
     shares: dict[str, dict[str, float]]
-    sums: dict[str, dict[str, Sums]]
+    trials: dict[str, dict[str, Trial]]
 
 
-def aa_test(project: ProjectFile, name: str, runs: int, lift: float, seed: int, progress: Progress) -> AATest:
-    if not -1 < lift <= 100:
-        raise SpilloverError(f"--lift is a share of the outcome, above -1 and at most 100, not {lift}.")
+def aa_test(
+    project: ProjectFile, name: str, runs: int, lift: float, seed: int, progress: Progress, constant: bool = False
+) -> AATest:
+    if not -1 < lift <= LARGEST_LIFT:
+        raise SpilloverError(f"--lift is a share of the outcome, above -1 and at most {LARGEST_LIFT}, not {lift}.")
+    if constant and not lift:
+        raise SpilloverError(
+            "--constant says how to plant an effect, but there is none. Add its size, as in --lift 0.1."
+        )
     if not 2 <= runs <= 100_000 or seed < 0:
         raise SpilloverError(f"runs is from 2 to 100,000, and seed is not negative. They are {runs} and {seed}.")
     alpha = project.experiment(name).alpha
     with open_warehouse(project, progress, create=False) as engine:
-        outcomes = gather(engine, project, name)
-    rows = deal_again(outcomes, project, name, runs, lift, seed, progress)
-    unmeasured = [metric for metric in project.metrics if not any(metric in sums for sums in outcomes.sums.values())]
+        outcomes = gather(engine, project, name, lift, constant)
+    rows = deal_again(outcomes, project, name, runs, lift, seed, progress, constant)
+    unmeasured = [metric for metric in project.metrics if not any(metric in each for each in outcomes.trials.values())]
     warnings = [f"{metric} has no value yet on {outcomes.last}, so it is left out." for metric in unmeasured]
     for row in rows:
-        if doubt := _doubt(row, outcomes.sums[row["design"]][row["metric"]], runs, None if lift else alpha):
+        trial = outcomes.trials[row["design"]][row["metric"]]
+        if doubt := _doubt(row, trial.totals, runs, None if lift else alpha):
             warnings.append(f"{row['metric']}, {row['method']}, by {row['design']}: {doubt}")
-    return AATest(name, outcomes.first, outcomes.last, runs, alpha, lift, rows, warnings)
+        if row["headline"] and (shortfall := _shortfall(row, trial, lift)):
+            warnings.append(f"{row['metric']}, by {row['design']}: {shortfall}")
+    return AATest(name, outcomes.first, outcomes.last, runs, alpha, lift, rows, list(dict.fromkeys(warnings)), constant)
 
 
-def gather(engine: Engine, project: ProjectFile, name: str) -> UnitOutcomes:
+def gather(engine: Engine, project: ProjectFile, name: str, lift: float = 0.0, constant: bool = False) -> UnitOutcomes:
     """Reads the experiment's days so far or, before it has any, the last days before its start."""
     experiment = project.experiment(name)
     if not project.metrics:
@@ -70,18 +85,29 @@ def gather(engine: Engine, project: ProjectFile, name: str) -> UnitOutcomes:
     frozen = read_frozen(engine, name)
     refuse_changes(project, frozen)
     first, last = _days(engine, project, name)
-    entry = "entry" if first == experiment.start else f"{engine.bind(first)} AS entry"
-    sums = {}
+    entry = "entry" if first == experiment.start else _rehearsed_entry(engine, experiment, name, first, last)
+    trials = {}
     for design in frozen.designs:
         engine.progress(f"Reading {name}, by {design}")
         assigned = engine.scratch(
-            f"SELECT user_id, unit, {entry} FROM {members(engine, name)} AS m WHERE design = $design", design=design
+            f"SELECT user_id, unit, {entry} AS entry FROM {members(engine, name)} AS m WHERE design = $design",
+            design=design,
         )
         if units := engine.query(f"SELECT count(DISTINCT unit) AS units FROM {assigned}")["units"][0].as_py():
             by = EACH_UNIT if units <= MOST_UNITS else HASHED_UNITS
-            sums[design] = unit_sums(engine, project, assigned, first, last, by).metrics
+            trials[design] = unit_sums(engine, project, assigned, first, last, by, lift, constant).trials
         engine.drop(assigned)
-    return UnitOutcomes(first, last, frozen.designs, sums)
+    return UnitOutcomes(first, last, frozen.designs, trials)
+
+
+def _rehearsed_entry(engine: Engine, experiment: Experiment, name: str, first: date, last: date) -> str:
+    """SQL: a member's entry, moved to the days from `first` to `last`. A longer schedule is squeezed to fit them."""
+    entries = sorted(engine.query(f"SELECT DISTINCT entry FROM {members(engine, name)} AS m")["entry"].to_pylist())
+    planned = (max([*entries, experiment.end or experiment.start]) - experiment.start).days + 1
+    days = min((last - first).days + 1, planned)
+    moved = {entry: first + (entry - experiment.start).days * days // planned * DAY for entry in entries}
+    cases = " ".join(f"WHEN {engine.bind(entry)} THEN {engine.bind(day)}" for entry, day in moved.items())
+    return f"CASE entry {cases} END" if cases else "entry"
 
 
 def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
@@ -97,22 +123,29 @@ def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
 
 
 def deal_again(
-    outcomes: UnitOutcomes, project: ProjectFile, name: str, runs: int, lift: float, seed: int, progress: Progress
+    outcomes: UnitOutcomes,
+    project: ProjectFile,
+    name: str,
+    runs: int,
+    lift: float,
+    seed: int,
+    progress: Progress,
+    constant: bool = False,
 ) -> list[Row]:
     """A row for each design, metric, arm and method."""
     experiment, rows = project.experiments[name], []
-    for design, metrics in outcomes.sums.items():
+    for design, metrics in outcomes.trials.items():
         shares = outcomes.shares[design]
         (_, control), *others = ((arm, share / sum(shares.values())) for arm, share in shares.items())
-        for metric, sums in metrics.items():
+        for metric, trial in metrics.items():
             progress(f"Re-randomising {metric}, by {design}")
             by_share: dict[float, dict[str, Performance]] = {}
             for arm, share in others:
                 if share not in by_share:
                     with threadpool_limits(1):
                         by_share[share] = rerandomise(
-                            sums, (control, share), experiment.buckets, runs,
-                            lift=lift, alpha=experiment.alpha, trees=experiment.cupac_model == "trees", seed=seed,
+                            trial, (control, share), experiment.buckets, runs, lift=lift, constant=constant,
+                            alpha=experiment.alpha, trees=experiment.cupac_model == "trees", seed=seed,
                         )  # fmt: skip
                 key = {"design": design, "metric": metric, "arm": arm}
                 rows += [
@@ -138,6 +171,20 @@ def _doubt(row: Row, sums: Sums, runs: int, alpha: float | None) -> str | None:
     if alpha and row["false_positive_rate"] > alpha + max(WARNING_STD_ERRORS * math.sqrt(alpha / runs), 0.3 * alpha):
         return f"more false positives than {alpha:.0%}. Winsorize the metric, or use equal arms or smaller clusters."
     return None
+
+
+def _shortfall(row: Row, trial: Trial, lift: float) -> str:
+    """Says so if the metric cannot show the whole lift, or if the headline misses a part of what it shows."""
+    found, planted = [], row["planted_relative_effect"]
+    if lift and row["power"] is not None and abs(planted or 0) < (1 - NOTABLE_SHORTFALL) * abs(lift):
+        limit = "a rate's bounds leave" if trial.numerators.yes_or_no else "the cap leaves"
+        found.append(f"of a lift of {lift:.1%}, {limit} {planted or 0:.1%}. The figures are for that effect.")
+    if (recovered := row["recovered"]) is not None and abs(recovered - 1) > max(
+        NOTABLE_SHORTFALL, WARNING_STD_ERRORS * row["recovered_std_error"]
+    ):
+        cure = "Winsorize the metric, or use equal arms or smaller clusters."
+        found.append(f"{'The' if found else 'the'} headline recovers {recovered:.2f} of the effect. {cure}")
+    return " ".join(found)
 
 
 def _why_no_figures(sums: Sums) -> str:

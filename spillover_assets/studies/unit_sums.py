@@ -1,15 +1,18 @@
-"""Sums by unit for an experiment that is only supposed, with every method's covariates. `aa` and `plan` deal them."""
+"""Outcomes and covariates by unit, for an experiment that is only supposed. `aa` and `plan` deal them into arms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.inference.methods import Sums
+from spillover_assets.inference.planting import Learning, Numerators, Trial, lowest_capped
+from spillover_assets.metrics.base import Formula, Total
 from spillover_assets.metrics.catalog import formulas_of, measures_of
 from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.stages.covariates.learning import (
@@ -20,71 +23,137 @@ from spillover_assets.stages.covariates.learning import (
     counting,
     history_window,
     matrix,
-    user_outcomes,
 )
 from spillover_assets.warehouse.engine import Engine
 
 EACH_UNIT = "unit"
-HASHED_UNITS = "substr(md5(unit), 1, 3)"
-"""Whole units in 4,096 random groups. Dealing these gives the same variance, however many units there are."""
+HASHED_UNITS = "substr(md5(unit), 30, 3)"
+"""Whole units in 4,096 random groups, each within one fold. Dealing these gives the same variance as dealing units."""
 
 
 @dataclass(frozen=True)
 class UnitSums:
     units: pa.ChunkedArray
     """In order. Each of the sums has a row for each."""
-    metrics: dict[str, Sums]
-    """Without those that have no value yet."""
+    trials: dict[str, Trial]
+    """By metric, without those that have no value yet."""
+
+    @property
+    def metrics(self) -> dict[str, Sums]:
+        """The sums as they were observed, with every method's covariates."""
+        with threadpool_limits(1):
+            return {metric: trial.observe()[0] for metric, trial in self.trials.items()}
+
+    @property
+    def bounded(self) -> dict[str, Numerators | None]:
+        """By metric: how users' outcomes are distributed, if a cap or a rate's bounds limit what a lift can show."""
+        return {metric: trial.distribution() for metric, trial in self.trials.items()}
 
 
 def unit_sums(
-    engine: Engine, project: ProjectFile, members: str, start: date, last: date, by: str = EACH_UNIT
+    engine: Engine,
+    project: ProjectFile,
+    members: str,
+    start: date,
+    last: date,
+    by: str = EACH_UNIT,
+    lift: float = 0.0,
+    constant: bool = False,
 ) -> UnitSums:
     """What a readout on the day `last` would rest on, had an experiment on `members` begun on `start`.
 
-    `members` is a relation with `user_id`, `unit` and `entry`, and at least one row. Nothing is stored.
+    `members` is a relation with `user_id`, `unit` and `entry`, and at least one row. `lift` and `constant` are the
+    largest effect that will be planted, which decides whose totals must be held one by one. Nothing is stored.
     """
     formulas = formulas_of(project)
     metrics = UserMetrics(engine, members, measures_of(formulas.values()), start, last)
-    values = engine.scratch(metrics.on(last))
-    caps, columns = metrics.caps(values), []
-    for formula in formulas.values():
-        numerator, denominator = metrics.terms(formula, caps)
-        columns += [f"coalesce(sum({numerator}), 0)", f"coalesce(sum({denominator}), 0)", f"count({denominator})"]
-    totals = engine.query(
-        f"SELECT {', '.join([f'{by} AS id', as_doubles(columns)] if columns else [f'{by} AS id'])}"
-        f" FROM {values} GROUP BY {by}"
-    ).sort_by("id")
-    sums = {
-        metric: Sums(*matrix(totals.select(range(1 + 3 * number, 4 + 3 * number))).T)
-        for number, metric in enumerate(formulas)
-    }
-    sums = {metric: of_metric for metric, of_metric in sums.items() if of_metric.users.any()}
-    if sums and (window := history_window(project, start)):
-        one_design = f"(SELECT user_id, unit, entry, '' AS design FROM {members} AS m)"
-        study = Study(engine, one_design, formulas, window)
-        of_sample = f"(SELECT * FROM {values} WHERE user_id IN (SELECT user_id FROM {study.sampled}))"
-        outcomes = user_outcomes(metrics, of_sample, study.sample["user_id"], formulas, caps)
+    outcomes = _Outcomes(metrics, engine.scratch(metrics.on(last)), by)
+    measured = {metric: formula for metric, formula in formulas.items() if outcomes.mean(formula) is not None}
+    study, chosen = None, {}
+    if measured and (window := history_window(project, start)):
+        study = Study(engine, f"(SELECT user_id, unit, entry, '' AS design FROM {members} AS m)", formulas, window)
         with threadpool_limits(1):
             chosen = study.choose()
-            for metric in sums:
-                formula = formulas[metric]
-                model = adjustment(study.sample, study.sample_features(formula), formula, chosen["", metric])
-                rows = _feature_sums(engine, study, list(study.history.features(formula).values()), by)
-                cells = as_cells(rows, matrix(rows.drop_columns(["id", "entry", "fold", "users"])))
-                places = pc.index_in(rows["id"], totals["id"]).fill_null(len(totals)).to_numpy().astype(np.intp)
-                places[~counting(cells, formula, last)] = len(totals)
-                sums[metric] = sums[metric].adjusted_by(model.covariates(cells, *outcomes[metric]), places)
+    trials = {}
+    for metric, formula in measured.items():
+        rows = outcomes.rows(formula, study.sampled if study else None, lift, constant)
+        trials[metric] = outcomes.trial(formula, rows)
+        if study:
+            learning = _learning(outcomes, rows, study, formula, chosen["", metric], last)
+            trials[metric] = replace(trials[metric], learning=learning)
+    if study:
         study.close()
     metrics.close()
-    engine.drop(values)
-    return UnitSums(totals["id"], sums)
+    engine.drop(outcomes.values)
+    return UnitSums(outcomes.units, trials)
 
 
-def _feature_sums(engine: Engine, study: Study, features: list[str], by: str) -> pa.Table:
-    return engine.query(
+class _Outcomes:
+    """Reads `values`, a table of users' measures, in the groups that the SQL expression `by` names."""
+
+    def __init__(self, metrics: UserMetrics, values: str, by: str) -> None:
+        self.engine, self.values, self.by = metrics.engine, values, by
+        self._metrics, self._caps = metrics, metrics.caps(values)
+        self.units = self.engine.query(f"SELECT DISTINCT {by} AS id FROM {values}").sort_by("id")["id"]
+
+    def places(self, ids: pa.ChunkedArray) -> NDArray[np.intp]:
+        """Each id's position among the units, or the one past the end."""
+        return pc.index_in(ids, self.units).fill_null(len(self.units)).to_numpy().astype(np.intp)
+
+    def mean(self, formula: Formula) -> float | None:
+        """Of the uncapped numerator. None if nobody counts yet."""
+        numerator, _ = self._metrics.terms(formula, {})
+        return self.engine.query(f"SELECT avg(CAST({numerator} AS DOUBLE)) AS mean FROM {self.values}")[0][0].as_py()
+
+    def rows(self, formula: Formula, sampled: str | None, lift: float, constant: bool) -> pa.Table:
+        """The rows of `Numerators`. A user of the model's sample has their own, and so has a value near a cap."""
+        measure, (_, denominator) = formula.numerator, self._metrics.terms(formula, self._caps)
+        value = exact = self._metrics.column(measure)
+        if cap := self._caps.get(measure):
+            lowest = lowest_capped(cap, self.mean(formula) or 0, lift, constant)
+            exact = f"CASE WHEN CAST({value} AS DOUBLE) >= {self.engine.bind(lowest)} THEN {value} END"
+        elif isinstance(measure, Total) and not measure.percentile:
+            exact = "0"
+        sample = f"SELECT user_id AS sampled FROM {sampled or f'{self.values} WHERE false'}"
+        return self.engine.query(
+            f"""
+            SELECT id, sampled, CAST(sum(amount) AS DOUBLE) / count(*) AS value, count(*) AS users,
+                count(size) AS counted, CAST(sum(size) AS DOUBLE) AS denominator
+            FROM (
+                SELECT {self.by} AS id, sampled, {exact} AS exact, {value} AS amount, {denominator} AS size
+                FROM {self.values} AS v LEFT JOIN ({sample}) AS s ON user_id = sampled WHERE {value} IS NOT NULL
+            ) AS each_user GROUP BY id, sampled, exact, size IS NULL
+            """
+        ).sort_by([(key, "ascending") for key in ("id", "sampled", "value", "counted")])
+
+    def trial(self, formula: Formula, rows: pa.Table) -> Trial:
+        values, users, counted, denominator = matrix(rows.select(["value", "users", "counted", "denominator"])).T
+        measure, units = formula.numerator, self.places(rows["id"])
+        numerators = Numerators(values, users, counted, measure.percentile, not isinstance(measure, Total))
+        capped = np.minimum(values, numerators.cap(values)) * counted
+        return Trial(
+            Sums(capped, np.nan_to_num(denominator), counted).grouped(units, len(self.units)), numerators, units
+        )
+
+
+def _learning(
+    outcomes: _Outcomes, rows: pa.Table, study: Study, formula: Formula, chosen: list[int], last: date
+) -> Learning:
+    features = as_doubles(study.history.features(formula).values(), "sum({})")
+    sums = outcomes.engine.query(
         f"""
-        SELECT {by} AS id, entry, fold, count(*) AS users, {as_doubles(features, "sum({})")}
-        FROM {study.history.table} GROUP BY {by}, entry, fold
+        SELECT {outcomes.by} AS id, entry, fold, count(*) AS users, {features}
+        FROM {study.history.table} GROUP BY {outcomes.by}, entry, fold
         """
     ).sort_by([(key, "ascending") for key in ("id", "entry", "fold")])
+    cells = as_cells(sums, matrix(sums.drop_columns(["id", "entry", "fold", "users"])))
+    units = np.where(counting(cells, formula, last), outcomes.places(sums["id"]), len(outcomes.units))
+    sample = pc.index_in(study.sample["user_id"], rows["sampled"])
+    return Learning(
+        adjustment(study.sample, study.sample_features(formula), formula, chosen),
+        sample.fill_null(-1).to_numpy().astype(np.intp),
+        rows["denominator"].take(sample).to_numpy(),
+        cells,
+        units,
+        last.toordinal(),
+    )

@@ -91,12 +91,15 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
             exposure.wgsr,
             contrast,
             None if contrast is None else 1 - contrast,
-            {metric: _detectable(noise, measured, shares, question) for metric, noise in measured.noise.items()},
+            {
+                metric: _detectable(noise, measured, shares, traffic, question)
+                for metric, noise in measured.noise.items()
+            },
         )
 
 
 def _detectable(
-    noise: Noise | None, measured: Measurement, shares: tuple[float, float], question: Question
+    noise: Noise | None, measured: Measurement, shares: tuple[float, float], traffic: float, question: Question
 ) -> Detectable:
     if noise is None:
         return Detectable()
@@ -104,8 +107,10 @@ def _detectable(
     # Fitting the covariate's slope uses up one degree of freedom, and its error adds to the variance.
     adjusted = noise.adjusted_variance * (1 + 1 / max(freedom - 2, 1))
     explained = noise.variance - noise.adjusted_variance
-    return Detectable(
-        noise.level if measured.rehearsed_days == measured.days else None,
+    shown = (
         detectable_lift(noise.variance, shares, freedom, question.alpha, question.power),
         detectable_lift(adjusted, shares, freedom - 1, question.alpha, question.power, explained),
     )
+    treated = shares[1] / traffic
+    lifts = (noise.bounded.lift_before_cap(lift, treated) if lift and noise.bounded else lift for lift in shown)
+    return Detectable(noise.level if measured.rehearsed_days == measured.days else None, *lifts)

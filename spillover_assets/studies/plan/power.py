@@ -1,7 +1,7 @@
 """The smallest effect that a design can detect, from each unit's sums in a rehearsal."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 
 import numpy as np
@@ -11,6 +11,7 @@ from scipy.special import chdtri, stdtrit
 from spillover_assets.inference.estimate import ROUNDING, Floats, linearise
 from spillover_assets.inference.lazy_statsmodels import statsmodels
 from spillover_assets.inference.methods import Sums, method_named
+from spillover_assets.inference.planting import Numerators
 
 _LARGEST_CRITICAL_VALUE = 1000
 
@@ -24,9 +25,11 @@ class Noise:
     adjusted_variance: float
     sources: float = math.inf
     """The effective number of units that the adjusted variance comes from. The fewer, the less it can be relied on."""
+    bounded: Numerators | None = field(default=None, compare=False)
+    """Users' outcomes, if the metric is capped or is a rate, and so may not show the whole of a lift."""
 
 
-def measure_noise(units: Sums, method: str) -> Noise | None:
+def measure_noise(units: Sums, method: str, bounded: Numerators | None = None) -> Noise | None:
     """Measures a metric's variance with and without `method`. Returns None if it is zero, undefined or constant."""
     total, size = float(units.numerator.sum()), float(units.denominator.sum())
     if size == 0 or abs(total) <= ROUNDING * np.abs(units.numerator).sum():
@@ -37,7 +40,7 @@ def measure_noise(units: Sums, method: str) -> Noise | None:
     variance, squares = float(errors @ errors), _unexplained(errors, method_named(method).covariates(units))
     adjusted = float(squares.sum())
     sources = 1 / float(np.square(squares / adjusted).sum()) if adjusted else math.inf
-    return Noise(total / size, variance, min(variance, adjusted), sources)
+    return Noise(total / size, variance, min(variance, adjusted), sources, bounded)
 
 
 def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
@@ -57,7 +60,7 @@ def noisier(latest: Noise | None, earlier: Noise | None) -> Noise | None:
     if latest is None or earlier is None:
         return latest
     worse = max(latest, earlier, key=lambda noise: noise.adjusted_variance)
-    return replace(worse, level=latest.level, variance=max(latest.variance, earlier.variance))
+    return replace(worse, level=latest.level, bounded=latest.bounded, variance=max(latest.variance, earlier.variance))
 
 
 def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days: int, days: int) -> Noise:

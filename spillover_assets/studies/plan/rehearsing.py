@@ -14,6 +14,7 @@ from spillover_assets.clustering.methods import partition
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.settings import GraphSettings
 from spillover_assets.inference.methods import DIM, USER_CUPAC, Sums
+from spillover_assets.inference.planting import Numerators
 from spillover_assets.stages.snapshots.graph_edges import edges_sql
 from spillover_assets.stages.snapshots.graphs import read_graph, users_seen
 from spillover_assets.stages.snapshots.held_out import Reach, reach
@@ -52,7 +53,7 @@ class Rehearsing:
         seen, self.graph = self._read_graph(project.graph)
         listed = engine.query("SELECT user_id FROM users ORDER BY user_id")["user_id"].combine_chunks().cast(seen.type)
         self.user_ids = pa.concat_arrays([seen, listed.filter(pc.invert(pc.is_in(listed, seen)))])
-        self._user_sums: dict[int, dict[str, Sums]] = {}
+        self._user_sums: dict[int, tuple[dict[str, Sums], dict[str, Numerators | None]]] = {}
 
     def _read_graph(self, settings: GraphSettings) -> tuple[pa.Array, Graph]:
         window = self.rehearsal.graph_start, self.rehearsal.graph_end
@@ -108,18 +109,21 @@ class Rehearsing:
             yield Measurement(units.design, units.cap, *size, days, rehearsed, *reached[rehearsed], found)
 
     def _noise(self, units: Units, days: int) -> dict[str, Noise | None]:
-        sums, method = self._sums(units, days), adjusting_method(self._project, self._name)
-        return {name: measure_noise(sums[name], method) if name in sums else None for name in self._project.metrics}
+        (sums, bounded), method = self._sums(units, days), adjusting_method(self._project, self._name)
+        found = {name: measure_noise(of_metric, method, bounded[name]) for name, of_metric in sums.items()}
+        return {name: found.get(name) for name in self._project.metrics}
 
-    def _sums(self, units: Units, days: int) -> dict[str, Sums]:
+    def _sums(self, units: Units, days: int) -> tuple[dict[str, Sums], dict[str, Numerators | None]]:
         engine, span = self._engine, (self.rehearsal.start, self.rehearsal.last_day(days))
         engine.progress(f"Measuring {span[0]} to {span[1]}")
         members = f"(SELECT user_id, cluster_id AS unit, {engine.bind(span[0])} AS entry FROM {units.table})"
         if len(self.user_ids) > MOST_USERS_COLLECTED:
-            return unit_sums(engine, self._project, members, *span, by=HASHED_UNITS).metrics
+            found = unit_sums(engine, self._project, members, *span, by=HASHED_UNITS)
+            return found.metrics, found.bounded
         if days not in self._user_sums:
             found = unit_sums(engine, self._project, members, *span, by="user_id")
             order = pc.index_in(self.user_ids, found.units).to_numpy().astype(np.intp)
-            self._user_sums[days] = {name: sums.take(order) for name, sums in found.metrics.items()}
+            self._user_sums[days] = {name: sums.take(order) for name, sums in found.metrics.items()}, found.bounded
+        by_user, bounded = self._user_sums[days]
         count = int(units.labels.max()) + 1
-        return {name: sums.grouped(units.labels, count) for name, sums in self._user_sums[days].items()}
+        return {name: sums.grouped(units.labels, count) for name, sums in by_user.items()}, bounded
