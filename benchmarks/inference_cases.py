@@ -75,7 +75,7 @@ def lost(draws):
     pre_period = [start - timedelta(days) for days in range(14, 0, -1)]
     for name, log, window in _logs():
         edges = log[log.day.between(-window, -1)][["source", "target"]].drop_duplicates()
-        clusters = cluster(edges)
+        clusters = cluster(edges, "1%")
         users, days = pd.Index(clusters.iloc[:, 0].astype(str)), min(28, log.day.max() + 1)
         labels = pd.factorize(clusters.iloc[:, 1])[0]
         active = np.zeros((len(users) + 1, 14 + days), bool)

@@ -8,7 +8,6 @@ from numpy.typing import NDArray
 from scipy.special import stdtr
 
 from spillover_assets.inference.estimate import ROUNDING, Floats
-from spillover_assets.inference.freedom import welch
 
 # Keeps a user who is sure to be seen from weighing more than 11 times as much as one who is sure not to be.
 WEIGHT_FLOOR = 0.1
@@ -40,14 +39,15 @@ def gap_in_users_seen(
     totals = expected @ arms
     levels = observed @ arms / totals
     effect = float(levels[1] - levels[0])
-    squares = (observed - expected * (arms @ levels)) ** 2 * (arms @ (counts / (counts - 1)))
+    squares = (observed - expected * (arms @ levels)) ** 2 / np.maximum(1 - expected * (arms @ (1 / totals)), 0.01)
     if squares.sum() <= (ROUNDING * observed.sum()) ** 2:
         # If the arms differ, only one of all the ways to deal the groups into arms parts them so cleanly.
         p_value = 1 / math.comb(int(counts.sum()), int(counts[1])) if abs(effect) > ROUNDING else 0.5
     else:
-        scale = arms @ totals**-2
         # A small arm in which nobody is missing has no variance of its own, so the pooled one is a floor.
-        variance = max(squares @ scale, squares.sum() / totals.prod())
-        freedom = welch(expected * scale, expected * scale, np.zeros(len(scale)), arms)
+        variance = max(squares @ arms @ totals**-2, squares.sum() / totals.prod())
+        # Satterthwaite's, with each arm's effective number of groups. An arm that is mostly one group has next to none.
+        effective = totals**2 / (expected**2 @ arms)
+        freedom = (1 / totals).sum() ** 2 / (totals**-2 / np.maximum(effective - 1, 0.1)).sum()
         p_value = float(stdtr(freedom, -abs(effect) / math.sqrt(variance)))
     return Gap(effect / float(levels.max()), p_value)

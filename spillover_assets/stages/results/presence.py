@@ -23,8 +23,8 @@ from spillover_assets.stages.events.users import users
 from spillover_assets.stages.results.id_matches import files_of_ids, judge_matches, write_matches
 from spillover_assets.warehouse.engine import Engine, Row
 
-ALARM_LEVEL = 0.002
-"""For all of a day's comparisons together. Days are so alike that a month of looks raises few more false alarms."""
+ALARM_LEVEL = 0.001
+"""For all of a day's comparisons together. Days are alike, so a month of looks raises a false alarm in about 1%."""
 LEAST_LOSS_IN_CONTROL = 0.1
 """A good feature also leaves control with fewer users seen, but hardly by this share of its regulars."""
 
