@@ -15,6 +15,7 @@ import yaml
 
 from spillover_assets import open_project
 from spillover_assets.config.project import DAY
+from spillover_assets.inference.planting import LARGEST_LIFT
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.chain import load_project
@@ -37,6 +38,7 @@ def weeks(*starts: date) -> dict:
 def travian(datasets: Path) -> dict:
     settings = yaml.safe_load((datasets / "travian.yaml").read_text())
     settings["sources"][0]["path"] = str(datasets / "travian.csv.gz")
+    settings["metrics"]["capped_messages"] = settings["metrics"]["messages"] | {"winsorize": 0.95}
     return settings | {"experiments": weeks(date(2009, 12, 22))}
 
 
@@ -59,12 +61,13 @@ def promised_and_found(engine, project, name: str) -> Iterator[dict]:
     experiment = project.experiments[name]
     request = Request(caps=[str(project.clustering.max_cluster_size)], traffics=(), durations=())
     design = make_plan(engine, project, name, request).configured
-    sums = unit_sums(engine, project, members(engine, name), experiment.start, experiment.end).metrics
+    days = experiment.start, experiment.end
+    trials = unit_sums(engine, project, members(engine, name), *days, lift=LARGEST_LIFT).trials
     wgsr = {"expected_wgsr": design.expected_wgsr, "observed_wgsr": _mean_wgsr(engine, project, name, RUNS)}
     for metric, found in design.detectable.items():
         for method, lift in ("dim", found.without_cupac), (experiment.headline, found.with_cupac):
             if lift is not None:
-                result = rerandomise(sums[metric], buckets=experiment.buckets, runs=RUNS, methods=[method], lift=lift)
+                result = rerandomise(trials[metric], buckets=experiment.buckets, runs=RUNS, methods=[method], lift=lift)
                 detected = result[method].rejection_rate
                 yield {"start": name, "metric": metric, "method": method, "lift": lift, "detected": detected} | wgsr
 

@@ -70,7 +70,7 @@ def winsorising_cap(values: Floats, users: Floats, percentile: float | None) -> 
     """SQL's `percentile_disc` of values that `users` each have. As in a readout, one not above zero caps nobody."""
     if not percentile:
         return np.inf
-    order = np.argsort(values)
+    order = np.argsort(values, kind="stable")
     below = np.cumsum(users[order])
     cap = float(values[order[np.searchsorted(below, percentile * below[-1] * (1 - 1e-12))]])
     return cap if cap > 0 else np.inf

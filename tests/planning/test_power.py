@@ -9,6 +9,7 @@ from scipy import integrate, stats
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import Sums
+from spillover_assets.inference.planting import Numerators, Trial
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.studies.plan.designs import Measurement, Question, designs
 from spillover_assets.studies.plan.power import (
@@ -109,3 +110,18 @@ def test_the_detectable_lift_is_detected_four_times_in_five(arms):
     for method, lift in ("dim", found.without_cupac), ("cuped", found.with_cupac):
         result = rerandomise(clusters, tuple(arms.values()), 20, 500, methods=[method], lift=lift)
         assert result[method].rejection_rate == pytest.approx(0.8, abs=0.07)
+
+
+def test_the_detectable_lift_of_a_capped_metric_is_that_of_the_users_before_the_cap():
+    values, ones, clusters = np.random.default_rng(0).lognormal(0, 1.5, 4000), np.ones(4000), np.arange(4000) // 10
+    capped = Sums(np.minimum(values, np.quantile(values, 0.8)), ones, ones).grouped(clusters, 400)
+    trial = Trial(capped, Numerators(values, ones, ones, percentile=0.8), clusters)
+    question = Question({"control": 0.5, "treatment": 0.5}, 20, 0.05, 0.8, 0.05, ["m"], adjusted=False)
+    detected = []
+    for bounded in trial.distribution(), None:
+        measured = Measurement("cluster", 10, 10, 400, 7, 7, 8, 2, 0, {"m": measure_noise(capped, "dim", bounded)})
+        [design] = designs(measured, [1.0], question)
+        found = rerandomise(trial, buckets=20, runs=200, methods=["dim"], lift=design.detectable["m"].without_cupac)
+        detected.append(found["dim"].rejection_rate)
+    assert detected[0] == pytest.approx(0.8, abs=0.08)
+    assert detected[1] < 0.5
