@@ -9,6 +9,7 @@ from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.deliveries import forget_ids
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import clear
+from spillover_assets.pipeline.retention import last_day_of
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.work import RUN_LOCK
 from spillover_assets.report.decisions import record_decisions
@@ -79,7 +80,7 @@ def _refuse_if_needed(freshness: Freshness, before: date) -> None:
 def _first_needed(freshness: Freshness, name: str) -> date:
     """The first day whose events or snapshot an experiment will still read."""
     project, reading = freshness.project, freshness.retention.readings.get(name)
-    if name in freshness.retention.final or (reading and reading.finished):
+    if name in freshness.retention.final or (reading and reading.last >= last_day_of(project, name)):
         return date.max
     first = reading.first if reading else project.history_start(project.experiments[name].start)
     if snapshot := project.snapshot_for(name):

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, prepare
-from spillover_assets.report.decisions import record_decisions
+from spillover_assets.report.decisions import corrections, record_decisions
 from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.warehouse.connection import faults_explained, open_warehouse, queued
-from spillover_assets.warehouse.engine import Progress
+from spillover_assets.warehouse.engine import Engine, Progress, Row
 
 if TYPE_CHECKING:
     from dagster import DagsterInstance
@@ -50,10 +50,11 @@ def run(
     with faults_explained(project.folder), queued(project.folder / RUN_LOCK, progress):
         with open_warehouse(project, progress) as engine:
             record_decisions(engine, project)
+            known = corrections(engine)
             work = prepare(engine, project, ALL_STAGES, order)
             if not work.due and not unfinished.exists():
                 publish(engine, project)
-                return Run(done, work.notices)
+                return Run(done, work.notices + _corrected(engine, known))
         progress("Starting Dagster")
         from spillover_assets.assets.catch_up import Caller
         from spillover_assets.assets.launch import launch
@@ -61,4 +62,14 @@ def run(
         unfinished.touch()
         launch(Caller(project, order, work, progress, finished), instance)
         unfinished.unlink()
-    return Run(done, work.notices)
+        with open_warehouse(project, progress) as engine:
+            return Run(done, work.notices + _corrected(engine, known))
+
+
+def _corrected(engine: Engine, known: list[Row]) -> list[str]:
+    return [
+        f"The finished result of {row['experiment']} changed. The decision on {row['arm']} is {row['decision']}. "
+        + row["reason"]
+        for row in corrections(engine)
+        if row not in known
+    ]

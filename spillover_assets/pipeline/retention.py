@@ -27,6 +27,11 @@ def note_timezone(engine: Engine, project: ProjectFile) -> None:
     engine.execute("UPDATE bookkeeping.retention SET timezone = $zone", zone=project.timezone)
 
 
+def last_day_of(project: ProjectFile, name: str) -> date:
+    """The last day on which the project file lets an experiment be read out."""
+    return min(project.experiments[name].end or date.max, project.end or date.max)
+
+
 @dataclass(frozen=True)
 class Reading:
     """The days that an experiment's stored readouts rest on, from its pre-period to its last readout."""
@@ -51,7 +56,7 @@ def readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
         first, finished = row["first"], row["finished"]
         if experiment := project.experiments.get(row["experiment"]):
             first = min(first, project.history_start(experiment.start))
-            finished = finished or row["last"] >= min(experiment.end or date.max, project.end or date.max)
+            finished = finished or row["last"] >= last_day_of(project, row["experiment"])
         found[row["experiment"]] = Reading(first, row["last"], finished)
     return found
 

@@ -22,6 +22,8 @@ WITHDRAWN = "withdrawn"
 
 release = cache(partial(metadata.version, "spillover-assets"))
 
+_TICK = timedelta(microseconds=1)
+"""Keeps an arm's rows in order, even if the clock is set back."""
 _RESULT_STAGES = ("readouts", "interference")
 _RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", "interference")
 
@@ -56,7 +58,8 @@ def record(facts: Facts) -> None:
         settings=settings_of(facts.project, name),
         findings=[asdict(finding) for finding in facts.findings] if facts.day else [],
     )
-    last = {row["arm"]: row for row in history(engine, name)}
+    history = engine.read("FROM decisions WHERE experiment = $name ORDER BY recorded_at, arm", name=name)
+    last = {row["arm"]: row for row in history}
     decided = {conclusion.arm: conclusion.decision for conclusion in conclusions(facts)}
     why = why_changed(before, now, _next_missing(facts, before), _is_older(facts))
     rows = [
@@ -72,13 +75,13 @@ def record(facts: Facts) -> None:
         now.store(engine)
 
 
-_TICK = timedelta(microseconds=1)
-"""Keeps an arm's rows in order, even if the clock is set back."""
-
-
-def history(engine: Engine, name: str) -> list[Row]:
-    """An experiment's rows of `decisions`, oldest first."""
-    return engine.read("FROM decisions WHERE experiment = $name ORDER BY recorded_at, arm", name=name)
+def corrections(engine: Engine, name: str | None = None) -> list[Row]:
+    """The rows of `decisions` that came after their arm first finished, oldest first. None means all experiments."""
+    return engine.read(f"""
+        FROM decisions WHERE {engine.among("experiment", [name] if name else None)}
+        QUALIFY recorded_at > min(recorded_at) FILTER (finished) OVER (PARTITION BY experiment, arm)
+        ORDER BY recorded_at, arm
+    """)
 
 
 def _states(engine: Engine) -> dict[str, str]:

@@ -13,19 +13,6 @@ from spillover_assets.stages.assignments.frozen import read_all
 
 INDEX = "index"
 
-DECISIONS = {
-    "ship": ("Ship", "good"),
-    "ship_with_reservations": ("Ship, with reservations", "doubt"),
-    "do_not_ship": ("Do not ship", "bad"),
-    "mixed": ("Mixed", "doubt"),
-    "inconclusive": ("No clear difference", "plain"),
-    "wait": ("Too early to tell", "plain"),
-    "invalid": ("Do not decide: a check failed", "bad"),
-    "no_verdict": ("No verdict", "plain"),
-    "withdrawn": ("Withdrawn", "doubt"),
-}
-"""Each value of `decisions.decision` in words, with its tone."""
-
 
 def report_file(project: ProjectFile, name: str) -> Path:
     slug = project.slug(name)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache
-from importlib import metadata
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -12,6 +11,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from spillover_assets.files import replacing
 from spillover_assets.inference.methods import METHODS
 from spillover_assets.report import checks, verdict, wording
+from spillover_assets.report.decisions import corrections, release
 from spillover_assets.report.facts import Facts, Result, interval
 from spillover_assets.report.scale import Scale, tick_label
 from spillover_assets.report.settings import settings_text
@@ -65,6 +65,7 @@ def render(facts: Facts) -> str:
         methods=METHODS,
         confidence=verdict.confidence(facts),
         conclusions=verdict.conclusions(facts),
+        corrections=corrections(facts.freshness.engine, facts.name),
         compared=compared,
         segments=segments,
         scales=scales,
@@ -72,7 +73,7 @@ def render(facts: Facts) -> str:
         clusters=_clusters(facts),
         contrast=_least_contrast(facts),
         settings=settings_text(facts),
-        version=metadata.version("spillover-assets"),
+        version=release(),
     )
 
 

@@ -5,7 +5,7 @@ from spillover_assets.files import replacing
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.report import verdict, wording
 from spillover_assets.report.decisions import record_decisions, release
-from spillover_assets.report.overview import DECISIONS, INDEX, overview
+from spillover_assets.report.overview import INDEX, overview
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.publish import publish_results
@@ -32,7 +32,6 @@ def write_index(engine: Engine, project: ProjectFile) -> None:
     page = pages.get_template("index.html").render(
         experiments=overview(Freshness(engine, project, STAGES)),
         synthetic=project.synthetic and verdict.SYNTHETIC,
-        decisions=DECISIONS,
         words=wording,
         version=release(),
     )

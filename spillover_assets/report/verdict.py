@@ -131,8 +131,11 @@ def progress(facts: Facts) -> str:
     if facts.day is None:
         return f"No results yet. The first day is {full_day(start)}."
     days = (facts.day - start).days + 1
+    ran = f"{counted(days, 'day')}, {full_day(start)} to {full_day(facts.day)}."
+    if gone := facts.freshness.retention.final.get(facts.name):
+        return f"Final: {ran} These results are kept, and never recomputed, since {gone}."
     if facts.final:
-        return f"Finished: {counted(days, 'day')}, {full_day(start)} to {full_day(facts.day)}."
+        return f"Finished: {ran}"
     planned = f"of {(end - start).days + 1}" if end else "with no end set"
     state = "Incomplete" if facts.behind else "Still running"
     return f"{state}: day {days} {planned}, with data through {full_day(facts.day)}."

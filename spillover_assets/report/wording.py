@@ -10,6 +10,18 @@ from spillover_assets.metrics.shares import Penetration
 CORRECTIONS = {"holm": "Holm", "benjamini_hochberg": "Benjamini and Hochberg"}
 
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
+DECISIONS = {
+    "ship": ("Ship", "good"),
+    "ship_with_reservations": ("Ship, with reservations", "doubt"),
+    "do_not_ship": ("Do not ship", "bad"),
+    "mixed": ("Mixed", "doubt"),
+    "inconclusive": ("No clear difference", "plain"),
+    "wait": ("Too early to tell", "plain"),
+    "invalid": ("Do not decide: a check failed", "bad"),
+    "no_verdict": ("No verdict", "plain"),
+    "withdrawn": ("Withdrawn", "doubt"),
+}
+"""Each value of `decisions.decision` in words, with its tone."""
 
 
 def number(value: float, sign: str = "") -> str:

@@ -104,6 +104,20 @@ def test_forget_says_what_it_deletes_and_results_stay_whatever_happens_next(fini
             refused()
 
 
+def test_snapshots_begin_anew_after_everything_was_forgotten(finished):
+    open_project(finished).forget(day(23))
+    expire(finished, 21)
+    log = small_log(days=37)
+    write_days(finished, log[log.day > day(22)])
+    later = {"too_soon": experiment(start=day(29), end=day(30)), "next": experiment(start=day(36), end=day(37))}
+    write_settings(finished, end=day(37), experiments={"trial": experiment()} | later)
+    run_stages(finished)
+    assert rows(finished, "SELECT snapshot, stability FROM cluster_quality") == [(day(36), None)]
+    found = {each.experiment: (each.state, each.note) for each in open_project(finished).experiments()}
+    forgotten = "the events before 2026-03-23 were forgotten"
+    assert found == {"next": ("finished", None), "too_soon": ("planned", forgotten), "trial": ("final", forgotten)}
+
+
 def test_a_backfill_in_dagster_leaves_expired_events_and_final_results_alone(finished):
     expire(finished, 12)
     run_stages(finished)
@@ -142,7 +156,8 @@ def test_what_a_live_experiment_needs_can_be_neither_forgotten_nor_cut_off(finis
 def test_each_change_of_final_figures_is_recorded_with_its_cause(finished, monkeypatch):
     log = small_log()
     write_days(finished, log[log.day == day(17)].head(200))
-    run_stages(finished)
+    [notice] = open_project(finished).run().notices
+    assert notice.startswith("The finished result of trial changed.")
     log_path(finished, 15).unlink()
     run_stages(finished)
     write_days(finished, log)

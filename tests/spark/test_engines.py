@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from tests.support.pipeline import day, experiment, run_stages, small_log, small_project
+from tests.support.pipeline import day, experiment, log_path, run_stages, small_log, small_project
 
 FILLED = ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts")
 METRICS = {
@@ -24,6 +24,7 @@ def public_tables(folder):
     with duckdb.connect(folder / "warehouse.duckdb", read_only=True) as connection:
         names = connection.execute("SELECT table_name FROM information_schema.tables WHERE table_schema = 'main'")
         frames = {name: connection.sql(f"FROM {name}").df() for (name,) in names.fetchall()}
+    frames["decisions"] = frames["decisions"].drop(columns="recorded_at")
     return {
         name: rows.sort_values(sorted(rows, key=lambda column: rows[column].dtype == float), ignore_index=True)
         for name, rows in frames.items()
@@ -79,6 +80,16 @@ def test_every_kind_of_metric_and_design_is_the_same(spark, section, tmp_path, s
         assert spillover("export", "trial", "-p", folder, "--format", "csv", "--out", folder / "out.csv").code == 0
         served.append((folder / "out.csv").read_bytes())
     assert served[0] == served[1]
+
+    for folder in (local, on_spark):
+        for number in 1, 2, 3:
+            log_path(folder, number).unlink()
+        late = log[log.day == day(3)].head(5).assign(source="late", event_id=range(-5, 0))
+        late.drop(columns="day").to_csv(folder / "logs" / "late.csv", index=False)
+        run_stages(folder, stages="interactions")
+        assert spillover("forget", "-p", folder, "--before", day(3)).code == 0
+    assert_same_tables(local, on_spark, filled=("interactions", "final_results"))
+    assert (public_tables(on_spark)["interactions"].day == pd.Timestamp(day(3))).sum() == 305
 
 
 def test_an_imported_assignment_is_the_same(spark, section, tmp_path):
