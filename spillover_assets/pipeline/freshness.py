@@ -171,8 +171,9 @@ class Freshness:
         wait = stage.waits(scope, self.arrival)
         for item in stage.inputs:
             read = item.partitions(scope)
-            if stage.per is Per.SNAPSHOT and item.stage.per is Per.SNAPSHOT:  # the chain of weeks may begin anew
-                read = [each for each in read if each.day == scope.day or not self._is_gone(each)]
+            if read and item.stage.per is Per.SNAPSHOT:  # without the week before, the chain of weeks begins anew
+                week = scope.day if stage.per is Per.SNAPSHOT else read[-1].day
+                read = [each for each in read if each.day == week or not self._is_gone(each)]
             (optional if item.optional else inputs).extend(read)
             if item.stage.per is Per.PROJECT_DAY and not item.optional:
                 wait = wait or self.arrival.why_wait([each.day for each in read if each.day], item.gaps_allowed)

@@ -17,8 +17,10 @@ def clusters_of(engine: Engine, snapshot: date) -> str:
     return f"SELECT user_id, cluster_id FROM clusters WHERE snapshot = {engine.bind(snapshot)}"
 
 
-def previous_snapshot(project: ProjectFile, snapshot: date) -> date | None:
-    return snapshot - WEEK if snapshot > project.first_snapshot else None
+def previous_snapshot(engine: Engine, project: ProjectFile, snapshot: date) -> date | None:
+    """None for the first snapshot, and for the first after those whose events were forgotten."""
+    is_stored = engine.read("FROM bookkeeping.cluster_measures WHERE snapshot = $day", day=snapshot - WEEK)
+    return snapshot - WEEK if snapshot > project.first_snapshot and is_stored else None
 
 
 def week_before(scope: Scope) -> list[date]:
@@ -37,7 +39,7 @@ def clusters(engine: Engine, scope: Scope) -> None:
     """Each user's cluster in a snapshot, starting from the clusters of the week before."""
     project, snapshot = scope.project, scope.day
     engine.progress(f"Clusters of {snapshot}")
-    previous = previous_snapshot(project, snapshot)
+    previous = previous_snapshot(engine, project, snapshot)
     edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
     clustered = cluster_users(
         engine,

@@ -3,7 +3,7 @@
 from datetime import date
 from typing import NamedTuple
 
-from spillover_assets.config.project import DAY, ProjectFile, days_between
+from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
 from spillover_assets.stages.snapshots.clusters import clusters_of, previous_snapshot
 from spillover_assets.stages.snapshots.graph_edges import between_users, edges_sql
 from spillover_assets.stages.snapshots.graphs import cluster_users, users_seen
@@ -47,12 +47,14 @@ def reach(engine: Engine, clusters: str, first: date, last: date, behaviors: tup
 
 def reach_of_previous(engine: Engine, project: ProjectFile, snapshot: date, behaviors: tuple[str, ...] | None) -> Reach:
     """The previous snapshot's clusters, on the week that followed it."""
-    previous = previous_snapshot(project, snapshot)
+    previous = previous_snapshot(engine, project, snapshot)
     return reach(engine, clusters_of(engine, previous), previous, snapshot - DAY, behaviors) if previous else Reach()
 
 
 def days_for_expected_reach(project: ProjectFile, snapshot: date) -> list[date]:
-    return days_between(previous_snapshot(project, snapshot) or project.window(snapshot)[0], snapshot - DAY)
+    return days_between(
+        snapshot - WEEK if snapshot > project.first_snapshot else project.window(snapshot)[0], snapshot - DAY
+    )
 
 
 def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list[Row]:
@@ -60,7 +62,7 @@ def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list
 
     Those are the days that followed the previous snapshot. The first snapshot is clustered again without its last days.
     """
-    if previous := previous_snapshot(project, snapshot):
+    if previous := previous_snapshot(engine, project, snapshot):
         return _by_behavior(engine, clusters_of(engine, previous), previous, snapshot - DAY, None)
     held_out = min(7, project.graph.window_days // 2)
     if not held_out:
