@@ -98,6 +98,7 @@ def rerandomised(found, runs):
         yield {
             "metric": metric,
             "constant": constant[USER_CUPAC].recovered,
+            "constant by CUPED": constant[CUPED].recovered,
             "covered": constant[USER_CUPAC].coverage,
             "variance over CUPED's": constant[USER_CUPAC].variance / constant[CUPED].variance,
             "+50%": lifted[USER_CUPAC].recovered,

@@ -22,8 +22,9 @@ CLUSTER_WEIGHTS = (0.0, 0.2, 0.7)
 UNPENALISED = 1e-6
 # With fewer, the weights of the settings fit the clusters' noise, and the interval comes out too narrow.
 FEWEST_EFFECTIVE_CLUSTERS = 25
-# The share of a proportional effect that the prediction may lose to `slope_bias`, beyond what CUPED loses.
-MOST_FURTHER_BIAS = 0.01
+# The `slope_bias` allowed beyond CUPED's, as a share of the users' absolute deviations. For a skewed count those add up
+# to about 1.5 times its total, so this is about 1% of a proportional effect.
+MOST_FURTHER_BIAS = 0.007
 
 
 @dataclass(frozen=True)
