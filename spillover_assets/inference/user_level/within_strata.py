@@ -23,7 +23,7 @@ def read_out_within_strata(
     buckets: Sums,
     treated: NDArray[np.bool_],
     strata: NDArray[np.intp],
-    clusters: Floats,
+    clusters: NDArray[np.intp],
     methods: Iterable[str],
     alpha: float,
 ) -> dict[str, Estimate]:
@@ -33,14 +33,14 @@ def read_out_within_strata(
     whatever its rate of treatment. A stratum with data in only one arm says nothing, and is left out.
     """
     sides = np.column_stack([~treated, treated])
-    has_both = add_up(sides * np.abs(buckets.denominator)[:, None], strata, strata.max() + 1).all(axis=1)
-    if not (kept := has_both[strata]).any():
+    sizes = add_up(sides * np.abs(buckets.denominator)[:, None], strata, strata.max() + 1)
+    if not (kept := np.count_nonzero(sizes, axis=1)[strata] == 2).any():
         return dict.fromkeys(methods, Estimate(TOO_FEW_STRATA, "No stratum has data in both arms."))
     left_out = None
     if not kept.all():
         left_out = f"{buckets.users[~kept].sum():,.0f} users are left out, since their strata have only one arm."
     buckets, treated, strata = buckets.take(kept), treated[kept], np.unique(strata[kept], return_inverse=True)[1]
-    drawn = add_up(sides[kept] * clusters[kept, None], strata, strata.max() + 1)
+    drawn = add_up(sides[kept] * clusters[kept, None].astype(float), strata, strata.max() + 1)
     weights = drawn.sum(axis=1)[strata] / drawn[strata, treated.astype(int)]
     adjustments = {
         name: METHODS[name].adjustment(buckets, treated, False) if buckets.history is not None else (None, None)

@@ -136,7 +136,7 @@ def _numbered(values: NDArray[Any]) -> NDArray[np.intp]:
     needs_figures=True,
 )
 def users_seen(engine: Engine, scope: Scope) -> Outcome:
-    """No arm has fewer users with events than chance allows."""
+    """No treated arm has fewer users with events than chance allows, and control does not lack its regulars."""
     rows = engine.read(
         """
         SELECT * FROM presence WHERE experiment = $name AND day = $day AND p_value IS NOT NULL
