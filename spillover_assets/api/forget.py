@@ -13,7 +13,9 @@ from spillover_assets.pipeline.retention import last_day_of
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.work import RUN_LOCK
 from spillover_assets.report.decisions import record_decisions
+from spillover_assets.report.overview import report_file
 from spillover_assets.report.publishing import publish
+from spillover_assets.report.standing import shown_facts
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.warehouse.compact import compact
 from spillover_assets.warehouse.connection import faults_explained, open_warehouse, queued, warehouse_path
@@ -55,8 +57,17 @@ def forget(project: ProjectFile, before: date, confirm: Callable[[Forgetting], b
                 clear(freshness, doomed)
                 _forget_records(engine, max(before, freshness.retention.forgotten_before))
             publish(engine, project)
+            _mark_reports(engine, project, plan.final)
         compact(path, progress)
         return replace(plan, deleted=True, bytes_freed=max(size - path.stat().st_size, 0))
+
+
+def _mark_reports(engine: Engine, project: ProjectFile, final: list[str]) -> None:
+    """Now, and not at the next run, since a project that is archived may have none."""
+    from spillover_assets.report.page import write_report
+
+    for name in project.experiments.keys() & final:
+        write_report(shown_facts(engine, project, name), report_file(project, name))
 
 
 def _refuse_if_needed(freshness: Freshness, before: date) -> None:
@@ -121,4 +132,3 @@ def _forget_records(engine: Engine, before: date) -> None:
     old = "SELECT file FROM bookkeeping.file_days GROUP BY file HAVING bool_and(expired) AND max(day) < $before"
     engine.execute(f"DELETE FROM rejected_rows WHERE file IN ({old})", before=before)
     engine.execute(f"DELETE FROM bookkeeping.file_days WHERE day IS NULL AND file IN ({old})", before=before)
-    engine.execute("DELETE FROM bookkeeping.removed_files WHERE last_day < $before", before=before)

@@ -36,8 +36,9 @@ class Removal:
 
 
 def removals(engine: Engine) -> list[Removal]:
-    """Every file that has vanished, or has lost its oldest days."""
-    return [Removal(**row) for row in engine.read(f"FROM {_REMOVED} ORDER BY taken_for, first_day, file")]
+    """Every file that has vanished, or has lost its oldest days, unless all of those days are forgotten."""
+    sql = f"FROM {_REMOVED} WHERE last_day >= $first ORDER BY taken_for, first_day, file"
+    return [Removal(**row) for row in engine.read(sql, first=forgotten_before(engine))]
 
 
 def described(removed: list[Removal]) -> list[str]:
@@ -154,6 +155,6 @@ class Removals:
             found.append(vars(Removal(file, kind, min(days), max(days))))
         back = {each.file for each in change.fresh if each.file in earlier and earlier[each.file].taken_for != EXPIRED}
         restored = back | ({piece.file for piece in change.expired} - kept)
-        if outdated := earlier.keys() & {*files, *restored}:
+        if outdated := {*files, *(earlier.keys() & restored)}:
             self._engine.delete(_REMOVED, file=outdated)
         self._engine.write(_REMOVED, found)

@@ -70,7 +70,6 @@ def record(facts: Facts) -> None:
     if rows:
         at = max([datetime.now(UTC).replace(tzinfo=None), *(each["recorded_at"] + _TICK for each in last.values())])
         engine.write("decisions", rows, experiment=name, recorded_at=at, release=release(), finished=now.finished)
-        _publish_again(engine)
     if before or facts.day:
         now.store(engine)
 
@@ -131,8 +130,3 @@ def _list_final(engine: Engine, retention: Retention) -> None:
     if rows != engine.read("FROM final_results ORDER BY experiment"):
         engine.delete("final_results")
         engine.write("final_results", rows)
-        _publish_again(engine)
-
-
-def _publish_again(engine: Engine) -> None:
-    engine.delete("bookkeeping.published")

@@ -86,6 +86,7 @@ def test_forget_says_what_it_deletes_and_results_stay_whatever_happens_next(fini
     assert rows(finished, "SELECT count(*) FROM interactions") == [(len(log),)]
     assert "Deleted" in spillover(*asked).out
     assert (finished / "warehouse.duckdb").stat().st_size < size
+    assert "never recomputed" in (finished / "reports" / "trial.html").read_text()
     assert rows(finished, "SELECT DISTINCT snapshot FROM graph_edges") == [(day(22),)]
     write_days(finished, small_log(days=30, seed=1))
     later = {"trial": experiment(end=day(25)), "next": experiment(start=day(29), end=day(30))}

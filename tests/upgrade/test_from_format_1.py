@@ -34,6 +34,8 @@ EXPERIMENTS = {
     "imported": experiment(start=day(12), end=day(14), assignments="arms.csv"),
     "not_yet": experiment(start=day(22), end=day(22), segments=[]),
 }
+CORRECTED = {"readouts", "segment_readouts", "verdicts", "interference"}
+COLUMNS = "SELECT table_name, column_name, data_type FROM duckdb_columns() WHERE schema_name = 'main'"
 COMMANDS = [
     ["run"],
     ["status"],
@@ -86,21 +88,52 @@ def fields(value, path=""):
     return {found for item in value for found in fields(item, f"{path}[]")} if isinstance(value, list) else {path}
 
 
-def test_it_is_finished_with_every_row_kept_and_the_figures_of_the_first_release(release, left, tmp_path):
+def as_released(folder, by_the_release, file="warehouse.duckdb"):
+    """The tables and columns that the first release has."""
+    columns = {}
+    for table, column, _ in rows(by_the_release, COLUMNS, file=file):
+        columns.setdefault(table, []).append(column)
+    found = tables(folder, file)
+    return {name: [row[: len(columns[name])] for row in found[name]] for name in tables(by_the_release, file)}
+
+
+def test_finished_results_whose_events_are_cut_off_stay_as_the_first_release_made_them(release, left, tmp_path):
+    folder = shutil.copytree(left[1], tmp_path / "project")
+    settings = folder / "spillover.yaml"
+    settings.write_text(settings.read_text().replace(f"start: {day(1)}", f"start: {day(16)}", 1))
+    (project := open_project(folder)).run()
+    found, released = as_released(folder, left[1]), tables(left[1])
+    assert all(found[name] == released[name] for name in (*CORRECTED, "assignments", "bucket_metrics"))
+    assert {each.state for each in project.experiments()} == {"final"}
+    for name in "trial", "imported":
+        [then] = json.loads(spillover(release, left[1], "report", name, "--json"))["arms"]
+        assert [arm.decision for arm in project.report(name).arms] == [then["decision"]]
+
+
+def test_it_is_finished_after_its_old_files_expired_with_every_row_kept_and_each_correction_recorded(
+    release, left, tmp_path
+):
     folder, expected = shutil.copytree(left[0], tmp_path / "project"), left[1]
     before, project = tables(folder), open_project(folder)
     assert len(before["readouts"]) > 100
-    assert {done.stage for done in project.run().done} == {"report"}
-    assert tables(folder) == before
+    project.status()
+    assert as_released(folder, left[0]) == before
 
+    for number in range(1, 10):
+        log_path(folder, number).unlink()
     write_days(folder, LOG[LOG.day > day(17)])
     project.run()
     after = tables(folder)
-    assert [name for name in before if not set(before[name]) <= set(after[name])] == ["row_accounting"]
     for file in "warehouse.duckdb", "results.duckdb":
-        assert {name: tables(folder, file)[name] for name in tables(expected, file)} == tables(expected, file)
-        columns = "SELECT table_name, column_name, data_type FROM duckdb_columns() WHERE schema_name = 'main'"
-        assert set(rows(expected, columns, file=file)) <= set(rows(folder, columns, file=file))
+        found, released = as_released(folder, expected, file), tables(expected, file)
+        assert {name for name in released if found[name] != released[name]} <= CORRECTED
+        assert {name: len(found[name]) for name in CORRECTED} == {name: len(released[name]) for name in CORRECTED}
+        assert set(rows(expected, COLUMNS, file=file)) <= set(rows(folder, COLUMNS, file=file))
+    effects = "SELECT experiment, day, design, metric, arm, method, effect FROM readouts WHERE method <> 'user_cupac'"
+    assert sorted(rows(folder, effects)) == sorted(rows(expected, effects))
+    found, corrected = project.table("decisions").query("experiment == 'imported'").sort_values("recorded_at").reason
+    assert "as an earlier release left it" in found
+    assert "The final figures changed" in corrected and "readouts differently" in corrected
     assert (
         project.report("trial").failed_checks.keys()
         == json.loads(spillover(release, expected, "report", "trial", "--json"))["failed_checks"].keys()
@@ -126,7 +159,11 @@ def test_commands_print_every_field_and_export_the_same_files(release, left, tmp
         spillover(source, folder, "export", "trial", "--out", folder / "out", "--format", "growthbook")
         exported[source] = {path.name: path.read_bytes() for path in (folder / "out").iterdir()}
     assert len(printed[release]) > 100 and printed[release] - printed[CHECKOUT] == set()
-    assert len(exported[release]) == 3 and exported[release] == exported[CHECKOUT]
+    features = json.loads(exported[CHECKOUT].pop("features.json"))
+    for rule in features["trial"]["rules"]:
+        assert rule.pop("condition") == {"cluster_id": {"$exists": True}}
+    assert features == json.loads(exported[release].pop("features.json"))
+    assert len(exported[release]) == 2 and exported[release] == exported[CHECKOUT]
 
 
 def test_every_flag_key_function_asset_and_job_is_still_there(release, left):
