@@ -44,8 +44,12 @@ def request(
 
 def plan(project: ProjectFile, name: str, asked: Request, progress: Progress) -> Planned:
     eve = max(project.experiment(name).start - DAY, project.start)
+    # A finished log can plan a later experiment, though a run would refuse to assign it.
+    runnable = {other: each for other, each in project.experiments.items() if not project.starts_after_end(other)}
     # Only these stages: an assignment, once made, would be frozen before its design was chosen.
-    loaded = run(project, Order(eve, stages=("interactions", "users")), progress)
+    loaded = run(
+        project.model_copy(update={"experiments": runnable}), Order(eve, stages=("interactions", "users")), progress
+    )
     with open_warehouse(project, progress) as engine:
         found = make_plan(engine, project, name, asked)
     plot = project.folder / "reports" / f"{project.slug(name)}-plan.png"

@@ -9,7 +9,8 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 
-from spillover_assets.config.consistency import calendar_conflicts
+from spillover_assets.config.consistency import calendar_conflicts, late_start
+from spillover_assets.config.load import refusal_at
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.arrival import Arrival
@@ -132,8 +133,8 @@ class Freshness:
                     "Add an experiment with another name."
                 )
             if name in self.replacing or all(Partition(each, name) not in self.stored for each in self._frozen):
-                for key, reason in calendar_conflicts(self.project, name):
-                    raise SpilloverError(f"spillover.yaml: experiments.{name}.{key}: {reason}")
+                for key, reason in (*calendar_conflicts(self.project, name), *late_start(self.project, name)):
+                    raise refusal_at(self.project, ("experiments", name, key), reason)
             if name not in self.replacing:
                 self.retention.refuse_to_cut(name)
                 for stage in self.stages.values():

@@ -6,9 +6,9 @@ import sys
 import duckdb
 import pytest
 
-from spillover_assets import open_project
+from spillover_assets import SpilloverError, open_project
 from spillover_assets.sources.places.folder import list_files
-from tests.support.pipeline import rows, run_stages, tables, write_settings
+from tests.support.pipeline import day, experiment, rows, run_stages, tables, write_settings
 
 DYING_READER = """
 import os, sys, duckdb
@@ -64,3 +64,21 @@ def test_no_pattern_matches_what_the_commands_wrote(finished):
     logs = sorted((finished / "logs").glob("2026-*.csv"))
     for pattern in "*", "**/*", ".", f"{finished}/**":
         assert list_files(finished, project.settings.sources[0].model_copy(update={"path": pattern})) == logs
+
+
+def test_an_experiment_that_starts_after_the_projects_end_is_refused(finished):
+    write_settings(finished, experiments={"trial": experiment(), "next": experiment(start=day(23), end=None)})
+    line = (finished / "spillover.yaml").read_text().splitlines().index(f"    start: {day(23)}") + 1
+    before = tables(finished)
+    message = rf"line {line}: experiments\.next\.start: .*after the project's end, {day(22)}.*Remove the project's end"
+    with pytest.raises(SpilloverError, match=message) as refusal:
+        run_stages(finished)
+    assert open_project(finished).status().problems == [str(refusal.value)]
+    assert tables(finished) == before
+
+
+def test_an_assignment_that_is_already_stored_is_still_served_after_the_projects_end(finished, tmp_path):
+    write_settings(finished, end=day(14))
+    [(assigned,)] = rows(finished, "SELECT count(*) FROM assignments")
+    assert open_project(finished).status().problems == []
+    assert open_project(finished).export("trial", tmp_path / "arms.csv").users == assigned
