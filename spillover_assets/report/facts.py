@@ -16,6 +16,7 @@ from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.report.drawn import as_drawn
 from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition, read_plan
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.stages.chain import CHECKS, STAGES
@@ -160,7 +161,7 @@ class Facts:
             Per.SNAPSHOT: (snapshot or date.max, snapshot or date.min),
         }
         return [
-            finding
+            as_drawn(self.freshness.engine, self.frozen, finding)
             for stage in STAGES
             for finding in standing_findings(self.freshness, stage, self.name, *spans.get(stage.per, (date.min, last)))
             if CHECKS[finding.check].applies(self.scope)

@@ -82,3 +82,13 @@ def test_an_assignment_that_is_already_stored_is_still_served_after_the_projects
     [(assigned,)] = rows(finished, "SELECT count(*) FROM assignments")
     assert open_project(finished).status().problems == []
     assert open_project(finished).export("trial", tmp_path / "arms.csv").users == assigned
+
+
+@pytest.mark.slow
+def test_the_cap_check_quotes_the_clusters_that_were_drawn_after_the_snapshot_is_redone(finished):
+    write_settings(finished, clustering={"max_cluster_size": 4})
+    run_stages(finished)
+    assert rows(finished, "SELECT largest FROM cluster_quality WHERE snapshot = ?", day(15)) == [(4,)]
+    [(drawn,)] = rows(finished, "SELECT max(n) FROM (SELECT count(*) AS n FROM assignments GROUP BY cluster_id)")
+    page = (finished / "reports" / "trial.html").read_text()
+    assert f"the largest cluster of {day(15)} had {drawn} users. That is within the cap of 12." in page

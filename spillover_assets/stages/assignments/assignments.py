@@ -107,7 +107,9 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     mates = [former] if former else layer_mates(scope, stored)
     if mates:  # late data may have changed the snapshot since
         population = f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(mates[0].name)}"
+        cap = mates[0].max_cluster_size
     else:
+        cap = engine.read("FROM cluster_quality WHERE snapshot = $day", day=snapshot)[0]["max_cluster_size"]
         clustered = clusters_of(engine, snapshot)
         population = f"""
             {clustered} UNION ALL
@@ -119,7 +121,7 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     layer = former.layout.layer if former and former.layout else layer_range(scope, mates)
     layout = _layout(scope, hash_seed(project, name, stored), layer)
     _place(engine, scope, layout, from_wave=0)
-    frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope))
+    frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope), max_cluster_size=cap)
     reached = expected_reach(engine, project, snapshot)
     engine.write("bookkeeping.reach", reached, experiment=name)
     _expect_containment(engine, scope, frozen)

@@ -28,6 +28,8 @@ class Frozen:
     """For "cluster", "user" or both: each arm's final share of all traffic, control first."""
     file_stamp: str | None = None
     file_digest: str | None = None
+    max_cluster_size: int | None = None
+    """The cap on the clusters that it was drawn from, if there was one and it is known."""
 
 
 def members(engine: Engine, name: str) -> str:
@@ -49,6 +51,7 @@ def read_all(engine: Engine, names: Iterable[str] | None = None) -> dict[str, Fr
             json.loads(row["designs"]),
             row["file_stamp"],
             row["file_digest"],
+            row["max_cluster_size"],
         )
         for row in engine.read(f"FROM experiments WHERE {engine.among('experiment', names)} ORDER BY experiment")
     }
@@ -69,6 +72,7 @@ def store(engine: Engine, frozen: Frozen) -> None:
         "designs": json.dumps(frozen.designs),
         "file_stamp": frozen.file_stamp,
         "file_digest": frozen.file_digest,
+        "max_cluster_size": frozen.max_cluster_size,
     }
     engine.delete("experiments", experiment=[frozen.name])
     engine.write("experiments", [row])
