@@ -18,6 +18,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.deliveries import Deliveries
 from spillover_assets.pipeline.removals import FileKey, Removals
 from spillover_assets.pipeline.retention import note_timezone
+from spillover_assets.sources.cells.zones import Zone, zone_named
 from spillover_assets.sources.places.folder import file_stamp, list_files
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Row
@@ -80,7 +81,8 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
         removals = Removals(engine, next(written), next(written), gone, paths)
         deliveries = Deliveries(engine, gone)
         rejected = _take_records(engine, gone, [(file.source_key, file.label) for file in fresh])
-        engine.read_files("Reading", [(file.label, partial(_record, project.timezone, file)) for file in fresh])
+        zone = zone_named(project.timezone)
+        engine.read_files("Reading", [(file.label, partial(_record, zone, file)) for file in fresh])
         expired = removals.settle()
         _keep_rejected(engine, rejected, {key for key in expired if key[1] not in {file.label for file in files}})
         with_ids = [(file.source_key, file.label) for file in fresh if file.source.columns.event_id]
@@ -145,7 +147,7 @@ def refuse_if_changed(file: SourceFile) -> None:
         raise SpilloverError(f"{file.label} changed while it was being read. Run again once it is complete.")
 
 
-def _record(timezone: str, file: SourceFile, engine: Engine) -> None:
+def _record(timezone: Zone, file: SourceFile, engine: Engine) -> None:
     from spillover_assets.sources.events import open_events
 
     key = f"{engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file"

@@ -11,6 +11,7 @@ from spillover_assets.pipeline.checks import Blocked
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.pipeline.survey import SourceFile, refuse_if_changed, source_files
+from spillover_assets.sources.cells.zones import Zone, zone_named
 from spillover_assets.warehouse.engine import Engine
 
 _COLUMNS = "day, time, source, target, behavior, value"
@@ -106,13 +107,13 @@ def _load_source(engine: Engine, scope: Scope, files: dict[SourceFile, int]) -> 
     first, table = next(iter(files)), "interactions"
     if first.source.columns.event_id:
         table = engine.scratch(f"SELECT {_COLUMNS}, CAST(NULL AS VARCHAR) AS event_id FROM interactions LIMIT 0")
-    load = partial(_load_file, table, scope.project.timezone, scope.days)
+    load = partial(_load_file, table, zone_named(scope.project.timezone), scope.days)
     engine.read_files("Loading", [(file.label, partial(load, file, expected)) for file, expected in files.items()])
     return Counter() if table == "interactions" else _keep_first_deliveries(engine, table, first.source_key)
 
 
 def _load_file(
-    table: str, timezone: str, days: tuple[date, ...], file: SourceFile, expected: int, engine: Engine
+    table: str, timezone: Zone, days: tuple[date, ...], file: SourceFile, expected: int, engine: Engine
 ) -> None:
     from spillover_assets.sources.events import open_events
 
