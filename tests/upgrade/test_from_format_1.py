@@ -158,6 +158,9 @@ def test_commands_print_every_field_and_export_the_same_files(release, left, tmp
         spillover(source, folder, "export", "ramped", "--out", folder / "out" / "arms.csv", "--on", day(19))
         spillover(source, folder, "export", "trial", "--out", folder / "out", "--format", "growthbook")
         exported[source] = {path.name: path.read_bytes() for path in (folder / "out").iterdir()}
+        exported[source]["features.json"] = features = json.loads(exported[source]["features.json"])
+        for rule in features["trial"]["rules"]:  # the first release had no condition
+            rule.setdefault("condition", {"cluster_id": {"$exists": True}})
     assert len(printed[release]) > 100 and printed[release] - printed[CHECKOUT] == set()
     features = json.loads(exported[CHECKOUT].pop("features.json"))
     for rule in features["trial"]["rules"]:
