@@ -185,6 +185,7 @@ def test_how_much_is_kept_follows_the_exposure_contrast(folder, tab, contrast, w
     assert f"By cluster, {words} of that is kept: the exposure contrast is as low as {contrast:.0%}." in tab.inner_text(
         "#designs"
     )
+    assert f"Here {words} of it stays there" in tab.inner_text("#verdict")
 
 
 def test_names_stay_text(opened):
