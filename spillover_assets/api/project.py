@@ -126,18 +126,21 @@ class Project:
 
         return plan(self.settings, experiment, request(effect, power, caps, traffics, days), self.progress)
 
-    def aa(self, experiment: str, runs: int = 1000, lift: float = 0.0, seed: int = 0) -> "AATest":
+    def aa(
+        self, experiment: str, runs: int = 1000, lift: float = 0.0, seed: int = 0, constant: bool = False
+    ) -> "AATest":
         """Re-randomises the real data, and returns each method's false-positive rate and variance.
 
         Args:
             experiment: An experiment that has been assigned.
             runs: How many times to re-randomise.
-            lift: A relative effect to plant, such as 0.05, to measure power instead.
+            lift: A relative effect to plant, such as 0.05, to measure power and the recovered share instead.
             seed: Chooses the draws.
+            constant: Plants the lift as the same gain for every treated user.
         """
         from spillover_assets.studies.aa import aa_test
 
-        return aa_test(self.settings, experiment, runs, lift, seed, self.progress)
+        return aa_test(self.settings, experiment, runs, lift, seed, self.progress, constant)
 
     def export(
         self,

@@ -53,6 +53,16 @@ def calendar_conflicts(project: ProjectFile, name: str) -> Iterator[tuple[str, s
         yield "start", reason
     elif snapshot < first or (snapshot - first).days % 7 or (project.end and snapshot > project.end + DAY):
         yield "snapshot", f"no snapshot is dated {snapshot}. They are weekly from {first} to the project's end."
+    for mate, other in project.experiments.items():
+        theirs = project.snapshot_for(mate) if experiment.layer and other.layer == experiment.layer else None
+        # An experiment from before the first snapshot was drawn from one that the calendar no longer has.
+        if theirs and theirs != snapshot and other.start >= first:
+            reason = (
+                f'"{name}" and "{mate}" are both in the layer "{experiment.layer}", but start on different snapshots '
+                f"({snapshot} and {theirs}). Users change cluster between snapshots, so the two could share a user. "
+                f"Give both snapshot: {min(snapshot, theirs)}, or use different layers."
+            )
+            yield "layer", reason
 
 
 def late_start(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
@@ -85,17 +95,7 @@ def _neighbours(project: ProjectFile, earlier: str, later: str) -> Iterator[tupl
     one, other = project.experiments[earlier], project.experiments[later]
     if one.assignments or other.assignments:
         return
-    if one.layer and one.layer == other.layer:
-        snapshots = [snapshot for name in (earlier, later) if (snapshot := project.snapshot_for(name))]
-        # An experiment from before the first snapshot was drawn from one that the calendar no longer has.
-        if len(set(snapshots)) > 1 and min(one.start, other.start) >= project.first_snapshot:
-            reason = (
-                f'"{earlier}" and "{later}" are both in the layer "{one.layer}", but start on different snapshots '
-                f"({snapshots[0]} and {snapshots[1]}). Users change cluster between snapshots, so the two could "
-                f"share a user. Give both snapshot: {min(snapshots)}, or use different layers."
-            )
-            yield "layer", reason
-    elif (one.layer or other.layer) and project.seed(earlier) == project.seed(later):
+    if one.layer != other.layer and project.seed(earlier) == project.seed(later):
         yield "seed", f'"{earlier}" has the same seed in another layer, so the two would not be independent.'
 
 

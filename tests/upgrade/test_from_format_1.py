@@ -162,11 +162,7 @@ def test_commands_print_every_field_and_export_the_same_files(release, left, tmp
         for rule in features["trial"]["rules"]:  # the first release had no condition
             rule.setdefault("condition", {"cluster_id": {"$exists": True}})
     assert len(printed[release]) > 100 and printed[release] - printed[CHECKOUT] == set()
-    features = json.loads(exported[CHECKOUT].pop("features.json"))
-    for rule in features["trial"]["rules"]:
-        assert rule.pop("condition") == {"cluster_id": {"$exists": True}}
-    assert features == json.loads(exported[release].pop("features.json"))
-    assert len(exported[release]) == 2 and exported[release] == exported[CHECKOUT]
+    assert len(exported[release]) == 3 and exported[release] == exported[CHECKOUT]
 
 
 def test_every_flag_key_function_asset_and_job_is_still_there(release, left):
