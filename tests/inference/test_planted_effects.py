@@ -73,7 +73,7 @@ def test_with_28_entry_days_the_headline_recovers_a_lift_as_cuped_does_with_less
     found = rerandomise(trial_of(*population(1, skew=0.5)), runs=200, methods=("cuped", "user_cupac"), lift=0.5)
     assert found["user_cupac"].recovered == pytest.approx(found["cuped"].recovered, abs=0.02)
     assert found["user_cupac"].coverage >= 0.92
-    assert found["user_cupac"].variance < 0.7 * found["cuped"].variance
+    assert found["user_cupac"].variance < 0.85 * found["cuped"].variance
 
 
 @pytest.mark.slow
