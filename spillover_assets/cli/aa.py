@@ -24,10 +24,9 @@ def command(
 ) -> None:
     """Re-randomise the real data: the false-positive rate and variance of each method."""
     from spillover_assets.api.project import open_project
-    from spillover_assets.studies.aa import aa_test
 
     with progress(f"Reading {experiment}") as say:
-        test = aa_test(open_project(project, say).settings, experiment, runs, lift, seed, say, constant)
+        test = open_project(project, say).aa(experiment, runs, lift, seed, constant)
     for warning in test.warnings:
         warn(warning)
     if as_json:

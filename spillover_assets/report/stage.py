@@ -43,7 +43,7 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
 
 @stage(
     per=Per.EXPERIMENT,
-    version=2,
+    version=1,
     inputs=[each.as_stored(partial(_days_shown, each.per)) for each in STAGES if each.per.of_experiment or each.checks],
     tables=[],
     file=report_path,

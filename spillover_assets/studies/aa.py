@@ -13,6 +13,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import CUPED, DIM, Sums
 from spillover_assets.inference.planting import LARGEST_LIFT, Trial
 from spillover_assets.inference.rerandomise import Performance, rerandomise
+from spillover_assets.pipeline.retention import Retention
 from spillover_assets.stages.assignments.frozen import members, read_frozen, refuse_changes
 from spillover_assets.studies.unit_sums import EACH_UNIT, HASHED_UNITS, unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
@@ -111,14 +112,19 @@ def _rehearsed_entry(engine: Engine, experiment: Experiment, name: str, first: d
 
 
 def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
-    start = project.experiments[name].start
+    start, retention = project.experiments[name].start, Retention(engine, project)
+    retention.refuse_to_cut(name)
+    if gone := retention.final.get(name):
+        raise SpilloverError(f'"{name}" cannot be re-randomised, since {gone}. Use a later experiment.')
     [row] = engine.read("SELECT max(day) AS last FROM bucket_metrics WHERE experiment = $name", name=name)
     if row["last"]:
         return start, row["last"]
     [row] = engine.read("SELECT max(day) AS last FROM bookkeeping.loaded_days WHERE day < $start", start=start)
     if not row["last"]:
         raise SpilloverError(f'There are no days of "{name}", and none before it. Run spillover run first.')
-    length = min(max(((row["last"] - project.start).days + 1) // 2, 1), LONGEST_PRE_PERIOD)
+    length = min(
+        max(((row["last"] - max(project.start, retention.forgotten_before)).days + 1) // 2, 1), LONGEST_PRE_PERIOD
+    )
     return row["last"] - (length - 1) * DAY, row["last"]
 
 
