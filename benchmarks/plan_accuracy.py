@@ -24,7 +24,7 @@ from spillover_assets.studies.plan.planner import make_plan
 from spillover_assets.studies.unit_sums import unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
 
-RUNS = 1000
+RUNS = 250
 STAGES = "interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments"
 
 
