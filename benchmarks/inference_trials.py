@@ -35,7 +35,7 @@ def population(clusters=300, heavy_tailed=False, days=14, seed=0):
 
 
 def trials(people, shares=(0.5, 0.5), buckets=20, runs=1000, lift=0.0, penetration=False, trees=False):
-    """Each method's performance. Unlike `spillover aa`, the user model learns afresh from each draw's outcomes."""
+    """Each method's performance. The user model learns afresh from each draw's outcomes."""
     measure = (lambda counts: 1.0 * (counts > 0)) if penetration else (lambda counts: 1.0 * counts)
     outcome, ones, count = measure(people.daily.sum(axis=1)), np.ones(len(people.clusters)), people.clusters.max() + 1
     shapes = [people.recent, np.log1p(people.before), np.log1p(people.recent), people.before > 1]
@@ -47,7 +47,7 @@ def trials(people, shares=(0.5, 0.5), buckets=20, runs=1000, lift=0.0, penetrati
         bucket = drawn[people.clusters]
         observed = outcome * (1 + lift * (bucket >= buckets))
         users = Sums(observed, ones, ones).adjusted_by(
-            adjustment.covariates(cells, observed, ones), np.arange(len(ones))
+            adjustment.covariates(cells, observed, ones, bucket // buckets), np.arange(len(ones))
         )
         sums, treated = into_buckets(users, bucket, buckets)
         for method, estimate in read_out(sums, treated, trees=trees).items():

@@ -168,7 +168,7 @@ def test_a_blocking_wgsr_check_withholds_the_figures(tmp_path):
     assert rows(tmp_path, f"SELECT DISTINCT status, effect FROM readouts WHERE {LAST}") == [("blocked", None)]
 
 
-def test_a_ramp_counts_users_from_their_entry_and_adjusts_each_wave_by_its_own_model(tmp_path):
+def test_a_ramp_counts_users_from_their_entry_and_adjusts_for_their_days(tmp_path):
     ramp = [{"date": day(20), "arms": {"control": 0.5, "treatment": 0.5}}]
     trial = experiment(arms={"control": 0.25, "treatment": 0.25}, ramp=ramp, buckets=20)
     small_project(tmp_path, LOG, metrics=METRICS, experiments={"trial": trial})
@@ -212,6 +212,7 @@ def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
     assert "is 7 in every unit" in " ".join(spillover("aa", "trial", "-p", tmp_path, "--runs", 20).err.split())
 
 
+@pytest.mark.slow
 def test_on_travian_every_method_holds_its_level_and_the_headline_beats_cuped(datasets, tmp_path, spillover):
     shutil.copy(datasets / "travian.yaml", tmp_path / "spillover.yaml")
     (tmp_path / "travian.csv.gz").symlink_to(datasets / "travian.csv.gz")
