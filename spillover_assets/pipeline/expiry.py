@@ -7,6 +7,8 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import reduce
+from operator import or_
 from statistics import median
 
 EXPIRED, CORRECTION, REPLACED, NEVER_LOADED = "expired", "correction", "replaced", "never_loaded"
@@ -84,7 +86,8 @@ def judge(change: Change) -> Ruling:
         if not lost:
             continue
         middle, written = _middle_day(lost), change.written[file]
-        if not any(day < middle and oldest < written + _LATE_SECONDS for day, oldest in held.items()):
+        older_stay = any(day < middle and oldest < written + _LATE_SECONDS for day, oldest in held.items())
+        if not older_stay and not _is_level_with(lost, change.untouched + change.fresh):
             ruling.expired += lost
             ruling.files[file] = EXPIRED, lost
         elif file not in change.present:
@@ -175,6 +178,13 @@ def _held_days(change: Change) -> dict[date, float]:
         if rows[piece.day] > max(_HELD_SHARE * (rows[piece.day] + gone[piece.day]), strays):
             held[piece.day] = min(held.get(piece.day, float("inf")), change.written[piece.file])
     return held
+
+
+def _is_level_with(lost: list[Piece], present: list[Piece]) -> bool:
+    """Whether the remaining rows are on the whole no newer, as when one of two exports of the same days is removed."""
+    middle = _middle_day(lost)
+    theirs, others = (reduce(or_, (each.hours for each in some if each.day == middle), 0) for some in (lost, present))
+    return theirs & others == theirs and _middle_day(present) <= middle
 
 
 def _middle_day(pieces: list[Piece]) -> date:

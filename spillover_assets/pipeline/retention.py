@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
@@ -41,7 +42,7 @@ class Reading:
     finished: bool
 
 
-def readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
+def _readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
     """For each experiment that has readouts, whether or not it is still in the project file."""
     found = {}
     for row in engine.read("""
@@ -63,17 +64,24 @@ def readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
 
 class Retention:
     def __init__(self, engine: Engine, project: ProjectFile) -> None:
-        self._start, self.forgotten_before = project.start, forgotten_before(engine)
-        self.readings = readings(engine, project)
-        self.final: dict[str, str] = {}
-        """The experiments whose results are never recomputed, each with the reason."""
-        for name, reading in self.readings.items():
-            if reading.first < self.forgotten_before:
-                self.final[name] = self.why_forgotten
-            elif reading.first < project.start and reading.finished:
-                self.final[name] = f"it used events from before the project's start, {project.start}"
+        self._engine, self._project, self.forgotten_before = engine, project, forgotten_before(engine)
         sql = "SELECT DISTINCT day FROM bookkeeping.file_days WHERE expired AND day IS NOT NULL"
         self._expired = {row["day"] for row in engine.read(sql)}
+
+    @cached_property
+    def readings(self) -> dict[str, Reading]:
+        return _readings(self._engine, self._project)
+
+    @cached_property
+    def final(self) -> dict[str, str]:
+        """The experiments whose results are never recomputed, each with the reason."""
+        final = {}
+        for name, reading in self.readings.items():
+            if reading.first < self.forgotten_before:
+                final[name] = self.why_forgotten
+            elif reading.first < self._project.start and reading.finished:
+                final[name] = f"it used events from before the project's start, {self._project.start}"
+        return final
 
     @property
     def why_forgotten(self) -> str:
@@ -87,9 +95,9 @@ class Retention:
     def refuse_to_cut(self, name: str) -> None:
         """Raises an error if the project's start has moved past days that a live experiment has been read out on."""
         reading = self.readings.get(name)
-        if reading and name not in self.final and reading.first < self._start:
+        if reading and name not in self.final and reading.first < self._project.start:
             raise SpilloverError(
-                f'spillover.yaml: start is {self._start}, but "{name}" is still live, and its readouts rest on the '
+                f'spillover.yaml: start is {self._project.start}, but "{name}" is still live, and its readouts rest on the '
                 f"events from {reading.first}. Nothing was changed. Keep start on or before that day until it has "
                 "ended. Expired files need no change to start."
             )

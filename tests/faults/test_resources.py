@@ -24,6 +24,7 @@ def test_a_full_disk_is_named_and_the_next_run_completes(fresh, finished_origina
     assert tables(fresh) == tables(finished_original)
 
 
+@pytest.mark.slow
 def test_two_runs_at_once_queue_and_do_the_work_once(fresh, finished_original):
     runs = [run.finish() for run in [Run(fresh), Run(fresh)]]
     assert [run.code for run in runs] == [0, 0]

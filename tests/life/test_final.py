@@ -105,6 +105,7 @@ def test_forget_says_what_it_deletes_and_results_stay_whatever_happens_next(fini
             refused()
 
 
+@pytest.mark.slow
 def test_snapshots_begin_anew_after_everything_was_forgotten(finished):
     open_project(finished).forget(day(23))
     expire(finished, 21)
@@ -154,6 +155,7 @@ def test_what_a_live_experiment_needs_can_be_neither_forgotten_nor_cut_off(finis
     assert [each.stage for each in run_stages(finished)] in ([], ["report"])
 
 
+@pytest.mark.slow
 def test_each_change_of_final_figures_is_recorded_with_its_cause(finished, monkeypatch):
     log = small_log()
     write_days(finished, log[log.day == day(17)].head(200))
@@ -182,6 +184,7 @@ def test_each_change_of_final_figures_is_recorded_with_its_cause(finished, monke
     assert "computes readouts differently" in (finished / "reports" / "trial.html").read_text()
 
 
+@pytest.mark.slow
 def test_status_shows_a_report_that_failed_to_build(finished, spillover):
     (finished / "reports" / "trial.html").unlink()
     (finished / "reports" / "trial.html").mkdir()
@@ -190,6 +193,7 @@ def test_status_shows_a_report_that_failed_to_build(finished, spillover):
     assert (state.state, "trial.html" in state.reason) == ("failing", True)
 
 
+@pytest.mark.slow
 def test_the_index_links_to_each_report_even_of_an_experiment_named_index(tmp_path, browser):
     names = {"index": experiment(start=day(4), end=day(5)), "<b>é": experiment(start=day(9), end=day(12))}
     run_stages(small_project(tmp_path, small_log(days=5), end=day(12), graph={"window_days": 3}, experiments=names))

@@ -30,6 +30,7 @@ def last_readout(folder):
     return rows(folder, "SELECT max(day) FROM readouts")[0][0]
 
 
+@pytest.mark.slow
 def test_day_by_day_and_one_backfill_give_identical_tables_on_any_number_of_threads(tmp_path, monkeypatch):
     trial = experiment(arms={"control": 0.3, "treatment": 0.3}, user_arms={"control": 0.2, "treatment": 0.2})
     metrics = {"seconds": {"type": "sum", "winsorize": 0.95}, "retained": {"type": "retention", "days": 2}}

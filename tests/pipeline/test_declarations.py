@@ -18,10 +18,13 @@ from tests.support.pipeline import day, experiment, run_stages, small_project
 
 BY_NAME = {stage.name: stage for stage in ALL_STAGES}
 OWNERS = {table: stage for stage in ALL_STAGES for table in stage.all_tables}
-NOT_OF_A_STAGE = {"rejected_rows"} | {
+NOT_OF_A_STAGE = {"rejected_rows", "decisions", "final_results"} | {
     f"bookkeeping.{table}"
     for table in [
         "analysis_plans",
+        "standings",
+        "retention",
+        "removed_files",
         "files",
         "file_days",
         "event_ids",

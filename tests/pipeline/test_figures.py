@@ -171,7 +171,7 @@ def test_retention_has_no_figure_before_its_days_have_passed(project):
 def test_status_names_a_behavior_that_the_data_lacks_and_a_cap_of_zero(project, spillover):
     printed = spillover("status", "-p", project).out
     assert 'the behavior "shar", which the data lacks. Did you mean "share"?' in printed
-    assert "the percentile of never is zero" in printed
+    assert "too few users have a total above zero for never" in printed
 
 
 @pytest.mark.parametrize("weights", [None, {"share": 1.0, "message": 0.0}])

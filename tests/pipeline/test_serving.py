@@ -92,6 +92,7 @@ def test_an_export_does_not_overwrite_the_projects_own_files(eve, spillover):
     assert outcome.code == 1 and "left as it is" in outcome.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
 def test_an_exported_assignment_imported_as_a_past_experiment_gives_the_same_effects(tmp_path, spillover, kind):
     ramp = [{"date": day(18), "arms": {"control": 0.3, "treatment": 0.3}}]
