@@ -93,7 +93,7 @@ def _first_needed(freshness: Freshness, name: str) -> date:
     project, reading = freshness.project, freshness.retention.readings.get(name)
     if name in freshness.retention.final or (reading and reading.last >= last_day_of(project, name)):
         return date.max
-    first = reading.first if reading else project.history_start(project.experiments[name].start)
+    first = min(reading.first if reading else date.max, project.history_start(project.experiments[name].start))
     if snapshot := project.snapshot_for(name):
         drawn = Partition("assignments", name) in freshness.stored
         first = min(first, snapshot) if drawn else min(first, project.window(snapshot)[0], snapshot - WEEK)

@@ -56,8 +56,9 @@ def _readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
     """):
         first, finished = row["first"], row["finished"]
         if experiment := project.experiments.get(row["experiment"]):
-            first = min(first, project.history_start(experiment.start))
             finished = finished or row["last"] >= last_day_of(project, row["experiment"])
+            if finished:  # a longer pre-period would be read at the next run
+                first = min(first, project.history_start(experiment.start))
         found[row["experiment"]] = Reading(first, row["last"], finished)
     return found
 
@@ -93,11 +94,18 @@ class Retention:
         return day in self._expired or any(each.first <= day <= each.last for each in spans)
 
     def refuse_to_cut(self, name: str) -> None:
-        """Raises an error if the project's start has moved past days that a live experiment has been read out on."""
-        reading = self.readings.get(name)
-        if reading and name not in self.final and reading.first < self._project.start:
+        """Raises an error if an edit of the calendar would leave a live experiment with part of its events."""
+        project, reading = self._project, self.readings.get(name)
+        if not reading or name in self.final:
+            return
+        if reading.first < project.start:
             raise SpilloverError(
-                f'spillover.yaml: start is {self._project.start}, but "{name}" is still live, and its readouts rest on the '
+                f'spillover.yaml: start is {project.start}, but "{name}" is still live, and its readouts rest on the '
                 f"events from {reading.first}. Nothing was changed. Keep start on or before that day until it has "
                 "ended. Expired files need no change to start."
+            )
+        if (first := project.history_start(project.experiments[name].start)) < self.forgotten_before:
+            raise SpilloverError(
+                f'spillover.yaml: "{name}" is still live, and its pre-period would now begin on {first}, but '
+                f"{self.why_forgotten}. Nothing was changed. Undo the edit of start or graph.window_days."
             )

@@ -153,6 +153,9 @@ def test_what_a_live_experiment_needs_can_be_neither_forgotten_nor_cut_off(finis
     write_settings(finished, end=day(40), experiments=live)
     assert project.forget(day(8)).final == []
     assert [each.stage for each in run_stages(finished)] in ([], ["report"])
+    write_settings(finished, end=day(40), experiments=live, graph={"window_days": 14})
+    with pytest.raises(SpilloverError, match="pre-period would now begin on 2026-03-01"):
+        run_stages(finished)
 
 
 @pytest.mark.slow

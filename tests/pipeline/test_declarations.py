@@ -110,8 +110,12 @@ def reads(project):
                     for check in stage.checks:
                         check(engine, scope)
                 # An assignment looks at the other assignments, to share a layer with them. None of them ever changes.
+                # A report works out what is stale, which takes the first day of every experiment's covariates.
+                shared = stage.name if stage.frozen else "covariates" if stage.file else None
                 found[partition] = {
-                    each for each in engine.seen - {partition} if not (stage.frozen and each.stage == stage.name)
+                    each
+                    for each in engine.seen - {partition}
+                    if each.stage != shared or each.experiment == partition.experiment
                 }
     return found
 
