@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from spillover_assets.warehouse.migrations import latest_version
-from tests.support.pipeline import day, frame, rows, small_log, write_settings
+from tests.support.pipeline import day, experiment, frame, rows, small_log, write_settings
 
 ROOT = Path(__file__).parents[2]
 METRICS = {
@@ -31,7 +31,7 @@ def test_each_example_works_on_an_existing_project_with_no_other_file_changed(fi
         path = package / name.replace("NNNN", f"{latest_version() + 1:04}")
         path.parent.mkdir(exist_ok=True)
         path.write_text(text, encoding="utf-8")
-    write_settings(finished, metrics=METRICS)
+    write_settings(finished, metrics=METRICS, experiments={"trial": experiment(guardrails="long_watches")})
 
     command = [sys.executable, "-m", "spillover_assets", "run", "-p", finished]
     environment = os.environ | {"PYTHONPATH": str(package.parent)}
