@@ -77,23 +77,23 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
     fresh = unsurveyed(engine, files)
     if gone or fresh:
         paths = {file.source_key: file.source.path for file in files}
-        written = ({key: _written(stamp) for key, stamp in stamps.items()} for stamps in (known, present))
-        removals = Removals(engine, next(written), next(written), gone, paths)
+        removals = Removals(engine, _written(known), _written(present), gone, paths)
         deliveries = Deliveries(engine, gone)
         rejected = _take_records(engine, gone, [(file.source_key, file.label) for file in fresh])
         zone = zone_named(project.timezone)
         engine.read_files("Reading", [(file.label, partial(_record, zone, file)) for file in fresh])
         expired = removals.settle()
-        _keep_rejected(engine, rejected, {key for key in expired if key[1] not in {file.label for file in files}})
+        labels = {file.label for file in files}
+        _keep_rejected(engine, rejected, {key for key in expired if key[1] not in labels})
         with_ids = [(file.source_key, file.label) for file in fresh if file.source.columns.event_id]
         deliveries.settle(with_ids, expired, removals.heirs)
     note_timezone(engine, project)
     return sorted({label for _, label in gone} | {file.label for file in fresh})
 
 
-def _written(stamp: str) -> float:
-    """The time of modification in a file's stamp, in seconds."""
-    return int(stamp.split("-")[1] or 0) / 1e9
+def _written(stamps: dict[FileKey, str]) -> dict[FileKey, float]:
+    """The time of modification in each file's stamp, in seconds."""
+    return {key: int(stamp.split("-")[1] or 0) / 1e9 for key, stamp in stamps.items()}
 
 
 def _take_records(engine: Engine, gone: list[FileKey], fresh: list[FileKey]) -> dict[FileKey, tuple[pa.Table, Row]]:
