@@ -1,0 +1,1 @@
+"""The effect at full rollout, from each user's exposure to treated friends."""
