@@ -18,7 +18,7 @@ class GraphSettings(Section):
     window_days: int = Field(default=28, ge=1, le=3660)
     weights: dict[Name, Annotated[float, Field(ge=0, le=1e12)]] | None = Field(default=None, max_length=MAX_BEHAVIORS)
     """None weighs every behavior as 1."""
-    strength: Literal["log1p", "count", "binary"] = "log1p"
+    strength: Literal["log1p", "count", "binary", "forecast"] = "log1p"
 
     @property
     def behaviors(self) -> tuple[str, ...] | None:
