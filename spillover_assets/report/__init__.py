@@ -1,1 +1,1 @@
-"""Charts and the HTML page."""
+"""The decision on each experiment, its record, and the pages that show it."""

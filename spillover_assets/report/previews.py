@@ -6,9 +6,10 @@ from collections.abc import Callable
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spillover_assets.report import charts
 from spillover_assets.report.facts import Facts, Result
-from spillover_assets.report.verdict import confidence, label
+from spillover_assets.report.page import charts
+from spillover_assets.report.verdict.metric import label
+from spillover_assets.report.verdict.summary import confidence
 
 _MOST_ROWS = 24
 _MOST_PANELS = 4
@@ -19,11 +20,11 @@ def previews(facts: Facts, stage: str) -> dict[str, str]:
     """Data URIs by name, of the stage's plots that have something to show."""
     figures = {}
     with charts.styled():
-        if stage == "assignments" and facts.cluster_sizes:
+        if stage == "assignments" and facts.assignment.cluster_sizes:
             figures["cluster_sizes"] = _single(charts.cluster_sizes, facts, "Share of users, by their cluster's size")
-        if stage == "assignments" and facts.stabilities:
+        if stage == "assignments" and facts.assignment.stabilities:
             figures["stability"] = _single(charts.stability, facts, "Users who stay with their cluster, by snapshot")
-        if stage == "containment" and facts.has_wgsr:
+        if stage == "containment" and facts.assignment.has_wgsr:
             title = "WGSR by day: blue by cluster, orange by user, the minimum dashed"
             figures["wgsr_by_day"] = _single(charts.wgsr_by_day, facts, title)
         if stage == "readouts" and facts.detailed:

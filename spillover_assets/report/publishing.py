@@ -3,8 +3,7 @@
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.files import replacing
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.report import verdict, wording
-from spillover_assets.report.decisions import record_decisions, release
+from spillover_assets.report.decisions import record_decisions
 from spillover_assets.report.overview import INDEX, overview
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.warehouse.engine import Engine
@@ -26,15 +25,10 @@ def write_index(engine: Engine, project: ProjectFile) -> None:
     path = project.folder / "reports" / f"{INDEX}.html"
     if not path.parent.is_dir():
         return
-    from jinja2 import Environment, PackageLoader, StrictUndefined
+    from spillover_assets.report.page.environment import template
 
-    pages = Environment(loader=PackageLoader("spillover_assets.report"), autoescape=True, undefined=StrictUndefined)
-    page = pages.get_template("index.html").render(
-        experiments=overview(Freshness(engine, project, STAGES)),
-        synthetic=project.synthetic and verdict.SYNTHETIC,
-        words=wording,
-        version=release(),
-    )
+    experiments = overview(Freshness(engine, project, STAGES))
+    page = template("index.html").render(experiments=experiments, synthetic=project.synthetic)
     if not path.is_file() or path.read_bytes() != page.encode():
         with replacing(path) as draft:
             draft.write_bytes(page.encode())

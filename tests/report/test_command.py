@@ -9,9 +9,9 @@ import pytest
 import yaml
 
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.report import facts as facts_module
-from spillover_assets.report import page
 from spillover_assets.report.facts import Facts
+from spillover_assets.report.facts import experiment as facts_module
+from spillover_assets.report.page import experiment as page
 from spillover_assets.report.previews import previews
 from spillover_assets.report.settings import settings_text
 from spillover_assets.stages.chain import STAGES, load_project

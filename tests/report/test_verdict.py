@@ -12,8 +12,9 @@ from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.report import wording
 from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
-from spillover_assets.report.scale import Scale
-from spillover_assets.report.verdict import as_text, conclusions, label, measured, remarks, unit
+from spillover_assets.report.page.scale import Scale
+from spillover_assets.report.verdict import as_text, conclusions
+from spillover_assets.report.verdict.metric import label, measured, remarks, unit
 from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.report import LONG

@@ -1,20 +1,19 @@
 """The report: one HTML file that needs no network and runs no script."""
 
 from collections.abc import Callable
-from functools import cache
 from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from jinja2 import Environment, PackageLoader, StrictUndefined, Template
-
 from spillover_assets.files import replacing
 from spillover_assets.inference.methods import METHODS
-from spillover_assets.report import checks, verdict, wording
-from spillover_assets.report.decisions import corrections, release
+from spillover_assets.report.decisions import corrections
 from spillover_assets.report.facts import Facts, Result, interval
-from spillover_assets.report.scale import Scale, tick_label
+from spillover_assets.report.page.environment import template
+from spillover_assets.report.page.scale import Scale
 from spillover_assets.report.settings import settings_text
+from spillover_assets.report.verdict import conclusions
+from spillover_assets.report.verdict.summary import confidence
 from spillover_assets.warehouse.engine import Row
 
 MOST_SEGMENTS = 12
@@ -27,19 +26,6 @@ def write_report(facts: Facts, path: Path) -> None:
     page = render(facts)
     with replacing(path) as draft:
         draft.write_bytes(page.encode())
-
-
-@cache
-def _template() -> Template:
-    environment = Environment(
-        loader=PackageLoader("spillover_assets.report"),
-        autoescape=True,
-        undefined=StrictUndefined,
-        lstrip_blocks=True,
-        optimized=False,  # folding constants takes longer than all the rest of compiling
-    )
-    environment.globals.update(words=wording, verdict=verdict, checks=checks, interval=interval, tick_label=tick_label)
-    return environment.get_template("page.html")
 
 
 def render(facts: Facts) -> str:
@@ -60,20 +46,20 @@ def render(facts: Facts) -> str:
             for row, prefix in ((cluster.row, ""), (user.row, ""), (both, "full_rollout_"))
         ),
     }
-    return _template().render(
+    return template("report.html").render(
         facts=facts,
+        synthetic=facts.project.synthetic,
         methods=METHODS,
-        confidence=verdict.confidence(facts),
-        conclusions=verdict.conclusions(facts),
+        confidence=confidence(facts),
+        conclusions=conclusions(facts),
         corrections=corrections(facts.freshness.engine, facts.name),
         compared=compared,
         segments=segments,
         scales=scales,
         plots=_plots(facts),
         clusters=_clusters(facts),
-        contrast=_least_contrast(facts),
+        contrast=facts.assignment.least_contrast,
         settings=settings_text(facts),
-        version=release(),
     )
 
 
@@ -92,14 +78,8 @@ def _segments(facts: Facts, result: Result) -> tuple[list[Row], int]:
     return shown, len(rows) - len(shown)
 
 
-def _least_contrast(facts: Facts) -> float | None:
-    """The exposure contrast of the arm that keeps least spillover in the design by cluster, on the last day."""
-    found = (rows[-1]["exposure_contrast"] for (design, _), rows in facts.containment.items() if design == "cluster")
-    return min((contrast for contrast in found if contrast is not None), default=None)
-
-
 def _clusters(facts: Facts) -> dict[str, Any]:
-    sizes = facts.cluster_sizes
+    sizes = facts.assignment.cluster_sizes
     if not sizes:
         return {}
     users, squares = (sum(size**power * count for size, count in sizes.items()) for power in (1, 2))
@@ -108,7 +88,7 @@ def _clusters(facts: Facts) -> dict[str, Any]:
 
 def _plots(facts: Facts) -> dict[Any, str]:
     """Data URIs. Those of the lift by day are under their metric and arm."""
-    from spillover_assets.report import charts
+    from spillover_assets.report.page import charts
 
     def drawn(draw: Callable[..., None], subject: Any, size: tuple[float, float]) -> str:
         panel = charts.page_panel(*size)
@@ -117,10 +97,10 @@ def _plots(facts: Facts) -> dict[Any, str]:
 
     with charts.styled():
         plots: dict[Any, str] = {key: drawn(charts.lift_by_day, days, _SMALL) for key, days in facts.days.items()}
-        if facts.has_wgsr:
+        if facts.assignment.has_wgsr:
             plots["wgsr"] = drawn(charts.wgsr_by_day, facts, _WIDE)
-        if facts.cluster_sizes:
+        if facts.assignment.cluster_sizes:
             plots["sizes"] = drawn(charts.cluster_sizes, facts, _WIDE)
-        if facts.stabilities:
+        if facts.assignment.stabilities:
             plots["stability"] = drawn(charts.stability, facts, _WIDE)
     return plots

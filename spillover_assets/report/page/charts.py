@@ -19,8 +19,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from spillover_assets.report.facts import Facts, Result
-from spillover_assets.report.scale import Scale, tick_label
-from spillover_assets.report.verdict import label
+from spillover_assets.report.page.scale import Scale, tick_label
+from spillover_assets.report.verdict.metric import label
 from spillover_assets.report.wording import month, percent, short_day
 
 INK, FAINT, RULE = "#1c2430", "#5b6675", "#e3e7ec"
@@ -132,10 +132,12 @@ def lift_by_day(panel: Axes, days: list[Result]) -> None:
 
 
 def wgsr_by_day(panel: Axes, facts: Facts) -> None:
-    places = _day_axis(panel, [row["day"] for row in next(iter(facts.containment.values()))])
-    for (design, _), rows in facts.containment.items():
+    places = _day_axis(panel, [row["day"] for row in next(iter(facts.assignment.containment.values()))])
+    for (design, _), rows in facts.assignment.containment.items():
         _line(panel, places, [row["wgsr"] for row in rows], DESIGN_COLORS[design])
-    measured = [row["wgsr"] for rows in facts.containment.values() for row in rows if row["wgsr"] is not None]
+    measured = [
+        row["wgsr"] for rows in facts.assignment.containment.values() for row in rows if row["wgsr"] is not None
+    ]
     least = facts.project.checks.min_wgsr
     panel.axhline(0.5, color=FAINT, linewidth=1)
     _share_axis(panel, least, math.floor(10 * min(0.4, least, *measured)) / 10)
@@ -143,8 +145,8 @@ def wgsr_by_day(panel: Axes, facts: Facts) -> None:
 
 def cluster_sizes(panel: Axes, facts: Facts) -> None:
     """By users, since a count of clusters would show little but the many who are alone."""
-    sizes, largest = np.array(list(facts.cluster_sizes)), max(facts.cluster_sizes)
-    users = sizes * np.array(list(facts.cluster_sizes.values()))
+    sizes, largest = np.array(list(facts.assignment.cluster_sizes)), max(facts.assignment.cluster_sizes)
+    users = sizes * np.array(list(facts.assignment.cluster_sizes.values()))
     width = math.ceil(largest / _MOST_BARS)
     shares = np.bincount((sizes - 1) // width, users / users.sum())
     panel.bar((np.arange(len(shares)) + 0.5) * width + 0.5, shares, 0.85 * width, color=DESIGN_COLORS["cluster"])
@@ -156,8 +158,8 @@ def cluster_sizes(panel: Axes, facts: Facts) -> None:
 
 
 def stability(panel: Axes, facts: Facts) -> None:
-    places = _day_axis(panel, list(facts.stabilities))
-    _line(panel, places, list(facts.stabilities.values()), DESIGN_COLORS["cluster"])
+    places = _day_axis(panel, list(facts.assignment.stabilities))
+    _line(panel, places, list(facts.assignment.stabilities.values()), DESIGN_COLORS["cluster"])
     _share_axis(panel, facts.project.checks.min_stability)
     panel.yaxis.set_major_formatter(lambda value, _: percent(value))
 

@@ -1,6 +1,5 @@
-"""All that a report says, read from the small tables."""
+"""An experiment's results and checks, through one day."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
@@ -11,69 +10,20 @@ from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.inference.corrections import PRIMARY, ROLES
 from spillover_assets.inference.looks import ALWAYS_VALID, PLANNED_END
-from spillover_assets.metrics.base import Formula
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Per, Scope
-from spillover_assets.report.drawn import as_drawn
+from spillover_assets.report.facts.assignment import Assignment
+from spillover_assets.report.facts.result import Result
 from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition, read_plan
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.stages.chain import CHECKS, STAGES
-from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm
+from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Engine, Row
 
 MOST_IN_DETAIL = 12
 """Every metric and arm gets its effect and verdict. This many also get their days, methods and segments."""
-
-Interval = tuple[float, float]
-
-
-@dataclass(frozen=True)
-class Result:
-    """One arm against control on one metric, by the headline method."""
-
-    row: Row
-    """A row of `readouts`, with the columns of `verdicts`."""
-    final: bool
-    """The experiment is finished. That does not say which test its verdict rests on."""
-    prefix: str
-    """The test to decide on, as the names of its columns begin."""
-    formula: Formula | None = None
-    """None if the project file no longer has the metric as it was measured."""
-
-    @property
-    def key(self) -> tuple[str, str]:
-        return self.row["metric"], self.row["arm"]
-
-    @property
-    def margin_verdict(self) -> str | None:
-        return self.row.get(f"{self.prefix}margin_verdict")
-
-    @property
-    def alarming(self) -> bool:
-        return raises_alarm(self.row, self.prefix)
-
-    @property
-    def verdict(self) -> str | None:
-        return self.row[f"{self.prefix}verdict"]
-
-    @property
-    def p_value(self) -> float | None:
-        return self.row[f"corrected_{self.prefix}p_value"]
-
-    @property
-    def interval(self) -> Interval | None:
-        return interval(self.row, self.prefix)
-
-    @property
-    def relative_interval(self) -> Interval | None:
-        return interval(self.row, f"{self.prefix}relative_")
-
-
-def interval(row: Row, prefix: str = "") -> Interval | None:
-    low, high = row[f"{prefix}ci_low"], row[f"{prefix}ci_high"]
-    return None if low is None or high is None else (low, high)
 
 
 def _place(name: str, names: list[str]) -> tuple[int, str]:
@@ -143,14 +93,14 @@ class Facts:
     def frozen(self) -> Frozen | None:
         return read_all(self.freshness.engine, [self.name]).get(self.name)
 
-    @property
-    def designs(self) -> dict[str, dict[str, float]]:
-        return self.frozen.designs if self.frozen else {}
+    @cached_property
+    def assignment(self) -> Assignment:
+        return Assignment(self.freshness.engine, self.name, self.day, self.frozen)
 
     @property
     def design(self) -> str:
         """The design to decide on."""
-        return next(iter(self.designs), "cluster")
+        return next(iter(self.assignment.designs), "cluster")
 
     @cached_property
     def findings(self) -> list[Finding]:
@@ -161,7 +111,7 @@ class Facts:
             Per.SNAPSHOT: (snapshot or date.max, snapshot or date.min),
         }
         return [
-            as_drawn(self.freshness.engine, self.frozen, finding)
+            self.assignment.as_drawn(finding)
             for stage in STAGES
             for finding in standing_findings(self.freshness, stage, self.name, *spans.get(stage.per, (date.min, last)))
             if CHECKS[finding.check].applies(self.scope)
@@ -230,57 +180,6 @@ class Facts:
     def interference(self) -> dict[tuple[str, str], Row]:
         rows = self._read("FROM interference WHERE experiment = $name AND day = $day")
         return {(row["metric"], row["arm"]): row for row in rows}
-
-    @cached_property
-    def containment(self) -> dict[tuple[str, str], list[Row]]:
-        """Each design's and arm's days, with what was expected."""
-        rows = defaultdict(list)
-        for row in self._read("""
-            SELECT containment.*, expected.wgsr AS expected_wgsr
-            FROM containment LEFT JOIN expected_containment AS expected USING (experiment, design, arm)
-            WHERE experiment = $name AND day <= $day ORDER BY day
-        """):
-            rows[row["design"], row["arm"]].append(row)
-        return {(design, arm): rows[design, arm] for design, arm in self._arms if (design, arm) in rows}
-
-    @property
-    def has_wgsr(self) -> bool:
-        return any(row["wgsr"] is not None for rows in self.containment.values() for row in rows)
-
-    @cached_property
-    def arms(self) -> list[Row]:
-        """The size of each arm, including the users of a ramp's later steps."""
-        rows = self._read("""
-            SELECT design, arm, sum(size * units) AS users, sum(units) AS units FROM unit_sizes
-            WHERE experiment = $name GROUP BY ALL
-        """)
-        counts = {(row["design"], row["arm"]): row for row in rows}
-        return [
-            {"design": design, "arm": arm, "share": self.designs[design][arm], "users": 0, "units": 0}
-            | counts.get((design, arm), {})
-            for design, arm in self._arms
-        ]
-
-    @cached_property
-    def cluster_sizes(self) -> dict[int, int]:
-        """How many of the clusters in an arm have each size."""
-        rows = self._read("""
-            SELECT size, sum(units) AS units FROM unit_sizes WHERE experiment = $name AND design = 'cluster'
-            GROUP BY size ORDER BY size
-        """)
-        return {row["size"]: row["units"] for row in rows}
-
-    @cached_property
-    def stabilities(self) -> dict[date, float]:
-        """Each snapshot's stability. It is empty for an imported assignment, which used no snapshot."""
-        if not (self.frozen and self.frozen.snapshot):
-            return {}
-        sql = "FROM cluster_quality WHERE snapshot <= $last AND stability IS NOT NULL ORDER BY snapshot"
-        return {row["snapshot"]: row["stability"] for row in self._read(sql, last=self.day or self.frozen.snapshot)}
-
-    @property
-    def _arms(self) -> list[tuple[str, str]]:
-        return [(design, arm) for design, shares in self.designs.items() for arm in shares]
 
     def _details(self, table: str, condition: str, order: str) -> dict[tuple[str, str], list[Row]]:
         rows: dict[tuple[str, str], list[Row]] = {result.key: [] for result in self.detailed}

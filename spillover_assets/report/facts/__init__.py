@@ -1,0 +1,6 @@
+"""All that a report says, read from the small tables."""
+
+from spillover_assets.report.facts.experiment import Facts, current_facts
+from spillover_assets.report.facts.result import Interval, Result, interval
+
+__all__ = ["Facts", "Interval", "Result", "current_facts", "interval"]

@@ -1,0 +1,29 @@
+"""The Jinja environment of every page, with the functions that templates may call."""
+
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+
+from spillover_assets.report import wording
+from spillover_assets.report.decisions import release
+from spillover_assets.report.facts import interval
+from spillover_assets.report.page.scale import tick_label
+from spillover_assets.report.verdict import checks, decision, metric, summary
+
+
+@cache
+def _environment() -> Environment:
+    environment = Environment(
+        loader=PackageLoader(__package__),
+        autoescape=True,
+        undefined=StrictUndefined,
+        lstrip_blocks=True,
+        optimized=False,  # folding constants takes longer than all the rest of compiling
+    )
+    environment.globals.update(words=wording, checks=checks, decision=decision, metric=metric, summary=summary)
+    environment.globals.update(interval=interval, tick_label=tick_label, release=release)
+    return environment
+
+
+def template(name: str) -> Template:
+    return _environment().get_template(name)

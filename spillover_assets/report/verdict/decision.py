@@ -1,0 +1,131 @@
+"""The decision on each arm, from its metrics' verdicts and the checks."""
+
+from dataclasses import dataclass
+
+from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY
+from spillover_assets.pipeline.checks import Gravity
+from spillover_assets.report.facts import Facts, Result
+from spillover_assets.report.verdict.checks import failures, invalidated, meaning
+from spillover_assets.report.verdict.metric import BAD, DOUBT, GOOD, PLAIN, is_harmed
+from spillover_assets.report.wording import (
+    listed,
+)
+
+_INVALID = (
+    "invalid",
+    BAD,
+    "Do not decide on this: a check failed",
+    "None of this can be trusted until the failed check is explained.",
+)
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    """The decision on one arm."""
+
+    arm: str
+    decision: str
+    """ship, ship_with_reservations, do_not_ship, mixed, inconclusive, wait, invalid or no_verdict."""
+    tone: str
+    title: str
+    summary: str
+    reservations: list[str]
+    results: list[Result]
+    """On the primary metrics and the guardrails."""
+
+
+def conclusions(facts: Facts) -> list[Conclusion]:
+    arms: dict[str, list[Result]] = {}
+    for result in facts.all_results:
+        arms.setdefault(result.row["arm"], []).append(result)
+    return [_conclude(facts, arm, results) for arm, results in arms.items()]
+
+
+def _metrics(results: list[Result], role: str, verdict: str | None) -> list[str]:
+    return [result.row["metric"] for result in results if (result.row["role"], result.verdict) == (role, verdict)]
+
+
+def _conclude(facts: Facts, arm: str, in_both_designs: list[Result]) -> Conclusion:
+    results = [result for result in in_both_designs if result.row["design"] == facts.design]
+    reservations = _reservations(facts, results, in_both_designs)
+    invalid = invalidated(facts.findings)
+    decision, tone, title, advice = _INVALID if invalid else decide(results, facts.final, bool(reservations))
+    deciding = [result for result in results if result.row["role"] in (PRIMARY, GUARDRAIL)]
+    return Conclusion(arm, decision, tone, title, f"{_tally(results)} {advice}".strip(), reservations, deciding)
+
+
+def _tally(results: list[Result]) -> str:
+    sentences = {
+        "Better on {}.": _metrics(results, "primary", "better"),
+        "Worse on {}.": _metrics(results, "primary", "worse"),
+        "No clear difference on {}.": _metrics(results, "primary", "inconclusive"),
+        "Worse on the guardrail {}.": [result.row["metric"] for result in results if is_harmed(result)],
+    }
+    return " ".join(sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics)
+
+
+def decide(results: list[Result], final: bool, reserved: bool) -> tuple[str, str, str, str]:
+    """The decision on one arm's results in one design, with its tone, title and advice."""
+    better, worse, unclear = (_metrics(results, "primary", verdict) for verdict in ("better", "worse", "inconclusive"))
+    early = "" if final else " This holds despite the early look, but only for the days so far."
+    guarding = f"A guardrail is a metric that the feature must not harm.{early}"
+    if any(map(is_harmed, results)):
+        return "do_not_ship", BAD, "Do not ship: a guardrail is worse", guarding
+    if better and final and any(result.alarming for result in results):
+        return "do_not_ship", BAD, "Do not ship: a guardrail shows signs of harm", guarding
+    if better and worse:
+        return "mixed", DOUBT, "Mixed: better in some ways, worse in others", f"Weigh the gain against the loss.{early}"
+    if worse:
+        return "do_not_ship", BAD, "Do not ship: worse than control", early.strip()
+    unproven = [one.row["metric"] for one in results if one.row["margin"] and one.margin_verdict != "within"]
+    if better and unproven:
+        advice = f"Shipping needs the harm to {listed(unproven)} to be shown smaller than its margin."
+        if final:
+            return "inconclusive", DOUBT, "Better than control, but harm is not ruled out", advice
+        return "wait", DOUBT, "Better so far, but harm is not ruled out", f"{advice} Let the experiment run."
+    if better and reserved:
+        advice = f"Weigh the points below before shipping.{early}"
+        return "ship_with_reservations", DOUBT, "Better than control, with reservations", advice
+    if better:
+        title = "Better than control" if final else "Better than control so far"
+        return "ship", GOOD, title, f"The evidence supports shipping.{early}"
+    if not unclear:
+        title = "No verdict" if final else "No verdict yet"
+        return "no_verdict", PLAIN, title, "No primary metric has a figure."
+    if final:
+        advice = "That is no proof that the feature does nothing: its effect may lie anywhere in the intervals below."
+        return "inconclusive", PLAIN, "No clear difference from control", advice
+    return "wait", PLAIN, "Too early to tell", "Let the experiment run."
+
+
+def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Result]) -> list[str]:
+    harmed = [result.row["metric"] for result in results if is_harmed(result)]
+    suspect = {one.row["metric"]: None for one in in_both_designs if one.alarming and one.row["metric"] not in harmed}
+    # The always-valid test that guards against a false win is also slow to find harm.
+    unbounded = [result for result in results if not result.row["margin"]]
+    undecided = [*_metrics(results, "primary", "inconclusive"), *_metrics(unbounded, "guardrail", "inconclusive")]
+    early_win = not facts.final and _metrics(results, "primary", "better")
+    sentences = {
+        "It is too early to rule out harm to {}.": undecided if early_win else [],
+        "The guardrail {} shows signs of harm.": list(suspect),
+        "The guardrail {} has no figure, so harm to it would go unseen.": _metrics(results, "guardrail", None),
+        "There is no figure for {}.": _metrics(results, "primary", None),
+        "Among the other metrics, it is worse on {}.": _metrics(results, "secondary", "worse"),
+    }
+    found = [sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics]
+    found += [
+        f"{meaning(finding).failure}."
+        for finding in failures(facts.findings)
+        if meaning(finding).gravity > Gravity.HARMLESS and finding.check != "guardrails"  # that one is by arm
+    ]
+    if facts.design == "user":
+        found.append("Users were randomised one by one, so whatever the feature sets off among friends is missed.")
+    if facts.correction == "none" and (tests := primary_tests(facts)) > 1:
+        found.append(f"The {tests} primary comparisons are not corrected for their number, so one may pass by chance.")
+    if facts.behind:
+        found.append("Later days are left out, since their results are out of date.")
+    return found
+
+
+def primary_tests(facts: Facts) -> int:
+    return sum(result.row["role"] == "primary" and result.verdict is not None for result in facts.results)

@@ -1,0 +1,96 @@
+"""One metric's verdict and effect, in plain words."""
+
+
+from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL
+from spillover_assets.report.facts import Facts, Result
+from spillover_assets.report.wording import (
+    between,
+    change,
+    described,
+    is_rate,
+    lift,
+    percent,
+    points,
+)
+
+GOOD, BAD, DOUBT, PLAIN = "good", "bad", "doubt", "plain"
+
+
+def label(result: Result) -> tuple[str, str]:
+    """A metric's verdict, and its tone."""
+    if result.verdict is None:
+        return "Not yet" if result.row["status"] == "not_yet" and not result.final else "No figure", PLAIN
+    if result.row["role"] == EXPLORATORY:
+        return {"better": "Exploratory: better", "worse": "Exploratory: worse"}.get(
+            result.verdict, "Exploratory"
+        ), PLAIN
+    if result.verdict == "better":
+        return "Better", GOOD
+    if result.margin_verdict == "within":
+        return "Within its margin", GOOD
+    if result.alarming and not is_harmed(result):
+        return "Possible harm", DOUBT
+    if result.verdict == "worse":
+        return "Worse", BAD
+    if result.margin_verdict:
+        return "Harm not ruled out", DOUBT
+    if result.row["role"] == GUARDRAIL:
+        return "No harm found" if result.final else "No harm found so far", PLAIN
+    return "No clear difference" if result.final else "Too early to tell", PLAIN
+
+
+def is_harmed(result: Result) -> bool:
+    """Whether a guardrail settles the decision alone. Lesser alarms only stand in the way of a win.
+
+    It takes the sequential test even on a planned last day, when the primary metrics have spent all of α.
+    """
+    may_yet_be_tolerable = result.margin_verdict == "unclear" and not result.final
+    return result.alarming and result.row["always_valid_verdict"] == "worse" and not may_yet_be_tolerable
+
+
+def measured(result: Result) -> str:
+    """What the metric measures, and which way is better if that is down."""
+    if result.formula:
+        what = f"{described(result.formula)}."
+    else:
+        was = f" It was measured as: {result.row['definition']}." if result.row["definition"] else ""
+        what = f"This metric has since been changed or removed.{was}"
+    return f"{what} Lower is better." if result.row["direction"] == "down" else what
+
+
+def unit(result: Result) -> str:
+    """What the figure of `effect` is measured in. A rate's change is given in percentage points as well."""
+    relative = result.relative_interval is not None
+    if not (result.formula and is_rate(result.formula)):
+        return "of control's level" if relative else "in the metric's own units"
+    measure = "of control's level" if relative else "as a fraction of users"
+    return f"{measure}, or {points(result.row['effect'])}"
+
+
+def effect(result: Result) -> tuple[str, str]:
+    """With its interval. Relative where that has bounds, and else in the metric's own units."""
+    if bounds := result.relative_interval:
+        return lift(result.row["relative_effect"]), between(bounds)
+    assert result.interval
+    return change(result.row["effect"]), between(result.interval, change)
+
+
+def remarks(result: Result, facts: Facts) -> list[str]:
+    """What a reader needs in order not to misread the figure."""
+    found = [result.row["note"]] if result.row["note"] else []
+    if result.row["role"] == EXPLORATORY:
+        found.append("It was added after the first readout, so it has no part in the decision and is not corrected.")
+    if not result.interval:
+        return found
+    low, high = result.interval
+    if result.verdict == "inconclusive" and (low > 0 or high < 0):
+        found.append("The interval excludes zero, but with this many comparisons that could be chance.")
+    if result.margin_verdict:
+        shown = {"within": "shown to be less", "beyond": "shown to be more", "unclear": "not shown to be less"}
+        margin = f"Harm of up to {percent(result.row['margin'])} of control's level is tolerable."
+        found.append(f"{margin} Here it is {shown[result.margin_verdict]}.")
+    elif result.verdict == "inconclusive" and result.row["role"] == GUARDRAIL and low <= 0 <= high:
+        end, relative = result.row["direction"] == "down", result.relative_interval
+        worst = f"{lift(relative[end])} of control's level" if relative else change(result.interval[end])
+        found.append(f"A change as bad as {worst} is not ruled out.")
+    return found
