@@ -1,11 +1,11 @@
 """What `spillover plan` promises before an experiment, against re-randomisations of the days that then came.
 
-python -m benchmarks.plan_accuracy $SPILLOVER_DATASETS [travian|college]
+python -m benchmarks.plan_accuracy $SPILLOVER_DATASETS [travian|wall|college|demo]
 """
 
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date
 from pathlib import Path
 
@@ -19,6 +19,7 @@ from spillover_assets.inference.planting import LARGEST_LIFT
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.chain import load_project
+from spillover_assets.studies.demo.project import LAUNCH, start_demo
 from spillover_assets.studies.plan.plan import Request
 from spillover_assets.studies.plan.planner import make_plan
 from spillover_assets.studies.unit_sums import unit_sums
@@ -28,32 +29,51 @@ RUNS = 250
 STAGES = "interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments"
 
 
-def weeks(*starts: date) -> dict:
-    return {
-        str(start): {"start": start, "end": start + 6 * DAY, "buckets": 20, "spillover_behavior": "message"}
-        for start in starts
-    }
+def experiments(starts: Iterable[date], days: int = 7, behavior: str = "message") -> dict:
+    shared = {"buckets": 20, "spillover_behavior": behavior}
+    return {str(start): {"start": start, "end": start + (days - 1) * DAY} | shared for start in starts}
 
 
-def travian(datasets: Path) -> dict:
+def travian(datasets: Path, folder: Path) -> dict:
     settings = yaml.safe_load((datasets / "travian.yaml").read_text())
     settings["sources"][0]["path"] = str(datasets / "travian.csv.gz")
     settings["metrics"]["capped_messages"] = settings["metrics"]["messages"] | {"winsorize": 0.95}
-    return settings | {"experiments": weeks(date(2009, 12, 22))}
+    return settings | {"experiments": experiments(date(2009, 12, day) for day in (15, 18, 20, 22, 24))}
 
 
-def college(datasets: Path) -> dict:
-    """Every week from the first with three weeks of history to the end of June."""
-    columns = {"source": 1, "target": 2, "time": 3}
+def messages(path: Path, first: date, window: int, starts: list[date], days: int) -> dict:
     return {
-        "start": date(2004, 4, 22),
-        "end": date(2004, 6, 30),
-        "sources": [{"path": str(datasets / "CollegeMsg.txt.gz"), "behavior": "message", "columns": columns}],
-        "graph": {"window_days": 14},
+        "start": first,
+        "end": starts[-1] + (days - 1) * DAY,
+        "sources": [{"path": str(path), "behavior": "message", "columns": {"source": 1, "target": 2, "time": 3}}],
+        "graph": {"window_days": window},
         "clustering": {"max_cluster_size": 20},
         "metrics": {"messages": {"type": "count"}, "senders": {"type": "penetration"}},
-        "experiments": weeks(*(date(2004, 5, 13) + 7 * week * DAY for week in range(7))),
+        "experiments": experiments(starts, days),
     }
+
+
+def college(datasets: Path, folder: Path) -> dict:
+    """Every week from the first with three weeks of history to the end of June."""
+    starts = [date(2004, 5, 13) + 7 * week * DAY for week in range(7)]
+    return messages(datasets / "CollegeMsg.txt.gz", date(2004, 4, 22), 14, starts, 7)
+
+
+def wall(datasets: Path, folder: Path) -> dict:
+    """A fortnight in every four weeks from March to August."""
+    starts = [date(2007, 3, 5) + 28 * month * DAY for month in range(7)]
+    return messages(datasets / "facebook-wall.txt.gz", date(2007, 1, 8), 28, starts, 14)
+
+
+def demo(datasets: Path, folder: Path) -> dict:
+    """The demo's last three weeks, with nobody treated."""
+    start_demo(folder, users=5000, seed=1).write_experiment([])
+    starts = [LAUNCH + 7 * week * DAY for week in (-1, 0, 1)]
+    settings = yaml.safe_load((folder / "spillover.yaml").read_text())
+    return settings | {"clustering": {"max_cluster_size": 25}, "experiments": experiments(starts, behavior="share")}
+
+
+LOGS = {log.__name__: log for log in (travian, wall, college, demo)}
 
 
 def promised_and_found(engine, project, name: str) -> Iterator[dict]:
@@ -72,8 +92,9 @@ def promised_and_found(engine, project, name: str) -> Iterator[dict]:
                 yield {"start": name, "metric": metric, "method": method, "lift": lift, "detected": detected} | wgsr
 
 
-def measure(settings: dict) -> pd.DataFrame:
+def measure(log: str, datasets: Path) -> pd.DataFrame:
     with tempfile.TemporaryDirectory() as folder:
+        settings = LOGS[log](datasets, Path(folder))
         Path(folder, "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
         project = load_project(Path(folder))
         open_project(project.folder).run(stages=STAGES)
@@ -105,6 +126,8 @@ def _mean_wgsr(engine, project, name: str, runs: int) -> float:
 
 
 if __name__ == "__main__":
-    for log in sys.argv[2:] or ("travian", "college"):
-        table = measure({"travian": travian, "college": college}[log](Path(sys.argv[1]).resolve()))
-        print(log, table.round(3).to_string(index=False), f"Mean detected: {table['detected'].mean():.3f}", sep="\n")
+    for log in sys.argv[2:] or LOGS:
+        table = measure(log, Path(sys.argv[1]).resolve())
+        summary = table.groupby(["method", "metric"])["detected"].agg(["count", "mean", "min", "max"])
+        print(log, table.round(3).to_string(index=False), summary.round(2), sep="\n")
+        print(f"Mean detected: {table['detected'].mean():.3f}", flush=True)

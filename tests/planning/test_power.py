@@ -1,5 +1,6 @@
 import subprocess
 import sys
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -12,12 +13,11 @@ from spillover_assets.inference.methods import Sums
 from spillover_assets.inference.planting import Numerators, Trial
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.studies.plan.designs import Measurement, Question, designs
+from spillover_assets.studies.plan.noise import Noise, extend, measure_noise, usual_period
 from spillover_assets.studies.plan.power import (
-    Noise,
     degrees_of_freedom,
+    dependable_lift,
     detectable_lift,
-    extend,
-    measure_noise,
     standard_errors_needed,
 )
 
@@ -25,7 +25,9 @@ from spillover_assets.studies.plan.power import (
 @pytest.mark.parametrize(("control", "treatment"), [(3, 3), (80, 20), (100, 100)])
 def test_simulated_t_tests_find_a_small_detectable_lift_four_times_in_five(control, treatment):
     spread, units, random = 0.001, control + treatment, np.random.default_rng(0)
-    lift = detectable_lift(spread**2 / units, (control / units, treatment / units), units - 2, 0.05, 0.8)
+    lift = detectable_lift(
+        Noise(1, spread**2 / units, 0), False, (control / units, treatment / units), units - 2, 0.05, 0.8
+    )
     arms = random.normal(1, spread, (control, 50_000)), random.normal(1 + lift, spread, (treatment, 50_000))
     assert (stats.ttest_ind(*arms).pvalue < 0.05).mean() == pytest.approx(0.8, abs=0.006)
 
@@ -56,7 +58,7 @@ assert warnings.filters == before
 
 
 def test_no_lift_is_detectable_when_the_treated_arms_error_grows_as_fast():
-    assert detectable_lift(0.2, (0.5, 0.5), 38, 0.05, 0.8) is None
+    assert detectable_lift(Noise(1, 0.2, 0.2), False, (0.5, 0.5), 38, 0.05, 0.8) is None
 
 
 def test_degrees_of_freedom_are_the_buckets_until_clusters_run_short():
@@ -104,7 +106,7 @@ def uneven_clusters(random, count=1500):
 def test_the_detectable_lift_is_detected_four_times_in_five(arms):
     clusters = uneven_clusters(np.random.default_rng(0))
     effective = clusters.users.sum() ** 2 / np.square(clusters.users).sum()
-    measured = Measurement("cluster", 100, 100, effective, 7, 7, 8, 2, 0, {"m": measure_noise(clusters, "cuped")})
+    measured = Measurement("cluster", 100, 100, effective, 7, 7, 8, 2, 0, {"m": [measure_noise(clusters, "cuped")]})
     [design] = designs(measured, [sum(arms.values())], Question(arms, 20, 0.05, 0.8, 0.05, ["m"], adjusted=True))
     found = design.detectable["m"]
     for method, lift in ("dim", found.without_cupac), ("cuped", found.with_cupac):
@@ -119,9 +121,49 @@ def test_the_detectable_lift_of_a_capped_metric_is_that_of_the_users_before_the_
     question = Question({"control": 0.5, "treatment": 0.5}, 20, 0.05, 0.8, 0.05, ["m"], adjusted=False)
     detected = []
     for bounded in trial.distribution(), None:
-        measured = Measurement("cluster", 10, 10, 400, 7, 7, 8, 2, 0, {"m": measure_noise(capped, "dim", bounded)})
+        measured = Measurement("cluster", 10, 10, 400, 7, 7, 8, 2, 0, {"m": [measure_noise(capped, "dim", bounded)]})
         [design] = designs(measured, [1.0], question)
         found = rerandomise(trial, buckets=20, runs=200, methods=["dim"], lift=design.detectable["m"].without_cupac)
         detected.append(found["dim"].rejection_rate)
     assert detected[0] == pytest.approx(0.8, abs=0.08)
     assert detected[1] < 0.5
+
+
+@pytest.mark.parametrize("method", ["dim", "cuped"])
+def test_the_detectable_lift_of_a_rate_is_detected_when_users_turn_to_yes_at_random(method):
+    """Clusters differ widely and users keep their habit, so nearly all that CUPED leaves is the turning itself."""
+    random, ones, clusters = np.random.default_rng(0), np.ones(8000), np.arange(8000) // 40
+    before = random.random(8000) < random.beta(2, 2, 200)[clusters]
+    during = (before ^ (random.random(8000) < 0.002)).astype(float)
+    sums = Sums(during, ones, ones, before.astype(float), ones).grouped(clusters, 200)
+    trial = Trial(sums, Numerators(during, ones, ones, yes_or_no=True), clusters)
+    noise = measure_noise(sums, "cuped", trial.distribution())
+    lift = detectable_lift(noise, method == "cuped", (0.5, 0.5), 38, 0.05, 0.8)
+    found = [rerandomise(trial, buckets=20, runs=10, methods=[method], lift=lift, seed=seed) for seed in range(20)]
+    assert np.mean([each[method].rejection_rate for each in found]) == pytest.approx(0.8, abs=0.08)
+
+
+def powers_in_the_third_period(random, clusters, spread, shocks):
+    """For 300 histories: the power, by normal theory, of a lift planned on two periods, and on their variance alone."""
+    ones, powers = np.ones(clusters), []
+    for _ in range(300):
+        totals = random.lognormal(0, spread, clusters) * np.exp(shocks((4, clusters)))
+        *past, coming = (measure_noise(Sums(now, ones, ones, then, ones), "cuped") for then, now in pairwise(totals))
+        asked = True, (0.5, 0.5), 1000, 0.05
+        needed = detectable_lift(coming, *asked, 0.8)
+        lifts = dependable_lift(past, *asked, 0.8), detectable_lift(usual_period(past), *asked, 0.8)
+        powers.append([stats.norm.cdf(2.8 * (lift or np.inf) / (needed or 1e9) - 1.96) for lift in lifts])
+    return np.array(powers).T
+
+
+def test_power_holds_from_period_to_period_when_a_few_clusters_make_the_noise():
+    random = np.random.default_rng(0)
+    planned, unguarded = powers_in_the_third_period(random, 300, 1, lambda size: 0.1 * random.standard_t(5, size))
+    assert planned.mean() >= 0.8
+    assert np.mean(planned < 0.7) <= 0.08 < 0.2 <= np.mean(unguarded < 0.7)
+
+
+def test_a_steady_metric_pays_no_margin():
+    random = np.random.default_rng(0)
+    planned, _ = powers_in_the_third_period(random, 1000, 0.2, lambda size: random.normal(0, 0.1, size))
+    assert planned.mean() == pytest.approx(0.8, abs=0.01)

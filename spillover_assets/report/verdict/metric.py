@@ -1,6 +1,5 @@
 """One metric's verdict and effect, in plain words."""
 
-
 from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL
 from spillover_assets.report.facts import Facts, Result
 from spillover_assets.report.wording import (

@@ -1,6 +1,5 @@
 """Where an experiment stands, what its verdicts rest on, and the top of its report as text."""
 
-
 from spillover_assets.inference.corrections import EXPLORATORY
 from spillover_assets.inference.looks import PLANNED_END
 from spillover_assets.report.facts import Facts

@@ -4,7 +4,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 from spillover_assets.inference.exposure import expected_exposure
-from spillover_assets.studies.plan.power import Noise, degrees_of_freedom, detectable_lift
+from spillover_assets.studies.plan.noise import Noise
+from spillover_assets.studies.plan.power import degrees_of_freedom, dependable_lift
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,8 @@ class Measurement:
     inside: float
     across: float
     to_strangers: float
-    noise: Mapping[str, Noise | None]
+    noise: Mapping[str, Sequence[Noise]]
+    """Each metric's in each rehearsed period, the latest first. It has none if it did not vary in the latest."""
 
 
 @dataclass(frozen=True)
@@ -92,24 +94,21 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
             contrast,
             None if contrast is None else 1 - contrast,
             {
-                metric: _detectable(noise, measured, shares, traffic, question)
-                for metric, noise in measured.noise.items()
+                metric: _detectable(periods, measured, shares, traffic, question)
+                for metric, periods in measured.noise.items()
             },
         )
 
 
 def _detectable(
-    noise: Noise | None, measured: Measurement, shares: tuple[float, float], traffic: float, question: Question
+    periods: Sequence[Noise], measured: Measurement, shares: tuple[float, float], traffic: float, question: Question
 ) -> Detectable:
-    if noise is None:
+    if not periods:
         return Detectable()
-    freedom = degrees_of_freedom(measured.effective_clusters, shares, question.buckets)
-    # Fitting the covariate's slope uses up one degree of freedom, and its error adds to the variance.
-    adjusted = noise.adjusted_variance * (1 + 1 / max(freedom - 2, 1))
-    explained = noise.variance - noise.adjusted_variance
+    noise, freedom = periods[0], degrees_of_freedom(measured.effective_clusters, shares, question.buckets)
     shown = (
-        detectable_lift(noise.variance, shares, freedom, question.alpha, question.power),
-        detectable_lift(adjusted, shares, freedom - 1, question.alpha, question.power, explained),
+        dependable_lift(periods, adjusted, shares, freedom, question.alpha, question.power)
+        for adjusted in (False, True)
     )
     treated = shares[1] / traffic
     lifts = (noise.bounded.lift_before_cap(lift, treated) if lift and noise.bounded else lift for lift in shown)

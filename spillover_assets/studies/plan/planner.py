@@ -18,7 +18,6 @@ from spillover_assets.stages.assignments.frozen import read_all
 from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
 from spillover_assets.studies.plan.periods import Rehearsal, rehearsals
 from spillover_assets.studies.plan.plan import Plan, Request
-from spillover_assets.studies.plan.power import noisier
 from spillover_assets.studies.plan.recommend import recommend
 from spillover_assets.studies.plan.rehearsing import Rehearsing, adjusting_method
 from spillover_assets.studies.plan.ties import behavior_scores
@@ -100,10 +99,12 @@ def _caps(project: ProjectFile, request: Request, users: int) -> list[int | None
 def _measurements(
     latest: Rehearsing, earlier: Rehearsing | None, caps: list[int | None], durations: list[int]
 ) -> Iterator[Measurement]:
-    """The latest period's containment, with the variance of whichever period was noisier."""
+    """The latest period's containment, with the noise of both."""
     for one, other in zip_longest(latest.measure(caps, durations), earlier.measure(caps, durations) if earlier else ()):
         if other:
-            one = replace(one, noise={metric: noisier(own, other.noise[metric]) for metric, own in one.noise.items()})
+            one = replace(
+                one, noise={metric: own and [*own, *other.noise[metric]] for metric, own in one.noise.items()}
+            )
         yield one
 
 
@@ -171,10 +172,11 @@ def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -
 
 
 def _unsteady(measured: Measurement) -> Iterator[str]:
-    if metrics := [metric for metric, noise in measured.noise.items() if noise and noise.sources < FEW_SOURCES]:
+    few = [metric for metric, periods in measured.noise.items() if any(one.sources < FEW_SOURCES for one in periods)]
+    if few:
         yield (
-            f"A few clusters make most of the noise in {', '.join(metrics)}. In another week, the detectable lift may "
-            "be half or twice what is shown, so leave a margin."
+            f"A few clusters make most of the noise in {', '.join(few)}, so it swings from one period to the next. "
+            "The detectable lift allows for a noisy period, and a quiet one will detect a smaller lift."
         )
 
 

@@ -19,8 +19,8 @@ from spillover_assets.stages.snapshots.graph_edges import edges_sql
 from spillover_assets.stages.snapshots.graphs import read_graph, users_seen
 from spillover_assets.stages.snapshots.held_out import Reach, reach
 from spillover_assets.studies.plan.designs import Measurement
+from spillover_assets.studies.plan.noise import Noise, extend, measure_noise
 from spillover_assets.studies.plan.periods import Rehearsal
-from spillover_assets.studies.plan.power import Noise, extend, measure_noise
 from spillover_assets.studies.unit_sums import HASHED_UNITS, unit_sums
 from spillover_assets.warehouse.engine import Engine
 
@@ -105,8 +105,9 @@ class Rehearsing:
             if days > longest:
                 shorter = noise.get(half, {})
                 found = {m: own and extend(shorter.get(m), half, own, longest, days) for m, own in found.items()}
+            periods = {metric: [own] if own else [] for metric, own in found.items()}
             size = int(sizes.max()), effective
-            yield Measurement(units.design, units.cap, *size, days, rehearsed, *reached[rehearsed], found)
+            yield Measurement(units.design, units.cap, *size, days, rehearsed, *reached[rehearsed], periods)
 
     def _noise(self, units: Units, days: int) -> dict[str, Noise | None]:
         (sums, bounded), method = self._sums(units, days), adjusting_method(self._project, self._name)

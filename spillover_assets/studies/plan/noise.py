@@ -1,0 +1,123 @@
+"""A metric's variance in a rehearsal, and what past periods say of its variance in the coming one."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from spillover_assets.inference.estimate import ROUNDING, Floats, linearise
+from spillover_assets.inference.methods import Sums, method_named
+from spillover_assets.inference.planting import Numerators
+
+NOISY_PERIODS = 0.05
+"""The share of periods that may be noisier than `noisy_period`."""
+PRIOR_FREEDOM = 2
+"""The spread that the units' tail implies counts as this many differences between periods."""
+
+
+@dataclass(frozen=True)
+class Noise:
+    """A metric's mean, and the variance of its relative error in an arm that had all the traffic."""
+
+    level: float
+    variance: float
+    adjusted_variance: float
+    sources: float = math.inf
+    """The effective number of units that the adjusted variance comes from. The fewer, the less it can be relied on."""
+    bounded: Numerators | None = field(default=None, compare=False)
+    """Users' outcomes, if the metric is capped or is a rate, and so may not show the whole of a lift."""
+    raw_sources: float = math.inf
+    """The same as `sources`, for the variance before any adjustment."""
+    yeses: float | None = None
+    """The users with a yes, if the metric is the share of users who have one."""
+
+    @property
+    def explained(self) -> float:
+        return self.variance - self.adjusted_variance
+
+
+def measure_noise(units: Sums, method: str, bounded: Numerators | None = None) -> Noise | None:
+    """Measures a metric's variance with and without `method`. Returns None if it is zero, undefined or constant."""
+    total, size = float(units.numerator.sum()), float(units.denominator.sum())
+    if size == 0 or abs(total) <= ROUNDING * np.abs(units.numerator).sum():
+        return None
+    errors = linearise(units.numerator, units.denominator) / total
+    if not errors.any():
+        return None
+    variance, squares = float(errors @ errors), _unexplained(errors, method_named(method).covariates(units))
+    is_rate = bounded is not None and bounded.yes_or_no and np.array_equal(units.denominator, units.users)
+    return Noise(
+        total / size,
+        variance,
+        min(variance, float(squares.sum())),
+        _sources(squares),
+        bounded,
+        _sources(errors**2),
+        total if is_rate else None,
+    )
+
+
+def _sources(squares: Floats) -> float:
+    return 1 / float(np.square(squares / squares.sum()).sum()) if squares.any() else math.inf
+
+
+def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
+    """Each unit's squared residual after regression on the covariates, divided by 1 − its leverage (HC2)."""
+    if covariates is None or not covariates.any():
+        return errors**2
+    columns = covariates.reshape(len(errors), -1)
+    lengths = np.linalg.norm(columns, axis=0)
+    basis, strengths, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
+    basis = basis[:, strengths > 1e-9]
+    residuals = errors - basis @ (basis.T @ errors)
+    return residuals**2 / np.maximum(1 - (basis**2).sum(axis=1), 0.01)
+
+
+def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days: int, days: int) -> Noise:
+    """The variances after more `days` than were rehearsed: a lasting part, plus one that falls as 1 / days.
+
+    They never fall faster than independent days would make them. Without `shorter`, they do not fall at all.
+    """
+    if shorter is None:
+        return longer
+
+    def later(early: float, late: float) -> float:
+        passing = (early - late) / (longer_days / shorter_days - 1)
+        return late - min(max(passing, 0), late) * (1 - longer_days / days)
+
+    variance = later(shorter.variance, longer.variance)
+    adjusted = later(shorter.adjusted_variance, longer.adjusted_variance)
+    return replace(longer, variance=variance, adjusted_variance=min(variance, adjusted))
+
+
+def usual_period(periods: Sequence[Noise]) -> Noise:
+    """The first of the periods, which is the latest, with the mean variances of them all."""
+    variance, adjusted = np.mean([(period.variance, period.adjusted_variance) for period in periods], axis=0)
+    return replace(periods[0], variance=float(variance), adjusted_variance=float(adjusted))
+
+
+def noisy_period(periods: Sequence[Noise]) -> Noise:
+    """A period as noisy as one in twenty. What it adds to the usual variance, no covariate predicts.
+
+    The unexplained variance is taken to be log-normal from period to period. A short history seldom holds the other
+    risk of a skewed total: that one of the few units which dominate it stops following its past. That unit's share of
+    the explained variance then returns. A rate is spared this, since no user can count more than once.
+    """
+    usual = usual_period(periods)
+    swing = math.exp(ndtri(1 - NOISY_PERIODS) * _log_spread(periods)) - 1
+    surprise = float(np.mean([period.explained / period.raw_sources for period in periods])) * (usual.yeses is None)
+    added = usual.adjusted_variance * swing + surprise
+    return replace(usual, variance=usual.variance + added, adjusted_variance=usual.adjusted_variance + added)
+
+
+def _log_spread(periods: Sequence[Noise]) -> float:
+    """The standard error with which these periods predict the logarithm of another's adjusted variance.
+
+    A sum of squares from n effective units has a relative variance of about 1 / n. The periods' spread updates that.
+    """
+    logs = np.log([max(period.adjusted_variance, ROUNDING * period.variance) for period in periods])
+    prior, count = np.mean([1 / period.sources for period in periods]), len(periods)
+    variance = (PRIOR_FREEDOM * prior + count * logs.var()) / (PRIOR_FREEDOM + count - 1)
+    return math.sqrt(variance * (1 + 1 / count))
