@@ -14,12 +14,14 @@ from scipy import sparse
 Floats = NDArray[np.float64]
 Integers = NDArray[np.integer]
 
-EXPONENT = 0.7
-"""Events come in bursts, so ten times the events promise only five times the contact."""
+EXPONENT = 0.6
+"""Ten times the events count four times as much, here and in the contact to predict, or busy pairs would decide all."""
 LEAST_RETURNING_PAIRS = 30
 """With fewer pairs that were in contact again, nothing is learnt."""
 
-_HALF_LIVES = 2.0 ** np.arange(-4, 2.5, 0.5)  # as shares of the days observed
+_HALF_LIVES = 2.0 ** np.arange(-4, 3.5, 0.5)  # as shares of the days observed
+_LONGEST_HORIZON = 28
+_LEAST_WORTH = 1e-12  # of the greatest, so that no expected contact rounds to zero
 _PRIOR_PAIRS = 10
 _ITERATIONS = 30
 
@@ -42,44 +44,39 @@ class Forecast:
     half_life: float
     """In days."""
     weights: tuple[float, ...]
-    pairs: int = 0
-    """How many pairs it was learnt from. With 0, it is the default."""
+    pairs: int
+    """How many pairs it was learnt from. With 0, the weights are the behaviors' worth."""
 
 
-def default_forecast(days: int, worth: Floats) -> Forecast:
-    """For a history that is too short or too quiet to learn from."""
-    return Forecast(max(days / 4, 1.0), tuple(map(float, worth)))
+def fit_forecast(history: History, days: int, worth: Floats) -> Forecast:
+    """Learns to predict the later half of the history's `days`, or their last four weeks, from the days before.
 
-
-def fit_forecast(history: History, days: int, horizon: int, worth: Floats) -> Forecast:
-    """Learns to predict the last `horizon` of the history's `days` from the days before them.
-
-    The contact to predict is the sum of the `worth` of each event's behavior.
+    The contact to predict is the sum of the `worth` of each event's behavior, to the power of `EXPONENT`.
     """
-    earlier, unit = history.age >= horizon, worth.max(initial=0)
+    horizon = min(days // 2, _LONGEST_HORIZON)
+    earlier = history.age >= horizon
     pairs, row = np.unique(history.pair[earlier], return_inverse=True)
-    if not len(pairs):
-        return default_forecast(days, worth)
-    later = np.bincount(history.pair, ~earlier * history.events * worth[history.behavior] / unit)[pairs]
-    if np.count_nonzero(later) < LEAST_RETURNING_PAIRS:
-        return default_forecast(days, worth)
-    contact, place = later**EXPONENT, (row, history.behavior[earlier])
-    age, events = history.age[earlier] - horizon, history.events[earlier]
+    if np.isin(pairs, history.pair[~earlier]).sum() < LEAST_RETURNING_PAIRS:
+        return Forecast(max(days / 4, 1.0), tuple(map(float, worth)), pairs=0)
+    relative = np.maximum(worth / worth.max(), _LEAST_WORTH)
+    contact = np.bincount(history.pair, ~earlier * history.events * relative[history.behavior])[pairs] ** EXPONENT
+    place, age, events = (row, history.behavior[earlier]), history.age[earlier] - horizon, history.events[earlier]
     fits = []
     for half_life in _HALF_LIVES * (days - horizon):
         decayed = sparse.csr_array((events * 0.5 ** (age / half_life), place), shape=(len(pairs), len(worth)))
-        fits.append((*_poisson_weights(decayed.power(EXPONENT), contact, worth / unit), half_life))
+        fits.append((*_poisson_weights(decayed.power(EXPONENT), contact, relative), half_life))
     _, weights, half_life = max(fits, key=lambda fit: fit[0])
-    return Forecast(_rounded(half_life), tuple(_rounded(weight * unit) for weight in weights), len(pairs))
+    return Forecast(_rounded(half_life), tuple(map(_rounded, weights * worth.max() ** EXPONENT)), len(pairs))
 
 
 def _poisson_weights(strengths: sparse.csr_array, contact: Floats, worth: Floats) -> tuple[float, Floats]:
-    """The log-likelihood and the weights, by EM. A gamma prior keeps a rare behavior near its worth."""
-    weights = prior = worth * contact.sum() / (strengths @ worth).sum()
-    totals, pseudo = strengths.sum(axis=0), _PRIOR_PAIRS * contact[contact > 0].mean()
+    """The log-likelihood and the weights, by EM. A gamma prior weighs a rare behavior by its worth."""
+    totals = strengths.sum(axis=0)
+    rate = contact.sum() / totals.sum()
+    weights, prior_strength = np.full(len(worth), rate), _PRIOR_PAIRS * contact[contact > 0].mean() / rate
     for _ in range(_ITERATIONS):
         explained = weights * (strengths.T @ (contact / (strengths @ weights)))
-        weights = (explained + pseudo) / (totals + pseudo / prior)
+        weights = (explained + prior_strength * rate * worth) / (totals + prior_strength)
     expected = strengths @ weights
     return float((contact * np.log(expected) - expected).sum()), weights
 

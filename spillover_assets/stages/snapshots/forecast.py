@@ -11,10 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.config.project import days_between
-from spillover_assets.inference.contact_forecast import EXPONENT, Forecast, History, default_forecast, fit_forecast
+from spillover_assets.inference.contact_forecast import EXPONENT, Forecast, History, fit_forecast
+from spillover_assets.warehouse.digests import hash_below
 from spillover_assets.warehouse.engine import Engine, Row
 
-SAMPLE_EVENTS = 500_000
+SAMPLE_EVENTS = 250_000
+_PAIRS_OF_A_USER = 0.1
+"""The least share of a sampled user's pairs that is taken."""
 _NEWEST = 2**24
 """The recency of the last day. Recencies are whole numbers, so that their sum does not depend on the threads."""
 
@@ -22,11 +25,7 @@ STRENGTH = f"power(CAST(sum(CASE WHEN {{chosen}} THEN recency ELSE 0 END) AS DOU
 
 
 def learn(engine: Engine, events: str, worth: Mapping[str, float], first: date, last: date) -> Forecast:
-    """Predicts the window's last days from its earlier ones. `worth` is what an event of each behavior counts for."""
-    days, values = (last - first).days + 1, np.array(list(worth.values()), dtype=float)
-    horizon = min(7, days // 2)
-    if horizon < 1 or not worth:
-        return default_forecast(days, values)
+    """Predicts the window's later days from its earlier ones. `worth` is what an event of each behavior counts for."""
     rows = _sample(engine, events).sort_by([(name, "ascending") for name in ("user_a", "user_b", "behavior", "day")])
     a, b = (rows[name].combine_chunks().dictionary_encode().indices.to_numpy() for name in ("user_a", "user_b"))
     history = History(
@@ -35,18 +34,26 @@ def learn(engine: Engine, events: str, worth: Mapping[str, float], first: date, 
         age=(np.datetime64(last) - rows["day"].to_numpy()).astype(np.int64),
         events=rows["events"].to_numpy(),
     )
-    return fit_forecast(history, days, horizon, values)
+    return fit_forecast(history, (last - first).days + 1, np.array(list(worth.values()), dtype=float))
 
 
 def _sample(engine: Engine, events: str) -> pa.Table:
-    """The daily events of pairs chosen by hash, about `SAMPLE_EVENTS` in all."""
-    total = engine.query(f"SELECT count(*) AS events FROM ({events}) AS events")["events"][0].as_py()
-    limit = format(SAMPLE_EVENTS * 16**12 // max(total, 1), "012x")
-    chosen = "true" if total <= SAMPLE_EVENTS else f"md5(concat(user_a, '/', user_b)) < {engine.bind(limit)}"
-    return engine.query(f"""
+    """The daily events of pairs chosen by hash, about `SAMPLE_EVENTS` in all. Each pair has the same chance.
+
+    Users are drawn first and then some of their pairs, since to hash every event would cost as much as the graph.
+    """
+    users = engine.scratch(f"SELECT user_a AS user_id, count(*) AS events FROM ({events}) AS events GROUP BY user_a")
+    total = engine.query(f"SELECT CAST(sum(events) AS BIGINT) AS events FROM {users}")["events"][0].as_py()
+    share = min(SAMPLE_EVENTS / (total or 1), 1)
+    of_pairs = max(share, _PAIRS_OF_A_USER)
+    rows = engine.query(f"""
         SELECT user_a, user_b, behavior, day, count(*) AS events FROM ({events}) AS events
-        WHERE {chosen} GROUP BY user_a, user_b, behavior, day
+        JOIN (SELECT user_id FROM {users} WHERE {hash_below(engine, "md5(user_id)", share / of_pairs)}) AS drawn
+            ON user_a = user_id AND {hash_below(engine, "md5(concat(user_id, '/', user_b))", of_pairs)}
+        GROUP BY user_a, user_b, behavior, day
     """)
+    engine.drop(users)
+    return rows
 
 
 def with_recency(engine: Engine, events: str, forecast: Forecast, first: date, last: date) -> str:

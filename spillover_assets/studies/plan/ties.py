@@ -14,9 +14,12 @@ def behavior_scores(
 ) -> list[BehaviorScore]:
     """The graph's behaviors and the commonest others, against the first week of the rehearsal."""
     window = rehearsal.graph_start, rehearsal.graph_end
+    # A forecast scales each behavior by a weight that it learnt, and these weights must not count twice.
+    graph = project.graph
+    graph = graph.model_copy(update={"strength": "log1p"}) if graph.strength == "forecast" else graph
     edges = [
         f"SELECT user_a, user_b, {engine.bind(behavior)} AS behavior, weight AS strength "
-        f"FROM ({edges_sql(engine, project.graph.model_copy(update={'weights': {behavior: 1.0}}), *window)}) AS edges"
+        f"FROM ({edges_sql(engine, graph.model_copy(update={'weights': {behavior: 1.0}}), *window)}) AS edges"
         for behavior in _behaviors(engine, project, rehearsal)
     ]
     if not edges:
