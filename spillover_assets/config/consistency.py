@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from itertools import combinations
 
 from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.config.yaml_text import Location
 from spillover_assets.errors import suggestion
 
@@ -31,6 +32,7 @@ def conflicts(project: ProjectFile, has_warehouse: bool = False) -> Iterator[Con
         for key, reason in _neighbours(project, earlier, later):
             yield ("experiments", later, key), reason
     yield from _full_layers(project)
+    yield from _auto_without_a_cap(project)
 
 
 def calendar_conflicts(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
@@ -107,3 +109,16 @@ def _full_layers(project: ProjectFile) -> Iterator[Conflict]:
             if taken[layer] > 1 + 1e-9:
                 reason = f'the experiments of the layer "{layer}" need {taken[layer]:.4g} of all traffic, above 1.'
                 yield ("experiments", name, "layer"), reason
+
+
+def _auto_without_a_cap(project: ProjectFile) -> Iterator[Conflict]:
+    sections: dict[Location, ClusteringSettings] = {("clustering",): project.clustering}
+    sections |= {("experiments", name): project.clustering_for(name) for name in project.experiments}
+    for section, settings in sections.items():
+        if settings.is_auto and not settings.options(users=1).holds_cap:
+            reason = (
+                "auto chooses a cap, which method: louvain and split: false do not keep to. "
+                "Leave those out of clustering, or give a number of users."
+            )
+            yield (*section, "max_cluster_size"), reason
+            return

@@ -15,11 +15,14 @@ from pydantic import (
     PrivateAttr,
     TypeAdapter,
     ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
     field_serializer,
     model_validator,
 )
 
 from spillover_assets.config.base import Section
+from spillover_assets.config.settings import Cap
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.config.values import Behaviors, Day, Name, Names, Share, as_list, chosen_from
 
@@ -65,6 +68,14 @@ def _margins(guardrails: Any) -> dict[Any, float | None]:
     return margins
 
 
+def _own_cap(given: Any, validate: ValidatorFunctionWrapHandler) -> int | str | None:
+    """One spelling for each cap, since it is compared with the one that was frozen."""
+    if given is None:
+        return None
+    cap = str(validate(given)).lower().replace(" ", "")
+    return int(cap) if cap.isdecimal() else cap
+
+
 class TableFile(FileFormat):
     """A path, or a mapping with the path and how to read it."""
 
@@ -101,6 +112,8 @@ class Experiment(Section):
     layer_share: Share | None = None
     ramp: tuple[Wave, ...] = Field((), max_length=100)
     assignments: TableFile | None = None
+    max_cluster_size: Annotated[Cap, WrapValidator(_own_cap)] = None
+    """None leaves it to the project, so no cap at all is the text "none"."""
 
     spillover_behavior: Behaviors | None = None
     primary: Names | None = None
@@ -158,6 +171,8 @@ class Experiment(Section):
             raise ValueError("layer_share needs a layer.")
         if self.assignments and (self.layer or self.snapshot):
             raise ValueError("an imported assignment takes no layer or snapshot.")
+        if self.assignments and self.max_cluster_size:
+            raise ValueError("an imported assignment brings its own clusters, so it takes no max_cluster_size.")
         if both := set(self.primary or ()) & set(self.guardrails):
             raise ValueError(f'"{min(both)}" is both a primary metric and a guardrail. Choose one.')
         self._check_ramp()

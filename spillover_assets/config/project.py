@@ -110,6 +110,12 @@ class ProjectFile(Section):
         """The behaviors that carry the feature: those named, or else those of the graph. None means all."""
         return self.experiments[name].spillover_behavior or self.graph.behaviors
 
+    def clustering_for(self, name: str) -> ClusteringSettings:
+        """The project's settings, with the experiment's own cap if it has one."""
+        if (cap := self.experiments[name].max_cluster_size) is None:
+            return self.clustering
+        return self.clustering.model_copy(update={"max_cluster_size": None if cap == "none" else cap})
+
     def today(self) -> date:
         return datetime.now(ZoneInfo(self.timezone)).date()
 

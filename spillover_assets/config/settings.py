@@ -3,13 +3,14 @@
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from spillover_assets.clustering.options import ClusteringOptions, resolve_cap
 from spillover_assets.config.base import Section
 from spillover_assets.config.values import Name, Share, as_list, chosen_from
 
 MAX_BEHAVIORS = 200
+AUTO = "auto"
 
 Blocker = Annotated[str, chosen_from("blocking_checks")]
 
@@ -32,9 +33,23 @@ class GraphSettings(Section):
         return self
 
 
+def _cap(given: Any) -> Any:
+    if given is None or str(given).lower() == "none":
+        return None
+    if str(given).lower() == AUTO:
+        return AUTO
+    if not re.fullmatch(r"[0-9]+|[0-9]*\.?[0-9]+ ?%", str(given)):
+        raise ValueError(f'"{given}" is neither a number of users, nor a share such as 1%, nor none, nor auto.')
+    resolve_cap(given, 1)
+    return given
+
+
+Cap = Annotated[int | str | None, BeforeValidator(_cap)]
+
+
 class ClusteringSettings(Section):
     method: Literal["balanced_louvain", "louvain", "lpa"] = "balanced_louvain"
-    max_cluster_size: int | str | None = "1%"
+    max_cluster_size: Cap = "1%"
     alpha: float = ClusteringOptions.alpha
     resolution: float = ClusteringOptions.resolution
     refine: bool = ClusteringOptions.refine
@@ -44,24 +59,22 @@ class ClusteringSettings(Section):
     inertia: float = ClusteringOptions.inertia
     seed: int = Field(default=0, ge=0, lt=2**32)
 
-    @field_validator("max_cluster_size", mode="before")
-    @classmethod
-    def _users_or_percent(cls, given: Any) -> Any:
-        if given is None or str(given).lower() == "none":
-            return None
-        if not re.fullmatch(r"[0-9]+|[0-9]*\.?[0-9]+ ?%", str(given)):
-            raise ValueError(f'"{given}" is neither a number of users, nor a share such as 1%, nor none.')
-        resolve_cap(given, 1)
-        return given
-
     @model_validator(mode="after")
     def _valid_options(self) -> Self:
         self.options(users=1)
         return self
 
+    @property
+    def is_auto(self) -> bool:
+        return self.max_cluster_size == AUTO
+
     def options(self, users: int) -> ClusteringOptions:
-        """For a graph of this many users."""
-        cap = resolve_cap(self.max_cluster_size, users)
+        """For a graph of this many users.
+
+        Under auto each experiment chooses its own cap. These are then the options of the weekly snapshots, whose cap
+        follows a fixed rule so that one week can be compared with the next.
+        """
+        cap = max(10, users // 100) if self.is_auto else resolve_cap(self.max_cluster_size, users)
         return ClusteringOptions(**self.model_dump(exclude={"max_cluster_size"}), max_cluster_size=cap)
 
 

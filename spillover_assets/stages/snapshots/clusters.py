@@ -2,7 +2,6 @@
 
 from datetime import date
 
-from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import WEEK, ProjectFile
 from spillover_assets.pipeline.checks import Blocking, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
@@ -74,7 +73,7 @@ def sizes(engine: Engine, project: ProjectFile, snapshot: date) -> Row:
         "largest": max((row["size"] for row in histogram), default=0),
         "effective_clusters": users**2 / squares if users else None,
         "size_variance": (squares * count - users**2) / count**2 if users else None,
-        "max_cluster_size": resolve_cap(project.clustering.max_cluster_size, users),
+        "max_cluster_size": project.clustering.options(users).max_cluster_size,
     }
 
 

@@ -1,0 +1,131 @@
+"""Reads what a rehearsal of a design needs: ties on earlier days, and what followed on later ones."""
+
+from datetime import date
+from math import ceil
+
+import numpy as np
+import pyarrow as pa
+
+from spillover_assets.config.project import ProjectFile, days_between
+from spillover_assets.inference.design.held_out import HeldOut, Measured, Pairs, adjusted
+from spillover_assets.inference.estimate import Floats
+from spillover_assets.metrics.base import Formula
+from spillover_assets.metrics.catalog import formulas_of, measures_of
+from spillover_assets.metrics.per_user import UserMetrics
+from spillover_assets.metrics.totals import Count
+from spillover_assets.stages.snapshots.graph_edges import between_users
+from spillover_assets.stages.snapshots.graphs import users_seen
+from spillover_assets.warehouse.engine import Engine
+
+Span = tuple[date, date]
+
+MOST_USERS = 200_000
+"""Above this, a random sample of users is measured, with all who reach them, which bounds the memory used."""
+_HASHES = 16**6
+
+
+class Evidence:
+    """The users of the `earlier` days, with the spillover behavior and primary metrics of the `later` days."""
+
+    def __init__(self, engine: Engine, project: ProjectFile, name: str, earlier: Span, later: Span) -> None:
+        self._engine, self._behaviors = engine, project.spillover_behaviors(name)
+        population = engine.scratch(users_seen(engine, *earlier))
+        users = _count(engine, population)
+        sample = engine.scratch(f"SELECT user_id FROM {population} WHERE {_sampled(engine, users)}")
+        measured = _count(engine, sample)
+        pairs = engine.scratch(self._pairs_sql(earlier, later, sample, population))
+        ids = engine.query(f"""
+            SELECT user_id FROM (
+                SELECT user_id, 0 AS only_sends FROM {sample} UNION ALL SELECT source, 1 FROM {pairs}
+            ) AS listed GROUP BY user_id ORDER BY min(only_sends), user_id
+        """)["user_id"]
+        self._nodes = engine.upload(pa.table({"user_id": ids, "node": np.arange(len(ids), dtype=np.int32)}))
+        ties, contacts = self._read_pairs(pairs)
+        formulas = formulas_of(project)
+        primary = [formulas[metric] for metric in project.primary_metrics(name) or formulas]
+        residuals = self._residuals(sample, primary, earlier, later, np.bincount(ties.target, ties.weight, measured))
+        self._held_out = HeldOut(ties, contacts, residuals, measured / users if measured else 1.0)
+        engine.drop(population, sample, pairs)
+
+    def measure(self, clusters: str | None = None) -> Measured:
+        """For a relation with `user_id` and `cluster_id`, or for a design by user. A user that it lacks is alone."""
+        if clusters is None:
+            return self._held_out.measure()
+        ids = self._engine.query(
+            f"SELECT node, cluster_id FROM {self._nodes} AS nodes LEFT JOIN {clusters} AS clusters USING (user_id)"
+        ).sort_by("node")["cluster_id"]
+        labels = ids.combine_chunks().dictionary_encode().indices.fill_null(-1).to_numpy()
+        return self._held_out.measure(np.where(labels < 0, labels.max(initial=0) + np.cumsum(labels < 0), labels))
+
+    def close(self) -> None:
+        self._engine.drop(self._nodes)
+
+    def _pairs_sql(self, earlier: Span, later: Span, sample: str, population: str) -> str:
+        """Each pair's `tie` and `contact`. A tie weighs recent days more, and counts half in the other direction."""
+        engine, days = self._engine, days_between(*earlier)
+        # Whole numbers, so that their sum does not depend on the order of the events.
+        weights = (
+            f"WHEN {engine.bind(day)} THEN {round(1000 * np.exp(-4 * age / len(days)))}"
+            for age, day in enumerate(reversed(days))
+        )
+        ties = f"""
+            SELECT source, target, sum(CASE day {" ".join(weights)} END) AS tie
+            FROM interactions WHERE {between_users(engine, *earlier, self._behaviors)} GROUP BY source, target
+        """
+        return f"""
+            WITH ties AS ({ties})
+            SELECT source, target, CAST(sum(tie) AS DOUBLE) AS tie, CAST(sum(contact) AS DOUBLE) AS contact FROM (
+                SELECT source, target, 2 * tie AS tie, 0 AS contact FROM ties
+                UNION ALL SELECT target, source, tie, 0 FROM ties
+                UNION ALL SELECT source, target, 0, 1 FROM interactions
+                SEMI JOIN {population} AS p ON source = p.user_id
+                WHERE {between_users(engine, *later, self._behaviors)}
+            ) AS events SEMI JOIN {sample} AS sample ON target = sample.user_id GROUP BY source, target
+        """
+
+    def _read_pairs(self, pairs: str) -> tuple[Pairs, Pairs]:
+        rows = self._engine.query(f"""
+            SELECT a.node AS source, b.node AS target, tie, contact FROM {pairs} AS pairs
+                JOIN {self._nodes} AS a ON source = a.user_id JOIN {self._nodes} AS b ON target = b.user_id
+            ORDER BY 2, 1
+        """)
+        source, target, tie, contact = (column.to_numpy() for column in rows.columns)
+        ties, contacts = (Pairs(source[each > 0], target[each > 0], each[each > 0]) for each in (tie**0.7, contact))
+        return ties, contacts
+
+    def _residuals(self, sample: str, formulas: list[Formula], earlier: Span, later: Span, degree: Floats) -> Floats:
+        """A column for each metric that varies on the later days. If none does, the count of events stands in."""
+        for tried in filter(None, [formulas, [Count().formula({})]]):
+            columns = []
+            spans = (self._terms(sample, tried, span) for span in (earlier, later))
+            for formula, before, (numerator, denominator) in zip(tried, *spans, strict=True):
+                covariates = np.column_stack([*before, np.sqrt(np.abs(before[0])), degree])
+                columns.append(adjusted(numerator, denominator if formula.denominator else None, covariates))
+            if np.any(columns):
+                break
+        return np.column_stack(columns)
+
+    def _terms(self, sample: str, formulas: list[Formula], span: Span) -> Floats:
+        """For each formula, its numerator and denominator for each user of the sample, in order. NaN is not defined."""
+        engine = self._engine
+        members = f"(SELECT user_id, {engine.bind(span[0])} AS entry FROM {sample})"
+        metrics = UserMetrics(engine, members, measures_of(formulas), *span)
+        values = engine.scratch(metrics.on(span[1]))
+        caps = metrics.caps(values)
+        terms = [term for formula in formulas for term in metrics.terms(formula, caps)]
+        columns = ", ".join(f"CAST({term} AS DOUBLE) AS term{number}" for number, term in enumerate(terms))
+        rows = engine.query(f"SELECT {columns} FROM {values} ORDER BY user_id")
+        metrics.close()
+        engine.drop(values)
+        return np.array([column.to_numpy() for column in rows.columns]).reshape(len(formulas), 2, len(rows))
+
+
+def _count(engine: Engine, table: str) -> int:
+    return int(engine.query(f"SELECT count(*) AS n FROM {table}")["n"][0].as_py())
+
+
+def _sampled(engine: Engine, users: int) -> str:
+    """A condition on `user_id` that about `MOST_USERS` of this many meet."""
+    if users <= MOST_USERS:
+        return "true"
+    return f"substr(md5(user_id), 1, 6) <= {engine.bind(f'{ceil(_HASHES * MOST_USERS / users) - 1:06x}')}"
