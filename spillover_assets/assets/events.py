@@ -45,7 +45,7 @@ def metadata_of(freshness: Freshness, stage: Stage, partitions: Sequence[Partiti
         shared |= {"verdict": dg.MetadataValue.md(verdict)}  # as code, so that users' names stay text
     for each in stored:
         counted = {"dagster/row_count": rows.get(each.day, 0)} if stage.all_tables else {}
-        found[each] = counted | shared | figures.get(each.day or date.min, {})
+        found[each] = counted | shared | dict(figures.get(each.day or date.min, {}))
     # Daily tables are cumulative, so the plots of the last day show the others too.
     if stage.name in _PLOTTED_STAGES and rows.get(stored[-1].day):
         from spillover_assets.report.previews import previews

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 
 from spillover_assets.assignment.hashing import SLOTS, Ids, buckets, slots
 from spillover_assets.assignment.layout import Layout, Split
+from spillover_assets.assignment.regrouping import holds
 
 OUTSIDE = -1
 
@@ -27,10 +28,7 @@ def arms_and_waves(split: Split, units: Ids) -> tuple[NDArray[np.int32], NDArray
 def assign(layout: Layout, user_ids: Ids, cluster_ids: Ids) -> pa.Table:
     """One row per user, in order, with the columns of `PLACEMENT`: all null for a user outside the experiment."""
     count = len(user_ids)
-    free = np.ones(count, dtype=bool)
-    if layout.layer:
-        slot = slots(layout.layer.seed, cluster_ids)
-        free = (layout.layer.start <= slot) & (slot < layout.layer.end)
+    free = holds(layout.layer, cluster_ids) if layout.layer else np.ones(count, dtype=bool)
     label, bucket, wave = (np.zeros(count, dtype=np.int32) for _ in range(3))
     placed = np.zeros(count, dtype=bool)
     designs: list[str] = []

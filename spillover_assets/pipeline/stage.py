@@ -1,6 +1,6 @@
 """A stage's declaration. Staleness, `status`, the order of a run and all that Dagster shows follow from it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from pathlib import Path
@@ -69,8 +69,8 @@ class Stage:
     """Its partitions are not cleared first: `write` replaces their rows itself, since it may have to keep some."""
     guard: Work = lambda *_: None
     """Raises an error if the project file contradicts what the stage has stored."""
-    figures: Callable[[Engine, Scope], dict[date, dict[str, float]]] = lambda *_: {}
-    """Each day's numbers for Dagster to plot."""
+    figures: Callable[[Engine, Scope], Mapping[date, Mapping[str, float | str]]] = lambda *_: {}
+    """Each day's metadata for Dagster, which plots the numbers. A stage with no dates gives it under `date.min`."""
     checks: list[Check] = field(default_factory=list)
 
     def __post_init__(self) -> None:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from spillover_assets.assignment.assign import PLACEMENT, assign
 from spillover_assets.assignment.layout import LayerRange, Layout, lay_out
-from spillover_assets.config.project import DAY, WEEK
+from spillover_assets.config.project import DAY, WEEK, days_between
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.exposure import expected_exposure
 from spillover_assets.pipeline.arrival import Arrival
@@ -23,18 +23,21 @@ from spillover_assets.stages.assignments.frozen import (
     hash_seed,
     members,
     read_all,
+    read_frozen,
     refuse_edits,
     settings_of,
     store,
     under_former_name,
 )
-from spillover_assets.stages.assignments.imported import OWN_CLUSTER, import_assignment
-from spillover_assets.stages.assignments.layers import layer_mates, layer_range
+from spillover_assets.stages.assignments.imported import import_assignment
+from spillover_assets.stages.assignments.layers import layer_mates, layer_range, within
+from spillover_assets.stages.assignments.population import draw_population, inherit_population, population_of
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.events.users import table_path, users
 from spillover_assets.stages.snapshots.cluster_quality import cluster_quality, objections
-from spillover_assets.stages.snapshots.clusters import clusters, clusters_of
-from spillover_assets.stages.snapshots.held_out import Reach, days_for_expected_reach, expected_reach
+from spillover_assets.stages.snapshots.clusters import clusters
+from spillover_assets.stages.snapshots.graph_edges import graph_edges
+from spillover_assets.stages.snapshots.held_out import Reach, days_for_expected_reach
 from spillover_assets.warehouse.engine import Engine
 
 _PLACED = pa.schema([("user_id", pa.string()), ("cluster_id", pa.string()), *PLACEMENT])
@@ -43,6 +46,27 @@ _PLACED = pa.schema([("user_id", pa.string()), ("cluster_id", pa.string()), *PLA
 def _snapshot(scope: Scope) -> list[date]:
     """The snapshot to draw from. An imported assignment has none."""
     return list(filter(None, [scope.project.snapshot_for(scope.name)]))
+
+
+def _snapshot_to_cut(scope: Scope) -> list[date]:
+    """The snapshot, if the experiment may need clusters of its own, which are cut from that snapshot's graph."""
+    project, layer = scope.project, scope.experiment.layer
+    alike = [each for each in project.experiments.values() if layer and each.layer == layer] or [scope.experiment]
+    return _snapshot(scope) if project.clustering.is_auto or any(each.max_cluster_size for each in alike) else []
+
+
+def _days_read(scope: Scope) -> list[date]:
+    windows = [day for last in _snapshot_to_cut(scope) for day in days_between(*scope.project.window(last))]
+    return windows or [day for last in _snapshot(scope) for day in days_for_expected_reach(scope.project, last)]
+
+
+def _design_chosen(engine: Engine, scope: Scope) -> dict[date, dict[str, Any]]:
+    chosen = engine.read("FROM design_choices WHERE experiment = $name AND chosen", name=scope.name)
+    figures = {"max_cluster_size": read_frozen(engine, scope.name).max_cluster_size}
+    for row in chosen:
+        figures |= {key: row[key] for key in ("balance", "effective_clusters_per_arm", "expected_error")}
+        figures["design_reason"] = row["reason"]
+    return {date.min: {key: value for key, value in figures.items() if value is not None}}
 
 
 def _settings(scope: Scope) -> Any:
@@ -66,17 +90,24 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
     inputs=[
         cluster_quality.on(_snapshot),
         clusters.on(lambda scope: [day for last in _snapshot(scope) for day in (last - WEEK, last)]),
-        interactions.on(
-            lambda scope: [day for last in _snapshot(scope) for day in days_for_expected_reach(scope.project, last)],
-            gaps_allowed=True,
-        ),
+        graph_edges.on(_snapshot_to_cut),
+        interactions.on(_days_read, gaps_allowed=True),
         users.only_if(lambda scope: not scope.experiment.assignments),
     ],
-    tables=["assignments", "populations", "experiments", "unit_sizes", "expected_containment", "bookkeeping.reach"],
+    tables=[
+        "assignments",
+        "populations",
+        "experiments",
+        "unit_sizes",
+        "expected_containment",
+        "design_choices",
+        "bookkeeping.reach",
+    ],
     settings=_settings,
     waits=_why_wait,
     frozen=lambda scope: None if scope.experiment.assignments else _settings(scope),
     guard=refuse_edits,
+    figures=_design_chosen,
 )
 def assignments(engine: Engine, scope: Scope) -> None:
     """Each user's design, arm and bucket, drawn from a snapshot or imported from a file. It is frozen once written."""
@@ -88,7 +119,7 @@ def assignments(engine: Engine, scope: Scope) -> None:
         return
     frozen = import_assignment(engine, scope) if scope.experiment.assignments else _draw(engine, scope, stored)
     store(engine, frozen)
-    _count_units(engine, scope.name)
+    _count_units(engine, frozen)
 
 
 def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
@@ -105,25 +136,14 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     if former and not read_plan(engine, name) and (plan := read_plan(engine, former.name)):
         store_plan(engine, name, plan)
     mates = [former] if former else layer_mates(scope, stored)
-    if mates:  # late data may have changed the snapshot since
-        population = f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(mates[0].name)}"
-        cap = mates[0].max_cluster_size
-    else:
-        cap = engine.read("FROM cluster_quality WHERE snapshot = $day", day=snapshot)[0]["max_cluster_size"]
-        clustered = clusters_of(engine, snapshot)
-        population = f"""
-            {clustered} UNION ALL
-            SELECT user_id, {OWN_CLUSTER} AS cluster_id FROM users ANTI JOIN ({clustered}) AS seen USING (user_id)
-        """
-    if not engine.insert("populations", f"SELECT $name AS experiment, * FROM ({population}) AS p", name=name):
-        first, last = project.window(snapshot)
-        raise SpilloverError(f'"{name}" has nobody to assign: there are no events from {first} to {last}.')
     layer = former.layout.layer if former and former.layout else layer_range(scope, mates)
+    if former:
+        drawn = inherit_population(engine, scope, snapshot, former)
+    else:
+        drawn = draw_population(engine, scope, snapshot, mates, layer)
     layout = _layout(scope, hash_seed(project, name, stored), layer)
     _place(engine, scope, layout, from_wave=0)
-    frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope), max_cluster_size=cap)
-    reached = expected_reach(engine, project, snapshot)
-    engine.write("bookkeeping.reach", reached, experiment=name)
+    frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope), **vars(drawn))
     _expect_containment(engine, scope, frozen)
     return frozen
 
@@ -133,7 +153,7 @@ def _expect_containment(engine: Engine, scope: Scope, frozen: Frozen) -> None:
     spillover = engine.among("behavior", scope.project.spillover_behaviors(frozen.name))
     reached = engine.read(f"FROM bookkeeping.reach WHERE experiment = $name AND {spillover}", name=frozen.name)
     found, rows = Reach.total(reached), []
-    for design, shares in frozen.designs.items():
+    for design, shares in frozen.shares_of_clusters.items():
         inside = found.inside if design == "cluster" else 0
         expected = expected_exposure(shares, inside, found.inside + found.across - inside, found.to_strangers)
         rows += [{"design": design, "arm": arm, **vars(exposure)} for arm, exposure in expected.items()]
@@ -158,8 +178,7 @@ def _placed(layout: Layout, rows: pa.Table) -> pa.Table:
 
 
 def _place(engine: Engine, scope: Scope, layout: Layout, from_wave: int) -> None:
-    population = f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(scope.name)}"
-    placed = engine.map_batches(population, partial(_placed, layout), _PLACED)
+    placed = engine.map_batches(population_of(engine, scope.name), partial(_placed, layout), _PLACED)
     entries = " ".join(f"WHEN {n} THEN {engine.bind(wave.date)}" for n, wave in enumerate(scope.experiment.waves))
     engine.insert(
         "assignments",
@@ -188,20 +207,20 @@ def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
     _place(engine, scope, layout, from_wave=known)
     frozen = replace(frozen, settings=settings_of(scope.project, scope.name), layout=layout, designs=_designs(scope))
     store(engine, frozen)
-    _count_units(engine, scope.name)
+    _count_units(engine, frozen)
     return frozen
 
 
-def _count_units(engine: Engine, name: str) -> None:
-    rows = engine.query(
-        f"""
+def _count_units(engine: Engine, frozen: Frozen) -> None:
+    name, population = frozen.name, population_of(engine, frozen.name)
+    held = [within(engine, population, frozen.regrouped_slots)] if frozen.regrouped_slots else []
+    rows = engine.query(f"""
         SELECT design, arm, size, count(*) AS units FROM (
             SELECT design, arm, count(*) AS size FROM {members(engine, name)} AS m GROUP BY design, arm, unit
-            UNION ALL SELECT NULL, NULL, count(*) FROM populations
-            WHERE experiment = $name AND cluster_id IS NOT NULL GROUP BY cluster_id
+            UNION ALL SELECT NULL, NULL, count(*) FROM {held[0] if held else f"({population})"} AS p
+            WHERE cluster_id IS NOT NULL GROUP BY cluster_id
         ) AS sizes GROUP BY design, arm, size
-        """,
-        name=name,
-    )
+    """)
+    engine.drop(*held)
     engine.delete("unit_sizes", experiment=[name])
     engine.write("unit_sizes", rows, experiment=name)

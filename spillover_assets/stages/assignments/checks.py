@@ -57,9 +57,9 @@ def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
         design: check_sample_ratio(
             shares,
             {arm: sizes.get((design, arm), {}) for arm in shares},
-            sizes[None, None] if design == "cluster" and frozen.layout else None,
+            sizes.get((None, None), {}) if design == "cluster" and frozen.layout else None,
         )
-        for design, shares in frozen.designs.items()
+        for design, shares in frozen.shares_of_clusters.items()
     }
     description = " ".join(f"{scope.name}, by {design}: {result.description}" for design, result in results.items())
     p_values = {

@@ -1,6 +1,5 @@
 """Reads what a rehearsal of a design needs: ties on earlier days, and what followed on later ones."""
 
-from datetime import date
 from math import ceil
 
 import numpy as np
@@ -13,11 +12,10 @@ from spillover_assets.metrics.base import Formula
 from spillover_assets.metrics.catalog import formulas_of, measures_of
 from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.metrics.totals import Count
+from spillover_assets.stages.assignments.own_clusters import Span, count_rows
 from spillover_assets.stages.snapshots.graph_edges import between_users
 from spillover_assets.stages.snapshots.graphs import users_seen
 from spillover_assets.warehouse.engine import Engine
-
-Span = tuple[date, date]
 
 MOST_USERS = 200_000
 """Above this, a random sample of users is measured, with all who reach them, which bounds the memory used."""
@@ -25,14 +23,19 @@ _HASHES = 16**6
 
 
 class Evidence:
-    """The users of the `earlier` days, with the spillover behavior and primary metrics of the `later` days."""
+    """The users of the `earlier` days, with the spillover behavior and primary metrics of the `later` days.
 
-    def __init__(self, engine: Engine, project: ProjectFile, name: str, earlier: Span, later: Span) -> None:
-        self._engine, self._behaviors = engine, project.spillover_behaviors(name)
+    `among` is a table with the `user_id` of those to measure, if not all. Contact from the rest then crosses clusters.
+    """
+
+    def __init__(
+        self, engine: Engine, project: ProjectFile, name: str, earlier: Span, later: Span, among: str | None = None
+    ) -> None:
+        self._engine, self._behaviors = engine, _carriers(engine, project, name, earlier)
         population = engine.scratch(users_seen(engine, *earlier))
-        users = _count(engine, population)
-        sample = engine.scratch(f"SELECT user_id FROM {population} WHERE {_sampled(engine, users)}")
-        measured = _count(engine, sample)
+        users = count_rows(engine, among or population)
+        sample = engine.scratch(f"SELECT user_id FROM {among or population} WHERE {_sampled(engine, users)}")
+        measured = count_rows(engine, sample)
         pairs = engine.scratch(self._pairs_sql(earlier, later, sample, population))
         ids = engine.query(f"""
             SELECT user_id FROM (
@@ -120,8 +123,12 @@ class Evidence:
         return np.array([column.to_numpy() for column in rows.columns]).reshape(len(formulas), 2, len(rows))
 
 
-def _count(engine: Engine, table: str) -> int:
-    return int(engine.query(f"SELECT count(*) AS n FROM {table}")["n"][0].as_py())
+def _carriers(engine: Engine, project: ProjectFile, name: str, earlier: Span) -> tuple[str, ...] | None:
+    """The spillover behavior. If it is new with the feature, so that there is none yet, the graph's stand in."""
+    behaviors = project.spillover_behaviors(name)
+    sql = "FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last AND with_target > 0"
+    occurs = engine.read(f"{sql} AND {engine.among('behavior', behaviors)} LIMIT 1", first=earlier[0], last=earlier[1])
+    return behaviors if occurs else project.graph.behaviors
 
 
 def _sampled(engine: Engine, users: int) -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from spillover_assets.assignment.hashing import ascii_seed
-from spillover_assets.assignment.layout import Layout
+from spillover_assets.assignment.layout import LayerRange, Layout
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Scope
@@ -30,6 +30,21 @@ class Frozen:
     file_digest: str | None = None
     max_cluster_size: int | None = None
     """The cap on the clusters that it was drawn from, if there was one and it is known."""
+    own_clusters: bool = False
+    """Whether its clusters were cut for it, so that they are not the snapshot's."""
+    regroupings: int = 0
+    """Above 0 if it cut new clusters within its slots of a layer: how many in the layer had done so, with it."""
+
+    @property
+    def regrouped_slots(self) -> LayerRange | None:
+        """The slots that its own clusters are confined to, if they are. `unit_sizes` then counts only those."""
+        return self.layout.layer if self.layout and self.regroupings else None
+
+    @property
+    def shares_of_clusters(self) -> dict[str, dict[str, float]]:
+        """As `designs`, but as shares of the users whom its clusters cover."""
+        covered = self.regrouped_slots.share if self.regrouped_slots else 1
+        return {name: {arm: share / covered for arm, share in arms.items()} for name, arms in self.designs.items()}
 
 
 def members(engine: Engine, name: str) -> str:
@@ -52,6 +67,8 @@ def read_all(engine: Engine, names: Iterable[str] | None = None) -> dict[str, Fr
             row["file_stamp"],
             row["file_digest"],
             row["max_cluster_size"],
+            bool(row["own_clusters"]),
+            row["regroupings"] or 0,
         )
         for row in engine.read(f"FROM experiments WHERE {engine.among('experiment', names)} ORDER BY experiment")
     }
@@ -73,6 +90,8 @@ def store(engine: Engine, frozen: Frozen) -> None:
         "file_stamp": frozen.file_stamp,
         "file_digest": frozen.file_digest,
         "max_cluster_size": frozen.max_cluster_size,
+        "own_clusters": frozen.own_clusters,
+        "regroupings": frozen.regroupings,
     }
     engine.delete("experiments", experiment=[frozen.name])
     engine.write("experiments", [row])
@@ -82,6 +101,8 @@ def settings_of(project: ProjectFile, name: str) -> dict[str, Any]:
     """The experiment's keys that decide who gets what, as JSON values."""
     experiment = project.experiments[name]
     keys = {"start", "arms", "user_arms", "buckets", "layer", "layer_share"}
+    if experiment.max_cluster_size is not None:  # so that what was frozen without this key stays current
+        keys.add("max_cluster_size")
     return experiment.model_dump(mode="json", include=keys) | {
         "seed": project.seed(name),
         "assignments": "imported" if experiment.assignments else None,
@@ -104,10 +125,14 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
     return [f"{key} was {old} and is now {new}" for key, (old, new) in shown.items() if old != new]
 
 
+def _edits(frozen: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    return differences(dict.fromkeys(now) | frozen, now)
+
+
 def _changes(project: ProjectFile, frozen: Frozen) -> list[str]:
     experiment, now = project.experiments[frozen.name], settings_of(project, frozen.name)
     now["ramp"] = now["ramp"][: len(frozen.settings["ramp"])]  # a further step only adds units
-    changes = differences(frozen.settings, now)
+    changes = _edits(frozen.settings, now)
     if experiment.snapshot not in (None, frozen.snapshot):
         changes.append(f"snapshot was {frozen.snapshot} and is now {experiment.snapshot}")
     if experiment.assignments and frozen.file_digest:
@@ -171,7 +196,7 @@ def under_former_name(project: ProjectFile, name: str, stored: dict[str, Frozen]
     now, alike = settings_of(project, name), _removed_alike(project, name, stored)
     for other in alike:
         if other.settings["seed"] == now["seed"]:
-            same = not differences(other.settings | {"ramp": now["ramp"]}, now)
+            same = not _edits(other.settings | {"ramp": now["ramp"]}, now)
             return other if same and other.snapshot == project.snapshot_for(name) else None
     if alike and not project.experiments[name].seed:
         raise SpilloverError(

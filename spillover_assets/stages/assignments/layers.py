@@ -1,12 +1,31 @@
-"""Experiments in one layer draw from the same clusters, and from slots that do not overlap."""
+"""Experiments in one layer hold slots that do not overlap, and agree on whose slots each user is in."""
 
+from dataclasses import dataclass
+from functools import partial
 from math import ceil
+
+import pyarrow as pa
 
 from spillover_assets.assignment.hashing import SLOTS, ascii_seed
 from spillover_assets.assignment.layout import LayerRange, first_free_range
+from spillover_assets.assignment.regrouping import holds, ids_within
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import Frozen
+from spillover_assets.warehouse.engine import Engine
+
+_CLUSTERED = pa.schema([("user_id", pa.string()), ("cluster_id", pa.string())])
+
+
+@dataclass(frozen=True)
+class Slots:
+    """An experiment's part of a layer whose users other experiments' clusters have divided already."""
+
+    held: LayerRange
+    divided_as: Frozen
+    """The experiment whose population says which slot each user is in."""
+    max_cluster_size: int | None
+    """The cap of the clusters that divided the layer."""
 
 
 def layer_mates(scope: Scope, stored: dict[str, Frozen]) -> list[Frozen]:
@@ -46,3 +65,21 @@ def layer_range(scope: Scope, mates: list[Frozen]) -> LayerRange | None:
             "Lower its traffic, or use another layer."
         )
     return taken[scope.name]
+
+
+def within(engine: Engine, clustered: str, layer: LayerRange) -> str:
+    """A scratch table with those of the SQL `clustered` (`user_id`, `cluster_id`) who are in these slots."""
+    return engine.map_batches(clustered, partial(_held, layer), _CLUSTERED)
+
+
+def renamed_into(engine: Engine, clustered: str, layer: LayerRange) -> str:
+    """A scratch table with the same clusters, under ids that hash to these slots."""
+    return engine.map_batches(clustered, partial(_renamed, layer), _CLUSTERED)
+
+
+def _held(layer: LayerRange, rows: pa.Table) -> pa.Table:
+    return rows.filter(holds(layer, rows["cluster_id"]))
+
+
+def _renamed(layer: LayerRange, rows: pa.Table) -> pa.Table:
+    return rows.set_column(1, "cluster_id", ids_within(layer, rows["cluster_id"].combine_chunks()))

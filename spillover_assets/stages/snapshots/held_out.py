@@ -27,7 +27,7 @@ class Reach(NamedTuple):
         return cls(*(sum(row[field] for row in rows) for field in cls._fields))
 
 
-def _by_behavior(
+def reach_by_behavior(
     engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None
 ) -> list[Row]:
     return engine.query(f"""
@@ -42,7 +42,7 @@ def _by_behavior(
 
 def reach(engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None) -> Reach:
     """For the SQL `clusters` (`user_id`, `cluster_id`) and the events of these days."""
-    return Reach.total(_by_behavior(engine, clusters, first, last, behaviors))
+    return Reach.total(reach_by_behavior(engine, clusters, first, last, behaviors))
 
 
 def reach_of_previous(engine: Engine, project: ProjectFile, snapshot: date, behaviors: tuple[str, ...] | None) -> Reach:
@@ -63,7 +63,7 @@ def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list
     Those are the days that followed the previous snapshot. The first snapshot is clustered again without its last days.
     """
     if previous := previous_snapshot(engine, project, snapshot):
-        return _by_behavior(engine, clusters_of(engine, previous), previous, snapshot - DAY, None)
+        return reach_by_behavior(engine, clusters_of(engine, previous), previous, snapshot - DAY, None)
     held_out = min(7, project.graph.window_days // 2)
     if not held_out:
         return []
@@ -72,6 +72,6 @@ def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list
     engine.progress(f"Clustering without the last {held_out} days, to measure the expected WGSR on them")
     users, edges = users_seen(engine, *seen), edges_sql(engine, project.graph, *seen)
     clustered = cluster_users(engine, project.clustering, users, edges, previous=None, prefix="c")
-    found = _by_behavior(engine, f"SELECT * FROM {clustered.table}", seen[1] + DAY, last, None)
+    found = reach_by_behavior(engine, f"SELECT * FROM {clustered.table}", seen[1] + DAY, last, None)
     engine.drop(clustered.table)
     return found

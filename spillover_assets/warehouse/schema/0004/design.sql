@@ -13,3 +13,8 @@ CREATE TABLE design_choices (
     expected_error DOUBLE,         -- Root of noise² + bias². This and the five above are NULL with no days to rehearse on
     reason VARCHAR                 -- In the chosen row: the choice and why, in whole sentences
 );
+
+-- Whether the experiment's clusters were cut for it, and are not the snapshot's. NULL, from an older release, is false.
+ALTER TABLE experiments ADD COLUMN own_clusters BOOLEAN;
+-- Above 0 if it cut new clusters within its slots of a layer: how many in the layer had done so, with it.
+ALTER TABLE experiments ADD COLUMN regroupings INTEGER;

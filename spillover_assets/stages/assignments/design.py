@@ -1,0 +1,163 @@
+"""Chooses an experiment's cap and balance under `max_cluster_size: auto`, from its snapshot's window alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from datetime import date
+from functools import cache
+
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.settings import ClusteringSettings
+from spillover_assets.errors import SpilloverError
+from spillover_assets.inference.design.error import AssumedEffect
+from spillover_assets.inference.design.held_out import Measured
+from spillover_assets.inference.design.search import Candidate, clusters_needed, search
+from spillover_assets.stages.assignments.evidence import Evidence
+from spillover_assets.stages.assignments.layers import Slots, within
+from spillover_assets.stages.assignments.own_clusters import (
+    Span,
+    StoredGraph,
+    count_rows,
+    effective_clusters,
+    split_days,
+)
+from spillover_assets.stages.assignments.reasons import reason_for
+from spillover_assets.stages.snapshots.held_out import reach_by_behavior
+from spillover_assets.warehouse.engine import Engine, Row
+
+BALANCES = (0.1, 0.0, 0.3)
+
+
+@dataclass(frozen=True)
+class Choice:
+    chosen: Candidate
+    candidates: list[Candidate]
+    """All that were tried, by cap, with the chosen one among them."""
+    smallest_arm: float
+    """Its final share of all traffic."""
+    reason: str
+
+    @property
+    def max_cluster_size(self) -> int:
+        return self.chosen.max_cluster_size
+
+    @property
+    def balance(self) -> float:
+        return self.chosen.balance
+
+    def rows(self) -> list[Row]:
+        """The columns of `design_choices`, but for `experiment`."""
+        return [
+            {
+                "max_cluster_size": each.max_cluster_size,
+                "balance": each.balance,
+                "chosen": each is self.chosen,
+                "eligible": each.is_eligible(self.smallest_arm),
+                "effective_clusters_per_arm": each.effective_clusters * self.smallest_arm,
+                **{key: getattr(each.measured, key, None) for key in ("containment", "design_effect")},
+                **{key: getattr(each.expected, key, None) for key in ("withheld", "noise", "bias")},
+                "expected_error": each.expected and each.expected.error,
+                "reason": self.reason if each is self.chosen else None,
+            }
+            for each in self.candidates
+        ]
+
+
+class Designer:
+    """Rehearses an experiment's clusterings within a window: it cuts the earlier days, and measures on the later ones.
+
+    If other experiments have divided its layer already, that is rehearsed too: only the users whom such clusters put
+    in its `slots` are cut and measured.
+    """
+
+    def __init__(self, engine: Engine, project: ProjectFile, name: str, window: Span, slots: Slots | None = None):
+        self._engine, self._project, self._name = engine, project, name
+        self._settings, self._days = project.clustering_for(name), split_days(engine, window)
+        self._graph = StoredGraph.of_days(engine, project, self._days[0]) if self._days else None
+        self._cuts: dict[tuple[int | None, float], str] = {}
+        if slots and (whole := self._graph):
+            divided = whole.cut(self._settings, slots.max_cluster_size, self._settings.balance)
+            held = within(engine, f"SELECT user_id, cluster_id FROM {divided}", slots.held)
+            self._graph = whole.among(held)
+            engine.drop(divided, held)
+            whole.close()
+
+    def choose(self, users: int, cut: Callable[[int, float], float], effect: AssumedEffect | None = None) -> Choice:
+        """The best design for a window with this many users.
+
+        `cut` clusters the whole window with a cap and a balance, and gives the effective clusters, as if over all
+        traffic. Its last call is for the design chosen.
+        """
+        experiment = self._project.experiments[self._name]
+        shares = list(experiment.waves[-1].arms.values())
+        ranked, share = self._ranked(users, shares, effect), min(shares)
+        for place, candidate in enumerate(ranked):
+            if candidate.is_eligible(share):  # in the rehearsal, whose graph is sparser
+                candidate = replace(candidate, effective_clusters=cut(candidate.max_cluster_size, candidate.balance))
+                ranked[place] = candidate
+                if candidate.is_eligible(share):
+                    break
+        reason = reason_for(candidate, ranked, experiment, self._days)
+        return Choice(candidate, sorted(ranked, key=lambda each: (each.max_cluster_size, each.balance)), share, reason)
+
+    def reach(self, cap: int | None, balance: float) -> list[Row]:
+        """The rows of `bookkeeping.reach`: where the held-out events went, under this cap."""
+        if not self._days:
+            return []
+        return reach_by_behavior(self._engine, f"SELECT * FROM {self._cut(cap, balance)}", *self._days[1], None)
+
+    def close(self) -> None:
+        self._engine.drop(*self._cuts.values())
+        if self._graph:
+            self._graph.close()
+
+    def _cut(self, cap: int | None, balance: float) -> str:
+        assert self._graph is not None
+        if (cap, balance) not in self._cuts:
+            self._cuts[cap, balance] = self._graph.cut(self._settings, cap, balance)
+        return self._cuts[cap, balance]
+
+    def _ranked(self, users: int, shares: list[float], effect: AssumedEffect | None) -> list[Candidate]:
+        balances = _balances(self._settings)
+        if not (self._days and self._graph):
+            weekly = self._settings.options(users).max_cluster_size or users
+            cap = min(weekly, int(users / clusters_needed(min(shares))))
+            return [Candidate(each, balances[0], users / each) for each in sorted({max(cap, 1), 1}, reverse=True)]
+        evidence = Evidence(self._engine, self._project, self._name, *self._days, among=self._graph.users)
+
+        @cache
+        def measure(cap: int, balance: float) -> Measured:
+            return evidence.measure(self._cut(cap, balance) if cap > 1 else None)
+
+        ranked = search(measure, users, shares, balances, effect)
+        evidence.close()
+        return ranked
+
+
+def _balances(settings: ClusteringSettings) -> tuple[float, ...]:
+    """Only the default method reads `balance`, and one that the user set is kept."""
+    is_free = "balance" not in settings.model_fields_set and settings.method == "balanced_louvain" and settings.refine
+    return BALANCES if is_free else (settings.balance,)
+
+
+def choose_design(
+    engine: Engine, project: ProjectFile, name: str, last: date | None = None, effect: AssumedEffect | None = None
+) -> Choice:
+    """What auto would choose for an experiment that is the first of its layer, or in none. Nothing is stored.
+
+    `last` is the last day known. If the snapshot's window is not over by then, the window that ends on it stands in.
+    """
+    if (snapshot := project.snapshot_for(name)) is None:
+        raise SpilloverError(f'"{name}" was assigned elsewhere, so there is no design to choose.')
+    first, last = project.window(min(snapshot, last + DAY) if last else snapshot)
+    window = max(first, project.start), last
+    graph, designer = StoredGraph.of_days(engine, project, window), Designer(engine, project, name, window)
+
+    def cut(cap: int, balance: float) -> float:
+        found = effective_clusters(engine, clusters := graph.cut(project.clustering, cap, balance))
+        engine.drop(clusters)
+        return found
+
+    choice = designer.choose(count_rows(engine, graph.users), cut, effect)
+    designer.close()
+    graph.close()
+    return choice

@@ -1,0 +1,83 @@
+"""Clusters that are cut for one experiment, and not taken from the weekly snapshot."""
+
+from dataclasses import dataclass
+from datetime import date
+from typing import Self
+
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.settings import ClusteringSettings
+from spillover_assets.stages.assignments.imported import OWN_CLUSTER
+from spillover_assets.stages.snapshots.graph_edges import edges_sql
+from spillover_assets.stages.snapshots.graphs import cluster_users, users_of_window
+from spillover_assets.warehouse.engine import Engine
+
+Span = tuple[date, date]
+
+
+def count_rows(engine: Engine, table: str) -> int:
+    return int(engine.query(f"SELECT count(*) AS n FROM {table}")["n"][0].as_py())
+
+
+@dataclass(frozen=True)
+class StoredGraph:
+    """A graph in two scratch tables, to be cut under any cap."""
+
+    engine: Engine
+    users: str
+    edges: str
+
+    @classmethod
+    def of_days(cls, engine: Engine, project: ProjectFile, span: Span, edges: str | None = None) -> Self:
+        """`edges` is the SQL of these days' edges, if they are stored already."""
+        table = engine.scratch(edges or edges_sql(engine, project.graph, *span))
+        users = users_of_window(engine, project.graph, f"SELECT * FROM {table}", *span)
+        return cls(engine, engine.scratch(users), table)
+
+    def among(self, users: str) -> "StoredGraph":
+        """The part of the graph between the users of this relation."""
+        kept = self.engine.scratch(f"SELECT user_id FROM {self.users} AS u SEMI JOIN {users} AS kept USING (user_id)")
+        edges = self.engine.scratch(f"""
+            SELECT user_a, user_b, weight FROM {self.edges} AS edges
+                SEMI JOIN {kept} AS a ON user_a = a.user_id SEMI JOIN {kept} AS b ON user_b = b.user_id
+        """)
+        return StoredGraph(self.engine, kept, edges)
+
+    def cut(self, settings: ClusteringSettings, cap: int | None, balance: float, prefix: str = "c") -> str:
+        """A scratch table with `user_id` and `cluster_id`."""
+        if cap == 1 or not count_rows(self.engine, self.edges):
+            return self.engine.scratch(f"SELECT user_id, {OWN_CLUSTER} AS cluster_id FROM {self.users}")
+        self.engine.progress(f"Clustering with a cap of {cap:,}" if cap else "Clustering with no cap")
+        settings = settings.model_copy(update={"max_cluster_size": cap, "balance": balance})
+        users, edges = f"SELECT user_id FROM {self.users}", f"SELECT * FROM {self.edges}"
+        return cluster_users(self.engine, settings, users, edges, None, prefix).table
+
+    def close(self) -> None:
+        self.engine.drop(self.users, self.edges)
+
+
+def effective_clusters(engine: Engine, clusters: str) -> float:
+    """(Σ size)² / Σ size², for a relation with `cluster_id`."""
+    [row] = engine.query(f"""
+        SELECT CAST(sum(size) AS DOUBLE) AS users, CAST(sum(size * size) AS DOUBLE) AS squares
+        FROM (SELECT count(*) AS size FROM {clusters} GROUP BY cluster_id) AS sizes
+    """).to_pylist()
+    return float(row["users"] ** 2 / row["squares"]) if row["users"] else 0.0
+
+
+def split_days(engine: Engine, window: Span) -> tuple[Span, Span] | None:
+    """The window's days with events, as earlier ones to cluster and later ones to hold out. None if there are not two.
+
+    A week is held out, or a third of the days in whole weeks if that is more, but never over half of them.
+    """
+    [days] = engine.read(
+        "SELECT min(day) AS first, max(day) AS last FROM bookkeeping.file_days "
+        "WHERE day BETWEEN $first AND $last AND with_target > 0",
+        first=window[0],
+        last=window[1],
+    )
+    first, last = days["first"], days["last"]
+    if first == last:
+        return None
+    known = (last - first).days + 1
+    split = last - min(known // 2, max(7, known // 21 * 7)) * DAY
+    return (first, split), (split + DAY, last)
