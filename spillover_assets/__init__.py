@@ -9,13 +9,15 @@ if TYPE_CHECKING:
     from spillover_assets.api.project import Project, open_project
     from spillover_assets.clustering.api import cluster
     from spillover_assets.inference.user_level.analyze import analyze
+    from spillover_assets.inference.user_level.full_rollout import full_rollout
 
-__all__ = ["Project", "SpilloverError", "analyze", "cluster", "open_project"]
+__all__ = ["Project", "SpilloverError", "analyze", "cluster", "full_rollout", "open_project"]
 
 _HOMES = {
     "Project": "api.project",
     "open_project": "api.project",
     "analyze": "inference.user_level.analyze",
+    "full_rollout": "inference.user_level.full_rollout",
     "cluster": "clustering.api",
 }
 

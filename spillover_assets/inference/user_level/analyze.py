@@ -1,7 +1,7 @@
 """`analyze`: a readout from a table with one row per user."""
 
 from collections.abc import Hashable, Sequence
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.estimate import FIGURES
 from spillover_assets.inference.methods import DIM, METHODS, read_out
-from spillover_assets.inference.user_level.columns import as_covariate, as_frame, as_numbers, coded
+from spillover_assets.inference.user_level.arguments import check_alpha, check_single, named_roles, read_draw
+from spillover_assets.inference.user_level.columns import as_covariate, as_frame, as_numbers
 from spillover_assets.inference.user_level.reduction import adjusted_sums
-from spillover_assets.inference.user_level.strata import named_strata, strata_among
 from spillover_assets.inference.user_level.table import shuffled_ranks
 from spillover_assets.inference.user_level.within_strata import read_out_within_strata
 
@@ -67,119 +67,48 @@ def analyze(
           method  effect  std_error
         0    dim     3.0   0.707107
     """
-    metrics, covariates = _names(metric, "metric"), sorted(_names(covariates, "covariates"), key=str)
     frame = as_frame(users)
-    _check_single(cluster=cluster, arm=arm, control=control, denominator=denominator)
-    _check_roles(metrics, covariates, cluster, arm, denominator)
-    _check_settings(buckets, alpha, seed)
-    clusters, cluster_names = coded(frame, cluster)
-    arms, arm_names = coded(frame, arm)
-    baseline = _control(arm_names, control, arm)
-    arm_of = _arm_of_each_cluster(clusters, cluster_names, arms, arm_names)
-    if strata := _names(strata, "strata"):
-        _check_roles(metrics, strata, cluster, arm, denominator)
-        stratum_of, note = named_strata(frame, strata, clusters, cluster_names), None
-    else:
-        strata, stratum_of = strata_among(frame, covariates, clusters, arm_of)
-        note = f"The arms are compared within the strata of {' and '.join(map(str, strata))}." if strata else None
-    before = [as_covariate(frame, name) for name in covariates if name not in strata]
+    check_single(cluster=cluster, arm=arm, control=control, denominator=denominator)
+    metrics, covariates, strata = named_roles(metric, covariates, strata, cluster, arm, denominator)
+    _check_settings(buckets, seed)
+    check_alpha(alpha)
+    draw = read_draw(frame, cluster, arm, control, covariates, strata)
+    clusters, arm_of, stratum_of, arm_names = draw.clusters, draw.arm_of, draw.stratum_of, draw.arm_names
+    baseline, before = draw.control, [as_covariate(frame, name) for name in covariates if name not in draw.strata]
     sizes = np.ones(len(frame)) if denominator is None else as_numbers(frame, denominator)
     bucket_of = _buckets(stratum_of * len(arm_names) + arm_of, buckets, seed)
     _, first, clusters_in = np.unique(bucket_of, return_index=True, return_counts=True)
     arm_of_bucket, stratum_of_bucket = arm_of[first], stratum_of[first]
     methods = METHODS if covariates else (DIM,)
     fewest = int(np.sort(np.bincount(arm_of_bucket))[:2].sum() - stratum_of.max())
-    counts, rows = np.bincount(arms), []
+    counts, rows = np.bincount(arm_of[clusters]), []
     for name in metrics:
         sums, headline = adjusted_sums(as_numbers(frame, name), sizes, before, clusters, arm_of, fewest, seed)
         sums = sums.grouped(bucket_of, len(arm_of_bucket))
         for other in np.setdiff1d(arm_of, baseline):
             pair = np.isin(arm_of_bucket, (baseline, other))
             both, treated = sums.take(pair), arm_of_bucket[pair] == other
-            if strata:
+            if draw.strata:
                 estimates = read_out_within_strata(
                     both, treated, stratum_of_bucket[pair], clusters_in[pair], methods, alpha
                 )
             else:
                 estimates = read_out(both, treated, methods, alpha)
             rows += [
-                estimate.noting(note).columns()
+                estimate.noting(draw.note).columns()
                 | {"metric": name, "arm": arm_names[other], "method": method, "headline": method == headline}
                 | {"control_users": counts[baseline], "treatment_users": counts[other]}
                 for method, estimate in estimates.items()
             ]
     table = pd.DataFrame(rows).astype(dict.fromkeys(FIGURES, float))
-    return table.assign(design="user" if len(cluster_names) == len(frame) else "cluster")[COLUMNS]
+    return table.assign(design="user" if len(arm_of) == len(frame) else "cluster")[COLUMNS]
 
 
-def _names(given: Any, argument: str) -> list[Hashable]:
-    if given is None:
-        return []
-    names = list(given) if pd.api.types.is_list_like(given) else [given]
-    if not all(map(pd.api.types.is_hashable, names)):
-        raise SpilloverError(f"{argument} must be the name of a column, or a flat list of names.")
-    return list(dict.fromkeys(names))
-
-
-def _check_single(**arguments: Any) -> None:
-    for argument, value in arguments.items():
-        if not pd.api.types.is_hashable(value) or value is pd.NA:
-            wanted = "one value of the arm column" if argument == "control" else "the name of one column"
-            raise SpilloverError(f"{argument} must be {wanted}, not of type {type(value).__name__}.")
-
-
-def _check_roles(
-    metrics: list[Hashable], covariates: list[Hashable], cluster: Hashable, arm: Hashable, denominator: Hashable
-) -> None:
-    if not metrics:
-        raise SpilloverError("Name at least one metric.")
-    for name in (cluster, arm):
-        if name in metrics:
-            raise SpilloverError(f'"{name}" is the cluster or the arm, so it cannot be a metric. Name an outcome.')
-    for name in covariates:
-        if name in (*metrics, arm, denominator):
-            raise SpilloverError(
-                f'"{name}" is part of the experiment, so adjusting for it would remove the effect. '
-                "Use covariates from before the start."
-            )
-
-
-def _check_settings(buckets: Any, alpha: Any, seed: Any) -> None:
+def _check_settings(buckets: Any, seed: Any) -> None:
     if buckets is not None and not (isinstance(buckets, Integral) and int(buckets) >= 2):
         raise SpilloverError(f"buckets must be a whole number of at least 2, not {buckets!r}.")
-    if not (isinstance(alpha, Real) and 0 < float(alpha) <= 0.5):
-        raise SpilloverError(f"alpha is the false-positive rate: above 0, and at most 0.5, not {alpha!r}.")
     if not (isinstance(seed, Integral) and int(seed) >= 0):
         raise SpilloverError(f"seed must be a whole number of at least 0, not {seed!r}.")
-
-
-def _control(arm_names: list[Any], control: Any, column: Hashable) -> int:
-    """The arm that equals `control`, or failing that the one that reads the same: 0 finds "0" and "0.0"."""
-    listed = ", ".join(f'"{name}"' for name in arm_names[:10])
-    if len(arm_names) < 2:
-        raise SpilloverError(f'Column "{column}" has only the arm {listed}, so there is nothing to compare it with.')
-    for spelling in (lambda value: value, str, lambda value: str(value).casefold().removesuffix(".0")):
-        found = [index for index, name in enumerate(arm_names) if spelling(name) == spelling(control)]
-        if len(found) == 1:
-            return found[0]
-    raise SpilloverError(f'Column "{column}" has no arm "{control}". Give one of {listed} as control.')
-
-
-def _arm_of_each_cluster(
-    clusters: NDArray[np.intp], cluster_names: list[Any], arms: NDArray[np.intp], arm_names: list[Any]
-) -> NDArray[np.intp]:
-    arm_of = np.empty(len(cluster_names), dtype=np.intp)
-    arm_of[clusters] = arms
-    split = np.unique(clusters[arm_of[clusters] != arms])
-    if len(split):
-        its_arms = " and ".join(f'"{arm_names[index]}"' for index in np.unique(arms[clusters == split[0]])[:5])
-        examples = ", ".join(f'"{cluster_names[index]}"' for index in split[1:4])
-        others = f" {len(split):,} clusters are split, also {examples}." if examples else ""
-        raise SpilloverError(
-            f'Cluster "{cluster_names[split[0]]}" is in arms {its_arms}.{others} '
-            "A cluster is assigned whole: correct the rows, or name the column that was randomised."
-        )
-    return arm_of
 
 
 def _buckets(groups: NDArray[np.intp], per_group: int | None, seed: int) -> NDArray[np.intp]:

@@ -1,4 +1,4 @@
-"""The columns of a table given to `analyze`, as ids, numbers or categories."""
+"""The columns of a table given to `analyze` or `full_rollout`, as ids, numbers or categories."""
 
 import re
 from collections.abc import Hashable
@@ -21,19 +21,22 @@ MOST_NUMBERS_IN_A_SCALE = 10
 LIKE_A_NUMBER = re.compile(r"[^\w<>≤≥(\[]*\d[\d.,'\s]*(e[-+]?\d+)?[^\w+-]*", re.IGNORECASE)
 
 
-def as_frame(users: Any) -> pd.DataFrame:
-    if hasattr(users, "to_pandas"):
-        users = users.to_pandas()
+def as_table(given: Any, argument: str) -> pd.DataFrame:
+    if hasattr(given, "to_pandas"):
+        given = given.to_pandas()
     try:
-        frame = users if isinstance(users, pd.DataFrame) else pd.DataFrame(users)
+        return given if isinstance(given, pd.DataFrame) else pd.DataFrame(given)
     except (TypeError, ValueError) as error:
-        raise SpilloverError(f"users must be a DataFrame or a mapping of columns of one length: {error}") from None
-    if not len(frame):
+        raise SpilloverError(f"{argument} must be a DataFrame or a mapping of columns of one length: {error}") from None
+
+
+def as_frame(users: Any) -> pd.DataFrame:
+    if not len(frame := as_table(users, "users")):
         raise SpilloverError("The table has no rows. Give one row per user.")
     return frame
 
 
-def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
+def column_of(frame: pd.DataFrame, name: Hashable) -> pd.Series:
     names = list(frame.columns)
     if name not in names and name is not None and name in frame.index.names:
         return frame.index.get_level_values(name).to_series(index=frame.index)
@@ -50,7 +53,7 @@ def _column(frame: pd.DataFrame, name: Hashable) -> pd.Series:
 
 def coded(frame: pd.DataFrame, name: Hashable) -> tuple[NDArray[np.intp], list[Any]]:
     """Each row's value as a position among the distinct ones, which are in the order of their text."""
-    codes, values = pd.factorize(_column(frame, name))
+    codes, values = pd.factorize(column_of(frame, name))
     distinct = values.tolist()
     blank = [code for code, value in enumerate(distinct) if isinstance(value, str) and not value.strip()]
     if (empty := np.isin(codes, [-1, *blank])).any():
@@ -63,10 +66,10 @@ def coded(frame: pd.DataFrame, name: Hashable) -> tuple[NDArray[np.intp], list[A
 
 def _check_spellings(distinct: list[Any], name: Hashable) -> None:
     """Refuses an id that is written in two ways, which would split its cluster. As text, "007" and "7" are two ids."""
-    seen = {_spelling(value): value for value in distinct}
+    seen = {spelling(value): value for value in distinct}
     not_text = {text: value for text, value in seen.items() if not isinstance(value, str)}
     for value in distinct:
-        text = _spelling(value)
+        text = spelling(value)
         # A number has lost any zeros that led it, so 7 may well be "007".
         for other in (seen[text], not_text.get(text.lstrip("0"), value)):
             if other is not value:
@@ -75,7 +78,8 @@ def _check_spellings(distinct: list[Any], name: Hashable) -> None:
                 )
 
 
-def _spelling(value: Any) -> str:
+def spelling(value: Any) -> str:
+    """An id as text, which is the same for 7, 7.0 and "7"."""
     text = value.decode(errors="backslashreplace") if isinstance(value, bytes) else str(value)
     whole = (text := text.strip()).removesuffix(".0")
     return whole if whole.lstrip("-").isdigit() else text
@@ -97,7 +101,7 @@ def is_category(column: pd.Series) -> bool:
 
 def category_codes(frame: pd.DataFrame, name: Hashable) -> NDArray[np.intp] | None:
     """Each row's label as a number from 0, with one more for gaps. None unless the column is a category."""
-    column = _column(frame, name)
+    column = column_of(frame, name)
     if not is_category(column):
         return None
     codes, labels = pd.factorize(column, use_na_sentinel=False)
@@ -106,9 +110,9 @@ def category_codes(frame: pd.DataFrame, name: Hashable) -> NDArray[np.intp] | No
 
 def as_covariate(frame: pd.DataFrame, name: Hashable) -> Floats:
     """A covariate as a matrix: one column for numbers, or an indicator column for each value of a category."""
-    column = _column(frame, name)
+    column = column_of(frame, name)
     if not is_category(column):
-        return as_numbers(frame, name, gaps=True)[:, None]
+        return as_numbers(frame, name, True, "Correct it, or give the column the category dtype.")[:, None]
     if (count := column.nunique()) > MOST_CATEGORIES:
         raise SpilloverError(
             f'Covariate "{name}" is a category with {count:,} values. Group them into at most {MOST_CATEGORIES}, '
@@ -118,8 +122,8 @@ def as_covariate(frame: pd.DataFrame, name: Hashable) -> Floats:
     return pd.get_dummies(labels, dummy_na=labels.hasnans, dtype=float).to_numpy()
 
 
-def as_numbers(frame: pd.DataFrame, name: Hashable, gaps: bool = False) -> Floats:
-    column = _column(frame, name)
+def as_numbers(frame: pd.DataFrame, name: Hashable, gaps: bool = False, cure: str = "Correct it.") -> Floats:
+    column = column_of(frame, name)
     if column.dtype.kind in "mMc":
         raise SpilloverError(f'Column "{name}" holds {column.dtype}, not numbers. Convert it first.')
     values = pd.to_numeric(column, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -130,6 +134,5 @@ def as_numbers(frame: pd.DataFrame, name: Hashable, gaps: bool = False) -> Float
         place = f'Column "{name}", row {frame.index[row]}'
         if missing[row]:
             raise SpilloverError(f"{place}: the outcome is missing. Write 0 if the user did nothing, or drop the row.")
-        cure = "Correct it, or give the column the category dtype." if gaps else "Correct it."
         raise SpilloverError(f'{place}: "{column.iloc[row]}" is not a number that can be added up. {cure}')
     return values

@@ -17,6 +17,9 @@ SIMPLE_DRAW = (0.1, 0.99)
 They are lenient, since the comparison is right even within a category that played no part in the draw."""
 CLUSTERS_PER_SLOPE = 10
 """With fewer, a category's slopes would be shrunk, which leaves in the effect some of the difference between strata."""
+MOST_STEPS = 6
+"""More days of entry than this are not the steps of a ramp, but the days on which users happened to arrive."""
+UNEVEN_ENTRY = 0.01
 
 
 def named_strata(frame: pd.DataFrame, names: Sequence[Hashable], clusters: Codes, cluster_names: list[object]) -> Codes:
@@ -51,6 +54,13 @@ def strata_among(
         if not names or _in_mixed_strata(finer, arm_of) == _in_mixed_strata(strata, arm_of):
             names, strata = [*names, name], finer
     return names, strata
+
+
+def with_entry(strata: Codes, entry: Codes, arm_of: Codes) -> Codes:
+    """Each cluster's stratum, split by entry if the entries are a ramp's steps or the arms' shares differ by them."""
+    steps = np.unique(entry, return_inverse=True)[1]
+    counts = _counts(steps, np.unique(arm_of, return_inverse=True)[1])
+    return _crossed(strata, steps) if len(counts) <= MOST_STEPS or strata_p_value(counts) < UNEVEN_ENTRY else strata
 
 
 def _looks_like_strata(strata: Codes, arm_of: Codes) -> bool:

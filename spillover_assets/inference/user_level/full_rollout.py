@@ -1,0 +1,212 @@
+"""`full_rollout`: the effect of a launch, from a table of users and a table of their ties."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from spillover_assets.errors import SpilloverError
+from spillover_assets.inference.estimate import Floats, compare
+from spillover_assets.inference.rollout.inputs import Contacts, Members, Ties, recency
+from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
+from spillover_assets.inference.rollout.trial import Trial
+from spillover_assets.inference.user_level.arguments import Draw, check_alpha, check_single, named_roles, read_draw
+from spillover_assets.inference.user_level.columns import as_covariate, as_frame, as_numbers, column_of
+from spillover_assets.inference.user_level.pairs import Pairs, as_ids, read_pairs
+from spillover_assets.inference.user_level.strata import Codes, with_entry
+from spillover_assets.inference.user_level.times import Times, as_times
+
+WHOLE_DAYS_FROM = 7
+"""Ties that span this many days are aged in whole days, as the pipeline ages them."""
+UNEVEN_GAPS = 0.01
+
+
+def full_rollout(
+    users: Any,
+    ties: Any,
+    *,
+    user: Hashable,
+    cluster: Hashable | None = None,
+    arm: Hashable,
+    control: Any,
+    metric: Hashable | Sequence[Hashable],
+    covariates: Hashable | Sequence[Hashable] = (),
+    contacts: Any = None,
+    denominator: Hashable | None = None,
+    strata: Hashable | Sequence[Hashable] = (),
+    entry: Hashable | None = None,
+    alpha: float = 0.05,
+) -> pd.DataFrame:
+    """Estimates what giving each arm to everyone would do, against giving it to nobody, spillover included.
+
+    Args:
+        users: A DataFrame, an Arrow table or a mapping of columns, with one row for each user who was in an arm.
+        ties: Who reached whom before the experiment: `source`, `target`, and optionally `weight` and `time`, with a
+            row for each event or pair. Spillover flows from source to target, so list a friendship in both
+            directions. Anyone who is not in `users` counts as untreated.
+        user: The column of `users` with the ids that `ties` and `contacts` use.
+        cluster: The column of the unit that was randomised. Leave it out for a design by user.
+        arm: The column of each user's arm.
+        control: The value of `arm` that the other arms are compared with.
+        metric: The column of an outcome, or a list of such columns. A user with a gap is left out of that metric,
+            but still treats friends.
+        covariates: Columns from before the experiment, as for `analyze`.
+        contacts: Who reached whom during the experiment, in the form of `ties`. Without it, spillover is taken to flow
+            along the ties.
+        denominator: A column that makes each metric a ratio of two sums instead of a mean.
+        strata: The columns within whose values the units were randomised, as for `analyze`.
+        entry: For a ramp, the column of the date or the number of the day on which each user entered. A contact with a
+            `time` counts from its target's entry, and is untreated before its source's.
+        alpha: The false-positive rate.
+
+    Returns:
+        A row for each `metric` and `arm`, with the columns of the `full_rollout` table. Unless `status` is "ok", the
+        figures are missing and `note` says why.
+
+    Example:
+        In a ring of 2,000 users, the feature adds 1 to its own user's outcome and 1 to that of each neighbour.
+
+        >>> import numpy as np
+        >>> random, ids = np.random.default_rng(0), np.arange(2000)
+        >>> treated = random.integers(0, 2, 2000)
+        >>> y = treated + np.roll(treated, 1) + np.roll(treated, -1) + random.normal(10, 0.5, 2000)
+        >>> ties = {"source": np.r_[ids, ids], "target": np.r_[np.roll(ids, 1), np.roll(ids, -1)]}
+        >>> users = {"id": ids, "arm": treated, "y": y}
+        >>> found = full_rollout(users, ties, user="id", arm="arm", control=0, metric="y")
+        >>> found[["metric", "direct_effect", "spillover_effect", "effect", "status"]].round()
+          metric  direct_effect  spillover_effect  effect status
+        0      y            1.0               2.0     3.0     ok
+    """
+    frame, unit = as_frame(users), user if cluster is None else cluster
+    check_single(user=user, cluster=cluster, arm=arm, control=control, denominator=denominator, entry=entry)
+    metrics, covariates, strata = named_roles(metric, covariates, strata, unit, arm, denominator)
+    check_alpha(alpha)
+    frame, ids = _in_order_of_ids(frame, user)
+    draw = read_draw(frame, unit, arm, control, covariates, strata)
+    arms = [draw.control, *(each for each in range(len(draw.arm_names)) if each != draw.control)]
+    entered = None if entry is None else as_times(column_of(frame, entry), entry)
+    before = read_pairs(ties, "ties", ids, entered and entered.zone)
+    zone = next((times.zone for times in (entered, before.times) if times and times.zone), None)
+    during = None if contacts is None else read_pairs(contacts, "contacts", ids, zone)
+    _check_calendar(before, during, entered)
+    members = _members(draw, arms, entered)
+    days, flows = _contacts(during, members, len(arms), entered)
+    look = Trial(members, _ties(before), arms=len(arms)).after(days, flows)
+    known = [as_covariate(frame, name) for name in covariates if name not in draw.strata]
+    sizes = None if denominator is None else as_numbers(frame, denominator, gaps=True)
+    rows = []
+    for name in metrics:
+        outcome = as_numbers(frame, name, gaps=True)
+        if (gaps := np.isnan(outcome if sizes is None else outcome + sizes)).all():
+            raise SpilloverError(f'No user has an outcome in column "{name}". Fill it, or name another metric.')
+        effects = look.estimate(
+            np.where(gaps, np.nan, outcome), sizes, np.hstack([np.empty((len(frame), 0)), *known]), alpha
+        )
+        for number, effect in enumerate(effects, start=1):
+            note = " ".join(filter(None, [effect.note, draw.note, _note_on_gaps(gaps, members, number)])) or None
+            rows.append({"metric": name, "arm": draw.arm_names[arms[number]]} | replace(effect, note=note).columns())
+    return pd.DataFrame(rows, columns=["metric", "arm", *COLUMNS]).astype(dict.fromkeys(FIGURES, float))
+
+
+def _in_order_of_ids(frame: pd.DataFrame, user: Hashable) -> tuple[pd.DataFrame, pd.Index]:
+    """The rows and their ids as text, sorted as the pipeline sorts them, so that their order plays no part."""
+    codes, distinct = as_ids(frame, user)
+    ids = distinct.append(pd.Index([""], dtype=object))[codes]
+    if (empty := ids == "").any():
+        raise SpilloverError(f'Column "{user}" is empty in row {frame.index[empty.argmax()]}. Fill it or drop the row.')
+    if ids.has_duplicates:
+        twice = ids[ids.duplicated()].unique()
+        first, second = frame.index[ids == twice[0]][:2]
+        others = f" {len(twice):,} ids are duplicated in all." if len(twice) > 1 else ""
+        raise SpilloverError(
+            f'Column "{user}" has the id "{twice[0]}" twice, in rows {first} and {second}.{others} '
+            "Give one row per user."
+        )
+    order = ids.argsort()
+    return frame.iloc[order], ids[order]
+
+
+def _check_calendar(before: Pairs, during: Pairs | None, entered: Times | None) -> None:
+    if not before.weight.any():
+        raise SpilloverError("ties has no row in which a user reached someone else, or was reached. Give earlier ties.")
+    contacts = during and during.times
+    if entered and contacts and entered.is_dated != contacts.is_dated:
+        raise SpilloverError(
+            "Of entry and the contacts' time, one holds dates and the other numbers of days. Give both in one form."
+        )
+    if not (ties := before.times):
+        return
+    last = ties.days.max()
+    for what, start, day in ("the contacts begin", contacts, last), ("the first users enter", entered, np.floor(last)):
+        if start and start.is_dated == ties.is_dated and day > start.days.min():
+            raise SpilloverError(
+                f"ties run until {ties.shown(last)}, but {what} at {start.shown(start.days.min())}. The feature can "
+                "change who reaches whom, so give only ties from before the experiment."
+            )
+
+
+def _members(draw: Draw, arms: list[int], entered: Times | None) -> Members:
+    arm_of, stratum_of = np.argsort(arms)[draw.arm_of], draw.stratum_of
+    entry = np.zeros(len(draw.clusters), np.intp)
+    if entered:
+        entry = (np.floor(entered.days) - np.floor(entered.days.min())).astype(np.intp)
+        stratum_of = with_entry(stratum_of, pd.Series(entry).groupby(draw.clusters).min().to_numpy(), arm_of)
+    return Members(draw.clusters, arm_of[draw.clusters], stratum_of[draw.clusters], entry)
+
+
+def _ties(pairs: Pairs) -> Ties:
+    """Adds up the rows of each ordered pair."""
+    weights = pairs.weight[:, None]
+    if pairs.times and np.ptp(days := pairs.times.days):
+        if (span := np.ptp(np.floor(days)) + 1) >= WHOLE_DAYS_FROM:
+            days = np.floor(days)
+        else:
+            span = np.ptp(days)
+        weights = weights * recency(days.max() - days, span)
+    people = int(max(pairs.source.max(), pairs.target.max())) + 1
+    of_row, keys = pd.factorize(pairs.source.astype(np.int64) * people + pairs.target, sort=True)
+    sums = np.column_stack([np.bincount(of_row, column) for column in weights.T])
+    real = sums.any(axis=1)
+    return Ties(keys[real] // people, keys[real] % people, sums[real])
+
+
+def _contacts(pairs: Pairs | None, members: Members, arms: int, entered: Times | None) -> tuple[int, Contacts | None]:
+    """The days that the experiment is known to have lasted, and each member's contact in them."""
+    count, days = len(members.arm), int(members.entry.max()) + 1
+    if pairs is None:
+        return days, None
+    day = np.full(len(pairs.source), np.inf)
+    if pairs.times:
+        day = np.floor(pairs.times.days) - np.floor((entered or pairs.times).days.min())
+        days = max(days, int(day.max()) + 1)
+
+    def is_in(people: Codes) -> NDArray[np.bool_]:
+        return (people < count) & (day >= members.entry.take(people, mode="clip"))
+
+    sends, receives = is_in(pairs.source), is_in(pairs.target)
+    cells = pairs.target * arms + np.where(sends, members.arm.take(pairs.source, mode="clip"), 0)
+    received: Floats = np.bincount(cells[receives], pairs.weight[receives], count * arms).astype(float)
+    sent: Floats = np.bincount(pairs.source[sends], pairs.weight[sends], count).astype(float)
+    return days, Contacts(received.reshape(count, arms), sent)
+
+
+def _note_on_gaps(gaps: NDArray[np.bool_], members: Members, arm: int) -> str | None:
+    if not gaps.any():
+        return None
+    note = (
+        f"Users with no outcome are left out of this metric, but still treat friends: {gaps.sum():,} of {len(gaps):,}."
+    )
+    arm_of = np.zeros(members.unit.max() + 1, np.intp)
+    arm_of[members.unit] = members.arm
+    pair = np.isin(arm_of, (0, arm))
+    lost, sizes = np.bincount(members.unit, gaps), np.bincount(members.unit).astype(float)
+    found = compare(lost[pair], sizes[pair], arm_of[pair] == arm)
+    if found.p_value is not None and found.p_value < UNEVEN_GAPS:
+        note += (
+            f" The gaps differ by arm, with {found.treatment_mean:.1%} of this one and {found.control_mean:.1%} of "
+            "control, so the users who remain may not be alike."
+        )
+    return note
