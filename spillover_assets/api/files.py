@@ -1,4 +1,4 @@
-"""Work on single files, with no project: a table of users to analyse, or an edge list to cluster."""
+"""Work on single files, with no project: users and their ties to analyse, or an edge list to cluster."""
 
 import time
 import warnings
@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from spillover_assets.api.file_settings import checked, naming_flags
 from spillover_assets.clustering.options import ClusteringOptions, resolve_cap
-from spillover_assets.config.sources import FileFormat
+from spillover_assets.config.sources import FileFormat, Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
 from spillover_assets.sources.edges import read_edges
@@ -35,6 +35,8 @@ def read_users(
     outcomes: Sequence[str],
     covariates: Sequence[str] = (),
     categories: Sequence[str] = (),
+    *,
+    gaps: bool = False,
     **file_settings: Any,
 ) -> pd.DataFrame:
     """Reads a table with one row per user, in the form that `analyze` takes.
@@ -42,9 +44,10 @@ def read_users(
     Args:
         path: The file, in any format that a source can have.
         ids: The columns of the cluster and the arm, which are read as text and may have no gaps.
-        outcomes: The columns of the metrics and any denominator, which must be numbers with no gaps.
+        outcomes: The columns of the metrics and any denominator, which must be numbers.
         covariates: Columns that are read as numbers, or as labels if they hold words.
         categories: Columns that are read as labels even if they hold numbers.
+        gaps: Whether a user may have no outcome.
         file_settings: What the file leaves ambiguous, such as `delimiter=";"` or `sheet="May"`.
 
     Returns:
@@ -64,13 +67,34 @@ def read_users(
             users[name] = table.text(name).to_pandas()
             if not is_category(users[name]):
                 raise SpilloverError(f"{error} If its values are labels, give it as --category.") from None
-    for name in outcomes:
-        if len(gaps := np.flatnonzero(np.isnan(users[name]))):
+    for name in () if gaps else outcomes:
+        if len(missing := np.flatnonzero(np.isnan(users[name]))):
             raise SpilloverError(
-                f"{table.place(gaps[0])}: {name} is missing, not a number ({len(gaps):,} rows in all). "
+                f"{table.place(missing[0])}: {name} is missing, not a number ({len(missing):,} rows in all). "
                 "Write 0 if the user did nothing, or remove the row."
             )
     return pd.DataFrame(users)
+
+
+def read_ties(
+    path: str | Path, time_format: str | None = None, warn: Callable[[str], None] = warnings.warn, **file_settings: Any
+) -> pd.DataFrame:
+    """Reads a file of ties or contacts, in the form that `full_rollout` takes.
+
+    Args:
+        path: The file, in any format that a source can have.
+        time_format: "day_first", "month_first" or a strptime pattern, for times that could be read in two ways.
+        warn: Called with each assumption about the columns.
+        file_settings: What the file leaves ambiguous, such as `delimiter=";"`.
+
+    Returns:
+        The columns `source` and `target`, and `weight` and `time` if the file has them.
+    """
+    from spillover_assets.sources import ties
+
+    checked(Source, path=str(path), time_format=time_format)
+    with naming_flags():
+        return ties.read_ties(Path(path), checked(FileFormat, **file_settings), time_format, warn).to_pandas()
 
 
 @dataclass(frozen=True)

@@ -2,21 +2,32 @@
 
 import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
+from spillover_assets.errors import SpilloverError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LAUNCH = "The effect at full rollout"
+_FULL_ROLLOUT = "full_rollout"
+
+Rows = list[dict[str, Any]]
 
 
 def command(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="A table with one row per user.")],
-    cluster: Annotated[str, typer.Option(metavar="COLUMN", help="The unit that was randomised.")],
     arm: Annotated[str, typer.Option(metavar="COLUMN", help="Each user's arm.")],
     control: Annotated[str, typer.Option(metavar="VALUE", help="The arm that the others are compared with.")],
     metric: Annotated[list[str], typer.Option(metavar="COLUMN", help="An outcome. Repeat it for more.")],
+    cluster: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="The unit that was randomised. Left out, it is --user.")
+    ] = None,
     covariate: Annotated[
         list[str] | None, typer.Option(metavar="COLUMN", help="Known before the start. Repeat it for more.")
     ] = None,
@@ -30,6 +41,24 @@ def command(
     buckets: Annotated[int | None, typer.Option(help="Per arm. Left out, each cluster is a bucket.")] = None,
     alpha: Annotated[float, typer.Option(help="The false-positive rate.")] = 0.05,
     seed: Annotated[int, typer.Option(help="Deals clusters into buckets and folds.")] = 0,
+    user: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Each user's id, as the ties have it.", rich_help_panel=_LAUNCH)
+    ] = None,
+    ties: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="FILE",
+            help="Who reached whom before the start: source, target, and any weight and time.",
+            rich_help_panel=_LAUNCH,
+        ),
+    ] = None,
+    contacts: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="The same, during the experiment.", rich_help_panel=_LAUNCH)
+    ] = None,
+    time_format: Annotated[
+        str | None,
+        typer.Option(help="Of both: day_first, month_first or a strptime pattern.", rich_help_panel=_LAUNCH),
+    ] = None,
     delimiter: Delimiter = None,
     header: Header = None,
     encoding: Encoding = None,
@@ -37,35 +66,82 @@ def command(
     sheet: Sheet = None,
     as_json: AsJson = False,
 ) -> None:
-    """A readout from a table with one row per user."""
-    from spillover_assets.api.files import read_users
+    """A readout from a table with one row per user. With their ties, also the effect at full rollout."""
+    import pandas as pd
+
+    from spillover_assets.api.files import read_ties, read_users
     from spillover_assets.inference.user_level.analyze import analyze
 
-    categories, outcomes = category or [], [*metric, denominator] if denominator else metric
-    covariates = [*categories, *(covariate or [])]
+    unit = _unit(cluster, user, ties, contacts)
+    categories, ratio = category or [], [denominator] if denominator else []
+    covariates, metrics = [*categories, *(covariate or [])], list(dict.fromkeys(metric))
+    spelling: dict[str, Any] = {"delimiter": delimiter, "encoding": encoding, "decimal": decimal}
+    asked: dict[str, Any] = {"arm": arm, "control": control, "covariates": covariates, "strata": strata}
+    asked |= {"denominator": denominator, "alpha": alpha}
+    notes: list[str] = []
+    launch: Rows = []
     with progress(f"Analysing {file}"):
         users = read_users(
-            file, [cluster, arm, *(strata or [])], outcomes, covariates, categories,
-            delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet,
+            file, [unit, user or unit, arm, *(strata or [])], [*metrics, *ratio], covariates, categories,
+            gaps=ties is not None, header=header, sheet=sheet, **spelling,
         )  # fmt: skip
-        readout = analyze(
-            users, cluster, arm, control, metric, covariates,
-            denominator=denominator, buckets=buckets, alpha=alpha, seed=seed, strata=strata,
-        )  # fmt: skip
-    rows = readout.astype(object).where(readout.notna(), None).to_dict("records")
+        parts = [(users, metrics)]
+        if ties:
+            from spillover_assets.inference.user_level.full_rollout import full_rollout
+
+            before, during = (
+                path and read_ties(path, time_format, notes.append, **spelling) for path in (ties, contacts)
+            )
+            launch = _rows(
+                full_rollout(users, before, user=user, cluster=cluster, metric=metrics, contacts=during, **asked)
+            )
+            parts = [(users.dropna(subset=[name, *ratio]), [name]) for name in metrics]
+        rows = _rows(
+            pd.concat(analyze(part, unit, metric=names, buckets=buckets, seed=seed, **asked) for part, names in parts)
+        )
+    for note in notes:
+        warn(note)
+    like_a_readout = dict.fromkeys(rows[0]) | {"design": rows[0]["design"], "method": _FULL_ROLLOUT, "headline": False}
+    launch = [like_a_readout | row for row in launch]
     if as_json:
-        print_json(rows)
-    else:
-        _print(rows, f"{len(users):,} users in {users[cluster].nunique():,} clusters, against arm {control}", alpha)
-
-
-def _print(rows: list[dict[str, Any]], title: str, alpha: float) -> None:
+        print_json(rows + launch)
+        return
+    units = f" in {users[cluster].nunique():,} clusters" if cluster else ""
     interval = f"{100 * (1 - alpha):g}% interval"
     print_table(
         ["metric", "arm", "method", "effect", "std error", interval, "p", "relative", "variance removed"],
-        map(_cells, rows),
-        f"{title}. * marks the headline.",
+        map(_readout_cells, rows),
+        f"{len(users):,} users{units}, against arm {control}. * marks the headline.",
     )
+    if launch:
+        print_table(
+            ["metric", "arm", "effect", "std error", interval, "relative", "direct", "spillover", "p of spillover"],
+            map(_launch_cells, launch),
+            "At full rollout: everyone treated against nobody.",
+        )
+        for assumption in dict.fromkeys(row["assumption"] for row in launch if row["effect"] is not None):
+            print(assumption)
+    _warn(rows + launch)
+
+
+def _unit(cluster: str | None, user: str | None, ties: Path | None, contacts: Path | None) -> str:
+    """The column of what was randomised."""
+    if contacts and not ties:
+        raise SpilloverError(
+            "--contacts needs --ties: the feature can change contacts, so earlier ties must predict them."
+        )
+    if ties and not user:
+        raise SpilloverError("--ties needs --user, the column with the ids that the ties use.")
+    if not (unit := cluster or user):
+        raise SpilloverError("Name the unit that was randomised: give --cluster, or --user for a design by user.")
+    return unit
+
+
+def _rows(table: "pd.DataFrame") -> Rows:
+    return [dict(zip(table, row, strict=True)) for row in table.astype(object).where(table.notna(), None).to_numpy()]
+
+
+def _warn(rows: Rows) -> None:
     methods_by_remark: dict[tuple[str, str, str], list[str]] = {}
     for row in rows:
         for sentence in filter(None, re.split(r"(?<=\.) ", row["note"] or "")):
@@ -74,13 +150,25 @@ def _print(rows: list[dict[str, Any]], title: str, alpha: float) -> None:
         warn(f"{metric}, arm {arm} ({', '.join(methods)}): {sentence}")
 
 
-def _cells(row: dict[str, Any]) -> list[Any]:
+def _readout_cells(row: dict[str, Any]) -> list[Any]:
     names = [row["metric"], row["arm"], row["method"] + "*" * row["headline"]]
     if row["effect"] is None:
         return [*names, row["status"]]
-    relative = None
-    if row["relative_ci_low"] is not None:
-        relative = f"{row['relative_effect']:+.1%} ({row['relative_ci_low']:+.1%} to {row['relative_ci_high']:+.1%})"
-    interval = f"{row['ci_low']:.4g} to {row['ci_high']:.4g}"
-    removed = f"{row['variance_reduction']:.0%}"
-    return [*names, row["effect"], row["std_error"], interval, row["p_value"], relative, removed]
+    return [*names, *_effect_cells(row), row["p_value"], _relative(row), f"{row['variance_reduction']:.0%}"]
+
+
+def _launch_cells(row: dict[str, Any]) -> list[Any]:
+    if row["effect"] is None:
+        return [row["metric"], row["arm"], row["status"]]
+    parts = row["direct_effect"], row["spillover_effect"], row["spillover_p_value"]
+    return [row["metric"], row["arm"], *_effect_cells(row), _relative(row), *parts]
+
+
+def _effect_cells(row: dict[str, Any]) -> list[Any]:
+    return [row["effect"], row["std_error"], f"{row['ci_low']:.4g} to {row['ci_high']:.4g}"]
+
+
+def _relative(row: dict[str, Any]) -> str | None:
+    if row["relative_ci_low"] is None:
+        return None
+    return f"{row['relative_effect']:+.1%} ({row['relative_ci_low']:+.1%} to {row['relative_ci_high']:+.1%})"

@@ -56,7 +56,7 @@ def read_edges(
             f"{records.label}: column {max(positions, key=positions.count) + 1} has two roles. "
             "Give --source, --target and --weight a column each."
         )
-    if weight is None and (found := _weight_column(records, positions, settings.decimal, notes)) is not None:
+    if weight is None and (found := weight_column(records, positions, settings.decimal, notes)) is not None:
         positions.append(found)
     edges = _read(records, positions, settings.decimal, notes)
     if weight is None and not records.has_header and _weights_matter(edges):
@@ -137,7 +137,7 @@ def notes_on_ends(records: Records) -> list[str]:
     return notes
 
 
-def _weight_column(records: Records, ends: list[int], decimal: str | None, notes: list[str]) -> int | None:
+def weight_column(records: Records, ends: list[int], decimal: str | None, notes: list[str]) -> int | None:
     """Finds the column of weights, if any. With no header, the column after the ends may hold times or signs."""
     cure = "Each pair counts once, unless --weight names a column."
     if records.has_header:

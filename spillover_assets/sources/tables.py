@@ -16,7 +16,7 @@ from spillover_assets.sources.formats.records import Batch, Records, first_true,
 
 
 class TextTable:
-    """A table in memory. Its columns are looked up by name, ignoring case and spacing."""
+    """A table in memory. Its columns are looked up by name, ignoring case and spacing, or by position from 1."""
 
     def __init__(self, records: Records, positions: Sequence[int], decimal: str | None) -> None:
         self._records, self._decimal = records, decimal
@@ -42,29 +42,34 @@ class TextTable:
         """Where a row, counted from 0, is in the file."""
         return self._records.place(self.lines[row])
 
-    def text(self, name: str) -> pa.Array:
+    def text(self, name: str | int) -> pa.Array:
         """The column as text, which is null where the cell is empty."""
         return as_text(self._column(name), self._records.label)
 
-    def ids(self, name: str, required: bool = False) -> pa.Array:
+    def ids(self, name: str | int, required: bool = False) -> pa.Array:
         """The column as ids, normalised in the same way as the ids in logs."""
-        ids, faults = IdColumn(name, self._records.label).read(self._column(name), no_faults(len(self)))
+        ids, faults = IdColumn(self._shown(name), self._records.label).read(self._column(name), no_faults(len(self)))
         self._records.refuse_faults(Batch([], self.lines, faults))
         row = first_true(ids.is_null()) if required else None
         if row is not None:
-            raise SpilloverError(f"{self.place(row)}: {name} is empty. Fill it in, or remove the row.")
+            raise SpilloverError(f"{self.place(row)}: {self._shown(name)} is empty. Fill it in, or remove the row.")
         return ids
 
-    def numbers(self, name: str) -> NDArray[np.float64]:
+    def numbers(self, name: str | int) -> NDArray[np.float64]:
         """The column as numbers, which are NaN where the cell is empty or says NA."""
         numbers, unreadable = NumberColumn(self._records, self._decimal).read(self._column(name), self.lines)
         row = first_true(unreadable)
         if row is not None:
             cell = self.text(name)[row].as_py()[:60]
-            raise SpilloverError(f'{self.place(row)}: {name} is "{cell}", which is not a number. Correct or empty it.')
+            raise SpilloverError(
+                f'{self.place(row)}: {self._shown(name)} is "{cell}", which is not a number. Correct or empty it.'
+            )
         return numbers.to_numpy(zero_copy_only=False, writable=True)
 
-    def _column(self, name: str) -> pa.Array:
+    def _shown(self, name: str | int) -> str:
+        return name if isinstance(name, str) else self._records.names[name - 1] or f"column {name}"
+
+    def _column(self, name: str | int) -> pa.Array:
         return self._columns[self._records.position(name)]
 
 
