@@ -24,8 +24,8 @@ release = cache(partial(metadata.version, "spillover-assets"))
 
 _TICK = timedelta(microseconds=1)
 """Keeps an arm's rows in order, even if the clock is set back."""
-_RESULT_STAGES = ("readouts", "interference")
-_RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", "interference")
+_RESULT_STAGES = ("readouts", "interference", "full_rollout")
+_RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", "interference", "full_rollout")
 
 
 def record_decisions(engine: Engine, project: ProjectFile) -> None:

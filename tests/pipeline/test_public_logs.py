@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support.pipeline import frame, rows
+from spillover_assets import full_rollout
+from tests.support.pipeline import frame, rows, run_stages
 
 
 def test_travian_runs_from_its_log_to_readouts_that_pandas_confirms(datasets, tmp_path, spillover):
@@ -37,3 +38,25 @@ def test_travian_runs_from_its_log_to_readouts_that_pandas_confirms(datasets, tm
     ends = pd.DataFrame({"sender": sent.source.map(arms), "receiver": sent.target.map(arms)}).dropna()
     wgsr = dict(rows(tmp_path, "SELECT arm, wgsr FROM containment WHERE day = '2009-12-28'"))
     assert wgsr == pytest.approx((ends.sender == ends.receiver).groupby(ends.sender).mean().to_dict())
+
+    log["time"] = pd.to_datetime(log.timestamp, unit="s", utc=True).dt.tz_convert("America/New_York")
+    before = log[days <= 14]
+    history = before.source[before.behavior == "message"].value_counts().reindex(arms.index, fill_value=0)
+    users = frame(tmp_path, "FROM assignments").set_index("user_id").assign(sent=outcomes["messages"], before=history)
+    asked = {"user": "user_id", "cluster": "cluster_id", "arm": "arm", "control": "control", "covariates": "before"}
+    sql = "SELECT effect, std_error FROM full_rollout WHERE day = '2009-12-28' AND metric = 'messages'"
+
+    def by_the_function(ties, contacts):
+        return tuple(
+            full_rollout(users, ties, **asked, metric="sent", contacts=contacts)[["effect", "std_error"]].iloc[0]
+        )
+
+    # The stage also has trades and attacks as a second kind of tie, which the function does not take.
+    expected = by_the_function(before[before.behavior == "message"], log.loc[messages.index])
+    assert rows(tmp_path, sql) == [pytest.approx(expected, abs=expected[1] / 2)]
+    settings = tmp_path / "spillover.yaml"
+    settings.write_text(
+        settings.read_text().replace("spillover_behavior: message", "spillover_behavior: [message, trade, attack]")
+    )
+    run_stages(tmp_path, stages=["assignments", "bucket_metrics", "containment", "full_rollout"])
+    assert rows(tmp_path, sql) == [pytest.approx(by_the_function(before, log.loc[during.index]), rel=1e-9)]

@@ -37,10 +37,13 @@ def _pre_period(scope: Scope) -> list[date]:
     return days_between(scope.project.history_start(scope.experiment.start), scope.experiment.start - DAY)
 
 
+PRE_PERIOD = interactions.on(_pre_period, gaps_allowed=True)
+
+
 @stage(
     per=Per.EXPERIMENT,
     version=1,
-    inputs=[assignments, ATTRIBUTES, interactions.on(_pre_period, gaps_allowed=True)],
+    inputs=[assignments, ATTRIBUTES, PRE_PERIOD],
     tables=["covariates", "balance", SUMS, SAMPLE],
     settings=lambda scope: [[scope.formulas, scope.experiment.segments], scope.project.graph.model_dump()],
 )

@@ -1,0 +1,152 @@
+"""The effect of giving each arm to everyone, from each user's exposure, cumulative from the experiment's start."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict
+from datetime import date
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from spillover_assets.inference.estimate import Floats
+from spillover_assets.inference.rollout.result import WEAK_TIES, LaunchEffect
+from spillover_assets.metrics.base import Formula, Measure
+from spillover_assets.metrics.catalog import measures_of
+from spillover_assets.metrics.per_user import Caps, UserMetrics, capped
+from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.assignments import assignments
+from spillover_assets.stages.assignments.frozen import Frozen, read_frozen
+from spillover_assets.stages.covariates.covariates import PRE_PERIOD
+from spillover_assets.stages.covariates.learning import history_window
+from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.results.bucket_metrics import bucket_metrics, stored_caps
+from spillover_assets.stages.results.containment import containment
+from spillover_assets.stages.results.network import Network, TooLarge
+from spillover_assets.stages.results.readouts import blocked_days, withheld
+from spillover_assets.warehouse.engine import Engine, Row
+
+TOO_LARGE = "too_large"
+
+_NO_TIES = LaunchEffect(WEAK_TIES, "No member has a tie from before the start, so their exposure cannot be predicted.")
+_PLOTTED = ("effect", "ci_low", "ci_high", "direct_effect", "spillover_effect")
+_LONG_AGO = date(1900, 1, 1)
+
+Effects = dict[tuple[date, str], list[LaunchEffect]]
+"""By day and metric, the effect of each arm but control."""
+
+
+def _settings(scope: Scope) -> Any:
+    """The metrics and the spillover behaviors reach its fingerprint through its inputs."""
+    return [scope.experiment.alpha, scope.project.checks.model_dump(include={"min_wgsr", "block_on"})]
+
+
+def _figures(engine: Engine, scope: Scope) -> dict[date, dict[str, float]]:
+    figures: dict[date, dict[str, float]] = defaultdict(dict)
+    days = engine.among("day", scope.days)
+    for row in engine.read(f"FROM full_rollout WHERE experiment = $name AND {days}", name=scope.name):
+        subject = f"{row['metric']}, {row['arm']}"
+        figures[row["day"]] |= {f"{subject}: {column}": row[column] for column in _PLOTTED if row[column] is not None}
+    return figures
+
+
+@stage(
+    per=Per.EXPERIMENT_DAY,
+    version=1,
+    inputs=[bucket_metrics, containment, assignments, interactions.since_start(), PRE_PERIOD],
+    tables=["full_rollout", "exposure_response"],
+    settings=_settings,
+    figures=_figures,
+)
+def full_rollout(engine: Engine, scope: Scope) -> None:
+    """What a launch to everyone would do: each arm's direct effect, its spillover, and their sum."""
+    frozen = read_frozen(engine, scope.name)
+    arms = list(dict.fromkeys(arm for shares in frozen.designs.values() for arm in shares))
+    blocked = blocked_days(engine, scope, "cluster") if "cluster" in frozen.designs else {}
+    reasons = {
+        (day, name): withheld(scope, name, day, blocked.get(day)) for day in scope.days for name in scope.formulas
+    }
+    effects = {key: [LaunchEffect(why.status, why.note)] * (len(arms) - 1) for key, why in reasons.items() if why}
+    if wanted := [key for key in reasons if key not in effects]:
+        otherwise = _NO_TIES
+        try:
+            with threadpool_limits(1):  # the last digits of a product of matrices depend on its threads
+                effects |= _estimates(engine, scope, frozen, arms, set(wanted))
+        except TooLarge as error:
+            otherwise = LaunchEffect(TOO_LARGE, str(error))
+        effects = {key: effects.get(key, [otherwise] * (len(arms) - 1)) for key in reasons}
+    found: list[tuple[Row, LaunchEffect]] = [
+        ({"experiment": scope.name, "day": day, "metric": metric, "arm": arm}, effect)
+        for (day, metric), of_arms in effects.items()
+        for arm, effect in zip(arms[1:], of_arms, strict=True)
+    ]
+    engine.write("full_rollout", [key | effect.columns() for key, effect in found])
+    engine.write("exposure_response", [key | asdict(point) for key, effect in found for point in effect.points])
+
+
+def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wanted: set[tuple[date, str]]) -> Effects:
+    """The effects on the days and metrics that are `wanted`, or none if no member has a tie."""
+    from spillover_assets.inference.rollout.trial import Trial
+
+    engine.progress(f"Ties of {scope.name}")
+    start, effects = scope.experiment.start, Effects()
+    if not (window := history_window(scope.project, start)):
+        return effects
+    network = Network(engine, scope, frozen, arms)
+    if ties := network.ties(window):
+        trial = Trial(network.members, ties, arms=len(arms))
+        history = _pre_period_values(engine, scope, network, window)
+        for day, contacts, values in zip(scope.days, network.contacts(), _values(engine, scope, network), strict=True):
+            engine.progress(f"Effect at full rollout of {scope.name} on {day}")
+            if metrics := {name: each for name, each in scope.formulas.items() if (day, name) in wanted}:
+                look = trial.after((day - start).days + 1, contacts)
+                for name, formula in metrics.items():
+                    before = np.column_stack([history[measure] for measure in formula.measures])
+                    effects[day, name] = list(look.estimate(*_terms(formula, values), before, scope.experiment.alpha))
+    network.close()
+    return effects
+
+
+def _terms(formula: Formula, values: Mapping[Measure, Floats]) -> tuple[Floats, Floats | None]:
+    """Each member's numerator and denominator. The first is NaN unless both are defined."""
+    if not formula.denominator:
+        return values[formula.numerator], None
+    denominator = values[formula.denominator]
+    return np.where(np.isnan(denominator), np.nan, values[formula.numerator]), denominator
+
+
+def _values(engine: Engine, scope: Scope, network: Network) -> Iterator[dict[Measure, Floats]]:
+    """For each day of the scope in turn, each member's measures, capped as in `bucket_metrics`."""
+    measures = measures_of(scope.formulas.values())
+    metrics = UserMetrics(engine, network.table, measures, scope.experiment.start, scope.day)
+    for day in scope.days:
+        yield _by_member(metrics, network, metrics.on(day), stored_caps(engine, scope, day))
+    metrics.close()
+
+
+def _pre_period_values(
+    engine: Engine, scope: Scope, network: Network, window: tuple[date, date]
+) -> dict[Measure, Floats]:
+    """Each member's measures over the pre-period, capped at that period's own percentiles."""
+    everyone = f"(SELECT user_id, number, {engine.bind(_LONG_AGO)} AS entry FROM {network.table})"
+    metrics = UserMetrics(engine, everyone, measures_of(scope.formulas.values()), *window)
+    values = metrics.on(window[1])
+    found = _by_member(metrics, network, values, metrics.caps(f"({values})"))
+    metrics.close()
+    return found
+
+
+def _by_member(metrics: UserMetrics, network: Network, values: str, caps: Caps) -> dict[Measure, Floats]:
+    """The result of the SQL `values` in the order of the members' numbers, with NaN for one who does not count yet."""
+    engine, found = metrics.engine, {}
+    columns = ", ".join(
+        f"CAST({capped(engine, metrics.column(measure), caps.get(measure))} AS DOUBLE) AS {metrics.column(measure)}"
+        for measure in metrics.measures
+    )
+    rows = engine.query(f"SELECT number, {columns} FROM ({values}) AS v")
+    numbers = rows["number"].to_numpy()
+    for measure in metrics.measures:
+        found[measure] = np.full(len(network.members.arm), np.nan)
+        found[measure][numbers] = rows[metrics.column(measure)].to_numpy()
+    return found

@@ -1,0 +1,181 @@
+"""The stage `full_rollout`, against the function on inputs that pandas makes from the same log."""
+
+import shutil
+
+import duckdb
+import numpy as np
+import pandas as pd
+import pytest
+import yaml
+
+from spillover_assets import full_rollout, open_project
+from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
+from spillover_assets.stages.results.full_rollout import full_rollout as stage
+from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project, tables
+
+USERS = 2400
+LOG = small_log(days=11, users=USERS, events_a_day=9000)
+METRICS = {
+    "shares": {"type": "count", "behavior": "share", "winsorize": 0.95},
+    "back": {"type": "retention", "behavior": "share", "days": 2},
+    "per_share": {"type": "ratio", "numerator": {"type": "sum", "behavior": "watch"}, "denominator": "shares"},
+}
+DAYS = {"start": day(8), "end": day(11), "spillover_behavior": ["share", "message"], "headline": "dim"}
+
+
+def arms(share):
+    return {"control": share, "b": share, "a": share}
+
+
+EXPERIMENTS = {
+    "ramped": experiment(
+        **DAYS,
+        arms=arms(0.1),
+        user_arms=arms(0.05),
+        ramp=[{"date": day(10), "arms": arms(0.2), "user_arms": arms(0.1)}],
+    ),
+    "imported": experiment(**DAYS, assignments="arms.csv"),
+}
+ONLY = ["interactions", "graph_edges", "clusters", "cluster_quality", "assignments", "bucket_metrics", "containment"]
+
+
+@pytest.fixture(scope="module")
+def prepared(tmp_path_factory):
+    """All that the stage reads."""
+    folder = small_project(
+        tmp_path_factory.mktemp("rollout"), LOG, end=day(11), metrics=METRICS, experiments=EXPERIMENTS
+    )
+    listed = {"user_id": [f"u{number}" for number in range(USERS // 2)]}
+    drawn = np.random.default_rng(0).choice(["control", "treatment"], USERS // 2)
+    pd.DataFrame(listed | {"arm": drawn}).to_csv(folder / "arms.csv", index=False)
+    run_stages(folder, stages=ONLY)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def project(prepared):
+    folder = shutil.copytree(prepared, prepared.with_name("rollout_made"))
+    run_stages(folder, stages="full_rollout")
+    return folder
+
+
+def measures(events, ids):
+    shares, last = events[events.behavior == "share"], events.day.max()
+    counts = shares.source.value_counts().reindex(ids, fill_value=0)
+    return {
+        "shares": np.minimum(counts, np.quantile(counts, 0.95, method="inverted_cdf")).to_numpy(),
+        "back": ids.isin(shares.source[shares.day >= last - pd.Timedelta(days=1)]).to_numpy(float),
+        "per_share": events.groupby("source").value.sum().reindex(ids, fill_value=0).to_numpy(),
+    }
+
+
+def assert_same(stored, expected):
+    assert set(expected.status) == {"ok"}
+    stored, expected = (each.set_index("arm").sort_index()[list(FIGURES)].astype(float) for each in (stored, expected))
+    pd.testing.assert_frame_equal(stored, expected, rtol=1e-6, check_index_type=False)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_every_kind_of_metric_and_design_agrees_with_the_function(project, name):
+    users = frame(project, "FROM assignments WHERE experiment = ?", name)
+    users["unit"] = users.design + users.cluster_id.where(users.design == "cluster", users.user_id)
+    before, during = LOG[LOG.day < day(8)], LOG[LOG.day >= day(8)]
+    entry = pd.to_datetime(during.source.map(users.set_index("user_id").entry))
+    users = users.assign(**measures(during[during.time >= entry], users.user_id))
+    users = users.assign(**{f"{key}_before": value for key, value in measures(before, users.user_id).items()})
+    asked = {"user": "user_id", "cluster": "unit", "arm": "arm", "control": "control", "contacts": during}
+    for metric in METRICS:
+        parts = [metric, "shares"] if metric == "per_share" else [metric]
+        ratio = {"denominator": "shares"} if metric == "per_share" else {}
+        expected = full_rollout(
+            users, before, **asked, metric=metric, covariates=[f"{part}_before" for part in parts],
+            strata="design", entry="entry", **ratio,
+        )  # fmt: skip
+        sql = "FROM full_rollout WHERE experiment = ? AND day = ? AND metric = ?"
+        assert_same(frame(project, sql, name, day(11), metric), expected)
+
+
+def test_there_is_a_row_for_each_day_metric_and_arm_and_retention_waits_for_its_days(project):
+    found = open_project(project).table("full_rollout")
+    assert set(found) == {"experiment", "day", "metric", "arm", *COLUMNS}
+    assert len(found) == len(found.groupby(["experiment", "day", "metric", "arm"])) == 4 * 3 * (2 + 1)
+    assert ((found.status == "not_yet") == ((found.metric == "back") & (found.day == found.day.min()))).all()
+    assert (found.effect.isna() == (found.status != "ok")).all()
+
+
+@pytest.mark.slow
+def test_day_by_day_on_one_thread_is_the_same_as_one_backfill(prepared, project, tmp_path, monkeypatch):
+    folder = shutil.copytree(prepared, tmp_path / "daily")
+    monkeypatch.setenv("SPILLOVER_THREADS", "1")
+    for number in 8, 9, 11:
+        run_stages(folder, day(number), stages="full_rollout")
+    assert tables(folder) == tables(project)
+
+
+def edit(folder, **changes):
+    path = folder / "spillover.yaml"
+    path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | changes, sort_keys=False))
+
+
+@pytest.mark.slow
+def test_a_blocking_check_withholds_it_where_it_withholds_the_readout(project, tmp_path):
+    folder = shutil.copytree(project, tmp_path / "blocked")
+    edit(folder, checks={"min_wgsr": 0.999, "block_on": ["observed_wgsr"]})
+    run_stages(folder, stages="full_rollout")
+    sql = "SELECT DISTINCT experiment, status FROM full_rollout WHERE day = ? ORDER BY ALL"
+    assert rows(folder, sql, day(11)) == [("imported", "ok"), ("ramped", "blocked")]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("start", [1, 2])
+def test_without_earlier_ties_it_is_withheld(tmp_path, start):
+    log = small_log(days=2)
+    log.loc[log.day < day(start), "target"] = None
+    trial = experiment(start=day(start), end=day(start), assignments="arms.csv")
+    small_project(tmp_path, log, end=day(2), experiments={"trial": trial})
+    (tmp_path / "arms.csv").write_text(
+        "user_id,arm\n" + "".join(f"u{n},control\nu{n + 99},treatment\n" for n in range(99))
+    )
+    run_stages(tmp_path)
+    assert rows(tmp_path, "SELECT status, effect FROM full_rollout") == [("weak_ties", None)]
+
+
+def as_before_the_stage(folder):
+    with duckdb.connect(folder / "warehouse.duckdb") as connection:
+        connection.execute("""
+            DELETE FROM full_rollout; DELETE FROM exposure_response;
+            DELETE FROM bookkeeping.partitions WHERE stage = 'full_rollout';
+            UPDATE bookkeeping.standings SET state = 'older',
+                figures = to_json(list_filter(figures::JSON[], lambda figure: (figure->>'source') <> 'full_rollout'))
+        """)
+
+
+@pytest.mark.slow
+def test_an_upgrade_adds_it_to_a_finished_experiment_and_only_a_later_change_is_recorded(finished, monkeypatch):
+    before = tables(finished)
+    as_before_the_stage(finished)
+    assert {each.stage for each in run_stages(finished)} - {"report"} == {"full_rollout"}
+    assert tables(finished) == before and before["full_rollout"]
+    assert len(rows(finished, "FROM decisions")) == 1
+
+    def corrected(engine, scope, write=stage.write):
+        write(engine, scope)
+        engine.execute("UPDATE full_rollout SET note = 'Another.'")
+
+    monkeypatch.setattr(stage, "version", stage.version + 1)
+    monkeypatch.setattr(stage, "write", corrected)
+    run_stages(finished)
+    _, (reason,) = rows(finished, "SELECT reason FROM decisions ORDER BY recorded_at")
+    assert "The final figures changed: shares" in reason and "computes full_rollout differently" in reason
+
+
+@pytest.mark.slow
+def test_an_experiment_whose_pre_period_was_forgotten_before_an_upgrade_stays_without_it(finished):
+    project = open_project(finished)
+    project.forget(day(9))
+    as_before_the_stage(finished)
+    run_stages(finished)
+    assert project.table("full_rollout").empty and len(project.table("decisions")) == 1
+    assert [each.state for each in project.status().states if each.stage == "full_rollout"] == []
+    assert run_stages(finished) == []
+    assert project.report("trial").finished
