@@ -36,7 +36,9 @@ def test_the_page_names_all_that_is_public():
     assert [name for name in [*spillover_assets.__all__, *methods] if f"`{name}" not in PAGE] == []
 
 
-@pytest.mark.parametrize("function", [spillover_assets.cluster, spillover_assets.analyze])
+@pytest.mark.parametrize(
+    "function", [spillover_assets.cluster, spillover_assets.analyze, spillover_assets.full_rollout]
+)
 def test_a_docstrings_example_runs(function):
     assert passes(function.__doc__, **{function.__name__: function})
 

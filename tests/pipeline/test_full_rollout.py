@@ -10,6 +10,7 @@ import yaml
 
 from spillover_assets import full_rollout, open_project
 from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
+from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.results.full_rollout import full_rollout as stage
 from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project, tables
 
@@ -36,7 +37,7 @@ EXPERIMENTS = {
     ),
     "imported": experiment(**DAYS, assignments="arms.csv"),
 }
-ONLY = ["interactions", "graph_edges", "clusters", "cluster_quality", "assignments", "bucket_metrics", "containment"]
+EARLIER = [each.name for each in STAGES if each.depth < stage.depth]
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,7 @@ def prepared(tmp_path_factory):
     listed = {"user_id": [f"u{number}" for number in range(USERS // 2)]}
     drawn = np.random.default_rng(0).choice(["control", "treatment"], USERS // 2)
     pd.DataFrame(listed | {"arm": drawn}).to_csv(folder / "arms.csv", index=False)
-    run_stages(folder, stages=ONLY)
+    run_stages(folder, stages=EARLIER)
     return folder
 
 
@@ -121,7 +122,7 @@ def edit(folder, **changes):
 def test_a_blocking_check_withholds_it_where_it_withholds_the_readout(project, tmp_path):
     folder = shutil.copytree(project, tmp_path / "blocked")
     edit(folder, checks={"min_wgsr": 0.999, "block_on": ["observed_wgsr"]})
-    run_stages(folder, stages="full_rollout")
+    run_stages(folder, stages=["readouts", "full_rollout"])
     sql = "SELECT DISTINCT experiment, status FROM full_rollout WHERE day = ? ORDER BY ALL"
     assert rows(folder, sql, day(11)) == [("imported", "ok"), ("ramped", "blocked")]
 

@@ -58,5 +58,5 @@ def test_travian_runs_from_its_log_to_readouts_that_pandas_confirms(datasets, tm
     settings.write_text(
         settings.read_text().replace("spillover_behavior: message", "spillover_behavior: [message, trade, attack]")
     )
-    run_stages(tmp_path, stages=["assignments", "bucket_metrics", "containment", "full_rollout"])
+    run_stages(tmp_path)
     assert rows(tmp_path, sql) == [pytest.approx(by_the_function(before, log.loc[during.index]), rel=1e-9)]

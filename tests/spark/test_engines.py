@@ -9,7 +9,7 @@ import yaml
 
 from tests.support.pipeline import day, experiment, log_path, run_stages, small_log, small_project
 
-FILLED = ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts")
+FILLED = ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts", "full_rollout")
 METRICS = {
     "shares": {"type": "count", "behavior": "share", "winsorize": 0.9},
     "watch_time": {"type": "sum", "behavior": "watch"},
@@ -126,3 +126,18 @@ def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_p
     assert {"interactions", "graph_edges", "clusters", "assignments"} <= views
     assert (on_spark / "results.duckdb").exists()
     assert (on_spark / "reports" / "null_test.html").exists()
+
+
+def test_more_ties_than_the_driver_may_hold_withhold_the_effect_at_full_rollout(spark, section, tmp_path):
+    trial = experiment(start=day(4), end=day(4), assignments="history.csv")
+    settings = {"end": day(4), "engine": "spark", "spark": section | {"driver_edges": 240}}
+    small_project(tmp_path, small_log(days=4), experiments={"trial": trial}, **settings)
+    users = {"user_id": [f"u{n}" for n in range(240)], "arm": ["control", "treatment"] * 120}
+    pd.DataFrame(users).to_csv(tmp_path / "history.csv", index=False)
+
+    run_stages(tmp_path)
+
+    found = public_tables(tmp_path)
+    assert set(found["readouts"]["status"]) == {"ok"}
+    assert found["full_rollout"]["status"].tolist() == ["too_large"]
+    assert "spark.driver_edges" in found["full_rollout"]["note"][0]

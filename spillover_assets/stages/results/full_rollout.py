@@ -4,12 +4,11 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from datetime import date
-from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spillover_assets.inference.estimate import Floats
+from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Floats
 from spillover_assets.inference.rollout.result import WEAK_TIES, LaunchEffect
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
@@ -22,9 +21,8 @@ from spillover_assets.stages.covariates.covariates import PRE_PERIOD
 from spillover_assets.stages.covariates.learning import history_window
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics, stored_caps
-from spillover_assets.stages.results.containment import containment
 from spillover_assets.stages.results.network import Network, TooLarge
-from spillover_assets.stages.results.readouts import blocked_days, withheld
+from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.warehouse.engine import Engine, Row
 
 TOO_LARGE = "too_large"
@@ -35,11 +33,6 @@ _LONG_AGO = date(1900, 1, 1)
 
 Effects = dict[tuple[date, str], list[LaunchEffect]]
 """By day and metric, the effect of each arm but control."""
-
-
-def _settings(scope: Scope) -> Any:
-    """The metrics and the spillover behaviors reach its fingerprint through its inputs."""
-    return [scope.experiment.alpha, scope.project.checks.model_dump(include={"min_wgsr", "block_on"})]
 
 
 def _figures(engine: Engine, scope: Scope) -> dict[date, dict[str, float]]:
@@ -54,28 +47,24 @@ def _figures(engine: Engine, scope: Scope) -> dict[date, dict[str, float]]:
 @stage(
     per=Per.EXPERIMENT_DAY,
     version=1,
-    inputs=[bucket_metrics, containment, assignments, interactions.since_start(), PRE_PERIOD],
+    inputs=[readouts, bucket_metrics, assignments, interactions.since_start(), PRE_PERIOD],
     tables=["full_rollout", "exposure_response"],
-    settings=_settings,
+    settings=lambda scope: [scope.experiment.alpha, scope.project.spillover_behaviors(scope.name)],
     figures=_figures,
 )
 def full_rollout(engine: Engine, scope: Scope) -> None:
     """What a launch to everyone would do: each arm's direct effect, its spillover, and their sum."""
     frozen = read_frozen(engine, scope.name)
     arms = list(dict.fromkeys(arm for shares in frozen.designs.values() for arm in shares))
-    blocked = blocked_days(engine, scope, "cluster") if "cluster" in frozen.designs else {}
-    reasons = {
-        (day, name): withheld(scope, name, day, blocked.get(day)) for day in scope.days for name in scope.formulas
-    }
-    effects = {key: [LaunchEffect(why.status, why.note)] * (len(arms) - 1) for key, why in reasons.items() if why}
-    if wanted := [key for key in reasons if key not in effects]:
-        otherwise = _NO_TIES
+    withheld, estimates, otherwise = _withheld(engine, scope), Effects(), _NO_TIES
+    keys = [(day, metric) for day in scope.days for metric in scope.formulas]
+    if wanted := set(keys).difference(withheld):
         try:
             with threadpool_limits(1):  # the last digits of a product of matrices depend on its threads
-                effects |= _estimates(engine, scope, frozen, arms, set(wanted))
+                estimates = _estimates(engine, scope, frozen, arms, wanted)
         except TooLarge as error:
             otherwise = LaunchEffect(TOO_LARGE, str(error))
-        effects = {key: effects.get(key, [otherwise] * (len(arms) - 1)) for key in reasons}
+    effects = {key: estimates.get(key, [withheld.get(key, otherwise)] * (len(arms) - 1)) for key in keys}
     found: list[tuple[Row, LaunchEffect]] = [
         ({"experiment": scope.name, "day": day, "metric": metric, "arm": arm}, effect)
         for (day, metric), of_arms in effects.items()
@@ -83,6 +72,14 @@ def full_rollout(engine: Engine, scope: Scope) -> None:
     ]
     engine.write("full_rollout", [key | effect.columns() for key, effect in found])
     engine.write("exposure_response", [key | asdict(point) for key, effect in found for point in effect.points])
+
+
+def _withheld(engine: Engine, scope: Scope) -> dict[tuple[date, str], LaunchEffect]:
+    """The days and metrics on which a readout of either design is too early, or blocked by a check."""
+    chosen = f"{engine.among('day', scope.days)} AND {engine.among('status', (NOT_YET, BLOCKED))}"
+    sql = f"SELECT DISTINCT day, metric, status, note FROM readouts WHERE experiment = $name AND {chosen} ORDER BY ALL"
+    rows = engine.read(sql, name=scope.name)
+    return {(row["day"], row["metric"]): LaunchEffect(row["status"], row["note"]) for row in rows}
 
 
 def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wanted: set[tuple[date, str]]) -> Effects:

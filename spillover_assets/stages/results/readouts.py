@@ -69,7 +69,7 @@ def readouts(engine: Engine, scope: Scope) -> None:
     overall: list[Row] = []
     with threadpool_limits(1):  # the last digits of a product of matrices depend on its threads
         for design, arms in read_frozen(engine, scope.name).designs.items():
-            outcomes, blocked = sample_outcomes(engine, scope, design), blocked_days(engine, scope, design)
+            outcomes, blocked = sample_outcomes(engine, scope, design), _blocked_days(engine, scope, design)
             for metric in scope.formulas:
                 engine.progress(f"Readouts of {metric} in {scope.name}")
                 sums = MetricSums(engine, scope, design, metric)
@@ -95,17 +95,10 @@ def _write_verdicts(engine: Engine, scope: Scope, plan: AnalysisPlan, headlines:
     store_plan(engine, scope.name, plan.after_readouts(scope, worse))
 
 
-def blocked_days(engine: Engine, scope: Scope, design: str) -> dict[date, str]:
+def _blocked_days(engine: Engine, scope: Scope, design: str) -> dict[date, str]:
     """The days whose readouts by cluster a failed check on `containment` withholds, each with the reason."""
     days = (Scope(scope.project, scope.name, (day,)) for day in scope.days if design == "cluster")
     return {one.day: failed.description for one in days for failed in containment.blockers(engine, one)}
-
-
-def withheld(scope: Scope, metric: str, day: date, why_blocked: str | None) -> Estimate | None:
-    """What stands in for a metric's figures on a day when there can be none."""
-    if (day - scope.experiment.start).days + 1 < (needed := scope.formulas[metric].days_needed):
-        return Estimate(NOT_YET, f"This metric has no value before day {needed}.")
-    return Estimate(BLOCKED, why_blocked) if why_blocked else None
 
 
 @dataclass(frozen=True)
@@ -142,9 +135,11 @@ class _Comparison:
         return [row | {"corrected_p_value": p_value} for row, p_value in zip(rows, corrected, strict=True)]
 
     def _estimates(self, sums: Sums, treated: NDArray[np.bool_], methods: Iterable[str]) -> dict[str, Estimate]:
-        if reason := withheld(self.scope, self.key["metric"], self.key["day"], self.why_blocked):
-            return dict.fromkeys(methods, reason)
-        experiment = self.scope.experiment
+        experiment, needed = self.scope.experiment, self.scope.formulas[self.key["metric"]].days_needed
+        if (self.key["day"] - experiment.start).days + 1 < needed:
+            return dict.fromkeys(methods, Estimate(NOT_YET, f"This metric has no value before day {needed}."))
+        if self.why_blocked:
+            return dict.fromkeys(methods, Estimate(BLOCKED, self.why_blocked))
         return read_out(sums, treated, methods, experiment.alpha, trees=experiment.cupac_model == "trees")
 
 
