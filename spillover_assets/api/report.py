@@ -31,6 +31,8 @@ class Report:
     text: str
     """The verdict, as `spillover report` prints it."""
     warnings: list[str]
+    full_rollout: list[Row]
+    """The rows of that table for the same day."""
 
 
 def report(project: ProjectFile, name: str, out: Path | None, progress: Progress) -> Report:
@@ -61,4 +63,5 @@ def report(project: ProjectFile, name: str, out: Path | None, progress: Progress
             path=path,
             text=as_text(facts),
             warnings=warnings,
+            full_rollout=[launch.row for launch in facts.launches.values()],
         )

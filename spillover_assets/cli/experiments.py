@@ -1,14 +1,16 @@
 """spillover experiments"""
 
+import textwrap
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from spillover_assets.cli.options import AsJson, ProjectFolder
 from spillover_assets.cli.output import print_json, print_table, progress
 
 
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
-    """List each experiment's state, days and decision. Changes nothing."""
+    """List each experiment's state, days, decision and effect at full rollout. Changes nothing."""
     from spillover_assets.api.project import open_project
 
     with progress("Reading the warehouse") as update:
@@ -27,3 +29,13 @@ def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
             for each in experiments
         ]
         print_table(["Experiment", "State", "Start", "End", "Days", "Decision", "Note"], rows)
+        _print_launches([row for each in experiments for row in each.full_rollout])
+
+
+def _print_launches(rows: list[dict[str, Any]]) -> None:
+    from spillover_assets.report.verdict.launch import IN_BRIEF, in_brief
+
+    if rows:
+        cells = [(row["experiment"], row["arm"], row["metric"], *in_brief(row)) for row in rows]
+        print_table(["Experiment", "Arm", "Primary metric", "If everyone had it", "Interval"], cells)
+        print(textwrap.fill(IN_BRIEF, 79))

@@ -1,4 +1,4 @@
-"""Each experiment's state, days and decision, for `spillover experiments` and reports/index.html."""
+"""Each experiment's state, days, decision and launch effect, for `spillover experiments` and reports/index.html."""
 
 from dataclasses import dataclass
 from datetime import date
@@ -6,10 +6,13 @@ from pathlib import Path
 from zlib import crc32
 
 from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.inference.corrections import PRIMARY
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
+from spillover_assets.report.facts.launch import read_launches
 from spillover_assets.report.standing import read_standing
 from spillover_assets.stages.assignments.frozen import read_all
+from spillover_assets.warehouse.engine import Row
 
 INDEX = "index"
 
@@ -36,6 +39,8 @@ class ExperimentSummary:
     note: str | None
     """Why it is final, waiting or out of date."""
     report: Path | None
+    full_rollout: list[Row]
+    """The primary metrics' rows of that table for `day`, unless they are stale or a check has made them invalid."""
 
 
 def overview(freshness: Freshness) -> list[ExperimentSummary]:
@@ -71,10 +76,16 @@ def overview(freshness: Freshness) -> list[ExperimentSummary]:
             state = "final" if experiment else "removed"
         path = report_file(project, name)
         days, decided = (day - start).days + 1 if day else 0, decisions.get(name, {})
-        summaries.append(
-            ExperimentSummary(name, state, start, end, day, days, decided, note, path if path.is_file() else None)
-        )
+        report, launches = path if path.is_file() else None, _primary_launches(freshness, name, day, decided)
+        summaries.append(ExperimentSummary(name, state, start, end, day, days, decided, note, report, launches))
     return sorted(summaries, key=lambda each: (each.state == "removed", -each.start.toordinal(), each.experiment))
+
+
+def _primary_launches(freshness: Freshness, name: str, day: date | None, decisions: dict[str, str]) -> list[Row]:
+    sql = "SELECT metric, arm FROM verdicts WHERE experiment = $name AND day = $day AND role = $role"
+    primary = {(row["metric"], row["arm"]) for row in freshness.engine.read(sql, name=name, day=day, role=PRIMARY)}
+    launches = read_launches(freshness, name, day)
+    return [each.row for key, each in launches.items() if key in primary and decisions.get(key[1]) != "invalid"]
 
 
 def _awaited(name: str, day: date | None, start: date) -> tuple[Partition, ...]:

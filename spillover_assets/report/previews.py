@@ -1,7 +1,8 @@
 """The report's main plots as pictures, for the assets' metadata in the Dagster UI."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -29,6 +30,8 @@ def previews(facts: Facts, stage: str) -> dict[str, str]:
             figures["wgsr_by_day"] = _single(charts.wgsr_by_day, facts, title)
         if stage == "readouts" and facts.detailed:
             figures |= {"effects": _effects(facts), "lift_by_day": _lifts(facts)}
+        if stage == "full_rollout" and facts.plotted:
+            figures["outcome_by_exposure"] = _exposures(facts)
         return {name: charts.as_png(figure) for name, figure in figures.items()}
 
 
@@ -59,12 +62,23 @@ def _effects(facts: Facts) -> Figure:
 
 
 def _lifts(facts: Facts) -> Figure:
-    results = facts.detailed[:_MOST_PANELS]
-    rows = math.ceil(len(results) / 2)
-    figure = Figure((_WIDTH, height := 0.4 + 2 * rows))
-    figure.subplots_adjust(0.1, 0.3 / height, 0.95, 1 - 0.65 / height, wspace=0.3, hspace=0.45)
-    for place, result in enumerate(results, start=1):
-        panel = figure.add_subplot(rows, min(2, len(results)), place, title=_name(facts, result))
-        charts.lift_by_day(panel, facts.days[result.key])
-    figure.suptitle(_title(facts, "Relative lift by day", len(results)), fontsize=10)
+    shown = [(result, facts.days[result.key]) for result in facts.detailed[:_MOST_PANELS]]
+    return _panels(facts, charts.lift_by_day, shown, _title(facts, "Relative lift by day", len(shown)))
+
+
+def _exposures(facts: Facts) -> Figure:
+    title = "Outcome by exposure: circles treated, squares control, diamonds nobody and everyone"
+    return _panels(facts, charts.outcome_by_exposure, facts.plotted[:_MOST_PANELS], title, below=0.55)
+
+
+def _panels(
+    facts: Facts, draw: Callable[[Axes, Any], None], shown: Sequence[tuple[Result, Any]], title: str, below: float = 0.3
+) -> Figure:
+    """Two to a row. `below` is the room under each, in inches."""
+    rows = math.ceil(len(shown) / 2)
+    figure = Figure((_WIDTH, height := 0.4 + (1.7 + below) * rows))
+    figure.subplots_adjust(0.1, below / height, 0.95, 1 - 0.65 / height, wspace=0.3, hspace=0.15 + below)
+    for place, (result, subject) in enumerate(shown, start=1):
+        draw(figure.add_subplot(rows, min(2, len(shown)), place, title=_name(facts, result)), subject)
+    figure.suptitle(title, fontsize=10)
     return figure

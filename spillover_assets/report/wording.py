@@ -45,7 +45,11 @@ def lift(share: float) -> str:
 
 def points(difference: float) -> str:
     """The difference between two rates: 0.012 is +1.2 percentage points."""
-    return f"{lift(difference).removesuffix('%')} percentage points"
+    return f"{bare_points(difference)} percentage points"
+
+
+def bare_points(difference: float) -> str:
+    return lift(difference).removesuffix("%")
 
 
 def percent(share: float) -> str:
@@ -57,8 +61,8 @@ def between(interval: tuple[float, float], written: Callable[[float], str] = lif
     return f"{written(interval[0])} to {written(interval[1])}"
 
 
-def p_value(value: float) -> str:
-    return "< 0.001" if value < 0.001 else f"{value:.3f}"
+def p_equals(value: float) -> str:
+    return "p < 0.001" if value < 0.001 else f"p = {value:.3f}"
 
 
 def short_day(day: date) -> str:

@@ -62,3 +62,28 @@ def pages(original, tmp_path_factory):
             paths[name] = tmp_path_factory.mktemp("page") / "report.html"
             paths[name].write_text(render(current_facts(engine, project, name)), encoding="utf-8")
     return paths
+
+
+@pytest.fixture(scope="module")
+def warehouse(original, tmp_path_factory):
+    project = load_project(shutil.copytree(original, tmp_path_factory.mktemp("verdict") / "project"))
+    with open_warehouse(project) as engine:
+        yield engine, project
+
+
+@pytest.fixture(scope="module")
+def tab(browser):
+    page = browser.new_page(offline=True)
+    yield page
+    page.close()
+
+
+@pytest.fixture
+def opened(tab, pages):
+    def open_(name):
+        tab.set_viewport_size({"width": 1280, "height": 800})
+        tab.emulate_media(media="screen")
+        tab.goto(pages[name].as_uri())
+        return tab
+
+    return open_

@@ -1,71 +1,14 @@
 """The page in Chromium, against the tables."""
 
-import re
-
 import pytest
 
 from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.connection import open_warehouse
+from tests.report.figures import assert_reads_as, compare, last_rows, launch_rows
 from tests.support.pipeline import SHORT, frame, run_stages, small_log, small_project
 from tests.support.report import ARMS, HOSTILE, LONG, METRICS, SEGMENTS
-
-READ_FIGURES = """section => [...document.querySelectorAll(`#${section} [data-column]`)].map(
-    cell => [{...cell.closest('[data-arm]').dataset}, cell.dataset.column, cell.innerText])"""
-VERDICTS = {
-    "better": {"Better"},
-    "worse": {"Worse"},
-    "inconclusive": {"No clear difference", "Too early to tell", "No harm found", "No harm found so far"},
-    None: {"Not yet", "No figure"},
-}
-
-
-@pytest.fixture(scope="module")
-def tab(browser):
-    page = browser.new_page(offline=True)
-    yield page
-    page.close()
-
-
-@pytest.fixture
-def opened(tab, pages):
-    def open_(name):
-        tab.set_viewport_size({"width": 1280, "height": 800})
-        tab.emulate_media(media="screen")
-        tab.goto(pages[name].as_uri())
-        return tab
-
-    return open_
-
-
-def assert_reads_as(text, *values):
-    """Each is right to its last digit."""
-    if text == "p < 0.001":
-        assert values[0] < 0.001
-        return
-    figures = re.findall(r"([-+]?[\d,]+)(?:\.(\d+))?(%?)", text)
-    for (whole, decimals, percent), value in zip(figures, values, strict=True):
-        shown = float(f"{whole.replace(',', '')}.{decimals}0")
-        assert shown == pytest.approx(value * (100 if percent else 1), abs=0.5001 * 10 ** -len(decimals)), text
-
-
-def last_rows(folder, name, table):
-    sql = f"FROM {table} WHERE experiment = ? QUALIFY day = max(day) OVER ()"
-    rows = frame(folder, sql, name).astype(object)
-    return rows.where(rows.notna(), None).to_dict("records")
-
-
-def compare(page, section, rows, final=True):
-    """Every figure of a section with the one row that it stands for. Returns the columns seen."""
-    figures = page.evaluate(READ_FIGURES, section)
-    for keys, column, text in figures:
-        [row] = [row for row in rows if keys.items() <= row.items() and (column in row or f"{column}_low" in row)]
-        if column == "verdict":
-            assert text in VERDICTS[row["planned_end_verdict" if final else "always_valid_verdict"]]
-        else:
-            assert_reads_as(text, *([row[column]] if column in row else [row[f"{column}_low"], row[f"{column}_high"]]))
-    return [column for _, column, _ in figures]
 
 
 def test_opens_with_no_error_or_request(tab, pages):
@@ -95,10 +38,8 @@ def test_verdicts_and_effects_equal_the_tables(original, opened, name):
     joined = "readouts NATURAL JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)"
     design = "user" if name == "by_user" else "cluster"
     rows = [row for row in last_rows(original, name, joined) if row["design"] == design]
-    rollout = [
-        {key: value for key, value in row.items() if key.startswith("full_") or key in ("metric", "arm")}
-        for row in last_rows(original, name, "interference")
-    ]
+    rollout = launch_rows(last_rows(original, name, "full_rollout"))
+    compare(page, "launch", rows + rollout, final)
     cards, effects = compare(page, "verdict", rows + rollout, final), compare(page, "effects", rows, final)
     assert cards.count("verdict") == sum(row["role"] != "secondary" for row in rows)
     assert effects.count("verdict") == len(rows)
@@ -123,11 +64,9 @@ def test_the_other_sections_equal_the_tables(original, opened):
         for row in interference
         for design in ("cluster", "user")
     ]
-    rollout = [{key: value for key, value in row.items() if "contrast" not in key} for row in interference]
-    seen = compare(page, "designs", [row for row in readouts if row["headline"]] + contrasts + rollout)
-    assert {"full_rollout_relative_ci", "user_exposure_contrast", "relative_effect"} <= set(seen)
-    assert interference[0]["assumption"] in page.inner_text("#designs")
-    assert interference[0]["assumption"] in page.inner_text("#verdict")
+    seen = compare(page, "designs", [row for row in readouts if row["headline"]] + contrasts)
+    assert {"user_exposure_contrast", "relative_effect"} <= set(seen)
+    assert page.inner_text("#designs").count("not corrected") == sum(row["p_value"] is not None for row in interference)
 
     expected = "(SELECT experiment, design, arm, wgsr AS expected_wgsr FROM expected_containment)"
     contained = last_rows(original, HOSTILE, f"containment JOIN {expected} USING (experiment, design, arm)")
@@ -199,7 +138,7 @@ def test_sections_come_in_order_and_all_print(opened):
     page = opened(HOSTILE)
     page.emulate_media(media="print")
     assert page.locator("section:visible").evaluate_all("sections => sections.map(section => section.id)") == [
-        *("verdict", "effects", "days", "methods", "designs"),
+        *("verdict", "effects", "launch", "days", "methods", "designs"),
         *("containment", "clusters", "segments", "checks", "settings"),
     ]
 
@@ -217,6 +156,6 @@ def test_says_what_it_cannot_say(opened):
     assert "Still running: day 8 of 16" in opened("running").inner_text("header")
     page = opened("by_user")
     assert "no value before day 7" in page.inner_text(".card[data-metric=retention]")
-    assert "ran only by user" in page.inner_text("#designs")
+    assert page.locator("#designs").count() == 0
     assert "Not measured" in page.inner_text("#checks [data-check=observed_wgsr]")
     assert "Synthetic" not in page.inner_text("header")

@@ -1,7 +1,6 @@
 """From the table `verdicts` and the checks to a decision."""
 
 import re
-import shutil
 from dataclasses import replace
 
 import pytest
@@ -15,19 +14,11 @@ from spillover_assets.report.page import render
 from spillover_assets.report.page.scale import Scale
 from spillover_assets.report.verdict import as_text, conclusions
 from spillover_assets.report.verdict.metric import label, measured, remarks, unit
-from spillover_assets.stages.chain import STAGES, load_project
-from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.stages.chain import STAGES
 from tests.support.report import LONG
 
 WIN = {"shares": "better", "=1+1": "better"}
 QUIET = ("inconclusive", "inconclusive")
-
-
-@pytest.fixture(scope="module")
-def warehouse(original, tmp_path_factory):
-    project = load_project(shutil.copytree(original, tmp_path_factory.mktemp("verdict") / "project"))
-    with open_warehouse(project) as engine:
-        yield engine, project
 
 
 @pytest.fixture

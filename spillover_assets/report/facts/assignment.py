@@ -24,6 +24,25 @@ class Assignment:
     def designs(self) -> dict[str, dict[str, float]]:
         return self.frozen.designs if self.frozen else {}
 
+    @property
+    def cap(self) -> int | None:
+        """On the size of its clusters. An imported assignment has none."""
+        return self.frozen.max_cluster_size if self.frozen else None
+
+    @cached_property
+    def candidates(self) -> list[Row]:
+        """The designs that `max_cluster_size: auto` chose among. It is empty for a cap that was given."""
+        return self._read("FROM design_choices WHERE experiment = $name ORDER BY max_cluster_size, balance")
+
+    @property
+    def choice(self) -> Row | None:
+        return next((row for row in self.candidates if row["chosen"]), None)
+
+    @property
+    def is_by_user(self) -> bool:
+        """Whether users were randomised one by one: as planned, or because auto found no clusters worth having."""
+        return list(self.designs) == ["user"] or (self.choice is not None and self.cap == 1)
+
     @cached_property
     def containment(self) -> dict[tuple[str, str], list[Row]]:
         """Each design's and arm's days, with what was expected."""

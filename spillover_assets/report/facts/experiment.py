@@ -15,6 +15,7 @@ from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.report.facts.assignment import Assignment
+from spillover_assets.report.facts.launch import Launch, read_launches
 from spillover_assets.report.facts.result import Result
 from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition, read_plan
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
@@ -175,6 +176,17 @@ class Facts:
         return self._details(
             "segment_readouts", "day = $day", "attribute, control_users + treatment_users DESC, segment"
         )
+
+    @cached_property
+    def launches(self) -> dict[tuple[str, str], Launch]:
+        """The effect at full rollout, by metric and arm."""
+        return read_launches(self.freshness, self.name, self.day)
+
+    @property
+    def plotted(self) -> list[tuple[Result, Launch]]:
+        """The comparisons that get a plot of the outcome against exposure."""
+        found = ((result, self.launches.get(result.key)) for result in self.detailed)
+        return [(result, launch) for result, launch in found if launch and launch.points and not launch.withheld]
 
     @cached_property
     def interference(self) -> dict[tuple[str, str], Row]:

@@ -8,9 +8,10 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import date
+from typing import Any
 
 import matplotlib.style
 import numpy as np
@@ -18,7 +19,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from spillover_assets.report.facts import Facts, Result
+from spillover_assets.report.facts import Facts, Launch, Result
 from spillover_assets.report.page.scale import Scale, tick_label
 from spillover_assets.report.verdict.metric import label
 from spillover_assets.report.wording import month, percent, short_day
@@ -59,14 +60,22 @@ def styled() -> Iterator[None]:
         yield
 
 
-def page_panel(width: float, height: float) -> Axes:
+def drawn(draw: Callable[[Axes, Any], None], subject: Any, size: tuple[float, ...]) -> str:
+    """One plot for the page, as a data URI."""
+    with styled():
+        panel = _page_panel(*size)
+        draw(panel, subject)
+        return _as_svg(panel)
+
+
+def _page_panel(width: float, height: float, bottom: float = 0.3) -> Axes:
     """With fixed margins in inches, since fitting them would draw everything twice."""
-    left, bottom, right, top = 0.62, 0.3, 0.25, 0.08
+    left, right, top = 0.62, 0.25, 0.08
     box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height
     return Figure((width, height)).add_axes(box)
 
 
-def as_svg(panel: Axes) -> str:
+def _as_svg(panel: Axes) -> str:
     """A data URI, with text in the reader's own font."""
     assert isinstance(panel.figure, Figure)
     text = io.StringIO()
@@ -129,6 +138,27 @@ def lift_by_day(panel: Axes, days: list[Result]) -> None:
     panel.set_ylim(scale.low, scale.high)
     panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     panel.yaxis.set_major_formatter(lambda value, _: tick_label(value) if relative else f"{value:z.3g}")
+
+
+def outcome_by_exposure(panel: Axes, launch: Launch) -> None:
+    """Each arm's points with their intervals, and the two estimated ends, where nobody or everyone is treated.
+
+    The marks differ in shape, so that they can be told apart without color.
+    """
+    for treated, color, style in (False, FAINT, "s--"), (True, DESIGN_COLORS["cluster"], "o-"):
+        exposures, outcomes, lows, highs = (
+            _floats([point[column] for point in launch.side(treated)])
+            for column in ("exposure", "outcome", "ci_low", "ci_high")
+        )
+        panel.vlines(exposures, lows, highs, color=color, linewidth=1.2, alpha=0.6)
+        face = color if treated else "white"
+        panel.plot(exposures, outcomes, style, color=color, linewidth=1.2, markersize=4.5, markerfacecolor=face)
+    nobody = launch.row["baseline"]
+    panel.plot((0, 1), (nobody, nobody + launch.row["effect"]), "D", color=INK, markersize=5.5)
+    panel.set(xlim=(-0.05, 1.05), xlabel="Contact from people with the feature")
+    panel.set_xticks(quarters := np.linspace(0, 1, 5), list(map(percent, quarters)))
+    panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    panel.yaxis.set_major_formatter(lambda value, _: f"{value:z,.6g}" if abs(value) < 1e5 else f"{value:.2e}")
 
 
 def wgsr_by_day(panel: Axes, facts: Facts) -> None:

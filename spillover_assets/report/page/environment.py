@@ -8,7 +8,7 @@ from spillover_assets.report import wording
 from spillover_assets.report.decisions import release
 from spillover_assets.report.facts import interval
 from spillover_assets.report.page.scale import tick_label
-from spillover_assets.report.verdict import checks, decision, metric, summary
+from spillover_assets.report.verdict import checks, decision, launch, metric, summary
 
 
 @cache
@@ -21,7 +21,7 @@ def _environment() -> Environment:
         optimized=False,  # folding constants takes longer than all the rest of compiling
     )
     environment.globals.update(words=wording, checks=checks, decision=decision, metric=metric, summary=summary)
-    environment.globals.update(interval=interval, tick_label=tick_label, release=release)
+    environment.globals.update(launch=launch, interval=interval, tick_label=tick_label, release=release)
     return environment
 
 

@@ -1,6 +1,5 @@
 """The report: one HTML file that needs no network and runs no script."""
 
-from collections.abc import Callable
 from itertools import groupby
 from pathlib import Path
 from typing import Any
@@ -9,6 +8,7 @@ from spillover_assets.files import replacing
 from spillover_assets.inference.methods import METHODS
 from spillover_assets.report.decisions import corrections
 from spillover_assets.report.facts import Facts, Result, interval
+from spillover_assets.report.facts.launch import is_stale
 from spillover_assets.report.page.environment import template
 from spillover_assets.report.page.scale import Scale
 from spillover_assets.report.settings import settings_text
@@ -20,6 +20,8 @@ MOST_SEGMENTS = 12
 """Of one attribute, besides those with a clear effect."""
 
 _SMALL, _WIDE = (3.1, 1.9), (4.1, 2.3)
+_LABELLED = (3.3, 2.1, 0.52)
+"""With room below for the name of the axis."""
 
 
 def write_report(facts: Facts, path: Path) -> None:
@@ -35,15 +37,22 @@ def render(facts: Facts) -> str:
         for result in facts.results
         if result.key in facts.interference
     ]
+    launched = {key: launch for key, launch in facts.launches.items() if not launch.withheld}
+    # Results of a release without `full_rollout` keep their own estimate: the line through the two designs.
+    two_point = bool(compared) and not facts.launches and not is_stale(facts.freshness, facts.name, facts.day)
     segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
     scales = {
         "effects": Scale.around((result.row["relative_effect"], result.relative_interval) for result in facts.results),
+        "launch": Scale.around(
+            (each.row["relative_effect"], each.relative_interval) for each in (*facts.results, *launched.values())
+        ),
         "methods": _scale([row for rows in facts.methods.values() for row in rows]),
         "segments": _scale([row for _, rows, _ in segments for row in rows]),
         "designs": Scale.around(
             (row[f"{prefix}relative_effect"], interval(row, f"{prefix}relative_"))
             for cluster, user, both in compared
             for row, prefix in ((cluster.row, ""), (user.row, ""), (both, "full_rollout_"))
+            if two_point or not prefix
         ),
     }
     return template("report.html").render(
@@ -54,9 +63,12 @@ def render(facts: Facts) -> str:
         conclusions=conclusions(facts),
         corrections=corrections(facts.freshness.engine, facts.name),
         compared=compared,
+        two_point=two_point,
+        launched=launched,
         segments=segments,
         scales=scales,
         plots=_plots(facts),
+        exposures=_exposure_plots(facts),
         clusters=_clusters(facts),
         contrast=facts.assignment.least_contrast,
         settings=settings_text(facts),
@@ -90,17 +102,19 @@ def _plots(facts: Facts) -> dict[Any, str]:
     """Data URIs. Those of the lift by day are under their metric and arm."""
     from spillover_assets.report.page import charts
 
-    def drawn(draw: Callable[..., None], subject: Any, size: tuple[float, float]) -> str:
-        panel = charts.page_panel(*size)
-        draw(panel, subject)
-        return charts.as_svg(panel)
-
-    with charts.styled():
-        plots: dict[Any, str] = {key: drawn(charts.lift_by_day, days, _SMALL) for key, days in facts.days.items()}
-        if facts.assignment.has_wgsr:
-            plots["wgsr"] = drawn(charts.wgsr_by_day, facts, _WIDE)
-        if facts.assignment.cluster_sizes:
-            plots["sizes"] = drawn(charts.cluster_sizes, facts, _WIDE)
-        if facts.assignment.stabilities:
-            plots["stability"] = drawn(charts.stability, facts, _WIDE)
+    assignment = facts.assignment
+    plots: dict[Any, str] = {key: charts.drawn(charts.lift_by_day, days, _SMALL) for key, days in facts.days.items()}
+    if assignment.has_wgsr:
+        plots["wgsr"] = charts.drawn(charts.wgsr_by_day, facts, _WIDE)
+    if assignment.cluster_sizes:
+        plots["sizes"] = charts.drawn(charts.cluster_sizes, facts, _WIDE)
+    if assignment.stabilities:
+        plots["stability"] = charts.drawn(charts.stability, facts, _WIDE)
     return plots
+
+
+def _exposure_plots(facts: Facts) -> dict[tuple[str, str], str]:
+    """Data URIs, by metric and arm."""
+    from spillover_assets.report.page import charts
+
+    return {result.key: charts.drawn(charts.outcome_by_exposure, launch, _LABELLED) for result, launch in facts.plotted}

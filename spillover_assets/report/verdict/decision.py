@@ -118,8 +118,8 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
         for finding in failures(facts.findings)
         if meaning(finding).gravity > Gravity.HARMLESS and finding.check != "guardrails"  # that one is by arm
     ]
-    if facts.design == "user":
-        found.append("Users were randomised one by one, so whatever the feature sets off among friends is missed.")
+    if facts.assignment.is_by_user:
+        found.append("Users were randomised one by one, so the readout misses what the feature sets off among friends.")
     if facts.correction == "none" and (tests := primary_tests(facts)) > 1:
         found.append(f"The {tests} primary comparisons are not corrected for their number, so one may pass by chance.")
     if facts.behind:

@@ -1,7 +1,7 @@
 """One metric's verdict and effect, in plain words."""
 
 from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL
-from spillover_assets.report.facts import Facts, Result
+from spillover_assets.report.facts import Facts, Launch, Result
 from spillover_assets.report.wording import (
     between,
     change,
@@ -66,7 +66,7 @@ def unit(result: Result) -> str:
     return f"{measure}, or {points(result.row['effect'])}"
 
 
-def effect(result: Result) -> tuple[str, str]:
+def effect(result: Result | Launch) -> tuple[str, str]:
     """With its interval. Relative where that has bounds, and else in the metric's own units."""
     if bounds := result.relative_interval:
         return lift(result.row["relative_effect"]), between(bounds)

@@ -1,0 +1,104 @@
+"""The effect at full rollout, in plain words. It says how much a launch would do, and has no part in the decision."""
+
+from spillover_assets.inference.corrections import PRIMARY
+from spillover_assets.report.facts import Facts, Launch, Result
+from spillover_assets.report.facts.launch import is_stale
+from spillover_assets.report.verdict.metric import effect
+from spillover_assets.report.wording import between, change, lift, number, p_equals
+from spillover_assets.warehouse.engine import Row
+
+IN_BRIEF = (
+    "The effect if everyone had it is an estimate, whose assumption is in the report. Its interval is for one look, "
+    "and it has no part in the decision."
+)
+
+
+def unit(launch: Launch) -> str:
+    """What the first figure is measured in."""
+    return "of the level if nobody had it" if launch.relative_interval else "in the metric's own units"
+
+
+def part(launch: Launch, column: str) -> str:
+    """The direct effect or the spillover, on the scale of the first figure, so that the two add up to it."""
+    row = launch.row
+    return lift(row[column] / abs(row["baseline"])) if launch.relative_interval else change(row[column])
+
+
+def evidence(launch: Launch, alpha: float) -> str:
+    """The outcome of the test of no spillover."""
+    return f"{'Clear' if launch.row['spillover_p_value'] < alpha else 'No clear'} evidence of spillover"
+
+
+def why_withheld(launch: Launch) -> str:
+    return launch.row["note"] or f"Its status is {launch.row['status']}."
+
+
+def by_reason(facts: Facts) -> dict[str, list[Result]]:
+    """The comparisons whose estimate is withheld."""
+    found: dict[str, list[Result]] = {}
+    for result in facts.results:
+        if (launch := facts.launches.get(result.key)) and launch.withheld:
+            found.setdefault(why_withheld(launch), []).append(result)
+    return found
+
+
+def why_absent(facts: Facts) -> str:
+    """Why readouts have no rows of `full_rollout` beside them."""
+    if facts.name in facts.freshness.retention.final:
+        return "These results became final without it, and are never recomputed."
+    if is_stale(facts.freshness, facts.name, facts.day):
+        return "Its stored figures are out of date, so they are not shown. Use spillover run."
+    return "It has yet to be computed. Use spillover run, or see why with spillover status."
+
+
+def assumptions(facts: Facts) -> list[str]:
+    """Those of the figures that are shown, each once."""
+    rows = (launch.row for launch in facts.launches.values() if not launch.withheld)
+    return list(dict.fromkeys(row["assumption"] for row in rows if row["assumption"]))
+
+
+def caution(facts: Facts) -> str:
+    """A warning that the interval is for one look, unless this look was fixed in advance."""
+    if facts.ends_as_planned:
+        return ""
+    why = "this end was not planned" if facts.final else "the experiment is still running: do not stop it on this"
+    return f"The interval for a launch holds for one look on a day fixed in advance, and {why}."
+
+
+def plot_in_words(launch: Launch, metric: str) -> str:
+    """The text alternative of the plot of the outcome against exposure, with every point."""
+    sentences = [f"{metric}, by the share of a user's contact that came from users with the feature."]
+    for treated, name in (False, "In control"), (True, "With the feature"):
+        found = [
+            f"{number(point['outcome'])} at {point['exposure']:.0%}"
+            + ("" if point["ci_low"] is None else f" ({between((point['ci_low'], point['ci_high']), number)})")
+            for point in launch.side(treated)
+        ]
+        sentences += [f"{name}: {'; '.join(found)}."] * bool(found)
+    return " ".join(sentences)
+
+
+def in_brief(row: Row) -> tuple[str, str]:
+    """A row of `full_rollout` for a list of experiments: its figure and its interval, or that it is withheld."""
+    launch = Launch(row, [])
+    if launch.withheld:
+        return "withheld", ""
+    figure, bounds = effect(launch)
+    return figure, bounds if launch.relative_interval else f"{bounds}, {unit(launch)}"
+
+
+def as_lines(facts: Facts, arm: str, confidence: str) -> list[str]:
+    """An arm's primary metrics, for a terminal."""
+    keys = [result.key for result in facts.results if (result.row["role"], result.row["arm"]) == (PRIMARY, arm)]
+    lines = [f"  {key[0]}: {_as_line(facts.launches[key], confidence)}" for key in keys if key in facts.launches]
+    return ["If everyone had it (an estimate, and no part of the decision):", *lines] if lines else []
+
+
+def _as_line(launch: Launch, confidence: str) -> str:
+    if launch.withheld:
+        return f"Withheld. {why_withheld(launch)}"
+    (figure, bounds), test = effect(launch), launch.row["spillover_p_value"]
+    split = f"Direct {part(launch, 'direct_effect')}, spillover {part(launch, 'spillover_effect')}"
+    tested = "" if test is None else f" ({p_equals(test)})"
+    figure += "" if launch.relative_interval else f" {unit(launch)}"
+    return f"{figure}, {confidence} interval {bounds}. {split}{tested}. {launch.row['note'] or ''}".rstrip()

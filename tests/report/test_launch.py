@@ -1,0 +1,167 @@
+"""The effect at full rollout on the page, in the terminal and in the list of experiments."""
+
+import json
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+from spillover_assets.inference.rollout.result import FIGURES
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.report.facts import current_facts
+from spillover_assets.report.overview import overview
+from spillover_assets.report.page import charts, render
+from spillover_assets.report.page.environment import template
+from spillover_assets.report.previews import previews
+from spillover_assets.report.verdict import as_text, conclusions
+from spillover_assets.stages.chain import STAGES
+from tests.report.figures import compare, last_rows, launch_rows
+from tests.support.report import HOSTILE
+
+ESTIMATE = {
+    **{"direct_effect": -0.05, "spillover_effect": -0.15, "spillover_p_value": 0.012, "baseline": 0.8},
+    **{"effect": -0.2, "std_error": 0.05, "ci_low": -0.3, "ci_high": -0.1},
+    **{"relative_effect": -0.25, "relative_ci_low": -0.36, "relative_ci_high": -0.13},
+    **{"status": "ok", "note": None, "assumption": "It assumes <i>this</i>."},
+}
+WITHHELD = dict.fromkeys(FIGURES) | {"status": "weak_ties", "note": "Ties say <i>too little</i>.", "assumption": None}
+POINTS = [(False, 0.1, 0.78), (False, 0.4, 0.74), (True, 0.5, 0.68), (True, 0.9, 0.61)]
+
+
+@pytest.fixture
+def engine(warehouse):
+    with warehouse[0].transaction(keep=False):
+        yield warehouse[0]
+
+
+@pytest.fixture
+def facts_with(warehouse, engine):
+    """An experiment's facts, with these columns in every row of `full_rollout`."""
+
+    def change(name, columns):
+        engine.execute(f"UPDATE full_rollout SET {', '.join(f'{key} = ${key}' for key in columns)}", **columns)
+        engine.execute("DELETE FROM exposure_response")
+        for treated, exposure, outcome in POINTS:
+            engine.execute(
+                f"""INSERT INTO exposure_response SELECT experiment, day, metric, arm,
+                {treated}, {exposure}, {outcome}, {outcome} - 0.02, {outcome} + 0.03, 100 FROM full_rollout"""
+            )
+        return current_facts(engine, warehouse[1], name)
+
+    return change
+
+
+def test_a_launch_stands_beside_the_readout_and_leaves_the_decision_to_it(facts_with, tab):
+    facts = facts_with("planted", ESTIMATE)
+    tab.set_viewport_size({"width": 1280, "height": 800})
+    tab.set_content(render(facts))
+    card = tab.locator(".card[data-metric=shares]")
+    text = " ".join(card.locator(".launch").inner_text().split())
+    assert "-25.0% of the level if nobody had it 95% interval: -36.0% to -13.0%" in text
+    assert "-0.2000 (-0.3000 to -0.1000), from 0.8000" in text
+    assert "having it -6.2% Spillover: from friends having it -18.7% Clear evidence of spillover (p = 0.012)" in text
+    launch, readout = (card.locator(half).bounding_box() for half in (".launch", ".readout"))
+    assert launch["y"] == readout["y"] < 600 and launch["x"] < readout["x"]
+    assert "no part in the decision" in tab.inner_text("#verdict")
+    assert ESTIMATE["assumption"] in card.inner_text()
+    assert "one look" not in tab.inner_text("#verdict")
+    assert conclusions(facts)[0].decision == "ship"
+    assert "shares: -25.0%, 95% interval -36.0% to -13.0%. Direct -6.2%, spillover -18.7% (p = 0.012)." in as_text(
+        facts
+    )
+
+    rows = launch_rows(launch.row for launch in facts.launches.values()) + [result.row for result in facts.results]
+    assert compare(tab, "launch", rows).count("spillover_p_value") == len(facts.results) == 4
+    assert "-20.0 percentage points (-30.0 to -10.0)" in tab.inner_text("#launch .remark[data-metric=retention]")
+    assert tab.locator(".exposure").count() == 4
+    alternative = card.locator("img").get_attribute("alt")
+    assert "In control: 0.7800 at 10% (0.7600 to 0.8100); 0.7400 at 40%" in alternative
+    assert "With the feature: 0.6800 at 50%" in alternative
+
+
+def test_the_plot_has_each_arms_points_and_intervals_and_the_two_ends(facts_with):
+    facts, panel = facts_with("planted", ESTIMATE), Figure().subplots()
+    charts.outcome_by_exposure(panel, facts.launches["shares", "treatment"])
+    drawn = np.concatenate([line.get_xydata() for line in panel.lines])
+    assert drawn == pytest.approx(np.array([*(point[1:] for point in POINTS), (0, 0.8), (1, 0.6)]))
+    bars = np.concatenate([each.get_segments() for each in panel.collections])
+    assert bars == pytest.approx(np.array([[(x, y - 0.02), (x, y + 0.03)] for _, x, y in POINTS]))
+    assert len({line.get_marker() for line in panel.lines}) == 3, "print may have no color"
+    assert list(previews(facts, "full_rollout")) == ["outcome_by_exposure"]
+
+
+def test_while_it_runs_the_interval_is_said_to_be_for_one_look(facts_with, tab):
+    no_lift = {"relative_effect": None, "relative_ci_low": None, "relative_ci_high": None, "spillover_p_value": 0.4}
+    facts = facts_with("running", ESTIMATE | no_lift)
+    tab.set_content(render(facts))
+    text = " ".join(tab.inner_text(".card[data-metric=shares] .launch").split())
+    assert "-0.2000 in the metric's own units" in text and "-0.1500 No clear evidence of spillover" in text
+    assert "one look" in text and "one look" in as_text(facts)
+
+
+def test_a_withheld_estimate_gives_its_reason_and_no_other_figure_takes_its_place(facts_with, tab):
+    facts = facts_with(HOSTILE, WITHHELD)
+    tab.set_content(render(facts))
+    for place in tab.locator(".launch").all_inner_texts()[0], tab.inner_text("#launch"), as_text(facts):
+        assert WITHHELD["note"] in place
+    assert tab.locator(".exposure, .launch [data-column], [data-column^=full_rollout]").count() == 0
+    assert "gap between the designs" in tab.inner_text("#designs")
+
+
+def test_results_stored_without_it_keep_the_line_through_two_designs(original, warehouse, engine, tab):
+    engine.execute("DELETE FROM full_rollout")
+    engine.execute("DELETE FROM bookkeeping.partitions WHERE stage = 'full_rollout'")
+    facts = current_facts(engine, warehouse[1], HOSTILE)
+    tab.set_content(render(facts))
+    interference = last_rows(original, HOSTILE, "interference")
+    lines = [{key: value for key, value in row.items() if key != "design"} for row in interference]
+    lines = [{key: value for key, value in row.items() if "contrast" not in key} for row in lines]
+    assert "full_rollout_relative_ci" in compare(tab, "verdict", [result.row for result in facts.results] + lines)
+    assert tab.locator("#designs [data-column=full_rollout_relative_ci]").count() > 0
+    for section in "#designs", "#verdict":
+        assert interference[0]["assumption"] in tab.inner_text(section)
+    assert tab.locator("#launch").count() == 0
+    assert "yet to be computed" in render(current_facts(engine, warehouse[1], "by_user"))
+
+
+def test_stale_figures_are_not_shown(facts_with, engine):
+    engine.execute("UPDATE bookkeeping.partitions SET fingerprint = 'other' WHERE stage = 'full_rollout'")
+    facts = facts_with("planted", ESTIMATE)
+    page = render(facts)
+    assert "out of date" in page and "-25.0%" not in page + as_text(facts)
+    assert not any(each.full_rollout for each in overview(facts.freshness))
+
+
+def test_the_index_has_the_primary_metrics_unless_a_check_failed(facts_with, warehouse, engine, tab):
+    facts_with("planted", ESTIMATE)
+    experiments = overview(Freshness(engine, warehouse[1], STAGES))
+    tab.set_viewport_size({"width": 320, "height": 800})
+    tab.set_content(template("index.html").render(experiments=experiments, synthetic=False))
+    assert tab.evaluate("document.documentElement.scrollWidth") <= 320
+    planted, lopsided = (tab.locator("tbody tr", has_text=name).inner_text() for name in ("planted", "lopsided"))
+    assert (planted.count("-25.0%"), planted.count("-36.0% to -13.0%"), "retention" in planted) == (2, 2, False)
+    assert "%" not in lopsided
+
+
+def test_the_commands_give_the_rows_of_the_table(folder, spillover):
+    stored = {row["metric"]: (row["status"], row["effect"]) for row in last_rows(folder, "planted", "full_rollout")}
+    reported = json.loads(spillover("report", "planted", "-p", folder, "--json").out)["full_rollout"]
+    assert {row["metric"]: (row["status"], row["effect"]) for row in reported} == stored != {}
+    listed = json.loads(spillover("experiments", "-p", folder, "--json").out)["experiments"]
+    [rows] = [each["full_rollout"] for each in listed if each["experiment"] == "planted"]
+    assert rows == [row for row in reported if row["metric"] in ("shares", "=1+1")]
+    assert "If everyone had it" in spillover("experiments", "-p", folder).out
+
+
+def test_the_cap_is_shown_and_under_auto_its_reason(warehouse, engine, tab):
+    tab.set_content(render(current_facts(engine, warehouse[1], HOSTILE)))
+    assert (tab.inner_text("[data-cap]"), tab.locator("#choice").count()) == ("12 users", 0)
+    figures = {"balance": 0.1, "eligible": True, "effective_clusters_per_arm": 30.2, "containment": 0.5}
+    rows = [
+        figures | {"max_cluster_size": 1, "chosen": False, "expected_error": 0.44, "reason": None},
+        figures | {"max_cluster_size": 12, "chosen": True, "expected_error": 0.31, "reason": "It is <i>best</i>."},
+    ]
+    engine.write("design_choices", rows, experiment=HOSTILE)
+    tab.set_content(render(current_facts(engine, warehouse[1], HOSTILE)))
+    assert "It is <i>best</i>." in tab.inner_text("#choice")
+    assert tab.inner_text(".chosen").lower().split() == ["12", "balance", "0.1", "chosen", "30", "50%", "31%"]
