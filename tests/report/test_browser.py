@@ -40,6 +40,7 @@ def test_verdicts_and_effects_equal_the_tables(original, opened, name):
     rows = [row for row in last_rows(original, name, joined) if row["design"] == design]
     rollout = launch_rows(last_rows(original, name, "full_rollout"))
     compare(page, "launch", rows + rollout, final)
+    assert page.locator(".exposure").count() == sum(row["status"] == "ok" for row in rollout)
     cards, effects = compare(page, "verdict", rows + rollout, final), compare(page, "effects", rows, final)
     assert cards.count("verdict") == sum(row["role"] != "secondary" for row in rows)
     assert effects.count("verdict") == len(rows)

@@ -110,7 +110,7 @@ def test_what_is_left_out_of_a_large_experiment_is_counted(original, monkeypatch
         text = page.render(facts_on(engine, project, HOSTILE, day(21)))
     assert "the first 1 of 8 comparisons" in text
     assert re.search("Not shown: [123] smaller segment", text)
-    assert text.count('class="card"') == 8
+    assert len(re.findall(r'class="card\b', text)) == 8
 
 
 @pytest.mark.filterwarnings("error")

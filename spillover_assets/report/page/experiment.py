@@ -7,7 +7,7 @@ from typing import Any
 from spillover_assets.files import replacing
 from spillover_assets.inference.methods import METHODS
 from spillover_assets.report.decisions import corrections
-from spillover_assets.report.facts import Facts, Result, interval
+from spillover_assets.report.facts import Facts, Interval, Launch, Result, interval
 from spillover_assets.report.facts.launch import is_stale
 from spillover_assets.report.page.environment import template
 from spillover_assets.report.page.scale import Scale
@@ -42,10 +42,8 @@ def render(facts: Facts) -> str:
     two_point = bool(compared) and not facts.launches and not is_stale(facts.freshness, facts.name, facts.day)
     segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
     scales = {
-        "effects": Scale.around((result.row["relative_effect"], result.relative_interval) for result in facts.results),
-        "launch": Scale.around(
-            (each.row["relative_effect"], each.relative_interval) for each in (*facts.results, *launched.values())
-        ),
+        "effects": Scale.around(map(_lift, facts.results)),
+        "launch": Scale.around(map(_lift, [*facts.results, *launched.values()])),
         "methods": _scale([row for rows in facts.methods.values() for row in rows]),
         "segments": _scale([row for _, rows, _ in segments for row in rows]),
         "designs": Scale.around(
@@ -73,6 +71,10 @@ def render(facts: Facts) -> str:
         contrast=facts.assignment.least_contrast,
         settings=settings_text(facts),
     )
+
+
+def _lift(estimate: Result | Launch) -> tuple[float | None, Interval | None]:
+    return estimate.row["relative_effect"], estimate.relative_interval
 
 
 def _scale(rows: list[Row]) -> Scale:

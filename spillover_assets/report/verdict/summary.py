@@ -76,7 +76,7 @@ def as_text(facts: Facts) -> str:
             lines.append(f"  {result.row['metric']} ({result.row['role']}): {label(result)[0]}. {figures}")
         lines += as_lines(facts, conclusion.arm, confidence(facts))
     if assumed := assumptions(facts):
-        lines += ["", " ".join([*assumed, caution(facts)]).strip()]
+        lines += ["", " ".join(["Assumption:", *assumed, caution(facts)]).strip()]
     if facts.final and not facts.ends_as_planned:
         lines += ["", basis(facts)]
     if added := exploratory(facts):
