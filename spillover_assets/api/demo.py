@@ -1,13 +1,27 @@
 """Makes and runs the demo, a synthetic social product whose true effect is known."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spillover_assets.api.project import open_project
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import DAY
+from spillover_assets.files import replacing
+from spillover_assets.inference.rollout.result import LaunchEffect
+from spillover_assets.report.facts import Facts
+from spillover_assets.report.standing import shown_facts
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.engine import Progress
+from spillover_assets.warehouse.engine import Progress, Row
+
+if TYPE_CHECKING:
+    from spillover_assets.studies.demo.history import TrueEffect
+
+_READOUT = "effect", "ci_low", "ci_high", "relative_effect", "relative_ci_low", "relative_ci_high"
+_NOT_STORED = LaunchEffect("not_stored", "The results became final without it.")
+_OLDER = (
+    "An earlier release made the demo in {folder}. Its users stay assigned as they were, with fixed weights and a cap "
+    "of 50. To see strength: forecast and max_cluster_size: auto, delete that folder or name a new one."
+)
 
 
 def demo_of_checkout(folder: Path) -> Path | None:
@@ -21,39 +35,46 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
 
     The experiment's days are simulated only once the pipeline has said who gets the feature.
     """
+    from spillover_assets.studies.demo.figure import picture
     from spillover_assets.studies.demo.project import END, EXPERIMENT, LAUNCH, start_demo
 
     demo = start_demo(folder, users, seed)
     project = open_project(folder, progress)
-    warnings = project.run(through=LAUNCH - DAY).warnings
+    warnings = [_OLDER.format(folder=folder)] * demo.is_older + project.run(through=LAUNCH - DAY).warnings
     progress("Simulating the experiment from its assignment")
     assigned = project.table("assignments")
     demo.write_experiment(assigned.user_id[assigned.arm == "treatment"].tolist())
     warnings += project.run().warnings
     with open_warehouse(project.settings) as engine:
         events = engine.query("SELECT count(*) AS events FROM interactions")["events"][0].as_py()
-        rows = engine.read(
-            """
-            SELECT interference.*, by_user.relative_effect AS user_relative_effect,
-                by_cluster.relative_effect AS cluster_relative_effect
-            FROM interference
-                JOIN readouts AS by_user USING (experiment, day, metric, arm, method)
-                JOIN readouts AS by_cluster USING (experiment, day, metric, arm, method)
-            WHERE day = $day AND by_user.design = 'user' AND by_cluster.design = 'cluster'
-            """,
-            day=END,
-        )
-    found = {row["metric"]: row for row in rows}
+        facts = shown_facts(engine, project.settings, EXPERIMENT)
+        metrics = [_beside_truth(facts, metric, true) for metric, true in demo.truth().items()]
+        cap = facts.assignment.cap
+    with replacing(plot := folder / "reports" / "estimates_and_truth.png") as draft:
+        draft.write_bytes(picture(metrics))
     return {
         "data": "synthetic",
         "users": demo.society.size,
         "events": events,
         "experiment": EXPERIMENT,
         "days": (END - LAUNCH).days + 1,
+        "max_cluster_size": cap,
         "report": folder / "reports" / f"{EXPERIMENT}.html",
-        "metrics": [
-            found[metric] | {"true_effect": true.effect, "true_relative_effect": true.relative_effect}
-            for metric, true in demo.truth().items()
-        ],
+        "plot": plot,
+        "metrics": metrics,
         "warnings": warnings,
+    }
+
+
+def _beside_truth(facts: Facts, metric: str, true: "TrueEffect") -> Row:
+    """The metric's row of `interference`, with its row of `full_rollout` as "launch" and each design's readout."""
+    key = metric, "treatment"
+    readouts = {result.row["design"]: result.row for result in facts.all_results if result.key == key}
+    return {
+        **facts.interference[key],
+        **{f"{design}_relative_effect": row["relative_effect"] for design, row in readouts.items()},
+        "true_effect": true.effect,
+        "true_relative_effect": true.relative_effect,
+        **{f"by_{design}": {name: row[name] for name in _READOUT} for design, row in readouts.items()},
+        "launch": facts.launches[key].row if key in facts.launches else _NOT_STORED.columns(),
     }

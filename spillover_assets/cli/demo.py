@@ -43,25 +43,31 @@ def _print(results: dict[str, Any], folder: str) -> None:
     print_table(header, map(_cells, results["metrics"]))
     _paragraph(
         "By user, the panel's shares reach control as often as treatment, so what they set off cancels out. "
-        f"By cluster, the arms differ in {first['cluster_exposure_contrast']:.0%} of their exposure to it. "
-        "Full rollout extends the line through both designs to 100%, and assumes that spillover is linear in "
-        "exposure. Truth is these same users with the panel for all, against none."
+        f"In clusters of up to {results['max_cluster_size']:,} users, the arms differ in "
+        f"{first['cluster_exposure_contrast']:.0%} of their exposure to it. Full rollout estimates what a launch "
+        "would do, by comparing users who by chance had more or fewer treated friends. "
+        "Truth is these same users with the panel for all, against none."
     )
+    launches = [row["launch"] for row in results["metrics"]]
+    for note in dict.fromkeys(launch["note"] for launch in launches if launch["note"]):
+        _paragraph(f"{', '.join(row['metric'] for row in results['metrics'] if row['launch']['note'] == note)}: {note}")
     print(f"\nThe report:     {results['report']}")
+    print(f"The picture:    {results['plot']}")
     print(f"The pipeline:   spillover ui -p {folder}")
     print(f"Other designs:  spillover plan {results['experiment']} -p {folder}")
     print("Your own log:   spillover init DIR --from FILE")
 
 
 def _cells(row: dict[str, Any]) -> list[str]:
-    def percent(name: str) -> str:
-        return "" if row[name] is None else f"{row[name]:+z6.1%}"
+    def percent(share: float | None) -> str:
+        return "" if share is None else f"{share:+z6.1%}"
 
-    full = row["status"]
-    if row["full_rollout_relative_effect"] is not None:
-        low, high = (percent(f"full_rollout_relative_ci_{end}").strip() for end in ("low", "high"))
-        full = f"{percent('full_rollout_relative_effect')} ({low}, {high})"
-    by_user, by_cluster, truth = (percent(f"{name}_relative_effect") for name in ("user", "cluster", "true"))
+    launch = row["launch"]
+    full = "no relative figure" if launch["status"] == "ok" else f"withheld: {launch['status']}"
+    if launch["relative_ci_low"] is not None:
+        low, high = (percent(launch[f"relative_ci_{end}"]).strip() for end in ("low", "high"))
+        full = f"{percent(launch['relative_effect'])} ({low}, {high})"
+    by_user, by_cluster, truth = (percent(row[f"{name}_relative_effect"]) for name in ("user", "cluster", "true"))
     return [row["metric"], by_user, by_cluster, full, truth]
 
 

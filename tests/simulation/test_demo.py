@@ -1,6 +1,8 @@
 import json
 from datetime import date
+from pathlib import Path
 
+import matplotlib.image
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,17 +11,23 @@ from spillover_assets.stages.chain import load_project
 from spillover_assets.studies.demo.history import SHARE, make_history
 from spillover_assets.studies.demo.project import start_demo
 from spillover_assets.studies.demo.society import make_society
-from tests.support.pipeline import frame
+from tests.support.pipeline import frame, rows
 
 
 def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(spillover, tmp_path):
     folder = tmp_path / "my demo"
     first = spillover("demo", folder, "--users", 2000, "--json")
-    assert first.code == 0
-    found = {row["metric"]: row for row in json.loads(first.out)["metrics"]}
+    assert (first.code, first.err) == (0, "")
+    printed = json.loads(first.out)
+    found = {row["metric"]: row for row in printed["metrics"]}
     assert list(found) == list(load_project(folder).metrics)
     for row in found.values():
         assert abs(row["full_rollout_effect"] - row["true_effect"]) < 4 * row["full_rollout_std_error"]
+        assert abs(row["launch"]["effect"] - row["true_effect"]) < 4 * row["launch"]["std_error"]
+    stored = rows(folder, "SELECT metric, effect FROM full_rollout QUALIFY day = max(day) OVER ()")
+    assert {metric: row["launch"]["effect"] for metric, row in found.items()} == dict(stored)
+    assert rows(folder, "SELECT max_cluster_size FROM design_choices WHERE chosen") == [(printed["max_cluster_size"],)]
+    assert matplotlib.image.imread(printed["plot"]).std() > 0.01
 
     shares, weeks = found["share_count"], sorted((folder / "synthetic_interactions").iterdir())
     arms = frame(folder, "SELECT user_id, design, arm FROM assignments").set_index("user_id")
@@ -35,8 +43,16 @@ def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(sp
     runs = set((folder / "dagster_home" / "history" / "runs").glob("*.db"))
     again = spillover("demo", folder, "--users", 2000)
     assert runs and set((folder / "dagster_home" / "history" / "runs").glob("*.db")) == runs
-    for phrase in "SYNTHETIC", "By user", "By cluster", "Truth", f"{shares['full_rollout_relative_effect']:+.1%}":
+    for phrase in "SYNTHETIC", "By user", "By cluster", "Truth", f"{shares['launch']['relative_effect']:+.1%}":
         assert phrase in again.out
+
+
+@pytest.mark.parametrize("synthetic", ["synthetic: true\n", ""])
+def test_the_demo_of_an_earlier_release_keeps_its_design(tmp_path, synthetic):
+    released = Path(__file__).with_name("demo_0.2.yaml").read_text(encoding="utf-8")
+    (tmp_path / "spillover.yaml").write_text(released.replace("synthetic: true\n", synthetic), encoding="utf-8")
+    assert start_demo(tmp_path, 1000, 0).is_older
+    assert (tmp_path / "spillover.yaml").read_text(encoding="utf-8") == released
 
 
 def test_the_demo_lies_in_the_past_and_has_an_end(tmp_path):

@@ -38,10 +38,10 @@ users: synthetic_users.csv
 
 graph:
   window_days: 14
-  weights: {{share: 1.0, message: 0.6, comment: 0.2}}
+  {edges}
 
 clustering:
-  max_cluster_size: 50
+  max_cluster_size: {cap}
 
 metrics:
   share_count: {{type: count, behavior: share}}
@@ -56,12 +56,25 @@ experiments:
     start: {launch}
     end: {end}
     arms: {{control: 0.35, treatment: 0.35}}         # by cluster
-    user_arms: {{control: 0.15, treatment: 0.15}}    # by user, in parallel
+    user_arms: {{control: 0.15, treatment: 0.15}}    # {by_user}
     spillover_behavior: share
     primary: [share_count, watch_time]
     guardrails: retention_7d
     segments: platform
 """
+_TODAY = {
+    "synthetic": "synthetic: true\n",
+    "edges": "strength: forecast",
+    "cap": "auto",
+    "by_user": "optional: it shows what a test by user would say",
+}
+_FIXED_CAP = _TODAY | {
+    "edges": "weights: {share: 1.0, message: 0.6, comment: 0.2}",
+    "cap": "50",
+    "by_user": "by user, in parallel",
+}
+# Each project file that a release has written, and the one to go on with. A stored assignment keeps its design.
+_RELEASED = (_TODAY, _TODAY), (_FIXED_CAP, _FIXED_CAP), (_FIXED_CAP | {"synthetic": ""}, _FIXED_CAP)
 
 
 @dataclass(frozen=True)
@@ -70,6 +83,8 @@ class Demo:
     society: Society
     history: History
     user_ids: pa.Array
+    is_older: bool
+    """An earlier release made the folder, with fixed weights and a fixed cap."""
 
     def write_experiment(self, treated_ids: Collection[str]) -> None:
         """Logs the experiment's days, in which these users have the feature."""
@@ -83,12 +98,13 @@ class Demo:
 def start_demo(folder: Path, users: int, seed: int) -> Demo:
     """Writes the project and the days before the experiment, into an empty folder or one that holds this same demo."""
     keys = {"users": users, "seed": seed, "start": START, "launch": LAUNCH, "end": END, "experiment": EXPERIMENT}
-    _claim(folder, *(PROJECT_FILE.format(**keys, synthetic=line) for line in ("synthetic: true\n", "")))
+    is_older = _claim(folder, keys) is not _TODAY
     random = np.random.default_rng(seed)
     society = make_society(users, random)
     history = make_history(society, DAYS, LAUNCH_DAY, random)
     # Shuffled, so that an id says nothing of a user's community.
-    demo = Demo(folder, society, history, pa.array([f"u{number}" for number in random.permutation(users)]))
+    user_ids = pa.array([f"u{number}" for number in random.permutation(users)])
+    demo = Demo(folder, society, history, user_ids, is_older)
     sink = pa.BufferOutputStream()
     pyarrow.csv.write_csv(pa.table({"user_id": demo.user_ids, "platform": society.platform}), sink)
     _save(folder / "synthetic_users.csv", sink)
@@ -96,19 +112,22 @@ def start_demo(folder: Path, users: int, seed: int) -> Demo:
     return demo
 
 
-def _claim(folder: Path, project_text: str, without_synthetic: str) -> None:
-    """A demo that was made before the key `synthetic` existed is given that key."""
-    project_file = folder / FILE_NAME
+def _claim(folder: Path, keys: dict[str, object]) -> dict[str, str]:
+    """Writes the project file, and returns which of the released ones it is."""
+    project_file, variant = folder / FILE_NAME, _TODAY
     cure = "Nothing was changed. Name a new folder: spillover demo DIR."
     if folder.exists() and not folder.is_dir():
         raise SpilloverError(f"{folder} is a file. {cure}")
     if project_file.exists():
-        if project_file.read_bytes() not in (project_text.encode(), without_synthetic.encode()):
+        known = {PROJECT_FILE.format(**keys, **written).encode(): kept for written, kept in _RELEASED}
+        if (text := project_file.read_bytes()) not in known:
             raise SpilloverError(f"{folder} holds another project, or a demo with edits or other options. {cure}")
+        variant = known[text]
     elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         raise SpilloverError(f"{folder} is not empty. {cure}")
     folder.mkdir(parents=True, exist_ok=True)
-    project_file.write_bytes(project_text.encode())
+    project_file.write_bytes(PROJECT_FILE.format(**keys, **variant).encode())
+    return variant
 
 
 def _write_weeks(demo: Demo, history: History, first_days: range) -> None:
