@@ -24,8 +24,10 @@ release = cache(partial(metadata.version, "spillover-assets"))
 
 _TICK = timedelta(microseconds=1)
 """Keeps an arm's rows in order, even if the clock is set back."""
-_RESULT_STAGES = ("readouts", "interference", "full_rollout")
-_RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", "interference", "full_rollout")
+_AFTER_READOUTS = ("interference", "full_rollout")
+"""Each is a stage and its table."""
+_RESULT_STAGES = ("readouts", *_AFTER_READOUTS)
+_RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", *_AFTER_READOUTS)
 
 
 def record_decisions(engine: Engine, project: ProjectFile) -> None:
@@ -53,7 +55,7 @@ def record(facts: Facts) -> None:
         day=facts.day,
         finished=facts.final,
         state=_states(engine).get(name, ""),
-        figures=_figures(facts) if facts.final else [],
+        figures=_figures(facts, before) if facts.final else [],
         causes=causes_of(facts, release()),
         settings=settings_of(facts.project, name),
         findings=[asdict(finding) for finding in facts.findings] if facts.day else [],
@@ -91,7 +93,22 @@ def _states(engine: Engine) -> dict[str, str]:
     return {row["experiment"]: digest(row["made"]) for row in rows}
 
 
-def _figures(facts: Facts) -> list[Row]:
+def _figures(facts: Facts, before: Standing | None) -> list[Row]:
+    """The digests of a finished experiment's figures.
+
+    A run in Dagster publishes the readouts before the stages that follow them. Those stages' figures are then left
+    out, so that their arrival is no second change. Where the readouts did not change, the last record of them stands.
+    """
+    freshness = facts.freshness
+    due = {each.stage for each in freshness.recipes if each.experiment == facts.name and not freshness.is_current(each)}
+    behind = due.intersection(_AFTER_READOUTS)
+    now = [row for row in _digests(facts) if row["source"] not in behind]
+    old = before.figures if before else []
+    changed = {(row["arm"], row["metric"]) for row in old if row["source"] not in behind and row not in now}
+    return now + [row for row in old if row["source"] in behind and (row["arm"], row["metric"]) not in changed]
+
+
+def _digests(facts: Facts) -> list[Row]:
     """A digest of each table's rows by arm and metric. NULL is left out, so a column that is added changes none."""
     tables = " UNION ALL ".join(
         f"SELECT '{table}' AS source, arm, metric, concat_ws('|', *COLUMNS(*)) AS line FROM {table} "

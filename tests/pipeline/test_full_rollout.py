@@ -12,7 +12,18 @@ from spillover_assets import full_rollout, open_project
 from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.results.full_rollout import full_rollout as stage
-from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project, tables
+from tests.support.pipeline import (
+    day,
+    experiment,
+    frame,
+    rows,
+    run_stages,
+    short_project,
+    small_log,
+    small_project,
+    tables,
+    write_days,
+)
 
 USERS = 2400
 LOG = small_log(days=11, users=USERS, events_a_day=9000)
@@ -180,3 +191,15 @@ def test_an_experiment_whose_pre_period_was_forgotten_before_an_upgrade_stays_wi
     assert [each.state for each in project.status().states if each.stage == "full_rollout"] == []
     assert run_stages(finished) == []
     assert project.report("trial").finished
+
+
+@pytest.mark.slow
+def test_publishing_the_readouts_first_records_neither_the_end_nor_a_correction_twice(tmp_path):
+    folder, log = short_project(tmp_path), small_log(days=5)
+    run_stages(folder, day(4))
+    for late in log[:0], log[log.day == day(4)][:200]:
+        write_days(folder, late)
+        run_stages(folder, stages=EARLIER)
+        run_stages(folder)
+    ended, corrected = rows(folder, "SELECT reason FROM decisions WHERE finished ORDER BY recorded_at")
+    assert "figures changed" not in ended[0] and "figures changed" in corrected[0]
