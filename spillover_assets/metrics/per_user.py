@@ -60,15 +60,17 @@ class UserMetrics:
         first: date,
         last: date,
         events: str = "interactions",
+        all_entered: bool = False,
     ) -> None:
+        """`all_entered` says that no entry is after `first`, which saves looking up each event's user."""
         if events == "interactions":
             refuse_huge_values(engine, measures, first, last)
         self.engine, self.members, self.measures = engine, members, measures
         self._first, self._last = first, last
         self._columns = {measure: f"measure{number}" for number, measure in enumerate(measures)}
+        since_entry = "" if all_entered else f"JOIN {members} AS members ON source = user_id AND day >= entry"
         self._events = f"""
-            SELECT source, day, behavior, value
-            FROM {events} AS events JOIN {members} AS members ON source = user_id AND day >= entry
+            SELECT source, day, behavior, value FROM {events} AS events {since_entry}
             WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}
         """
         self._kept_events: list[str] = []

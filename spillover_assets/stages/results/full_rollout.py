@@ -115,8 +115,8 @@ def _terms(formula: Formula, values: Mapping[Measure, Floats]) -> tuple[Floats, 
 
 def _values(engine: Engine, scope: Scope, network: Network) -> Iterator[dict[Measure, Floats]]:
     """For each day of the scope in turn, each member's measures, capped as in `bucket_metrics`."""
-    measures = measures_of(scope.formulas.values())
-    metrics = UserMetrics(engine, network.table, measures, scope.experiment.start, scope.day)
+    measures, days = measures_of(scope.formulas.values()), (scope.experiment.start, scope.day)
+    metrics = UserMetrics(engine, network.table, measures, *days, all_entered=not network.members.entry.any())
     for day in scope.days:
         yield _by_member(metrics, network, metrics.on(day), stored_caps(engine, scope, day))
     metrics.close()
@@ -127,7 +127,7 @@ def _pre_period_values(
 ) -> dict[Measure, Floats]:
     """Each member's measures over the pre-period, capped at that period's own percentiles."""
     everyone = f"(SELECT user_id, number, {engine.bind(_LONG_AGO)} AS entry FROM {network.table})"
-    metrics = UserMetrics(engine, everyone, measures_of(scope.formulas.values()), *window)
+    metrics = UserMetrics(engine, everyone, measures_of(scope.formulas.values()), *window, all_entered=True)
     values = metrics.on(window[1])
     found = _by_member(metrics, network, values, metrics.caps(f"({values})"))
     metrics.close()

@@ -45,20 +45,23 @@ class Network:
         """
         engine, count = self._engine, len(self.members.arm)
         days = days_between(*window)[::-1]
-        weights = recency(np.arange(len(days), dtype=float), len(days)).astype(np.int32)
+        weights = recency(np.arange(len(days), dtype=float), len(days))  # whole numbers, so their sums are exact
         calendar = engine.upload(pa.table({"calendar_day": days} | {f"decay{n}": w for n, w in enumerate(weights.T)}))
         spills = engine.among("behavior", self._behaviors)
         terms = [f"CASE WHEN {spills} THEN decay{n} ELSE 0 END" for n in range(len(DECAYS))]
         terms.append(f"CASE WHEN {spills} THEN 0 ELSE decay{len(DECAYS) // 2} END")
         names = [f"weight{n}" for n in range(len(terms))]
-        sums = ", ".join(f"CAST(sum({term}) AS DOUBLE) AS {name}" for term, name in zip(terms, names, strict=True))
+        # Pairs are fewer than events, so it is quicker to number their ends after grouping.
+        pairs = f"""(
+            SELECT source, target, {", ".join(f"sum({term}) AS weight{n}" for n, term in enumerate(terms))}
+            FROM interactions JOIN {calendar} AS calendar ON day = calendar_day
+            WHERE {between_users(engine, *window, None)} GROUP BY source, target
+        ) AS pairs"""
         rows = self._within_budget(f"""
             SELECT coalesce(sender.number, -1) AS source_number, coalesce(receiver.number, -1) AS target_number,
                 CASE WHEN sender.number IS NULL THEN source WHEN receiver.number IS NULL THEN target END AS other,
-                {sums}
-            FROM {self._events_of_members()} JOIN {calendar} AS calendar ON day = calendar_day
-            WHERE {between_users(engine, *window, None)} AND coalesce(sender.number, receiver.number) IS NOT NULL
-            GROUP BY 1, 2, 3
+                {", ".join(names)}
+            FROM {self._with_members(pairs)} WHERE coalesce(sender.number, receiver.number) IS NOT NULL
         """)
         engine.drop(calendar)
         if not len(rows):
@@ -79,7 +82,7 @@ class Network:
             SELECT day, CASE WHEN day >= sender.entry THEN sender.number ELSE -1 END AS source_number,
                 CASE WHEN day >= receiver.entry THEN receiver.number ELSE -1 END AS target_number,
                 CASE WHEN day >= sender.entry THEN sender.arm ELSE 0 END AS source_arm
-            FROM {self._events_of_members()}
+            FROM {self._with_members("interactions")}
             WHERE {between_users(engine, scope.experiment.start, scope.day, self._behaviors)}
                 AND (day >= sender.entry OR day >= receiver.entry)
         """)
@@ -103,8 +106,8 @@ class Network:
     def close(self) -> None:
         self._engine.drop(self.table)
 
-    def _events_of_members(self) -> str:
-        return f"""interactions LEFT JOIN {self.table} AS sender ON source = sender.user_id
+    def _with_members(self, rows: str) -> str:
+        return f"""{rows} LEFT JOIN {self.table} AS sender ON source = sender.user_id
             LEFT JOIN {self.table} AS receiver ON target = receiver.user_id"""
 
     def _within_budget(self, sql: str) -> pa.Table:
