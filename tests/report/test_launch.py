@@ -94,7 +94,7 @@ def test_while_it_runs_the_interval_is_said_to_be_for_one_look(facts_with, tab):
     no_lift = {"relative_effect": None, "relative_ci_low": None, "relative_ci_high": None, "spillover_p_value": 0.4}
     facts = facts_with("running", ESTIMATE | no_lift)
     tab.set_content(render(facts))
-    text = " ".join(tab.inner_text(".card[data-metric=shares] .launch").split())
+    text = " ".join(tab.inner_text(".card[data-metric=shares]").split())
     assert "-0.2000 in the metric's own units" in text and "-0.1500 No clear evidence of spillover" in text
     assert "one look" in text and "one look" in as_text(facts)
 

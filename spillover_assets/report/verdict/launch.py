@@ -24,11 +24,6 @@ def part(launch: Launch, column: str) -> str:
     return lift(row[column] / abs(row["baseline"])) if launch.relative_interval else change(row[column])
 
 
-def evidence(launch: Launch, alpha: float) -> str:
-    """The outcome of the test of no spillover."""
-    return f"{'Clear' if launch.row['spillover_p_value'] < alpha else 'No clear'} evidence of spillover"
-
-
 def why_withheld(launch: Launch) -> str:
     return launch.row["note"] or f"Its status is {launch.row['status']}."
 

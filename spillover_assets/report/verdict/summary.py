@@ -49,14 +49,12 @@ def basis(facts: Facts) -> str:
     """Which test the verdicts and intervals rest on."""
     if not facts.final:
         tighter = facts.plan and facts.plan.end and not facts.plan.end_moved
-        text = (
-            "While the experiment runs, verdicts and intervals are stricter, so that they hold however often you look."
-        )
+        text = "While the test runs, verdicts and measured intervals are stricter, so they hold however often you look."
         return f"{text} They tighten on the last day." if tighter else text
     if not facts.ends_as_planned:
         return (
-            "The end was set or moved after the first readout, so verdicts and intervals are those of the sequential "
-            "test, which holds whenever you stop."
+            "The end was set or moved after the first readout, so verdicts and measured intervals are those of the "
+            "sequential test, which holds whenever you stop."
         )
     allowing = any(result.prefix == PLANNED_END for result in facts.results)
     return f"The experiment ended as planned{', and its intervals allow for the daily looks before' * allowing}."
