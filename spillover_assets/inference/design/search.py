@@ -2,15 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import sqrt
+from math import inf, sqrt
 
 from spillover_assets.inference.design.error import AssumedEffect, ExpectedError, expected_error
 from spillover_assets.inference.design.held_out import Measured
+from spillover_assets.inference.design.smoothing import smoothed
 
 LEAST_CLUSTERS = 25
 """The effective clusters that the smallest arm must keep, for its intervals to hold."""
 _MARGIN = 2.5
 """In standard deviations of the number of clusters that an arm draws."""
+
+BALANCES = (0.4, 0.1)
+"""A loose cap with a high balance contains most for a number of effective clusters, on every log that was tried."""
+_STEPS = 4
+_CLEARLY_WORSE = 1.1
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,10 @@ class Candidate:
     effective_clusters: float
     measured: Measured | None = None
     expected: ExpectedError | None = None
+
+    @property
+    def error(self) -> float:
+        return self.expected.error if self.expected else inf
 
     def is_eligible(self, smallest_arm: float) -> bool:
         """Whether an arm with this share keeps enough clusters. No design has more than the one by user."""
@@ -37,29 +47,82 @@ def search(
     measure: Callable[[int, float], Measured],
     users: int,
     shares: Sequence[float],
-    balances: Sequence[float],
+    balances: Sequence[float] = BALANCES,
     effect: AssumedEffect | None = None,
 ) -> list[Candidate]:
-    """The candidates tried, least error first."""
-    needed = clusters_needed(min(shares))
-    growth = users / max(measure(1, balances[0]).effective_clusters, 1)
-    tried: dict[tuple[int, float], Candidate] = {}
+    """The candidates tried, least error first. They are at most a dozen for any number of users.
 
-    def error(cap: int, balance: float) -> float:
-        if (cap, balance) not in tried:
-            found = measure(cap, balance)
-            expected = expected_error(found, shares, effect)
-            tried[cap, balance] = Candidate(cap, balance, found.effective_clusters * growth, found, expected)
-        return _error(tried[cap, balance])
+    The search finds about the largest cap that leaves enough clusters, and lowers it until the error rises.
 
-    error(1, balances[0])
-    cap = int(2 * users / needed)
-    while cap > 1:
-        error(cap, balances[0])
-        cap //= 3
-    return sorted(tried.values(), key=lambda each: (_error(each), each.max_cluster_size))
+    Args:
+        measure: Rehearses a cap and a balance. A cap of 1 is a design by user.
+        users: How many will be clustered, which may be more than the rehearsal has.
+        shares: The arms' shares of all traffic, control first.
+        balances: The first is searched with. The others are tried near the best cap.
+        effect: The effect to assume.
+    """
+    tried, balance = _Tried(measure, users, shares, effect, balances[0]), balances[0]
+    cap = _largest_cap(tried, balance, users, clusters_needed(min(shares)))
+    step = max(2.0, (cap / 2) ** (1 / _STEPS))
+    for power in range(1, _STEPS + 1):
+        if tried.add(cap / step**power, balance).error > _CLEARLY_WORSE * tried.best_clusters().error:
+            break
+    if step > 2:
+        best = tried.best_clusters().max_cluster_size
+        for each in best / sqrt(step), min(cap, best * sqrt(step)):
+            tried.add(each, balance)
+    best = tried.best_clusters().max_cluster_size
+    for other in balances[1:]:
+        tried.add(best * sqrt(other / balance), other)  # which gives clusters of about the same size
+    return tried.ranked()
 
 
-def _error(candidate: Candidate) -> float:
-    assert candidate.expected is not None
-    return candidate.expected.error
+def _largest_cap(tried: "_Tried", balance: float, users: int, needed: float) -> int:
+    """About the largest that leaves `needed` effective clusters. A cap of `users / needed` always does."""
+    safe = max(2, int(users / needed))
+    cap, fitting, too_large = safe * 3.0, safe, inf
+    for _ in range(3):
+        found = tried.add(cap, balance)
+        cap, spare = found.max_cluster_size, found.effective_clusters / needed
+        fitting, too_large = (max(fitting, cap), too_large) if spare >= 1 else (fitting, min(too_large, cap))
+        if 1 <= spare < 1.25 or too_large < 1.2 * fitting or cap >= users:
+            break
+        cap = min(cap * min(spare / 1.1, 2), users)
+        if not fitting < cap < too_large:
+            cap = sqrt(fitting * too_large)
+    return tried.add(fitting, balance).max_cluster_size
+
+
+class _Tried:
+    """The designs measured so far, with the one by user."""
+
+    def __init__(
+        self,
+        measure: Callable[[int, float], Measured],
+        users: int,
+        shares: Sequence[float],
+        effect: AssumedEffect | None,
+        balance: float,
+    ) -> None:
+        self._measure, self._shares, self._effect = measure, shares, effect
+        self._by_user = measure(1, balance)
+        self._measured = {(1, 0.0): self._by_user}
+        self._users = users
+
+    def add(self, cap: float, balance: float) -> Candidate:
+        key = max(2, round(cap)), balance
+        if key not in self._measured:
+            self._measured[key] = self._measure(*key)
+        return next(each for each in self.ranked() if (each.max_cluster_size, each.balance) == key)
+
+    def ranked(self) -> list[Candidate]:
+        rehearsed = max(self._by_user.effective_clusters, 1)
+        candidates = []
+        for key, found in zip(self._measured, smoothed(list(self._measured.values()), rehearsed), strict=True):
+            effective = found.effective_clusters * self._users / rehearsed
+            candidates.append(Candidate(*key, effective, found, expected_error(found, self._shares, self._effect)))
+        return sorted(candidates, key=lambda each: (each.error, each.max_cluster_size))
+
+    def best_clusters(self) -> Candidate:
+        clustered = (each for each in self.ranked() if each.max_cluster_size > 1)
+        return min(clustered, key=lambda each: not each.is_eligible(min(self._shares)))

@@ -31,7 +31,7 @@ from spillover_assets.stages.assignments.frozen import (
 )
 from spillover_assets.stages.assignments.imported import import_assignment
 from spillover_assets.stages.assignments.layers import layer_mates, layer_range, within
-from spillover_assets.stages.assignments.population import draw_population, inherit_population, population_of
+from spillover_assets.stages.assignments.population import copy_rows, draw_population, inherit_population, population_of
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.events.users import table_path, users
 from spillover_assets.stages.snapshots.cluster_quality import cluster_quality, objections
@@ -139,6 +139,7 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     layer = former.layout.layer if former and former.layout else layer_range(scope, mates)
     if former:
         drawn = inherit_population(engine, scope, snapshot, former)
+        copy_rows(engine, "design_choices", former.name, name)
     else:
         drawn = draw_population(engine, scope, snapshot, mates, layer)
     layout = _layout(scope, hash_seed(project, name, stored), layer)

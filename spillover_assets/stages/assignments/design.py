@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
-from functools import cache
 
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.design.error import AssumedEffect
 from spillover_assets.inference.design.held_out import Measured
-from spillover_assets.inference.design.search import Candidate, clusters_needed, search
+from spillover_assets.inference.design.search import BALANCES, Candidate, clusters_needed, search
 from spillover_assets.stages.assignments.evidence import Evidence
 from spillover_assets.stages.assignments.layers import Slots, within
 from spillover_assets.stages.assignments.own_clusters import (
@@ -23,8 +22,6 @@ from spillover_assets.stages.assignments.own_clusters import (
 from spillover_assets.stages.assignments.reasons import reason_for
 from spillover_assets.stages.snapshots.held_out import reach_by_behavior
 from spillover_assets.warehouse.engine import Engine, Row
-
-BALANCES = (0.1, 0.0, 0.3)
 
 
 @dataclass(frozen=True)
@@ -117,18 +114,18 @@ class Designer:
         return self._cuts[cap, balance]
 
     def _ranked(self, users: int, shares: list[float], effect: AssumedEffect | None) -> list[Candidate]:
-        balances = _balances(self._settings)
         if not (self._days and self._graph):
             weekly = self._settings.options(users).max_cluster_size or users
             cap = min(weekly, int(users / clusters_needed(min(shares))))
-            return [Candidate(each, balances[0], users / each) for each in sorted({max(cap, 1), 1}, reverse=True)]
+            return [
+                Candidate(each, self._settings.balance, users / each) for each in sorted({max(cap, 1), 1}, reverse=True)
+            ]
         evidence = Evidence(self._engine, self._project, self._name, *self._days, among=self._graph.users)
 
-        @cache
         def measure(cap: int, balance: float) -> Measured:
             return evidence.measure(self._cut(cap, balance) if cap > 1 else None)
 
-        ranked = search(measure, users, shares, balances, effect)
+        ranked = search(measure, users, shares, _balances(self._settings), effect)
         evidence.close()
         return ranked
 

@@ -37,12 +37,17 @@ def population_of(engine: Engine, name: str) -> str:
 def inherit_population(engine: Engine, scope: Scope, snapshot: date, other: Frozen) -> Clusters:
     """Takes another experiment's clusters, since late data may have changed the snapshot since it was assigned."""
     _store(engine, scope, snapshot, population_of(engine, other.name))
-    if not other.own_clusters:
+    if other.own_clusters:
+        copy_rows(engine, "bookkeeping.reach", other.name, scope.name)
+    else:
         engine.write("bookkeeping.reach", expected_reach(engine, scope.project, snapshot), experiment=scope.name)
-    for table in ("bookkeeping.reach", "design_choices") if other.own_clusters else ():
-        rows = engine.read_arrow(f"SELECT * EXCLUDE experiment FROM {table} WHERE experiment = $name", name=other.name)
-        engine.write(table, rows, experiment=scope.name)
     return Clusters.of(other)
+
+
+def copy_rows(engine: Engine, table: str, source: str, target: str) -> None:
+    """Gives one experiment the rows that another has in a small table."""
+    rows = engine.read_arrow(f"SELECT * EXCLUDE experiment FROM {table} WHERE experiment = $name", name=source)
+    engine.write(table, rows, experiment=target)
 
 
 def draw_population(
