@@ -1,4 +1,4 @@
-"""Lets clusterings of about one size share their estimates of the design effect, each of which is noisy."""
+"""Lets clusterings share their estimates of the design effect, each of which is noisy."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,23 +7,21 @@ import numpy as np
 
 from spillover_assets.inference.design.held_out import Measured
 
-_DRIFT = 0.05
-"""How far the exponent is expected to move when clusters grow by a factor of e."""
+_SLOPE, _BEND = 0.5, 0.1
+"""The prior's standard deviations: of the curve's first slope, and of its change as clusters grow by a factor of e."""
 
 
 def smoothed(measured: Sequence[Measured], users: float) -> list[Measured]:
     """The same clusterings of this many users, with steadier design effects.
 
-    A design effect is written as a power of the average user's cluster size. The exponents are averaged, each weighted
-    by its precision as an estimate of the one in question. With many clusters, each keeps its own.
+    The log design effect is fitted as a cubic smoothing spline in the log of the average user's cluster size. It starts
+    at zero for a design by user, and keeps closest to the estimates that rest on most clusters.
     """
-    found = list(measured)
-    clustered = [place for place, each in enumerate(found) if 0 < each.effective_clusters < 0.99 * users]
-    clusters = np.array([found[place].effective_clusters for place in clustered])
+    clusters = np.clip([each.effective_clusters for each in measured], 1, users)
     sizes = np.log(users / clusters)
-    exponents = np.log([found[place].design_effect for place in clustered]) / sizes
+    lesser, greater = np.minimum.outer(sizes, sizes), np.maximum.outer(sizes, sizes)
+    prior = _SLOPE**2 * lesser * greater + _BEND**2 * lesser**2 * (3 * greater - lesser) / 6
     # A variance from k normal terms has a relative variance of 2 / k. Heavy tails about double it.
-    weights = 1 / (4 / clusters / sizes**2 + np.square(_DRIFT * (sizes[:, None] - sizes)))
-    for place, effect in zip(clustered, np.exp(sizes * (weights @ exponents) / weights.sum(axis=1)), strict=True):
-        found[place] = replace(found[place], design_effect=float(effect))
-    return found
+    fitted = prior @ np.linalg.solve(prior + np.diag(4 / clusters), np.log([each.design_effect for each in measured]))
+    effects = np.exp(np.maximum(fitted, 0)).tolist()
+    return [replace(each, design_effect=effect) for each, effect in zip(measured, effects, strict=True)]

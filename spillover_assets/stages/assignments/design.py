@@ -15,7 +15,6 @@ from spillover_assets.stages.assignments.layers import Slots, within
 from spillover_assets.stages.assignments.own_clusters import (
     Span,
     StoredGraph,
-    count_rows,
     effective_clusters,
     split_days,
 )
@@ -154,7 +153,7 @@ def choose_design(
         engine.drop(clusters)
         return found
 
-    choice = designer.choose(count_rows(engine, graph.users), cut, effect)
+    choice = designer.choose(graph.size["users"], cut, effect)
     designer.close()
     graph.close()
     return choice

@@ -2,14 +2,21 @@
 
 from dataclasses import dataclass
 from datetime import date
-from typing import Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import pyarrow as pa
 
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER
 from spillover_assets.stages.snapshots.graph_edges import edges_sql
-from spillover_assets.stages.snapshots.graphs import cluster_users, users_of_window
+from spillover_assets.stages.snapshots.graphs import cluster_users, numbered_ids, read_graph, users_of_window
 from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.spark.engine import SparkEngine
+
+if TYPE_CHECKING:
+    from spillover_assets.clustering.graph import Graph
 
 Span = tuple[date, date]
 
@@ -44,12 +51,29 @@ class StoredGraph:
 
     def cut(self, settings: ClusteringSettings, cap: int | None, balance: float, prefix: str = "c") -> str:
         """A scratch table with `user_id` and `cluster_id`."""
-        if cap == 1 or not count_rows(self.engine, self.edges):
-            return self.engine.scratch(f"SELECT user_id, {OWN_CLUSTER} AS cluster_id FROM {self.users}")
-        self.engine.progress(f"Clustering with a cap of {cap:,}" if cap else "Clustering with no cap")
-        settings = settings.model_copy(update={"max_cluster_size": cap, "balance": balance})
-        users, edges = f"SELECT user_id FROM {self.users}", f"SELECT * FROM {self.edges}"
-        return cluster_users(self.engine, settings, users, edges, None, prefix).table
+        engine, settings = self.engine, settings.model_copy(update={"max_cluster_size": cap, "balance": balance})
+        if cap == 1 or not self.size["edges"]:
+            return engine.scratch(f"SELECT user_id, {OWN_CLUSTER} AS cluster_id FROM {self.users}")
+        engine.progress(f"Clustering with a cap of {cap:,}" if cap else "Clustering with no cap")
+        if isinstance(engine, SparkEngine) and max(self.size.values()) > engine.settings.driver_edges:
+            return cluster_users(engine, settings, *self._sql, previous=None, prefix=prefix).table
+        from spillover_assets.clustering.methods import partition
+
+        user_ids, graph = self._in_memory
+        labels = partition(graph, settings.options(len(user_ids)))
+        return engine.upload(pa.table({"user_id": user_ids, "cluster_id": numbered_ids(prefix, labels)}))
+
+    @cached_property
+    def size(self) -> dict[str, int]:
+        return {"users": count_rows(self.engine, self.users), "edges": count_rows(self.engine, self.edges)}
+
+    @property
+    def _sql(self) -> tuple[str, str]:
+        return f"SELECT user_id FROM {self.users}", f"SELECT user_a, user_b, weight FROM {self.edges}"
+
+    @cached_property
+    def _in_memory(self) -> tuple[pa.Array, "Graph"]:
+        return read_graph(self.engine, *self._sql)
 
     def close(self) -> None:
         self.engine.drop(self.users, self.edges)

@@ -10,7 +10,7 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import Frozen
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER
 from spillover_assets.stages.assignments.layers import Slots, renamed_into, within
-from spillover_assets.stages.assignments.own_clusters import StoredGraph, count_rows, effective_clusters
+from spillover_assets.stages.assignments.own_clusters import StoredGraph, effective_clusters
 from spillover_assets.stages.snapshots.clusters import clusters_of
 from spillover_assets.stages.snapshots.held_out import expected_reach
 from spillover_assets.warehouse.engine import Engine
@@ -79,7 +79,7 @@ def _own_population(engine: Engine, scope: Scope, snapshot: date, slots: Slots |
     project, name, window = scope.project, scope.name, scope.project.window(snapshot)
     edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
     graph, settings = StoredGraph.of_days(engine, project, window, edges), project.clustering_for(name)
-    users, cuts = count_rows(engine, graph.users), []
+    users, cuts = graph.size["users"], []
     if slots:
         held = within(engine, population_of(engine, slots.divided_as.name), slots.held)
         whole, graph = graph, graph.among(held)

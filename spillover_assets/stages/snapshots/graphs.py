@@ -78,6 +78,12 @@ def _previous_labels(engine: Engine, nodes: str, users: int, previous: str) -> t
     return labels, encoded.dictionary
 
 
+def numbered_ids(prefix: str, numbers: np.ndarray) -> pa.Array:
+    import pyarrow.compute as pc
+
+    return pc.binary_join_element_wise(prefix, pa.array(numbers).cast(pa.string()), "")
+
+
 def cluster_users(
     engine: Engine, settings: ClusteringSettings, users: str, edges: str, previous: str | None, prefix: str
 ) -> Clustered:
@@ -105,7 +111,7 @@ def cluster_users(
     quality = measure(graph, labels)
     del graph
     measures = {name: getattr(quality, name) for name in ("modularity", "containment", "user_containment")}
-    ids = pc.binary_join_element_wise(prefix, pa.array(np.arange(quality.clusters)).cast(pa.string()), "")
+    ids = numbered_ids(prefix, np.arange(quality.clusters))
     if before is not None and old_ids is not None:
         agreement = compare(before, labels)
         measures |= {"stability": agreement.stability, "adjusted_rand": agreement.adjusted_rand}
