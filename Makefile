@@ -12,6 +12,9 @@ CORE_TESTS := tests/config tests/sources tests/assignment tests/api tests/cluste
 install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '$(1)' \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt -e '$(1)'
 
+# The workers fill the cores already, and a BLAS thread that waits for work keeps its core busy.
+test test-slow test-lowest: export OPENBLAS_NUM_THREADS = 1
+
 .PHONY: demo ui test test-slow test-spark test-install test-lowest lint bench-setup pins
 
 demo: $(VENV)/.has-core

@@ -24,6 +24,7 @@ class Life:
 
     def __init__(self, folder, seed):
         self.folder, self.random = folder, random.Random(seed)
+        self.quick = seed % 2 == 0
         self.project, self.log = None, small_log(days=LAST, events_a_day=200, seed=seed)
         self.files, self.expired = {}, {}
         """Both by (day, name)."""
@@ -104,7 +105,7 @@ class Life:
         write_settings(self.folder, start=day(self.start), experiments=experiments, **settings)
         self.project, undo, self.undo = open_project(self.folder), self.undo, None
         try:
-            run_stages(self.folder)
+            run_stages(self.folder, quick=self.quick)
         except SpilloverError as refusal:
             if not undo:
                 raise

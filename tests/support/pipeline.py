@@ -1,5 +1,6 @@
 """A small synthetic project, and ways to run and inspect one."""
 
+from contextlib import nullcontext
 from datetime import date, timedelta
 
 import dagster as dg
@@ -10,6 +11,7 @@ import yaml
 
 from spillover_assets import open_project
 from spillover_assets.pipeline.scope import Partition
+from tests.support.shortcuts import shortcuts
 
 
 def day(number):
@@ -86,9 +88,9 @@ def short_project(folder):
     return small_project(folder, small_log(days=5), **SHORT)
 
 
-def run_stages(folder, through=None, stages=()):
-    """`spillover run`, with Dagster's history in memory. Returns the partitions made."""
-    with dg.DagsterInstance.ephemeral() as instance:
+def run_stages(folder, through=None, stages=(), quick=True):
+    """`spillover run`, with its history in memory and, if `quick`, with `shortcuts`. Returns the partitions made."""
+    with dg.DagsterInstance.ephemeral() as instance, shortcuts() if quick else nullcontext():
         run = open_project(folder).run(through, stages=stages, instance=instance)
     return [Partition(done.stage, done.experiment, day) for done in run.done for day in done.days or [None]]
 
