@@ -8,6 +8,7 @@ from spillover_assets.api.arguments import as_share
 from spillover_assets.api.run import run
 from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.settings import AUTO
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
 from spillover_assets.pipeline.work import Order
@@ -32,9 +33,10 @@ def request(
     traffics: Sequence[float | str],
     days: Sequence[int],
 ) -> Request:
-    sizes = [str(cap) for cap in caps if str(cap).lower() != "none"]
+    sizes = [size for cap in caps if (size := str(cap).lower()) != "none"]
     for size in sizes:
-        resolve_cap(size, 1)
+        if size != AUTO:
+            resolve_cap(size, 1)
     if not all(isinstance(length, int) and 1 <= length <= 3660 for length in days):
         raise SpilloverError(f"days are whole numbers from 1 to 3660, not {list(days)}.")
     asked = Request(as_share("--effect", effect, 0.000001, 1), as_share("--power", power, 0.5, 0.999), sizes)

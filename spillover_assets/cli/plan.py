@@ -20,13 +20,15 @@ def command(
     project: ProjectFolder = Path(),
     effect: Annotated[str, typer.Option(metavar="SHARE", help="The smallest relative effect that matters.")] = "5%",
     power: Annotated[str, typer.Option(metavar="SHARE", help="The chance of detecting it.")] = "80%",
-    cap: Annotated[list[str] | None, typer.Option(metavar="SIZE", help="A cap to try: 500 or 1%. Repeatable.")] = None,
+    cap: Annotated[
+        list[str] | None, typer.Option(metavar="SIZE", help="A cap to try: 500, 1% or auto. Repeatable.")
+    ] = None,
     traffic: Annotated[list[str] | None, typer.Option(metavar="SHARE", help="A traffic to try. Repeatable.")] = None,
     days: Annotated[list[int] | None, typer.Option(min=1, max=3660, help="A duration to try. Repeatable.")] = None,
     every: Annotated[bool, typer.Option("--all", help="Also print every combination, for every metric.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Containment, bias and the smallest detectable effect over caps, traffic and duration, from earlier days."""
+    """The launch effect's error and the smallest detectable lift, by cap, traffic and duration, from earlier days."""
     from spillover_assets.api.project import open_project
 
     with progress("Loading the days before the start") as say:

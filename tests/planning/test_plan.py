@@ -1,14 +1,20 @@
 import json
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
+import numpy as np
 import pytest
 import yaml
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.stages.chain import load_project
 from spillover_assets.studies.plan import rehearsing as planning_rehearsal
+from spillover_assets.studies.plan.designs import Detectable
+from spillover_assets.studies.plan.figure import plan_figure
 from spillover_assets.studies.plan.plan import Request
 from spillover_assets.studies.plan.planner import make_plan
+from spillover_assets.studies.plan.recommend import recommend
+from spillover_assets.studies.plan.tables import tables
+from spillover_assets.studies.plan.words import conclusion
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day, experiment, rows, run_stages, small_log, small_project, write_settings
 
@@ -73,6 +79,7 @@ def test_the_recommended_settings_make_a_project_that_runs_that_design(plan, tmp
             section = section[parent]
         section[key] = value
     edited, chosen = plan_of(small_project(tmp_path, BEFORE, **settings)).configured, plan.recommendation.design
+    assert "experiments.trial.max_cluster_size" in plan.settings
     assert (edited.largest, edited.traffic, edited.days) == (chosen.largest, chosen.traffic, chosen.days)
 
 
@@ -86,11 +93,13 @@ def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tm
     metrics = {"<b>$x$": {"type": "count", "behavior": "share"}, "never": {"type": "count", "behavior": "gift"}}
     future = {"trial": experiment(start=day(20_000), end=None)}
     folder = small_project(tmp_path, BEFORE, end=day(14), metrics=metrics, experiments=future)
-    arguments = "plan", "trial", "-p", folder, "--cap", 6, "--days", 7, "--effect", "1%"
+    arguments = "plan", "trial", "-p", folder, "--cap", 6, "--cap", "auto", "--days", 7, "--effect", "1%"
     text, figures = spillover(*arguments, "--all"), spillover(*arguments, "--json")
     assert (text.code, figures.code) == (0, 0)
     found = json.loads(figures.out)
-    assert {design["max_cluster_size"] for design in found["designs"]} == {6, 12, None}
+    assert {design["max_cluster_size"] for design in found["designs"]} == {6, 12, None} | (
+        {found["auto"]["max_cluster_size"]} - {1}
+    )
     assert not found["recommendation"]["enough_power"]
     words = " ".join(text.out.split())
     for phrase in "<b>$x$", "never is zero", "Plan again nearer", "No design has enough power to detect 1%":
@@ -98,6 +107,53 @@ def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tm
     assert f"{found['configured']['expected_wgsr']:.3f}" in words
     assert (folder / "reports" / "trial-plan.png").read_bytes().startswith(b"\x89PNG")
     assert rows(folder, "SELECT count(*) FROM assignments") == [(0,)]
+
+
+def printed(plan):
+    return " ".join([*(str(table) for table in tables(plan, every=True)), *conclusion(plan)])
+
+
+def test_a_huge_lift_is_printed_and_drawn_as_one_that_cannot_be_detected(plan):
+    def sparse(design):
+        return replace(design, detectable=dict.fromkeys(design.detectable, Detectable(1, 49.84, 49.84)))
+
+    designs = list(map(sparse, plan.designs))
+    found = recommend(designs, plan.question)
+    huge = replace(plan, designs=designs, configured=sparse(plan.configured), recommendation=found)
+    assert "4984" not in printed(huge).replace(",", "")
+    assert all(cell == "cannot be detected" for row in list(tables(huge, every=False))[1][2] for cell in row[1:])
+    for panel in plan_figure(huge).axes[1:3]:
+        low, high = panel.get_ylim()
+        shown = [label.get_text() for label in panel.get_yticklabels() if low <= label.get_position()[1] <= high]
+        assert shown[-1] == "cannot be\ndetected"
+
+
+@pytest.mark.slow
+def test_auto_is_planned_as_the_pipeline_then_freezes_it(tmp_path):
+    graph = {"window_days": 14, "strength": "forecast"}
+    trial = experiment(max_cluster_size="auto")
+    folder = small_project(tmp_path, BEFORE, graph=graph, experiments={"trial": trial})
+    before = plan_of(folder, caps=(), effect=0.9)
+    run_stages(folder, stages=("graph_edges", "clusters", "cluster_quality", "assignments"))
+    after = plan_of(folder, effect=0.9)
+    [(cap, reason, error)] = rows(
+        folder, "SELECT max_cluster_size, reason, expected_error FROM design_choices WHERE chosen"
+    )
+    for found in before, after:
+        assert (found.auto.max_cluster_size, found.configured.max_cluster_size or 1) == (cap, cap)
+        assert found.configured.launch_error == pytest.approx(error)
+        assert reason in printed(found)
+        assert "weights" not in printed(found) and "Suggested" not in printed(found)
+    assert (before.auto.frozen, after.auto.frozen) == (False, True)
+
+
+@pytest.mark.slow
+def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
+    log = small_log(users=1200, events_a_day=600).query("day < @day(15)")
+    log = log.assign(target=np.random.default_rng(0).permutation(log["target"]))
+    found = plan_of(small_project(tmp_path, log), caps=["6"], effect=0.9)
+    assert "Clustering is not worth it: the least error" in printed(found)
+    assert found.settings["experiments.trial.max_cluster_size"] == 1
 
 
 def test_one_day_of_history_is_too_little(tmp_path):

@@ -6,48 +6,72 @@ from hypothesis import strategies as st
 
 from spillover_assets.studies.plan.designs import Design, Detectable, Question
 from spillover_assets.studies.plan.periods import rehearsals
-from spillover_assets.studies.plan.recommend import recommend
+from spillover_assets.studies.plan.recommend import recommend, why_not_cluster
 from spillover_assets.studies.plan.weights import Ties, score_behaviors
 
 QUESTION = Question({"control": 0.5, "treatment": 0.5}, 20, 0.05, 0.8, 0.05, ["shares"], adjusted=True)
 
 
-def design(cap, contrast, lift, traffic=1.0, days=14, effective=500):
-    kind, found = "cluster" if contrast else "user", {"shares": Detectable(1, lift and 2 * lift, lift)}
-    sizes = cap or 1, effective, effective * traffic / 2
-    return Design(kind, cap, traffic, days, days, *sizes, 0.9, contrast, 1 - contrast, found)
+def design(cap, error, lift, traffic=1.0, days=14, **flags):
+    """By user if there is no cap."""
+    kind, found = "cluster" if cap else "user", {"shares": Detectable(1, lift and 2 * lift, lift)}
+    contrast = 0.5 if cap else 0
+    sizes = cap or 1, 500, 250 * traffic
+    return Design(kind, cap, traffic, days, days, *sizes, 0.9, contrast, 1 - contrast, found, error, **flags)
 
 
-BY_USER = design(None, 0, 0.01)
+BY_USER = [design(None, 0.7, 0.01), design(None, 0.7, 0.02, traffic=0.5)]
 
 
-def test_the_cheapest_of_the_powered_designs_that_hide_least_is_recommended():
-    cheap = design(50, 0.7, 0.045, traffic=0.5, days=7)
-    found = recommend([BY_USER, design(10, 0.3, 0.02), design(50, 0.7, 0.03), cheap, design(200, 0.9, 0.08)], QUESTION)
+def test_the_cheapest_of_the_powered_designs_with_the_least_error_is_recommended():
+    cheap = design(50, 0.31, 0.045, traffic=0.5, days=7)
+    others = design(10, 0.5, 0.02), design(50, 0.3, 0.03), design(200, 0.2, 0.08)
+    found = recommend([*BY_USER, *others, cheap], QUESTION)
     assert (found.design, found.enough_power) == (cheap, True)
     assert "at most 50 on 50% of traffic for 7 days" in found.reason
+    assert "31%, against 70% by user" in found.reason
+
+
+def test_autos_cap_is_recommended_unless_another_has_much_less_error():
+    auto = design(40, 0.31, 0.03, auto=True)
+    assert recommend([*BY_USER, auto, design(50, 0.3, 0.03)], QUESTION).design == auto
+    assert recommend([*BY_USER, auto, design(50, 0.2, 0.03)], QUESTION).design != auto
 
 
 def test_a_handful_of_giant_clusters_is_never_recommended():
-    assert recommend([design(None, 0.99, 0.01, effective=8), design(50, 0.7, 0.03)], QUESTION).design.largest == 50
+    giants = design(5000, 0.1, 0.01, enough_clusters=False)
+    assert recommend([*BY_USER, giants, design(50, 0.3, 0.03)], QUESTION).design.largest == 50
+    assert "25 effective clusters" in why_not_cluster([*BY_USER, giants])
 
 
 def test_the_design_by_user_is_recommended_with_its_cost_when_no_other_has_power():
-    found = recommend([BY_USER, design(50, 0.7, 0.2)], QUESTION)
-    assert found.design == BY_USER
+    designs = [*BY_USER, design(50, 0.3, 0.2)]
+    found = recommend(designs, QUESTION)
+    assert found.design == BY_USER[1]
     assert "all spillover stays hidden" in found.reason
+    assert why_not_cluster(designs) is None
 
 
-@pytest.mark.parametrize("lift", [0.2, None])
+def test_clusters_that_add_error_are_not_worth_it_however_much_power_they_have():
+    designs = [*BY_USER, design(50, 0.9, 0.01), design(10, 0.8, 0.01)]
+    assert recommend(designs, QUESTION).design.design == "user"
+    assert why_not_cluster(designs).startswith("Clustering is not worth it")
+    assert "at most 10, is 80%, against 70% by user" in why_not_cluster(designs)
+
+
+@pytest.mark.parametrize("lift", [0.2, 49.84, None])
 def test_it_says_so_when_no_design_has_enough_power(lift):
-    found = recommend([design(None, 0, lift), design(50, 0.7, lift)], QUESTION)
+    found = recommend([design(None, 0.7, lift), design(50, 0.3, lift)], QUESTION)
     assert not found.enough_power
     assert found.reason.startswith("No design has enough power")
+    assert "4984" not in found.reason
 
 
 def test_the_nearest_design_does_not_run_longer_for_a_trifle():
-    week = design(50, 0.7, 0.26, days=7)
-    assert recommend([design(10, 0.3, 0.2), week, design(50, 0.7, 0.24)], QUESTION).design == week
+    week = design(50, 0.3, 0.26, days=7)
+    assert (
+        recommend([design(None, 0.7, 0.1), design(10, 0.5, 0.2), week, design(50, 0.3, 0.24)], QUESTION).design == week
+    )
 
 
 @given(st.integers(2, 200), st.integers(1, 60), st.integers(0, 6), st.integers(1, 60))

@@ -2,10 +2,23 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TypeGuard
 
+from spillover_assets.inference.design.error import expected_error
+from spillover_assets.inference.design.held_out import Measured
+from spillover_assets.inference.design.search import clusters_needed
+from spillover_assets.inference.estimate import FEW_BUCKETS
 from spillover_assets.inference.exposure import expected_exposure
 from spillover_assets.studies.plan.noise import Noise
 from spillover_assets.studies.plan.power import degrees_of_freedom, dependable_lift
+
+LARGEST_LIFT_SHOWN = 2.0
+"""A design that would miss a tripling is of no use, and by how much it would miss is mostly noise."""
+UNDETECTABLE = "cannot be detected"
+
+
+def is_detectable(lift: float | None) -> TypeGuard[float]:
+    return lift is not None and lift <= LARGEST_LIFT_SHOWN
 
 
 @dataclass(frozen=True)
@@ -38,6 +51,9 @@ class Measurement:
     to_strangers: float
     noise: Mapping[str, Sequence[Noise]]
     """Each metric's in each rehearsed period, the latest first. It has none if it did not vary in the latest."""
+    held_out: Measured | None = None
+    """What the launch effect's error follows from."""
+    auto: bool = False
 
 
 @dataclass(frozen=True)
@@ -65,6 +81,14 @@ class Design:
     exposure_contrast: float | None
     hidden_spillover: float | None
     detectable: dict[str, Detectable]
+    launch_error: float | None = None
+    """The expected error of the effect at full rollout, as a share of it: what `max_cluster_size: auto` minimises."""
+    launch_withheld: bool = False
+    """Whether earlier ties predict too little for that effect to be given, so that the error is the readout's."""
+    enough_clusters: bool = True
+    """Whether the smallest arm has the units that its intervals need."""
+    auto: bool = False
+    """Whether auto chooses this cap, at the experiment's own traffic."""
 
     def smallest_effect(self, metric: str, question: Question) -> float | None:
         """The smallest lift in this metric that the headline method would detect."""
@@ -81,6 +105,7 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
         shares = arms[control], arms[smallest]
         exposure = expected_exposure(arms, measured.inside, measured.across, measured.to_strangers)[smallest]
         contrast = None if exposure.exposure_contrast is None else round(exposure.exposure_contrast, 12) + 0.0
+        expected = measured.held_out and expected_error(measured.held_out, arms.values())
         yield Design(
             measured.design,
             measured.max_cluster_size,
@@ -97,7 +122,19 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
                 metric: _detectable(periods, measured, shares, traffic, question)
                 for metric, periods in measured.noise.items()
             },
+            expected.error if expected else None,
+            bool(expected and expected.withheld),
+            _has_enough_clusters(measured, min(shares), question),
+            measured.auto,
         )
+
+
+def _has_enough_clusters(measured: Measurement, share: float, question: Question) -> bool:
+    if measured.design == "user":
+        return measured.effective_clusters * share >= FEW_BUCKETS
+    # Auto has counted its clusters in the experiment's own graph, which has more users than a rehearsal's.
+    counted = measured.auto and share >= min(question.arms.values()) - 1e-9
+    return counted or measured.effective_clusters >= clusters_needed(share)
 
 
 def _detectable(

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from spillover_assets.studies.plan.caps import AutoChoice
 from spillover_assets.studies.plan.designs import Design, Question
 from spillover_assets.studies.plan.periods import Rehearsal
 from spillover_assets.studies.plan.recommend import Recommendation
@@ -16,7 +17,7 @@ class Request:
     effect: float = 0.05
     power: float = 0.8
     caps: Sequence[str] = ()
-    """As in the project file. Without any, from a quarter to four times the project's own."""
+    """As in the project file. Without any: auto, and from a quarter to four times the experiment's own."""
     traffics: Sequence[float] = (0.2, 0.5, 1.0)
     durations: Sequence[int] = (7, 14, 28)
 
@@ -34,11 +35,14 @@ class Plan:
     designs: list[Design]
     behaviors: list[BehaviorScore]
     contrast_with_weights: float | None
-    """Over the first week of the rehearsal, at the project's cap."""
+    """Over the first week of the rehearsal, at the experiment's cap. None if a forecast learns the weights."""
     contrast_with_suggested_weights: float | None
     notes: list[str]
     settings: dict[str, object]
     """The keys of the project file that would run the recommended design, if it has enough power."""
+    auto: AutoChoice | None = None
+    left_out: Sequence[str] = ()
+    """The metrics that did not vary in the rehearsal, or need more days than it has."""
 
     def by_cap(self) -> list[Design]:
         """Every cap, and the design by user, at the experiment's own traffic and duration."""
@@ -46,9 +50,13 @@ class Plan:
         return [design for design in self.designs if (design.traffic, design.days) == (own.traffic, own.days)]
 
     def by_size(self) -> list[tuple[Design, Design]]:
-        """Every traffic and duration, by cluster and by user. The cap is the one recommended, or else the project's."""
-        chosen = self.recommendation.design
-        cap = (chosen if chosen and chosen.design == "cluster" else self.configured).max_cluster_size
+        """Every traffic and duration, by cluster and by user.
+
+        The cap is the one recommended, or else the experiment's, or else that with the least error.
+        """
+        ranked = sorted(self.by_cap(), key=lambda one: (not one.enough_clusters, one.launch_error or 0))
+        likely = self.recommendation.design, self.configured, *ranked
+        cap = next(one for one in likely if one and one.design == "cluster").max_cluster_size
         by_user = {(design.traffic, design.days): design for design in self.designs if design.design == "user"}
         by_cluster = [one for one in self.designs if (one.design, one.max_cluster_size) == ("cluster", cap)]
         return [(design, by_user[design.traffic, design.days]) for design in by_cluster]

@@ -8,23 +8,24 @@ from itertools import zip_longest
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.assignment.hashing import SLOTS
-from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.settings import AUTO, ClusteringSettings
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import DIM
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.stages.assignments.frozen import read_all
+from spillover_assets.studies.plan.caps import BY_USER, Caps, auto_choice, caps_to_try, measure_as_auto_does
 from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
 from spillover_assets.studies.plan.periods import Rehearsal, rehearsals
 from spillover_assets.studies.plan.plan import Plan, Request
 from spillover_assets.studies.plan.recommend import recommend
 from spillover_assets.studies.plan.rehearsing import Rehearsing, adjusting_method
 from spillover_assets.studies.plan.ties import behavior_scores
+from spillover_assets.studies.plan.weights import BehaviorScore
 from spillover_assets.warehouse.engine import Engine
 
 OPEN_ENDED_DAYS = 14
-CAP_FACTORS = (0.25, 0.5, 2, 4)
 FEW_SOURCES = 20
 
 
@@ -39,19 +40,21 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
     calendar = rehearsals(first, last, project.graph.window_days, age, own_days, durations)
     periods = {one: _with_earlier(engine, project, name, first, one) for one in dict.fromkeys(calendar.values())}
     own = periods[calendar[own_days]][0]
-    caps, measured = _caps(project, request, own.graph.users), list[Measurement]()
     with threadpool_limits(1, "blas"):
+        auto = auto_choice(engine, project, name, request.caps, last)
+        caps, measured = caps_to_try(engine, project, name, request.caps, auto, own.graph.users), list[Measurement]()
+        held_out = measure_as_auto_does(engine, project, name, caps, last)
         for rehearsal, both in periods.items():
-            measured += _measurements(*both, caps, [days for days in durations if calendar[days] == rehearsal])
+            for one in _measurements(*both, caps, [days for days in durations if calendar[days] == rehearsal]):
+                is_auto = auto is not None and auto.chose(caps[_cap(one)])
+                measured.append(replace(one, held_out=held_out.get(_cap(one)), auto=is_auto))
     as_set = next(one for one in measured if one.days == own_days)
     question = _question(project, name, request, as_set)
     traffics = sorted({own_traffic, *request.traffics})
     found = sorted((design for one in measured for design in designs(one, traffics, question)), key=_order)
-    key = "cluster", caps[0], own_traffic, own_days
-    configured = next(one for one in found if (one.design, one.max_cluster_size, one.traffic, one.days) == key)
-    engine.progress("Scoring the behaviors")
-    behaviors = behavior_scores(engine, project, own.rehearsal, project.spillover_behaviors(name))
-    suggested = {score.behavior: score.suggested_weight for score in behaviors if score.suggested_weight}
+    configured = next(
+        one for one in found if (_cap(one), one.traffic, one.days) == (_cap(as_set), own_traffic, own_days)
+    )
     recommendation = recommend(found, question)
     chosen = recommendation.design if recommendation.enough_power else None
     return Plan(
@@ -62,16 +65,33 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
         configured,
         recommendation,
         found,
-        behaviors,
-        own.contrast(caps[0]),
-        own.contrast(caps[0], suggested) if suggested else None,
+        *_weights(engine, project, name, own, caps[_cap(configured)]),
         [
             *_notes(project, name, own.rehearsal, configured),
             *_unsteady(as_set),
+            *(_auto_may_differ(project, name, last) if auto and not auto.frozen else ()),
             *(_cautions(engine, project, name, chosen) if chosen else ()),
         ],
-        _settings(project, name, chosen) if chosen else {},
+        _settings(project, name, chosen, caps[_cap(chosen)], own_traffic) if chosen else {},
+        auto,
+        [metric for metric, noise in as_set.noise.items() if not noise],
     )
+
+
+def _cap(units: Measurement | Design) -> int | None:
+    return BY_USER if units.design == "user" else units.max_cluster_size
+
+
+def _weights(
+    engine: Engine, project: ProjectFile, name: str, own: Rehearsing, settings: ClusteringSettings
+) -> tuple[list[BehaviorScore], float | None, float | None]:
+    """The behaviors' scores, and κ with the weights in use and with those suggested. A forecast learns its own."""
+    engine.progress("Scoring the behaviors")
+    behaviors = behavior_scores(engine, project, own.rehearsal, project.spillover_behaviors(name))
+    if project.graph.strength == "forecast":
+        return [replace(score, suggested_weight=None) for score in behaviors], None, None
+    suggested = {score.behavior: score.suggested_weight for score in behaviors if score.suggested_weight}
+    return behaviors, own.contrast(settings), own.contrast(settings, suggested) if suggested else None
 
 
 def _known_days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
@@ -87,20 +107,12 @@ def _known_days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, 
     return first, last
 
 
-def _caps(project: ProjectFile, request: Request, users: int) -> list[int | None]:
-    """The project's own first."""
-    settings = project.clustering
-    own = None if settings.method == "louvain" else resolve_cap(settings.max_cluster_size, users)
-    usual = (round((own or users / 100) * factor) for factor in (1, *CAP_FACTORS))
-    others = [resolve_cap(cap, users) for cap in request.caps] or [cap for cap in usual if 1 < cap < users]
-    return list(dict.fromkeys([own, *others, None]))
-
-
 def _measurements(
-    latest: Rehearsing, earlier: Rehearsing | None, caps: list[int | None], durations: list[int]
+    latest: Rehearsing, earlier: Rehearsing | None, caps: Caps, durations: list[int]
 ) -> Iterator[Measurement]:
     """The latest period's containment, with the noise of both."""
-    for one, other in zip_longest(latest.measure(caps, durations), earlier.measure(caps, durations) if earlier else ()):
+    before = earlier.measure(caps.values(), durations) if earlier else ()
+    for one, other in zip_longest(latest.measure(caps.values(), durations), before):
         if other:
             one = replace(
                 one, noise={metric: own and [*own, *other.noise[metric]] for metric, own in one.noise.items()}
@@ -139,12 +151,17 @@ def _order(design: Design) -> tuple[bool, float, float, int]:
     return design.design == "cluster", design.max_cluster_size or float("inf"), design.traffic, design.days
 
 
-def _settings(project: ProjectFile, name: str, design: Design) -> dict[str, object]:
+def _settings(
+    project: ProjectFile, name: str, design: Design, rehearsed: ClusteringSettings, own_traffic: float
+) -> dict[str, object]:
     experiment, prefix = project.experiments[name], f"experiments.{name}"
-    cap = 1 if design.design == "user" else design.max_cluster_size  # clusters of one are a design by user
-    settings: dict[str, object] = {"clustering.max_cluster_size": cap or "none"}
-    if cap and project.clustering.method == "louvain":
-        settings["clustering.method"] = "balanced_louvain"
+    key = f"{'clustering' if experiment.assignments else prefix}.max_cluster_size"  # an imported one takes no cap
+    settings: dict[str, object] = {key: AUTO}
+    if not (design.auto and design.traffic == own_traffic):  # on other traffic, auto may choose another cap
+        settings[key] = _cap(design) or "none"
+        for other in ("method", "balance") if design.design == "cluster" else ():
+            if getattr(rehearsed, other) != getattr(project.clustering, other):
+                settings[f"clustering.{other}"] = getattr(rehearsed, other)
     if experiment.ramp:
         settings[f"{prefix}.ramp"] = []
     slots = SLOTS * design.traffic / sum(experiment.arms.values())
@@ -169,6 +186,14 @@ def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -
     by_user = sum((project.experiments[name].waves[-1].user_arms or {}).values())
     if chosen.traffic + by_user > 1 + 1e-9:
         yield f"user_arms takes {by_user * 100:g}% of traffic, for which the recommended design leaves no room."
+
+
+def _auto_may_differ(project: ProjectFile, name: str, last: date) -> Iterator[str]:
+    if (snapshot := project.snapshot_for(name)) and last < snapshot - DAY:
+        yield f"Auto chooses from the days up to {snapshot - DAY}, so its choice may still change."
+    layer = project.experiments[name].layer
+    if layer and sum(other.layer == layer for other in project.experiments.values()) > 1:
+        yield f'Auto may choose otherwise if another experiment has divided the layer "{layer}" first.'
 
 
 def _unsteady(measured: Measurement) -> Iterator[str]:

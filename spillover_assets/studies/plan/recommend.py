@@ -4,11 +4,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from spillover_assets.inference.estimate import FEW_BUCKETS
-from spillover_assets.inference.interference import MIN_CONTRAST_GAP
-from spillover_assets.studies.plan.designs import Design, Question
+from spillover_assets.inference.design.search import LEAST_CLUSTERS
+from spillover_assets.studies.plan.designs import Design, Question, is_detectable
 
-NEGLIGIBLE_CONTRAST = 0.02
+NEGLIGIBLE_ERROR_RATIO = 1.1
+"""Expected errors within this ratio count as equal, so that no traffic is spent on so uncertain a gain."""
 NEGLIGIBLE_RATIO = 1.25
 """Detectable effects within this ratio count as equal, since they vary by more from one week to the next."""
 
@@ -24,43 +24,71 @@ def in_days(days: int) -> str:
     return f"{days} day{'s' * (days != 1)}"
 
 
+def _units(design: Design) -> str:
+    if design.design == "user":
+        return "by user"
+    return f"by clusters of at most {design.max_cluster_size:,}" if design.max_cluster_size else "by uncapped clusters"
+
+
 def describe(design: Design) -> str:
-    cap = design.max_cluster_size
-    units = (
-        "by user" if design.design == "user" else f"by clusters of at most {cap:,}" if cap else "by uncapped clusters"
-    )
-    return f"{units} on {design.traffic * 100:g}% of traffic for {in_days(design.days)}"
+    return f"{_units(design)} on {design.traffic * 100:g}% of traffic for {in_days(design.days)}"
 
 
 def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
-    """Of the designs with enough power, the one that hides least spillover; among near equals, the cheapest."""
+    """Of the designs with enough power, that with the least expected error of the launch effect."""
     if not question.deciding:
         return Recommendation(None, False, "No design has enough power: no primary metric varies before the start.")
-    sound = [design for design in designs if math.isfinite(weakest(design, question)[0])]
-    sound = [design for design in sound if design.effective_clusters_per_arm >= FEW_BUCKETS]
-    if not sound:
-        reason = "No design has enough power: each has too few clusters, buckets or events to detect any lift."
-        return Recommendation(None, False, reason)
-    containing = [design for design in sound if (design.exposure_contrast or 0) >= MIN_CONTRAST_GAP]
-    by_user = [design for design in sound if design.design == "user"]
-    for candidates in containing, by_user:
-        if powered := [design for design in candidates if weakest(design, question)[0] <= question.effect]:
-            chosen = _least_hidden(powered)
-            return Recommendation(chosen, True, _why(chosen, question, bool(containing)))
-    candidates = containing or sound
-    cap = _least_hidden(_near_best(candidates, question)).max_cluster_size
-    chosen = _least_hidden(_near_best([design for design in candidates if design.max_cluster_size == cap], question))
-    nearest = "the nearest that contains spillover" if containing else "the nearest"
-    reason = (
-        f"No design has enough power to detect {question.effect * 100:g}%: {nearest} is {describe(chosen)}, "
-        f"which {detects(chosen, question)}."
-    )
-    return Recommendation(chosen, False, reason)
+    clustered = worth_clustering(designs)
+    by_user = [design for design in designs if design.design == "user" and design.enough_clusters]
+    if powered := [design for design in clustered + by_user if weakest(design, question)[0] <= question.effect]:
+        chosen = _least_error([design for design in powered if design.design == "cluster"] or powered)
+        return Recommendation(chosen, True, _why(chosen, designs, question))
+    failure = f"No design has enough power to detect {question.effect * 100:g}%"
+    for candidates, nearest in (clustered, "the nearest that contains spillover"), (by_user, "the nearest"):
+        if sound := [design for design in candidates if math.isfinite(weakest(design, question)[0])]:
+            cap = _least_error(_near_best(sound, question)).max_cluster_size
+            chosen = _least_error(_near_best([one for one in sound if one.max_cluster_size == cap], question))
+            reason = f"{failure}: {nearest} is {describe(chosen)}, which {detects(chosen, question)}."
+            return Recommendation(chosen, False, reason)
+    return Recommendation(None, False, f"{failure}: each has too few clusters, buckets or events to detect a tripling.")
+
+
+def worth_clustering(designs: Sequence[Design]) -> list[Design]:
+    """The designs that have enough clusters, and clearly less error than that by user on the same traffic."""
+    bar = {one.traffic: _error(one) / NEGLIGIBLE_ERROR_RATIO for one in designs if one.design == "user"}
+    return [design for design in designs if design.enough_clusters and _error(design) < bar[design.traffic]]
+
+
+def why_not_cluster(designs: Sequence[Design]) -> str | None:
+    """Says why clustering is not worth it, if that holds for all of these designs."""
+    if worth_clustering(designs):
+        return None
+    clustered = [design for design in designs if design.design == "cluster" and design.enough_clusters]
+    if all(design.exposure_contrast is None or design.launch_error is None for design in designs):
+        why = "the spillover behavior did not occur between users on enough days"
+    elif not clustered:
+        why = f"no cap leaves the smallest arm {LEAST_CLUSTERS} effective clusters"
+    else:
+        best = min(clustered, key=_error)
+        why = (
+            f"the least error of the launch effect, {_units(best)}, is {best.launch_error:.0%}, against "
+            f"{_by_user(best, designs).launch_error:.0%} by user"
+        )
+    return f"Clustering is not worth it: {why}."
 
 
 def weakest(design: Design, question: Question) -> tuple[float, str]:
-    """The largest detectable lift among the deciding metrics, and that metric's name."""
-    return max((design.smallest_effect(metric, question) or math.inf, metric) for metric in question.deciding)
+    """The largest detectable lift among the deciding metrics, and that metric's name. Infinite if it has none."""
+    lifts = ((design.smallest_effect(metric, question), metric) for metric in question.deciding)
+    return max((lift if is_detectable(lift) else math.inf, metric) for lift, metric in lifts)
+
+
+def _error(design: Design) -> float:
+    return math.inf if design.launch_error is None else design.launch_error
+
+
+def _by_user(design: Design, designs: Sequence[Design]) -> Design:
+    return next(other for other in designs if other.design == "user" and other.traffic == design.traffic)
 
 
 def _near_best(designs: Sequence[Design], question: Question) -> list[Design]:
@@ -68,35 +96,28 @@ def _near_best(designs: Sequence[Design], question: Question) -> list[Design]:
     return [design for design in designs if weakest(design, question)[0] <= NEGLIGIBLE_RATIO * best]
 
 
-def _least_hidden(designs: Sequence[Design]) -> Design:
-    # Containment drifts with duration, which is no reason to run for less time, so caps are compared at their best.
-    contrast: dict[int | None, float] = {}
-    for design in designs:
-        cap = design.max_cluster_size
-        contrast[cap] = max(contrast.get(cap, 0), design.exposure_contrast or 0)
-    near = [one for one in designs if contrast[one.max_cluster_size] >= max(contrast.values()) - NEGLIGIBLE_CONTRAST]
-    return min(near, key=lambda one: (one.rehearsed_days < one.days, one.traffic * one.days, -one.effective_clusters))
+def _least_error(designs: Sequence[Design]) -> Design:
+    """Among near equals: a rehearsed duration, then auto's cap, then the least traffic × days."""
+    least = min(map(_error, designs))
+    near = [design for design in designs if _error(design) <= NEGLIGIBLE_ERROR_RATIO * least]
+    return min(near, key=lambda one: (one.rehearsed_days < one.days, not one.auto, one.traffic * one.days, _error(one)))
 
 
 def detects(design: Design, question: Question) -> str:
     effect, metric = weakest(design, question)
     if math.isinf(effect):
-        return f"has too little data to detect any lift in {metric}"
+        return f"has so little power that even a tripling of {metric} cannot be detected"
     basis = f" (extrapolated from {in_days(design.rehearsed_days)})" if design.rehearsed_days < design.days else ""
     return f"detects a lift of {effect:.1%} in {metric}{basis}"
 
 
-def _why(design: Design, question: Question, clusters_contain: bool) -> str:
-    start, finds = f"Randomise {describe(design)}", detects(design, question)
-    if design.design == "cluster":
+def _why(chosen: Design, designs: Sequence[Design], question: Question) -> str:
+    said, effect = f"Randomise {describe(chosen)}: it {detects(chosen, question)}.", f"{question.effect * 100:g}%"
+    if chosen.design == "cluster":
         return (
-            f"{start}: it {finds}, and is the cheapest of the designs that detect {question.effect * 100:g}% "
-            f"and hide the least spillover ({design.hidden_spillover:.0%})."
+            f"{said} The launch effect's expected error is {chosen.launch_error:.0%}, against "
+            f"{_by_user(chosen, designs).launch_error:.0%} by user. No design that detects {effect} has much less."
         )
-    if clusters_contain:
-        against = f"no cluster design has enough power to detect {question.effect * 100:g}%"
-    elif design.exposure_contrast is None:
-        against = "the spillover behavior did not occur in the rehearsal"
-    else:
-        against = f"no usable clustering contains {MIN_CONTRAST_GAP:.0%} of the spillover behavior"
-    return f"{start}, since {against}: it {finds}, but all spillover stays hidden."
+    if worth_clustering(designs):
+        said += f" Clusters would lower the launch effect's error, but not with the power to detect {effect}."
+    return f"{said} In its readout, all spillover stays hidden."

@@ -1,8 +1,7 @@
 """Runs a rehearsal: clusters its graph under several caps, and measures each on the days that followed."""
 
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import chain
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +11,13 @@ from numpy.typing import NDArray
 from spillover_assets.clustering.graph import Graph
 from spillover_assets.clustering.methods import partition
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.config.settings import GraphSettings
+from spillover_assets.config.settings import ClusteringSettings, GraphSettings
 from spillover_assets.inference.methods import DIM, USER_CUPAC, Sums
 from spillover_assets.inference.planting import Numerators
 from spillover_assets.stages.snapshots.graph_edges import edges_sql
 from spillover_assets.stages.snapshots.graphs import read_graph, users_seen
 from spillover_assets.stages.snapshots.held_out import Reach, reach
+from spillover_assets.studies.plan.caps import BY_USER
 from spillover_assets.studies.plan.designs import Measurement
 from spillover_assets.studies.plan.noise import Noise, extend, measure_noise
 from spillover_assets.studies.plan.periods import Rehearsal
@@ -59,15 +59,14 @@ class Rehearsing:
         window = self.rehearsal.graph_start, self.rehearsal.graph_end
         return read_graph(self._engine, users_seen(self._engine, *window), edges_sql(self._engine, settings, *window))
 
-    def _by_cluster(self, cap: int | None, weights: dict[str, float] | None = None) -> Units:
-        """By the project's settings, but for the cap and any other `weights`."""
+    def _under(self, settings: ClusteringSettings, weights: dict[str, float] | None = None) -> Units:
+        """The units of these settings, on the project's graph or on one with other `weights`."""
+        options, graph = settings.options(self.graph.users), self.graph
+        if (cap := options.max_cluster_size) == BY_USER:
+            return self._units("user", None, np.empty(0, np.intp))
         self._engine.progress(f"Clustering with a cap of {cap:,}" if cap else "Clustering with no cap")
-        graph = self.graph
         if weights:
             _, graph = self._read_graph(self._project.graph.model_copy(update={"weights": weights}))
-        options = replace(self._project.clustering.options(graph.users), max_cluster_size=cap)
-        if cap and options.method == "louvain":  # which would ignore it
-            options = replace(options, method="balanced_louvain")
         return self._units("cluster", cap, partition(graph, options))
 
     def _units(self, design: str, cap: int | None, clustered: NDArray[np.intp]) -> Units:
@@ -80,15 +79,15 @@ class Rehearsing:
         span = self.rehearsal.start, self.rehearsal.last_day(days)
         return reach(self._engine, f"SELECT * FROM {units.table}", *span, self._project.spillover_behaviors(self._name))
 
-    def measure(self, caps: Iterable[int | None], durations: Collection[int]) -> Iterator[Measurement]:
-        """Each cap, then the design by user. The covariates' model is fitted on the first cap's clusters."""
-        for units in chain(map(self._by_cluster, caps), [self._units("user", None, np.empty(0, np.intp))]):
+    def measure(self, caps: Iterable[ClusteringSettings], durations: Collection[int]) -> Iterator[Measurement]:
+        """Each cap for each duration. The covariates' model is fitted on the first cap's clusters."""
+        for units in map(self._under, caps):
             yield from self._measure(units, durations)
             self._engine.drop(units.table)
 
-    def contrast(self, cap: int | None, weights: dict[str, float] | None = None) -> float | None:
+    def contrast(self, settings: ClusteringSettings, weights: dict[str, float] | None = None) -> float | None:
         """The exposure contrast of the first week, with the project's graph weights or these."""
-        found = self._reach(self._by_cluster(cap, weights), 7)
+        found = self._reach(self._under(settings, weights), 7)
         return found.inside / sum(found) if sum(found) else None
 
     def _measure(self, units: Units, durations: Collection[int]) -> Iterator[Measurement]:

@@ -2,19 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 
-from spillover_assets.studies.plan.designs import Design
+from spillover_assets.inference.design.search import LEAST_CLUSTERS
+from spillover_assets.studies.plan.designs import LARGEST_LIFT_SHOWN, UNDETECTABLE, Design, Detectable, is_detectable
 from spillover_assets.studies.plan.plan import Plan
 from spillover_assets.studies.plan.recommend import in_days, weakest
 
 Table = tuple[str, Sequence[str], list[list[str]]]
 """A title, a header and rows."""
 
-_EXPOSURE = ("WGSR", "κ", "Hidden")
+_EXPOSURE = ("WGSR", "κ", "Hidden", "Error")
 
 
 def tables(plan: Plan, every: bool) -> Iterator[Table]:
     yield _containment(plan)
-    if plan.configured.detectable:
+    if _metrics(plan):
         yield _detectable(plan)
     yield _sizes(plan)
     if every:
@@ -30,13 +31,18 @@ def cap_name(design: Design) -> str:
 
 
 def _shown(value: float | None, form: str) -> str:
-    return "-" if value is None or value == float("inf") else format(value, form)
+    return "-" if value is None else format(value, form)
 
 
 def _lift(value: float | None) -> str:
     """Formats a lift to about two digits, since a rehearsal is no more precise than that."""
-    size = value or 0
-    return _shown(value, ".2%" if size < 0.01 else ".1%" if size < 0.1 else ".0%")
+    if not is_detectable(value):
+        return UNDETECTABLE
+    return format(value, ".2%" if value < 0.01 else ".1%" if value < 0.1 else ".0%")
+
+
+def _metrics(plan: Plan) -> list[str]:
+    return [metric for metric in plan.configured.detectable if metric not in plan.left_out]
 
 
 def _days(design: Design) -> str:
@@ -45,27 +51,36 @@ def _days(design: Design) -> str:
 
 def _exposure(design: Design) -> list[str]:
     figures = (design.expected_wgsr, ".3f"), (design.exposure_contrast, ".2f"), (design.hidden_spillover, ".0%")
-    return [_shown(*figure) for figure in figures]
+    return [_shown(*figure) for figure in (*figures, (design.launch_error, ".0%"))]
+
+
+def _remarks(design: Design) -> str:
+    remarks = {"auto": design.auto, "too few": not design.enough_clusters, "withheld": design.launch_withheld}
+    return ", ".join(remark for remark, applies in remarks.items() if applies)
 
 
 def _containment(plan: Plan) -> Table:
-    title = "How much spillover each cap on cluster size contains."
+    title, designs = "How much spillover each cap on cluster size contains, and the error to expect.", plan.by_cap()
+    if not all(design.enough_clusters for design in designs):
+        title += f" Too few: an arm could draw under {LEAST_CLUSTERS} effective clusters."
+    if any(design.launch_withheld for design in designs):
+        title += " Withheld: earlier ties predict too little for a launch effect, so the error is the readout's."
     rows = [
-        [cap_name(design), f"{design.largest:,}", f"{design.effective_clusters:,.0f}", *_exposure(design)]
-        for design in plan.by_cap()
+        [cap_name(one), f"{one.largest:,}", f"{one.effective_clusters:,.0f}", *_exposure(one), _remarks(one)]
+        for one in designs
     ]
-    return title, ("Cap", "Largest", "Effective clusters", *_EXPOSURE), rows
+    return title, ("Cap", "Largest", "Effective", *_EXPOSURE, ""), rows
 
 
 def _detectable(plan: Plan) -> Table:
     title = (
         f"The smallest lift that each cap detects {plan.question.power:.0%} of the time, testing at "
-        f"{plan.question.alpha * 100:g}%. A dash means too little data for any."
+        f"{plan.question.alpha * 100:g}%. Lifts above {LARGEST_LIFT_SHOWN:.0%} are not shown."
     )
     if plan.configured.rehearsed_days < plan.configured.days:
         title += f" Extrapolated from {in_days(plan.configured.rehearsed_days)}."
     rows = []
-    for metric in plan.configured.detectable:
+    for metric in _metrics(plan):
         found = [design.detectable[metric] for design in plan.by_cap()]
         rows.append([metric, *(_lift(one.without_cupac) for one in found)])
         rows.append(["  with CUPAC", *(_lift(one.with_cupac) for one in found)])
@@ -82,18 +97,22 @@ def _sizes(plan: Plan) -> Table:
         title += " * Extrapolated beyond the history."
     rows = []
     for pair in pairs:
-        effects = [_lift(weakest(design, question)[0] if question.deciding else None) for design in pair]
+        effects = [_lift(weakest(design, question)[0]) if question.deciding else "-" for design in pair]
         rows.append([f"{pair[0].traffic * 100:g}%", _days(pair[0]), *_exposure(pair[0]), *effects])
     return title, ("Traffic", "Days", *_EXPOSURE, "Detectable lift", "If by user"), rows
 
 
 def _everything(plan: Plan) -> Table:
+    def lifts(found: Detectable) -> str:
+        raw, adjusted = _lift(found.without_cupac), _lift(found.with_cupac)
+        return UNDETECTABLE if raw == adjusted == UNDETECTABLE else f"{raw} / {adjusted}"
+
     rows = [
         [cap_name(design), f"{design.traffic * 100:g}%", _days(design), *_exposure(design)]
-        + [f"{_lift(found.without_cupac)} / {_lift(found.with_cupac)}" for found in design.detectable.values()]
+        + [lifts(design.detectable[metric]) for metric in _metrics(plan)]
         for design in plan.designs
     ]
-    header = "Cap", "Traffic", "Days", *_EXPOSURE, *plan.configured.detectable
+    header = "Cap", "Traffic", "Days", *_EXPOSURE, *_metrics(plan)
     return "Every design, with each metric's detectable lift without / with CUPAC.", header, rows
 
 
@@ -115,4 +134,6 @@ def _behaviors(plan: Plan) -> Table:
         ]
         for score in plan.behaviors
     ]
-    return title, ("Behavior", "Pairs", "Precision", "Recall", "Weight", "Suggested"), rows
+    header = "Behavior", "Pairs", "Precision", "Recall", "Weight", "Suggested"
+    columns = len(header) if any(score.suggested_weight for score in plan.behaviors) else header.index("Weight")
+    return title, header[:columns], [row[:columns] for row in rows]
