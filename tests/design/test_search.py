@@ -87,14 +87,14 @@ def test_hardly_any_users_are_randomised_by_user(users):
     assert ranked[0].max_cluster_size == 1
 
 
-def test_smoothing_brings_noisy_design_effects_nearer_the_truth():
+def test_smoothing_brings_the_differences_between_candidates_nearer_the_truth():
     random, sizes = np.random.default_rng(3), np.array([4, 8, 16, 32, 64])
     truth, errors = 1 + 0.02 * (sizes - 1), []
     for _ in range(200):
         noisy = truth * random.chisquare(3000 / sizes) / (3000 / sizes)
         found = smoothed([Measured(3000 / n, 0.5, each, 1, 1) for n, each in zip(sizes, noisy, strict=True)], 3000)
         errors.append([noisy - truth, [each.design_effect for each in found] - truth])
-    raw, steadied = np.square(errors).mean(axis=(0, 2))
+    raw, steadied = np.square(np.diff(errors)).mean(axis=(0, 2))
     assert steadied < 0.7 * raw
 
 

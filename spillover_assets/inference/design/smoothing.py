@@ -7,7 +7,7 @@ import numpy as np
 
 from spillover_assets.inference.design.held_out import Measured
 
-_SLOPE, _BEND = 0.5, 0.1
+_SLOPE, _BEND = 0.5, 0.15
 """The prior's standard deviations: of the curve's first slope, and of its change as clusters grow by a factor of e."""
 
 
