@@ -10,7 +10,7 @@ from spillover_assets.assignment.layout import LayerRange
 from spillover_assets.assignment.regrouping import ids_within
 from spillover_assets.inference.design.error import AssumedEffect, expected_error
 from spillover_assets.inference.design.held_out import HeldOut, Measured, Pairs, adjusted
-from spillover_assets.inference.design.search import clusters_needed, search
+from spillover_assets.inference.design.search import clusters_needed, search, worth_running
 from spillover_assets.inference.design.smoothing import smoothed
 
 USERS, SIZE = 4000, 8
@@ -85,6 +85,19 @@ def test_the_search_is_short_and_comes_near_the_best_of_all_caps(seed):
 def test_hardly_any_users_are_randomised_by_user(users):
     ranked = search(lambda cap, _: Measured(users / min(cap, users or 1), None, 1, np.inf, 0), users, [0.5, 0.5])
     assert ranked[0].max_cluster_size == 1
+
+
+@pytest.mark.parametrize(
+    ("containment", "design_effect", "by_user"),
+    [(0.05, 1, True), (0.25, 1.1, False), (0.25, 4, True), (0.9, 12, False)],
+)
+def test_clusters_must_gain_more_if_they_cost_the_readout_its_power(containment, design_effect, by_user):
+    def measure(cap, _):
+        return Measured(1e5, 0, 1, np.inf, 0) if cap == 1 else Measured(1e4, containment, design_effect, np.inf, 0)
+
+    ranked = search(measure, 10**5, [0.5, 0.5])
+    assert ranked[0].max_cluster_size > 1
+    assert (worth_running(ranked, 0.5)[0].max_cluster_size == 1) == by_user
 
 
 def test_smoothing_brings_the_differences_between_candidates_nearer_the_truth():

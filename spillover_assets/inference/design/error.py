@@ -10,6 +10,8 @@ WEAKEST_TIES = 0.3
 """Below this `tie_strength`, the effect at full rollout is expected to be withheld."""
 EXTRAPOLATION_BIAS = 0.25
 """The share of the spillover across clusters that the estimate misses, since its form is not known."""
+LEAST_GAIN, LEAST_GAIN_FOR_POWER = 0.1, 0.25
+"""The share of the error that clusters must remove: at all, and if they cost the readout, which decides, its power."""
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,16 @@ class ExpectedError:
     bias: float
     withheld: bool
     """Whether the ties are too weak for an estimate, so that the figures are the readout's."""
+    readout_signal: float = 1.0
+    """The readout's effect in its own standard errors, as a multiple of that by user. Under 1, it has less power."""
 
     @property
     def error(self) -> float:
         return hypot(self.noise, self.bias)
+
+    def is_worth_it(self, by_user: "ExpectedError") -> bool:
+        """Whether clusters with this error gain enough on a design by user to be run in its place."""
+        return self.error <= (1 - (LEAST_GAIN if self.readout_signal >= 1 else LEAST_GAIN_FOR_POWER)) * by_user.error
 
 
 def expected_error(measured: Measured, shares: Iterable[float], effect: AssumedEffect | None = None) -> ExpectedError:
@@ -53,4 +61,5 @@ def expected_error(measured: Measured, shares: Iterable[float], effect: AssumedE
         slope = 1 / ((control + sum(treatments)) * treated * (1 - treated))
         variance += crossing**2 * measured.slope_variance * slope / (1 / control + 1 / treated)
         bias *= EXTRAPOLATION_BIAS
-    return ExpectedError(sqrt(variance) / effect.total, bias, withheld)
+    shown = (1 - crossing * effect.spillover_share) / (1 - effect.spillover_share) if measured.containment else 1
+    return ExpectedError(sqrt(variance) / effect.total, bias, withheld, shown / sqrt(measured.design_effect))

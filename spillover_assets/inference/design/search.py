@@ -77,6 +77,18 @@ def search(
     return tried.ranked()
 
 
+def worth_running(ranked: Sequence[Candidate], smallest_arm: float) -> list[Candidate]:
+    """In order, those with enough clusters and enough gain on a design by user, and then that design."""
+    by_user = next(each for each in ranked if each.max_cluster_size == 1)
+    return [
+        each
+        for each in ranked
+        if each is not by_user
+        and each.is_eligible(smallest_arm)
+        and (each.expected is None or by_user.expected is None or each.expected.is_worth_it(by_user.expected))
+    ] + [by_user]
+
+
 def _largest_cap(tried: "_Tried", balance: float, users: int, needed: float) -> int:
     """About the largest that leaves `needed` effective clusters. A cap of `users / needed` always does."""
     safe = max(2, int(users / needed))

@@ -9,7 +9,7 @@ from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.design.error import AssumedEffect
 from spillover_assets.inference.design.held_out import Measured
-from spillover_assets.inference.design.search import BALANCES, Candidate, clusters_needed, search
+from spillover_assets.inference.design.search import BALANCES, Candidate, clusters_needed, search, worth_running
 from spillover_assets.stages.assignments.evidence import Evidence
 from spillover_assets.stages.assignments.layers import Slots, within
 from spillover_assets.stages.assignments.own_clusters import (
@@ -86,12 +86,11 @@ class Designer:
         experiment = self._project.experiments[self._name]
         shares = list(experiment.waves[-1].arms.values())
         ranked, share = self._ranked(users, shares, effect), min(shares)
-        for place, candidate in enumerate(ranked):
-            if candidate.is_eligible(share):  # in the rehearsal, whose graph is sparser
-                candidate = replace(candidate, effective_clusters=cut(candidate.max_cluster_size, candidate.balance))
-                ranked[place] = candidate
-                if candidate.is_eligible(share):
-                    break
+        for rehearsed in worth_running(ranked, share):
+            candidate = replace(rehearsed, effective_clusters=cut(rehearsed.max_cluster_size, rehearsed.balance))
+            ranked[ranked.index(rehearsed)] = candidate
+            if candidate.is_eligible(share):  # the whole window may give larger clusters than the rehearsal
+                break
         reason = reason_for(candidate, ranked, experiment, self._days)
         return Choice(candidate, sorted(ranked, key=lambda each: (each.max_cluster_size, each.balance)), share, reason)
 

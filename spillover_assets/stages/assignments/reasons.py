@@ -60,7 +60,7 @@ def _why_by_user(chosen: Candidate, ranked: list[Candidate], share: float) -> st
     return (
         f"Randomise by user: clustering is not worth it. The best clusters, of at most {best.max_cluster_size:,} "
         f"users, {_trade(best)}. The launch effect's expected error is {_error(chosen)} of the effect, against "
-        f"{_error(best)} with them."
+        f"{_error(best)} with them{', which is too small a gain' if best.error < chosen.error else ''}."
     )
 
 
@@ -72,7 +72,7 @@ def _limit(chosen: Candidate, ranked: list[Candidate], experiment: Experiment) -
         said.append(f"That is under {LEAST_CLUSTERS}, so its intervals may not hold: give it more traffic.")
     elif first < LEAST_CLUSTERS:
         said.append(f"It starts with {first:,.0f}, so intervals early in the ramp may not hold.")
-    if chosen is not ranked[0] and chosen.expected:
+    if chosen.expected and not ranked[0].is_eligible(min(experiment.waves[-1].arms.values())):
         said.append(
             f"A cap of {ranked[0].max_cluster_size:,} promised an error of {_error(ranked[0])}, but could leave that "
             f"arm under {LEAST_CLUSTERS} effective clusters."
