@@ -70,7 +70,11 @@ def demo(datasets: Path, folder: Path) -> dict:
     start_demo(folder, users=5000, seed=1).write_experiment([])
     starts = [LAUNCH + 7 * week * DAY for week in (-1, 0, 1)]
     settings = yaml.safe_load((folder / "spillover.yaml").read_text())
-    return settings | {"clustering": {"max_cluster_size": 25}, "experiments": experiments(starts, behavior="share")}
+    return settings | {
+        "graph": {"window_days": 14, "weights": {"share": 1.0, "message": 0.6, "comment": 0.2}},
+        "clustering": {"max_cluster_size": 25},
+        "experiments": experiments(starts, behavior="share"),
+    }
 
 
 LOGS = {log.__name__: log for log in (travian, wall, college, demo)}

@@ -1,7 +1,7 @@
 """The caps that a plan tries, among them the choice of `max_cluster_size: auto`, and how auto scores each."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 
 from spillover_assets.clustering.options import resolve_cap
@@ -9,11 +9,12 @@ from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import AUTO, ClusteringSettings
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.design.held_out import Measured
+from spillover_assets.inference.design.smoothing import smoothed
 from spillover_assets.stages.assignments.design import choose_design
 from spillover_assets.stages.assignments.evidence import Evidence
 from spillover_assets.stages.assignments.frozen import read_all
 from spillover_assets.stages.assignments.own_clusters import StoredGraph, split_days
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import Engine, Row
 
 BY_USER = 1
 """Clusters of one are a design by user."""
@@ -29,6 +30,8 @@ class AutoChoice:
 
     max_cluster_size: int
     balance: float
+    design_effect: float | None
+    """The readout's variance as a multiple of that by user, as auto estimated it from all its candidates."""
     reason: str
     frozen: bool
     """Whether the experiment was assigned with it."""
@@ -40,11 +43,8 @@ class AutoChoice:
 
 def auto_choice(engine: Engine, project: ProjectFile, name: str, asked: Sequence[str], last: date) -> AutoChoice | None:
     """The stored choice, or else the one that the days up to `last` lead to. Caps `asked` for without auto skip it."""
-    stored = engine.read(
-        "SELECT max_cluster_size, balance, reason FROM design_choices WHERE experiment = $name AND chosen", name=name
-    )
-    if stored:
-        return AutoChoice(**stored[0], frozen=True)
+    if stored := engine.read("FROM design_choices WHERE experiment = $name", name=name):
+        return _chosen(stored, frozen=True)
     settings = project.clustering_for(name)
     if asked and AUTO not in asked and not settings.is_auto:
         return None
@@ -53,11 +53,15 @@ def auto_choice(engine: Engine, project: ProjectFile, name: str, asked: Sequence
     elif settings.method == "louvain" or not settings.split:
         obstacle = "clustering has method: louvain or split: false, which keep to no cap"
     else:
-        choice = choose_design(engine, project, name, last)
-        return AutoChoice(choice.max_cluster_size, choice.balance, choice.reason, frozen=False)
+        return _chosen(choose_design(engine, project, name, last).rows(), frozen=False)
     if AUTO in asked:
         raise SpilloverError(f"--cap auto has nothing to choose, since {obstacle}. Give a number of users.")
     return None
+
+
+def _chosen(candidates: list[Row], frozen: bool) -> AutoChoice:
+    row = next(row for row in candidates if row["chosen"])
+    return AutoChoice(row["max_cluster_size"], row["balance"], row["design_effect"], row["reason"], frozen)
 
 
 def caps_to_try(
@@ -66,11 +70,11 @@ def caps_to_try(
     """The experiment's own comes first. No cap and the design by user are always among them."""
     settings, frozen = project.clustering_for(name), read_all(engine, [name]).get(name)
     own = None if settings.method == "louvain" else settings.options(users).max_cluster_size
+    middle = users / 100 if own is None or own == BY_USER else own
     if settings.is_auto and frozen:
         own = frozen.max_cluster_size
     elif settings.is_auto and auto:
         own = auto.max_cluster_size
-    middle = users / 100 if own in (None, BY_USER) else own
     usual = [cap for factor in CAP_FACTORS if 1 < (cap := round(middle * factor)) < users]
     others = [resolve_cap(cap, users) for cap in asked if cap != AUTO] if asked else usual
     caps = {cap: _with_cap(settings, cap) for cap in (own, *others, None, BY_USER)}
@@ -86,7 +90,7 @@ def _with_cap(settings: ClusteringSettings, cap: int | None, **changes: object) 
 
 
 def measure_as_auto_does(
-    engine: Engine, project: ProjectFile, name: str, caps: Caps, last: date
+    engine: Engine, project: ProjectFile, name: str, caps: Caps, auto: AutoChoice | None, last: date
 ) -> dict[int | None, Measured]:
     """What each cap's error follows from. It is empty if the window has under two days of contact.
 
@@ -102,4 +106,7 @@ def measure_as_auto_does(
         engine.drop(clusters)
     evidence.close()
     graph.close()
+    measured = dict(zip(caps, smoothed(list(measured.values()), measured[BY_USER].effective_clusters), strict=True))
+    if auto and auto.design_effect and auto.chose(caps[cap := auto.max_cluster_size]):
+        measured[cap] = replace(measured[cap], design_effect=auto.design_effect)
     return measured

@@ -53,7 +53,7 @@ def _mark_undetectable(panel: Axes, places: Sequence[int], lifts: Sequence[float
 
 def _cap_axis(panel: Axes, plan: Plan) -> range:
     positions = range(len(plan.by_cap()))
-    panel.set_xticks(positions, [cap_name(design) + "\n(auto)" * design.auto for design in plan.by_cap()])
+    panel.set_xticks(positions, [cap_name(design) for design in plan.by_cap()])
     panel.set_xlabel(f"Cap, at {plan.configured.traffic * 100:g}% of traffic for {in_days(plan.configured.days)}")
     return positions
 

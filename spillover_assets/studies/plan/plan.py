@@ -17,7 +17,7 @@ class Request:
     effect: float = 0.05
     power: float = 0.8
     caps: Sequence[str] = ()
-    """As in the project file. Without any: auto, and from a quarter to four times the experiment's own."""
+    """As in the project file. Without any: auto, and a quarter to four times the experiment's own."""
     traffics: Sequence[float] = (0.2, 0.5, 1.0)
     durations: Sequence[int] = (7, 14, 28)
 
@@ -45,9 +45,16 @@ class Plan:
     """The metrics that did not vary in the rehearsal, or need more days than it has."""
 
     def by_cap(self) -> list[Design]:
-        """Every cap, and the design by user, at the experiment's own traffic and duration."""
+        """Every cap, and the design by user, at the experiment's own traffic and duration.
+
+        Auto's cap comes with a balance of its own, so it stands where its effective clusters put it.
+        """
         own = self.configured
-        return [design for design in self.designs if (design.traffic, design.days) == (own.traffic, own.days)]
+        found = [design for design in self.designs if (design.traffic, design.days) == (own.traffic, own.days)]
+        if auto := next((design for design in found if design.auto and design.design == "cluster"), None):
+            found.remove(auto)
+            found.insert(sum(other.effective_clusters >= auto.effective_clusters for other in found), auto)
+        return found
 
     def by_size(self) -> list[tuple[Design, Design]]:
         """Every traffic and duration, by cluster and by user.

@@ -43,7 +43,7 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
     with threadpool_limits(1, "blas"):
         auto = auto_choice(engine, project, name, request.caps, last)
         caps, measured = caps_to_try(engine, project, name, request.caps, auto, own.graph.users), list[Measurement]()
-        held_out = measure_as_auto_does(engine, project, name, caps, last)
+        held_out = measure_as_auto_does(engine, project, name, caps, auto, last)
         for rehearsal, both in periods.items():
             for one in _measurements(*both, caps, [days for days in durations if calendar[days] == rehearsal]):
                 is_auto = auto is not None and auto.chose(caps[_cap(one)])

@@ -97,10 +97,10 @@ def _near_best(designs: Sequence[Design], question: Question) -> list[Design]:
 
 
 def _least_error(designs: Sequence[Design]) -> Design:
-    """Among near equals: a rehearsed duration, then auto's cap, then the least traffic × days."""
+    """Among near equals: a rehearsed duration, then the least traffic × days, then auto's cap."""
     least = min(map(_error, designs))
     near = [design for design in designs if _error(design) <= NEGLIGIBLE_ERROR_RATIO * least]
-    return min(near, key=lambda one: (one.rehearsed_days < one.days, not one.auto, one.traffic * one.days, _error(one)))
+    return min(near, key=lambda one: (one.rehearsed_days < one.days, one.traffic * one.days, not one.auto, _error(one)))
 
 
 def detects(design: Design, question: Question) -> str:

@@ -27,6 +27,8 @@ def tables(plan: Plan, every: bool) -> Iterator[Table]:
 def cap_name(design: Design) -> str:
     if design.design == "user":
         return "by user"
+    if design.auto:
+        return "auto"
     return f"{design.max_cluster_size:,}" if design.max_cluster_size else "no cap"
 
 
@@ -55,16 +57,22 @@ def _exposure(design: Design) -> list[str]:
 
 
 def _remarks(design: Design) -> str:
-    remarks = {"auto": design.auto, "too few": not design.enough_clusters, "withheld": design.launch_withheld}
+    remarks = {"too few": not design.enough_clusters, "withheld": design.launch_withheld}
     return ", ".join(remark for remark, applies in remarks.items() if applies)
 
 
-def _containment(plan: Plan) -> Table:
-    title, designs = "How much spillover each cap on cluster size contains, and the error to expect.", plan.by_cap()
+def _key_to_remarks(designs: Sequence[Design]) -> str:
+    key = ""
     if not all(design.enough_clusters for design in designs):
-        title += f" Too few: an arm could draw under {LEAST_CLUSTERS} effective clusters."
+        key += f" Too few: an arm could draw under {LEAST_CLUSTERS} effective clusters."
     if any(design.launch_withheld for design in designs):
-        title += " Withheld: earlier ties predict too little for a launch effect, so the error is the readout's."
+        key += " Withheld: earlier ties predict too little for a launch effect, so the error is the readout's."
+    return key
+
+
+def _containment(plan: Plan) -> Table:
+    designs = plan.by_cap()
+    title = f"How much spillover each cap on cluster size contains, and the error to expect.{_key_to_remarks(designs)}"
     rows = [
         [cap_name(one), f"{one.largest:,}", f"{one.effective_clusters:,.0f}", *_exposure(one), _remarks(one)]
         for one in designs
@@ -95,11 +103,12 @@ def _sizes(plan: Plan) -> Table:
         title += " The detectable lift is for the primary metric that is hardest to measure."
     if any(design.rehearsed_days < design.days for design, _ in pairs):
         title += " * Extrapolated beyond the history."
+    title += _key_to_remarks([design for design, _ in pairs])
     rows = []
     for pair in pairs:
         effects = [_lift(weakest(design, question)[0]) if question.deciding else "-" for design in pair]
-        rows.append([f"{pair[0].traffic * 100:g}%", _days(pair[0]), *_exposure(pair[0]), *effects])
-    return title, ("Traffic", "Days", *_EXPOSURE, "Detectable lift", "If by user"), rows
+        rows.append([f"{pair[0].traffic * 100:g}%", _days(pair[0]), *_exposure(pair[0]), *effects, _remarks(pair[0])])
+    return title, ("Traffic", "Days", *_EXPOSURE, "Detectable lift", "If by user", ""), rows
 
 
 def _everything(plan: Plan) -> Table:
