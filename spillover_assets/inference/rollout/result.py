@@ -6,6 +6,7 @@ from spillover_assets.inference.estimate import OK
 
 WEAK_TIES = "weak_ties"
 TOO_FEW_CLUSTERS = "too_few_clusters"
+TOO_FEW_EVENTS = "too_few_events"
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,48 @@
+"""The chance in the assignment of one arm against control, which is the only source of error."""
+
+import numpy as np
+
+from spillover_assets.inference.estimate import Floats
+from spillover_assets.inference.rollout.inputs import Members
+
+
+class Draw:
+    """Which of the units in the two arms got the treatment. Users of other arms, or of none yet, are held fixed."""
+
+    def __init__(self, members: Members, arm: int, days: int) -> None:
+        self.unit = members.unit
+        self.time: Floats = np.maximum(days - members.entry, 0) / max(days - members.entry.min(), 1)
+        """The share of the experiment so far that each member has been in it."""
+        drawn = (self.time > 0) & ((members.arm == 0) | (members.arm == arm))
+        self.treated = drawn & (members.arm == arm)
+        self.units = int(self.unit.max()) + 1
+        self._stratum, unit_drawn, unit_treated = np.zeros(self.units, np.intp), *np.zeros((2, self.units))
+        self._stratum[self.unit] = members.stratum
+        unit_drawn[self.unit[drawn]] = unit_treated[self.unit[self.treated]] = 1
+        self._drawn, self._counts = unit_drawn, np.maximum(np.bincount(self._stratum, unit_drawn), 1)
+        chance = (np.bincount(self._stratum, unit_treated) / self._counts)[self._stratum]
+        self._shock = unit_drawn * (unit_treated - chance)
+        self.shock: Floats = drawn * self._shock[self.unit]
+        """Each member's arm, as 1 or 0, less its chance. It is zero on average, whoever the member is."""
+        self.compared = self.shock != 0
+        """The members who could have been in either arm."""
+        self.spread: Floats = np.where(self.compared, (chance * (1 - chance))[self.unit], 1.0)
+        """The variance of `shock`, or 1 where that is zero."""
+
+    def by_unit(self, values: Floats) -> Floats:
+        return np.bincount(self.unit, values, self.units).astype(float)
+
+    def errors(self, loads: Floats) -> Floats:
+        """Each unit's independent contribution to the sum over members of `shock` times `loads`.
+
+        The contributions' squares add up to that sum's variance (Adão, Kolesár and Morales, 2019).
+        """
+        sums = self.by_unit(loads * self.compared)
+        means = np.bincount(self._stratum, sums * self._drawn) / self._counts
+        widening = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))
+        return np.asarray(self._shock * (sums - means[self._stratum]) * widening[self._stratum])
+
+
+def effective_count(sizes: Floats) -> float:
+    """(Σ size)² / Σ size²: how many equal parts would be as even."""
+    return float(sizes.sum() ** 2 / (sizes @ sizes)) if sizes.any() else 0.0
