@@ -107,6 +107,7 @@ def test_init_says_what_it_guessed_and_writes_a_project_that_fits(spillover, tmp
     assert "years from the rest" in outcome.err
     project = load_project(tmp_path / "project")
     assert (project.start, project.end, project.graph.window_days) == (date(2026, 1, 5), date(2026, 2, 3), 14)
+    assert (project.graph.strength, project.clustering.max_cluster_size) == ("forecast", "auto")
     assert (project.sources[0].path, project.sources[0].sparse) == ("../log.txt", False)
     assert project.experiments["example"].start == project.first_snapshot
 
