@@ -67,7 +67,7 @@ def _by_name(records: Records, notes: list[str]) -> dict[str, int]:
 def _by_position(records: Records, decimal: str | None, notes: list[str]) -> dict[str, int]:
     """The two ends, and after them a weight, a time or both."""
     at, rest = {"source": 0, "target": 1}, list(range(2, min(len(records.names), 4)))
-    if batch := rest and next(records.batches(rest), None):
+    if rest and (batch := next(records.batches(rest), None)):
         for index, column in zip(rest, candidates(records, rest, batch), strict=True):
             if column.holds_dates or column.is_unix:
                 at.setdefault("time", index)

@@ -72,6 +72,7 @@ def test_spillover_flows_from_source_to_target():
         lambda pairs: pairs.assign(time=pairs.time.dt.tz_localize("Asia/Tokyo")),
         lambda pairs: pairs.assign(time=(pairs.time - pd.Timestamp(0)) // pd.Timedelta(milliseconds=1)),
         lambda pairs: pairs.assign(time=(pairs.time - START).dt.days),
+        lambda pairs: pairs.convert_dtypes().assign(time=pairs.time.dt.date.astype("date32[pyarrow]")),
         pa.Table.from_pandas,
     ],
 )
@@ -108,6 +109,7 @@ def test_control_need_not_sort_first_among_several_arms():
         ({"users": USERS.assign(id=USERS.id.mask(USERS.id == 3))}, 'Column "id" is empty in row 3'),
         ({"users": USERS.assign(school=USERS.id // 10), "cluster": "school"}, 'Cluster "0" is in arms "new" and "old"'),
         ({"users": USERS.assign(id=USERS.id.map("{:03}".format))}, 'ties: It has the id "0", and users has "000"'),
+        ({"users": USERS.assign(id=USERS.id.map("{:,}".format))}, 'It has the id "1000", and users has "1,000"'),
         ({"users": USERS.assign(y=np.nan)}, 'No user has an outcome in column "y"'),
         ({"ties": TIES.assign(source=TIES.source + COUNT - 10)}, 'ties: The ids in column "source" match almost no'),
         ({"contacts": CONTACTS.assign(target="u" + TIES.target.astype(str))}, 'contacts: .*"target" match almost no'),

@@ -88,7 +88,7 @@ def full_rollout(
     draw = read_draw(frame, unit, arm, control, covariates, strata)
     arms = [draw.control, *(each for each in range(len(draw.arm_names)) if each != draw.control)]
     entered = None if entry is None else as_times(column_of(frame, entry), entry)
-    before = read_pairs(ties, "ties", ids, entered and entered.zone)
+    before = read_pairs(ties, "ties", ids, entered.zone if entered else None)
     zone = next((times.zone for times in (entered, before.times) if times and times.zone), None)
     during = None if contacts is None else read_pairs(contacts, "contacts", ids, zone)
     _check_calendar(before, during, entered)
@@ -168,7 +168,7 @@ def _ties(pairs: Pairs) -> Ties:
         weights = weights * recency(days.max() - days, span)
     people = int(max(pairs.source.max(), pairs.target.max())) + 1
     of_row, keys = pd.factorize(pairs.source.astype(np.int64) * people + pairs.target, sort=True)
-    sums = np.column_stack([np.bincount(of_row, column) for column in weights.T])
+    sums = np.column_stack([np.bincount(of_row, column) for column in weights.T]).astype(float, copy=False)
     real = sums.any(axis=1)
     return Ties(keys[real] // people, keys[real] % people, sums[real])
 
@@ -202,7 +202,7 @@ def _note_on_gaps(gaps: NDArray[np.bool_], members: Members, arm: int) -> str | 
     arm_of = np.zeros(members.unit.max() + 1, np.intp)
     arm_of[members.unit] = members.arm
     pair = np.isin(arm_of, (0, arm))
-    lost, sizes = np.bincount(members.unit, gaps), np.bincount(members.unit).astype(float)
+    lost, sizes = (np.bincount(members.unit, each).astype(float) for each in (gaps, None))
     found = compare(lost[pair], sizes[pair], arm_of[pair] == arm)
     if found.p_value is not None and found.p_value < UNEVEN_GAPS:
         note += (

@@ -1,5 +1,6 @@
 """A table of ties or contacts, with its ends matched to the users of an experiment."""
 
+import re
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ from spillover_assets.inference.user_level.times import Times, as_times
 FEWEST_MATCHES = 0.05
 """As a share of the users or of a column's ids, whichever are fewer: either table may rightly hold many others."""
 
+_NUMERAL = re.compile(r"\d+([.,'\s]\d{3})*")
 _ENDS = ("source", "target")
 _NOBODY = ("", "nan", "NaN", "None", "<NA>", "NA", "NULL", "null")
 """What a gap becomes when a column is turned into text."""
@@ -97,14 +99,18 @@ def _without_gaps(people: Codes, users: int) -> Codes:
 
 
 def _refuse_lookalikes(others: pd.Index, absent: pd.Index) -> None:
-    """A reader that takes ids for numbers drops the zeros that lead them, so only the longer ids would match."""
-    unpadded = {name.lstrip("0"): name for name in absent if name.isdigit()}
-    for other in others if unpadded else ():
-        if other.lstrip("0") in unpadded:
+    """An id that was taken for a number has lost leading zeros or gained marks, so only some such ids would match."""
+    by_digits = {_digits(name): name for name in absent if _NUMERAL.fullmatch(name)}
+    for other in others if by_digits else ():
+        if _NUMERAL.fullmatch(other) and _digits(other) in by_digits:
             raise SpilloverError(
-                f'It has the id "{other}", and users has "{unpadded[other.lstrip("0")]}". Write each id in one way, '
-                "with the same leading zeros. If they are different people, give one of them a prefix."
+                f'It has the id "{other}", and users has "{by_digits[_digits(other)]}". Write each id in the same '
+                "way in both. If they are different people, give one of them a prefix."
             )
+
+
+def _digits(numeral: str) -> str:
+    return re.sub(r"\D", "", numeral).lstrip("0")
 
 
 def _refuse_strangers(name: str, ids: pd.Index, matches: int, users: pd.Index) -> None:
