@@ -21,7 +21,7 @@ from spillover_assets.stages.covariates.covariates import PRE_PERIOD
 from spillover_assets.stages.covariates.learning import history_window
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics, stored_caps
-from spillover_assets.stages.results.network import Network, TooLarge
+from spillover_assets.stages.results.participants import Participants, TooLarge
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -90,18 +90,18 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
     start, effects = scope.experiment.start, Effects()
     if not (window := history_window(scope.project, start)):
         return effects
-    network = Network(engine, scope, frozen, arms)
-    if ties := network.ties(window):
-        trial = Trial(network.members, ties, arms=len(arms))
-        history = _pre_period_values(engine, scope, network, window)
-        for day, contacts, values in zip(scope.days, network.contacts(), _values(engine, scope, network), strict=True):
+    people = Participants(engine, scope, frozen, arms)
+    if ties := people.ties(window):
+        trial = Trial(people.members, ties, arms=len(arms))
+        history = _pre_period_values(engine, scope, people, window)
+        for day, contacts, values in zip(scope.days, people.contacts(), _values(engine, scope, people), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
             if metrics := {name: each for name, each in scope.formulas.items() if (day, name) in wanted}:
                 look = trial.after((day - start).days + 1, contacts)
                 for name, formula in metrics.items():
                     before = np.column_stack([history[measure] for measure in formula.measures])
                     effects[day, name] = list(look.estimate(*_terms(formula, values), before, scope.experiment.alpha))
-    network.close()
+    people.close()
     return effects
 
 
@@ -113,28 +113,28 @@ def _terms(formula: Formula, values: Mapping[Measure, Floats]) -> tuple[Floats, 
     return np.where(np.isnan(denominator), np.nan, values[formula.numerator]), denominator
 
 
-def _values(engine: Engine, scope: Scope, network: Network) -> Iterator[dict[Measure, Floats]]:
+def _values(engine: Engine, scope: Scope, people: Participants) -> Iterator[dict[Measure, Floats]]:
     """For each day of the scope in turn, each member's measures, capped as in `bucket_metrics`."""
     measures, days = measures_of(scope.formulas.values()), (scope.experiment.start, scope.day)
-    metrics = UserMetrics(engine, network.table, measures, *days, all_entered=not network.members.entry.any())
+    metrics = UserMetrics(engine, people.table, measures, *days, all_entered=not people.members.entry.any())
     for day in scope.days:
-        yield _by_member(metrics, network, metrics.on(day), stored_caps(engine, scope, day))
+        yield _by_member(metrics, people, metrics.on(day), stored_caps(engine, scope, day))
     metrics.close()
 
 
 def _pre_period_values(
-    engine: Engine, scope: Scope, network: Network, window: tuple[date, date]
+    engine: Engine, scope: Scope, people: Participants, window: tuple[date, date]
 ) -> dict[Measure, Floats]:
     """Each member's measures over the pre-period, capped at that period's own percentiles."""
-    everyone = f"(SELECT user_id, number, {engine.bind(_LONG_AGO)} AS entry FROM {network.table})"
+    everyone = f"(SELECT user_id, number, {engine.bind(_LONG_AGO)} AS entry FROM {people.table})"
     metrics = UserMetrics(engine, everyone, measures_of(scope.formulas.values()), *window, all_entered=True)
     values = metrics.on(window[1])
-    found = _by_member(metrics, network, values, metrics.caps(f"({values})"))
+    found = _by_member(metrics, people, values, metrics.caps(f"({values})"))
     metrics.close()
     return found
 
 
-def _by_member(metrics: UserMetrics, network: Network, values: str, caps: Caps) -> dict[Measure, Floats]:
+def _by_member(metrics: UserMetrics, people: Participants, values: str, caps: Caps) -> dict[Measure, Floats]:
     """The result of the SQL `values` in the order of the members' numbers, with NaN for one who does not count yet."""
     engine, found = metrics.engine, {}
     columns = ", ".join(
@@ -144,6 +144,6 @@ def _by_member(metrics: UserMetrics, network: Network, values: str, caps: Caps) 
     rows = engine.query(f"SELECT number, {columns} FROM ({values}) AS v")
     numbers = rows["number"].to_numpy()
     for measure in metrics.measures:
-        found[measure] = np.full(len(network.members.arm), np.nan)
+        found[measure] = np.full(len(people.members.arm), np.nan)
         found[measure][numbers] = rows[metrics.column(measure)].to_numpy()
     return found

@@ -25,7 +25,7 @@ class TooLarge(Exception):
     """The members or their ties are more than Spark's driver may hold."""
 
 
-class Network:
+class Participants:
     """`table` is a scratch table of the members: `user_id`, `number`, `entry`, and `arm`, which is 0 for control."""
 
     def __init__(self, engine: Engine, scope: Scope, frozen: Frozen, arms: list[str]) -> None:
