@@ -46,7 +46,8 @@ class Evidence:
         ties, contacts = self._read_pairs(pairs)
         formulas = formulas_of(project)
         primary = [formulas[metric] for metric in project.primary_metrics(name) or formulas]
-        residuals = self._residuals(sample, primary, earlier, later, np.bincount(ties.target, ties.weight, measured))
+        degree = np.bincount(ties.target, ties.weight, measured).astype(float)
+        residuals = self._residuals(sample, primary, earlier, later, degree)
         self._held_out = HeldOut(ties, contacts, residuals, measured / users if measured else 1.0)
         engine.drop(population, sample, pairs)
 
