@@ -2,14 +2,14 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from math import hypot, sqrt
+from math import hypot, inf, sqrt
 
 from spillover_assets.inference.design.held_out import Measured
 
-WEAKEST_TIES = 0.3
-"""Below this `tie_strength`, the effect at full rollout is expected to be withheld."""
-EXTRAPOLATION_BIAS = 0.25
-"""The share of the spillover across clusters that the estimate misses, since its form is not known."""
+WEAKEST_TIES = 0.4
+"""Below this `tie_strength`, the estimate is taken to be withheld. The estimator asks for less, but ties fade."""
+FORM_BIAS = 0.2
+"""The share of the spillover that the estimate misses in a design by user, since its form is not known."""
 LEAST_GAIN, LEAST_GAIN_FOR_POWER = 0.1, 0.25
 """The share of the error that clusters must remove: at all, and if they cost the readout, which decides, its power."""
 
@@ -22,6 +22,10 @@ class AssumedEffect:
     """In standard errors of the readout by user. The default is what that readout detects with 80% power."""
     spillover_share: float = 0.7
     """Of the total effect, from 0 to below 1."""
+
+    def __post_init__(self) -> None:
+        if not (self.direct > 0 and 0 <= self.spillover_share < 1):
+            raise ValueError(f"{self} needs a direct effect above 0, and a spillover_share from 0 to below 1.")
 
     @property
     def total(self) -> float:
@@ -51,15 +55,27 @@ class ExpectedError:
 def expected_error(measured: Measured, shares: Iterable[float], effect: AssumedEffect | None = None) -> ExpectedError:
     """The error in the smallest treatment arm. `shares` are the arms' shares of all traffic, control first."""
     effect = effect or AssumedEffect()
-    control, *treatments = shares
+    if measured.containment is None:  # with no contact, nothing spills over
+        return ExpectedError(sqrt(measured.design_effect) / effect.total, 0.0, False, measured.design_effect**-0.5)
+    kept, variance = measured.containment, measured.design_effect
+    hidden = (1 - kept) * effect.spillover_share
+    signal = (1 - hidden) / (1 - effect.spillover_share) / sqrt(variance)
+    if kept < 1 and measured.tie_strength < WEAKEST_TIES:
+        return ExpectedError(sqrt(variance) / effect.total, hidden, True, signal)
+    # The hidden part is estimated from contact across clusters, and by scaling up the part that the readout shows.
+    from_across = (1 - kept) ** 2 * measured.slope_variance * _thinning(*shares) if kept < 1 else 0.0
+    from_inside = variance * ((1 - hidden) ** -2 - 1) / kept if kept else inf
+    if from_across and from_inside:
+        precision = 1 / from_across + 1 / from_inside
+        variance += 1 / precision if precision else inf
+    bias = FORM_BIAS * effect.spillover_share * sqrt(1 - kept)
+    return ExpectedError(sqrt(variance) / effect.total, bias, False, signal)
+
+
+def _thinning(control: float, *treatments: float) -> float:
+    """How much faster than the readout's the slope's variance grows as the arms shrink. It is 1 for two halves.
+
+    The slope needs both a member who is measured and a friend who is treated. The readout needs only the first.
+    """
     treated = min(treatments)
-    crossing = 0.0 if measured.containment is None else 1 - measured.containment
-    variance, bias = measured.design_effect, crossing * effect.spillover_share
-    withheld = crossing > 0 and measured.tie_strength < WEAKEST_TIES
-    if crossing and not withheld:
-        # The slope needs both a member who is measured and a friend who is treated. The readout needs only the first.
-        slope = 1 / ((control + sum(treatments)) * treated * (1 - treated))
-        variance += crossing**2 * measured.slope_variance * slope / (1 / control + 1 / treated)
-        bias *= EXTRAPOLATION_BIAS
-    shown = (1 - crossing * effect.spillover_share) / (1 - effect.spillover_share) if measured.containment else 1
-    return ExpectedError(sqrt(variance) / effect.total, bias, withheld, shown / sqrt(measured.design_effect))
+    return 1 / ((control + sum(treatments)) * treated * (1 - treated)) / (1 / control + 1 / treated)

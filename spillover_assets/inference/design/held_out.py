@@ -33,7 +33,7 @@ class Measured:
     """The variance of the whole spillover as estimated from contact across clusters, with half of all users in each
     arm, as a multiple of the variance of the readout by user. It is infinite if no tie predicted any such contact."""
     tie_strength: float
-    """The correlation of a user's exposure to other clusters with what the earlier ties predicted."""
+    """The correlation of the treated share of a user's contact with what the earlier ties predicted."""
 
 
 class HeldOut:
@@ -53,8 +53,7 @@ class HeldOut:
         spread = np.sqrt(np.square(residuals).sum(axis=0) / max(self._users, 1))
         self._residuals = residuals[:, spread > 0] / spread[spread > 0]
         degree = np.bincount(ties.target, ties.weight, self._users)
-        # Users with much contact have noisy outcomes, so the estimator counts them less.
-        self._precision = 1 / (1 + degree / degree.mean()) if degree.any() else np.ones(self._users)
+        self._degree = degree / degree.mean() if degree.any() else np.zeros(self._users)
 
     def measure(self, labels: Integers | None = None) -> Measured:
         """For each user's cluster, numbered from 0. None stands for a design by user."""
@@ -62,41 +61,53 @@ class HeldOut:
             senders = max(pairs.source.max(initial=0) for pairs in (self._ties, self._contacts))
             labels = np.arange(max(self._users, senders + 1))
         own, total = labels[: self._users], self._contacts.weight.sum()
-        ties, contacts = (self._across(pairs, labels) for pairs in (self._ties, self._contacts))
+        ties, contacts = (self._by_cluster(pairs, labels) for pairs in (self._ties, self._contacts))
+        ties_across, contacts_across = (_across(each, own) for each in (ties, contacts))
         mean_size = self._in_population(np.square(np.bincount(own)).sum() / max(self._users, 1))
         return Measured(
             self._users / self._sampled / mean_size if self._users else 0.0,
-            max(0.0, float(1 - contacts.sum() / total)) if total else None,
+            max(0.0, float(1 - contacts_across.sum() / total)) if total else None,
             self._design_effect(own),
-            *self._slope(ties, contacts),
+            self._slope_variance(ties_across, contacts_across),
+            self._tie_strength(ties, contacts),
         )
 
     def _in_population(self, ratio: float) -> float:
         """A sum over pairs of users relative to the sum over users, from the same in the sample."""
         return float(1 + (ratio - 1) / self._sampled)
 
-    def _across(self, pairs: Pairs, labels: Integers) -> csr_array:
-        """What each user received from each cluster but their own."""
-        crosses = labels[pairs.source] != labels[pairs.target]
-        cells = pairs.target[crosses], labels[pairs.source[crosses]]
-        return csr_array((pairs.weight[crosses].astype(float), cells), shape=(self._users, labels.max(initial=0) + 1))
+    def _by_cluster(self, pairs: Pairs, labels: Integers) -> csr_array:
+        """What each user received from each cluster."""
+        cells = pairs.target, labels[pairs.source]
+        return csr_array((pairs.weight.astype(float), cells), shape=(self._users, labels.max(initial=0) + 1))
 
     def _design_effect(self, own: Integers) -> float:
         ratios = [np.square(np.bincount(own, column)).sum() / self._users for column in self._residuals.T]
         return max(1.0, self._in_population(np.mean(ratios))) if ratios else 1.0
 
-    def _slope(self, ties: csr_array, contacts: csr_array) -> tuple[float, float]:
-        """The shift-share variance of the slope on exposure, with the ties as its instrument, and their strength."""
-        weight = self._precision
-        first_stage = weight @ (ties * contacts).sum(axis=1)
-        if not first_stage:
-            return np.inf, 0.0
-        predicted, observed = (ties * ties).sum(axis=1), (contacts * contacts).sum(axis=1)
+    def _slope_variance(self, ties: csr_array, contacts: csr_array) -> float:
+        """The shift-share variance of the slope on exposure, with the ties as its instrument."""
+        weight = 1 / (
+            1 + self._degree
+        )  # users with much contact have noisy outcomes, so the estimator counts them less
+        if not (first_stage := weight @ (ties * contacts).sum(axis=1)):
+            return np.inf
         noise = np.square(self._residuals).mean(axis=1) if self._residuals.size else 1.0
-        slope_variance = np.sum(weight**2 * predicted * noise) / first_stage**2
-        contact = self._contacts.weight.sum() / self._users
-        strength = first_stage / np.sqrt((weight @ predicted) * (weight @ observed))
-        return float(slope_variance * contact**2 * self._users), float(strength)
+        variance = np.sum(weight**2 * (ties * ties).sum(axis=1) * noise) / first_stage**2
+        return float(variance * self._contacts.weight.sum() ** 2 / self._users)
+
+    def _tie_strength(self, ties: csr_array, contacts: csr_array) -> float:
+        """The correlation on which the estimator decides to withhold, averaged over all draws of the arms."""
+        received = contacts.sum(axis=1)
+        foreseen, shares = 1 / (self._degree + 0.2), 1 / np.where(received > 0, received, 1)
+        spreads = (foreseen**2 @ (ties * ties).sum(axis=1)) * (shares**2 @ (contacts * contacts).sum(axis=1))
+        return float((foreseen * shares) @ (ties * contacts).sum(axis=1) / np.sqrt(spreads or np.inf))
+
+
+def _across(received: csr_array, own: Integers) -> csr_array:
+    """Without what each user received from their own cluster."""
+    crosses = received.indices != own.repeat(np.diff(received.indptr))
+    return csr_array((received.data * crosses, received.indices, received.indptr), shape=received.shape)
 
 
 def adjusted(numerator: Floats, denominator: Floats | None, covariates: Floats) -> Floats:
