@@ -152,7 +152,7 @@ def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
     log = small_log(users=1200, events_a_day=600).query("day < @day(15)")
     log = log.assign(target=np.random.default_rng(0).permutation(log["target"]))
     found = plan_of(small_project(tmp_path, log), caps=["6"], effect=0.9)
-    assert "Clustering is not worth it: the least error" in printed(found)
+    assert "Clustering is not worth it: of the caps" in printed(found)
     assert found.settings["experiments.trial.max_cluster_size"] == 1
 
 

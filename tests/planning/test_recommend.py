@@ -56,7 +56,7 @@ def test_clusters_that_add_error_are_not_worth_it_however_much_power_they_have()
     designs = [*BY_USER, design(50, 0.9, 0.01), design(10, 0.8, 0.01)]
     assert recommend(designs, QUESTION).design.design == "user"
     assert why_not_cluster(designs).startswith("Clustering is not worth it")
-    assert "at most 10, is 80%, against 70% by user" in why_not_cluster(designs)
+    assert "80% in the launch effect, against 70% by user" in why_not_cluster(designs)
 
 
 @pytest.mark.parametrize("lift", [0.2, 49.84, None])

@@ -71,8 +71,8 @@ def why_not_cluster(designs: Sequence[Design]) -> str | None:
     else:
         best = min(clustered, key=_error)
         why = (
-            f"the least error of the launch effect, {_units(best)}, is {best.launch_error:.0%}, against "
-            f"{_by_user(best, designs).launch_error:.0%} by user"
+            f"of the caps that leave enough clusters, the best has an expected error of {best.launch_error:.0%} in the "
+            f"launch effect, against {_by_user(best, designs).launch_error:.0%} by user"
         )
     return f"Clustering is not worth it: {why}."
 
