@@ -16,6 +16,7 @@ def design(cap, error, lift, traffic=1.0, days=14, **flags):
     """By user if there is no cap."""
     kind, found = "cluster" if cap else "user", {"shares": Detectable(1, lift and 2 * lift, lift)}
     contrast = 0.5 if cap else 0
+    flags["worth_clustering"] = error < 0.6
     sizes = cap or 1, 500, 250 * traffic
     return Design(kind, cap, traffic, days, days, *sizes, 0.9, contrast, 1 - contrast, found, error, **flags)
 

@@ -53,6 +53,7 @@ class Measurement:
     """Each metric's in each rehearsed period, the latest first. It has none if it did not vary in the latest."""
     held_out: Measured | None = None
     """What the launch effect's error follows from."""
+    held_out_by_user: Measured | None = None
     auto: bool = False
 
 
@@ -87,6 +88,8 @@ class Design:
     """Whether earlier ties predict too little for that effect to be given, so that the error is the readout's."""
     enough_clusters: bool = True
     """Whether the smallest arm has the units that its intervals need."""
+    worth_clustering: bool = False
+    """Whether its clusters gain enough on a design by user, by auto's rule."""
     auto: bool = False
     """Whether auto chooses this cap, at the experiment's own traffic."""
 
@@ -106,6 +109,7 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
         exposure = expected_exposure(arms, measured.inside, measured.across, measured.to_strangers)[smallest]
         contrast = None if exposure.exposure_contrast is None else round(exposure.exposure_contrast, 12) + 0.0
         expected = measured.held_out and expected_error(measured.held_out, arms.values())
+        by_user = measured.held_out_by_user and expected_error(measured.held_out_by_user, arms.values())
         yield Design(
             measured.design,
             measured.max_cluster_size,
@@ -125,6 +129,7 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
             expected.error if expected else None,
             bool(expected and expected.withheld),
             _has_enough_clusters(measured, min(shares), question),
+            bool(measured.design == "cluster" and expected and by_user and expected.is_worth_it(by_user)),
             measured.auto,
         )
 

@@ -47,7 +47,8 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
         for rehearsal, both in periods.items():
             for one in _measurements(*both, caps, [days for days in durations if calendar[days] == rehearsal]):
                 is_auto = auto is not None and auto.chose(caps[_cap(one)])
-                measured.append(replace(one, held_out=held_out.get(_cap(one)), auto=is_auto))
+                scored, by_user = held_out.get(_cap(one)), held_out.get(BY_USER)
+                measured.append(replace(one, held_out=scored, held_out_by_user=by_user, auto=is_auto))
     as_set = next(one for one in measured if one.days == own_days)
     question = _question(project, name, request, as_set)
     traffics = sorted({own_traffic, *request.traffics})

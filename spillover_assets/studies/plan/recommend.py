@@ -54,9 +54,7 @@ def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
 
 
 def worth_clustering(designs: Sequence[Design]) -> list[Design]:
-    """The designs that have enough clusters, and clearly less error than that by user on the same traffic."""
-    bar = {one.traffic: _error(one) / NEGLIGIBLE_ERROR_RATIO for one in designs if one.design == "user"}
-    return [design for design in designs if design.enough_clusters and _error(design) < bar[design.traffic]]
+    return [design for design in designs if design.enough_clusters and design.worth_clustering]
 
 
 def why_not_cluster(designs: Sequence[Design]) -> str | None:
@@ -74,6 +72,7 @@ def why_not_cluster(designs: Sequence[Design]) -> str | None:
             f"of the caps that leave enough clusters, the best has an expected error of {best.launch_error:.0%} in the "
             f"launch effect, against {_by_user(best, designs).launch_error:.0%} by user"
         )
+        why += ", which is too small a gain" * (_error(best) < _error(_by_user(best, designs)))
     return f"Clustering is not worth it: {why}."
 
 
