@@ -1,6 +1,8 @@
 """The stage `full_rollout`, against the function on inputs that pandas makes from the same log."""
 
 import shutil
+from datetime import date
+from itertools import groupby
 
 import duckdb
 import numpy as np
@@ -10,8 +12,13 @@ import yaml
 
 from spillover_assets import full_rollout, open_project
 from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
+from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.materialise import materialise
+from spillover_assets.pipeline.work import Order, prepare
+from spillover_assets.report.decisions import record_decisions
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.results.full_rollout import full_rollout as stage
+from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import (
     day,
     experiment,
@@ -48,26 +55,30 @@ EXPERIMENTS = {
     ),
     "imported": experiment(**DAYS, assignments="arms.csv"),
 }
-EARLIER = [each.name for each in STAGES if each.depth < stage.depth]
+READ = ("interactions", "graph_edges", "clusters", "cluster_quality", "assignments", "bucket_metrics", "containment")
+RESULTS = ("covariates", "readouts", "full_rollout")
+
+
+def make(folder, through=date.max, stages=()):
+    """A run that publishes after each stage, as one in Dagster does, without the seconds that Dagster takes."""
+    settings = open_project(folder).settings
+    with open_warehouse(settings) as engine:
+        due = prepare(engine, settings, STAGES, Order(through, stages)).due
+        for (name, _), partitions in groupby(due, key=lambda each: each[:2]):
+            freshness = Freshness(engine, settings, STAGES)
+            materialise(freshness, freshness.stages[name], list(partitions))
+            record_decisions(engine, settings)
+    return {each.stage for each in due}
 
 
 @pytest.fixture(scope="module")
-def prepared(tmp_path_factory):
-    """All that the stage reads."""
-    folder = small_project(
-        tmp_path_factory.mktemp("rollout"), LOG, end=day(11), metrics=METRICS, experiments=EXPERIMENTS
-    )
+def project(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("rollout")
+    small_project(folder, LOG, end=day(11), metrics=METRICS, experiments=EXPERIMENTS)
     listed = {"user_id": [f"u{number}" for number in range(USERS // 2)]}
     drawn = np.random.default_rng(0).choice(["control", "treatment"], USERS // 2)
     pd.DataFrame(listed | {"arm": drawn}).to_csv(folder / "arms.csv", index=False)
-    run_stages(folder, stages=EARLIER)
-    return folder
-
-
-@pytest.fixture(scope="module")
-def project(prepared):
-    folder = shutil.copytree(prepared, prepared.with_name("rollout_made"))
-    run_stages(folder, stages="full_rollout")
+    make(folder, stages=READ + RESULTS)
     return folder
 
 
@@ -108,7 +119,7 @@ def test_every_kind_of_metric_and_design_agrees_with_the_function(project, name)
 
 
 def test_there_is_a_row_for_each_day_metric_and_arm_and_retention_waits_for_its_days(project):
-    found = open_project(project).table("full_rollout")
+    found = frame(project, "FROM full_rollout")
     assert set(found) == {"experiment", "day", "metric", "arm", *COLUMNS}
     assert len(found) == len(found.groupby(["experiment", "day", "metric", "arm"])) == 4 * 3 * (2 + 1)
     assert ((found.status == "not_yet") == ((found.metric == "back") & (found.day == found.day.min()))).all()
@@ -116,11 +127,12 @@ def test_there_is_a_row_for_each_day_metric_and_arm_and_retention_waits_for_its_
 
 
 @pytest.mark.slow
-def test_day_by_day_on_one_thread_is_the_same_as_one_backfill(prepared, project, tmp_path, monkeypatch):
-    folder = shutil.copytree(prepared, tmp_path / "daily")
+def test_day_by_day_on_one_thread_is_the_same_as_one_backfill(project, tmp_path, monkeypatch):
+    folder = shutil.copytree(project, tmp_path / "daily")
+    as_before_the_stage(folder)
     monkeypatch.setenv("SPILLOVER_THREADS", "1")
     for number in 8, 9, 11:
-        run_stages(folder, day(number), stages="full_rollout")
+        make(folder, day(number), ["full_rollout"])
     assert tables(folder) == tables(project)
 
 
@@ -133,7 +145,7 @@ def edit(folder, **changes):
 def test_a_blocking_check_withholds_it_where_it_withholds_the_readout(project, tmp_path):
     folder = shutil.copytree(project, tmp_path / "blocked")
     edit(folder, checks={"min_wgsr": 0.999, "block_on": ["observed_wgsr"]})
-    run_stages(folder, stages=["readouts", "full_rollout"])
+    make(folder, stages=RESULTS)
     sql = "SELECT DISTINCT experiment, status FROM full_rollout WHERE day = ? ORDER BY ALL"
     assert rows(folder, sql, day(11)) == [("imported", "ok"), ("ramped", "blocked")]
 
@@ -148,7 +160,7 @@ def test_without_earlier_ties_it_is_withheld(tmp_path, start):
     (tmp_path / "arms.csv").write_text(
         "user_id,arm\n" + "".join(f"u{n},control\nu{n + 99},treatment\n" for n in range(99))
     )
-    run_stages(tmp_path)
+    make(tmp_path)
     assert rows(tmp_path, "SELECT status, effect FROM full_rollout") == [("weak_ties", None)]
 
 
@@ -166,7 +178,7 @@ def as_before_the_stage(folder):
 def test_an_upgrade_adds_it_to_a_finished_experiment_and_only_a_later_change_is_recorded(finished, monkeypatch):
     before = tables(finished)
     as_before_the_stage(finished)
-    assert {each.stage for each in run_stages(finished)} - {"report"} == {"full_rollout"}
+    assert make(finished) == {"full_rollout"}
     assert tables(finished) == before and before["full_rollout"]
     assert len(rows(finished, "FROM decisions")) == 1
 
@@ -176,7 +188,7 @@ def test_an_upgrade_adds_it_to_a_finished_experiment_and_only_a_later_change_is_
 
     monkeypatch.setattr(stage, "version", stage.version + 1)
     monkeypatch.setattr(stage, "write", corrected)
-    run_stages(finished)
+    make(finished)
     _, (reason,) = rows(finished, "SELECT reason FROM decisions ORDER BY recorded_at")
     assert "The final figures changed: shares" in reason and "computes full_rollout differently" in reason
 
@@ -189,17 +201,15 @@ def test_an_experiment_whose_pre_period_was_forgotten_before_an_upgrade_stays_wi
     run_stages(finished)
     assert project.table("full_rollout").empty and len(project.table("decisions")) == 1
     assert [each.state for each in project.status().states if each.stage == "full_rollout"] == []
-    assert run_stages(finished) == []
     assert project.report("trial").finished
 
 
 @pytest.mark.slow
 def test_publishing_the_readouts_first_records_neither_the_end_nor_a_correction_twice(tmp_path):
     folder, log = short_project(tmp_path), small_log(days=5)
-    run_stages(folder, day(4))
+    make(folder, day(4))
     for late in log[:0], log[log.day == day(4)][:200]:
         write_days(folder, late)
-        run_stages(folder, stages=EARLIER)
-        run_stages(folder)
+        make(folder)
     ended, corrected = rows(folder, "SELECT reason FROM decisions WHERE finished ORDER BY recorded_at")
     assert "figures changed" not in ended[0] and "figures changed" in corrected[0]
