@@ -43,9 +43,9 @@ def _print(results: dict[str, Any], folder: str) -> None:
     print_table(header, map(_cells, results["metrics"]))
     _paragraph(
         "By user, the panel's shares reach control as often as treatment, so what they set off cancels out. "
-        f"In clusters of up to {results['max_cluster_size']:,} users, the arms differ in "
-        f"{first['cluster_exposure_contrast']:.0%} of their exposure to it. Full rollout estimates what a launch "
-        "would do, by comparing users who by chance had more or fewer treated friends. "
+        f"By cluster, the arms differ in {first['cluster_exposure_contrast']:.0%} of their exposure to it. "
+        "Full rollout estimates what a launch would do, "
+        "by comparing users who by chance had more or fewer treated friends. "
         "Truth is these same users with the panel for all, against none."
     )
     launches = [row["launch"] for row in results["metrics"]]

@@ -79,6 +79,15 @@ def test_a_launch_stands_beside_the_readout_and_leaves_the_decision_to_it(facts_
     assert "With the feature: 0.6800 at 50%" in alternative
 
 
+def test_a_list_says_once_what_the_assumptions_share(facts_with, engine, tab):
+    facts = facts_with("planted", ESTIMATE)
+    engine.execute("UPDATE full_rollout SET assumption = 'It is linear. So is ' || metric || '.'")
+    tab.set_content(render(facts))
+    for text in tab.inner_text("#launch"), as_text(facts):
+        assert [text.count(each) for each in ("It is linear.", "So is shares.", "So is =1+1.")] == [1, 1, 1]
+    assert "It is linear. So is shares." in tab.inner_text(".card[data-metric=shares]")
+
+
 def test_the_plot_has_each_arms_points_and_intervals_and_the_two_ends(facts_with):
     facts, panel = facts_with("planted", ESTIMATE), Figure().subplots()
     charts.outcome_by_exposure(panel, facts.launches["shares", "treatment"])

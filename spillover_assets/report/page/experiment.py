@@ -43,7 +43,7 @@ def render(facts: Facts) -> str:
     segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
     scales = {
         "effects": Scale.around(map(_lift, facts.results)),
-        "launch": Scale.around(map(_lift, [*facts.results, *launched.values()])),
+        "launch": Scale.around([*map(_lift, facts.results), *map(_lift, launched.values())]),
         "methods": _scale([row for rows in facts.methods.values() for row in rows]),
         "segments": _scale([row for _, rows, _ in segments for row in rows]),
         "designs": Scale.around(

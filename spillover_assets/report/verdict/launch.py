@@ -1,5 +1,7 @@
 """The effect at full rollout, in plain words. It says how much a launch would do, and has no part in the decision."""
 
+import re
+
 from spillover_assets.inference.corrections import PRIMARY
 from spillover_assets.report.facts import Facts, Launch, Result
 from spillover_assets.report.facts.launch import is_stale
@@ -46,10 +48,19 @@ def why_absent(facts: Facts) -> str:
     return "It has yet to be computed. Use spillover run, or see why with spillover status."
 
 
-def assumptions(facts: Facts) -> list[str]:
-    """Those of the figures that are shown, each once."""
-    rows = (launch.row for launch in facts.launches.values() if not launch.withheld)
-    return list(dict.fromkeys(row["assumption"] for row in rows if row["assumption"]))
+def shared_assumption(facts: Facts) -> list[str]:
+    """The sentences that the assumptions of all shown figures have in common, which a list of them says once."""
+    each = [_sentences(launch) for launch in facts.launches.values() if not launch.withheld]
+    return [sentence for sentence in each[0] if all(sentence in other for other in each)] if each else []
+
+
+def own_assumption(launch: Launch, shared: list[str]) -> str:
+    """The rest of one figure's assumption."""
+    return " ".join(sentence for sentence in _sentences(launch) if sentence not in shared)
+
+
+def _sentences(launch: Launch) -> list[str]:
+    return re.split(r"(?<=\.) ", launch.row["assumption"]) if launch.row["assumption"] else []
 
 
 def caution(facts: Facts) -> str:
@@ -85,15 +96,17 @@ def in_brief(row: Row) -> tuple[str, str]:
 def as_lines(facts: Facts, arm: str, confidence: str) -> list[str]:
     """An arm's primary metrics, for a terminal."""
     keys = [result.key for result in facts.results if (result.row["role"], result.row["arm"]) == (PRIMARY, arm)]
-    lines = [f"  {key[0]}: {_as_line(facts.launches[key], confidence)}" for key in keys if key in facts.launches]
+    shared, launches = shared_assumption(facts), facts.launches
+    lines = [f"  {key[0]}: {_as_line(launches[key], confidence, shared)}" for key in keys if key in launches]
     return ["If everyone had it (an estimate, and no part of the decision):", *lines] if lines else []
 
 
-def _as_line(launch: Launch, confidence: str) -> str:
+def _as_line(launch: Launch, confidence: str, shared: list[str]) -> str:
     if launch.withheld:
         return f"Withheld. {why_withheld(launch)}"
     (figure, bounds), test = effect(launch), launch.row["spillover_p_value"]
     split = f"Direct {part(launch, 'direct_effect')}, spillover {part(launch, 'spillover_effect')}"
     tested = "" if test is None else f" ({p_equals(test)})"
     figure += "" if launch.relative_interval else f" {unit(launch)}"
-    return f"{figure}, {confidence} interval {bounds}. {split}{tested}. {launch.row['note'] or ''}".rstrip()
+    line = f"{figure}, {confidence} interval {bounds}. {split}{tested}."
+    return "\n    ".join(filter(None, (line, launch.row["note"], own_assumption(launch, shared))))

@@ -5,7 +5,7 @@ from spillover_assets.inference.looks import PLANNED_END
 from spillover_assets.report.facts import Facts
 from spillover_assets.report.verdict.checks import failures
 from spillover_assets.report.verdict.decision import conclusions
-from spillover_assets.report.verdict.launch import as_lines, assumptions, caution
+from spillover_assets.report.verdict.launch import as_lines, caution, shared_assumption
 from spillover_assets.report.verdict.metric import effect, label, unit
 from spillover_assets.report.wording import (
     counted,
@@ -73,8 +73,10 @@ def as_text(facts: Facts) -> str:
                 figures = f"{effect(result)[0]} {unit(result)}, {confidence(facts)} interval {effect(result)[1]}"
             lines.append(f"  {result.row['metric']} ({result.row['role']}): {label(result)[0]}. {figures}")
         lines += as_lines(facts, conclusion.arm, confidence(facts))
-    if assumed := assumptions(facts):
-        lines += ["", " ".join(["Assumption:", *assumed, caution(facts)]).strip()]
+    if assumed := shared_assumption(facts):
+        lines += ["", " ".join(["Assumption:", *assumed])]
+    if caution(facts) and not all(launch.withheld for launch in facts.launches.values()):
+        lines += ["", caution(facts)]
     if facts.final and not facts.ends_as_planned:
         lines += ["", basis(facts)]
     if added := exploratory(facts):
