@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import ttest_ind_from_stats
 
-from benchmarks.full_rollout import error_rates, trials
+from benchmarks.interference import error_rates, trials
 from spillover_assets.inference.estimate import Estimate
 from spillover_assets.inference.interference import compare_designs
 
