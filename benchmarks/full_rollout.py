@@ -42,7 +42,9 @@ def planted(names: list[str], cases: dict[str, Case], draws: int) -> Iterator[di
         log, designs = read_log(name), {}
         for title, case in cases.items():
             if case.arms not in designs:
-                designs[case.arms] = pipeline_clusters(log, arms=dict(zip(("control", "a", "b"), case.arms, strict=False)))
+                designs[case.arms] = pipeline_clusters(
+                    log, arms=dict(zip(("control", "a", "b"), case.arms, strict=False))
+                )
             for design, clusters in ("auto", designs[case.arms]), ("by user", None):
                 table = score(log, clusters, case, draws if log.users < 100_000 else max(draws // 10, 1))
                 yield {"log": name, "case": title, "design": design} | _summary(table)

@@ -1,14 +1,15 @@
 """One metric in one arm against control, from the regression to the figures of a row."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from spillover_assets.inference.estimate import NO_VARIANCE, OK, ROUNDING, ZERO_DENOMINATOR, Floats
-from spillover_assets.inference.rollout.draw import effective_count
+from spillover_assets.inference.rollout.draw import Draw
 from spillover_assets.inference.rollout.exposure import FEWEST_CLUSTERS, Exposure
-from spillover_assets.inference.rollout.forms import FORMS
-from spillover_assets.inference.rollout.outcome import Predictor, features
+from spillover_assets.inference.rollout.forms import FORMS, Doses
+from spillover_assets.inference.rollout.outcome import Predictor, predictors
 from spillover_assets.inference.rollout.regression import Regression
 from spillover_assets.inference.rollout.response import Groups
 from spillover_assets.inference.rollout.result import TOO_FEW_CLUSTERS, TOO_FEW_EVENTS, LaunchEffect
@@ -28,52 +29,47 @@ class Metric:
     covariates: Floats
 
 
-def why_no_figure(exposure: Exposure, metric: Metric) -> LaunchEffect | None:
+def why_no_figure(draw: Draw, metric: Metric) -> LaunchEffect | None:
     """These reasons pool the two arms, and so do not depend on the difference between them."""
-    draw = exposure.draw
     counted = draw.compared & ~np.isnan(metric.numerator)
-    if min(effective_count(draw.by_unit(counted & (draw.treated == side))) for side in (False, True)) < FEWEST_CLUSTERS:
+    if draw.fewest_clusters(counted) < FEWEST_CLUSTERS:
         return LaunchEffect(
             TOO_FEW_CLUSTERS, f"One arm has fewer than {FEWEST_CLUSTERS} effective clusters that count."
         )
-    values = metric.numerator[counted]
-    sizes = np.ones(len(values)) if metric.denominator is None else metric.denominator[counted]
+    values = np.where(counted, metric.numerator, 0)
+    sizes = counted * 1.0 if metric.denominator is None else np.where(counted, metric.denominator, 0)
     if not sizes.sum():
         return LaunchEffect(ZERO_DENOMINATOR, "The denominator is zero in both arms.")
-    if np.abs(values - sizes * values.sum() / sizes.sum()).sum() <= ROUNDING * np.abs(values).sum():
+    if np.abs(values - sizes * (values.sum() / sizes.sum())).sum() <= ROUNDING * np.abs(values).sum():
         return LaunchEffect(NO_VARIANCE, "The metric is the same for every user.")
-    units = draw.unit[counted]
-    varied = min(np.count_nonzero(np.bincount(units, values != usual * sizes)) for usual in (0, 1))
-    if varied < min(FEWEST_CLUSTERS_THAT_VARY, np.count_nonzero(np.bincount(units)) / 2):
-        return LaunchEffect(TOO_FEW_EVENTS, f"Only {varied} clusters differ from the rest on this metric.")
+    varied = min(np.count_nonzero(draw.by_unit(values != usual)) for usual in (0, sizes))
+    if varied < FEWEST_CLUSTERS_THAT_VARY and 2 * varied < np.count_nonzero(draw.by_unit(counted)):
+        return LaunchEffect(TOO_FEW_EVENTS, f"Only {varied} clusters or users differ from the rest on this metric.")
     return None
 
 
 class Comparison:
     """A ratio is analysed as its numerator less its denominator times the pooled ratio, as by the delta method."""
 
-    def __init__(self, exposure: Exposure, degrees: Floats, metric: Metric) -> None:
-        counted = exposure.draw.compared & ~np.isnan(metric.numerator)
-        self._control = counted & ~exposure.draw.treated
+    def __init__(self, exposure: Exposure, doses: Doses, degrees: Floats, metric: Metric) -> None:
+        draw, is_mean = exposure.draw, metric.denominator is None
+        counted = draw.compared & ~np.isnan(metric.numerator)
+        self._control = counted & ~draw.treated
         values = np.where(counted, metric.numerator, 0)
-        known = features(metric.covariates, np.vstack([degrees, exposure.reach.total]), exposure.draw.time)
-        self._sizes = np.ones(2)
-        """The mean denominator with nobody treated, and with everyone."""
-        if metric.denominator is None:
-            self._mean, size = float(values.sum() / counted.sum()), np.abs(values)
-            self._user = Predictor(known, size, counted, yes_or_no=bool(((values == 0) | (values == 1)).all()))
-            self._outcome = counted * (values - self._mean)
-        else:
-            sizes = np.where(counted, metric.denominator, 0)
-            self._mean, mean_size = float(values.sum() / sizes.sum()), sizes.sum() / counted.sum()
-            self._user = Predictor(known, np.abs(sizes), counted, yes_or_no=False)
-            self._outcome = (values - self._mean * sizes) / mean_size
-            if np.ptp(sizes[counted]):
-                self._sizes = _launch_sizes(Regression(exposure, self._user, counted * (sizes / mean_size - 1)))
-        self._regression = Regression(exposure, self._user, self._outcome)
+        sizes = counted * 1.0 if metric.denominator is None else np.where(counted, metric.denominator, 0)
+        self._mean, mean_size = float(values.sum() / sizes.sum()), sizes.sum() / np.count_nonzero(counted)
+        self._outcome = (values - self._mean * sizes) / mean_size
+        known = predictors(metric.covariates, degrees, draw.time)
+        yes_or_no = is_mean and bool(((values == 0) | (values == 1)).all())
+        self._user = Predictor(known, self._outcome, np.abs(values if is_mean else sizes), counted, yes_or_no)
+        fit = partial(Regression, exposure, doses.causes(self._user), self._user)
+        self._regression = fit(self._outcome)
+        varies = not is_mean and np.ptp(sizes[counted])
+        self._sizes = _launch_sizes(fit(sizes / mean_size - counted)) if varies else np.ones(2)
+        """The mean denominator with nobody treated and with everyone, as multiples of the observed one."""
 
     def spillover_into_control(self) -> float:
-        return float(self._regression.effects[self._control].mean())
+        return float(self._regression.effects @ self._control / np.count_nonzero(self._control))
 
     def launch_effect(self, groups: Groups, from_other_arms: float, alpha: float) -> LaunchEffect:
         """`from_other_arms` is what further treatment arms have added to the outcome of these two."""

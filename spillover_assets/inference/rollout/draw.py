@@ -1,6 +1,8 @@
 """The chance in the assignment of one arm against control, which is the only source of error."""
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csc_array
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.inputs import Members
@@ -22,25 +24,32 @@ class Draw:
         self._drawn, self._counts = unit_drawn, np.maximum(np.bincount(self._stratum, unit_drawn), 1)
         chance = (np.bincount(self._stratum, unit_treated) / self._counts)[self._stratum]
         self._shock = unit_drawn * (unit_treated - chance)
+        self._widened = self._shock * np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._stratum]
         self.shock: Floats = drawn * self._shock[self.unit]
         """Each member's arm, as 1 or 0, less its chance. It is zero on average, whoever the member is."""
         self.compared = self.shock != 0
         """The members who could have been in either arm."""
         self.spread: Floats = np.where(self.compared, (chance * (1 - chance))[self.unit], 1.0)
         """The variance of `shock`, or 1 where that is zero."""
+        users = len(self.unit)
+        self.into_units = csc_array((self.compared * 1.0, self.unit, np.arange(users + 1)), (self.units, users))
+        """The matrix that adds up each unit's compared members."""
 
     def by_unit(self, values: Floats) -> Floats:
-        return np.bincount(self.unit, values, self.units).astype(float)
+        return np.asarray(self.into_units @ values)
+
+    def fewest_clusters(self, counted: NDArray[np.bool_]) -> float:
+        """The effective number of clusters among the counted members, in the arm that has fewer."""
+        sizes = self.by_unit(counted.astype(float))
+        return min(effective_count(sizes[side]) for side in (self._shock > 0, self._shock < 0))
 
     def errors(self, loads: Floats) -> Floats:
-        """Each unit's independent contribution to the sum over members of `shock` times `loads`.
+        """Each unit's independent contribution to the sum over units of their shock times `loads`.
 
         The contributions' squares add up to that sum's variance (Adão, Kolesár and Morales, 2019).
         """
-        sums = self.by_unit(loads * self.compared)
-        means = np.bincount(self._stratum, sums * self._drawn) / self._counts
-        widening = np.sqrt(self._counts / np.maximum(self._counts - 1, 1))
-        return np.asarray(self._shock * (sums - means[self._stratum]) * widening[self._stratum])
+        means = np.bincount(self._stratum, loads * self._drawn) / self._counts
+        return np.asarray(self._widened * (loads - means[self._stratum]))
 
 
 def effective_count(sizes: Floats) -> float:

@@ -5,6 +5,7 @@ Nothing here sees an outcome, so neither does the choice to withhold a figure.
 
 import numpy as np
 from scipy.optimize import nnls
+from scipy.sparse import csc_array
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.draw import Draw, effective_count
@@ -42,6 +43,9 @@ class Exposure:
         """The share of each member's contact that came from the arm."""
         self.reached: Floats = self.at_launch / whole
         """That share at full rollout: 0 for a member whom nobody contacts, and 1 for most others."""
+        across = self.reach.across
+        weights, units = across.data * (draw.time * draw.compared)[across.indices], draw.unit[across.indices]
+        self._ties_of_units = csc_array((weights, units, across.indptr), (draw.units, len(draw.unit)))
         self.by_chance: Floats = self.reach.across @ self._shock
         """How much more of the member's ties in other clusters was treated than on average."""
         self.foreseen: Floats = self.by_chance + self.reach.inside * self._shock
@@ -65,15 +69,17 @@ class Exposure:
         compared = self.draw.compared
         return np.asarray(part - whole * (part @ compared) / (whole @ compared or 1))
 
-    def errors(self, loads: Floats) -> Floats:
-        """Each unit's contribution to the sum of `by_chance` times `loads`, through the ties that leave it."""
-        return self.draw.errors(self.draw.time * (self.reach.across.T @ loads))
+    def by_sending_unit(self, values: Floats) -> Floats:
+        """For each unit, the sum of `values` over the members of other units that its ties reach."""
+        return np.asarray(self._ties_of_units @ values)
+
+    def _along_all_ties(self, values: Floats) -> Floats:
+        return self.by_sending_unit(values) + self.draw.by_unit(values * self.reach.inside * self.draw.time)
 
     def why_withheld(self) -> LaunchEffect | None:
         """The reason that no metric gets a figure, if there is one."""
         draw, reach = self.draw, self.reach
-        arms = draw.compared & draw.treated, draw.compared & ~draw.treated
-        if (clusters := min(effective_count(draw.by_unit(each)) for each in arms)) < FEWEST_CLUSTERS:
+        if (clusters := draw.fewest_clusters(draw.compared)) < FEWEST_CLUSTERS:
             note = f"One arm has only {clusters:.1f} effective clusters, and {FEWEST_CLUSTERS} are needed."
             return LaunchEffect(TOO_FEW_CLUSTERS, note)
         if not reach.total[draw.compared].any():
@@ -83,7 +89,7 @@ class Exposure:
         weight = draw.compared / (reach.total + 0.2)
         foreseen, surplus = weight * self.foreseen, draw.compared * self._surplus(self.share, self.reached)
         correlation = foreseen @ surplus / (np.linalg.norm(foreseen) * np.linalg.norm(surplus) or np.inf)
-        errors = self.errors(weight * surplus) + draw.errors(weight * surplus * reach.inside * draw.time)
+        errors = draw.errors(self._along_all_ties(weight * surplus))
         if correlation < LEAST_CORRELATION or foreseen @ surplus < LEAST_Z * np.linalg.norm(errors):
             why = f"{LEAST_CORRELATION} is needed" if correlation < LEAST_CORRELATION else "that may be chance"
             return LaunchEffect(
@@ -91,8 +97,7 @@ class Exposure:
                 "Earlier ties say too little of who then met whom: the exposure that they predict has a correlation "
                 f"of {correlation:.2f} with the real one, and {why}.",
             )
-        carried = draw.by_unit(draw.compared * draw.time * (reach.across.T @ weight + reach.inside * weight))
-        if (senders := effective_count(carried)) < FEWEST_SENDING_CLUSTERS:
+        if (senders := effective_count(self._along_all_ties(weight))) < FEWEST_SENDING_CLUSTERS:
             note = f"Most ties start from {senders:.1f} effective clusters, and {FEWEST_SENDING_CLUSTERS} are needed."
             return LaunchEffect(TOO_FEW_CLUSTERS, note)
         return None

@@ -1,5 +1,7 @@
 """What was known before the start of each member's outcome: its level, and how noisy it is."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -8,43 +10,43 @@ from spillover_assets.inference.estimate import Floats
 # As shares of the average member's. They keep users who seemed dormant from counting without limit.
 LEAST_LEVEL, LEAST_VARIANCE = 0.1, 0.05
 USERS_PER_FEATURE = 10
-_SAMPLE = 20_000
-
-
-def features(covariates: Floats, degrees: Floats, time: Floats) -> Floats:
-    """A row for each predictor, the most useful first. Gaps are filled with the mean, and get an indicator."""
-    gaps = np.isnan(covariates.T)
-    filled = np.where(gaps, 0, covariates.T)
-    filled += gaps * (filled.sum(axis=1) / np.maximum((~gaps).sum(axis=1), 1))[:, None]
-    rows = np.vstack([np.ones(len(time)), filled, gaps[gaps.any(axis=1)], degrees])
-    return np.vstack([rows, rows * time]) if ((time > 0) & (time < 1)).any() else rows
+SAMPLE = 20_000
 
 
 class Predictor:
-    """A weighted least-squares fit on what was known before the start.
+    """A weighted least-squares fit of the outcome on what was known before the start.
 
-    `size` is what an effect is likely to be in proportion to: the outcome itself, or a ratio's denominator.
+    `known` has a row for each predictor, in blocks, the most useful first. `size` is what an effect is likely to be in
+    proportion to: the outcome itself, or a ratio's denominator.
     """
 
-    def __init__(self, known: Floats, size: Floats, counted: NDArray[np.bool_], yes_or_no: bool) -> None:
-        self.counted, self.yes_or_no = counted, yes_or_no
+    def __init__(
+        self, known: Sequence[Floats], outcome: Floats, size: Floats, counted: NDArray[np.bool_], yes_or_no: bool
+    ) -> None:
         rows = np.flatnonzero(counted)
-        self._known = known = known[: max(1, len(rows) // USERS_PER_FEATURE)]
-        sample = rows[:: -(-len(rows) // _SAMPLE)]
-        few, mean, variance = known[:, sample], size[rows].mean(), np.ones(len(sample))
+        self.counted: Floats = counted.astype(float)
+        self.users, self.yes_or_no = len(rows), yes_or_no
+        sample, mean = rows[:: -(-len(rows) // SAMPLE)], size @ self.counted / len(rows)
+        few = np.vstack([block[:, sample] for block in known])
+        few[max(1, len(rows) // USERS_PER_FEATURE) :] = 0
+        targets, variance = np.array([size[sample], outcome[sample]]), np.ones(len(sample))
         for _ in range(2):
-            slopes = inverse((few / variance) @ few.T) @ (few @ (size[sample] / variance))
-            variance = _relative_level(slopes @ few, mean, yes_or_no) + LEAST_VARIANCE
-        expected = slopes @ known
-        level = _relative_level(expected, mean, yes_or_no)
+            slopes = (targets / variance) @ few.T @ inverse((few / variance) @ few.T)
+            variance = _relative_level(slopes[0] @ few, mean, yes_or_no) + LEAST_VARIANCE
+        by_block = np.split(slopes, np.cumsum([len(block) for block in known])[:-1], axis=1)
+        expected = sum(each @ block for each, block in zip(by_block, known, strict=True))
+        level = _relative_level(expected[0], mean, yes_or_no)
         self.variance: Floats = level + LEAST_VARIANCE
-        self.level: Floats = (level + LEAST_LEVEL) / (level[rows].mean() + LEAST_LEVEL)
+        self.level: Floats = (level + LEAST_LEVEL) / (level @ self.counted / len(rows) + LEAST_LEVEL)
         """How large an effect to expect, as a multiple of the average member's."""
-        self.room: Floats | float = 1 - np.clip(expected, 0, 1) if yes_or_no else 1.0
+        self.room: Floats | float = 1 - np.clip(expected[0], 0, 1) if yes_or_no else 1.0
         """How much one more event can add. A member who would say yes anyway has no room."""
-        self._weighted = known * (counted / self.variance)
-        self._inverse = inverse(self._weighted @ known.T)
-        self.widening = float(np.sqrt(len(rows) / max(len(rows) - len(known) - 2, 1)))
+        # Among few users the predictors could explain part of the effect by chance, so all are fitted along with it.
+        whole = len(sample) == len(rows)
+        self._known = np.vstack(known)[few.any(axis=1)] if whole else np.vstack([self.counted, expected])
+        self._weighted = self._known * (self.counted / self.variance)
+        self._inverse = inverse(self._weighted @ self._known.T)
+        self.widening = float(np.sqrt(len(rows) / max(len(rows) - len(self._known) - 2, 1)))
         """The factor by which the fit makes residuals too small."""
 
     def residuals(self, values: Floats) -> Floats:
@@ -53,8 +55,18 @@ class Predictor:
 
     def products(self, instruments: Floats, causes: Floats, outcome: Floats) -> Floats:
         """The sum over members of each instrument times the residuals of each cause, and then of the outcome."""
-        left = instruments - (instruments @ self._known.T @ self._inverse) @ self._weighted
-        return np.column_stack([left @ causes.T, left @ outcome])
+        direct, known = ([rows @ causes.T, rows @ outcome[:, None]] for rows in (instruments, self._weighted))
+        return np.asarray(np.hstack(direct) - instruments @ self._known.T @ self._inverse @ np.hstack(known))
+
+
+def predictors(covariates: Floats, degrees: Floats, time: Floats) -> list[Floats]:
+    """Gaps in a covariate are filled with its mean, and get an indicator. In a ramp, each also counts times `time`."""
+    blocks = [np.ones((1, len(time))), covariates.T]
+    if (gaps := np.isnan(covariates.T)).any():
+        means = np.nansum(covariates, axis=0) / np.maximum((~gaps).sum(axis=1), 1)
+        blocks[1:] = np.where(gaps, means[:, None], covariates.T), gaps[gaps.any(axis=1)].astype(float)
+    blocks.append(degrees)
+    return [*blocks, *(block * time for block in blocks)] if ((time > 0) & (time < 1)).any() else blocks
 
 
 def _relative_level(expected: Floats, mean: float, yes_or_no: bool) -> Floats:

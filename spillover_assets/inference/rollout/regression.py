@@ -7,11 +7,12 @@ from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.averaging import DIRECT, Average, Belief, Moments, average
 from spillover_assets.inference.rollout.draw import effective_count
 from spillover_assets.inference.rollout.exposure import Exposure
-from spillover_assets.inference.rollout.forms import DIRECT_PRIOR, FORMS, PRIOR, PRIOR_IF_YES_OR_NO, causes
+from spillover_assets.inference.rollout.forms import DIRECT_PRIOR, FORMS, PRIOR, PRIOR_IF_YES_OR_NO
 from spillover_assets.inference.rollout.outcome import Predictor
 
 FEWEST_DEGREES_OF_FREEDOM = 4.0
-BELIEF_WIDTH = 0.8
+# In a design by user, the prior's standard deviation is this many times the readout.
+WIDEST_BELIEF = 6.0
 
 
 class Regression:
@@ -21,16 +22,16 @@ class Regression:
     the readout hides. The last two stress quiet members and active ones, which tells the forms apart.
     """
 
-    def __init__(self, exposure: Exposure, user: Predictor, outcome: Floats) -> None:
+    def __init__(self, exposure: Exposure, causes: Floats, user: Predictor, outcome: Floats) -> None:
         self._exposure, self._user, self._outcome = exposure, user, outcome
         draw, reach, counted = exposure.draw, exposure.reach, user.counted
         steady = counted / (reach.total + user.variance)
-        self._contained = bool(reach.inside.any())
-        self._own = [counted / draw.spread, *([steady * reach.inside * draw.time] if self._contained else [])]
+        self._own = [counted / draw.spread, *([steady * reach.inside * draw.time] if reach.inside.any() else [])]
         self._others = [steady, counted / user.variance, counted * np.sqrt(user.level) / (reach.total + 0.3)]
-        instruments = [draw.shock * each for each in self._own] + [exposure.by_chance * each for each in self._others]
-        self._causes = causes(exposure, user)
-        products = user.products(np.array(instruments), self._causes, outcome)
+        self._causes, instruments = causes, np.array(self._own + self._others)
+        instruments[: len(self._own)] *= draw.shock
+        instruments[len(self._own) :] *= exposure.by_chance
+        products = user.products(instruments, causes, outcome)
         self._moments = moments = Moments(products[:, -1], products[:, :-1], len(self._own) + 1)
         self._prior = PRIOR_IF_YES_OR_NO if user.yes_or_no else PRIOR
 
@@ -44,7 +45,7 @@ class Regression:
         self.fit = average(moments, errors @ errors.T, self._prior, fit.estimate, belief)
         shares = (self.fit.weights @ self.fit.gains.sum(axis=1) @ errors[: moments.estimating]) ** 2
         self.freedom = max(3 * effective_count(shares), FEWEST_DEGREES_OF_FREEDOM)
-        means = self._causes @ (counted / counted.sum())
+        means = causes.sum(axis=1) / user.users
         self.realised: Floats = np.array([means[:DIRECT] @ DIRECT_PRIOR, means[DIRECT:] @ self.fit.weights])
         """The shares of the direct effect and of the spillover at full rollout that the members have had."""
         self.effects: Floats = self.fit.slopes @ self._causes
@@ -52,9 +53,10 @@ class Regression:
 
     def _errors(self, slopes: Floats) -> Floats:
         """Each unit's contribution to each moment's error, if the effect is as `slopes` say."""
-        left = self._user.widening * self._user.residuals(self._outcome - slopes @ self._causes)
-        own = [self._exposure.draw.errors(left * each) for each in self._own]
-        return np.array(own + [self._exposure.errors(left * each) for each in self._others])
+        exposure, left = self._exposure, self._user.residuals(self._outcome - slopes @ self._causes)
+        loads = [exposure.draw.by_unit(left * each) for each in self._own]
+        loads += [exposure.by_sending_unit(left * each) for each in self._others]
+        return self._user.widening * np.array([exposure.draw.errors(each) for each in loads])
 
     def _test(self, no_spillover: Floats, errors: Floats) -> float | None:
         """A score test on the arms of other clusters alone, which no direct effect can mimic, however uneven."""
@@ -65,15 +67,14 @@ class Regression:
         return float(2 * ndtr(-abs(score) / np.linalg.norm(errors[row])))
 
     def _belief(self, readout: float, errors: Floats, unaided: Average) -> Belief:
-        """Where clusters keep most contact inside, few ties are left to tell the two effects apart.
+        """A weak prior, for when few ties cross clusters or few are treated, and the data say little of spillover.
 
-        But the readout then holds the share κ of the spillover, which bounds it. The prior is centred on an even split,
-        and widens if the data alone show more.
+        The readout is the direct effect plus the share κ of the spillover. The prior takes those two to be independent
+        and of like size, so it is narrow for a large κ. It widens if the data alone clearly show more.
         """
         own = self._moments.causes[0, :DIRECT] @ DIRECT_PRIOR
-        kappa = self._moments.causes[0, DIRECT:] @ self._prior / own
-        if not self._contained or kappa <= 0:
-            return Belief()
-        mean, bound = readout / (1 + kappa), np.hypot(readout, 2 * np.linalg.norm(errors) / own) / kappa
-        shown = max((unaided.estimate[1] - mean) ** 2 - unaided.scatter[1, 1], 0)
-        return Belief(float(mean), float(1 / ((BELIEF_WIDTH * bound) ** 2 + shown)))
+        kappa = max(self._moments.causes[0, DIRECT:] @ self._prior / own, 0)
+        mean = readout * kappa / (1 + kappa**2)
+        width = np.hypot(readout, 2 * np.linalg.norm(errors) / own) / (kappa + 1 / WIDEST_BELIEF)
+        shown = max((unaided.estimate[1] - mean) ** 2 - 4 * unaided.scatter[1, 1], 0)
+        return Belief(float(mean), float(1 / (width**2 + shown)))

@@ -1,6 +1,7 @@
 """The outcome against exposure, in groups of users that only chance sets apart."""
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtri
 
 from spillover_assets.inference.estimate import Floats
@@ -20,15 +21,15 @@ class Groups:
 
     def __init__(self, exposure: Exposure) -> None:
         draw, total = exposure.draw, exposure.reach.total
-        self._exposure, self._group = exposure, np.full(len(total), 2 * GROUPS)
+        self._exposure, group = exposure, np.full(len(total), 2 * GROUPS)
         for treated in False, True:
             rows = np.flatnonzero(draw.compared & (draw.treated == treated) & (total > 0))
             if len(rows):
                 share = np.round(exposure.foreseen[rows] / total[rows], 9)
                 cuts = np.quantile(share, np.arange(1, GROUPS) / GROUPS)
                 # Ties at a cut go outward, so that users whose ties are all on one side make a group.
-                self._group[rows] = treated * GROUPS + np.searchsorted(cuts, share, "right" if treated else "left")
-        cells, self._cell = np.unique(draw.unit.astype(np.int64) * (2 * GROUPS + 1) + self._group, return_inverse=True)
+                group[rows] = treated * GROUPS + np.searchsorted(cuts, share, "right" if treated else "left")
+        self._cell, cells = pd.factorize(draw.unit.astype(np.int64) * (2 * GROUPS + 1) + group)
         self._group_of_cell = cells % (2 * GROUPS + 1)
 
     def points(self, user: Predictor, added: Floats, baseline: float, alpha: float) -> tuple[Point, ...]:
@@ -36,23 +37,19 @@ class Groups:
 
         A point is scaled to a user of the average level, since users with few ties are both quiet and at the extremes.
         """
-        weight = user.counted * user.level / user.variance
-
-        def by_group(values: Floats) -> Floats:
-            return np.bincount(self._group, values, 2 * GROUPS + 1).astype(float)
-
-        users, levels = by_group(user.counted), by_group(weight * user.level)
-        reached, shares = (
-            by_group(weight * user.level * each) for each in (self._exposure.reached, self._exposure.share)
-        )
-        means = by_group(weight * added) / np.where(levels > 0, levels, 1)
-        cells = np.bincount(self._cell, weight * (added - means[self._group] * user.level))
-        margins = ndtri(1 - alpha / 2) * np.sqrt(np.bincount(self._group_of_cell, cells**2, 2 * GROUPS + 1))
+        weight, exposure = user.counted * user.level / user.variance, self._exposure
+        size = weight * user.level
+        by_member = user.counted, size, size * exposure.reached, size * exposure.share, weight * added
+        cells = [np.bincount(self._cell, each) for each in by_member]
+        users, sizes, reached, shares, sums = (np.bincount(self._group_of_cell, each, 2 * GROUPS) for each in cells)
+        means = sums / np.where(sizes > 0, sizes, 1)
+        errors = cells[-1] - means[self._group_of_cell] * cells[1]
+        margins = ndtri(1 - alpha / 2) * np.sqrt(np.bincount(self._group_of_cell, errors**2, 2 * GROUPS))
         return tuple(
             Point(
                 group >= GROUPS,
                 float(shares[group] / reached[group]),
-                *(float(baseline + means[group] + side * margins[group] / levels[group]) for side in (0, -1, 1)),
+                *(float(baseline + means[group] + side * margins[group] / sizes[group]) for side in (0, -1, 1)),
                 int(users[group]),
             )
             for group in range(2 * GROUPS)

@@ -1,10 +1,14 @@
 """The effect at full rollout of every arm of an experiment, on any day and for any metric."""
 
 from dataclasses import replace
+from functools import partial
+
+import numpy as np
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.comparison import ASSUMPTION, Comparison, Metric, why_no_figure
 from spillover_assets.inference.rollout.exposure import Exposure
+from spillover_assets.inference.rollout.forms import Doses
 from spillover_assets.inference.rollout.inputs import Contacts, Members, Ties
 from spillover_assets.inference.rollout.network import Network
 from spillover_assets.inference.rollout.response import Groups
@@ -25,9 +29,13 @@ class Trial:
 
 class Look:
     def __init__(self, exposures: list[Exposure], degrees: Floats) -> None:
-        self._exposures, self._degrees = exposures, degrees
-        self._withheld = [each.why_withheld() for each in exposures]
-        self._groups = {arm: Groups(each) for arm, each in enumerate(exposures) if not self._withheld[arm]}
+        self._exposures, self._withheld = exposures, [each.why_withheld() for each in exposures]
+        given = {arm: each for arm, each in enumerate(exposures) if not self._withheld[arm]}
+        self._groups = {arm: Groups(each) for arm, each in given.items()}
+        self._compare = {
+            arm: partial(Comparison, each, Doses(each), np.vstack([degrees, each.reach.total]))
+            for arm, each in given.items()
+        }
 
     def estimate(
         self, numerator: Floats, denominator: Floats | None, covariates: Floats, alpha: float
@@ -36,9 +44,11 @@ class Look:
 
         `covariates` has a row for each member, with what was known before the start. It may have gaps.
         """
-        metric, arms = Metric(numerator, denominator, covariates), list(enumerate(self._exposures))
-        reasons = [self._withheld[arm] or why_no_figure(exposure, metric) for arm, exposure in arms]
-        fitted = {arm: Comparison(exposure, self._degrees, metric) for arm, exposure in arms if not reasons[arm]}
+        metric = Metric(numerator, denominator, covariates)
+        reasons = [
+            why or why_no_figure(each.draw, metric) for why, each in zip(self._withheld, self._exposures, strict=True)
+        ]
+        fitted = {arm: compare(metric) for arm, compare in self._compare.items() if not reasons[arm]}
         spilt = {arm: each.spillover_into_control() for arm, each in fitted.items()}
         return [
             replace(reason, assumption=ASSUMPTION)
