@@ -6,6 +6,7 @@ python -m benchmarks.plan_accuracy $SPILLOVER_DATASETS [travian|wall|college|dem
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from datetime import date
 from pathlib import Path
 
@@ -15,7 +16,7 @@ import yaml
 
 from spillover_assets import open_project
 from spillover_assets.config.project import DAY
-from spillover_assets.inference.planting import LARGEST_LIFT
+from spillover_assets.inference.planting import LARGEST_LIFT, Trial
 from spillover_assets.inference.rerandomise import rerandomise
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.chain import load_project
@@ -91,9 +92,19 @@ def promised_and_found(engine, project, name: str) -> Iterator[dict]:
     for metric, found in design.detectable.items():
         for method, lift in ("dim", found.without_cupac), (experiment.headline, found.with_cupac):
             if lift is not None:
-                result = rerandomise(trials[metric], buckets=experiment.buckets, runs=RUNS, methods=[method], lift=lift)
-                detected = result[method].rejection_rate
+                detected = _detected(trials[metric], method, lift, experiment.buckets)
                 yield {"start": name, "metric": metric, "method": method, "lift": lift, "detected": detected} | wgsr
+
+
+def _detected(trial: Trial, method: str, lift: float, buckets: int) -> float:
+    """A rate's lift is planted ten times, since the number of users who turn to yes is itself random."""
+    plantings = 10 if trial.numerators.yes_or_no else 1
+    trial = replace(trial, learning=None) if method == "dim" else trial
+    results = (
+        rerandomise(trial, buckets=buckets, runs=RUNS // plantings, methods=[method], lift=lift, seed=seed)
+        for seed in range(plantings)
+    )
+    return float(np.mean([result[method].rejection_rate for result in results]))
 
 
 def measure(log: str, datasets: Path) -> pd.DataFrame:
