@@ -102,13 +102,13 @@ def noisy_period(periods: Sequence[Noise]) -> Noise:
     """A period as noisy as one in twenty. What it adds to the usual variance, no covariate predicts.
 
     The unexplained variance is taken to be log-normal from period to period. A short history seldom holds the other
-    risk of a skewed metric: that one of the few units which dominate it stops following its past. That unit's share of
-    the explained variance then returns.
+    risk of a skewed total: that one of the few units which dominate it stops following its past. That unit's share of
+    the explained variance then returns. A rate is spared this, since no user can count more than once.
     """
     usual = usual_period(periods)
     swing = math.exp(ndtri(1 - NOISY_PERIODS) * _log_spread(periods)) - 1
     surprise = float(np.mean([period.explained / period.raw_sources for period in periods]))
-    added = usual.adjusted_variance * swing + surprise
+    added = usual.adjusted_variance * swing + (0 if usual.yeses else surprise)
     return replace(usual, variance=usual.variance + added, adjusted_variance=usual.adjusted_variance + added)
 
 
