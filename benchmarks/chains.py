@@ -15,8 +15,8 @@ def _shares(history: History) -> pd.DataFrame:
     return pd.DataFrame({"source": shares.source, "target": shares.target, "time": shares.day})
 
 
-def score(users: int, societies: int, draws: int, *, by_cluster: bool, spreads: bool = True) -> pd.DataFrame:
-    """A row for each of the demo's metrics. The clusters are the society's own communities."""
+def score(users: int, societies: int, draws: int, *, by_cluster: float, spreads: bool = True) -> pd.DataFrame:
+    """A row for each of the demo's metrics. The share `by_cluster` of communities is randomised whole."""
     rows = []
     for seed in range(societies):
         random = np.random.default_rng(seed)
@@ -25,9 +25,10 @@ def score(users: int, societies: int, draws: int, *, by_cluster: bool, spreads: 
         ties, before = _shares(history.where(history.day < BEFORE)), outcomes(history, users, BEFORE - DAYS, BEFORE - 1)
         history = history.where(history.day >= BEFORE)
         truths = true_effects(history, users, BEFORE, BEFORE + DAYS - 1)
-        clusters = society.community if by_cluster else np.arange(users)
         for _ in range(draws):
-            treated = (random.random(users) < 0.5)[clusters]
+            whole = (random.random(users) < by_cluster)[society.community]
+            clusters = np.where(whole, users + society.community, np.arange(users))
+            treated = (random.random(2 * users) < 0.5)[clusters]
             seen = history.under(treated)
             for metric, (values, sizes) in outcomes(seen, users, BEFORE, BEFORE + DAYS - 1).items():
                 table = {"id": np.arange(users), "cluster": clusters, "arm": treated, "y": values, "sizes": sizes}

@@ -60,8 +60,8 @@ def main() -> None:
     for part in filter(tables.__contains__, arguments.parts):
         print(pd.DataFrame(planted(*tables[part], arguments.draws)).round(3).to_string(index=False), flush=True)
     if "chains" in arguments.parts:
-        for by_cluster, spreads in (True, True), (False, True), (True, False), (False, False):
-            print("By cluster" if by_cluster else "By user", "with spillover" if spreads else "with none")
+        for by_cluster, spreads in (1, True), (0.7, True), (0, True), (1, False), (0, False):
+            print(f"{by_cluster:.0%} by cluster,", "with spillover" if spreads else "with none")
             table = chains.score(20_000, 10, max(arguments.draws // 20, 1), by_cluster=by_cluster, spreads=spreads)
             print(table.round(3).to_string(), flush=True)
 

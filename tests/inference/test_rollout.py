@@ -209,6 +209,6 @@ def test_it_is_withheld_on_a_real_log_whose_contacts_rarely_repeat(datasets):
 
 @pytest.mark.slow
 def test_it_finds_what_a_test_by_user_misses_along_chains_of_shares():
-    watching = chains.score(10_000, 1, 4, by_cluster=False).loc["watch_time"]
+    watching = chains.score(10_000, 1, 4, by_cluster=0).loc["watch_time"]
     assert abs(watching.readout) < watching.truth / 4
     assert watching.full_rollout == pytest.approx(watching.truth, rel=0.4)

@@ -49,7 +49,7 @@ class Average:
     @property
     def weights(self) -> Floats:
         """Among forms that fit alike, the estimate leans on those that extrapolate least."""
-        weights = self.chances / self.covariances[:, 1, 1]
+        weights = self.chances / self.covariances.sum(axis=(1, 2))
         return np.asarray(weights / weights.sum())
 
     @property
@@ -90,9 +90,9 @@ def average(moments: Moments, noise: Floats, prior: Floats, sizes: Floats, belie
     designs = np.stack(np.broadcast_arrays(direct @ DIRECT_PRIOR, spillover.T), axis=1)
     first = slice(moments.estimating)
     misfit = _fit(designs, moments.outcome, covariance, belief)[-1]
-    *fits, _ = _fit(designs[:, :, first], moments.outcome[first], covariance[first, first], belief)
+    parts, covariances, gains, _ = _fit(designs[:, :, first], moments.outcome[first], covariance[first, first], belief)
     chances = prior * np.exp((misfit.min() - misfit) / 2)
-    return Average(*fits, chances=chances / chances.sum())
+    return Average(parts, covariances, gains, chances / chances.sum())
 
 
 def _fit(designs: Floats, outcome: Floats, covariance: Floats, belief: Belief) -> tuple[Floats, Floats, Floats, Floats]:
@@ -100,7 +100,7 @@ def _fit(designs: Floats, outcome: Floats, covariance: Floats, belief: Belief) -
     precision = inverse(covariance)
     information = designs @ precision @ designs.transpose(0, 2, 1)
     information[:, 1, 1] += belief.precision + 1e-9 * information[:, 0, 0]
-    covariances = np.linalg.inv(information)
+    covariances = np.asarray(np.linalg.inv(information), float)
     gains = covariances @ designs @ precision
     parts = gains @ outcome + covariances[:, :, 1] * belief.precision * belief.mean
     gaps = outcome - np.einsum("kp,kpm->km", parts, designs)

@@ -87,7 +87,7 @@ class Comparison:
         relative = [
             float(end / abs(base)) if base * baseline > 0 else None for end, base in zip(ends, baselines, strict=True)
         ]
-        added = regression.effects + self._user.residuals(self._outcome - regression.effects)
+        residuals = self._user.residuals(self._outcome - regression.effects)
         return LaunchEffect(
             OK,
             _NO_SPLIT if regression.spillover_p_value is None else None,
@@ -103,7 +103,7 @@ class Comparison:
             relative_ci_low=relative[1],
             relative_ci_high=relative[2],
             baseline=float(baseline),
-            points=groups.points(self._user, added, float(baseline), alpha),
+            points=groups.points(self._user, regression.effects, residuals, float(baseline), alpha),
         )
 
 

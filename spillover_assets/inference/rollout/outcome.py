@@ -1,6 +1,7 @@
 """What was known before the start of each member's outcome: its level, and how noisy it is."""
 
 from collections.abc import Sequence
+from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,7 +27,7 @@ class Predictor:
         rows = np.flatnonzero(counted)
         self.counted: Floats = counted.astype(float)
         self.users, self.yes_or_no = len(rows), yes_or_no
-        sample, mean = rows[:: -(-len(rows) // SAMPLE)], size @ self.counted / len(rows)
+        sample, mean = rows[:: -(-len(rows) // SAMPLE)], float(size @ self.counted) / len(rows)
         few = np.vstack([block[:, sample] for block in known])
         few[max(1, len(rows) // USERS_PER_FEATURE) :] = 0
         targets, variance = np.array([size[sample], outcome[sample]]), np.ones(len(sample))
@@ -34,7 +35,7 @@ class Predictor:
             slopes = (targets / variance) @ few.T @ inverse((few / variance) @ few.T)
             variance = _relative_level(slopes[0] @ few, mean, yes_or_no) + LEAST_VARIANCE
         by_block = np.split(slopes, np.cumsum([len(block) for block in known])[:-1], axis=1)
-        expected = sum(each @ block for each, block in zip(by_block, known, strict=True))
+        expected = reduce(np.add, map(np.matmul, by_block, known))
         level = _relative_level(expected[0], mean, yes_or_no)
         self.variance: Floats = level + LEAST_VARIANCE
         self.level: Floats = (level + LEAST_LEVEL) / (level @ self.counted / len(rows) + LEAST_LEVEL)

@@ -11,6 +11,7 @@ from spillover_assets.inference.rollout.result import Point
 
 GROUPS = 4
 FEWEST_USERS = 10
+_MANY_TIES = 8
 
 
 class Groups:
@@ -29,29 +30,39 @@ class Groups:
                 cuts = np.quantile(share, np.arange(1, GROUPS) / GROUPS)
                 # Ties at a cut go outward, so that users whose ties are all on one side make a group.
                 group[rows] = treated * GROUPS + np.searchsorted(cuts, share, "right" if treated else "left")
+        self._kind = 2 * np.minimum(np.diff(exposure.reach.across.indptr), _MANY_TIES) + (exposure.reach.inside > 0)
         self._cell, cells = pd.factorize(draw.unit.astype(np.int64) * (2 * GROUPS + 1) + group)
         self._group_of_cell = cells % (2 * GROUPS + 1)
 
-    def points(self, user: Predictor, added: Floats, baseline: float, alpha: float) -> tuple[Point, ...]:
-        """`added` is each member's outcome less what it would have been with nobody treated, noise included.
+    def points(
+        self, user: Predictor, effects: Floats, residuals: Floats, baseline: float, alpha: float
+    ) -> tuple[Point, ...]:
+        """Each member's outcome is what it would have been with nobody treated, plus `effects`, plus `residuals`.
 
-        A point is scaled to a user of the average level, since users with few ties are both quiet and at the extremes.
+        Users with few ties are both quiet and in the outer groups. So a point is scaled to a user of the average
+        level, and residuals are centred among users with the same number of ties.
         """
         weight, exposure = user.counted * user.level / user.variance, self._exposure
         size = weight * user.level
-        by_member = user.counted, size, size * exposure.reached, size * exposure.share, weight * added
+        usual = np.bincount(self._kind, weight * residuals) / np.maximum(np.bincount(self._kind, weight), 1e-300)
+        added = weight * (effects + residuals - usual[self._kind])
+        by_member = user.counted, size, size * exposure.reached, size * exposure.share, added
         cells = [np.bincount(self._cell, each) for each in by_member]
         users, sizes, reached, shares, sums = (np.bincount(self._group_of_cell, each, 2 * GROUPS) for each in cells)
         means = sums / np.where(sizes > 0, sizes, 1)
         errors = cells[-1] - means[self._group_of_cell] * cells[1]
         margins = ndtri(1 - alpha / 2) * np.sqrt(np.bincount(self._group_of_cell, errors**2, 2 * GROUPS))
+        shown = np.flatnonzero((users >= FEWEST_USERS) & (reached > 0))
+        rows = shown[shown < 2 * GROUPS].tolist()
+        levels, margins = (baseline + means).tolist(), (margins / np.where(sizes > 0, sizes, 1)).tolist()
         return tuple(
             Point(
-                group >= GROUPS,
-                float(shares[group] / reached[group]),
-                *(float(baseline + means[group] + side * margins[group] / sizes[group]) for side in (0, -1, 1)),
-                int(users[group]),
+                treated=row >= GROUPS,
+                exposure=float(shares[row] / reached[row]),
+                outcome=levels[row],
+                ci_low=levels[row] - margins[row],
+                ci_high=levels[row] + margins[row],
+                users=int(users[row]),
             )
-            for group in range(2 * GROUPS)
-            if users[group] >= FEWEST_USERS and reached[group] > 0
+            for row in rows
         )
