@@ -118,7 +118,7 @@ class Project:
             experiment: An experiment of the project file.
             effect: The smallest relative effect that matters, as 0.05 or "5%".
             power: The wanted chance of detecting it.
-            caps: The caps on a cluster's size to try, such as 500 or "1%". Like the next two, it has defaults.
+            caps: The caps on a cluster's size to try, such as 500, "1%" or "auto". Like the next two, it has defaults.
             traffics: The shares of users to try.
             days: The durations to try.
         """

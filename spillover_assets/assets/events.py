@@ -25,7 +25,7 @@ UP_TO_DATE = "up_to_date"
 """The check on every asset that fails while it has work to do. Dagster alone cannot see that a file has changed."""
 NOTHING_TO_DO = "All that the data allows has been made from the current files and settings."
 
-_PLOTTED_STAGES = ("assignments", "containment", "readouts")
+_PLOTTED_STAGES = ("assignments", "containment", "readouts", "full_rollout")
 
 Metadata = dict[str, Any]
 

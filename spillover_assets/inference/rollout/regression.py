@@ -27,7 +27,8 @@ class Regression:
         draw, reach, counted = exposure.draw, exposure.reach, user.counted
         steady = counted / (reach.total + user.variance)
         self._own = [counted / draw.spread, *([steady * reach.inside * draw.time] if reach.inside.any() else [])]
-        self._others = [steady, counted / user.variance, counted * np.sqrt(user.level) / (reach.total + 0.3)]
+        quiet, active = counted / user.variance, counted * np.sqrt(user.level) / (reach.total + 0.3)
+        self._others = [steady * np.sqrt(np.sqrt(steady)), quiet, active]
         self._causes, instruments = causes, np.array(self._own + self._others)
         instruments[: len(self._own)] *= draw.shock
         instruments[len(self._own) :] *= exposure.by_chance

@@ -93,6 +93,8 @@ def full_rollout(
     during = None if contacts is None else read_pairs(contacts, "contacts", ids, zone)
     _check_calendar(before, during, entered)
     members = _members(draw, arms, entered)
+    if not (during and during.times):  # the experiment's length is unknown, and so is anyone's time in it
+        members = replace(members, entry=np.zeros_like(members.entry))
     days, flows = _contacts(during, members, len(arms), entered)
     look = Trial(members, _ties(before), arms=len(arms)).after(days, flows)
     known = [as_covariate(frame, name) for name in covariates if name not in draw.strata]

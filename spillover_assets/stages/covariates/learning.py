@@ -17,6 +17,7 @@ from spillover_assets.metrics.base import Formula, Total
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.stages.covariates.features import UserHistory
+from spillover_assets.warehouse.digests import hash_below
 from spillover_assets.warehouse.engine import Engine
 
 SAMPLE_USERS = 40_000
@@ -142,15 +143,11 @@ def _sampled(engine: Engine, units: str) -> str:
     for row in sizes.sort_by("design").to_pylist():
         share = min(SAMPLE_USERS / row["users"], 1)
         of_units = min(max(share, SAMPLE_CLUSTERS * row["squares"] / row["users"] ** 2), 1)
-        by_unit = _hash_below(engine, "unit_hash", of_units)
-        by_user = _hash_below(engine, "md5(concat('user/', user_id))", share / of_units)
+        by_unit = hash_below(engine, "unit_hash", of_units)
+        by_user = hash_below(engine, "md5(concat('user/', user_id))", share / of_units)
         conditions.append(f"WHEN unit_design = {engine.bind(row['design'])} AND {by_unit} THEN {by_user}")
     # A CASE hashes only the users of the units that were taken.
     return f"CASE {' '.join(conditions)} ELSE false END" if conditions else "false"
-
-
-def _hash_below(engine: Engine, digest: str, share: float) -> str:
-    return "true" if share >= 1 else f"{digest} < {engine.bind(format(int(share * 16**12), '012x'))}"
 
 
 def _commonest_behaviors(engine: Engine, events: str) -> list[str]:

@@ -1,7 +1,8 @@
 """The effect of giving each arm to everyone, from each user's exposure, cumulative from the experiment's start."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
 from datetime import date
 
@@ -9,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Floats
+from spillover_assets.inference.rollout.inputs import Contacts
 from spillover_assets.inference.rollout.result import WEAK_TIES, LaunchEffect
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
@@ -29,6 +31,7 @@ TOO_LARGE = "too_large"
 
 _NO_TIES = LaunchEffect(WEAK_TIES, "No member has a tie from before the start, so their exposure cannot be predicted.")
 _PLOTTED = ("effect", "ci_low", "ci_high", "direct_effect", "spillover_effect")
+_DAYS_AT_ONCE = 2
 _LONG_AGO = date(1900, 1, 1)
 
 Effects = dict[tuple[date, str], list[LaunchEffect]]
@@ -91,16 +94,32 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
     if not (window := history_window(scope.project, start)):
         return effects
     people = Participants(engine, scope, frozen, arms)
-    if ties := people.ties(window):
-        trial = Trial(people.members, ties, arms=len(arms))
+    if not (ties := people.ties(window)):
+        people.close()
+        return effects
+    # NumPy does most of the work outside Python's lock, so days are estimated side by side, while the next is queried.
+    with ThreadPoolExecutor(_DAYS_AT_ONCE) as pool:
+        trial = pool.submit(Trial, people.members, ties, len(arms))
+        del ties
         history = _pre_period_values(engine, scope, people, window)
+
+        def estimate(day: date, contacts: Contacts, values: Mapping[Measure, Floats]) -> Effects:
+            look, found = trial.result().after((day - start).days + 1, contacts), Effects()
+            for name, formula in scope.formulas.items():
+                if (day, name) in wanted:
+                    before = np.column_stack([history[measure] for measure in formula.measures])
+                    found[day, name] = look.estimate(*_terms(formula, values), before, scope.experiment.alpha)
+            return found
+
+        running: deque[Future[Effects]] = deque()
         for day, contacts, values in zip(scope.days, people.contacts(), _values(engine, scope, people), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
-            if metrics := {name: each for name, each in scope.formulas.items() if (day, name) in wanted}:
-                look = trial.after((day - start).days + 1, contacts)
-                for name, formula in metrics.items():
-                    before = np.column_stack([history[measure] for measure in formula.measures])
-                    effects[day, name] = list(look.estimate(*_terms(formula, values), before, scope.experiment.alpha))
+            if len(running) == _DAYS_AT_ONCE:
+                effects |= running.popleft().result()
+            if any((day, name) in wanted for name in scope.formulas):
+                running.append(pool.submit(estimate, day, contacts, values))
+        for each in running:
+            effects |= each.result()
     people.close()
     return effects
 

@@ -15,7 +15,7 @@ CREATE TABLE full_rollout (
     relative_ci_high DOUBLE,       -- The other end
     baseline DOUBLE,               -- The metric with nobody treated
     assumption VARCHAR,            -- To show wherever the effect is shown
-    status VARCHAR NOT NULL,       -- ok, weak_ties, too_few_clusters, too_large, or a readout's status
+    status VARCHAR NOT NULL,       -- ok, weak_ties, too_few_clusters, too_few_events, too_large, or a readout's status
     note VARCHAR                   -- The reason in words, or a warning
 );
 
