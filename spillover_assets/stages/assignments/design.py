@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
+from math import isclose
 
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
@@ -89,7 +90,8 @@ class Designer:
         for rehearsed in worth_running(ranked, share):
             candidate = replace(rehearsed, effective_clusters=cut(rehearsed.max_cluster_size, rehearsed.balance))
             ranked[ranked.index(rehearsed)] = candidate
-            if candidate.is_eligible(share):  # the whole window may give larger clusters than the rehearsal
+            # The whole window may give larger clusters than the rehearsal did, or have no edge to cluster by.
+            if candidate.is_eligible(share) and not isclose(candidate.effective_clusters, users):
                 break
         reason = reason_for(candidate, ranked, experiment, self._days)
         return Choice(candidate, sorted(ranked, key=lambda each: (each.max_cluster_size, each.balance)), share, reason)

@@ -12,10 +12,9 @@ def reason_for(
     """`ranked` has the least expected error first. `days` were clustered and held out, if there was a rehearsal."""
     share = min(experiment.waves[-1].arms.values())
     if days is None:
-        why = [
-            f"Randomise {_design(chosen)}. The window has under two days of contact, so nothing could be rehearsed: "
-            "this is the cap of the weekly snapshots, lowered if the smallest arm needs more clusters."
-        ]
+        why = [f"Randomise {_design(chosen)}. The window has under two days of contact, so nothing could be rehearsed."]
+        if chosen.max_cluster_size > 1:
+            why.append("This is the cap of the weekly snapshots, lowered if the smallest arm needs more clusters.")
     elif chosen.max_cluster_size == 1:
         why = [_why_by_user(chosen, ranked, share), _basis(days)]
     else:
