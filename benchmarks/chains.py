@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from benchmarks.planted import covers
 from spillover_assets import full_rollout
 from spillover_assets.studies.demo.history import SHARE, History, make_history, outcomes, true_effects
 from spillover_assets.studies.demo.society import make_society
@@ -42,7 +43,6 @@ def score(users: int, societies: int, draws: int, *, by_cluster: float, spreads:
                 ).iloc[0]
                 truth, given = truths[metric], found["status"] == "ok"
                 means = [values[arm].sum() / sizes[arm].sum() for arm in (treated, ~treated)]
-                lifts = found["relative_ci_low"], found["relative_ci_high"]
                 rows.append(
                     {
                         "metric": metric,
@@ -52,8 +52,10 @@ def score(users: int, societies: int, draws: int, *, by_cluster: float, spreads:
                         "truth": truth.effect,
                         "error": (found["effect"] - truth.effect) ** 2,
                         "half_width": (found["ci_high"] - found["ci_low"]) / 2,
-                        "covers": float(found["ci_low"] <= truth.effect <= found["ci_high"]) if given else np.nan,
-                        "lift_covers": float(lifts[0] <= truth.relative_effect <= lifts[1]) if given else np.nan,
+                        "covers": covers(found["ci_low"], truth.effect, found["ci_high"]),
+                        "lift_covers": covers(
+                            found["relative_ci_low"], truth.relative_effect, found["relative_ci_high"]
+                        ),
                         "finds_spillover": found["spillover_p_value"] < 0.05,
                     }
                 )

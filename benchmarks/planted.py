@@ -188,15 +188,16 @@ class _Planter:
                 "given": given,
                 "bias": ((row.effect if given else readout) - truth) / unit,
                 "readout_bias": (readout - truth) / unit,
-                "covers": float(row.ci_low <= truth <= row.ci_high) if given else np.nan,
-                "lift_covers": float(
-                    not (truth / baseline < row.relative_ci_low or truth / baseline > row.relative_ci_high)
-                )
-                if given
-                else np.nan,
+                "covers": covers(row.ci_low, truth, row.ci_high),
+                "lift_covers": covers(row.relative_ci_low, truth / baseline, row.relative_ci_high),
                 "half_width": (row.ci_high - row.ci_low) / 2 / unit,
                 "finds_spillover": row.spillover_p_value < 0.05,
             }
+
+
+def covers(low: float, truth: float, high: float) -> float:
+    """1 or 0, and NaN where there is no interval."""
+    return np.nan if np.isnan(low) else float(low <= truth <= high)
 
 
 def _readout(users: pd.DataFrame, metric: str) -> float:

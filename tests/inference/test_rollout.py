@@ -158,6 +158,14 @@ def test_the_units_of_the_outcome_and_the_weights_do_not_matter(factor, unit, by
     assert scaled.relative_ci_low < scaled.relative_effect < scaled.relative_ci_high
 
 
+def test_there_is_no_lift_over_a_baseline_that_may_be_zero():
+    society = Society()
+    z = society.arms(False)
+    found = society.estimate(z, z * society.random.poisson(2, USERS)).iloc[0]
+    assert found.ci_low < 2 < found.ci_high
+    assert found[["relative_effect", "relative_ci_low", "relative_ci_high"]].isna().all()
+
+
 def test_with_perfect_clusters_it_is_the_readout_and_spillover_is_not_tested():
     society = Society(inside=1)
     z = society.arms(True)

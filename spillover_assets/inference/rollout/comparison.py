@@ -1,5 +1,6 @@
 """One metric in one arm against control, from the regression to the figures of a row."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -83,10 +84,7 @@ class Comparison:
         ends = np.array([effect, min(low, effect), max(high, effect)])
         # If the effect is larger than estimated, more of the outcome is owed to it, and the baseline is lower.
         owed = regression.realised @ fit.scatter.sum(axis=1) / fit.scatter.sum()
-        baselines = baseline - owed * (ends - effect)
-        relative = [
-            float(end / abs(base)) if base * baseline > 0 else None for end, base in zip(ends, baselines, strict=True)
-        ]
+        relative = _relative(ends, baseline - owed * (ends - effect))
         residuals = self._user.residuals(self._outcome - regression.effects)
         return LaunchEffect(
             OK,
@@ -105,6 +103,14 @@ class Comparison:
             baseline=float(baseline),
             points=groups.points(self._user, regression.effects, residuals, float(baseline), alpha),
         )
+
+
+def _relative(effects: Floats, baselines: Floats) -> Sequence[float | None]:
+    """The effect and its interval's two ends, each over its own baseline, unless the baseline may be zero."""
+    if baselines.min() <= 0 <= baselines.max():
+        return [None] * 3
+    lifts = effects / np.abs(baselines)
+    return [float(lifts[0]), float(lifts.min()), float(lifts.max())]
 
 
 def _launch_sizes(denominator: Regression) -> Floats:
