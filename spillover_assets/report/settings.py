@@ -29,6 +29,10 @@ def settings_text(facts: Facts) -> str:
         },
         "experiments": experiments,
     }
+    if "balance" not in project.clustering.model_fields_set and any(
+        project.clustering_for(name).is_auto for name in experiments
+    ):
+        del settings["clustering"]["balance"]  # auto would keep it, and so might choose another design
     return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
 
 

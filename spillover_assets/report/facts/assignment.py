@@ -109,9 +109,7 @@ class Assignment:
         verdict = (
             "No cap is on record" if cap is None else f"That is {'within' if passed else 'above'} the cap of {cap:,}"
         )
-        description = (
-            f"When users were assigned, the largest cluster of {self.frozen.snapshot} had {largest:,} users. {verdict}."
-        )
+        description = f"When users were assigned, the largest cluster had {largest:,} users. {verdict}."
         return Finding(passed, description, {"largest": largest, "cap": cap}, check=finding.check)
 
     @property
