@@ -19,16 +19,23 @@ class Regression:
     """Each instrument is a member's own arm, or the arms of their ties in other clusters, times a weight.
 
     The first is the plain comparison of the arms, so the sum of the two effects is a readout plus the spillover that
-    the readout hides. The last two stress quiet members and active ones, which tells the forms apart.
+    the readout hides. By cluster, the next compares members by the share of their ties that their cluster holds.
+    The last two stress quiet members and active ones, which tells the forms apart. No weight depends on a member's own
+    arm, so the constants in them affect precision, and whom the estimate stresses, but not its validity.
     """
 
     def __init__(self, exposure: Exposure, causes: Floats, user: Predictor, outcome: Floats) -> None:
         self._exposure, self._user, self._outcome = exposure, user, outcome
         draw, reach, counted = exposure.draw, exposure.reach, user.counted
-        steady = counted / (reach.total + user.variance)
-        self._own = [counted / draw.spread, *([steady * reach.inside * draw.time] if reach.inside.any() else [])]
-        quiet, active = counted / user.variance, counted * np.sqrt(user.level) / (reach.total + 0.3)
-        self._others = [steady * np.sqrt(np.sqrt(steady)), quiet, active]
+        self._own = [counted / draw.spread]
+        if reach.inside.any():
+            self._own.append(counted * draw.time * reach.inside / (reach.total + 0.3 * user.variance))
+        busy = reach.total + user.variance
+        self._others = [
+            counted / (busy * np.sqrt(np.sqrt(busy))),
+            counted / user.variance,
+            counted * np.sqrt(user.level) / (reach.total + 0.3),
+        ]
         self._causes, instruments = causes, np.array(self._own + self._others)
         instruments[: len(self._own)] *= draw.shock
         instruments[len(self._own) :] *= exposure.by_chance
