@@ -1,6 +1,6 @@
 """Compares `max_cluster_size: auto` with fixed caps, by the error of the effect at full rollout planted in real logs.
 
-    SPILLOVER_DATASETS=... python benchmarks/auto_design.py [--log Travian] [--start 2009-12-17] [--draws 120]
+    SPILLOVER_DATASETS=... python -m benchmarks.auto_design [--log Travian] [--start 2009-12-17] [--draws 120]
 
 The pipeline makes every design from the days before the start, with `strength: forecast`. A fixed cap has no `balance`.
 """
@@ -10,8 +10,8 @@ from datetime import date
 
 import numpy as np
 import pandas as pd
-from planted import AUTOMATIC, LOGS, USUAL_FORMS, Case, Log, mean_error, pipeline_clusters, read_log, score
 
+from benchmarks.planted import AUTOMATIC, LOGS, USUAL_FORMS, Case, Log, mean_error, pipeline_clusters, read_log, score
 from spillover_assets.inference.design.search import LEAST_CLUSTERS
 
 CAPS = ("0.5%", "1%", "2%", "3%", "5%")

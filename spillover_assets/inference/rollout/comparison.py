@@ -60,7 +60,7 @@ class Comparison:
         sizes = counted * 1.0 if metric.denominator is None else np.where(counted, metric.denominator, 0)
         self._mean, mean_size = float(values.sum() / sizes.sum()), sizes.sum() / np.count_nonzero(counted)
         self._outcome = (values - self._mean * sizes) / mean_size
-        known = predictors(metric.covariates, degrees, draw.time)
+        known = predictors(metric.covariates, [degrees, exposure.reach.total[None]], draw.time)
         yes_or_no = is_mean and bool(((values == 0) | (values == 1)).all())
         self._user = Predictor(known, self._outcome, np.abs(values if is_mean else sizes), counted, yes_or_no)
         fit = partial(Regression, exposure, doses.causes(self._user), self._user)

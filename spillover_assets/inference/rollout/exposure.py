@@ -55,10 +55,12 @@ class Exposure:
         """How much each channel counts: the mix whose arms best predict the contact that came from the arm."""
         scales = network.scales()
         usual = np.repeat([1, _BACKWARD], network.channels // 2) / scales
-        degree = network.degrees(usual) / (network.degrees(usual).mean() or 1)
-        across, inside = network.by_channel(self._shock)
+        degree = network.degrees(usual)
+        degree /= degree.mean() or 1
         weight = self.draw.compared / (degree + 0.5)
-        causes = np.vstack([(across + inside) / scales[:, None], self._shock * degree]) * weight
+        causes = np.vstack([network.by_channel(self._shock), self._shock * degree])
+        causes[:-1] /= scales[:, None]
+        causes *= weight
         surplus = self._surplus(self.received, self.at_launch) * weight
         products = causes @ causes.T
         root = np.linalg.cholesky(products + np.eye(len(causes)) * (1e-3 * products.diagonal().mean() or 1))

@@ -3,10 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from spillover_assets.inference.estimate import Floats
-from spillover_assets.inference.rollout.inputs import Members, Ties
+from spillover_assets.inference.rollout.inputs import Integers, Members, Ties
 
 # A pair with ten times the earlier contact has about six times the later contact.
 PERSISTENCE = 0.8
@@ -29,37 +30,43 @@ class Network:
 
     def __init__(self, members: Members, ties: Ties) -> None:
         self._users = users = len(members.arm)
-        weights = ties.weights.T / np.maximum(ties.weights.max(axis=0, initial=0), np.finfo(float).tiny)[:, None]
-        strengths = weights**PERSISTENCE
-        between = np.flatnonzero((ties.source < users) & (ties.target < users))
-        together = members.unit[ties.source[between]] == members.unit[ties.target[between]]
-        inside, across = between[together], between[~together]
-        ends = ties.target, ties.source
-        self.channels = 2 * len(weights)
-        self._total = np.array([self._sums(end, each) for end in ends for each in strengths])
-        self._inside = np.array([self._sums(end[inside], each[inside]) for end in ends for each in strengths])
-        self._across = [
-            csr_array((each[across], (ties.target[across], ties.source[across])), (users, users)) for each in strengths
-        ]
-        received, sent = (np.array([self._sums(end, each) for each in weights]) for end in ends)
-        self.received_from = csr_array(
-            (weights[0, between], (ties.target[between], ties.source[between])), (users, users)
-        )
-        """The first measure of the ties between members, as it was given, with a row for each receiver."""
-        self.received: Floats = received[0]
-        self.activity: Floats = _relative(sent).mean(axis=0)
+        measures = ties.weights.shape[1]
+        self.channels = 2 * measures
+        between = (ties.source < users) & (ties.target < users)
+        inside = between & (members.unit.take(ties.source, mode="clip") == members.unit.take(ties.target, mode="clip"))
+        across = _positions(ties, between & ~inside, users)
+        self._total, self._inside = np.empty((2, 2 * measures, users))
+        self._across: list[csr_array] = []
+        self.features: Floats = np.empty((3 * measures, users))
+        """A row for each measure of what a member sent, of what they received, and the root of the first."""
+        for number, given in enumerate(ties.weights.T):  # one at a time, since the ties may fill much of the memory
+            weights = given / (given.max(initial=0) or 1)
+            strengths = weights**PERSISTENCE
+            for row, end in (number, ties.target), (measures + number, ties.source):
+                self._total[row], self._inside[row] = self._sums(end, strengths), self._sums(end, strengths * inside)
+            self._across.append(_filled(across, strengths))
+            self.features[number : 2 * measures : measures] = [
+                self._sums(end, weights) for end in (ties.source, ties.target)
+            ]
+            if number == 0:
+                self.received_from = _filled(_positions(ties, between, users), weights)
+                """The first measure of the ties between members, as it was given, with a row for each receiver."""
+        self.received: Floats = self.features[measures].copy()
+        self.activity: Floats = _relative(self.features[:measures]).mean(axis=0)
         """How much each member sent, as a multiple of the average."""
-        sent, received = (np.minimum(each, _caps(each)) for each in (sent, received))
-        self.features: Floats = np.vstack([sent, received, np.sqrt(sent)])
-        """A row for each measure of a member's degree."""
+        degrees = self.features[: 2 * measures]
+        np.minimum(degrees, _caps(degrees), out=degrees)
+        np.sqrt(degrees[:measures], out=self.features[2 * measures :])
 
-    def _sums(self, users: np.ndarray, weights: Floats) -> Floats:
+    def _sums(self, users: Integers, weights: Floats) -> Floats:
         return np.bincount(users, weights, self._users)[: self._users].astype(float)
 
-    def by_channel(self, values: Floats) -> tuple[Floats, Floats]:
-        """For each channel and member, the ties' weighted sum of `values`: in other clusters, and in their own."""
-        across = [each @ values for each in self._across] + [each.T @ values for each in self._across]
-        return np.array(across), self._inside * values
+    def by_channel(self, values: Floats) -> Floats:
+        """For each channel and member, the weighted sum over their ties of `values`, which is constant in a cluster."""
+        sums = self._inside * values
+        for row, matrix in zip(sums, [*self._across, *(each.T for each in self._across)], strict=True):
+            row += matrix @ values
+        return np.asarray(sums)
 
     def scales(self) -> Floats:
         """Each channel's mean degree, or 1 for one with no tie."""
@@ -79,6 +86,16 @@ class Network:
         first = self._across[0]
         data = sum(share * each.data for share, each in zip(mix, self._across, strict=True))
         return csr_array((data, first.indices, first.indptr), first.shape)
+
+
+def _positions(ties: Ties, chosen: NDArray[np.bool_], users: int) -> csr_array:
+    """A matrix with a row for each receiver, which holds each chosen tie's position among all."""
+    ends = tuple(end[chosen].astype(np.int32) for end in (ties.target, ties.source))
+    return csr_array((np.flatnonzero(chosen), ends), (users, users))
+
+
+def _filled(positions: csr_array, values: Floats) -> csr_array:
+    return csr_array((values[positions.data], positions.indices, positions.indptr), positions.shape)
 
 
 def _relative(rows: Floats) -> Floats:

@@ -60,13 +60,13 @@ class Predictor:
         return np.asarray(np.hstack(direct) - instruments @ self._known.T @ self._inverse @ np.hstack(known))
 
 
-def predictors(covariates: Floats, degrees: Floats, time: Floats) -> list[Floats]:
+def predictors(covariates: Floats, degrees: Sequence[Floats], time: Floats) -> list[Floats]:
     """Gaps in a covariate are filled with its mean, and get an indicator. In a ramp, each also counts times `time`."""
     blocks = [np.ones((1, len(time))), covariates.T]
     if (gaps := np.isnan(covariates.T)).any():
         means = np.nansum(covariates, axis=0) / np.maximum((~gaps).sum(axis=1), 1)
         blocks[1:] = np.where(gaps, means[:, None], covariates.T), gaps[gaps.any(axis=1)].astype(float)
-    blocks.append(degrees)
+    blocks += degrees
     return [*blocks, *(block * time for block in blocks)] if ((time > 0) & (time < 1)).any() else blocks
 
 

@@ -20,8 +20,8 @@ class Regression:
 
     The first is the plain comparison of the arms, so the sum of the two effects is a readout plus the spillover that
     the readout hides. By cluster, the next compares members by the share of their ties that their cluster holds.
-    The last two stress quiet members and active ones, which tells the forms apart. No weight depends on a member's own
-    arm, so the constants in them affect precision, and whom the estimate stresses, but not its validity.
+    The last two stress quiet members and active ones, which tells the forms apart. The weights follow from what was
+    known before the start, so their constants affect precision, and whom the estimate stresses, but not its validity.
     """
 
     def __init__(self, exposure: Exposure, causes: Floats, user: Predictor, outcome: Floats) -> None:

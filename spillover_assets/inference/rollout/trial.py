@@ -3,8 +3,6 @@
 from dataclasses import replace
 from functools import partial
 
-import numpy as np
-
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.comparison import ASSUMPTION, Comparison, Metric, why_no_figure
 from spillover_assets.inference.rollout.exposure import Exposure
@@ -32,10 +30,7 @@ class Look:
         self._exposures, self._withheld = exposures, [each.why_withheld() for each in exposures]
         given = {arm: each for arm, each in enumerate(exposures) if not self._withheld[arm]}
         self._groups = {arm: Groups(each) for arm, each in given.items()}
-        self._compare = {
-            arm: partial(Comparison, each, Doses(each), np.vstack([degrees, each.reach.total]))
-            for arm, each in given.items()
-        }
+        self._compare = {arm: partial(Comparison, each, Doses(each), degrees) for arm, each in given.items()}
 
     def estimate(
         self, numerator: Floats, denominator: Floats | None, covariates: Floats, alpha: float
