@@ -10,7 +10,7 @@ from spillover_assets.report.facts import Facts
 def settings_text(facts: Facts) -> str:
     """With the defaults spelled out, since a release may change them. Where it runs is left out: that may be secret."""
     project, experiment = facts.project, facts.experiment
-    settings = project.model_dump(mode="json", exclude_defaults=True, include={"synthetic", "users", "quiet_days"})
+    optional = project.model_dump(mode="json", exclude_defaults=True, include={"synthetic", "users", "quiet_days"})
     calendar = {"timezone": project.timezone, "start": project.start, "end": project.end}
     # An experiment's place in its layer depends on the others in it.
     experiments = {
@@ -20,9 +20,9 @@ def settings_text(facts: Facts) -> str:
     }
     if facts.frozen and facts.frozen.snapshot:
         experiments[facts.name]["snapshot"] = facts.frozen.snapshot
-    settings = calendar | {
+    settings: dict[str, Any] = calendar | {
         "sources": [source.model_dump(exclude_defaults=True) for source in project.sources],
-        **settings,
+        **optional,
         **project.model_dump(include={"graph", "clustering", "checks"}),
         "metrics": {
             name: metric.model_dump(exclude_unset=True, exclude_none=True) for name, metric in project.metrics.items()

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from benchmarks import chains
 from benchmarks.planted import USUAL_FORMS, Case, mean_error, read_log, score
 from spillover_assets import full_rollout
+from spillover_assets.inference.rollout.outcome import SAMPLE
 
 USERS = 3000
 FIGURES = ["direct_effect", "spillover_effect", "effect", "ci_low", "ci_high"]
@@ -66,6 +67,14 @@ def test_with_little_noise_each_form_is_recovered(form, by_cluster):
     assert found.effect == pytest.approx(found.direct_effect + found.spillover_effect)
     assert found.relative_effect == pytest.approx((1 + truth) / (10 * society.level.mean()), rel=0.1)
     assert found.spillover_p_value < 0.001
+
+
+def test_it_holds_among_more_users_than_the_outcome_is_modelled_on():
+    society = Society(users=SAMPLE + 1000)
+    z = society.arms(False)
+    found = society.estimate(z, society.baseline(1) + z + 0.3 * society.received(z)).iloc[0]
+    assert found.ci_low < 1 + 0.3 * society.received(z >= 0).mean() < found.ci_high
+    assert found.std_error < 0.15  # unadjusted, a plain difference of the arms has 0.09
 
 
 def test_the_assumption_names_the_form_that_fits():

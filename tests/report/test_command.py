@@ -93,6 +93,15 @@ def test_the_settings_shown_load_as_the_same_project(original, pages, tmp_path):
     assert load_project(tmp_path).model_dump() == project.model_dump() | {"experiments": {HOSTILE: pinned.model_dump()}}
 
 
+def test_the_settings_leave_the_balance_to_auto(original):
+    project = load_project(original)
+    clustering = project.clustering.model_copy(update={"max_cluster_size": "auto"})
+    with open_warehouse(project) as engine:
+        facts = facts_on(engine, project.model_copy(update={"clustering": clustering}), "future", None)
+        assert "balance" not in settings_text(facts)
+        assert "balance" in settings_text(facts_on(engine, project, "future", None))
+
+
 def test_the_settings_leave_out_where_it_ran(original):
     project = load_project(original)
     spark = {"master": "local", "redis": "redis://:secret@127.0.0.1", "storage": "store"}

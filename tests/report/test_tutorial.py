@@ -29,7 +29,8 @@ def _check_metadata(instance):
 
     last = {"asset_partitions": ["2026-03-29"]}
     found = {**metadata("assignments"), **metadata("containment", **last), **metadata("readouts", **last)}
-    for name in "cluster_sizes", "stability", "wgsr_by_day", "effects", "lift_by_day":
+    found |= metadata("full_rollout", **last)
+    for name in "cluster_sizes", "stability", "wgsr_by_day", "effects", "lift_by_day", "outcome_by_exposure":
         picture = re.fullmatch(r"!\[\w+\]\(data:image/png;base64,(.+)\)", found[name].value)[1]
         assert matplotlib.image.imread(io.BytesIO(base64.b64decode(picture))).std() > 0.01
     assert "The evidence supports shipping." in metadata("report")["verdict"].value
