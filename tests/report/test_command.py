@@ -98,8 +98,8 @@ def test_the_settings_leave_the_balance_to_auto(original):
     clustering = project.clustering.model_copy(update={"max_cluster_size": "auto"})
     with open_warehouse(project) as engine:
         facts = facts_on(engine, project.model_copy(update={"clustering": clustering}), "future", None)
-        assert "balance" not in settings_text(facts)
-        assert "balance" in settings_text(facts_on(engine, project, "future", None))
+        assert "balance:" not in settings_text(facts)
+        assert "balance:" in settings_text(facts_on(engine, project, "future", None))
 
 
 def test_the_settings_leave_out_where_it_ran(original):
