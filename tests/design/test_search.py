@@ -88,12 +88,19 @@ def test_hardly_any_users_are_randomised_by_user(users):
 
 
 @pytest.mark.parametrize(
-    ("containment", "design_effect", "by_user"),
-    [(0.05, 1, True), (0.25, 1.1, False), (0.25, 4, True), (0.9, 12, False)],
+    ("ties", "containment", "design_effect", "by_user"),
+    [
+        pytest.param(1, 0.02, 1, True, id="a gain of 6%"),
+        pytest.param(1, 0.05, 1, False, id="a gain of 15%"),
+        pytest.param(1, 0.05, 1.5, True, id="a gain of 12% with less power"),
+        pytest.param(1, 0.9, 12, False, id="a gain of 51% with less power"),
+        pytest.param(0, 0.15, 1, True, id="a gain of 15% with weak ties"),
+        pytest.param(0, 0.35, 1, False, id="a gain of 34% with weak ties"),
+    ],
 )
-def test_clusters_must_gain_more_if_they_cost_the_readout_its_power(containment, design_effect, by_user):
+def test_clusters_must_gain_more_if_they_cost_power_or_ties_are_weak(ties, containment, design_effect, by_user):
     def measure(cap, _):
-        return Measured(1e5, 0, 1, np.inf, 0) if cap == 1 else Measured(1e4, containment, design_effect, np.inf, 0)
+        return Measured(1e5, 0, 1, 50, ties) if cap == 1 else Measured(1e4, containment, design_effect, 50, ties)
 
     ranked = search(measure, 10**5, [0.5, 0.5])
     assert ranked[0].max_cluster_size > 1

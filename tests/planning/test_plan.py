@@ -156,6 +156,14 @@ def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
     assert found.settings["experiments.trial.max_cluster_size"] == 1
 
 
+@pytest.mark.slow
+def test_a_new_project_on_the_higgs_log_is_told_not_to_cluster(datasets, spillover, tmp_path):
+    assert spillover("init", tmp_path, "--from", datasets / "higgs-activity_time.txt.gz").code == 0
+    said = " ".join(spillover("plan", "example", "-p", tmp_path, "--traffic", "100%").out.split())
+    assert "auto would choose this. Randomise by user" in said
+    assert "Clustering is not worth it" in said
+
+
 def test_one_day_of_history_is_too_little(tmp_path):
     with pytest.raises(SpilloverError, match="needs two or more days"):
         plan_of(small_project(tmp_path, LOG[LOG["day"] == day(1)]))

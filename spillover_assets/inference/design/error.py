@@ -10,8 +10,9 @@ WEAKEST_TIES = 0.4
 """Below this `tie_strength`, the estimate is taken to be withheld. The estimator asks for less, but ties fade."""
 FORM_BIAS = 0.2
 """The share of the spillover that the estimate misses in a design by user, since its form is not known."""
-LEAST_GAIN, LEAST_GAIN_FOR_POWER = 0.1, 0.25
-"""The share of the error that clusters must remove: at all, and if they cost the readout, which decides, its power."""
+LEAST_GAIN, CLEAR_GAIN = 0.1, 0.25
+"""The share of the error that clusters must remove. It is the larger if they cost the readout, which decides, its
+power, or if ties are so weak that the clusters will soon contain less than they did on the held-out days."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,8 @@ class ExpectedError:
 
     def is_worth_it(self, by_user: "ExpectedError") -> bool:
         """Whether clusters with this error gain enough on a design by user to be run in its place."""
-        return self.error <= (1 - (LEAST_GAIN if self.readout_signal >= 1 else LEAST_GAIN_FOR_POWER)) * by_user.error
+        gain = CLEAR_GAIN if self.withheld or self.readout_signal < 1 else LEAST_GAIN
+        return self.error <= (1 - gain) * by_user.error
 
 
 def expected_error(measured: Measured, shares: Iterable[float], effect: AssumedEffect | None = None) -> ExpectedError:
