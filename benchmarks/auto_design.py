@@ -1,6 +1,6 @@
 """Compares `max_cluster_size: auto` with fixed caps, by the error of the effect at full rollout planted in real logs.
 
-    SPILLOVER_DATASETS=... python -m benchmarks.auto_design [--log Travian] [--start 2009-12-17] [--draws 120]
+    SPILLOVER_DATASETS=... python -m benchmarks.auto_design [--log Travian] [--start 2009-12-17] [--draws 200]
 
 The pipeline makes every design from the days before the start, with `strength: forecast`. A fixed cap has no `balance`.
 """
@@ -39,7 +39,7 @@ if __name__ == "__main__":
     parser.add_argument("--start", type=date.fromisoformat, help="by default, the log's usual one")
     parser.add_argument("--cap", action="append", help=f"by default, {' '.join(CAPS).replace('%', '%%')}")
     parser.add_argument("--share", type=float, default=0.5, help="of traffic in each of the two arms")
-    parser.add_argument("--draws", type=int, default=120)
+    parser.add_argument("--draws", type=int, default=200)
     asked = parser.parse_args()
     for name in asked.log or [each for each in LOGS if each != "Higgs"]:
         log, caps = read_log(name, asked.start), ("auto", "by user", *(asked.cap or CAPS))
