@@ -51,19 +51,20 @@ class Participants:
         terms = [f"CASE WHEN {spills} THEN decay{n} ELSE 0 END" for n in range(len(DECAYS))]
         terms.append(f"CASE WHEN {spills} THEN 0 ELSE decay{len(DECAYS) // 2} END")
         names = [f"weight{n}" for n in range(len(terms))]
-        # Pairs are fewer than events, so it is quicker to number their ends after grouping.
-        pairs = f"""(
+        # Pairs are fewer than events, so it is quicker to number their ends after grouping. That is a query of its own,
+        # since on a large log DuckDB runs out of memory if it has to spill the groups while it holds the joins.
+        pairs = engine.scratch(f"""
             SELECT source, target, {", ".join(f"sum({term}) AS weight{n}" for n, term in enumerate(terms))}
             FROM interactions JOIN {calendar} AS calendar ON day = calendar_day
             WHERE {between_users(engine, *window, None)} GROUP BY source, target
-        ) AS pairs"""
+        """)
         rows = self._within_budget(f"""
             SELECT coalesce(sender.number, -1) AS source_number, coalesce(receiver.number, -1) AS target_number,
                 CASE WHEN sender.number IS NULL THEN source WHEN receiver.number IS NULL THEN target END AS other,
                 {", ".join(names)}
             FROM {self._with_members(pairs)} WHERE coalesce(sender.number, receiver.number) IS NOT NULL
         """)
-        engine.drop(calendar)
+        engine.drop(calendar, pairs)
         if not len(rows):
             return None
         source, target = (rows[end].to_numpy().astype(np.int64) for end in ("source_number", "target_number"))
