@@ -91,4 +91,4 @@ def test_the_cap_check_quotes_the_clusters_that_were_drawn_after_the_snapshot_is
     assert rows(finished, "SELECT largest FROM cluster_quality WHERE snapshot = ?", day(15)) == [(4,)]
     [(drawn,)] = rows(finished, "SELECT max(n) FROM (SELECT count(*) AS n FROM assignments GROUP BY cluster_id)")
     page = (finished / "reports" / "trial.html").read_text()
-    assert f"the largest cluster of {day(15)} had {drawn} users. That is within the cap of 12." in page
+    assert f"When users were assigned, the largest cluster had {drawn} users. That is within the cap of 12." in page
