@@ -50,7 +50,9 @@ def plan(project: ProjectFile, name: str, asked: Request, progress: Progress) ->
     runnable = {other: each for other, each in project.experiments.items() if not project.starts_after_end(other)}
     # Only these stages: an assignment, once made, would be frozen before its design was chosen.
     loaded = run(
-        project.model_copy(update={"experiments": runnable}), Order(eve, stages=("interactions", "users")), progress
+        project.model_copy(update={"experiments": runnable}),
+        Order(eve, stages=("interactions", "users", "condition_matches")),
+        progress,
     )
     with open_warehouse(project, progress) as engine:
         found = make_plan(engine, project, name, asked)

@@ -123,7 +123,7 @@ def _make(stage: Stage, context: dg.OpExecutionContext, slug: str | None = None)
     with run.step(context) as (project, order):
         slug = context.get_mapping_key() if slug is None else slug
         name = next((name for name in project.experiments if project.slug(name) == slug), "")
-        if not stage.exists(project) or stage.per.of_experiment != bool(name):
+        if stage.per.of_experiment != bool(name) or not stage.exists(Scope(project, name)):
             return
         with noted(project, stage, name), opened(context, run.site, project, run.progress) as engine:
             freshness = freshness_for(engine, project, stage, order.replacing)

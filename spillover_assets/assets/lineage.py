@@ -78,7 +78,7 @@ class Edge:
 def edges(site: Site, stage: Stage, scope: Scope) -> list[Edge]:
     by_parent: dict[Stage, list[Input]] = {}
     for item in stage.inputs:
-        if item.stage.exists(scope.project) and item.when(scope):
+        if item.stage.exists(scope) and item.when(scope):
             by_parent.setdefault(item.stage, []).append(item)
     found = [edge for parent, items in by_parent.items() if (edge := _edge(site, stage, scope, parent, items))]
     reads_files = not found and site.upstream

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from itertools import combinations
 
+from spillover_assets.conditions import EVENT_COLUMNS, parse_condition
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
+from spillover_assets.config.sources import MAX_PROPERTIES
 from spillover_assets.config.yaml_text import Location
 from spillover_assets.errors import suggestion
 
@@ -31,6 +33,7 @@ def conflicts(project: ProjectFile, has_warehouse: bool = False) -> Iterator[Con
     for earlier, later in combinations(project.experiments, 2):
         for key, reason in _neighbours(project, earlier, later):
             yield ("experiments", later, key), reason
+    yield from _unknown_properties(project)
     yield from _full_layers(project)
     yield from _auto_without_a_cap(project)
 
@@ -91,6 +94,33 @@ def _references(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
                 yield key, f'there is no metric "{metric}".{suggestion(metric, project.metrics)}'
     if experiment.segments and not project.users:
         yield "segments", "segments are columns of the users file, and the project has none. Set users."
+    if experiment.population and not project.users:
+        yield "population", "a population is a condition on the users file, and the project has none. Set users."
+
+
+def _unknown_properties(project: ProjectFile) -> Iterator[Conflict]:
+    properties, cure = project.properties, " To use another column of the logs, add it to the source's properties."
+    if len(properties) > MAX_PROPERTIES:
+        yield ("sources",), f"there are {len(properties)} properties, above the limit of {MAX_PROPERTIES}."
+    written: dict[Location, str] = {
+        ("metrics", name, *keys): text
+        for name, metric in project.metrics.items()
+        for keys, text in metric.conditions().items()
+    }
+    for name, experiment in project.experiments.items():
+        if (trigger := experiment.trigger) and trigger.where:
+            written["experiments", name, "trigger", "where"] = trigger.where
+        if trigger and trigger.arm_property and trigger.arm_property not in properties:
+            hint = suggestion(trigger.arm_property, properties) or cure
+            yield (
+                ("experiments", name, "trigger", "arm_property"),
+                f'no source has the property "{trigger.arm_property}".{hint}',
+            )
+    for location, text in written.items():
+        try:
+            parse_condition(text, {**EVENT_COLUMNS, **dict.fromkeys(properties)})
+        except ValueError as error:
+            yield location, f"{error}{cure}"
 
 
 def _neighbours(project: ProjectFile, earlier: str, later: str) -> Iterator[tuple[str, str]]:

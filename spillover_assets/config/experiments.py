@@ -24,7 +24,17 @@ from pydantic import (
 from spillover_assets.config.base import Section
 from spillover_assets.config.settings import Cap
 from spillover_assets.config.sources import FileFormat
-from spillover_assets.config.values import Behaviors, Day, Name, Names, Share, as_list, chosen_from
+from spillover_assets.config.values import (
+    Behaviors,
+    Day,
+    EventCondition,
+    Name,
+    Names,
+    Share,
+    UserCondition,
+    as_list,
+    chosen_from,
+)
 
 MAX_ARMS = 100
 MAX_BUCKETS = 10_000
@@ -88,6 +98,20 @@ class TableFile(FileFormat):
         return {"path": given} if isinstance(given, str) else given
 
 
+class Trigger(Section):
+    """The event that the app logs in every arm, at the place where the feature would show. A behavior alone will do."""
+
+    behavior: Behaviors
+    where: EventCondition | None = None
+    arm_property: Annotated[Name, AfterValidator(str.lower)] | None = None
+    """The property that names the arm which the app served."""
+
+    @model_validator(mode="before")
+    @classmethod
+    def _behavior_alone(cls, given: Any) -> Any:
+        return {"behavior": given} if isinstance(given, str | list) else given
+
+
 class Wave(Section):
     """The traffic from a date on."""
 
@@ -114,7 +138,9 @@ class Experiment(Section):
     assignments: TableFile | None = None
     max_cluster_size: Annotated[Cap, WrapValidator(_own_cap)] = None
     """None leaves it to the project, so no cap at all is the text "none"."""
+    population: UserCondition | None = None
 
+    trigger: Trigger | None = None
     spillover_behavior: Behaviors | None = None
     primary: Names | None = None
     guardrails: Annotated[Names, BeforeValidator(lambda given: list(_margins(given)))] = ()

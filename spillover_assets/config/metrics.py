@@ -17,6 +17,10 @@ class Metric(Section):
     def validate_among(self, metrics: Mapping[str, "Metric"]) -> None:
         """Raises ValueError if this metric names another that it cannot use."""
 
+    def conditions(self) -> dict[tuple[str, ...], str]:
+        """Each condition that is written in this metric, by the keys that lead to it."""
+        return {}
+
 
 def as_its_type(given: Any, info: ValidationInfo) -> Any:
     """Validates a mapping by the class of its `type`, which must be among the context's `Choices`."""

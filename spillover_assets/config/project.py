@@ -85,6 +85,11 @@ class ProjectFile(Section):
         """The users file and the imported assignments."""
         return list(filter(None, [self.users, *(each.assignments for each in self.experiments.values())]))
 
+    @property
+    def properties(self) -> list[str]:
+        """The names of all the sources' properties."""
+        return list(dict.fromkeys(name for source in self.sources for name in source.properties))
+
     def experiment(self, name: str) -> Experiment:
         if name not in self.experiments:
             hint = suggestion(name, self.experiments) or f" It has: {', '.join(self.experiments) or 'none'}."

@@ -82,4 +82,5 @@ class CheckSettings(Section):
     min_stability: Share = 0.5
     min_wgsr: Share = 0.85
     max_rejected_share: Share = 0.01
+    max_wrong_arm_share: Share = 0.001
     block_on: Annotated[tuple[Blocker, ...], BeforeValidator(as_list)] = ("max_cluster_size",)

@@ -1,15 +1,19 @@
 """Where the events are, and the settings that settle what a file leaves ambiguous."""
 
 import codecs
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from spillover_assets.conditions import EVENT_COLUMNS
 from spillover_assets.config.base import Section
+from spillover_assets.config.values import as_list
 
 DELIMITER_NAMES = {"comma": ",", "tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "space": " ", "spaces": " "}
 UNIX_UNITS = ("unix_seconds", "unix_milliseconds", "unix_microseconds", "unix_nanoseconds")
 TIME_FORMATS = ("day_first", "month_first", "spreadsheet", *UNIX_UNITS)
+MAX_PROPERTIES = 50
 
 
 def _name_or_position(given: Any) -> Any:
@@ -21,6 +25,22 @@ def _name_or_position(given: Any) -> Any:
 
 
 Column = Annotated[int | str, BeforeValidator(_name_or_position)]
+
+
+def _by_name(given: Any) -> Any:
+    """A list of columns keeps each under its own name. Names are stored in lower case, as a condition ignores case."""
+    pairs = given.items() if isinstance(given, dict) else [(str(name), name) for name in as_list(given or [])]
+    properties: dict[str, Any] = {}
+    for name, column in pairs:
+        if not re.fullmatch(r"[A-Za-z_][A-Za-z0-9_]{0,59}", name):
+            raise ValueError(
+                f'"{name[:60]}" cannot name a property. Use up to 60 letters, digits and underscores, and map it to '
+                "its column, as in {surface: properties.surface}."
+            )
+        if name.lower() in (*EVENT_COLUMNS, "time", *properties):
+            raise ValueError(f'"{name}" already names a column of the events. Give the property another name.')
+        properties[name.lower()] = column
+    return properties
 
 
 class FileFormat(Section):
@@ -82,6 +102,8 @@ class Source(FileFormat):
     behavior: str | None = Field(default=None, min_length=1)
     time_format: str | None = Field(default=None, min_length=1)
     sparse: bool = False
+    properties: Annotated[dict[str, Column], BeforeValidator(_by_name)] = Field(default_factory=dict)
+    """The further columns to keep with each event, by the names that conditions use."""
 
     @field_validator("time_format")
     @classmethod

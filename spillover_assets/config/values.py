@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from spillover_assets.conditions import event_condition, parse_condition
 from spillover_assets.errors import suggestion
 
 FIRST_DAY, LAST_DAY = date(1970, 1, 1), date(2199, 12, 31)
@@ -51,6 +52,14 @@ def chosen_from(choices: str) -> AfterValidator:
     return AfterValidator(lambda given, info: one_of(given, getattr(info.context, choices)) if info.context else given)
 
 
+def _on_events(given: str) -> str:
+    return event_condition(given.strip()).text
+
+
+def _on_users(given: str) -> str:
+    return parse_condition(given.strip(), {}, others=True).text
+
+
 Day = Annotated[date, BeforeValidator(_day)]
 Name = Annotated[str, AfterValidator(_name)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(as_list), AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
@@ -58,3 +67,5 @@ Names = Annotated[tuple[Name, ...], BeforeValidator(as_list), AfterValidator(lam
 Behaviors = Annotated[Names, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_share)]
 """0.25 or 25%."""
+EventCondition = Annotated[str, AfterValidator(_on_events)]
+UserCondition = Annotated[str, AfterValidator(_on_users)]

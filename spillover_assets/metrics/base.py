@@ -6,12 +6,12 @@ A type is a class in this package with a default for `type`. Its fields are its 
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, Literal, Self
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, Field, model_validator
 
 from spillover_assets.config.metrics import Metric
-from spillover_assets.config.values import Behaviors, Share
+from spillover_assets.config.values import Behaviors, EventCondition, Share
 
 EXACT = "DECIMAL(38, 12)"
 """Sums of this type do not depend on the order of their terms, and so not on the number of threads."""
@@ -24,6 +24,7 @@ def _percentile(share: float) -> float:
 
 
 Percentile = Annotated[Share, AfterValidator(_percentile)]
+Days = Annotated[int, Field(ge=1, le=3660, strict=True)]
 
 
 class MetricType(Metric):
@@ -36,12 +37,16 @@ class MetricType(Metric):
 
 
 class Measure(MetricType):
-    """One number for each user, from the events of which they are the source. The metric is its mean.
+    """One number for each user, from the events in which they have its `role`. The metric is its mean.
 
-    Unless it is a `Total`, the number is 1 for a user with any such event in `window_days`, and else 0.
+    Unless it is a `Total`, the number is 1 for a user with `least_events` such events, and else 0.
     """
 
     behavior: Behaviors | None = None
+    where: EventCondition | None = None
+    role: Literal["source", "target"] = "source"
+    within_days: Days | None = None
+    """Only a user's first days in the experiment count, and the user counts once those are over."""
 
     total_wording: ClassVar[str]
     """The sum over users. `{events}` becomes "share and message events", and `{any_events}` has "or" instead."""
@@ -49,6 +54,24 @@ class Measure(MetricType):
     """The mean over users, in which `{total}` stands for the wording above."""
     reads_value: ClassVar[bool] = False
     """Whether the events must have a `value`."""
+    distinct: ClassVar[Literal["user", "day"] | None] = None
+    """Makes one event of all those that a user has with the same other user, or on the same day."""
+    is_activity: ClassVar[bool] = False
+    """Whether it says that a user was active, which an event that they received does not show."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.is_activity and self.role == "target":
+            raise ValueError(
+                f"{self.type} takes no role: target, since an event that a user received does not make them active. "
+                "For the share of users who were reached, use penetration."
+            )
+        if self.within_days and (self.window_days or 0) > self.within_days:
+            raise ValueError(
+                f"days ({self.window_days}) are the last of a user's first within_days ({self.within_days}), so they "
+                "cannot be more. Set days."
+            )
+        return self
 
     @property
     def behaviors(self) -> tuple[str, ...] | None:
@@ -61,6 +84,20 @@ class Measure(MetricType):
         return None
 
     @property
+    def span_days(self) -> int | None:
+        """How many days a user's number covers, unless that grows with their time in the experiment."""
+        return self.window_days or self.within_days
+
+    @property
+    def days_needed(self) -> int:
+        """How many days a user must have been in the experiment to count: 7 for retention over 7 days."""
+        return self.within_days or self.window_days or 1
+
+    @property
+    def least_events(self) -> int:
+        return 1
+
+    @property
     def percentile(self) -> float | None:
         """The share of users whose number is left uncapped. None caps nobody."""
         return None
@@ -68,8 +105,18 @@ class Measure(MetricType):
     def formula(self, metrics: Mapping[str, Metric]) -> "Formula":
         return Formula(self.model_copy(update={"behavior": self.behaviors, "direction": "up"}), None)
 
+    def conditions(self) -> dict[tuple[str, ...], str]:
+        return {("where",): self.where} if self.where else {}
+
+    def aggregate(self, counted: str) -> str:
+        """SQL for both engines: one user's total, over the events that meet the SQL condition `counted`.
+
+        It may read `day`, `behavior` and `value`. It must give an integer or an `EXACT`, and NULL counts as zero.
+        """
+        return f"count(CASE WHEN {counted} THEN 1 END)"
+
     def own_keys(self) -> dict[str, Any]:
-        """The keys that this type adds to those which the properties above stand for."""
+        """The keys that are set besides the type, the behaviors, the window and the cap."""
         return self.model_dump(exclude={"type", "direction", "behavior", "days", "winsorize"}, exclude_defaults=True)
 
     def __repr__(self) -> str:
@@ -79,20 +126,13 @@ class Measure(MetricType):
 
 
 class Total(Measure):
-    """A measure with no upper bound, which may be capped at a percentile."""
+    """A measure that is each user's `aggregate` itself, which may be capped at a percentile."""
 
     winsorize: Percentile | None = None
 
     @property
     def percentile(self) -> float | None:
         return self.winsorize
-
-    @abstractmethod
-    def aggregate(self, counted: str) -> str:
-        """SQL for both engines: one user's total, over the events that meet the SQL condition `counted`.
-
-        It may read `day`, `behavior` and `value`. It must give an integer or an `EXACT`, and NULL counts as zero.
-        """
 
 
 @dataclass(frozen=True)
@@ -112,5 +152,4 @@ class Formula:
 
     @property
     def days_needed(self) -> int:
-        """How many days a user must have been in the experiment to count: 7 for retention over 7 days."""
-        return max(measure.window_days or 1 for measure in self.measures)
+        return max(measure.days_needed for measure in self.measures)

@@ -13,6 +13,7 @@ import pyarrow as pa
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import SpilloverError
 from spillover_assets.metrics.base import EXACT, Formula, Measure, Total
+from spillover_assets.metrics.events import CountedEvents
 from spillover_assets.warehouse.engine import Engine
 
 LARGEST_VALUE = 1e18
@@ -45,11 +46,21 @@ def capped(engine: Engine, total: str, cap: float | None) -> str:
     return f"CASE WHEN {total} > {limit} THEN {limit} ELSE {total} END"
 
 
+def as_measured(measure: Measure, total: str) -> str:
+    """SQL: a user's number, from the SQL of their `aggregate`."""
+    return total if isinstance(measure, Total) else f"CASE WHEN {total} >= {measure.least_events} THEN 1 ELSE 0 END"
+
+
+def takes_one_event(measure: Measure) -> bool:
+    """Whether a measure is yes or no, and any one event makes it yes."""
+    return not isinstance(measure, Total) and measure.least_events == 1
+
+
 class UserMetrics:
     """The measures of `members` on any day from `first` to `last`.
 
     Grouping events by user is the costly step, so one pass serves several days: it gives each user a running total for
-    each of them, or for a yes-or-no measure one bit.
+    each of them, or one bit where any event makes a yes.
     """
 
     def __init__(
@@ -61,18 +72,21 @@ class UserMetrics:
         last: date,
         events: str = "interactions",
         all_entered: bool = False,
+        before: bool = False,
     ) -> None:
-        """`all_entered` says that no entry is after `first`, which saves looking up each event's user."""
+        """`all_entered` says that every entry is `first`, which saves looking up each event's user.
+
+        With `before`, the days are a pre-period and only `last` is asked for. Members need no entry and all count, and
+        a measure over a user's first days is taken over as many last ones.
+        """
         if events == "interactions":
             refuse_huge_values(engine, measures, first, last)
         self.engine, self.members, self.measures = engine, members, measures
-        self._first, self._last = first, last
+        self._first, self._last, self._before = first, last, before
         self._columns = {measure: f"measure{number}" for number, measure in enumerate(measures)}
-        since_entry = "" if all_entered else f"JOIN {members} AS members ON source = user_id AND day >= entry"
-        self._events = f"""
-            SELECT source, day, behavior, value FROM {events} AS events {since_entry}
-            WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}
-        """
+        entered = None if all_entered or before else members
+        self._counted = CountedEvents(engine, measures, first, last, events, entered, before)
+        self._events = self._counted.sql
         self._kept_events: list[str] = []
         self._days: list[date] = []
         self._table = ""
@@ -83,24 +97,28 @@ class UserMetrics:
     def on(self, day: date) -> str:
         """SQL: the members who have entered by `day`, each with a `column` for every measure, not capped.
 
-        A retention measure is NULL for a member who has not yet had all of its days. The SQL holds until the next call.
+        A measure is NULL for a member who has not yet had all of its days. The SQL holds until the next call.
         """
         if day not in self._days:
             self._tally_from(day)
-        bind, number, values = self.engine.bind, self._days.index(day), []
+        number, values = self._days.index(day), []
         for measure in self.measures:
             column = self.column(measure)
-            if isinstance(measure, Total):
-                total = f"coalesce({column}_day{number}, 0)"
-            else:
-                total = f"CASE WHEN ({column}_days & {1 << number}) > 0 THEN 1 ELSE 0 END"
-            latest_entry = bind(day - ((measure.window_days or 1) - 1) * DAY)
-            values.append(f", CASE WHEN entry <= {latest_entry} THEN {total} END AS {column}")
-        return f"SELECT tally.*{''.join(values)} FROM {self._table} AS tally WHERE entry <= {bind(day)}"
+            total = f"({column}_days & {1 << number})" if takes_one_event(measure) else f"{column}_day{number}"
+            value = as_measured(measure, f"coalesce({total}, 0)")
+            values.append(f", CASE WHEN {self._has_had(measure.days_needed, day)} THEN {value} END AS {column}")
+        return f"SELECT tally.*{''.join(values)} FROM {self._table} AS tally WHERE {self._has_had(1, day)}"
+
+    def _has_had(self, days: int, day: date) -> str:
+        return "true" if self._before else f"entry <= {self.engine.bind(day - (days - 1) * DAY)}"
+
+    def _latest_days(self, measure: Measure) -> int | None:
+        """How many days up to the one asked for count, if not all. `CountedEvents` picks a user's first days."""
+        return measure.span_days if self._before or not measure.within_days else None
 
     def _tally_from(self, start: date) -> None:
         engine = self.engine
-        width = max(1, _TOTALS_PER_PASS // max(1, sum(isinstance(measure, Total) for measure in self.measures)))
+        width = max(1, _TOTALS_PER_PASS // max(1, sum(not takes_one_event(measure) for measure in self.measures)))
         self._days = days_between(start, min(self._last, start + (width - 1) * DAY))
         if self._days[-1] < self._last and not self._kept_events:
             self._kept_events = [engine.scratch(self._events)]
@@ -117,28 +135,32 @@ class UserMetrics:
         engine.drop(calendar)
 
     def _calendar(self) -> pa.Table:
-        """For each day of events and each yes-or-no measure, the bits of the days that such an event turns to yes."""
+        """For each day of events and each measure that takes one event, the bits of the days that it turns to yes."""
         event_days = days_between(self._first, self._days[-1])
         bits = {
             f"{self.column(measure)}_bits": [
                 sum(
-                    1 << n for n, day in enumerate(self._days) if 0 <= (day - event).days < (measure.window_days or inf)
+                    1 << n
+                    for n, day in enumerate(self._days)
+                    if 0 <= (day - event).days < (self._latest_days(measure) or inf)
                 )
                 for event in event_days
             ]
             for measure in self.measures
-            if not isinstance(measure, Total)
+            if takes_one_event(measure)
         }
         return pa.table({"calendar_day": event_days, **bits})
 
     def _totals(self, measure: Measure) -> Iterator[tuple[str, str]]:
         """Aggregates over one user's events, with their names."""
-        column, matches = self.column(measure), self.engine.among("behavior", measure.behaviors)
-        if not isinstance(measure, Total):
+        column, matches = self.column(measure), self._counted.matches(measure)
+        if takes_one_event(measure):
             yield f"{column}_days", f"bit_or(CASE WHEN {matches} THEN {column}_bits ELSE 0 END)"
             return
+        bind, latest = self.engine.bind, self._latest_days(measure)
         for number, day in enumerate(self._days):
-            yield f"{column}_day{number}", measure.aggregate(f"day <= {self.engine.bind(day)} AND {matches}")
+            recent = f"day > {bind(day - latest * DAY)} AND " if latest else ""
+            yield f"{column}_day{number}", measure.aggregate(f"{recent}day <= {bind(day)} AND {matches}")
 
     def caps(self, values: str) -> dict[Measure, float | None]:
         """Each winsorised measure's percentile over all users in `values`. None where it is not above zero."""

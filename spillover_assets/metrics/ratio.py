@@ -36,6 +36,11 @@ class Ratio(MetricType):
     def formula(self, metrics: Mapping[str, Metric]) -> Formula:
         return Formula(self._measure(self.numerator, metrics), self._measure(self.denominator, metrics))
 
+    def conditions(self) -> dict[tuple[str, ...], str]:
+        parts = {"numerator": self.numerator, "denominator": self.denominator}
+        in_place = {key: part for key, part in parts.items() if isinstance(part, Metric)}
+        return {(key, *keys): text for key, part in in_place.items() for keys, text in part.conditions().items()}
+
     def _measure(self, part: str | Metric | None, metrics: Mapping[str, Metric]) -> Measure:
         if isinstance(part, str):
             if part not in metrics:

@@ -7,14 +7,19 @@ from spillover_assets.metrics.base import Measure
 
 class Penetration(Measure):
     type: str = "penetration"
-    total_wording = "users with any {any_events}"
+    at_least: int = Field(default=1, ge=1, le=10**9, strict=True)
+    total_wording = "users with {enough} {any_events}"
     mean_wording = "Fraction of {total}"
+
+    @property
+    def least_events(self) -> int:
+        return self.at_least
 
 
 class Retention(Penetration):
     type: str = "retention"
     days: int | None = Field(None, ge=1, le=3660)
-    total_wording = "users with any {any_events} in the last {window}"
+    is_activity = True
 
     @property
     def window_days(self) -> int:

@@ -1,6 +1,6 @@
 """Metrics that add up each user's events."""
 
-from spillover_assets.metrics.base import EXACT, Total
+from spillover_assets.metrics.base import EXACT, Days, Total
 
 
 class Count(Total):
@@ -8,8 +8,23 @@ class Count(Total):
     total_wording = "{events}"
     mean_wording = "Number of {total} per user"
 
-    def aggregate(self, counted: str) -> str:
-        return f"count(CASE WHEN {counted} THEN 1 END)"
+
+class Contacts(Count):
+    type: str = "contacts"
+    total_wording = "distinct other users in {events}"
+    distinct = "user"
+
+
+class ActiveDays(Count):
+    type: str = "active_days"
+    days: Days | None = None
+    total_wording = "days with any {any_events}"
+    distinct = "day"
+    is_activity = True
+
+    @property
+    def window_days(self) -> int | None:
+        return self.days
 
 
 class Sum(Total):

@@ -38,6 +38,7 @@ class Arrival:
         self._hours: dict[str, dict[date, int]] = defaultdict(dict)
         self._content: dict[date, list[int]] = defaultdict(lambda: [0, 0, 0])
         self._with_ids: dict[date, list[int]] = defaultdict(list)
+        self._properties: dict[date, list[tuple[list[str], int]]] = defaultdict(list)
         self._read(engine)
         self.rejected = digest(engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"))
         """A digest of the rows that could not be read, which belong to no day."""
@@ -60,10 +61,13 @@ class Arrival:
         with_ids = {
             key for source, key in zip(self._project.sources, self._keys, strict=True) if source.columns.event_id
         }
+        properties = {key: sorted(each.properties) for each, key in zip(self._project.sources, self._keys, strict=True)}
         for row in engine.read(
-            f"SELECT source_key, day, sum(rows) AS rows, sum(digest) AS digest, bit_or(hours) AS hours {past} "
-            "GROUP BY ALL"
+            "SELECT source_key, day, sum(rows) AS rows, sum(digest) AS digest, bit_or(hours) AS hours, "
+            f"sum(property_digest) AS property_digest {past} GROUP BY ALL"
         ):
+            if names := properties.get(row["source_key"]):
+                self._properties[row["day"]].append((names, row["property_digest"]))
             self._rows[row["source_key"]][row["day"]] = row["rows"]
             self._hours[row["source_key"]][row["day"]] = row["hours"]
             if row["source_key"] in with_ids:
@@ -89,7 +93,7 @@ class Arrival:
 
     def content(self, day: date) -> str:
         """A digest of the day's events. It also changes if they move between sources, which drop repeats apart."""
-        return digest(self._content[day], sorted(self._with_ids[day]))
+        return digest(self._content[day], sorted(self._with_ids[day]), *sorted(self._properties[day]))
 
     def rows(self, day: date) -> int:
         return self._content[day][0]

@@ -35,13 +35,15 @@ class Piece:
     hours: int
     digest: int
     read_differently: bool = False
+    property_digest: int = 0
+    profiles: str | None = None
 
     @property
     def content(self) -> tuple[date, str, int, int]:
         return self.day, self.behavior, self.rows, self.digest
 
     def less(self, other: "Piece") -> "Piece":
-        additive = ("rows", "with_target", "with_value", "digest")
+        additive = ("rows", "with_target", "with_value", "digest", "property_digest")
         return replace(self, **{name: getattr(self, name) - getattr(other, name) for name in additive})
 
 

@@ -125,7 +125,8 @@ class Freshness:
         )
 
     def refuse_edits(self, names: Iterable[str]) -> None:
-        """Raises an error if the project file contradicts what these experiments have stored."""
+        """Raises an error if the project file contradicts what these experiments have stored, or the files."""
+        self._guard(Scope(self.project))
         for name in filter(None, names):
             if name in self.replacing and name in self.retention.final:
                 raise SpilloverError(
@@ -137,8 +138,12 @@ class Freshness:
                     raise refusal_at(self.project, ("experiments", name, key), reason)
             if name not in self.replacing:
                 self.retention.refuse_to_cut(name)
-                for stage in self.stages.values():
-                    stage.guard(self.engine, Scope(self.project, name))
+                self._guard(Scope(self.project, name))
+
+    def _guard(self, scope: Scope) -> None:
+        for stage in self.stages.values():
+            if stage.per.of_experiment == bool(scope.name) and stage.exists(scope):
+                stage.guard(self.engine, scope)
 
     @property
     def _frozen(self) -> list[str]:

@@ -31,7 +31,7 @@ class Input:
 
     def partitions(self, scope: Scope) -> list[Partition]:
         stage, project = self.stage, scope.project
-        if not (stage.exists(project) and self.when(scope)):
+        if not (stage.exists(scope) and self.when(scope)):
             return []
         name = scope.name if stage.per.of_experiment else ""
         if not stage.per.date_column:
@@ -61,14 +61,15 @@ class Stage:
     """For a stage that reads users' files: a value that changes when they do. It stands in for `settings`."""
     waits: Callable[[Scope, Arrival], str | None] = lambda *_: None
     """Why a partition cannot be made yet, if there is a reason besides its inputs."""
-    exists: Callable[[ProjectFile], bool] = lambda _: True
+    exists: Callable[[Scope], bool] = lambda _: True
+    """Whether the project has this stage, or for a stage of an experiment whether that experiment does."""
     frozen: Callable[[Scope], Any] | None = None
     """For a stage that is never redone: once stored, it ignores its inputs and version. `write` is called again,
     with nothing cleared, only to amend it when the settings that this gives have changed. None means never."""
     merges: bool = False
     """Its partitions are not cleared first: `write` replaces their rows itself, since it may have to keep some."""
     guard: Work = lambda *_: None
-    """Raises an error if the project file contradicts what the stage has stored."""
+    """Raises an error if the project file contradicts what the stage has stored, or the files that it would read."""
     figures: Callable[[Engine, Scope], Mapping[date, Mapping[str, float | str]]] = lambda *_: {}
     """Each day's metadata for Dagster, which plots the numbers. A stage with no dates gives it under `date.min`."""
     checks: list[Check] = field(default_factory=list)
@@ -130,7 +131,10 @@ def in_order(stages: Iterable[Stage]) -> tuple[Stage, ...]:
 
 def stages_of(stages: Iterable[Stage], project: ProjectFile) -> list[tuple[Stage, str]]:
     """Each stage that the project has, once for each experiment if it belongs to one, with that experiment's name."""
-    present = [each for each in stages if each.exists(project)]
+    stages, scopes = list(stages), [Scope(project, name) for name in ("", *project.experiments)]
     return [
-        (each, name) for name in ("", *project.experiments) for each in present if each.per.of_experiment == bool(name)
+        (each, scope.name)
+        for scope in scopes
+        for each in stages
+        if each.per.of_experiment == bool(scope.name) and each.exists(scope)
     ]

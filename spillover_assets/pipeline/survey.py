@@ -6,12 +6,13 @@ Days are compared by content, so a file that is touched, moved or appended to ma
 import os
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
 
+from spillover_assets.conditions.kinds import profile_sql
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
@@ -26,16 +27,33 @@ from spillover_assets.warehouse.engine import Engine, Row
 
 @dataclass(frozen=True)
 class SourceFile:
-    source: Source
+    source: Source = field(hash=False)
     source_key: str
     path: Path
     label: str
     """Relative to the project's folder where it can be, so that the folder can move."""
     stamp: str
 
+    @property
+    def record(self) -> Row:
+        """Its row of `bookkeeping.files`. The file is read again when this changes."""
+        properties = _properties_key(self.source)
+        return {"source_key": self.source_key, "file": self.label, "stamp": self.stamp, "properties": properties}
+
 
 def source_key(project: ProjectFile, source: Source) -> str:
-    return digest(source.model_dump(exclude={"sparse"}, exclude_defaults=True), project.timezone)
+    """Properties are no part of it, nor of a row's hash: with another, a source still has the same events."""
+    return digest(source.model_dump(exclude={"sparse", "properties"}, exclude_defaults=True), project.timezone)
+
+
+def _properties_key(source: Source) -> str | None:
+    return digest(sorted(source.properties.items())) if source.properties else None
+
+
+def is_surveyed(engine: Engine, project: ProjectFile, source: Source) -> bool:
+    """Whether the last survey read this source with the settings and properties that it has now."""
+    sql = "SELECT DISTINCT properties FROM bookkeeping.files WHERE source_key = $key"
+    return engine.read(sql, key=source_key(project, source)) == [{"properties": _properties_key(source)}]
 
 
 def source_files(project: ProjectFile) -> list[SourceFile]:
@@ -50,7 +68,7 @@ def source_files(project: ProjectFile) -> list[SourceFile]:
                 "Paths are relative to that folder. An empty or unmounted source is not taken for expired, so nothing "
                 "was changed."
             )
-        key, reading = source_key(project, source), digest(source.model_dump(exclude={"path", "sparse"}))
+        key, reading = source_key(project, source), digest(source.model_dump(exclude={"path", "sparse", "properties"}))
         for path in paths:
             label = Path(os.path.relpath(path, project.folder) if path.is_relative_to(project.folder) else path)
             first = readers.setdefault((path.resolve(), reading), number)
@@ -65,16 +83,17 @@ def source_files(project: ProjectFile) -> list[SourceFile]:
 
 def unsurveyed(engine: Engine, files: list[SourceFile]) -> list[SourceFile]:
     """The files that are new, or have changed since they were read."""
-    known = {(row["source_key"], row["file"], row["stamp"]) for row in engine.read("FROM bookkeeping.files")}
-    return [file for file in files if (file.source_key, file.label, file.stamp) not in known]
+    known = {(row["source_key"], row["file"]): row for row in engine.read("FROM bookkeeping.files")}
+    return [file for file in files if known.get((file.source_key, file.label)) != file.record]
 
 
 def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> list[str]:
     """Bring the record of the files up to date, and name those that are new, changed or gone."""
     known = {(row["source_key"], row["file"]): row["stamp"] for row in engine.read("FROM bookkeeping.files")}
     present = {(file.source_key, file.label): file.stamp for file in files}
-    gone = [key for key, stamp in known.items() if present.get(key) != stamp]
     fresh = unsurveyed(engine, files)
+    untouched = present.keys() - {(file.source_key, file.label) for file in fresh}
+    gone = [key for key in known if key not in untouched]
     if gone or fresh:
         paths = {file.source_key: file.source.path for file in files}
         removals = Removals(engine, _written(known), _written(present), gone, paths)
@@ -152,15 +171,19 @@ def _record(timezone: Zone, file: SourceFile, engine: Engine) -> None:
 
     key = f"{engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file"
     with open_events(engine.connection, file.path, file.source, timezone, file.label) as events:
+        hashed = "hash(hash(time, source), hash(target, behavior), hash(value, event_id))"
+        of_properties = f"sum(hash({hashed}, properties) >> 32)::BIGINT" if file.source.properties else "0"
         days = engine.read_arrow(f"""
             SELECT {key}, CASE WHEN reason IS NULL THEN day END AS day,
                 CASE WHEN reason IS NULL THEN behavior END AS behavior,
                 count(*) AS rows, count(target) AS with_target, count(value) AS with_value,
                 max(abs(value)) AS largest_value,
                 bit_or(1 << ((epoch_us(time) // 3600000000 % 24 + 24) % 24)::INTEGER) AS hours,
-                sum(hash(hash(time, source), hash(target, behavior), hash(value, event_id)))::VARCHAR AS digest
+                sum({hashed})::VARCHAR AS digest, {of_properties} AS property_digest
             FROM {events.relation} GROUP BY 3, 4
         """)
+        if told := [name for name in file.source.properties if name not in events.absent]:
+            days = days.join(_profiles(engine, events.relation, told), ["day", "behavior"])
         engine.write("bookkeeping.file_days", days)
         if days["day"].null_count:
             rejected = events.rejected()
@@ -171,4 +194,15 @@ def _record(timezone: Zone, file: SourceFile, engine: Engine) -> None:
                 f"SELECT {key}, day, event_id FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL",
             )
     refuse_if_changed(file)
-    engine.write("bookkeeping.files", [{"source_key": file.source_key, "file": file.label, "stamp": file.stamp}])
+    engine.write("bookkeeping.files", [file.record])
+
+
+def _profiles(engine: Engine, events: str, properties: list[str]) -> pa.Table:
+    """For each day and behavior, the kinds of value that each of these properties has, as JSON."""
+    profiles = ", ".join(f"'{name}', {profile_sql(f'cells[{place}]')}" for place, name in enumerate(properties, 1))
+    return engine.read_arrow(f"""
+        SELECT day, behavior, json_object({profiles})::VARCHAR AS profiles FROM (
+            SELECT day, behavior, json_extract_string(properties, {[f"/{name}" for name in properties]}) AS cells
+            FROM (SELECT DISTINCT day, behavior, properties FROM {events} WHERE reason IS NULL)
+        ) GROUP BY day, behavior
+    """)

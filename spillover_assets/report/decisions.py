@@ -24,7 +24,7 @@ release = cache(partial(metadata.version, "spillover-assets"))
 
 _TICK = timedelta(microseconds=1)
 """Keeps an arm's rows in order, even if the clock is set back."""
-_AFTER_READOUTS = ("interference", "full_rollout")
+_AFTER_READOUTS = ("interference", "full_rollout", "triggered_readouts")
 """Each is a stage and its table."""
 _RESULT_STAGES = ("readouts", *_AFTER_READOUTS)
 _RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", *_AFTER_READOUTS)

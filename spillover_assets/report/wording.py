@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from datetime import date
 
+from spillover_assets.config.experiments import Trigger
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.shares import Penetration
 
@@ -96,7 +97,7 @@ def is_rate(formula: Formula) -> bool:
 
 def is_cumulative(formula: Formula) -> bool:
     """Whether a metric is a share of users that can only grow, since one event on any day so far counts."""
-    return is_rate(formula) and not formula.numerator.window_days
+    return is_rate(formula) and not formula.numerator.span_days
 
 
 def kept(contrast: float) -> str:
@@ -115,8 +116,18 @@ def described(formula: Formula) -> str:
 
 
 def _summed(measure: Measure) -> str:
-    names = {"events": events(measure.behaviors), "any_events": events(measure.behaviors, "or")}
-    return measure.total_wording.format(**names, window=counted(measure.window_days or 0, "day"), **dict(measure))
+    chosen = " received" * (measure.role == "target") + (f" where {measure.where}" if measure.where else "")
+    names = {"events": events(measure.behaviors) + chosen, "any_events": events(measure.behaviors, "or") + chosen}
+    enough = "any" if measure.least_events == 1 else f"at least {measure.least_events:,}"
+    window = counted(measure.window_days or 0, "day")
+    text = measure.total_wording.format(**names, enough=enough, window=window, **dict(measure))
+    spans = [f"the last {window}"] * bool(measure.window_days)
+    spans += [f"a user's first {counted(measure.within_days, 'day')}"] if measure.within_days else []
+    return f"{text} in {' of '.join(spans)}" if spans else text
+
+
+def trigger(chosen: Trigger) -> str:
+    return f"a {listed(chosen.behavior, 'or')} event" + (f" where {chosen.where}" if chosen.where else "")
 
 
 def events(behaviors: Sequence[str] | None, joint: str = "and") -> str:

@@ -19,7 +19,7 @@ from spillover_assets.sources.log import ID_ROLES, Log
 
 _SCHEMA = (
     "time TIMESTAMPTZ, day DATE, source VARCHAR, target VARCHAR, behavior VARCHAR, value DOUBLE, event_id VARCHAR, "
-    "reason VARCHAR, line BIGINT"
+    "reason VARCHAR, line BIGINT, properties VARCHAR"
 )
 _SAMPLE_ROWS = 1000
 _EXACT_BELOW = 2**53
@@ -29,7 +29,8 @@ _table_numbers = count()
 @dataclass(frozen=True)
 class Events:
     connection: duckdb.DuckDBPyConnection
-    relation: str  # SQL to put after FROM: time, day, source, target, behavior, value, event_id, reason, line
+    relation: str  # SQL to put after FROM, with the columns of `_SCHEMA`
+    absent: list[str]  # the source's properties for which the file has no column
 
     def rejected(self) -> pa.Table:
         """The line and reason of each row that cannot be read. Parquet and DuckDB files count rows from 1."""
@@ -46,7 +47,7 @@ def open_events(
     in_place = _parquet_in_place(log)
     if in_place is not None:
         try:
-            yield Events(connection, in_place)
+            yield Events(connection, in_place, log.absent)
         except duckdb.Error:
             _refuse_if_unreadable(in_place, label)
             raise
@@ -56,7 +57,7 @@ def open_events(
     try:
         for events in log.events():
             connection.from_arrow(events).insert_into(table)
-        yield Events(connection, table)
+        yield Events(connection, table, log.absent)
     finally:
         with suppress(duckdb.Error):  # an aborted transaction takes the table with it
             connection.execute(f"DROP TABLE IF EXISTS {table}")
@@ -85,7 +86,8 @@ def _parquet_in_place(log: Log) -> str | None:
         for role, name in floats.items()
     )
     cells |= {role: literal(text) if text else "NULL" for role, text in log.constants.items()}
-    raw = f"""(SELECT {", ".join(f"{cells.get(role, 'NULL')} AS {role}" for role in (*ID_ROLES, "behavior", "value"))},
+    roles = *ID_ROLES, "behavior", "value", *log.properties.values()
+    raw = f"""(SELECT {", ".join(f"{cells.get(role, 'NULL')} AS {role}" for role in roles)},
                       {cells["time"]} AS raw_time, {f"CASE {lost} END" if lost else "NULL::VARCHAR"} AS fault,
                       file_row_number + 1 AS line
                FROM read_parquet({literal(glob.escape(path))}, hive_partitioning = false))"""
@@ -101,7 +103,7 @@ def _plain_cell(role: str, field: pa.Field) -> str | None:
     """SQL for a column that needs no more than a cast, or None."""
     kind = field.type.value_type if pa.types.is_dictionary(field.type) else field.type
     name = _quoted(field.name)
-    if pa.types.is_integer(kind):
+    if pa.types.is_integer(kind) or (pa.types.is_boolean(kind) and role.startswith("property_")):
         return name
     if role == "time":
         return name if pa.types.is_timestamp(kind) or pa.types.is_date(kind) or pa.types.is_float64(kind) else None

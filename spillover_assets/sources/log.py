@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.ids import IdColumn, as_text, without_null_words
-from spillover_assets.sources.cells.numbers import NumberColumn
+from spillover_assets.sources.cells.numbers import NumberColumn, with_decimal_point
 from spillover_assets.sources.cells.spellings import pattern_of
 from spillover_assets.sources.cells.times import FIRST_YEAR, LAST_YEAR, TimeColumn
 from spillover_assets.sources.cells.zones import Zone, zone_named
@@ -29,7 +29,7 @@ class Log:
         by_name = {fold(name): text for name, text in partitions.items()}
         in_path = {role: name for role, name in source.mapping.items() if fold(str(name)) in by_name}
         wanted = [column for role, column in source.mapping.items() if role not in in_path]
-        self.records = open_records(file, source, wanted, label)
+        self.records = open_records(file, source, wanted, label, list(source.properties.values()))
         self.positions: dict[str, int] = {}
         self.constants: dict[str, str | None] = {"behavior": source.behavior} if source.behavior else {}
         for role, column in source.mapping.items() if self.records.names else ():
@@ -42,6 +42,13 @@ class Log:
             self.positions |= {role: position for role, position in found.items() if position is not None}
         if (clock := self._clock_column(source)) is not None:
             self.positions["clock"] = clock
+        self.properties: dict[str, str] = {}
+        """The role of each property that this file can tell, by its name."""
+        self.absent: list[str] = []
+        """The properties for which it has no column."""
+        for name, column in source.properties.items():
+            self._find_property(name, column, by_name)
+        self._decimal = source.decimal
         self._ids = {role: IdColumn(role, label) for role in ID_ROLES}
         self._values = NumberColumn(self.records, source.decimal)
         zone = zone_named(timezone) if isinstance(timezone, str) else timezone
@@ -54,6 +61,19 @@ class Log:
                 "Set behavior for this source, or map a behavior column under columns."
             )
         return self.records.position(column)
+
+    def _find_property(self, name: str, column: str | int, in_path: dict[str, str | None]) -> None:
+        role, position = f"property_{name}", self.records.find(column)
+        if position is not None:
+            self.positions[role] = position
+        elif fold(str(column)) in in_path:
+            self.constants[role] = in_path[fold(str(column))]
+        else:
+            self.absent.append(name)
+            if not self.records.omits_empty_columns:
+                return
+            self.constants[role] = None
+        self.properties[name] = role
 
     def _clock_column(self, source: Source) -> int | None:
         """The position of the time of day, if the file has it in a separate field after the date."""
@@ -86,6 +106,7 @@ class Log:
 
     def select(self, raw: str, times: pa.Array) -> str:
         """The query that turns `raw` into events. Its ids and values are already parsed, and its times are not."""
+        pairs = ", ".join(f"'{name}', {self._property(role)}" for name, role in sorted(self.properties.items()))
         return f"""
             SELECT time, day, source::VARCHAR AS source, target::VARCHAR AS target, behavior::VARCHAR AS behavior,
                    value::DOUBLE AS value, event_id::VARCHAR AS event_id,
@@ -96,8 +117,15 @@ class Log:
                              || '{FIRST_YEAR} to {LAST_YEAR} in a known form: correct it, or set time_format'
                         WHEN behavior IS NULL THEN 'the behavior is empty'
                         WHEN isinf(value::DOUBLE) THEN 'the value is infinite' END AS reason,
-                   line
+                   line, {f"json_object({pairs})" if pairs else "NULL"}::VARCHAR AS properties
             FROM {self.times.select(raw, times)}"""
+
+    def _property(self, role: str) -> str:
+        """SQL for a property's text. Under `decimal: ","`, 1.234,5 becomes 1234.5, which a condition can read."""
+        text = f"{role}::VARCHAR"
+        if self._decimal != "," or not isinstance(self.records, Delimited):
+            return text
+        return with_decimal_point(text)
 
     def _batches(self) -> Iterator[tuple[dict[str, pa.Array], Batch]]:
         for batch in self.records.batches(list(self.positions.values())) if self.records.names else ():
@@ -133,7 +161,7 @@ class Log:
             "fault": faults,
             "line": batch.lines,
         }
-        return pa.table(raw | others)
+        return pa.table(raw | others | {role: as_text(cells[role], label) for role in self.properties.values()})
 
 
 def hive_partitions(file: Path) -> dict[str, str | None]:

@@ -13,8 +13,10 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.methods import CUPED, DIM, Sums
 from spillover_assets.inference.planting import LARGEST_LIFT, Trial
 from spillover_assets.inference.rerandomise import Performance, rerandomise
+from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.stages.assignments.frozen import members, read_frozen, refuse_changes
+from spillover_assets.stages.events.properties import metric_gaps
 from spillover_assets.studies.unit_sums import EACH_UNIT, HASHED_UNITS, unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, Progress, Row
@@ -66,9 +68,15 @@ def aa_test(
     alpha = project.experiment(name).alpha
     with open_warehouse(project, progress, create=False) as engine:
         outcomes = gather(engine, project, name, lift, constant)
+        gaps = metric_gaps(engine, formulas_of(project), outcomes.first, outcomes.last)
     rows = deal_again(outcomes, project, name, runs, lift, seed, progress, constant)
     unmeasured = [metric for metric in project.metrics if not any(metric in each for each in outcomes.trials.values())]
-    warnings = [f"{metric} has no value yet on {outcomes.last}, so it is left out." for metric in unmeasured]
+    warnings = [
+        f"{metric} is left out. {gaps[metric].reason}"
+        if metric in gaps
+        else f"{metric} has no value yet on {outcomes.last}, so it is left out."
+        for metric in unmeasured
+    ]
     for row in rows:
         trial = outcomes.trials[row["design"]][row["metric"]]
         if doubt := _doubt(row, trial.totals, runs, None if lift else alpha):

@@ -24,6 +24,7 @@ from spillover_assets.stages.covariates.learning import (
     history_window,
     matrix,
 )
+from spillover_assets.stages.events.properties import metric_gaps
 from spillover_assets.warehouse.engine import Engine
 
 EACH_UNIT = "unit"
@@ -36,7 +37,7 @@ class UnitSums:
     units: pa.ChunkedArray
     """In order. Each of the sums has a row for each."""
     trials: dict[str, Trial]
-    """By metric, without those that have no value yet."""
+    """By metric, without those that have no value yet, or whose events lack a property."""
 
     @property
     def metrics(self) -> dict[str, Sums]:
@@ -68,7 +69,8 @@ def unit_sums(
     formulas = formulas_of(project)
     metrics = UserMetrics(engine, members, measures_of(formulas.values()), start, last)
     outcomes = _Outcomes(metrics, engine.scratch(metrics.on(last)), by)
-    measured = {metric: formula for metric, formula in formulas.items() if outcomes.mean(formula) is not None}
+    gaps = metric_gaps(engine, formulas, start, last)
+    measured = {name: each for name, each in formulas.items() if name not in gaps and outcomes.mean(each) is not None}
     study, chosen = None, {}
     if measured and (window := history_window(project, start)):
         study = Study(engine, f"(SELECT user_id, unit, entry, '' AS design FROM {members} AS m)", formulas, window)

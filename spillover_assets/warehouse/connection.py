@@ -17,7 +17,7 @@ from spillover_assets.files import replacing
 from spillover_assets.interrupts import is_interrupt
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
-from spillover_assets.warehouse.spark.storage import chosen_engine
+from spillover_assets.warehouse.spark.storage import as_tables, chosen_engine
 
 FILE_NAME = WAREHOUSE_NAME
 WAITING = "Waiting for another run to finish"
@@ -59,7 +59,7 @@ def connect(path: Path, progress: Progress = silent, create: bool = True) -> Ite
         if create and not path.exists():
             _create(path)
         with _connect_checked(path) if path.exists() else duckdb.connect() as connection:
-            migrate(connection, stored_version(connection, str(path)))
+            migrate(connection, stored_version(connection, str(path)), around=as_tables)
             yield connection
 
 

@@ -21,6 +21,7 @@ LARGE_TABLES = {
     "clusters": ("snapshot",),
     "populations": ("experiment",),
     "assignments": ("experiment",),
+    "bookkeeping.outside_population": ("experiment",),
     "bookkeeping.event_ids": ("source_key", "file"),
 }
 """Each with the columns that name a partition of it."""
@@ -37,6 +38,9 @@ def silent(text: str) -> None:
 
 class Engine:
     """SQL takes values as `$name` parameters: by keyword, or from `bind` where SQL is put together from parts."""
+
+    dialect = "duckdb"
+    """sqlglot's name for the SQL of `query`."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, progress: Progress) -> None:
         self.connection = connection
@@ -57,6 +61,10 @@ class Engine:
             return "true"
         placeholders = ", ".join(map(self.bind, values))
         return f"{column} IN ({placeholders})" if placeholders else "false"
+
+    def json_text(self, column: str, key: str) -> str:
+        """SQL: the text under a key of a JSON object. The key is a plain word."""
+        return f"json_extract_string({column}, {self.bind(f'$.{key}')})"
 
     def parameters(self, sql: str, given: Mapping[str, Any]) -> dict[str, Any]:
         """The values that this SQL names."""

@@ -4,6 +4,8 @@ A released folder never changes. A change to the schema is a new folder, whose s
 """
 
 import re
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import cache
 from pathlib import Path
 
@@ -38,16 +40,22 @@ def stored_version(connection: duckdb.DuckDBPyConnection, label: str, schema: Pa
     return int(version)
 
 
-def migrate(connection: duckdb.DuckDBPyConnection, version: int, schema: Path = SCHEMA) -> None:
-    """From `version` to the latest, one transaction a step."""
+def migrate(
+    connection: duckdb.DuckDBPyConnection,
+    version: int,
+    schema: Path = SCHEMA,
+    around: Callable[[duckdb.DuckDBPyConnection], AbstractContextManager[object]] = nullcontext,
+) -> None:
+    """From `version` to the latest, one transaction a step. Each step's scripts run inside `around`."""
     for number, step in list(enumerate(_steps(schema), start=1))[version:]:
         connection.begin()
         try:
             if number == 1:
                 connection.execute("CREATE SCHEMA IF NOT EXISTS bookkeeping")
                 connection.execute("CREATE TABLE bookkeeping.format (version INTEGER NOT NULL)")
-            for script in sorted(step.glob("*.sql")):
-                connection.execute(script.read_text(encoding="utf-8"))
+            with around(connection) if version else nullcontext():
+                for script in sorted(step.glob("*.sql")):
+                    connection.execute(script.read_text(encoding="utf-8"))
             connection.execute("INSERT INTO bookkeeping.format VALUES (?)", [number])
         except BaseException:
             connection.rollback()
@@ -60,8 +68,11 @@ def documented_columns() -> dict[str, list[tuple[str, str, str | None]]]:
     """Each public table's columns: name, type, and the comment beside it in the schema."""
     comments: dict[tuple[str, str], str] = {}
     for script in sorted(SCHEMA.glob("*/*.sql")):
-        for table, body in re.findall(r"CREATE TABLE (\w+) \((.*?)\n\);", script.read_text(encoding="utf-8"), re.S):
+        sql = script.read_text(encoding="utf-8")
+        for table, body in re.findall(r"CREATE TABLE (\w+) \((.*?)\n\);", sql, re.S):
             comments |= {(table, column): text for column, text in re.findall(r"^ +(\w+) .*?-- (.*)$", body, re.M)}
+        for table, column, text in re.findall(r"^ALTER TABLE (\w+) ADD COLUMN (\w+) .*?-- (.*)$", sql, re.M):
+            comments[table, column] = text
     tables: dict[str, list[tuple[str, str, str | None]]] = {}
     with duckdb.connect() as connection:
         migrate(connection, 0)

@@ -36,12 +36,18 @@ NOT_OF_A_STAGE = {"rejected_rows", "decisions", "final_results"} | {
         "parquet_files",
     ]
 }
-METRICS = {"shares": {"type": "count", "behavior": "share", "winsorize": 0.9}, "back": {"type": "retention", "days": 2}}
+METRICS = {
+    "shares": {"type": "count", "behavior": "share", "winsorize": 0.9},
+    "back": {"type": "retention", "days": 2},
+    "reached": {"type": "contacts", "role": "target", "where": "kind = 'share'"},
+}
 BOTH_DESIGNS = {"arms": {"control": 0.3, "treatment": 0.3}, "user_arms": {"control": 0.2, "treatment": 0.2}}
 EXPERIMENTS = {
     "on_the_first_snapshot": experiment(start=day(11), end=day(13), segments=[]),
-    "later": experiment(start=day(19), end=day(22), **BOTH_DESIGNS),
-    "imported": experiment(end=day(17), assignments="arms.csv"),
+    "later": experiment(
+        start=day(19), end=day(22), trigger={"behavior": "watch", "arm_property": "kind"}, **BOTH_DESIGNS
+    ),
+    "imported": experiment(end=day(17), assignments="arms.csv", population="user_id <> 'u7'"),
 }
 
 
@@ -53,7 +59,7 @@ def project(tmp_path_factory):
     users.assign(phone=["ios", "android"] * 120).to_csv(folder / "users.csv", index=False)
     users.assign(arm=["control", "treatment"] * 120).to_csv(folder / "arms.csv", index=False)
     settings = {"users": "users.csv", "graph": {"window_days": 10}, "metrics": METRICS, "experiments": EXPERIMENTS}
-    run_stages(small_project(folder, **settings))
+    run_stages(small_project(folder, sources=[{"path": "logs/*.csv", "properties": {"kind": "behavior"}}], **settings))
     return open_project(folder)
 
 

@@ -120,7 +120,7 @@ def judge(tmp_path_factory):
     def judge(listed, sources):
         with engine.transaction(keep=False):
             engine.execute("INSERT INTO users SELECT unnest($ids)", ids=listed)
-            sql = "INSERT INTO interactions SELECT $day, now(), unnest($ids), NULL, 'share', NULL"
+            sql = "INSERT INTO interactions SELECT $day, now(), unnest($ids), NULL, 'share', NULL, NULL"
             engine.execute(sql, day=day(15), ids=sources)
             write_matches(engine, scope, day(8))
             return CHECKS["ids_matched"](engine, scope)

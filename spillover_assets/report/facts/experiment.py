@@ -13,7 +13,7 @@ from spillover_assets.inference.looks import ALWAYS_VALID, PLANNED_END
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.scope import Per, Scope
+from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.report.facts.assignment import Assignment
 from spillover_assets.report.facts.launch import Launch, read_launches
 from spillover_assets.report.facts.result import Result
@@ -25,6 +25,7 @@ from spillover_assets.warehouse.engine import Engine, Row
 
 MOST_IN_DETAIL = 12
 """Every metric and arm gets its effect and verdict. This many also get their days, methods and segments."""
+_TRIGGERED = "triggered_readouts"
 
 
 def _place(name: str, names: list[str]) -> tuple[int, str]:
@@ -114,6 +115,7 @@ class Facts:
         return [
             self.assignment.as_drawn(finding)
             for stage in STAGES
+            if stage.exists(self.scope)
             for finding in standing_findings(self.freshness, stage, self.name, *spans.get(stage.per, (date.min, last)))
             if CHECKS[finding.check].applies(self.scope)
         ]
@@ -187,6 +189,13 @@ class Facts:
         """The comparisons that get a plot of the outcome against exposure."""
         found = ((result, self.launches.get(result.key)) for result in self.detailed)
         return [(result, launch) for result, launch in found if launch and launch.points and not launch.withheld]
+
+    @cached_property
+    def triggered(self) -> dict[tuple[str, str], Row]:
+        """The readouts of the users who triggered, unless they are stale."""
+        if not (self.experiment.trigger and self.freshness.is_current(Partition(_TRIGGERED, self.name, self.day))):
+            return {}
+        return {key: row for key, rows in self._details(_TRIGGERED, "day = $day", "metric").items() for row in rows}
 
     @cached_property
     def interference(self) -> dict[tuple[str, str], Row]:

@@ -41,7 +41,9 @@ def render(facts: Facts) -> str:
     # Results of a release without `full_rollout` keep their own estimate: the line through the two designs.
     two_point = bool(compared) and not facts.launches and not is_stale(facts.freshness, facts.name, facts.day)
     segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
+    triggered = [(result, facts.triggered[result.key]) for result in facts.detailed if result.key in facts.triggered]
     scales = {
+        "triggered": _scale([each for result, row in triggered for each in (row, result.row)]),
         "effects": Scale.around(map(_lift, facts.results)),
         "launch": Scale.around([*map(_lift, facts.results), *map(_lift, launched.values())]),
         "methods": _scale([row for rows in facts.methods.values() for row in rows]),
@@ -64,6 +66,7 @@ def render(facts: Facts) -> str:
         two_point=two_point,
         launched=launched,
         segments=segments,
+        triggered=triggered if any(row["effect"] is not None for _, row in triggered) else [],
         scales=scales,
         plots=_plots(facts),
         exposures=_exposure_plots(facts),

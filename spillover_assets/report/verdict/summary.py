@@ -63,6 +63,8 @@ def basis(facts: Facts) -> str:
 def as_text(facts: Facts) -> str:
     """The top of the report, for a terminal or the Dagster UI."""
     lines = [SYNTHETIC] * facts.project.synthetic + [f"{facts.name}. {progress(facts)}"]
+    if facts.experiment.population:
+        lines.append(f"Population: {facts.experiment.population}")
     if not facts.project.metrics:
         lines.append("The project has no metrics, so there is nothing to decide on.")
     for conclusion in conclusions(facts):

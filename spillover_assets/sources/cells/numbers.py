@@ -22,6 +22,12 @@ def _pattern(mark: str) -> str:
     return rf"^[-+]?({whole}({point}\d*)?|{point}\d+)(e[-+]?\d+)?$"
 
 
+def with_decimal_point(text: str) -> str:
+    """DuckDB's SQL: text such as 1.234,5 as 1234.5, and any other as it is."""
+    return f"""CASE WHEN regexp_full_match({text}, '[-+]?([0-9]+|[1-9][0-9]{{0,2}}([.][0-9]{{3}})+)(,[0-9]+)?')
+                    THEN replace(replace({text}, '.', ''), ',', '.') ELSE {text} END"""
+
+
 class NumberColumn:
     """Parses one column in batches. The decimal mark is the given one, or else is inferred from unambiguous cells."""
 

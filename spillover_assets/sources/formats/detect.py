@@ -32,9 +32,14 @@ _UNSUPPORTED = {
 _JSON = re.compile(rb'(\s*(?:[#%`]|//).*\n)*+\s*(\[\s*(\{|\]\s*$)|\x1e?\{\s*["}])')
 
 
-def open_records(path: Path, settings: FileFormat, wanted: Sequence[str | int], label: str) -> Records:
-    """Opens a file with the reader for its format. `wanted` are the caller's columns, which help to find the header."""
-    names = [column for column in wanted if isinstance(column, str) and not column.isdigit()]
+def open_records(
+    path: Path, settings: FileFormat, wanted: Sequence[str | int], label: str, optional: Sequence[str | int] = ()
+) -> Records:
+    """Opens a file with the reader for its format. `wanted` are the caller's columns, which help to find the header.
+
+    `optional` are those that the file may lack. JSON is searched to its end for both.
+    """
+    names = _names(wanted)
     file_format = settings.format or _binary_format(path, label)
     if file_format == "duckdb":
         return Database(path, settings, label)
@@ -44,7 +49,11 @@ def open_records(path: Path, settings: FileFormat, wanted: Sequence[str | int], 
         return Parquet(path, label)
     if file_format == "xlsx":
         return open_sheet(path, settings, names, label)
-    return _open_text(path, settings, names, label)
+    return _open_text(path, settings, names, _names(optional), label)
+
+
+def _names(columns: Sequence[str | int]) -> list[str]:
+    return [column for column in columns if isinstance(column, str) and not column.isdigit()]
 
 
 def _binary_format(path: Path, label: str) -> str | None:
@@ -69,7 +78,7 @@ def _refuse_unsupported(start: bytes, label: str) -> None:
             raise SpilloverError(f"{label}: this is {kind}. Export the table as CSV, Parquet or JSON Lines.")
 
 
-def _open_text(path: Path, settings: FileFormat, wanted: Sequence[str], label: str) -> Records:
+def _open_text(path: Path, settings: FileFormat, wanted: list[str], optional: list[str], label: str) -> Records:
     ahead = text_blocks(path, settings.encoding, label)
     start, following = next(ahead, b""), next(ahead, b"")
     is_whole = next(ahead, None) is None
@@ -88,7 +97,7 @@ def _open_text(path: Path, settings: FileFormat, wanted: Sequence[str], label: s
                 "Export it as one of those; if it is packed Parquet, unpack it."
             )
     if settings.format == "jsonl" or (settings.format is None and _is_json(start)):
-        return JsonLines(blocks, start, wanted, label)
+        return JsonLines(blocks, start, wanted + optional, label)
     if settings.format is None and (delimiter := networkx_delimiter(start)):
         return NetworkxList(blocks, start, delimiter, label)
     table = Delimited(blocks, start, settings, wanted, label)

@@ -30,6 +30,8 @@ _BETWEEN_OBJECTS = re.compile(r"[\s,\[\]]*")
 
 
 class JsonLines(Records):
+    omits_empty_columns = True
+
     def __init__(self, blocks: Callable[[], Iterator[bytes]], start: bytes, wanted: Sequence[str], label: str) -> None:
         self.label, self._blocks = label, blocks
         self._is_one_to_a_line = not re.match(rb"\s*(\[|\{\s*\n)", start)

@@ -41,6 +41,7 @@ class Records(ABC):
     names: list[str]  # empty text for a column with no name; no entries at all for an empty file
     has_header = True
     unit = "line"
+    omits_empty_columns = False  # whether a column that the file lacks may simply be empty in every row
     decimal: str | None = None  # what the format implies for a number such as 1,234
 
     @abstractmethod

@@ -20,7 +20,7 @@ TABLE = "bookkeeping.analysis_plans"
 
 _KEYS = {"alpha", "correction", "headline", "cupac_model"}
 _METRIC = "metric "
-_ENTRY = re.compile(r"(?P<role>\w+): (?P<definition>.*), (?P<direction>up|down) is better(, margin .*)?")
+_ENTRY = re.compile(r"(?P<role>\w+): (?P<definition>.*), (?P<direction>up|down) is better(, margin .*)?", re.DOTALL)
 
 
 def definition(formula: Formula) -> str:

@@ -17,6 +17,7 @@ from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.analysis_plan import read_plan, store_plan
+from spillover_assets.stages.assignments.eligibility import eligible_ids
 from spillover_assets.stages.assignments.frozen import (
     Frozen,
     frozen_error,
@@ -31,7 +32,7 @@ from spillover_assets.stages.assignments.frozen import (
 )
 from spillover_assets.stages.assignments.imported import import_assignment
 from spillover_assets.stages.assignments.layers import layer_mates, layer_range, within
-from spillover_assets.stages.assignments.population import copy_rows, draw_population, inherit_population, population_of
+from spillover_assets.stages.assignments.population import OUTSIDE, draw_population, population_of, take_over_population
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.events.users import table_path, users
 from spillover_assets.stages.snapshots.cluster_quality import cluster_quality, objections
@@ -84,6 +85,12 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
     return None
 
 
+def _guard(engine: Engine, scope: Scope) -> None:
+    refuse_edits(engine, scope)
+    if scope.experiment.population and not read_all(engine, [scope.name]):
+        eligible_ids(scope.project, scope.name)
+
+
 @stage(
     per=Per.EXPERIMENT,
     version=1,
@@ -92,7 +99,7 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
         clusters.on(lambda scope: [day for last in _snapshot(scope) for day in (last - WEEK, last)]),
         graph_edges.on(_snapshot_to_cut),
         interactions.on(_days_read, gaps_allowed=True),
-        users.only_if(lambda scope: not scope.experiment.assignments),
+        users.only_if(lambda scope: not scope.experiment.assignments or bool(scope.experiment.population)),
     ],
     tables=[
         "assignments",
@@ -102,11 +109,12 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
         "expected_containment",
         "design_choices",
         "bookkeeping.reach",
+        OUTSIDE,
     ],
     settings=_settings,
     waits=_why_wait,
     frozen=lambda scope: None if scope.experiment.assignments else _settings(scope),
-    guard=refuse_edits,
+    guard=_guard,
     figures=_design_chosen,
 )
 def assignments(engine: Engine, scope: Scope) -> None:
@@ -138,8 +146,7 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     mates = [former] if former else layer_mates(scope, stored)
     layer = former.layout.layer if former and former.layout else layer_range(scope, mates)
     if former:
-        drawn = inherit_population(engine, scope, snapshot, former)
-        copy_rows(engine, "design_choices", former.name, name)
+        drawn = take_over_population(engine, scope, snapshot, former)
     else:
         drawn = draw_population(engine, scope, snapshot, mates, layer)
     layout = _layout(scope, hash_seed(project, name, stored), layer)

@@ -11,11 +11,13 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.design.error import AssumedEffect
 from spillover_assets.inference.design.held_out import Measured
 from spillover_assets.inference.design.search import BALANCES, Candidate, clusters_needed, search, worth_running
+from spillover_assets.stages.assignments.eligibility import Eligible
 from spillover_assets.stages.assignments.evidence import Evidence
 from spillover_assets.stages.assignments.layers import Slots, within
 from spillover_assets.stages.assignments.own_clusters import (
     Span,
     StoredGraph,
+    count_rows,
     effective_clusters,
     split_days,
 )
@@ -63,11 +65,19 @@ class Designer:
     """Rehearses an experiment's clusterings within a window: it cuts the earlier days, and measures on the later ones.
 
     If other experiments have divided its layer already, that is rehearsed too: only the users whom such clusters put
-    in its `slots` are cut and measured.
+    in its `slots` are cut and measured. Of those, only the `eligible` are measured.
     """
 
-    def __init__(self, engine: Engine, project: ProjectFile, name: str, window: Span, slots: Slots | None = None):
-        self._engine, self._project, self._name = engine, project, name
+    def __init__(
+        self,
+        engine: Engine,
+        project: ProjectFile,
+        name: str,
+        window: Span,
+        eligible: Eligible,
+        slots: Slots | None = None,
+    ):
+        self._engine, self._project, self._name, self._eligible = engine, project, name, eligible
         self._settings, self._days = project.clustering_for(name), split_days(engine, window)
         self._graph = StoredGraph.of_days(engine, project, self._days[0]) if self._days else None
         self._cuts: dict[tuple[int | None, float], str] = {}
@@ -79,7 +89,7 @@ class Designer:
             whole.close()
 
     def choose(self, users: int, cut: Callable[[int, float], float], effect: AssumedEffect | None = None) -> Choice:
-        """The best design for a window with this many users.
+        """The best design for a window with this many eligible users.
 
         `cut` clusters the whole window with a cap and a balance, and gives the effective clusters, as if over all
         traffic. Its last call is for the design chosen.
@@ -100,7 +110,8 @@ class Designer:
         """The rows of `bookkeeping.reach`: where the held-out events went, under this cap."""
         if not self._days:
             return []
-        return reach_by_behavior(self._engine, f"SELECT * FROM {self._cut(cap, balance)}", *self._days[1], None)
+        clusters = self._eligible.among(self._cut(cap, balance))
+        return reach_by_behavior(self._engine, f"SELECT * FROM {clusters} AS c", *self._days[1], None)
 
     def close(self) -> None:
         self._engine.drop(*self._cuts.values())
@@ -120,7 +131,8 @@ class Designer:
             return [
                 Candidate(each, self._settings.balance, users / each) for each in sorted({max(cap, 1), 1}, reverse=True)
             ]
-        evidence = Evidence(self._engine, self._project, self._name, *self._days, among=self._graph.users)
+        measured = self._eligible.among(self._graph.users)
+        evidence = Evidence(self._engine, self._project, self._name, *self._days, among=measured)
 
         def measure(cap: int, balance: float) -> Measured:
             return evidence.measure(self._cut(cap, balance) if cap > 1 else None)
@@ -147,14 +159,16 @@ def choose_design(
         raise SpilloverError(f'"{name}" was assigned elsewhere, so there is no design to choose.')
     first, last = project.window(min(snapshot, last + DAY) if last else snapshot)
     window = max(first, project.start), last
-    graph, designer = StoredGraph.of_days(engine, project, window), Designer(engine, project, name, window)
+    graph, eligible = StoredGraph.of_days(engine, project, window), Eligible.of(engine, project, name)
+    designer = Designer(engine, project, name, window, eligible)
 
     def cut(cap: int, balance: float) -> float:
-        found = effective_clusters(engine, clusters := graph.cut(project.clustering, cap, balance))
+        found = effective_clusters(engine, eligible.among(clusters := graph.cut(project.clustering, cap, balance)))
         engine.drop(clusters)
         return found
 
-    choice = designer.choose(graph.size["users"], cut, effect)
+    choice = designer.choose(count_rows(engine, eligible.among(graph.users)), cut, effect)
     designer.close()
     graph.close()
+    eligible.close()
     return choice

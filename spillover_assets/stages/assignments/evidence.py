@@ -25,7 +25,7 @@ _HASHES = 16**6
 class Evidence:
     """The users of the `earlier` days, with the spillover behavior and primary metrics of the `later` days.
 
-    `among` is a table with the `user_id` of those to measure, if not all. Contact from the rest then crosses clusters.
+    `among` is a relation with the `user_id` of those to measure, if not all. The others' contact crosses clusters.
     """
 
     def __init__(

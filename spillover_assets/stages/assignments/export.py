@@ -4,10 +4,11 @@ import json
 from datetime import date
 from pathlib import Path
 
-from spillover_assets.assignment.growthbook import feature
+from spillover_assets.assignment.growthbook import CLUSTER_ID, feature
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.files import replacing
 from spillover_assets.stages.assignments.frozen import Frozen
+from spillover_assets.stages.assignments.population import OUTSIDE
 from spillover_assets.warehouse.engine import Engine
 
 _FORMULA = r"^[=+\-@\t\r]"
@@ -60,7 +61,7 @@ def export_growthbook(engine: Engine, frozen: Frozen, folder: Path, on: date | N
     )
     rows = _copy(engine, units, folder / "units.csv", "FORMAT csv")
     with replacing(folder / "features.json") as draft:
-        features = {frozen.name: feature(frozen.name, frozen.layout, wave)}
+        features = {frozen.name: feature(frozen.name, frozen.layout, wave, listed_only="population" in frozen.settings)}
         draft.write_text(json.dumps(features, indent=2) + "\n", encoding="utf-8")
     return rows
 
@@ -91,5 +92,11 @@ def sdk_warnings(engine: Engine, frozen: Frozen) -> list[str]:
         warnings.append(
             f'Some user ids of "{frozen.name}" are not ASCII ({found["users"]:,} in all), such as '
             f'"{found["example"]}". {risk}'
+        )
+    sql = f"SELECT user_id FROM {OUTSIDE} WHERE experiment = $name AND regexp_matches(user_id, $form) LIMIT 1"
+    for row in engine.read(sql, name=frozen.name, form=CLUSTER_ID):
+        warnings.append(
+            f'Users outside the population of "{frozen.name}" have ids that look like those of clusters, such as '
+            f'"{row["user_id"]}". Leave cluster_id unset for whoever is not in units.csv, or they would be enrolled.'
         )
     return warnings

@@ -10,6 +10,7 @@ from typing import Any
 
 from spillover_assets.assignment.hashing import ascii_seed
 from spillover_assets.assignment.layout import LayerRange, Layout
+from spillover_assets.conditions import parse_condition
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Scope
@@ -101,8 +102,8 @@ def settings_of(project: ProjectFile, name: str) -> dict[str, Any]:
     """The experiment's keys that decide who gets what, as JSON values."""
     experiment = project.experiments[name]
     keys = {"start", "arms", "user_arms", "buckets", "layer", "layer_share"}
-    if experiment.max_cluster_size is not None:  # so that what was frozen without this key stays current
-        keys.add("max_cluster_size")
+    # Only if they are set, so that what was frozen without these keys stays current.
+    keys |= {key for key in ("max_cluster_size", "population") if getattr(experiment, key) is not None}
     return experiment.model_dump(mode="json", include=keys) | {
         "seed": project.seed(name),
         "assignments": "imported" if experiment.assignments else None,
@@ -126,6 +127,10 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
 
 
 def _edits(frozen: dict[str, Any], now: dict[str, Any]) -> list[str]:
+    texts = frozen.get("population"), now.get("population")
+    if all(texts) and texts[0] != texts[1]:
+        before, after = (parse_condition(str(text), {}, others=True) for text in texts)
+        now = now | {"population": texts[0]} if before.means_the_same(after) else now
     return differences(dict.fromkeys(now) | frozen, now)
 
 

@@ -1,5 +1,6 @@
 """An assignment that was made elsewhere."""
 
+from contextlib import closing
 from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,6 +14,7 @@ from spillover_assets.config.experiments import MAX_BUCKETS
 from spillover_assets.errors import SpilloverError, first_few, suggestion
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.stages.assignments.eligibility import Eligible
 from spillover_assets.stages.assignments.frozen import Frozen, file_digest, settings_of
 from spillover_assets.stages.events.users import table_path
 from spillover_assets.warehouse.engine import Engine
@@ -61,8 +63,15 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
     for column in (column for column in _STRATA if column in table):
         _refuse_uneven_strata(rows.append_column("stratum", table.text(column)), column, file.path)
     columns = "$name AS experiment, user_id, cluster_id"
-    engine.insert("populations", f"SELECT DISTINCT {columns} FROM {units}", name=scope.name)
-    engine.insert("assignments", f"SELECT DISTINCT {columns}, design, arm, bucket, entry FROM {units}", name=scope.name)
+    with closing(Eligible.of(engine, scope.project, scope.name)) as eligible:
+        kept = f"{eligible.among(units)} AS units"
+        if not engine.insert("populations", f"SELECT DISTINCT {columns} FROM {kept}", name=scope.name):
+            raise SpilloverError(
+                f'{file.path}: none of its users is in the population of "{scope.name}". Check the ids.'
+            )
+        engine.insert(
+            "assignments", f"SELECT DISTINCT {columns}, design, arm, bucket, entry FROM {kept}", name=scope.name
+        )
     designs = _designs(scope, set(pc.unique(rows["design"]).to_pylist()))
     return Frozen(scope.name, None, settings_of(scope.project, scope.name), None, designs, stamp, digest)
 

@@ -1,5 +1,6 @@
 """Who can be assigned, and in which clusters: the snapshot's, those of an experiment in the same layer, or its own."""
 
+from contextlib import closing
 from dataclasses import dataclass
 from datetime import date
 from zlib import crc32
@@ -7,13 +8,16 @@ from zlib import crc32
 from spillover_assets.assignment.layout import LayerRange
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.eligibility import Eligible
 from spillover_assets.stages.assignments.frozen import Frozen
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER
 from spillover_assets.stages.assignments.layers import Slots, renamed_into, within
-from spillover_assets.stages.assignments.own_clusters import StoredGraph, effective_clusters
+from spillover_assets.stages.assignments.own_clusters import StoredGraph, count_rows, effective_clusters
 from spillover_assets.stages.snapshots.clusters import clusters_of
 from spillover_assets.stages.snapshots.held_out import expected_reach
 from spillover_assets.warehouse.engine import Engine
+
+OUTSIDE = "bookkeeping.outside_population"
 
 
 @dataclass(frozen=True)
@@ -29,22 +33,40 @@ class Clusters:
         return cls(frozen.max_cluster_size, frozen.own_clusters, frozen.regroupings)
 
 
-def population_of(engine: Engine, name: str) -> str:
-    """SQL: an experiment's `user_id` and `cluster_id`."""
-    return f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(name)}"
+def population_of(engine: Engine, name: str, table: str = "populations") -> str:
+    """SQL: the `user_id` and `cluster_id` of those whom an experiment could assign."""
+    return f"SELECT user_id, cluster_id FROM {table} WHERE experiment = {engine.bind(name)}"
 
 
-def inherit_population(engine: Engine, scope: Scope, snapshot: date, other: Frozen) -> Clusters:
+def known_to(engine: Engine, name: str) -> str:
+    """As `population_of`, with the users whom its `population` left out."""
+    return f"{population_of(engine, name)} UNION ALL {population_of(engine, name, OUTSIDE)}"
+
+
+def take_over_population(engine: Engine, scope: Scope, snapshot: date, former: Frozen) -> Clusters:
+    """For an experiment that was renamed. Its users stay the same, whatever the users file says now."""
+    was_eligible = engine.scratch(population_of(engine, former.name)) if scope.experiment.population else None
+    with closing(Eligible(engine, was_eligible)) as eligible:
+        _copy_rows(engine, "design_choices", former.name, scope.name)
+        return _inherit(engine, scope, snapshot, eligible, former)
+
+
+def _inherit(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, other: Frozen) -> Clusters:
     """Takes another experiment's clusters, since late data may have changed the snapshot since it was assigned."""
-    _store(engine, scope, snapshot, population_of(engine, other.name))
+    _store(engine, scope, snapshot, eligible, known_to(engine, other.name))
     if other.own_clusters:
-        copy_rows(engine, "bookkeeping.reach", other.name, scope.name)
+        _copy_rows(engine, "bookkeeping.reach", other.name, scope.name)
     else:
-        engine.write("bookkeeping.reach", expected_reach(engine, scope.project, snapshot), experiment=scope.name)
+        _expect_reach(engine, scope, snapshot, eligible)
     return Clusters.of(other)
 
 
-def copy_rows(engine: Engine, table: str, source: str, target: str) -> None:
+def _expect_reach(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible) -> None:
+    rows = expected_reach(engine, scope.project, snapshot, eligible.among)
+    engine.write("bookkeeping.reach", rows, experiment=scope.name)
+
+
+def _copy_rows(engine: Engine, table: str, source: str, target: str) -> None:
     """Gives one experiment the rows that another has in a small table."""
     rows = engine.read_arrow(f"SELECT * EXCLUDE experiment FROM {table} WHERE experiment = $name", name=source)
     engine.write(table, rows, experiment=target)
@@ -53,46 +75,60 @@ def copy_rows(engine: Engine, table: str, source: str, target: str) -> None:
 def draw_population(
     engine: Engine, scope: Scope, snapshot: date, mates: list[Frozen], layer: LayerRange | None
 ) -> Clusters:
-    """Stores the population, with where held-out events went under its clusters and, under auto, the choice."""
+    """Stores the population, with where held-out events went under its clusters and, under auto, the choice.
+
+    Everyone is clustered, and an experiment's `population` then picks from the clusters.
+    """
+    with closing(Eligible.of(engine, scope.project, scope.name)) as eligible:
+        return _draw(engine, scope, snapshot, eligible, mates, layer)
+
+
+def _draw(
+    engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, mates: list[Frozen], layer: LayerRange | None
+) -> Clusters:
     settings = scope.project.clustering_for(scope.name)
     [weekly] = engine.read("FROM cluster_quality WHERE snapshot = $day", day=snapshot)
     cap = settings.options(weekly["users"]).max_cluster_size
     has_own_cap = scope.experiment.max_cluster_size is not None
     if not mates and (settings.is_auto or (has_own_cap and cap != weekly["max_cluster_size"])):
-        return _own_population(engine, scope, snapshot)
+        return _own_population(engine, scope, snapshot, eligible)
     if not mates:
-        _store(engine, scope, snapshot, _with_listed_users(clusters_of(engine, snapshot)))
-        engine.write("bookkeeping.reach", expected_reach(engine, scope.project, snapshot), experiment=scope.name)
+        _store(engine, scope, snapshot, eligible, _with_listed_users(clusters_of(engine, snapshot)))
+        _expect_reach(engine, scope, snapshot, eligible)
         return Clusters(weekly["max_cluster_size"])
     # Each regrouping changes only its own slots, so the latest keeps the users of every other where they are.
     latest, first = (pick(mates, key=lambda mate: mate.regroupings) for pick in (max, min))
     follows_the_project = not (has_own_cap or latest.own_clusters)
-    if not (settings.is_auto or latest.regroupings) and (follows_the_project or cap == latest.max_cluster_size):
-        return inherit_population(engine, scope, snapshot, latest)
+    # What another experiment expects of its own clusters holds only for its population.
+    is_alike = cap == latest.max_cluster_size and latest.settings.get("population") == scope.experiment.population
+    if not (settings.is_auto or latest.regroupings) and (follows_the_project or is_alike):
+        return _inherit(engine, scope, snapshot, eligible, latest)
     assert layer is not None
-    return _own_population(engine, scope, snapshot, Slots(layer, latest, first.max_cluster_size))
+    return _own_population(engine, scope, snapshot, eligible, Slots(layer, latest, first.max_cluster_size))
 
 
-def _own_population(engine: Engine, scope: Scope, snapshot: date, slots: Slots | None = None) -> Clusters:
+def _own_population(
+    engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, slots: Slots | None = None
+) -> Clusters:
     from spillover_assets.stages.assignments.design import Designer
 
     project, name, window = scope.project, scope.name, scope.project.window(snapshot)
     edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
     graph, settings = StoredGraph.of_days(engine, project, window, edges), project.clustering_for(name)
-    users, cuts = graph.size["users"], []
+    users, eligible_users, cuts = graph.size["users"], count_rows(engine, eligible.among(graph.users)), []
     if slots:
-        held = within(engine, population_of(engine, slots.divided_as.name), slots.held)
+        held = within(engine, known_to(engine, slots.divided_as.name), slots.held)
         whole, graph = graph, graph.among(held)
         whole.close()
 
     def cut(cap: int | None, balance: float) -> float:
         cuts.append(graph.cut(settings, cap, balance, f"e{crc32(project.seed(name).encode()):08x}-"))
-        return effective_clusters(engine, cuts[-1]) / (slots.held.share if slots else 1)
+        return effective_clusters(engine, eligible.among(cuts[-1])) / (slots.held.share if slots else 1)
 
-    designer = Designer(engine, project, name, window, slots)
+    designer = Designer(engine, project, name, window, eligible, slots)
     cap, balance = settings.options(users).max_cluster_size, settings.balance
     if settings.is_auto:
-        choice = designer.choose(users, cut)
+        choice = designer.choose(eligible_users, cut)
         cap, balance = choice.max_cluster_size, choice.balance
         engine.write("design_choices", choice.rows(), experiment=name)
     else:
@@ -102,15 +138,17 @@ def _own_population(engine: Engine, scope: Scope, snapshot: date, slots: Slots |
     designer.close()
     graph.close()
     if slots:
-        _store_regrouped(engine, scope, snapshot, slots, held, cuts[-1])
+        _store_regrouped(engine, scope, snapshot, eligible, slots, held, cuts[-1])
         engine.drop(held)
     else:
-        _store(engine, scope, snapshot, _with_listed_users(f"SELECT user_id, cluster_id FROM {cuts[-1]}"))
+        _store(engine, scope, snapshot, eligible, _with_listed_users(f"SELECT user_id, cluster_id FROM {cuts[-1]}"))
     engine.drop(*cuts)
     return Clusters(cap, own_clusters=True, regroupings=slots.divided_as.regroupings + 1 if slots else 0)
 
 
-def _store_regrouped(engine: Engine, scope: Scope, snapshot: date, slots: Slots, held: str, clusters: str) -> None:
+def _store_regrouped(
+    engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, slots: Slots, held: str, clusters: str
+) -> None:
     """The users `held` get new clusters, whose ids hash to the same slots. All others keep theirs, and so stay out."""
     regrouped = renamed_into(
         engine,
@@ -120,9 +158,9 @@ def _store_regrouped(engine: Engine, scope: Scope, snapshot: date, slots: Slots,
         """,
         slots.held,
     )
-    everyone = population_of(engine, slots.divided_as.name)
+    everyone = known_to(engine, slots.divided_as.name)
     others = f"SELECT user_id, cluster_id FROM ({everyone}) AS everyone ANTI JOIN {held} AS held USING (user_id)"
-    _store(engine, scope, snapshot, f"SELECT user_id, cluster_id FROM {regrouped} UNION ALL {others}")
+    _store(engine, scope, snapshot, eligible, f"SELECT user_id, cluster_id FROM {regrouped} UNION ALL {others}")
     engine.drop(regrouped)
 
 
@@ -144,7 +182,15 @@ def _with_listed_users(clustered: str) -> str:
     """
 
 
-def _store(engine: Engine, scope: Scope, snapshot: date, population: str) -> None:
-    if not engine.insert("populations", f"SELECT $name AS experiment, * FROM ({population}) AS p", name=scope.name):
+def _store(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, clustered: str) -> None:
+    rows = f"SELECT {engine.bind(scope.name)} AS experiment, * FROM"
+    if not engine.insert("populations", f"{rows} {eligible.among(f'({clustered})')} AS p"):
         first, last = scope.project.window(snapshot)
-        raise SpilloverError(f'"{scope.name}" has nobody to assign: there are no events from {first} to {last}.')
+        why = (
+            "its layer knows nobody of its population"
+            if eligible.table
+            else f"there are no events from {first} to {last}"
+        )
+        raise SpilloverError(f'"{scope.name}" has nobody to assign: {why}.')
+    if eligible.table:
+        engine.insert(OUTSIDE, f"{rows} ({clustered}) AS p ANTI JOIN {eligible.table} AS eligible USING (user_id)")

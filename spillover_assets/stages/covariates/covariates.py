@@ -53,8 +53,7 @@ def covariates(engine: Engine, scope: Scope) -> None:
     if not formulas or window is None:
         return
     engine.progress(f"Covariates of {scope.name}")
-    assigned = f"(SELECT user_id, unit, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
-    study = Study(engine, assigned, formulas, window)
+    study = study_of(engine, scope, window)
     features = {metric: study.history.features(formula) for metric, formula in formulas.items()}
     if len(study.sample):
         with threadpool_limits(1):
@@ -71,6 +70,11 @@ def covariates(engine: Engine, scope: Scope) -> None:
     study.close()
 
 
+def study_of(engine: Engine, scope: Scope, window: tuple[date, date]) -> Study:
+    assigned = f"(SELECT user_id, unit, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
+    return Study(engine, assigned, scope.formulas, window)
+
+
 def _choices(study: Study, features: dict[str, Features]) -> Iterator[Row]:
     for (design, metric), chosen in sorted(study.choose().items()):
         ranks = {position: rank for rank, position in enumerate([0, *chosen], start=1)}
@@ -81,18 +85,21 @@ def _choices(study: Study, features: dict[str, Features]) -> Iterator[Row]:
 
 
 def _write_sums(engine: Engine, name: str, users: str, features: dict[str, Features], attribute: str | None) -> None:
-    keys = _CELL if attribute is None else ["segment", *_CELL]
     users = users if attribute is None else f"({with_segment(engine, users, attribute)})"
+    for metric, rows in feature_sums(engine, users, features, [] if attribute is None else ["segment"]).items():
+        engine.write(SUMS, rows, experiment=name, metric=metric, attribute=attribute)
+
+
+def feature_sums(engine: Engine, users: str, features: dict[str, Features], by: list[str]) -> dict[str, pa.Table]:
+    """By metric, the rows of `SUMS` for a relation of users' histories. `by` are further columns to group by."""
+    keys = [*by, *_CELL]
     distinct = list(dict.fromkeys(sql for of_metric in features.values() for sql in of_metric.values()))
     totals = as_doubles(distinct, "sum({})")
     rows = engine.query(
         f"SELECT {', '.join(keys)}, count(*) AS users, {totals} FROM {users} AS u GROUP BY {', '.join(keys)}"
     ).sort_by([(key, "ascending") for key in keys])
-    for metric, of_metric in features.items():
-        sums = matrix(rows.select([f"f{distinct.index(sql)}" for sql in of_metric.values()]))
-        engine.write(
-            SUMS, _packed(rows.select([*keys, "users"]), sums), experiment=name, metric=metric, attribute=attribute
-        )
+    columns = {metric: [f"f{distinct.index(sql)}" for sql in each.values()] for metric, each in features.items()}
+    return {metric: _packed(rows.select([*keys, "users"]), matrix(rows.select(columns[metric]))) for metric in features}
 
 
 def _packed(rows: pa.Table, features: Floats) -> pa.Table:

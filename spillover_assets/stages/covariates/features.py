@@ -14,7 +14,8 @@ from spillover_assets.config.project import days_between
 from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
 from spillover_assets.metrics.base import Formula, Measure, Total
 from spillover_assets.metrics.catalog import measures_of
-from spillover_assets.metrics.per_user import capped, refuse_huge_values
+from spillover_assets.metrics.events import CountedEvents
+from spillover_assets.metrics.per_user import as_measured, capped, refuse_huge_values, takes_one_event
 from spillover_assets.metrics.totals import Count
 from spillover_assets.warehouse.engine import Engine
 
@@ -46,9 +47,12 @@ class UserHistory:
         self._days = len(days)
         self._spans = {"last half": ceil(len(days) / 2), "last quarter": ceil(len(days) / 4), "last day": 1}
         self._aggregates: dict[str, str] = {}
-        self._caps: dict[Measure, float | None] = {}
+        self._caps: dict[tuple[Measure, int | None], float | None] = {}
         formulas = list(formulas)
-        refuse_huge_values(engine, measures_of(formulas), *window)
+        measures = measures_of(formulas)
+        refuse_huge_values(engine, measures, *window)
+        counts = [ANY_EVENT, *measures, *map(_events_of, measures)]
+        self._counted = CountedEvents(engine, counts, *window, events, before=True)
         for formula in formulas:
             self.features(formula)  # for the aggregates that they name
         calendar = engine.upload(pa.table({"calendar_day": days, "day_bit": [1 << age for age in range(len(days))]}))
@@ -57,16 +61,14 @@ class UserHistory:
         self.table = engine.scratch(
             f"""
             SELECT members.*, {filled} FROM {members} AS members LEFT JOIN (
-                SELECT source, {totals} FROM {events} AS events JOIN {calendar} AS calendar ON day = calendar_day
-                WHERE day BETWEEN $first AND $last GROUP BY source
+                SELECT source, {totals}
+                FROM ({self._counted.sql}) AS events JOIN {calendar} AS calendar ON day = calendar_day GROUP BY source
             ) AS totals ON user_id = source
-            """,
-            first=window[0],
-            last=window[1],
+            """
         )
         engine.drop(calendar)
-        totals_to_cap = (each for each in measures_of(formulas) if isinstance(each, Total) and each.percentile)
-        self._caps = {measure: self._cap(measure) for measure in totals_to_cap}
+        to_cap = {(each, days) for each in measures if each.percentile for days in (each.span_days, None)}
+        self._caps = {key: self._cap(*key) for key in to_cap}
 
     def features(self, formula: Formula) -> Features:
         """A metric's candidate covariates, in the order that `inference.adjustment` expects."""
@@ -74,11 +76,11 @@ class UserHistory:
         features = dict(zip(HISTORY, [*parts, "1"], strict=False))
         for part, measure in zip(("", "denominator: "), formula.measures, strict=False):
             features |= {part + name: sql for name, sql in (self._amounts(measure) | self._activity(measure)).items()}
-        general = self._activity(ANY_EVENT) if all(measure.behaviors for measure in formula.measures) else {}
+        general = {} if ANY_EVENT in map(_events_of, formula.measures) else self._activity(ANY_EVENT)
         if formula.unbounded:
             general |= {
                 "events": self._total(ANY_EVENT),
-                "events, last quarter": self._total(ANY_EVENT, "last quarter"),
+                "events, last quarter": self._total(ANY_EVENT, self._spans["last quarter"]),
             }
         for behavior in self._behaviors:
             features[f"log events of {behavior}"] = _logarithm(self._total(Count(behavior=(behavior,))))
@@ -88,53 +90,58 @@ class UserHistory:
     def _amounts(self, measure: Measure) -> Features:
         if not isinstance(measure, Total):
             return {}
-        totals = {span: self._capped(measure, span) for span in self._spans}
+        totals = {span: self._capped(measure, days) for span, days in self._spans.items()}
+        totals |= {"all days": self._capped(measure)} if measure.span_days else {}
         roots = {"root of total": _root(self._capped(measure)), "root of last quarter": _root(totals["last quarter"])}
         return {f"total, {span}": sql for span, sql in totals.items()} | roots
 
     def _activity(self, measure: Measure) -> Features:
-        events, quarter = Count(behavior=measure.behaviors), self._spans["last quarter"]
-        active_days = f"bit_count({self._active_bits(measure, self._days)})"
+        events, quarter = _events_of(measure), self._spans["last quarter"]
+        active_days = f"bit_count({self._active_bits(events, self._days)})"
         return {
             "log events": _logarithm(self._total(events)),
-            "log events, last quarter": _logarithm(self._total(events, "last quarter")),
-            "active": self._active(measure, self._days),
-            **{f"active, {span}": self._active(measure, days) for span, days in self._spans.items()},
+            "log events, last quarter": _logarithm(self._total(events, quarter)),
+            "active": self._active(events, self._days),
+            **{f"active, {span}": self._active(events, days) for span, days in self._spans.items()},
             "active days": active_days,
-            "active days, last quarter": f"bit_count({self._active_bits(measure, quarter)})",
+            "active days, last quarter": f"bit_count({self._active_bits(events, quarter)})",
             "active on two days": f"CASE WHEN {active_days} > 1 THEN 1 ELSE 0 END",
         }
 
     def _value(self, measure: Measure) -> str:
-        """The measure itself, as it stood on the last day."""
-        if isinstance(measure, Total):
-            return self._capped(measure)
-        return self._active(measure, measure.window_days or self._days)
+        """The measure itself, as it stood on the last day. One over a user's first days is over as many last ones."""
+        days = measure.span_days
+        if takes_one_event(measure):
+            return self._active(measure, days or self._days)
+        return capped(self._engine, as_measured(measure, self._total(measure, days)), self._caps.get((measure, days)))
 
-    def _capped(self, measure: Total, span: str | None = None) -> str:
-        return capped(self._engine, self._total(measure, span), self._caps.get(measure))
+    def _capped(self, measure: Total, days: int | None = None) -> str:
+        return capped(self._engine, self._total(measure, days), self._caps.get((measure, None)))
 
-    def _total(self, measure: Total, span: str | None = None) -> str:
-        recent = f"day_bit < {1 << self._spans[span]}" if span else "true"
-        return self._aggregate(measure.aggregate(f"{recent} AND {self._matches(measure)}"))
+    def _total(self, measure: Measure, days: int | None = None) -> str:
+        """Over the last `days`, or all."""
+        recent = f"day_bit < {1 << min(days, self._days)}" if days else "true"
+        return self._aggregate(measure.aggregate(f"{recent} AND {self._counted.matches(measure)}"))
 
     def _active(self, measure: Measure, days: int) -> str:
         return f"CASE WHEN {self._active_bits(measure, days)} > 0 THEN 1 ELSE 0 END"
 
     def _active_bits(self, measure: Measure, days: int) -> str:
-        bits = self._aggregate(f"bit_or(CASE WHEN {self._matches(measure)} THEN day_bit ELSE 0 END)")
+        bits = self._aggregate(f"bit_or(CASE WHEN {self._counted.matches(measure)} THEN day_bit ELSE 0 END)")
         return f"({bits} & {(1 << min(days, self._days)) - 1})"
-
-    def _matches(self, measure: Measure) -> str:
-        return self._engine.among("behavior", measure.behaviors)
 
     def _aggregate(self, sql: str) -> str:
         return self._aggregates.setdefault(sql, f"total{len(self._aggregates)}")
 
-    def _cap(self, measure: Total) -> float | None:
-        percentile = f"percentile_disc({measure.percentile!r}) WITHIN GROUP (ORDER BY {self._total(measure)})"
+    def _cap(self, measure: Measure, days: int | None) -> float | None:
+        percentile = f"percentile_disc({measure.percentile!r}) WITHIN GROUP (ORDER BY {self._total(measure, days)})"
         cap = self._engine.query(f"SELECT CAST({percentile} AS DOUBLE) AS cap FROM {self.table}")["cap"][0].as_py()
         return cap if cap and cap > 0 else None
+
+
+def _events_of(measure: Measure) -> Count:
+    """The plain count of the events that a measure is made from."""
+    return Count(behavior=measure.behaviors, where=measure.where, role=measure.role)
 
 
 def _whole(number: str) -> str:

@@ -13,8 +13,9 @@ from spillover_assets.inference.adjustment import HISTORY, Accrual, Adjustment, 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.selection import lasso_weights, stable_choice
 from spillover_assets.inference.user_model import FOLDS
-from spillover_assets.metrics.base import Formula, Total
+from spillover_assets.metrics.base import Formula, Measure, Total
 from spillover_assets.metrics.catalog import measures_of
+from spillover_assets.metrics.events import is_plain
 from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.stages.covariates.features import UserHistory
 from spillover_assets.warehouse.digests import hash_below
@@ -49,14 +50,7 @@ class Study:
         self._engine, self._formulas, self._window = engine, formulas, window
         units = _units(engine, members)
         self.sampled = engine.scratch(_with_units(members, units, _sampled(engine, units)))
-        self._events = engine.scratch(
-            f"""
-            SELECT day, source, behavior, value FROM interactions
-            WHERE day BETWEEN $first AND $last AND source IN (SELECT user_id FROM {self.sampled})
-            """,
-            first=window[0],
-            last=window[1],
-        )
+        self._events = _events_of_sample(engine, self.sampled, measures_of(formulas.values()), window)
         self._behaviors = _commonest_behaviors(engine, self._events)
         everyone = f"({_with_units(members, units)})"
         self.history = UserHistory(engine, everyone, formulas.values(), self._behaviors, window)
@@ -100,10 +94,10 @@ class Study:
         }
 
     def _rehearsed_outcomes(self, first: date, last: date) -> Outcomes:
-        """The sample's outcomes in an earlier period. All count as having entered long ago, so retention is defined."""
-        members = f"(SELECT user_id, {self._engine.bind(date(1, 1, 1))} AS entry FROM {self.sampled})"
+        """The sample's outcomes in an earlier period. All count, even if it is shorter than a metric's days."""
+        members = f"(SELECT user_id FROM {self.sampled})"
         measures = measures_of(self._formulas.values())
-        metrics = UserMetrics(self._engine, members, measures, first, last, self._events)
+        metrics = UserMetrics(self._engine, members, measures, first, last, self._events, before=True)
         values = f"({metrics.on(last)})"
         outcomes = user_outcomes(metrics, values, self.sample["user_id"], self._formulas, metrics.caps(values))
         metrics.close()
@@ -150,8 +144,19 @@ def _sampled(engine: Engine, units: str) -> str:
     return f"CASE {' '.join(conditions)} ELSE false END" if conditions else "false"
 
 
+def _events_of_sample(engine: Engine, sampled: str, measures: list[Measure], window: tuple[date, date]) -> str:
+    """A scratch table of the sample's `own` events, and of any others that they received if a measure counts those."""
+    columns = "day, source, behavior, value" + ("" if all(map(is_plain, measures)) else ", target, properties")
+    events, users = "interactions WHERE day BETWEEN $first AND $last", f"(SELECT user_id FROM {sampled})"
+    sql = f"SELECT {columns}, true AS own FROM {events} AND source IN {users}"
+    if any(measure.role == "target" for measure in measures):
+        received = f"(SELECT {columns} FROM {events} AND target IN {users})"
+        sql += f" UNION ALL SELECT {columns}, false FROM {received} AS r ANTI JOIN {users} AS s ON source = user_id"
+    return engine.scratch(sql, first=window[0], last=window[1])
+
+
 def _commonest_behaviors(engine: Engine, events: str) -> list[str]:
-    counts = engine.query(f"SELECT behavior, count(*) AS events FROM {events} GROUP BY behavior")
+    counts = engine.query(f"SELECT behavior, count(*) AS events FROM {events} WHERE own GROUP BY behavior")
     ranked = counts.sort_by([("events", "descending"), ("behavior", "ascending")])["behavior"].to_pylist()
     return ranked[:COMMONEST_BEHAVIORS] if len(ranked) > 1 else []
 
@@ -205,5 +210,5 @@ def adjustment(sample: pa.Table, features: Floats, formula: Formula, chosen: Seq
 
 
 def accrual(formula: Formula) -> Accrual:
-    window = max(measure.window_days or np.inf for measure in formula.measures)
+    window = max(measure.span_days or np.inf for measure in formula.measures)
     return Accrual(isinstance(formula.numerator, Total), isinstance(formula.denominator, Total), window)

@@ -1,13 +1,16 @@
 """Checks on what the files hold, from the survey of them."""
 
 from collections.abc import Iterator
+from datetime import date
+from itertools import groupby
 
-from spillover_assets.config.project import WEEK
+from spillover_assets.config.project import DAY, WEEK
 from spillover_assets.errors import first_few, suggestion
+from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import BUSY_ROWS, Arrival, usual_rows
-from spillover_assets.pipeline.checks import Blocking, Outcome
-from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.checks import Blocking, Gravity, Outcome
+from spillover_assets.pipeline.scope import Scope, span
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine
 
@@ -83,6 +86,31 @@ def expired_events(engine: Engine, scope: Scope) -> Outcome:
     return Outcome(not found, " ".join(found))
 
 
+@interactions.check(
+    subject="Properties of the events",
+    failure="A property could not be filled in for some days",
+    consequence="A metric whose condition reads it gets no figure over those days.",
+    gravity=Gravity.HARMLESS,
+    applies=lambda scope: bool(scope.project.properties),
+)
+def properties_filled(engine: Engine, scope: Scope) -> Outcome:
+    """Every event has the properties that its source names."""
+    gaps = engine.read(
+        "SELECT property, list(DISTINCT day ORDER BY day) AS days FROM property_gaps "
+        "WHERE day BETWEEN $first AND $last GROUP BY property ORDER BY property",
+        first=scope.days[0],
+        last=scope.day,
+    )
+    found = [f"The property {row['property']} could not be filled in for {_spans(row['days'])}." for row in gaps]
+    cause = "Files of those days have expired, or lack the column. The table property_gaps lists them."
+    return Outcome(not found, " ".join([*found, cause]) if found else "")
+
+
+def _spans(days: list[date]) -> str:
+    runs = ([day for _, day in run] for _, run in groupby(enumerate(days), lambda each: each[1] - each[0] * DAY))
+    return first_few([span(run[0], run[-1]) for run in runs])
+
+
 def _letters(behavior: str) -> str:
     return "".join(filter(str.isalnum, behavior.casefold())) or behavior
 
@@ -117,6 +145,7 @@ def behaviors(engine: Engine, scope: Scope) -> Outcome:
         for other in seen
         if other not in named and _letters(other) in spellings
     ]
+    social += [name for measure in measures if _needs_targets(measure) for name in measure.behaviors or ()]
     problems += [
         f'No "{name}" event has a target, so it links no users. Map the target column.'
         for name in dict.fromkeys(social)
@@ -129,6 +158,10 @@ def behaviors(engine: Engine, scope: Scope) -> Outcome:
     summed = [name for measure in measures if measure.reads_value for name in measure.behaviors or seen]
     problems += _lapses(engine, scope, {"rows": named, "with_target": social, "with_value": summed})
     return Outcome(not problems, " ".join(problems))
+
+
+def _needs_targets(measure: Measure) -> bool:
+    return measure.role == "target" or measure.distinct == "user"
 
 
 def _lapses(engine: Engine, scope: Scope, needed: dict[str, list[str]]) -> Iterator[str]:

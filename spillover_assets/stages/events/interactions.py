@@ -12,18 +12,21 @@ from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.pipeline.survey import SourceFile, refuse_if_changed, source_files
 from spillover_assets.sources.cells.zones import Zone, zone_named
+from spillover_assets.stages.events.properties import refuse_misread_properties, write_gaps
 from spillover_assets.warehouse.engine import Engine
 
-_COLUMNS = "day, time, source, target, behavior, value"
+_EVENT = "day, time, source, target, behavior, value"
+_COLUMNS = f"{_EVENT}, properties"
 
 
 @stage(
     per=Per.PROJECT_DAY,
     version=1,
-    tables=["interactions", "bookkeeping.loaded_days"],
+    tables=["interactions", "bookkeeping.loaded_days", "property_gaps"],
     merges=True,
     content=lambda scope, arrival: [scope.day, arrival.content(scope.day)],
     waits=lambda scope, arrival: None if arrival.reaches(scope.day) else arrival.why_missing(scope.day),
+    guard=refuse_misread_properties,
 )
 def interactions(engine: Engine, scope: Scope) -> None:
     """One row for each event in the sources. Rows that cannot be read are in `rejected_rows`."""
@@ -40,6 +43,7 @@ def interactions(engine: Engine, scope: Scope) -> None:
                 repeated[day] += count
     repeated |= _not_stored(engine, merged)
     engine.write("bookkeeping.loaded_days", [{"day": day, "repeated": count} for day, count in repeated.items()])
+    write_gaps(engine, scope.project, _wanted(engine, scope.days))
 
 
 @contextmanager
@@ -66,8 +70,31 @@ def _keeping_expired(engine: Engine, scope: Scope) -> Iterator[list[date]]:
     """
     kept = engine.scratch(stored)
     yield days
-    engine.insert("interactions", f"SELECT * FROM (SELECT * FROM {kept} EXCEPT ALL {stored}) AS rest ORDER BY day")
+    engine.insert("interactions", _not_loaded_again(kept, f"({stored})"))
     engine.drop(expired, kept)
+
+
+def _not_loaded_again(kept: str, loaded: str) -> str:
+    """SQL: the events of the relation `kept` less the `loaded` ones, which may now have other properties.
+
+    If some of several events that differ only in their properties come back changed, nothing tells which those were.
+    The properties of the rest then count as not known. Two events without properties prove no match.
+    """
+    kept, loaded = (
+        f"SELECT *, CASE WHEN properties IS NULL THEN {side} END AS side FROM {rows} AS events"
+        for side, rows in enumerate([kept, loaded])
+    )
+    alike, before = f"OVER (PARTITION BY {_EVENT})", "CASE WHEN fresh = 0 THEN coalesce(properties, '') END"
+    return f"""
+        SELECT {_EVENT}, CASE WHEN loaded_again = 0 OR is_certain THEN properties END AS properties FROM (
+            SELECT *, sum(fresh) {alike} AS loaded_again, min({before}) {alike} = max({before}) {alike} AS is_certain,
+                row_number() OVER (PARTITION BY {_EVENT} ORDER BY fresh) AS place
+            FROM (
+                SELECT *, 0 AS fresh FROM ({kept} EXCEPT ALL {loaded}) AS not_loaded
+                UNION ALL SELECT *, 1 FROM ({loaded} EXCEPT ALL {kept}) AS not_kept
+            ) AS different
+        ) AS ranked WHERE fresh = 0 AND place > loaded_again ORDER BY day
+    """
 
 
 def _not_stored(engine: Engine, days: list[date]) -> dict[date, int]:

@@ -31,7 +31,7 @@ def _content(project: ProjectFile) -> Any:
     version=1,
     tables=["users", "user_attributes"],
     content=lambda scope, _: _content(scope.project),
-    exists=lambda project: project.users is not None,
+    exists=lambda scope: scope.project.users is not None,
 )
 def users(engine: Engine, scope: Scope) -> None:
     """Everyone in the users file. Its other columns are in `user_attributes`."""

@@ -17,10 +17,11 @@ from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.covariates.segments import ATTRIBUTES, segment_attributes, with_segment
 from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.events.properties import metric_gaps
 from spillover_assets.warehouse.engine import Engine
 
 _PARTS = ("numerator", "denominator")
-_BUCKET = ["design", "arm", "bucket"]
+BUCKET = ["design", "arm", "bucket"]
 
 
 @stage(
@@ -40,15 +41,17 @@ def bucket_metrics(engine: Engine, scope: Scope) -> None:
     for number, attribute in enumerate(attributes):
         assigned = f"({with_segment(engine, assigned, attribute, f'segment{number}')})"
     metrics = UserMetrics(engine, assigned, measures_of(formulas.values()), scope.experiment.start, scope.day)
+    gaps = metric_gaps(engine, formulas, scope.experiment.start, scope.day)
     for day in scope.days:
         engine.progress(f"Metrics of {scope.name} on {day}")
+        known = [name for name in formulas if name not in gaps or day < gaps[name].day]
         values = f"({metrics.on(day)})"
         caps = metrics.caps(values)
         key = {"experiment": scope.name, "day": day}
-        engine.write("bucket_metrics", _sums(metrics, values, _BUCKET, formulas, caps), **key)
+        engine.write("bucket_metrics", bucket_sums(metrics, values, BUCKET, formulas, caps, known), **key)
         for number, attribute in enumerate(attributes):
             segmented = f"(SELECT *, segment{number} AS segment FROM {values} AS v)"
-            sums = _sums(metrics, segmented, ["segment", *_BUCKET], formulas, caps)
+            sums = bucket_sums(metrics, segmented, ["segment", *BUCKET], formulas, caps, known)
             engine.write("segment_metrics", sums, attribute=attribute, **key)
         cap_rows = [
             key | {"metric": name, "part": part, "cap": caps[measure]}
@@ -60,10 +63,10 @@ def bucket_metrics(engine: Engine, scope: Scope) -> None:
     metrics.close()
 
 
-def _sums(
-    metrics: UserMetrics, values: str, groups: list[str], formulas: Mapping[str, Formula], caps: Caps
+def bucket_sums(
+    metrics: UserMetrics, values: str, groups: list[str], formulas: Mapping[str, Formula], caps: Caps, known: list[str]
 ) -> pa.Table:
-    """A row for each group and metric in which some user counts."""
+    """A row for each group and `known` metric in which some user counts."""
     aggregates = []
     for number, formula in enumerate(formulas.values()):
         numerator, denominator = metrics.terms(formula, caps)
@@ -82,7 +85,9 @@ def _sums(
         .append_column("metric", pa.repeat(name, len(wide)))
         for number, name in enumerate(formulas)
     ]
-    return pa.concat_tables(parts).filter(pc.field("users") > 0)
+    return pa.concat_tables(parts).filter(
+        (pc.field("users") > 0) & pc.field("metric").isin(pa.array(known, pa.string()))
+    )
 
 
 def stored_caps(engine: Engine, scope: Scope, day: date) -> dict[Measure, float | None]:

@@ -11,6 +11,7 @@ from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.checks import LEAKY, wgsr_outcome
 from spillover_assets.stages.assignments.frozen import members, read_frozen
+from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.snapshots.graph_edges import between_users
 from spillover_assets.warehouse.engine import Engine, Row
@@ -77,20 +78,19 @@ def _flows(engine: Engine, scope: Scope) -> dict[date, list[Row]]:
 
 
 def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
-    """People outside the population, by the first day of the experiment on which they were seen."""
+    """People whom the assignment did not know, by the first day of the experiment on which they were seen."""
     rows = engine.query(
-        """
+        f"""
         SELECT day, count(*) AS users FROM (
             SELECT min(day) AS day FROM (
                 SELECT source AS user_id, day FROM interactions WHERE day BETWEEN $first AND $last
                 UNION ALL SELECT target, day FROM interactions WHERE day BETWEEN $first AND $last AND target IS NOT NULL
-            ) AS seen ANTI JOIN (SELECT user_id FROM populations WHERE experiment = $name) AS known USING (user_id)
+            ) AS seen ANTI JOIN ({known_to(engine, scope.name)}) AS known USING (user_id)
             GROUP BY user_id
         ) AS firsts GROUP BY day
         """,
         first=scope.experiment.start,
         last=scope.day,
-        name=scope.name,
     )
     return {row["day"]: row["users"] for row in rows.to_pylist()}
 

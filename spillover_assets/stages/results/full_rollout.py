@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from datetime import date
 
 import numpy as np
@@ -30,9 +30,9 @@ from spillover_assets.warehouse.engine import Engine, Row
 TOO_LARGE = "too_large"
 
 _NO_TIES = LaunchEffect(WEAK_TIES, "No member has a tie from before the start, so their exposure cannot be predicted.")
+_BEYOND_THE_POPULATION = "The effect is on the population's users, with their contacts outside it treated as well."
 _PLOTTED = ("effect", "ci_low", "ci_high", "direct_effect", "spillover_effect")
 _DAYS_AT_ONCE = 2
-_LONG_AGO = date(1900, 1, 1)
 
 Effects = dict[tuple[date, str], list[LaunchEffect]]
 """By day and metric, the effect of each arm but control."""
@@ -69,12 +69,18 @@ def full_rollout(engine: Engine, scope: Scope) -> None:
             otherwise = LaunchEffect(TOO_LARGE, str(error))
     effects = {key: estimates.get(key, [withheld.get(key, otherwise)] * (len(arms) - 1)) for key in keys}
     found: list[tuple[Row, LaunchEffect]] = [
-        ({"experiment": scope.name, "day": day, "metric": metric, "arm": arm}, effect)
+        ({"experiment": scope.name, "day": day, "metric": metric, "arm": arm}, _for_population(scope, effect))
         for (day, metric), of_arms in effects.items()
         for arm, effect in zip(arms[1:], of_arms, strict=True)
     ]
     engine.write("full_rollout", [key | effect.columns() for key, effect in found])
     engine.write("exposure_response", [key | asdict(point) for key, effect in found for point in effect.points])
+
+
+def _for_population(scope: Scope, effect: LaunchEffect) -> LaunchEffect:
+    if not (scope.experiment.population and effect.assumption):
+        return effect
+    return replace(effect, assumption=f"{effect.assumption} {_BEYOND_THE_POPULATION}")
 
 
 def _withheld(engine: Engine, scope: Scope) -> dict[tuple[date, str], LaunchEffect]:
@@ -145,8 +151,7 @@ def _pre_period_values(
     engine: Engine, scope: Scope, people: Participants, window: tuple[date, date]
 ) -> dict[Measure, Floats]:
     """Each member's measures over the pre-period, capped at that period's own percentiles."""
-    everyone = f"(SELECT user_id, number, {engine.bind(_LONG_AGO)} AS entry FROM {people.table})"
-    metrics = UserMetrics(engine, everyone, measures_of(scope.formulas.values()), *window, all_entered=True)
+    metrics = UserMetrics(engine, people.table, measures_of(scope.formulas.values()), *window, before=True)
     values = metrics.on(window[1])
     found = _by_member(metrics, people, values, metrics.caps(f"({values})"))
     metrics.close()

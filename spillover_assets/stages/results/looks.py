@@ -11,7 +11,6 @@ from spillover_assets.config.project import DAY
 from spillover_assets.inference.estimate import OK, Estimate
 from spillover_assets.inference.looks import NO_FIGURES, Look, Looks
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.stages.results.sums import Segment
 from spillover_assets.warehouse.engine import Engine, Row
 
 LOOKS = "bookkeeping.looks"
@@ -25,12 +24,13 @@ Comparison = tuple[str | None, ...]
 class MetricLooks:
     """The looks at one metric in one design. `planned_end` is the end that was set at the first readout."""
 
-    def __init__(self, engine: Engine, scope: Scope, design: str, metric: str, planned_end: date | None) -> None:
-        self._engine, self._scope, self._planned_end = engine, scope, planned_end
+    def __init__(
+        self, engine: Engine, scope: Scope, design: str, metric: str, planned_end: date | None, table: str = LOOKS
+    ) -> None:
+        self._engine, self._scope, self._planned_end, self._table = engine, scope, planned_end, table
         self._key = {"experiment": scope.name, "design": design, "metric": metric}
         self._looks: dict[Comparison, Looks] = defaultdict(Looks)
         self._rows: list[Row] = []
-        self._buckets = self._read_buckets()
 
     def days(self) -> Iterator[date]:
         """The scope's days. It reads the stored looks before each run of consecutive days, and adds to them after."""
@@ -40,12 +40,8 @@ class MetricLooks:
                 self._resume(day)
             yield day
             if day + DAY not in days:
-                self._engine.write(LOOKS, self._rows, **self._key)
+                self._engine.write(self._table, self._rows, **self._key)
                 self._rows = []
-
-    def buckets(self, day: date, segment: Segment) -> NDArray[np.int64]:
-        """The numbers of the buckets that have sums, by arm and number, which is the order of `MetricSums.on`."""
-        return self._buckets.get((day, *segment), np.empty(0, np.int64))
 
     def add(
         self, day: date, comparison: Comparison, buckets: NDArray[np.int64], estimate: Estimate
@@ -58,18 +54,6 @@ class MetricLooks:
         self._rows.append(dict(zip(_COMPARISON, comparison, strict=True)) | {"day": day} | vars(looks.last))
         return figures
 
-    def _read_buckets(self) -> dict[tuple[date, str | None, str | None], NDArray[np.int64]]:
-        figures = "day, list(bucket ORDER BY arm, bucket) AS buckets"
-        rest = f"WHERE {_ONE_METRIC} AND {self._engine.among('day', self._scope.days)} GROUP BY ALL"
-        rows = self._engine.read(
-            f"""
-            SELECT attribute, segment, {figures} FROM segment_metrics {rest}
-            UNION ALL BY NAME SELECT {figures} FROM bucket_metrics {rest}
-            """,
-            **self._key,
-        )
-        return {(row["day"], row["attribute"], row["segment"]): np.array(row["buckets"], np.int64) for row in rows}
-
     def _number(self, day: date) -> int:
         return (day - self._scope.experiment.start).days + 1
 
@@ -80,7 +64,7 @@ class MetricLooks:
             SELECT {", ".join(_COMPARISON)}, list(day ORDER BY day) AS days,
                 list(correlation ORDER BY day) AS correlations,
                 arg_max(buckets, day) AS buckets, arg_max(errors, day) AS errors
-            FROM {LOOKS} WHERE {_ONE_METRIC} AND day < $day GROUP BY ALL
+            FROM {self._table} WHERE {_ONE_METRIC} AND day < $day GROUP BY ALL
             """,
             day=day,
             **self._key,

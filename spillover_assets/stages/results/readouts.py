@@ -1,23 +1,17 @@
 """Each arm against control, by every method and in every segment, cumulative from the experiment's start."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from datetime import date
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import first_few
-from spillover_assets.inference.corrections import correct
-from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Estimate
 from spillover_assets.inference.looks import ALWAYS_VALID, PLANNED_END
-from spillover_assets.inference.methods import METHODS, Sums, read_out
+from spillover_assets.inference.methods import METHODS
 from spillover_assets.pipeline.checks import Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
@@ -27,9 +21,10 @@ from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.covariates.covariates import covariates
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics
+from spillover_assets.stages.results.comparison import Comparison, Withheld
 from spillover_assets.stages.results.containment import containment
 from spillover_assets.stages.results.looks import LOOKS, MetricLooks
-from spillover_assets.stages.results.sums import EVERYONE, ArmBuckets, MetricSums, Segment, sample_outcomes
+from spillover_assets.stages.results.sums import EVERYONE, MetricSums, sample_outcomes
 from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm, verdicts
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -69,7 +64,7 @@ def readouts(engine: Engine, scope: Scope) -> None:
     overall: list[Row] = []
     with threadpool_limits(1):  # the last digits of a product of matrices depend on its threads
         for design, arms in read_frozen(engine, scope.name).designs.items():
-            outcomes, blocked = sample_outcomes(engine, scope, design), _blocked_days(engine, scope, design)
+            outcomes, withheld = sample_outcomes(engine, scope, design), Withheld(engine, scope, design)
             for metric in scope.formulas:
                 engine.progress(f"Readouts of {metric} in {scope.name}")
                 sums = MetricSums(engine, scope, design, metric)
@@ -78,7 +73,7 @@ def readouts(engine: Engine, scope: Scope) -> None:
                 by_segment: list[Row] = []
                 for day in looks.days():
                     segments = sums.on(day, outcomes[day][metric] if outcomes else None)
-                    comparison = _Comparison(scope, key | {"day": day}, list(arms), blocked.get(day), looks)
+                    comparison = Comparison(scope, key | {"day": day}, list(arms), withheld.on(day, metric), looks)
                     overall += comparison.rows(EVERYONE, segments.pop(EVERYONE), METHODS)
                     by_segment += comparison.segment_rows(segments)
                 engine.write("segment_readouts", by_segment)
@@ -93,54 +88,6 @@ def _write_verdicts(engine: Engine, scope: Scope, plan: AnalysisPlan, headlines:
     engine.write("verdicts", rows)
     worse = [row["metric"] for row in rows if "worse" in (row[f"{ALWAYS_VALID}verdict"], row[f"{PLANNED_END}verdict"])]
     store_plan(engine, scope.name, plan.after_readouts(scope, worse))
-
-
-def _blocked_days(engine: Engine, scope: Scope, design: str) -> dict[date, str]:
-    """The days whose readouts by cluster a failed check on `containment` withholds, each with the reason."""
-    days = (Scope(scope.project, scope.name, (day,)) for day in scope.days if design == "cluster")
-    return {one.day: failed.description for one in days for failed in containment.blockers(engine, one)}
-
-
-@dataclass(frozen=True)
-class _Comparison:
-    """Compares the arms on one metric, in one design, on one day. Control is the first of `arms`."""
-
-    scope: Scope
-    key: Row
-    arms: list[str]
-    why_blocked: str | None
-    looks: MetricLooks
-
-    def rows(self, segment: Segment, buckets: ArmBuckets, methods: Iterable[str]) -> Iterator[Row]:
-        (control, *others), day = self.arms, self.key["day"]
-        numbers = self.looks.buckets(day, segment)
-        for arm in others:
-            pair = (buckets.arms == arm) | (buckets.arms == control)
-            sums, treated = buckets.sums.take(pair), buckets.arms[pair] == arm
-            users = {"control_users": int(sums.users @ ~treated), "treatment_users": int(sums.users @ treated)}
-            for method, estimate in self._estimates(sums, treated, methods).items():
-                names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
-                sequential = self.looks.add(day, (*segment, arm, method), 2 * numbers[pair] + treated, estimate)
-                yield self.key | names | estimate.columns() | sequential | users
-
-    def segment_rows(self, segments: dict[Segment, ArmBuckets]) -> list[Row]:
-        """All segments and arms are one family, since whoever slices a readout looks at all the slices."""
-        experiment = self.scope.experiment
-        rows: list[Row] = [
-            row | {"attribute": attribute, "segment": segment}
-            for (attribute, segment), buckets in segments.items()
-            for row in self.rows((attribute, segment), buckets, [experiment.headline])
-        ]
-        corrected = correct([row["p_value"] for row in rows], ["segment"] * len(rows), experiment.correction)
-        return [row | {"corrected_p_value": p_value} for row, p_value in zip(rows, corrected, strict=True)]
-
-    def _estimates(self, sums: Sums, treated: NDArray[np.bool_], methods: Iterable[str]) -> dict[str, Estimate]:
-        experiment, needed = self.scope.experiment, self.scope.formulas[self.key["metric"]].days_needed
-        if (self.key["day"] - experiment.start).days + 1 < needed:
-            return dict.fromkeys(methods, Estimate(NOT_YET, f"This metric has no value before day {needed}."))
-        if self.why_blocked:
-            return dict.fromkeys(methods, Estimate(BLOCKED, self.why_blocked))
-        return read_out(sums, treated, methods, experiment.alpha, trees=experiment.cupac_model == "trees")
 
 
 @readouts.check(

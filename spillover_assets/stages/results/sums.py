@@ -32,10 +32,17 @@ SampleOutcomes = tuple[Floats, Floats, NDArray[np.intp]]
 
 @dataclass(frozen=True)
 class ArmBuckets:
-    """The buckets of all arms, with the name of each one's."""
+    """The buckets of all arms, with each one's arm and its number within that arm."""
 
     sums: Sums
     arms: NDArray[np.object_]
+    numbers: NDArray[np.int64]
+
+    def take(self, rows: NDArray[np.intp] | NDArray[np.bool_]) -> "ArmBuckets":
+        return ArmBuckets(self.sums.take(rows), self.arms[rows], self.numbers[rows])
+
+    def of_arms(self, control: str, arm: str) -> "ArmBuckets":
+        return self.take((self.arms == arm) | (self.arms == control))
 
 
 def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, dict[str, SampleOutcomes]]:
@@ -63,6 +70,13 @@ def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, dic
     return outcomes
 
 
+class _Cells:
+    """Sums of features, with the keys of the bucket that each row belongs to."""
+
+    def __init__(self, rows: pa.Table) -> None:
+        self.cells, self.keys = as_cells(rows, unpacked(rows)), _joined_keys(rows)
+
+
 class MetricSums:
     """One metric in one design."""
 
@@ -71,11 +85,11 @@ class MetricSums:
         self._key = {"name": scope.name, "design": design, "metric": metric}
         cells = self._read(f"SELECT * FROM {SUMS} WHERE {_ONE_METRIC} ORDER BY {', '.join(_KEYS)}, entry, fold")
         sample = self._read(f"SELECT * FROM {SAMPLE} WHERE {_ONE_METRIC} ORDER BY user_id")
-        self._adjustment = None
+        self._adjustment, self._cells = None, None
         if len(sample):
             chosen = self._read(f"SELECT position FROM covariates WHERE {_ONE_METRIC} AND rank > 1 ORDER BY rank")
             self._adjustment = adjustment(sample, unpacked(sample), self._formula, chosen["position"].to_pylist())
-            self._cells, self._cell_keys = as_cells(cells, unpacked(cells)), _joined_keys(cells)
+            self._cells = _Cells(cells)
 
     def _read(self, sql: str, **values: date) -> pa.Table:
         return self._engine.read_arrow(sql, **self._key, **values)
@@ -92,23 +106,27 @@ class MetricSums:
             """,
             day=day,
         )
-        sums = Sums(*(rows[name].to_numpy().astype(float) for name in ("numerator", "denominator", "users")))
-        if self._adjustment is not None and outcomes is not None and len(rows):
-            buckets = pc.index_in(self._cell_keys, _joined_keys(rows)).fill_null(len(rows)).to_numpy().astype(np.intp)
-            buckets[~counting(self._cells, self._formula, day)] = len(rows)
-            sums = sums.adjusted_by(self._adjustment.covariates(self._cells, *outcomes, day.toordinal()), buckets)
+        buckets = self._adjusted(day, outcomes, rows, self._cells)
         positions: dict[Segment, list[int]] = {EVERYONE: []}
         for position, segment in enumerate(
             zip(rows["attribute"].to_pylist(), rows["segment"].to_pylist(), strict=True)
         ):
             positions.setdefault(segment, []).append(position)
-        arms = np.array(rows["arm"].to_pylist(), dtype=object)
-        return {
-            segment: ArmBuckets(sums.take(np.array(its_rows, dtype=np.intp)), arms[its_rows])
-            for segment, its_rows in positions.items()
-        }
+        return {segment: buckets.take(np.array(its_rows, dtype=np.intp)) for segment, its_rows in positions.items()}
+
+    def of_some(self, day: date, outcomes: SampleOutcomes | None, rows: pa.Table, cells: pa.Table | None) -> ArmBuckets:
+        """For some of the users, whose `rows` are as in `bucket_metrics` and whose `cells` are as in `SUMS`."""
+        return self._adjusted(day, outcomes, rows, _Cells(cells) if cells else None)
+
+    def _adjusted(self, day: date, outcomes: SampleOutcomes | None, rows: pa.Table, known: _Cells | None) -> ArmBuckets:
+        sums = Sums(*(rows[name].to_numpy().astype(float) for name in ("numerator", "denominator", "users")))
+        if self._adjustment is not None and known and outcomes is not None and len(rows):
+            buckets = pc.index_in(known.keys, _joined_keys(rows)).fill_null(len(rows)).to_numpy().astype(np.intp)
+            buckets[~counting(known.cells, self._formula, day)] = len(rows)
+            sums = sums.adjusted_by(self._adjustment.covariates(known.cells, *outcomes, day.toordinal()), buckets)
+        return ArmBuckets(sums, np.array(rows["arm"].to_pylist(), object), rows["bucket"].to_numpy().astype(np.int64))
 
 
 def _joined_keys(rows: pa.Table) -> pa.ChunkedArray:
-    parts = [rows[key].cast(pa.string()).fill_null("") for key in _KEYS]
+    parts = [rows[key].cast(pa.string()).fill_null("") for key in _KEYS if key in rows.column_names]
     return pc.binary_join_element_wise(*parts, "\0")

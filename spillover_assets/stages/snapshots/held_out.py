@@ -1,5 +1,6 @@
 """How well clusters hold the events that came after them."""
 
+from collections.abc import Callable
 from datetime import date
 from typing import NamedTuple
 
@@ -57,13 +58,15 @@ def days_for_expected_reach(project: ProjectFile, snapshot: date) -> list[date]:
     )
 
 
-def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list[Row]:
+def expected_reach(engine: Engine, project: ProjectFile, snapshot: date, among: Callable[[str], str]) -> list[Row]:
     """What share of each behavior a snapshot's clusters can be expected to contain, measured on held-out days.
 
     Those are the days that followed the previous snapshot. The first snapshot is clustered again without its last days.
+    `among` narrows a relation of users to those who may be assigned. Anyone else counts as a stranger.
     """
     if previous := previous_snapshot(engine, project, snapshot):
-        return reach_by_behavior(engine, clusters_of(engine, previous), previous, snapshot - DAY, None)
+        clusters = among(f"({clusters_of(engine, previous)})")
+        return reach_by_behavior(engine, f"SELECT * FROM {clusters} AS c", previous, snapshot - DAY, None)
     held_out = min(7, project.graph.window_days // 2)
     if not held_out:
         return []
@@ -72,6 +75,6 @@ def expected_reach(engine: Engine, project: ProjectFile, snapshot: date) -> list
     engine.progress(f"Clustering without the last {held_out} days, to measure the expected WGSR on them")
     users, edges = users_seen(engine, *seen), edges_sql(engine, project.graph, *seen)
     clustered = cluster_users(engine, project.clustering, users, edges, previous=None, prefix="c")
-    found = reach_by_behavior(engine, f"SELECT * FROM {clustered.table}", seen[1] + DAY, last, None)
+    found = reach_by_behavior(engine, f"SELECT * FROM {among(clustered.table)} AS c", seen[1] + DAY, last, None)
     engine.drop(clustered.table)
     return found

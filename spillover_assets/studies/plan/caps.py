@@ -11,6 +11,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.design.held_out import Measured
 from spillover_assets.inference.design.smoothing import smoothed
 from spillover_assets.stages.assignments.design import choose_design
+from spillover_assets.stages.assignments.eligibility import Eligible
 from spillover_assets.stages.assignments.evidence import Evidence
 from spillover_assets.stages.assignments.frozen import read_all
 from spillover_assets.stages.assignments.own_clusters import StoredGraph, split_days
@@ -99,13 +100,14 @@ def measure_as_auto_does(
     first, last = project.window(min(project.snapshot_for(name) or date.max, last + DAY))
     if not (days := split_days(engine, (max(first, project.start), last))):
         return {}
-    graph = StoredGraph.of_days(engine, project, days[0])
-    evidence, measured = Evidence(engine, project, name, *days, among=graph.users), {}
+    graph, eligible = StoredGraph.of_days(engine, project, days[0]), Eligible.of(engine, project, name)
+    evidence, measured = Evidence(engine, project, name, *days, among=eligible.among(graph.users)), {}
     for cap, settings in caps.items():
         measured[cap] = evidence.measure(clusters := graph.cut(settings, cap, settings.balance))
         engine.drop(clusters)
     evidence.close()
     graph.close()
+    eligible.close()
     measured = dict(zip(caps, smoothed(list(measured.values()), measured[BY_USER].effective_clusters), strict=True))
     if auto and auto.design_effect and auto.chose(caps[cap := auto.max_cluster_size]):
         measured[cap] = replace(measured[cap], design_effect=auto.design_effect)

@@ -15,6 +15,7 @@ from spillover_assets.inference.methods import DIM
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.stages.assignments.frozen import read_all
+from spillover_assets.stages.events.properties import metric_gaps
 from spillover_assets.studies.plan.caps import BY_USER, Caps, auto_choice, caps_to_try, measure_as_auto_does
 from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
 from spillover_assets.studies.plan.periods import Rehearsal, rehearsals
@@ -68,7 +69,7 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
         found,
         *_weights(engine, project, name, own, caps[_cap(configured)]),
         [
-            *_notes(project, name, own.rehearsal, configured),
+            *_notes(engine, project, name, own.rehearsal, configured),
             *_unsteady(as_set),
             *(_auto_may_differ(project, name, last) if auto and not auto.frozen else ()),
             *(_cautions(engine, project, name, chosen) if chosen else ()),
@@ -206,7 +207,7 @@ def _unsteady(measured: Measurement) -> Iterator[str]:
         )
 
 
-def _notes(project: ProjectFile, name: str, own: Rehearsal, configured: Design) -> Iterator[str]:
+def _notes(engine: Engine, project: ProjectFile, name: str, own: Rehearsal, configured: Design) -> Iterator[str]:
     experiment, window = project.experiments[name], (own.graph_end - own.graph_start).days + 1
     if window < project.graph.window_days:
         yield (
@@ -221,8 +222,11 @@ def _notes(project: ProjectFile, name: str, own: Rehearsal, configured: Design) 
         yield "The figures are for the ramp's final traffic from the first day on, so they overstate its power."
     if configured.exposure_contrast is None:
         yield "The spillover behavior did not occur between users in the rehearsal. Check spillover_behavior."
+    gaps = metric_gaps(engine, formulas_of(project), own.start, own.last_day(own.days))
     for metric, formula in formulas_of(project).items():
-        if formula.days_needed > own.days:
+        if metric in gaps:
+            yield f"{metric} is left out. {gaps[metric].reason}"
+        elif formula.days_needed > own.days:
             yield f"{metric} needs {formula.days_needed} days and the rehearsal has {own.days}, so it is left out."
         elif configured.detectable[metric].baseline is None and configured.detectable[metric].without_cupac is None:
             yield f"{metric} is zero, constant or too rare in the rehearsal to have a detectable lift."

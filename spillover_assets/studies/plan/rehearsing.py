@@ -14,6 +14,7 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.settings import ClusteringSettings, GraphSettings
 from spillover_assets.inference.methods import DIM, USER_CUPAC, Sums
 from spillover_assets.inference.planting import Numerators
+from spillover_assets.stages.assignments.eligibility import eligible_ids
 from spillover_assets.stages.snapshots.graph_edges import edges_sql
 from spillover_assets.stages.snapshots.graphs import read_graph, users_seen
 from spillover_assets.stages.snapshots.held_out import Reach, reach
@@ -45,7 +46,10 @@ def adjusting_method(project: ProjectFile, name: str) -> str:
 
 
 class Rehearsing:
-    """One rehearsal's population: those seen in its graph window in order of id, then the rest of the users file."""
+    """One rehearsal's population: those seen in its graph window in order of id, then the rest of the users file.
+
+    All of the graph is clustered, and the experiment's `population` then picks from the clusters.
+    """
 
     def __init__(self, engine: Engine, project: ProjectFile, name: str, rehearsal: Rehearsal) -> None:
         self._engine, self._project, self._name, self.rehearsal = engine, project, name, rehearsal
@@ -53,6 +57,10 @@ class Rehearsing:
         seen, self.graph = self._read_graph(project.graph)
         listed = engine.query("SELECT user_id FROM users ORDER BY user_id")["user_id"].combine_chunks().cast(seen.type)
         self.user_ids = pa.concat_arrays([seen, listed.filter(pc.invert(pc.is_in(listed, seen)))])
+        self._eligible = np.ones(len(seen), bool)
+        if (ids := eligible_ids(project, name)) is not None:
+            self._eligible = pc.is_in(seen, ids).to_numpy(zero_copy_only=False)
+            self.user_ids = self.user_ids.filter(pc.is_in(self.user_ids, ids))
         self._user_sums: dict[int, tuple[dict[str, Sums], dict[str, Numerators | None]]] = {}
 
     def _read_graph(self, settings: GraphSettings) -> tuple[pa.Array, Graph]:
@@ -67,7 +75,7 @@ class Rehearsing:
         self._engine.progress(f"Clustering with a cap of {cap:,}" if cap else "Clustering with no cap")
         if weights:
             _, graph = self._read_graph(self._project.graph.model_copy(update={"weights": weights}))
-        return self._units("cluster", cap, partition(graph, options))
+        return self._units("cluster", cap, np.unique(partition(graph, options)[self._eligible], return_inverse=True)[1])
 
     def _units(self, design: str, cap: int | None, clustered: NDArray[np.intp]) -> Units:
         alone = clustered.max(initial=-1) + 1 + np.arange(len(self.user_ids) - len(clustered))

@@ -35,6 +35,8 @@ class _Scratch:
 class SparkEngine(Engine):
     """Scratch tables are Parquet files too, so that losing an executor never loses or recomputes one."""
 
+    dialect = "spark"
+
     def __init__(
         self, connection: duckdb.DuckDBPyConnection, progress: Progress, settings: SparkSettings, root: Path
     ) -> None:
@@ -49,6 +51,9 @@ class SparkEngine(Engine):
     @cached_property
     def session(self) -> "SparkSession":
         return open_session(self.settings)
+
+    def json_text(self, column: str, key: str) -> str:
+        return f"get_json_object({column}, {self.bind(f'$.{key}')})"
 
     def query(self, sql: str, /, **values: Any) -> pa.Table:
         frame = self._frame(sql, values)

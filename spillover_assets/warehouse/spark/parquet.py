@@ -81,11 +81,12 @@ def columns_of(engine: Engine, table: str) -> dict[str, str]:
 
 
 def select_sql(columns: dict[str, str], paths: Sequence[Path]) -> str:
-    """DuckDB's SQL for the rows of these files."""
+    """DuckDB's SQL for the rows of these files. One that is older than a column has NULL in it."""
+    empty = f"SELECT {', '.join(f'CAST(NULL AS {kind}) AS {name}' for name, kind in columns.items())} WHERE false"
     if not paths:
-        return f"SELECT {', '.join(f'CAST(NULL AS {kind}) AS {name}' for name, kind in columns.items())} WHERE false"
-    files = ", ".join(map(_quoted, paths))
-    return f"SELECT {', '.join(columns)} FROM read_parquet([{files}], hive_partitioning = false)"
+        return empty
+    files = f"read_parquet([{', '.join(map(_quoted, paths))}], hive_partitioning = false, union_by_name = true)"
+    return f"SELECT {', '.join(columns)} FROM ({empty} UNION ALL BY NAME FROM {files})"
 
 
 def refresh_view(engine: Engine, root: Path, table: str, columns: dict[str, str] | None = None) -> None:

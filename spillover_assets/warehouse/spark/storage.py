@@ -12,7 +12,7 @@ import duckdb
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
-from spillover_assets.warehouse.engine import LARGE_TABLES, Engine
+from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, silent
 from spillover_assets.warehouse.migrations import migrate
 from spillover_assets.warehouse.spark import parquet
 from spillover_assets.warehouse.spark.engine import SparkEngine
@@ -40,6 +40,39 @@ def chosen_engine(local: Engine, project: ProjectFile, may_move: bool) -> Iterat
             parquet.sweep(local, root)
 
 
+@contextmanager
+def as_tables(connection: duckdb.DuckDBPyConnection) -> Iterator[None]:
+    """Puts empty tables in the place of the views over Parquet, so that a migration can add columns and large tables.
+
+    If the files are out of reach, the views come back once they are found.
+    """
+    engine = Engine(connection, silent)
+    stored = engine.read(f"FROM {_ROOT}")
+    for table in _large(engine, "VIEW"):
+        columns = ", ".join(map(" ".join, parquet.columns_of(engine, table).items()))
+        engine.execute(f"DROP VIEW {table}; CREATE TABLE {table} ({columns})")
+    yield
+    for root in (Path(row["folder"]) for row in stored):
+        if not _first_missing(engine, root):
+            _point_views(engine, root)
+
+
+def _large(engine: Engine, kind: str) -> list[str]:
+    """The large tables that the catalog has as a VIEW, or as a BASE TABLE."""
+    rows = engine.read("FROM information_schema.tables WHERE table_type = $kind", kind=kind)
+    names = (f"{row['table_schema']}.{row['table_name']}".removeprefix("main.") for row in rows)
+    return [name for name in names if name in LARGE_TABLES]
+
+
+def _point_views(engine: Engine, root: Path) -> None:
+    tables = _large(engine, "BASE TABLE")
+    for table in tables + _large(engine, "VIEW"):
+        columns = parquet.columns_of(engine, table)
+        if table in tables:
+            engine.execute(f"DROP TABLE {table}")
+        parquet.refresh_view(engine, root, table, columns)
+
+
 def _folder(project: ProjectFile, storage: str, name: str) -> Path:
     """The underscore keeps a source such as **/*.parquet from reading these files as events."""
     root = (project.folder / Path(storage).expanduser()).resolve() / f"_warehouse-{name}"
@@ -58,18 +91,21 @@ def _find_root(engine: Engine, project: ProjectFile) -> Path | None:
         root = _folder(project, storage, stored["id"])
         _require_files(engine, root, stored["folder"])
         _claim(root, project)
-        if (storage, str(root)) != (stored["storage"], stored["folder"]):
+        if (storage, str(root)) != (stored["storage"], stored["folder"]) or _large(engine, "BASE TABLE"):
             with engine.transaction():
                 engine.execute(f"UPDATE {_ROOT} SET storage = $storage, folder = $at", storage=storage, at=str(root))
-                for table in LARGE_TABLES:
-                    parquet.refresh_view(engine, root, table)
+                _point_views(engine, root)
         return root
     return None
 
 
-def _require_files(engine: Engine, root: Path, last_seen: str) -> None:
+def _first_missing(engine: Engine, root: Path) -> Path | None:
     paths = [root / _OWNER, *(root / row["path"] for row in engine.read(f"SELECT path FROM {parquet.FILES}"))]
-    if missing := next((path for path in paths if not path.exists()), None):
+    return next((path for path in paths if not path.exists()), None)
+
+
+def _require_files(engine: Engine, root: Path, last_seen: str) -> None:
+    if missing := _first_missing(engine, root):
         raise SpilloverError(
             f"The warehouse's large tables were stored in {last_seen}, but there is no {missing}. Nothing was changed. "
             "Mount or restore that folder, or move it into the folder that spark.storage names."
@@ -105,10 +141,8 @@ def _move_to_parquet(engine: Engine, project: ProjectFile, storage: str) -> Path
         engine.write(_ROOT, [{"id": name, "storage": storage, "folder": str(root)}])
         for table in LARGE_TABLES:
             engine.progress(f"Moving {table} to {root}")
-            columns = parquet.columns_of(engine, table)
             engine.write(parquet.FILES, parquet.copy_out(engine, root, table, f"FROM {table}"))
-            engine.execute(f"DROP TABLE {table}")
-            parquet.refresh_view(engine, root, table, columns)
+        _point_views(engine, root)
     return root
 
 

@@ -1,0 +1,258 @@
+"""Triggered readouts and the two checks on a trigger, in the demo's product with a panel that few users reach.
+
+python -m benchmarks.triggers [--draws 100] [--null-draws 1000] [--users 12000]
+
+The readouts come from whole runs of the pipeline, each with a new assignment. The checks' rates come from its stage
+`triggers` alone, which is quicker. With SPILLOVER_DATASETS, the rate check is also run on real logs, with no effect.
+"""
+
+import argparse
+import os
+from dataclasses import dataclass, replace
+from datetime import timedelta
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import dagster as dg
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import yaml
+
+from benchmarks.inference_logs import projects
+from spillover_assets import open_project
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.triggers.checks import served_arm, trigger_rate
+from spillover_assets.stages.triggers.triggers import triggers
+from spillover_assets.studies.demo.history import BEHAVIORS, History, make_history, outcomes
+from spillover_assets.studies.demo.project import DAYS, END, LAUNCH, LAUNCH_DAY, START
+from spillover_assets.studies.demo.society import Society, make_society
+from spillover_assets.warehouse.connection import open_warehouse
+
+NAME = "panel"
+METRICS = {
+    "share_count": {"type": "count", "behavior": "share"},
+    "share_penetration": {"type": "penetration", "behavior": "share"},
+    "shares_per_message": {
+        "type": "ratio",
+        "numerator": "share_count",
+        "denominator": {"type": "count", "behavior": "message"},
+    },
+}
+TRIGGER = {"behavior": "panel_shown", "arm_property": "variant"}
+
+
+@dataclass(frozen=True)
+class Product:
+    """The demo's product. A user has the panel, if treated, from the day on which they first reach it."""
+
+    society: Society
+    history: History
+    reaches_on: np.ndarray
+    """Each user's day, or DAYS for one who never does."""
+    drawn: np.ndarray
+    """Those who reach it on the first day only if they are treated."""
+
+    @classmethod
+    def make(cls, users, seed=0, reach=0.1, drawn=0.0):
+        """Active users are the likelier to reach the panel, and most who do so in its first days."""
+        random = np.random.default_rng(seed)
+        society = make_society(users, random)
+        chance = np.sqrt(society.activity)
+        days = np.minimum(LAUNCH_DAY + random.geometric(0.4, users) - 1, DAYS - 1)
+        reaches_on = np.where(random.random(users) < reach * chance / chance.mean(), days, DAYS)
+        history = make_history(society, DAYS, LAUNCH_DAY, random)
+        history = history.where((history.cause < 0) | (history.day >= reaches_on[history.cause]))
+        return cls(society, history, reaches_on, random.random(users) < drawn)
+
+    @property
+    def ids(self):
+        return np.char.add("u", np.arange(self.society.size).astype(str))
+
+    def events(self, history):
+        seconds = history.day * 86_400 + history.second
+        return pd.DataFrame({
+            "source": self.ids[history.source], "target": np.where(history.target < 0, None, self.ids[history.target]),
+            "behavior": np.array(BEHAVIORS)[history.behavior], "time": pd.Timestamp(START) + pd.to_timedelta(seconds, "s"),
+        })  # fmt: skip
+
+    def shown(self, treated, served):
+        """The trigger events, one for each user who reaches the panel."""
+        days = np.where(treated & self.drawn, LAUNCH_DAY, self.reaches_on)
+        events = pd.DataFrame(
+            {"source": self.ids, "behavior": "panel_shown", "variant": np.where(served, "treatment", "control")}
+        )
+        return events.assign(time=pd.Timestamp(START) + pd.to_timedelta(days, "D"))[days < DAYS]
+
+    def start(self, folder, **experiment):
+        """Writes the project, with the days before the experiment."""
+        (folder / "logs").mkdir(parents=True, exist_ok=True)
+        self.events(self.history.where(self.history.day < LAUNCH_DAY)).assign(variant=None).to_parquet(
+            folder / "logs" / "before.parquet"
+        )
+        pd.DataFrame({"user_id": self.ids}).to_csv(folder / "users.csv", index=False)
+        self.configure(folder, **experiment)
+
+    def configure(self, folder, **experiment):
+        settings = {
+            "start": START,
+            "end": END,
+            "sources": [{"path": "logs/*.parquet", "properties": ["variant"]}],
+            "users": "users.csv",
+            "graph": {"window_days": 14},
+            "clustering": {"max_cluster_size": 50},
+            "metrics": METRICS,
+            "experiments": {
+                NAME: {"start": LAUNCH, "end": END, "spillover_behavior": "share", "trigger": TRIGGER} | experiment
+            },
+        }
+        (folder / "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
+
+    def treated(self, project):
+        assigned = project.table("assignments")
+        return np.isin(self.ids, assigned.user_id[assigned.arm == "treatment"].to_numpy(str))
+
+    def serve(self, folder, treated, wrong=False):
+        """Logs the experiment's days. The users in `wrong` get the other arm."""
+        served = treated ^ wrong
+        during = self.events(self.history.under(served).where(self.history.under(served).day >= LAUNCH_DAY))
+        pd.concat([during, self.shown(treated, served)]).to_parquet(folder / "logs" / "during.parquet", index=False)
+
+    def truth(self):
+        """By metric, the effects of a launch: on those who reach the panel, that diluted, and on everyone."""
+        users, reached, found = self.society.size, self.reaches_on < DAYS, {}
+        worlds = [
+            outcomes(self.history.under(np.full(users, each)), users, LAUNCH_DAY, DAYS - 1) for each in (False, True)
+        ]
+        for metric in METRICS:
+            without, launched = (np.array(world[metric]) for world in worlds)
+            cases = {
+                "triggered": (launched[:, reached], without[:, reached]),
+                "diluted": (np.where(reached, launched, without), without),
+                "everyone": (launched, without),
+            }
+            found[metric] = {
+                name: np.divide(*a.sum(axis=1)) - np.divide(*b.sum(axis=1)) for name, (a, b) in cases.items()
+            }
+        return found
+
+
+def run(project, **options):
+    with dg.DagsterInstance.ephemeral() as instance:
+        project.run(instance=instance, **options)
+
+
+def readouts(users, draws):
+    """Each draw has its own product, so coverage is over both the users and their assignment."""
+    rows = []
+    for draw in range(draws):
+        product = Product.make(users, seed=draw)
+        with TemporaryDirectory() as name:
+            product.start(folder := Path(name))
+            run(project := open_project(folder), through=LAUNCH - timedelta(1))
+            product.serve(folder, product.treated(project))
+            stages = "interactions", "bucket_metrics", "containment", "readouts", "triggers", "triggered_readouts"
+            run(project, stages=stages)
+            triggered, headline = (
+                table[(table.day == table.day.max()) & table.headline].set_index("metric")
+                for table in map(project.table, ("triggered_readouts", "readouts"))
+            )
+        for metric, true in product.truth().items():
+            own, whole = triggered.loc[metric], headline.loc[metric]
+            rows.append({
+                "metric": metric, "share": own.triggered_share,
+                "true": true["triggered"], "found": own.effect, "covers": own.ci_low <= true["triggered"] <= own.ci_high,
+                "true diluted": true["diluted"], "found diluted": own.diluted_effect,
+                "diluted covers": own.diluted_ci_low <= true["diluted"] <= own.diluted_ci_high,
+                "true on everyone": true["everyone"], "headline": whole.effect,
+                "width ratio": (own.diluted_ci_high - own.diluted_ci_low) / (whole.ci_high - whole.ci_low),
+                "power": own.p_value < 0.05, "headline power": whole.p_value < 0.05,
+            })  # fmt: skip
+    print(pd.DataFrame(rows).groupby("metric").mean().T.round(4).to_string(), flush=True)
+
+
+def alarms(folder, name, draws, trigger_events=None):
+    """How often each check fails on the last day, and on any, over new random assignments of the project's clusters.
+
+    `trigger_events` gives the events that an assignment leads to, from each user's arm.
+    """
+    settings, random, failed = open_project(folder).settings, np.random.default_rng(0), []
+    scope = Scope(settings, name, tuple(settings.experiment_days(name)))
+    with open_warehouse(settings) as engine:
+        users = engine.query("FROM assignments ORDER BY user_id").to_pandas()
+        clusters, buckets = pd.factorize(users.cluster_id)[0], scope.experiment.buckets
+        for _ in range(draws):
+            drawn = random.integers(2 * buckets, size=clusters.max() + 1)[clusters]
+            users = users.assign(arm=np.where(drawn < buckets, "control", "treatment"), bucket=drawn % buckets)
+            with engine.transaction(keep=False):
+                for table in "assignments", *triggers.all_tables:
+                    engine.delete(table)
+                engine.write("assignments", as_arrow(users))
+                if trigger_events:
+                    engine.delete("interactions", behavior=["panel_shown"])
+                    engine.write("interactions", as_arrow(trigger_events(users.set_index("user_id").arm, random)))
+                triggers.write(engine, scope)
+                days = (Scope(settings, name, (day,)) for day in scope.days)
+                failed.append([[not check(engine, one).passed for check in (served_arm, trigger_rate)] for one in days])
+    last, ever = np.array(failed)[:, -1].mean(axis=0), np.array(failed).any(axis=1).mean(axis=0)
+    return f"served_arm {last[0]:.1%} ({ever[0]:.1%} on any day), trigger_rate {last[1]:.1%} ({ever[1]:.1%} on any day)"
+
+
+def as_arrow(rows):
+    return pa.Table.from_pandas(rows, preserve_index=False)
+
+
+def checks(users, draws, null_draws):
+    with TemporaryDirectory() as name:
+        product = Product.make(users)
+        product.start(folder := Path(name))
+        run(project := open_project(folder), through=LAUNCH - timedelta(1))
+        product.serve(folder, product.treated(project))
+        run(project, stages=["interactions"])
+        for label, wrong, drawn in (
+            ("no fault", 0, 0),
+            ("2% served wrongly", 0.02, 0),
+            ("1% drawn", 0, 0.01),
+            ("3% drawn", 0, 0.03),
+            ("5% drawn", 0, 0.05),
+        ):
+
+            def trigger_events(arms, random, wrong=wrong, drawn=drawn):
+                treated = arms.reindex(product.ids).to_numpy() == "treatment"
+                changed = replace(product, drawn=random.random(users) < drawn)
+                events = changed.shown(treated, treated ^ (random.random(users) < wrong))
+                properties = '{"variant":"' + events.pop("variant") + '"}'
+                return events.assign(day=events.time.dt.date, properties=properties)
+
+            print(
+                f"{label}: {alarms(folder, NAME, draws if wrong or drawn else null_draws, trigger_events)}", flush=True
+            )
+
+
+def checks_on_real_logs(datasets, draws):
+    """Any event of a behavior is the trigger, and then only those that go to one user in a hundred."""
+    for log, settings in projects(datasets).items():
+        behavior = {"Travian": "trade", "CollegeMsg": "message"}.get(log)
+        for where in (None, "target LIKE '%07'") if behavior else ():
+            settings["experiments"]["null_test"]["trigger"] = {"behavior": behavior, "where": where}
+            with TemporaryDirectory() as name:
+                Path(name, "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
+                run(project := open_project(name))
+                counts = project.table("triggers").query("day == day.max()")
+                share = counts.triggered.sum() / counts.users.sum()
+                print(f"{log}, {share:.0%} trigger: {alarms(Path(name), 'null_test', draws)}", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--null-draws", type=int, default=1000)
+    parser.add_argument("--users", type=int, default=12_000)
+    parser.add_argument("--only", choices=["readouts", "checks", "logs"])
+    arguments = parser.parse_args()
+    if arguments.only in (None, "readouts"):
+        readouts(arguments.users, arguments.draws)
+    if arguments.only in (None, "checks"):
+        checks(arguments.users, arguments.draws, arguments.null_draws)
+    if arguments.only in (None, "logs") and (datasets := os.environ.get("SPILLOVER_DATASETS")):
+        checks_on_real_logs(Path(datasets).resolve(), arguments.null_draws)

@@ -1,0 +1,101 @@
+"""Whether the app served the arms that were assigned, and whether those who triggered are a fair sample of each arm."""
+
+from datetime import date
+
+from spillover_assets.errors import first_few
+from spillover_assets.inference.triggers import ALARM_LEVEL
+from spillover_assets.pipeline.checks import Gravity, Outcome
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.triggers.triggers import trigger_of, triggers
+from spillover_assets.warehouse.engine import Engine, Row
+
+
+def _rows(engine: Engine, scope: Scope, day: date, table: str = "triggers", order: str = "design, arm") -> list[Row]:
+    return engine.read(
+        f"FROM {table} WHERE experiment = $name AND day = $day ORDER BY {order}", name=scope.name, day=day
+    )
+
+
+@triggers.check(
+    subject="Arms served as assigned",
+    failure="The app did not serve every user the arm that was assigned",
+    consequence="Users count in the arm that they were assigned to, so the readouts understate any effect.",
+    needs_figures=True,
+    applies=lambda scope: bool(trigger_of(scope).arm_property),
+)
+def served_arm(engine: Engine, scope: Scope) -> Outcome:
+    """The arm that each trigger event names is the one that its user was assigned."""
+    name, rows = trigger_of(scope).arm_property, _rows(engine, scope, scope.day)
+    triggered, served, wrong = (sum(row[key] or 0 for row in rows) for key in ("triggered", "served", "served_wrong"))
+    if not (name and triggered):
+        return Outcome(True, "Nobody has triggered yet." if name else "The trigger has no arm_property to compare.")
+    unlogged = {row["arm"] for row in rows if row["triggered"]} - {row["arm"] for row in rows if row["served"]}
+    if not served:
+        return Outcome(
+            False, f"No trigger event has a value for {name}, so serving cannot be checked. Log it in every arm."
+        )
+    pairs = _rows(engine, scope, scope.day, "wrong_arms", "users DESC, assigned, served")
+    share, most = wrong / served, scope.project.checks.max_wrong_arm_share
+    found = [
+        f"By {scope.day}, {wrong:,} of {served:,} users who triggered ({share:.1%}) were served another arm than theirs"
+        + (f", {'within' if share <= most else 'above'} the limit of {100 * most:g}%." if wrong else ".")
+    ]
+    if examples := [_example(pair) for pair in pairs if pair["assigned"]]:
+        found.append(f"Of those, {first_few(examples, 3)}. Check that the app serves the latest export.")
+    if unlogged:
+        found.append(f"No trigger event of {first_few(sorted(unlogged))} has a value for {name}. Log it in every arm.")
+    elif served < triggered:
+        found.append(f"Another {triggered - served:,} have no value for {name}.")
+    if outside := [_example(pair) for pair in pairs if not pair["assigned"]]:
+        found.append(f"Outside the readouts, {first_few(outside, 3)}.")
+    return Outcome(
+        share <= most and not unlogged, " ".join(found), {"wrong_arm_share": share, "wrong_arm_users": wrong}
+    )
+
+
+def _example(pair: Row) -> str:
+    return (
+        f'{pair["users"]:,} in {pair["assigned"] or "no arm"} got "{pair["served"][:60]}" (such as "{pair["example"]}")'
+    )
+
+
+def unequal_rates(engine: Engine, scope: Scope, day: date) -> dict[str, str]:
+    """The arms whose users trigger at another rate than control's in either design, each with the figures in words."""
+    rows, found = _rows(engine, scope, day), dict[str, str]()
+    controls = {row["design"]: row for row in rows if row["arm"] == scope.experiment.control}
+    for p_value, row in _corrected(rows):
+        if p_value < ALARM_LEVEL:
+            arm, control = (each["triggered"] / each["users"] for each in (row, controls[row["design"]]))
+            found.setdefault(
+                row["arm"],
+                f"By {day}, {arm:.1%} of the users in {row['arm']} had triggered, and {control:.1%} in "
+                f"{scope.experiment.control} (by {row['design']}, p = {p_value:.1g}).",
+            )
+    return found
+
+
+def _corrected(rows: list[Row]) -> list[tuple[float, Row]]:
+    """The comparisons with their p-values after Bonferroni's correction, the smallest first."""
+    tested = sorted((row for row in rows if row["p_value"] is not None), key=lambda row: row["p_value"])
+    return [(min(1.0, len(tested) * row["p_value"]), row) for row in tested]
+
+
+@triggers.check(
+    subject="Arms trigger at the same rate",
+    failure="The users who triggered cannot be compared between the arms",
+    consequence="The readouts on them are withheld. Those on everyone still hold.",
+    gravity=Gravity.HARMLESS,
+    needs_figures=True,
+)
+def trigger_rate(engine: Engine, scope: Scope) -> Outcome:
+    """Users trigger, and as often in each arm as in control, allowing for clusters."""
+    rows, trigger = _rows(engine, scope, scope.day), trigger_of(scope)
+    if not any(row["triggered"] for row in rows):
+        event = " or ".join(trigger.behavior) + (f" where {trigger.where}" if trigger.where else "")
+        place = f"spillover.yaml: experiments.{scope.name}.trigger"
+        return Outcome(False, f"{place}: {event} matches no event of an assigned user by {scope.day}.")
+    if not (tested := _corrected(rows)):
+        return Outcome(True, "Too few buckets have users to compare the arms.")
+    problems = list(unequal_rates(engine, scope, scope.day).values())
+    cure = "Either the feature brings users to the trigger, or the app does not log it alike in every arm."
+    return Outcome(not problems, " ".join([*problems, cure]) if problems else "", {"smallest_p_value": tested[0][0]})
