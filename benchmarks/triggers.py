@@ -1,15 +1,15 @@
 """Triggered readouts and the two checks on a trigger, in the demo's product with a panel that few users reach.
 
-python -m benchmarks.triggers [--draws 100] [--null-draws 1000] [--users 12000]
+python -m benchmarks.triggers [--draws 200] [--null-draws 1000] [--users 20000]
 
-The readouts come from whole runs of the pipeline, each with a new assignment. The checks' rates come from its stage
-`triggers` alone, which is quicker. With SPILLOVER_DATASETS, the rate check is also run on real logs, with no effect.
+Each draw deals a project's clusters into arms again, and runs the pipeline's own stages on the events that follow.
+With SPILLOVER_DATASETS, the check of trigger rates is also run on real logs, in which nobody was treated.
 """
 
 import argparse
 import os
 from dataclasses import dataclass, replace
-from datetime import timedelta
+from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -22,13 +22,14 @@ import yaml
 from benchmarks.inference_logs import projects
 from spillover_assets import open_project
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.triggers.checks import served_arm, trigger_rate
-from spillover_assets.stages.triggers.triggers import triggers
 from spillover_assets.studies.demo.history import BEHAVIORS, History, make_history, outcomes
 from spillover_assets.studies.demo.project import DAYS, END, LAUNCH, LAUNCH_DAY, START
 from spillover_assets.studies.demo.society import Society, make_society
 from spillover_assets.warehouse.connection import open_warehouse
 
+CHAIN = {stage.name: stage for stage in STAGES}
 NAME = "panel"
 METRICS = {
     "share_count": {"type": "count", "behavior": "share"},
@@ -65,7 +66,7 @@ class Product:
         history = history.where((history.cause < 0) | (history.day >= reaches_on[history.cause]))
         return cls(society, history, reaches_on, random.random(users) < drawn)
 
-    @property
+    @cached_property
     def ids(self):
         return np.char.add("u", np.arange(self.society.size).astype(str))
 
@@ -108,21 +109,20 @@ class Product:
         }
         (folder / "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
 
-    def treated(self, project):
-        assigned = project.table("assignments")
-        return np.isin(self.ids, assigned.user_id[assigned.arm == "treatment"].to_numpy(str))
+    def treated(self, assigned):
+        return pd.Index(self.ids).isin(assigned.user_id[assigned.arm == "treatment"])
 
-    def serve(self, folder, treated, wrong=False):
-        """Logs the experiment's days. The users in `wrong` get the other arm."""
-        served = treated ^ wrong
-        during = self.events(self.history.under(served).where(self.history.under(served).day >= LAUNCH_DAY))
-        pd.concat([during, self.shown(treated, served)]).to_parquet(folder / "logs" / "during.parquet", index=False)
+    def during(self, treated, wrong=False):
+        """The events of the experiment's days. The users in `wrong` get the other arm."""
+        history = self.history.under(treated ^ wrong)
+        return pd.concat([self.events(history.where(history.day >= LAUNCH_DAY)), self.shown(treated, treated ^ wrong)])
 
-    def truth(self):
+    def truth(self, days=DAYS - LAUNCH_DAY):
         """By metric, the effects of a launch: on those who reach the panel, that diluted, and on everyone."""
-        users, reached, found = self.society.size, self.reaches_on < DAYS, {}
+        users, reached, found = self.society.size, self.reaches_on < LAUNCH_DAY + days, {}
         worlds = [
-            outcomes(self.history.under(np.full(users, each)), users, LAUNCH_DAY, DAYS - 1) for each in (False, True)
+            outcomes(self.history.under(np.full(users, each)), users, LAUNCH_DAY, LAUNCH_DAY + days - 1)
+            for each in (False, True)
         ]
         for metric in METRICS:
             without, launched = (np.array(world[metric]) for world in worlds)
@@ -137,47 +137,19 @@ class Product:
         return found
 
 
-def run(project, **options):
+def run(folder, **options):
     with dg.DagsterInstance.ephemeral() as instance:
-        project.run(instance=instance, **options)
+        open_project(folder).run(instance=instance, **options)
 
 
-def readouts(users, draws):
-    """Each draw has its own product, so coverage is over both the users and their assignment."""
-    rows = []
-    for draw in range(draws):
-        product = Product.make(users, seed=draw)
-        with TemporaryDirectory() as name:
-            product.start(folder := Path(name))
-            run(project := open_project(folder), through=LAUNCH - timedelta(1))
-            product.serve(folder, product.treated(project))
-            stages = "interactions", "bucket_metrics", "containment", "readouts", "triggers", "triggered_readouts"
-            run(project, stages=stages)
-            triggered, headline = (
-                table[(table.day == table.day.max()) & table.headline].set_index("metric")
-                for table in map(project.table, ("triggered_readouts", "readouts"))
-            )
-        for metric, true in product.truth().items():
-            own, whole = triggered.loc[metric], headline.loc[metric]
-            rows.append({
-                "metric": metric, "share": own.triggered_share,
-                "true": true["triggered"], "found": own.effect, "covers": own.ci_low <= true["triggered"] <= own.ci_high,
-                "true diluted": true["diluted"], "found diluted": own.diluted_effect,
-                "diluted covers": own.diluted_ci_low <= true["diluted"] <= own.diluted_ci_high,
-                "true on everyone": true["everyone"], "headline": whole.effect,
-                "width ratio": (own.diluted_ci_high - own.diluted_ci_low) / (whole.ci_high - whole.ci_low),
-                "power": own.p_value < 0.05, "headline power": whole.p_value < 0.05,
-            })  # fmt: skip
-    print(pd.DataFrame(rows).groupby("metric").mean().T.round(4).to_string(), flush=True)
+def redrawn(folder, name, draws, events_under=None):
+    """Yields the engine once for each new assignment of the project's clusters, with no results stored.
 
-
-def alarms(folder, name, draws, trigger_events=None):
-    """How often each check fails on the last day, and on any, over new random assignments of the project's clusters.
-
-    `trigger_events` gives the events that an assignment leads to, from each user's arm.
+    `events_under` gives the events of the experiment's days, from the assignment and a random generator.
     """
-    settings, random, failed = open_project(folder).settings, np.random.default_rng(0), []
+    settings, random = open_project(folder).settings, np.random.default_rng(0)
     scope = Scope(settings, name, tuple(settings.experiment_days(name)))
+    results = [table for stage in STAGES if stage.per.of_experiment and not stage.frozen for table in stage.all_tables]
     with open_warehouse(settings) as engine:
         users = engine.query("FROM assignments ORDER BY user_id").to_pandas()
         clusters, buckets = pd.factorize(users.cluster_id)[0], scope.experiment.buckets
@@ -185,48 +157,84 @@ def alarms(folder, name, draws, trigger_events=None):
             drawn = random.integers(2 * buckets, size=clusters.max() + 1)[clusters]
             users = users.assign(arm=np.where(drawn < buckets, "control", "treatment"), bucket=drawn % buckets)
             with engine.transaction(keep=False):
-                for table in "assignments", *triggers.all_tables:
+                for table in "assignments", *results:
                     engine.delete(table)
-                engine.write("assignments", as_arrow(users))
-                if trigger_events:
-                    engine.delete("interactions", behavior=["panel_shown"])
-                    engine.write("interactions", as_arrow(trigger_events(users.set_index("user_id").arm, random)))
-                triggers.write(engine, scope)
-                days = (Scope(settings, name, (day,)) for day in scope.days)
-                failed.append([[not check(engine, one).passed for check in (served_arm, trigger_rate)] for one in days])
+                engine.write("assignments", pa.Table.from_pandas(users, preserve_index=False))
+                if events_under:
+                    events = events_under(users, random)
+                    events = events.assign(
+                        day=events.time.dt.floor("D"), properties='{"variant":"' + events.variant + '"}'
+                    )
+                    engine.write(
+                        "interactions", pa.Table.from_pandas(events.drop(columns="variant"), preserve_index=False)
+                    )
+                yield engine, scope
+
+
+def readouts(users, draws, products=4):
+    rows = []
+    for product in (Product.make(users, seed) for seed in range(products)):
+        truth = product.truth()
+        with TemporaryDirectory() as name:
+            product.start(folder := Path(name))
+            run(folder)
+            for engine, scope in redrawn(
+                folder,
+                NAME,
+                draws // products,
+                lambda assigned, _, product=product: product.during(product.treated(assigned)),
+            ):
+                for stage in (
+                    CHAIN[name]
+                    for name in ("covariates", "bucket_metrics", "readouts", "triggers", "triggered_readouts")
+                ):
+                    stage.write(engine, replace(scope, days=(END,)))
+                headlines = {row["metric"]: row for row in engine.read("FROM readouts WHERE headline")}
+                rows += [
+                    _scored(own, headlines[own["metric"]], truth[own["metric"]])
+                    for own in engine.read("FROM triggered_readouts WHERE status = 'ok'")
+                ]
+    print(f"{len(rows) // len(METRICS)} of {draws} draws gave figures")
+    print(pd.DataFrame(rows).groupby("metric").mean().T.round(4).to_string(), flush=True)
+
+
+def _scored(own, whole, true):
+    return {
+        "metric": own["metric"], "share": own["triggered_share"],
+        "true": true["triggered"], "found": own["effect"], "covers": own["ci_low"] <= true["triggered"] <= own["ci_high"],
+        "true diluted": true["diluted"], "found diluted": own["diluted_effect"],
+        "diluted covers": own["diluted_ci_low"] <= true["diluted"] <= own["diluted_ci_high"],
+        "true on everyone": true["everyone"], "headline": whole["effect"],
+        "width ratio": (own["diluted_ci_high"] - own["diluted_ci_low"]) / (whole["ci_high"] - whole["ci_low"]),
+        "power": own["p_value"] < 0.05, "headline power": whole["p_value"] < 0.05,
+    }  # fmt: skip
+
+
+def alarms(assignments):
+    """How often each check fails on the last day, and on any."""
+    failed = []
+    for engine, scope in assignments:
+        CHAIN["triggers"].write(engine, scope)
+        days = (replace(scope, days=(day,)) for day in scope.days)
+        failed.append([[not check(engine, one).passed for check in (served_arm, trigger_rate)] for one in days])
     last, ever = np.array(failed)[:, -1].mean(axis=0), np.array(failed).any(axis=1).mean(axis=0)
     return f"served_arm {last[0]:.1%} ({ever[0]:.1%} on any day), trigger_rate {last[1]:.1%} ({ever[1]:.1%} on any day)"
 
 
-def as_arrow(rows):
-    return pa.Table.from_pandas(rows, preserve_index=False)
-
-
 def checks(users, draws, null_draws):
+    """Only the trigger events are logged during the experiment, since the checks read no others."""
+    product = Product.make(users)
     with TemporaryDirectory() as name:
-        product = Product.make(users)
         product.start(folder := Path(name))
-        run(project := open_project(folder), through=LAUNCH - timedelta(1))
-        product.serve(folder, product.treated(project))
-        run(project, stages=["interactions"])
-        for label, wrong, drawn in (
-            ("no fault", 0, 0),
-            ("2% served wrongly", 0.02, 0),
-            ("1% drawn", 0, 0.01),
-            ("3% drawn", 0, 0.03),
-            ("5% drawn", 0, 0.05),
-        ):
+        run(folder)
+        for wrong, drawn in (0, 0), (0.02, 0), (0, 0.01), (0, 0.02), (0, 0.03), (0, 0.05):
 
-            def trigger_events(arms, random, wrong=wrong, drawn=drawn):
-                treated = arms.reindex(product.ids).to_numpy() == "treatment"
-                changed = replace(product, drawn=random.random(users) < drawn)
-                events = changed.shown(treated, treated ^ (random.random(users) < wrong))
-                properties = '{"variant":"' + events.pop("variant") + '"}'
-                return events.assign(day=events.time.dt.date, properties=properties)
+            def events_under(assigned, random, wrong=wrong, drawn=drawn):
+                treated, changed = product.treated(assigned), replace(product, drawn=random.random(users) < drawn)
+                return changed.shown(treated, treated ^ (random.random(users) < wrong))
 
-            print(
-                f"{label}: {alarms(folder, NAME, draws if wrong or drawn else null_draws, trigger_events)}", flush=True
-            )
+            found = alarms(redrawn(folder, NAME, draws if wrong or drawn else null_draws, events_under))
+            print(f"{wrong:.0%} served wrongly, {drawn:.0%} drawn to the trigger: {found}", flush=True)
 
 
 def checks_on_real_logs(datasets, draws):
@@ -237,17 +245,17 @@ def checks_on_real_logs(datasets, draws):
             settings["experiments"]["null_test"]["trigger"] = {"behavior": behavior, "where": where}
             with TemporaryDirectory() as name:
                 Path(name, "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
-                run(project := open_project(name))
-                counts = project.table("triggers").query("day == day.max()")
+                run(name)
+                counts = open_project(name).table("triggers").query("day == day.max()")
                 share = counts.triggered.sum() / counts.users.sum()
-                print(f"{log}, {share:.0%} trigger: {alarms(Path(name), 'null_test', draws)}", flush=True)
+                print(f"{log}, {share:.0%} trigger: {alarms(redrawn(name, 'null_test', draws))}", flush=True)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--draws", type=int, default=100)
+    parser.add_argument("--draws", type=int, default=200)
     parser.add_argument("--null-draws", type=int, default=1000)
-    parser.add_argument("--users", type=int, default=12_000)
+    parser.add_argument("--users", type=int, default=20_000)
     parser.add_argument("--only", choices=["readouts", "checks", "logs"])
     arguments = parser.parse_args()
     if arguments.only in (None, "readouts"):

@@ -91,13 +91,18 @@ class Adjustment:
         """Keeps the last model, which serves every day of a single wave and every draw of a re-randomisation."""
         days = _days(self._sample, day, self._accrual)
         shape = counted * days / days[counted].max()
-        if not (self._prepared and self._prepared.cells is cells and np.array_equal(self._prepared.shape, shape)):
-            sample = Cells(*(column[counted] for column in vars(self._sample).values()))
-            inputs = _Inputs(sample, day, self._accrual)
-            weights = noise_weights(inputs.volume) if self._unbounded else sample.users
-            model = UserModel(inputs.of(sample), self._units[counted], sample.folds, weights, inputs.roles)
-            self._prepared = _Prepared(cells, shape, model, inputs.of(cells))
+        last = self._prepared if self._prepared and np.array_equal(self._prepared.shape, shape) else None
+        if last and last.cells is cells:
+            return last
+        sample = Cells(*(column[counted] for column in vars(self._sample).values()))
+        inputs = _Inputs(sample, day, self._accrual)
+        model = last.model if last else self._model(sample, counted, inputs)
+        self._prepared = _Prepared(cells, shape, model, inputs.of(cells))
         return self._prepared
+
+    def _model(self, sample: Cells, counted: NDArray[np.bool_], inputs: "_Inputs") -> UserModel:
+        weights = noise_weights(inputs.volume) if self._unbounded else sample.users
+        return UserModel(inputs.of(sample), self._units[counted], sample.folds, weights, inputs.roles)
 
 
 @dataclass(frozen=True)

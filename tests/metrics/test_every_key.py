@@ -49,7 +49,8 @@ def assert_all_agree_with_pandas(folder, log, metrics, conditions, days, pre_per
     expected = by_hand.sums(log, metrics, assigned, days[-1:], conditions, by)
     assert by_hand.stored(frame(folder, sql, days[-1]), by) == pytest.approx(expected)
     history = "sum(features[1]) AS numerator, sum(features[2]) AS denominator, sum(users)::BIGINT AS users"
-    sql = f"SELECT ? AS day, metric, arm, bucket, {history} FROM bookkeeping.covariate_sums WHERE attribute IS NULL GROUP BY ALL"
+    cells = "bookkeeping.covariate_sums WHERE attribute IS NULL"
+    sql = f"SELECT ? AS day, metric, arm, bucket, {history} FROM {cells} GROUP BY ALL"
     expected = by_hand.sums(log, metrics, assigned, pre_period[1:], conditions, first=pre_period[0])
     assert by_hand.stored(frame(folder, sql, pre_period[1])) == pytest.approx(expected)
 

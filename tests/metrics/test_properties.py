@@ -131,11 +131,8 @@ def test_a_metric_is_withheld_over_days_that_lack_its_property_until_their_files
     run_stages(folder)
     for table in "readouts", "full_rollout":
         [(status, note)] = rows(folder, f"SELECT DISTINCT status, note FROM {table} WHERE metric = 'feed'")
-        assert (
-            status == "blocked"
-            and f"surface is not known for {((LOG.day == day(6)) & (LOG.behavior == 'share')).sum()} share events of {day(6)}"
-            in note
-        )
+        shares = ((LOG.day == day(6)) & (LOG.behavior == "share")).sum()
+        assert status == "blocked" and f"surface is not known for {shares} share events of {day(6)}" in note
     assert feed_shares(folder) is None
     assert "feed is left out. The property surface" in open_project(folder).aa("trial", runs=2).warnings[0]
 

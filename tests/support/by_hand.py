@@ -1,4 +1,4 @@
-"""Metrics recomputed with pandas from a raw log, by the rules of docs/metrics.md and with none of the product's code."""
+"""Metrics recomputed with pandas from a raw log, by the rules of docs/metrics.md and without the product's code."""
 
 from datetime import timedelta
 

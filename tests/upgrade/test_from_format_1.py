@@ -10,6 +10,7 @@ from pathlib import Path
 import dagster as dg
 import pandas as pd
 import pytest
+import yaml
 
 from spillover_assets import open_project
 from tests.support.history import not_fresh
@@ -146,6 +147,40 @@ def test_it_is_finished_after_its_old_files_expired_with_every_row_kept_and_each
     project.run()
     assert tables(folder)["clusters"] != after["clusters"]
     assert tables(folder)["assignments"] == after["assignments"]
+
+
+def test_a_property_and_metrics_that_read_it_can_be_added_after_old_files_expired(left, tmp_path):
+    folder = shutil.copytree(left[0], tmp_path / "project")
+    for number in range(1, 10):
+        log_path(folder, number).unlink()
+    settings = yaml.safe_load((folder / "spillover.yaml").read_text())
+    settings["sources"][0]["properties"] = {"kind": "behavior"}
+    settings["metrics"]["filtered"] = {"type": "count", "where": "kind = 'share'"}
+    (folder / "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
+    stages = ["interactions", "bucket_metrics"]
+    run = open_project(folder).run(stages=stages)
+    assert any(f"kind could not be filled in for {day(1)} to {day(9)}" in warning for warning in run.warnings)
+    found, released = as_released(folder, left[0]), tables(left[0])
+    assert all(found[name] == released[name] for name in ("interactions", "assignments", "row_accounting"))
+    sums = "SELECT * EXCLUDE metric FROM bucket_metrics WHERE metric = ? ORDER BY ALL"
+    assert rows(folder, sums, "filtered") == rows(left[0], sums, "shares") != []
+
+
+@pytest.mark.parametrize("moved", [False, True])
+def test_tables_that_it_left_in_sparks_storage_are_migrated_whole(release, left, tmp_path, moved):
+    folder = shutil.copytree(left[0], tmp_path / "project")
+    local = (folder / "spillover.yaml").read_text()
+    (folder / "spillover.yaml").write_text(
+        local + "engine: spark\nspark: {master: local, redis: 127.0.0.1, storage: big}\n"
+    )
+    spillover(release, folder, "run")  # there is nothing to do, so it moves the tables and never starts Spark
+    folder = folder.rename(tmp_path / "elsewhere") if moved else folder
+    views = "SELECT count(*) FROM duckdb_views() WHERE view_name IN ('interactions', 'outside_population')"
+    open_project(folder).status()
+    assert rows(folder, views) == [(2,)] and as_released(folder, left[0]) == tables(left[0])
+    (folder / "spillover.yaml").write_text(local)
+    open_project(folder).run(stages=["interactions"])
+    assert rows(folder, views) == [(0,)] and as_released(folder, left[0]) == tables(left[0])
 
 
 def test_commands_print_every_field_and_export_the_same_files(release, left, tmp_path):
