@@ -74,7 +74,8 @@ class Product:
         seconds = history.day * 86_400 + history.second
         return pd.DataFrame({
             "source": self.ids[history.source], "target": np.where(history.target < 0, None, self.ids[history.target]),
-            "behavior": np.array(BEHAVIORS)[history.behavior], "time": pd.Timestamp(START) + pd.to_timedelta(seconds, "s"),
+            "behavior": np.array(BEHAVIORS)[history.behavior],
+            "time": pd.Timestamp(START) + pd.to_timedelta(seconds, "s"),
         })  # fmt: skip
 
     def shown(self, treated, served):
@@ -201,7 +202,8 @@ def readouts(users, draws, products=4):
 def _scored(own, whole, true):
     return {
         "metric": own["metric"], "share": own["triggered_share"],
-        "true": true["triggered"], "found": own["effect"], "covers": own["ci_low"] <= true["triggered"] <= own["ci_high"],
+        "true": true["triggered"], "found": own["effect"],
+        "covers": own["ci_low"] <= true["triggered"] <= own["ci_high"],
         "true diluted": true["diluted"], "found diluted": own["diluted_effect"],
         "diluted covers": own["diluted_ci_low"] <= true["diluted"] <= own["diluted_ci_high"],
         "true on everyone": true["everyone"], "headline": whole["effect"],

@@ -48,7 +48,11 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
     with open_warehouse(project.settings) as engine:
         events = engine.query("SELECT count(*) AS events FROM interactions")["events"][0].as_py()
         facts = shown_facts(engine, project.settings, EXPERIMENT)
-        metrics = [_beside_truth(facts, metric, true) for metric, true in demo.truth().items()]
+        metrics = [
+            _beside_truth(facts, metric, true)
+            for metric, true in demo.truth().items()
+            if metric in facts.project.metrics
+        ]
         cap = facts.assignment.cap
     with replacing(plot := folder / "reports" / "estimates_and_truth.png") as draft:
         draft.write_bytes(picture(metrics))

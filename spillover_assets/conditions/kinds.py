@@ -22,6 +22,11 @@ DATE = r"^[0-9]{4}-[0-9]{2}-[0-9]{2}"
 TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], True)
 TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], False)
 _NO_VALUE = ("na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "-")
+_CURES = {
+    Kind.NUMBER: ("Compare text with text in single quotes, or set decimal if numbers have commas", "DOUBLE"),
+    Kind.BOOLEAN: ("Compare it with a value, such as text in single quotes", "BOOLEAN"),
+    Kind.DATE: ("Write the file's dates as 2026-01-31", "DATE"),
+}
 
 Profile = Mapping[str, Any]
 """One example of a column's values under `any`, and under a kind's name one that is not of that kind, if there is."""
@@ -47,9 +52,10 @@ def mismatch(column: str, kind: Kind, profiles: Sequence[tuple[str, Profile]]) -
     if kind is not Kind.TEXT:
         for place, profile in profiles:
             if (example := profile[kind.name]) is not None:
+                cure, sql_type = _CURES[kind]
                 return (
-                    f'{column} is used as {kind.value}, but {place} has "{example}". Compare it with text in single '
-                    f"quotes, or write TRY_CAST({column} AS {_SQL_TYPES[kind]}) to take such values for missing."
+                    f'{column} is used as {kind.value}, but {place} has "{example}". {cure}. '
+                    f"TRY_CAST({column} AS {sql_type}) would take such values for missing."
                 )
         return None
     filled = [(place, profile) for place, profile in profiles if profile["any"] is not None]
@@ -60,6 +66,3 @@ def mismatch(column: str, kind: Kind, profiles: Sequence[tuple[str, Profile]]) -
             f"the quotes, or write CAST({column} AS TEXT)."
         )
     return None
-
-
-_SQL_TYPES = {Kind.NUMBER: "DOUBLE", Kind.BOOLEAN: "BOOLEAN", Kind.DATE: "DATE"}

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.ids import IdColumn, as_text, without_null_words
-from spillover_assets.sources.cells.numbers import NumberColumn, with_decimal_point
+from spillover_assets.sources.cells.numbers import NumberColumn, with_plain_numbers
 from spillover_assets.sources.cells.spellings import pattern_of
 from spillover_assets.sources.cells.times import FIRST_YEAR, LAST_YEAR, TimeColumn
 from spillover_assets.sources.cells.zones import Zone, zone_named
@@ -48,7 +48,7 @@ class Log:
         """The properties for which it has no column."""
         for name, column in source.properties.items():
             self._find_property(name, column, by_name)
-        self._decimal = source.decimal
+        self._decimal = source.decimal if isinstance(self.records, Delimited) else None
         self._ids = {role: IdColumn(role, label) for role in ID_ROLES}
         self._values = NumberColumn(self.records, source.decimal)
         zone = zone_named(timezone) if isinstance(timezone, str) else timezone
@@ -106,7 +106,8 @@ class Log:
 
     def select(self, raw: str, times: pa.Array) -> str:
         """The query that turns `raw` into events. Its ids and values are already parsed, and its times are not."""
-        pairs = ", ".join(f"'{name}', {self._property(role)}" for name, role in sorted(self.properties.items()))
+        texts = {name: with_plain_numbers(f"{role}::VARCHAR", self._decimal) for name, role in self.properties.items()}
+        pairs = ", ".join(f"'{name}', {texts[name]}" for name in sorted(texts))
         return f"""
             SELECT time, day, source::VARCHAR AS source, target::VARCHAR AS target, behavior::VARCHAR AS behavior,
                    value::DOUBLE AS value, event_id::VARCHAR AS event_id,
@@ -119,13 +120,6 @@ class Log:
                         WHEN isinf(value::DOUBLE) THEN 'the value is infinite' END AS reason,
                    line, {f"json_object({pairs})" if pairs else "NULL"}::VARCHAR AS properties
             FROM {self.times.select(raw, times)}"""
-
-    def _property(self, role: str) -> str:
-        """SQL for a property's text. Under `decimal: ","`, 1.234,5 becomes 1234.5, which a condition can read."""
-        text = f"{role}::VARCHAR"
-        if self._decimal != "," or not isinstance(self.records, Delimited):
-            return text
-        return with_decimal_point(text)
 
     def _batches(self) -> Iterator[tuple[dict[str, pa.Array], Batch]]:
         for batch in self.records.batches(list(self.positions.values())) if self.records.names else ():

@@ -22,10 +22,14 @@ def _pattern(mark: str) -> str:
     return rf"^[-+]?({whole}({point}\d*)?|{point}\d+)(e[-+]?\d+)?$"
 
 
-def with_decimal_point(text: str) -> str:
-    """DuckDB's SQL: text such as 1.234,5 as 1234.5, and any other as it is."""
-    return f"""CASE WHEN regexp_full_match({text}, '[-+]?([0-9]+|[1-9][0-9]{{0,2}}([.][0-9]{{3}})+)(,[0-9]+)?')
-                    THEN replace(replace({text}, '.', ''), ',', '.') ELSE {text} END"""
+def with_plain_numbers(text: str, decimal: str | None) -> str:
+    """DuckDB's SQL: a text that is a number under this decimal mark, such as 1.234,5, as 1234.5. Others stay."""
+    if decimal is None:
+        return text
+    group = _OTHER_MARK[decimal]
+    number = f"[-+]?([0-9]+|[1-9][0-9]{{0,2}}([{group}][0-9]{{3}})+)([{decimal}][0-9]+)?"
+    plain = f"replace(replace({text}, '{group}', ''), ',', '.')"
+    return f"CASE WHEN regexp_full_match({text}, '{number}') THEN {plain} ELSE {text} END"
 
 
 class NumberColumn:

@@ -59,7 +59,7 @@ def eligible_ids(project: ProjectFile, name: str) -> pa.Array | None:
 @lru_cache(maxsize=4)
 def _meeting(text: str, file: TableFile, path: Path, _stamp: str) -> pa.Array:
     """The file is read here, and not from the warehouse, so that a mistake is found before anything is stored."""
-    from spillover_assets.sources.cells.numbers import with_decimal_point
+    from spillover_assets.sources.cells.numbers import with_plain_numbers
     from spillover_assets.sources.formats.records import scratch_connection
     from spillover_assets.sources.tables import read_table
 
@@ -68,9 +68,7 @@ def _meeting(text: str, file: TableFile, path: Path, _stamp: str) -> pa.Array:
     names = {name: f"column{number}" for number, name in enumerate(condition.columns)}
     rows = {"user_id": table.ids(file.user_column, required=True)} | {names[name]: table.text(name) for name in names}
     # A user may be listed twice, with a value in only one of the rows.
-    cells = "".join(
-        f", max({with_decimal_point(each) if file.decimal == ',' else each}) AS {each}" for each in names.values()
-    )
+    cells = "".join(f", max({with_plain_numbers(each, file.decimal)}) AS {each}" for each in names.values())
     with scratch_connection() as connection:
         engine = Engine(connection, silent)
         users = engine.scratch(f"SELECT user_id{cells} FROM {engine.upload(pa.table(rows))} GROUP BY user_id")

@@ -114,6 +114,12 @@ def outcomes(history: History, users: int, first_day: int, last_day: int) -> dic
     def total(amount: NDArray[np.bool_] | Floats) -> Floats:
         return np.bincount(events.source, amount, minlength=users).astype(np.float64)
 
+    def distinct(kept: History, other: Integers) -> Floats:
+        sources = np.unique(kept.source << 32 | other) >> 32
+        return np.bincount(sources, minlength=users).astype(np.float64)
+
+    sent, week = events.where(events.behavior == SHARE), events.where(events.day > last_day - 7)
+    to_others = sent.where(sent.source != sent.target)
     shares, messages, one = total(events.behavior == SHARE), total(events.behavior == MESSAGE), np.ones(users)
     return {
         "share_count": (shares, one),
@@ -122,6 +128,9 @@ def outcomes(history: History, users: int, first_day: int, last_day: int) -> dic
         "watch_time": (total(events.seconds_watched), one),
         "shares_per_message": (shares, messages),
         "retention_7d": (np.sign(total(events.day > last_day - 7)), one),
+        "shares_received": (np.bincount(sent.target, minlength=users).astype(np.float64), one),
+        "friends_reached": (distinct(to_others, to_others.target), one),
+        "active_days_7d": (distinct(week, week.day), one),
     }
 
 

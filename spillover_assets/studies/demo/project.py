@@ -50,7 +50,7 @@ metrics:
   watch_time: {{type: sum, behavior: watch}}
   shares_per_message: {{type: ratio, numerator: share_count, denominator: {{type: count, behavior: message}}}}
   retention_7d: {{type: retention, days: 7}}
-
+{further_metrics}
 experiments:
   {experiment}:
     start: {launch}
@@ -67,14 +67,25 @@ _TODAY = {
     "edges": "strength: forecast",
     "cap": "auto",
     "by_user": "optional: it shows what a test by user would say",
+    "further_metrics": """\
+  shares_received: {type: count, behavior: share, role: target}
+  friends_reached: {type: contacts, behavior: share}
+  active_days_7d: {type: active_days, days: 7}
+""",
 }
-_FIXED_CAP = _TODAY | {
+_SIX_METRICS = _TODAY | {"further_metrics": ""}
+_FIXED_CAP = _SIX_METRICS | {
     "edges": "weights: {share: 1.0, message: 0.6, comment: 0.2}",
     "cap": "50",
     "by_user": "by user, in parallel",
 }
 # Each project file that a release has written, and the one to go on with. A stored assignment keeps its design.
-_RELEASED = (_TODAY, _TODAY), (_FIXED_CAP, _FIXED_CAP), (_FIXED_CAP | {"synthetic": ""}, _FIXED_CAP)
+_RELEASED = (
+    (_TODAY, _TODAY),
+    (_SIX_METRICS, _TODAY),
+    (_FIXED_CAP, _FIXED_CAP),
+    (_FIXED_CAP | {"synthetic": ""}, _FIXED_CAP),
+)
 
 
 @dataclass(frozen=True)

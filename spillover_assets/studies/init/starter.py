@@ -123,6 +123,7 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
         "",
         "metrics:",
         *(f"  {_yaml(name)}: {_yaml(metric)}" for name, metric in _metrics(found, calendar).items()),
+        "  # Also: type: contacts or active_days; role: target for events received; where: value >= 30; within_days: 3",
         *_experiment(calendar, found.users),
     ]
     return "\n".join(lines) + "\n"
