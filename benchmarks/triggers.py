@@ -51,8 +51,9 @@ class Product:
     history: History
     reaches_on: np.ndarray
     """Each user's day, or DAYS for one who never does."""
+    would_reach_on: np.ndarray
     drawn: np.ndarray
-    """Those who reach it on the first day only if they are treated."""
+    """Those who also reach it, on that day, but only if they are treated."""
 
     @classmethod
     def make(cls, users, seed=0, reach=0.1, drawn=0.0):
@@ -64,7 +65,7 @@ class Product:
         reaches_on = np.where(random.random(users) < reach * chance / chance.mean(), days, DAYS)
         history = make_history(society, DAYS, LAUNCH_DAY, random)
         history = history.where((history.cause < 0) | (history.day >= reaches_on[history.cause]))
-        return cls(society, history, reaches_on, random.random(users) < drawn)
+        return cls(society, history, reaches_on, days, random.random(users) < drawn)
 
     @cached_property
     def ids(self):
@@ -80,7 +81,7 @@ class Product:
 
     def shown(self, treated, served):
         """The trigger events, one for each user who reaches the panel."""
-        days = np.where(treated & self.drawn, LAUNCH_DAY, self.reaches_on)
+        days = np.where(treated & self.drawn, self.would_reach_on, self.reaches_on)
         events = pd.DataFrame(
             {"source": self.ids, "behavior": "panel_shown", "variant": np.where(served, "treatment", "control")}
         )
@@ -89,9 +90,7 @@ class Product:
     def start(self, folder, **experiment):
         """Writes the project, with the days before the experiment."""
         (folder / "logs").mkdir(parents=True, exist_ok=True)
-        self.events(self.history.where(self.history.day < LAUNCH_DAY)).assign(variant=None).to_parquet(
-            folder / "logs" / "before.parquet"
-        )
+        self.events(self.history.where(self.history.day < LAUNCH_DAY)).to_parquet(folder / "logs" / "before.parquet")
         pd.DataFrame({"user_id": self.ids}).to_csv(folder / "users.csv", index=False)
         self.configure(folder, **experiment)
 
@@ -213,14 +212,12 @@ def _scored(own, whole, true):
 
 
 def alarms(assignments):
-    """How often each check fails on the last day, and on any."""
+    """How often each check has failed by the last day."""
     failed = []
     for engine, scope in assignments:
         CHAIN["triggers"].write(engine, scope)
-        days = (replace(scope, days=(day,)) for day in scope.days)
-        failed.append([[not check(engine, one).passed for check in (served_arm, trigger_rate)] for one in days])
-    last, ever = np.array(failed)[:, -1].mean(axis=0), np.array(failed).any(axis=1).mean(axis=0)
-    return f"served_arm {last[0]:.1%} ({ever[0]:.1%} on any day), trigger_rate {last[1]:.1%} ({ever[1]:.1%} on any day)"
+        failed.append({check.name: not check(engine, scope).passed for check in (served_arm, trigger_rate)})
+    return pd.DataFrame(failed).mean().to_dict()
 
 
 def checks(users, draws, null_draws):

@@ -23,7 +23,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import materialise
 from spillover_assets.pipeline.scope import Partition, Per, Scope
-from spillover_assets.pipeline.stage import Stage
+from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, Work, prepare
 from spillover_assets.report.decisions import record_decisions
 from spillover_assets.report.publishing import publish
@@ -203,12 +203,14 @@ def catch_up_job(site: Site, caller: Caller | None = None) -> dg.JobDefinition:
         )(compute).alias(name)(**after)
 
     made: dict[str, Any] = {}
+    # A job that Dagster launches reads the project file only when it runs, so it needs a step for every stage.
+    present = {stage for stage, _ in stages_of(ALL_STAGES, caller.project)} if caller else set(ALL_STAGES)
 
     def add_stages(of_experiment: bool, start: Any) -> None:
-        for stage in (each for each in ALL_STAGES if each.per.of_experiment == of_experiment):
+        for stage in (each for each in ALL_STAGES if each.per.of_experiment == of_experiment and each in present):
             # A snapshot that fails must not hold up the experiments that were assigned before it.
             needed = [item.stage for item in stage.inputs if not (of_experiment and item.stage.per is Per.SNAPSHOT)]
-            after = {"start": start} | {f"after_{each.name}": made[each.name] for each in needed if each is not stage}
+            after = {"start": start} | {f"after_{each.name}": made[each.name] for each in needed if each.name in made}
             made[stage.name] = step(stage.name, partial(_make, stage), after, about=stage.description)
 
     @dg.resource

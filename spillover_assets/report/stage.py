@@ -44,7 +44,12 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
 @stage(
     per=Per.EXPERIMENT,
     version=1,
-    inputs=[each.as_stored(partial(_days_shown, each.per)) for each in STAGES if each.per.of_experiment or each.checks],
+    # A check on the whole project is shown as it stands. As an input, it would redo every past report each day.
+    inputs=[
+        each.as_stored(partial(_days_shown, each.per))
+        for each in STAGES
+        if each.per.of_experiment or (each.checks and each.per is not Per.PROJECT)
+    ],
     tables=[],
     file=report_path,
     content=_content,

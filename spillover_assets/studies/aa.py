@@ -16,7 +16,7 @@ from spillover_assets.inference.rerandomise import Performance, rerandomise
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.stages.assignments.frozen import members, read_frozen, refuse_changes
-from spillover_assets.stages.events.properties import metric_gaps
+from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.studies.unit_sums import EACH_UNIT, HASHED_UNITS, unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, Progress, Row

@@ -24,7 +24,7 @@ from spillover_assets.stages.covariates.learning import (
     history_window,
     matrix,
 )
-from spillover_assets.stages.events.properties import metric_gaps
+from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.warehouse.engine import Engine
 
 EACH_UNIT = "unit"

@@ -148,6 +148,15 @@ def test_a_plan_is_for_the_population(folder):
     assert french["cluster"].exposure_contrast < 0.75 * everyone["cluster"].exposure_contrast
 
 
+@pytest.mark.slow
+def test_a_population_of_dormant_users_is_planned_and_assigned_by_user(folder):
+    dormant = trial(population="user_id BETWEEN 'u480' AND 'u499' AND length(user_id) = 4", max_cluster_size="auto")
+    configure(folder, trial=trial(**THIRDS), dormant=dormant)
+    assert open_project(folder).plan("dormant", days=[2]).configured.design == "user"
+    run_stages(folder, stages=ASSIGNING)
+    assert assigned(folder, "dormant").cluster_id.nunique() == 20
+
+
 @pytest.mark.parametrize(
     ("population", "cause"),
     [

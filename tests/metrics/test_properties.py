@@ -124,6 +124,13 @@ def test_a_new_property_is_filled_in_from_the_files_that_remain_and_a_correction
     assert feed_shares(folder) == expected_feed_shares(folder, corrected) > expected_feed_shares(folder)
 
 
+def test_a_new_day_leaves_a_finished_experiment_with_a_condition_alone(folder):
+    write_settings(folder, **settings() | {"end": day(9)})
+    run_stages(folder)
+    write_days(folder, LOG[LOG.day == day(8)].assign(day=day(9), time=LOG.time + pd.Timedelta(days=1)))
+    assert {each.stage for each in run_stages(folder)} == {"interactions", "condition_matches"}
+
+
 def test_a_metric_is_withheld_over_days_that_lack_its_property_until_their_files_are_back(folder):
     for number in range(1, 7):
         log_path(folder, number).unlink()

@@ -122,7 +122,7 @@ def reads(project):
                     each
                     for each in engine.seen - {partition}
                     if each.stage != shared or each.experiment == partition.experiment
-                }
+                } - ({Partition("condition_matches")} if stage.file else set())  # report/stage.py says why
     return found
 
 

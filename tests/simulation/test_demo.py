@@ -55,6 +55,15 @@ def test_the_demo_of_an_earlier_release_keeps_its_design(tmp_path, synthetic):
     assert (tmp_path / "spillover.yaml").read_text(encoding="utf-8") == released
 
 
+def test_a_demo_that_was_made_with_six_metrics_gains_the_others(tmp_path):
+    start_demo(tmp_path, 1000, 0)
+    today = (tmp_path / "spillover.yaml").read_text(encoding="utf-8")
+    further = today[today.index("  shares_received") : today.index("\nexperiments:")]
+    (tmp_path / "spillover.yaml").write_text(today.replace(further, ""), encoding="utf-8")
+    assert len(load_project(tmp_path).metrics) == 6 and not start_demo(tmp_path, 1000, 0).is_older
+    assert len(load_project(tmp_path).metrics) == 9
+
+
 def test_the_demo_lies_in_the_past_and_has_an_end(tmp_path):
     start_demo(tmp_path, 1000, 0)
     assert load_project(tmp_path).end < date.today()

@@ -60,7 +60,7 @@ def finished(assigned, tmp_path_factory):
 def test_the_triggered_readout_covers_the_truth_and_is_narrower_than_the_headline(finished):
     found = last(finished[0], "triggered_readouts").set_index("metric")
     headline = last(finished[0], "readouts", "headline").set_index("metric")
-    assert not {"served_arm", "trigger_rate"} & failed(finished[0]).keys()
+    assert not {"served_arm", "trigger_rate", "properties_filled"} & failed(finished[0]).keys()
     for metric, true in PRODUCT.truth(days=len(DAYS)).items():
         own = found.loc[metric]
         assert own.ci_low < true["triggered"] < own.ci_high
@@ -138,6 +138,16 @@ def test_a_feature_that_draws_users_to_its_trigger_has_its_triggered_readouts_wi
     assert "Withheld.</strong> By" in (folder / "reports" / f"{NAME}.html").read_text(encoding="utf-8")
 
 
+def test_a_gap_in_the_rates_is_not_forgotten_when_it_closes(folder):
+    def control_logs_late(events):
+        return events.assign(time=events.time.mask(events.variant == "control", pd.Timestamp(DAYS[-1])))
+
+    serve(folder, change=lambda events: control_logs_late(events[events.time.dt.date <= DAYS[-1]]))
+    run_stages(folder, stages=CHECKING)
+    assert last(folder, "triggers").p_value.min() > 0.01
+    assert failed(folder)["trigger_rate"].description.startswith(f"By {DAYS[-2]}, ")
+
+
 @pytest.mark.parametrize(
     ("change", "check", "message"),
     [
@@ -181,4 +191,4 @@ def test_neither_check_raises_an_alarm_over_fair_assignments(folder):
     def events_under(users, _):
         return PRODUCT.shown(PRODUCT.treated(users), PRODUCT.treated(users))
 
-    assert alarms(redrawn(folder, NAME, 40, events_under)).count(" 0.0% (0.0% on any day)") == 2
+    assert alarms(redrawn(folder, NAME, 40, events_under)) == {"served_arm": 0, "trigger_rate": 0}

@@ -43,7 +43,11 @@ def render(facts: Facts) -> str:
     segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
     triggered = [(result, facts.triggered[result.key]) for result in facts.detailed if result.key in facts.triggered]
     scales = {
-        "triggered": _scale([each for result, row in triggered for each in (row, result.row)]),
+        "triggered": Scale.around(
+            (each[f"{prefix}relative_effect"], interval(each, f"{prefix}relative_"))
+            for result, row in triggered
+            for each, prefix in ((row, ""), (row, "diluted_"), (result.row, ""))
+        ),
         "effects": Scale.around(map(_lift, facts.results)),
         "launch": Scale.around([*map(_lift, facts.results), *map(_lift, launched.values())]),
         "methods": _scale([row for rows in facts.methods.values() for row in rows]),

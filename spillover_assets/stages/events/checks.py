@@ -11,6 +11,7 @@ from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import BUSY_ROWS, Arrival, usual_rows
 from spillover_assets.pipeline.checks import Blocking, Gravity, Outcome
 from spillover_assets.pipeline.scope import Scope, span
+from spillover_assets.stages.events.gaps import days_with_gaps
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine
 
@@ -95,13 +96,8 @@ def expired_events(engine: Engine, scope: Scope) -> Outcome:
 )
 def properties_filled(engine: Engine, scope: Scope) -> Outcome:
     """Every event has the properties that its source names."""
-    gaps = engine.read(
-        "SELECT property, list(DISTINCT day ORDER BY day) AS days FROM property_gaps "
-        "WHERE day BETWEEN $first AND $last GROUP BY property ORDER BY property",
-        first=scope.days[0],
-        last=scope.day,
-    )
-    found = [f"The property {row['property']} could not be filled in for {_spans(row['days'])}." for row in gaps]
+    gaps = days_with_gaps(engine, scope) if scope.project.properties else {}
+    found = [f"The property {name} could not be filled in for {_spans(days)}." for name, days in gaps.items()]
     cause = "Files of those days have expired, or lack the column. The table property_gaps lists them."
     return Outcome(not found, " ".join([*found, cause]) if found else "")
 

@@ -12,7 +12,8 @@ from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.pipeline.survey import SourceFile, refuse_if_changed, source_files
 from spillover_assets.sources.cells.zones import Zone, zone_named
-from spillover_assets.stages.events.properties import refuse_misread_properties, write_gaps
+from spillover_assets.stages.events.gaps import write_gaps
+from spillover_assets.stages.events.properties import refuse_misread_properties
 from spillover_assets.warehouse.engine import Engine
 
 _EVENT = "day, time, source, target, behavior, value"

@@ -16,8 +16,8 @@ from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.covariates.segments import ATTRIBUTES, segment_attributes, with_segment
+from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.events.properties import metric_gaps
 from spillover_assets.warehouse.engine import Engine
 
 _PARTS = ("numerator", "denominator")

@@ -8,7 +8,7 @@ from spillover_assets.inference.corrections import correct
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Estimate
 from spillover_assets.inference.methods import read_out
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.stages.events.properties import metric_gaps
+from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.stages.results.containment import containment
 from spillover_assets.stages.results.looks import MetricLooks
 from spillover_assets.stages.results.sums import ArmBuckets, Segment

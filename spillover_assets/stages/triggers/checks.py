@@ -10,9 +10,9 @@ from spillover_assets.stages.triggers.triggers import trigger_of, triggers
 from spillover_assets.warehouse.engine import Engine, Row
 
 
-def _rows(engine: Engine, scope: Scope, day: date, table: str = "triggers", order: str = "design, arm") -> list[Row]:
+def _rows(engine: Engine, scope: Scope, table: str = "triggers", order: str = "design, arm") -> list[Row]:
     return engine.read(
-        f"FROM {table} WHERE experiment = $name AND day = $day ORDER BY {order}", name=scope.name, day=day
+        f"FROM {table} WHERE experiment = $name AND day = $day ORDER BY {order}", name=scope.name, day=scope.day
     )
 
 
@@ -25,7 +25,7 @@ def _rows(engine: Engine, scope: Scope, day: date, table: str = "triggers", orde
 )
 def served_arm(engine: Engine, scope: Scope) -> Outcome:
     """The arm that each trigger event names is the one that its user was assigned."""
-    name, rows = trigger_of(scope).arm_property, _rows(engine, scope, scope.day)
+    name, rows = trigger_of(scope).arm_property, _rows(engine, scope)
     triggered, served, wrong = (sum(row[key] or 0 for row in rows) for key in ("triggered", "served", "served_wrong"))
     if not (name and triggered):
         return Outcome(True, "Nobody has triggered yet." if name else "The trigger has no arm_property to compare.")
@@ -34,7 +34,7 @@ def served_arm(engine: Engine, scope: Scope) -> Outcome:
         return Outcome(
             False, f"No trigger event has a value for {name}, so serving cannot be checked. Log it in every arm."
         )
-    pairs = _rows(engine, scope, scope.day, "wrong_arms", "users DESC, assigned, served")
+    pairs = _rows(engine, scope, "wrong_arms", "users DESC, assigned, served")
     share, most = wrong / served, scope.project.checks.max_wrong_arm_share
     found = [
         f"By {scope.day}, {wrong:,} of {served:,} users who triggered ({share:.1%}) were served another arm than theirs"
@@ -60,24 +60,36 @@ def _example(pair: Row) -> str:
 
 
 def unequal_rates(engine: Engine, scope: Scope, day: date) -> dict[str, str]:
-    """The arms whose users trigger at another rate than control's in either design, each with the figures in words."""
-    rows, found = _rows(engine, scope, day), dict[str, str]()
-    controls = {row["design"]: row for row in rows if row["arm"] == scope.experiment.control}
-    for p_value, row in _corrected(rows):
-        if p_value < ALARM_LEVEL:
-            arm, control = (each["triggered"] / each["users"] for each in (row, controls[row["design"]]))
+    """The arms whose rate has differed from control's by this day, in either design, each with the latest figures.
+
+    A gap that later narrows has still shown that the arm changes who triggers.
+    """
+    found: dict[str, str] = {}
+    for row in _comparisons(engine, scope, day):
+        if row["corrected"] < ALARM_LEVEL:
             found.setdefault(
                 row["arm"],
-                f"By {day}, {arm:.1%} of the users in {row['arm']} had triggered, and {control:.1%} in "
-                f"{scope.experiment.control} (by {row['design']}, p = {p_value:.1g}).",
+                f"By {row['day']}, {row['rate']:.1%} of the users in {row['arm']} had triggered, and "
+                f"{row['control_rate']:.1%} in {scope.experiment.control} (by {row['design']}, "
+                f"p = {row['corrected']:.1g}).",
             )
     return found
 
 
-def _corrected(rows: list[Row]) -> list[tuple[float, Row]]:
-    """The comparisons with their p-values after Bonferroni's correction, the smallest first."""
-    tested = sorted((row for row in rows if row["p_value"] is not None), key=lambda row: row["p_value"])
-    return [(min(1.0, len(tested) * row["p_value"]), row) for row in tested]
+def _comparisons(engine: Engine, scope: Scope, day: date) -> list[Row]:
+    """Those through this day, the latest first. `corrected` is the p-value after Bonferroni's correction in its day."""
+    return engine.read(
+        """
+        SELECT day, design, arm, triggered / users AS rate,
+            max(rate) FILTER (arm = $control) OVER (PARTITION BY day, design) AS control_rate,
+            least(1, p_value * count(p_value) OVER (PARTITION BY day)) AS corrected
+        FROM triggers WHERE experiment = $name AND day <= $day
+        QUALIFY p_value IS NOT NULL ORDER BY day DESC, p_value, design, arm
+        """,
+        name=scope.name,
+        day=day,
+        control=scope.experiment.control,
+    )
 
 
 @triggers.check(
@@ -88,14 +100,14 @@ def _corrected(rows: list[Row]) -> list[tuple[float, Row]]:
     needs_figures=True,
 )
 def trigger_rate(engine: Engine, scope: Scope) -> Outcome:
-    """Users trigger, and as often in each arm as in control, allowing for clusters."""
-    rows, trigger = _rows(engine, scope, scope.day), trigger_of(scope)
+    """Users trigger, and on every day so far as often in each arm as in control, allowing for clusters."""
+    rows, trigger = _rows(engine, scope), trigger_of(scope)
     if not any(row["triggered"] for row in rows):
         event = " or ".join(trigger.behavior) + (f" where {trigger.where}" if trigger.where else "")
         place = f"spillover.yaml: experiments.{scope.name}.trigger"
         return Outcome(False, f"{place}: {event} matches no event of an assigned user by {scope.day}.")
-    if not (tested := _corrected(rows)):
+    if not (tested := [row["corrected"] for row in _comparisons(engine, scope, scope.day)]):
         return Outcome(True, "Too few buckets have users to compare the arms.")
     problems = list(unequal_rates(engine, scope, scope.day).values())
     cure = "Either the feature brings users to the trigger, or the app does not log it alike in every arm."
-    return Outcome(not problems, " ".join([*problems, cure]) if problems else "", {"smallest_p_value": tested[0][0]})
+    return Outcome(not problems, " ".join([*problems, cure]) if problems else "", {"smallest_p_value": min(tested)})

@@ -21,8 +21,8 @@ from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.covariates.covariates import PRE_PERIOD, covariates, feature_sums, study_of
 from spillover_assets.stages.covariates.learning import history_window
+from spillover_assets.stages.events.gaps import first_gap
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.events.properties import first_gap
 from spillover_assets.stages.results.bucket_metrics import BUCKET, bucket_metrics, bucket_sums, stored_caps
 from spillover_assets.stages.results.comparison import Comparison, Withheld
 from spillover_assets.stages.results.containment import containment
@@ -43,7 +43,7 @@ _NOT_ALIKE = "Those who triggered are then different people in each arm, and com
     per=Per.EXPERIMENT_DAY,
     version=1,
     inputs=[
-        triggers,
+        triggers.since_start(),
         readouts,
         bucket_metrics,
         containment,

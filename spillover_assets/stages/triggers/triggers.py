@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.config.experiments import Trigger
-from spillover_assets.config.project import DAY
+from spillover_assets.config.project import DAY, days_between
 from spillover_assets.inference.triggers import RateGap, compare_rates
 from spillover_assets.metrics.events import meeting
 from spillover_assets.pipeline.scope import Per, Scope
@@ -65,6 +65,7 @@ def triggered_members(engine: Engine, scope: Scope) -> str:
     per=Per.EXPERIMENT_DAY,
     version=1,
     inputs=[assignments, interactions.since_start(), PRE_PERIOD],
+    previous=lambda scope: days_between(scope.experiment.start, scope.day - DAY),
     tables=["triggers", "wrong_arms"],
     settings=lambda scope: trigger_of(scope).model_dump(),
     exists=has_trigger,

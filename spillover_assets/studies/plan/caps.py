@@ -93,7 +93,7 @@ def _with_cap(settings: ClusteringSettings, cap: int | None, **changes: object) 
 def measure_as_auto_does(
     engine: Engine, project: ProjectFile, name: str, caps: Caps, auto: AutoChoice | None, last: date
 ) -> dict[int | None, Measured]:
-    """What each cap's error follows from. It is empty if the window has under two days of contact.
+    """What each cap's error follows from. It is empty if the window has under two days of contact, or no eligible user.
 
     The days are auto's and not the plan's rehearsal, so that the plan and auto give one figure for one design.
     """
@@ -108,6 +108,8 @@ def measure_as_auto_does(
     evidence.close()
     graph.close()
     eligible.close()
+    if not measured[BY_USER].effective_clusters:
+        return {}
     measured = dict(zip(caps, smoothed(list(measured.values()), measured[BY_USER].effective_clusters), strict=True))
     if auto and auto.design_effect and auto.chose(caps[cap := auto.max_cluster_size]):
         measured[cap] = replace(measured[cap], design_effect=auto.design_effect)

@@ -15,7 +15,7 @@ from spillover_assets.inference.methods import DIM
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.stages.assignments.frozen import read_all
-from spillover_assets.stages.events.properties import metric_gaps
+from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.studies.plan.caps import BY_USER, Caps, auto_choice, caps_to_try, measure_as_auto_does
 from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
 from spillover_assets.studies.plan.periods import Rehearsal, rehearsals
