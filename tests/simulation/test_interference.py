@@ -56,4 +56,6 @@ def test_the_full_rollout_interval_covers_the_truth_that_the_user_design_misses(
 
 def test_the_interference_test_holds_its_level_without_spillover():
     rates = error_rates(trials(5000, 6, 25, spreads=False, days=7))
-    assert 0.025 <= rates["designs_differ"].mean() <= 0.07
+    assert 0.025 <= rates["designs_differ"].drop("shares_received").mean() <= 0.07
+    # Shares that prompt nothing still reach untreated friends, which for this metric is spillover.
+    assert rates.loc["shares_received", "designs_differ"] > 0.8
