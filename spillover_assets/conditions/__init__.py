@@ -24,17 +24,19 @@ EVENT_COLUMNS: Columns = {
 }
 
 
-def parse_condition(text: str, columns: Columns, others: bool = False) -> "Condition":
-    """Raises ValueError with the cause if the text is no condition on these columns.
-
-    With `others`, any further name is taken for a column without a kind.
-    """
-    return _parsed(text, tuple(columns.items()), others)
+def parse_condition(text: str, columns: Columns) -> "Condition":
+    """Raises ValueError with the cause if the text is no condition on these columns."""
+    return _parsed(text, tuple(columns.items()), others=False)
 
 
 def event_condition(text: str) -> "Condition":
     """A condition on events whose names were checked with the project file. Every other column is a property."""
-    return parse_condition(text, EVENT_COLUMNS, others=True)
+    return _parsed(text, tuple(EVENT_COLUMNS.items()), others=True)
+
+
+def user_condition(text: str) -> "Condition":
+    """A condition on users, before their file is read. Every name is taken for a column without a kind."""
+    return _parsed(text, (), others=True)
 
 
 @lru_cache(maxsize=1024)

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from spillover_assets.conditions import event_condition, parse_condition
+from spillover_assets.conditions import event_condition, user_condition
 from spillover_assets.errors import suggestion
 
 FIRST_DAY, LAST_DAY = date(1970, 1, 1), date(2199, 12, 31)
@@ -57,7 +57,7 @@ def _on_events(given: str) -> str:
 
 
 def _on_users(given: str) -> str:
-    return parse_condition(given.strip(), {}, others=True).text
+    return user_condition(given.strip()).text
 
 
 Day = Annotated[date, BeforeValidator(_day)]

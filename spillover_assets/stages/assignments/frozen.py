@@ -10,7 +10,7 @@ from typing import Any
 
 from spillover_assets.assignment.hashing import ascii_seed
 from spillover_assets.assignment.layout import LayerRange, Layout
-from spillover_assets.conditions import parse_condition
+from spillover_assets.conditions import user_condition
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Scope
@@ -129,7 +129,7 @@ def differences(before: dict[str, Any], now: dict[str, Any]) -> list[str]:
 def _edits(frozen: dict[str, Any], now: dict[str, Any]) -> list[str]:
     texts = frozen.get("population"), now.get("population")
     if all(texts) and texts[0] != texts[1]:
-        before, after = (parse_condition(str(text), {}, others=True) for text in texts)
+        before, after = (user_condition(str(text)) for text in texts)
         now = now | {"population": texts[0]} if before.means_the_same(after) else now
     return differences(dict.fromkeys(now) | frozen, now)
 

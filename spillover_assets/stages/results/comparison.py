@@ -59,7 +59,7 @@ class Comparison:
         """The estimate's row of `readouts`. It counts as a look."""
         treated, users = pair.arms == arm, pair.sums.users
         names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
-        sequential = self.looks.add(self.key["day"], (*segment, arm, method), 2 * pair.numbers + treated, estimate)
+        sequential = self.looks.add(self.key["day"], (*segment, arm, method), pair.identities(arm), estimate)
         counts = {"control_users": int(users @ ~treated), "treatment_users": int(users @ treated)}
         return self.key | names | estimate.columns() | sequential | counts
 

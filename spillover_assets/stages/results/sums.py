@@ -44,6 +44,11 @@ class ArmBuckets:
     def of_arms(self, control: str, arm: str) -> "ArmBuckets":
         return self.take((self.arms == arm) | (self.arms == control))
 
+    def identities(self, arm: str) -> NDArray[np.int64]:
+        """A number for each bucket of this arm and of control, which is the same on every day."""
+        identities: NDArray[np.int64] = 2 * self.numbers + (self.arms == arm)
+        return identities
+
 
 def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, dict[str, SampleOutcomes]]:
     """Each day's outcomes of the users that the model learns from, in order of their ids. Empty if there are none."""

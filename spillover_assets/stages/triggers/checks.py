@@ -1,7 +1,5 @@
 """Whether the app served the arms that were assigned, and whether those who triggered are a fair sample of each arm."""
 
-from datetime import date
-
 from spillover_assets.errors import first_few
 from spillover_assets.inference.triggers import ALARM_LEVEL
 from spillover_assets.pipeline.checks import Gravity, Outcome
@@ -59,25 +57,25 @@ def _example(pair: Row) -> str:
     )
 
 
-def unequal_rates(engine: Engine, scope: Scope, day: date) -> dict[str, str]:
-    """The arms whose rate has differed from control's by this day, in either design, each with the latest figures.
+def unequal_rates(comparisons: list[Row], control: str) -> dict[str, str]:
+    """The arms whose rate has differed from control's in any of these `rate_comparisons`, with the latest figures.
 
     A gap that later narrows has still shown that the arm changes who triggers.
     """
     found: dict[str, str] = {}
-    for row in _comparisons(engine, scope, day):
+    for row in comparisons:
         if row["corrected"] < ALARM_LEVEL:
             found.setdefault(
                 row["arm"],
                 f"By {row['day']}, {row['rate']:.1%} of the users in {row['arm']} had triggered, and "
-                f"{row['control_rate']:.1%} in {scope.experiment.control} (by {row['design']}, "
+                f"{row['control_rate']:.1%} in {control} (by {row['design']}, "
                 f"p = {row['corrected']:.1g}).",
             )
     return found
 
 
-def _comparisons(engine: Engine, scope: Scope, day: date) -> list[Row]:
-    """Those through this day, the latest first. `corrected` is the p-value after Bonferroni's correction in its day."""
+def rate_comparisons(engine: Engine, scope: Scope) -> list[Row]:
+    """Those of every day so far, the latest first. `corrected` is the p-value with its day's Bonferroni correction."""
     return engine.read(
         """
         SELECT day, design, arm, triggered / users AS rate,
@@ -87,7 +85,7 @@ def _comparisons(engine: Engine, scope: Scope, day: date) -> list[Row]:
         QUALIFY p_value IS NOT NULL ORDER BY day DESC, p_value, design, arm
         """,
         name=scope.name,
-        day=day,
+        day=scope.day,
         control=scope.experiment.control,
     )
 
@@ -106,8 +104,9 @@ def trigger_rate(engine: Engine, scope: Scope) -> Outcome:
         event = " or ".join(trigger.behavior) + (f" where {trigger.where}" if trigger.where else "")
         place = f"spillover.yaml: experiments.{scope.name}.trigger"
         return Outcome(False, f"{place}: {event} matches no event of an assigned user by {scope.day}.")
-    if not (tested := [row["corrected"] for row in _comparisons(engine, scope, scope.day)]):
+    if not (comparisons := rate_comparisons(engine, scope)):
         return Outcome(True, "Too few buckets have users to compare the arms.")
-    problems = list(unequal_rates(engine, scope, scope.day).values())
+    problems = list(unequal_rates(comparisons, scope.experiment.control).values())
+    smallest = min(row["corrected"] for row in comparisons)
     cure = "Either the feature brings users to the trigger, or the app does not log it alike in every arm."
-    return Outcome(not problems, " ".join([*problems, cure]) if problems else "", {"smallest_p_value": min(tested)})
+    return Outcome(not problems, " ".join([*problems, cure]) if problems else "", {"smallest_p_value": smallest})

@@ -29,7 +29,7 @@ from spillover_assets.stages.results.containment import containment
 from spillover_assets.stages.results.looks import MetricLooks
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.stages.results.sums import EVERYONE, ArmBuckets, MetricSums, sample_outcomes
-from spillover_assets.stages.triggers.checks import unequal_rates
+from spillover_assets.stages.triggers.checks import rate_comparisons, unequal_rates
 from spillover_assets.stages.triggers.triggers import has_trigger, trigger_of, triggered_members, triggers
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -110,8 +110,9 @@ def _cells(engine: Engine, scope: Scope, triggered: str) -> dict[str, pa.Table]:
 def _unfair(engine: Engine, scope: Scope) -> dict[date, dict[str, Estimate]]:
     """For each day, the arms whose triggered users cannot be compared with control's, with the reason."""
     gap, found = first_gap(engine, [trigger_of(scope)], scope.experiment.start, scope.day), {}
+    comparisons = rate_comparisons(engine, scope)
     for day in scope.days:
-        rates = unequal_rates(engine, scope, day)
+        rates = unequal_rates([row for row in comparisons if row["day"] <= day], scope.experiment.control)
         found[day] = {arm: Estimate(TRIGGER_RATES_DIFFER, f"{why} {_NOT_ALIKE}") for arm, why in rates.items()}
         if gap and gap.day <= day:
             found[day] = dict.fromkeys(scope.experiment.arms, Estimate(BLOCKED, gap.reason))
@@ -125,21 +126,25 @@ def _rows(
     for arm in others:
         whole, part = everyone.of_arms(control, arm), triggered.of_arms(control, arm)
         estimate = comparison.withheld or unfair.get(arm) or comparison.estimates(part, arm, [method])[method]
-        share = float(part.sums.users.sum() / whole.sums.users.sum()) if len(whole.arms) else None
+        share = _share(part, whole) if len(whole.arms) else None
         spread = _diluted(comparison, arm, whole, part, estimate) if estimate.status == OK else estimate
         figures = {f"diluted_{name}": getattr(spread, name) for name in _DILUTED}
         yield comparison.row(EVERYONE, part, arm, method, estimate) | {"triggered_share": share} | figures
 
 
+def _share(part: ArmBuckets, whole: ArmBuckets) -> float:
+    return float(part.sums.users.sum() / whole.sums.users.sum())
+
+
 def _diluted(comparison: Comparison, arm: str, whole: ArmBuckets, part: ArmBuckets, estimate: Estimate) -> Estimate:
     scope, method = comparison.scope, comparison.scope.experiment.headline
     overall = comparison.estimates(whole, arm, [method])[method]
-    weight = float(part.sums.users.sum() / whole.sums.users.sum())
+    weight = _share(part, whole)
     if overall.control_mean is not None and scope.formulas[comparison.key["metric"]].denominator:
         excess = replace(part, sums=excess_per_user(part.sums, overall.control_mean))
         estimate, treated = comparison.estimates(excess, arm, [method])[method], whole.arms == arm
         weight *= float(whole.sums.users @ treated / (whole.sums.denominator @ treated))
     if failed := [each for each in (overall, estimate) if each.status != OK]:
         return failed[0]
-    in_whole, in_part = (2 * each.numbers + (each.arms == arm) for each in (whole, part))
-    return diluted(estimate, weight, overall, np.flatnonzero(np.isin(in_whole, in_part)), scope.experiment.alpha)
+    positions = np.flatnonzero(np.isin(whole.identities(arm), part.identities(arm)))
+    return diluted(estimate, weight, overall, positions, scope.experiment.alpha)
