@@ -7,6 +7,8 @@ import argparse
 import os
 import subprocess
 from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -14,6 +16,14 @@ from tempfile import TemporaryDirectory
 from benchmarks.scale import DAYS, forget_runs, measure, write_log
 
 CHECKOUT = Path(__file__).parents[1]
+
+
+@contextmanager
+def checked_out(commit: str) -> Iterator[Path]:
+    with TemporaryDirectory() as folder:
+        archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, capture_output=True, check=True)
+        subprocess.run(["tar", "x"], input=archive.stdout, cwd=folder, check=True)
+        yield Path(folder)
 
 
 def times(package: Path, folder: Path) -> dict[str, float]:
@@ -33,16 +43,14 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3)
     arguments = parser.parse_args()
     seconds = defaultdict(list)
-    with TemporaryDirectory() as earlier, TemporaryDirectory() as folder:
-        archive = subprocess.run(["git", "archive", arguments.commit], cwd=CHECKOUT, capture_output=True, check=True)
-        subprocess.run(["tar", "x"], input=archive.stdout, cwd=earlier, check=True)
+    with checked_out(arguments.commit) as earlier, TemporaryDirectory() as folder:
         write_log(Path(folder), arguments.events, text_ids=True)
         for turn in range(arguments.repeats + 1):
-            for package in Path(earlier), CHECKOUT:
+            for package in earlier, CHECKOUT:
                 for case, taken in times(package, Path(folder)).items():
                     seconds[case, package] += [taken] if turn else []  # the first turn compiles the kernels
     for case in dict.fromkeys(case for case, _ in seconds):
-        then, now = (median(seconds[case, package]) for package in (Path(earlier), CHECKOUT))
+        then, now = (median(seconds[case, package]) for package in (earlier, CHECKOUT))
         print(f"{case:14} {then:6.1f} s at {arguments.commit}, {now:6.1f} s now: {now / then:.2f} times")
 
 

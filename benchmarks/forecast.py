@@ -15,9 +15,9 @@ import pandas as pd
 
 from spillover_assets.config.project import DAY
 from spillover_assets.config.settings import ClusteringSettings, GraphSettings
-from spillover_assets.stages.snapshots.graph_edges import between_users, edges_sql
 from spillover_assets.stages.snapshots.graphs import cluster_users, users_seen
 from spillover_assets.stages.snapshots.held_out import reach
+from spillover_assets.stages.snapshots.weighing import between_users, edges_sql
 from spillover_assets.studies.demo.history import BEHAVIORS, make_history
 from spillover_assets.studies.demo.society import make_society
 from spillover_assets.warehouse.engine import Engine, silent

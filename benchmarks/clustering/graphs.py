@@ -2,6 +2,7 @@
 
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,24 @@ def dataset(name):
 def real(name):
     users, numbers = np.unique(pd.read_csv(dataset(name), **REAL[name]).to_numpy(), return_inverse=True)
     return len(users), *_each_once(*numbers.reshape(-1, 2).T)
+
+
+def large_communities():
+    """NetworKit's LFR graph of a million users, in which most users' communities are above a cap of 1%.
+
+    It takes minutes to make, so it is kept in the folder for temporary files.
+    """
+    kept = Path(tempfile.gettempdir(), "spillover-lfr-large-communities.npy")
+    if not kept.exists():
+        import networkit
+
+        networkit.setSeed(1, False)
+        generator = networkit.generators.LFRGenerator(1_000_000)
+        generator.generatePowerlawDegreeSequence(20, 1_000, -2.2)
+        generator.generatePowerlawCommunitySizeSequence(30, 50_000, -1.8)
+        generator.setMu(MIXING)
+        np.save(kept, _each_once(*np.fromiter(generator.generate().iterEdges(), (np.int32, 2)).T))
+    return 1_000_000, *np.load(kept)
 
 
 def lfr(users):

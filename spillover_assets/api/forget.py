@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
 
+from spillover_assets.arrays.folder import discard
 from spillover_assets.config.project import DAY, WEEK, ProjectFile
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.files.deliveries import forget_ids
@@ -19,7 +20,7 @@ from spillover_assets.report.publishing import publish
 from spillover_assets.report.standing import shown_facts
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.warehouse.compact import compact
-from spillover_assets.warehouse.connection import faults_explained, open_warehouse, queued, warehouse_path
+from spillover_assets.warehouse.connection import CACHE, faults_explained, open_warehouse, queued, warehouse_path
 from spillover_assets.warehouse.engine import Engine, Progress
 
 
@@ -54,6 +55,7 @@ def forget(project: ProjectFile, before: date, confirm: Callable[[Forgetting], b
             if not confirm(plan):
                 return plan
             record_decisions(engine, project)
+            discard(project.folder / CACHE)
             with engine.transaction():
                 clear(freshness, doomed)
                 _forget_records(engine, max(before, freshness.retention.forgotten_before))

@@ -16,6 +16,7 @@ from spillover_assets.assets import events
 from spillover_assets.assets.history import code_version, partition_key, provenance, unannounced, with_version
 from spillover_assets.assets.leases import fail_dead_runs, lease
 from spillover_assets.assets.lineage import SOURCES, edges
+from spillover_assets.assets.quick_storage import connections_kept
 from spillover_assets.assets.site import Site
 from spillover_assets.assets.steps import explained, finish, freshness_for, logged, noted, opened
 from spillover_assets.config.project import ProjectFile
@@ -216,6 +217,8 @@ def catch_up_job(site: Site, caller: Caller | None = None) -> dg.JobDefinition:
     @dg.resource
     def run(context: dg.InitResourceContext) -> Iterator[_Run]:
         with ExitStack() as held:
+            assert context.instance is not None
+            held.enter_context(connections_kept(context.instance))
             if not caller:
                 held.enter_context(lease(site.folder, str(context.run and context.run.run_id)))
             yield _Run(site, caller, held)

@@ -6,7 +6,7 @@ from datetime import date
 import dagster as dg
 
 from spillover_assets.assets.site import Site
-from spillover_assets.config.project import DAY, WEEK, days_between
+from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import Input, Stage
 
@@ -17,10 +17,17 @@ _HORIZON = 60 * DAY
 """How long after the definitions are loaded the lineage of an experiment with no end stays complete."""
 
 
+def _first_snapshot(project: ProjectFile) -> date:
+    """The first that the project makes, now or later."""
+    until = min(project.snapshots_from or project.first_snapshot, project.end or project.today())
+    weeks = days_between(project.first_snapshot, until + WEEK)[::7]
+    return next(filter(project.makes_snapshot, weeks), max(weeks, default=project.first_snapshot))
+
+
 def _last_partition(per: Per, scope: Scope) -> date | None:
     project = scope.project
     if per is Per.SNAPSHOT:
-        return project.end and max(project.snapshots(until=project.end), default=project.first_snapshot)
+        return project.end and max(project.snapshots(until=project.end), default=_first_snapshot(project))
     if per is Per.EXPERIMENT_DAY:
         return min(
             (end for end in (scope.experiment.end, project.end) if end and end >= scope.experiment.start), default=None
@@ -38,7 +45,7 @@ def partitions_of(per: Per, scope: Scope) -> dg.PartitionsDefinition | None:
             str(first), end_date=str(last + DAY) if last else None, timezone=project.timezone
         )
     return dg.WeeklyPartitionsDefinition(
-        str(project.first_snapshot),
+        str(_first_snapshot(project)),
         end_date=str(last + WEEK) if last else None,
         day_offset=project.first_snapshot.isoweekday() % 7,
         timezone=project.timezone,

@@ -3,6 +3,7 @@
 import json
 import math
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,8 @@ from typing import Any
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+SECONDS_BETWEEN_LINES = 5.0
 
 
 def _plain(value: Any) -> Any:
@@ -51,13 +54,27 @@ def warn(message: str) -> None:
 
 @contextmanager
 def progress(first: str) -> Iterator[Callable[[str], None]]:
-    """A spinner on a terminal, and nothing elsewhere. Call what it yields to say what is happening now."""
+    """A spinner on a terminal, and elsewhere a line every few seconds. Call what it yields to say what is happening."""
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     console = Console(file=sys.stderr)
+    if not console.is_terminal:
+        yield _in_lines()
+        return
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal, redirect_stdout=sys.stdout.isatty()
-    ) as display:
+    with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as display:
         task = display.add_task(first)
         yield lambda text: display.update(task, description=text)
+
+
+def _in_lines() -> Callable[[str], None]:
+    """A command that ends sooner than the first line is due prints none."""
+    began = printed = time.monotonic()
+
+    def say(text: str) -> None:
+        nonlocal printed
+        if time.monotonic() - printed >= SECONDS_BETWEEN_LINES:
+            printed = time.monotonic()
+            print(f"[{printed - began:.0f} s] {text}", file=sys.stderr, flush=True)
+
+    return say

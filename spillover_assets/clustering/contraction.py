@@ -3,10 +3,12 @@
 from itertools import pairwise
 
 import numpy as np
+import pandas as pd
 
-from spillover_assets.clustering.compiled import kernel, thread_count, threads
 from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.tally import Tally, add_edges, look_ahead, new_tally, slot_mask, take
+from spillover_assets.compiled import kernel, thread_count, threads
+from spillover_assets.sorting import grouped
 
 _ARCS_PER_PIECE = 1 << 20
 
@@ -18,11 +20,14 @@ def compact(labels: Array) -> Array:
     return (np.cumsum(used, dtype=np.int32) - np.int32(1))[labels]
 
 
+def ranks(values: Array) -> Array:
+    """As `compact`, for values of any size or type."""
+    return np.asarray(pd.factorize(values, sort=True, use_na_sentinel=False)[0], np.int32)
+
+
 def contract(graph: Graph, labels: Array) -> Graph:
     """The graph whose node c is cluster c. Labels are int32 without gaps."""
-    members = np.sort(labels.astype(np.int64) << 32 | np.arange(graph.nodes)).astype(np.uint32)
-    starts = np.r_[0, np.cumsum(np.bincount(labels))]
-    clusters = len(starts) - 1
+    members, starts = grouped(labels, clusters := int(labels.max(initial=-1)) + 1)
     room = np.minimum(np.bincount(labels, np.diff(graph.adjacency.offsets)).astype(np.int64), clusters)
     bounds = np.r_[0, np.cumsum(room)]
     cuts = np.unique(np.r_[0, np.searchsorted(bounds, np.arange(0, bounds[-1], _ARCS_PER_PIECE)), clusters])

@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spillover_assets.clustering.compiled import kernel, prefetch, thread_count, threads
+from spillover_assets.compiled import kernel, prefetch, thread_count, threads
 from spillover_assets.errors import SpilloverError
 
 Array = NDArray[Any]
+
+LARGE = 1_000_000
+"""The number of edges above which a graph takes shortcuts to save time and memory."""
 
 _LOW_HALF = 0xFFFFFFFF
 _LIGHTEST = 1e-30
@@ -52,6 +55,10 @@ class Graph:
     @property
     def edges(self) -> int:
         return len(self.adjacency.neighbours) // 2
+
+    @property
+    def is_large(self) -> bool:
+        return self.edges > LARGE
 
     @classmethod
     def from_edges(

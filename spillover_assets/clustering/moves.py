@@ -4,9 +4,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from spillover_assets.clustering.compiled import inlined, kernel, prefetch
 from spillover_assets.clustering.graph import Adjacency, Array
-from spillover_assets.clustering.tally import Tally, add_edges, add_weight, find_slot, look_ahead, slot_mask, take
+from spillover_assets.clustering.tally import (
+    Tally,
+    add_edges,
+    add_weight,
+    find_slot,
+    lead_with_heaviest,
+    look_ahead,
+    slot_mask,
+    take,
+)
+from spillover_assets.compiled import inlined, kernel, prefetch
 
 ALONE = -1
 """The target of a node that would do best in a new cluster."""
@@ -40,6 +49,10 @@ class Rules(NamedTuple):
     salt: int = 0
     published: bool = False
     """If true, a node moves only for a positive score and never to a new cluster, as in the published algorithm."""
+    hasty: bool = False
+    """If true, a cluster is not scored if the edge weight to it is too low to win. The node's hold is then a bound."""
+    notifies: bool = True
+    """Whether a move lowers the holds of the node's neighbours. If not, all must be woken after the sweep."""
 
 
 class Nodes(NamedTuple):
@@ -92,6 +105,11 @@ def _cost_of_staying(nodes: Nodes, state: State, rules: Rules, node: int) -> flo
 
 
 @inlined
+def _is_in_region(nodes: Nodes, node: int, label: int) -> bool:
+    return len(nodes.regions) == 0 or nodes.regions[np.uint32(label)] == nodes.regions[node]
+
+
+@inlined
 def _choose(
     adjacency: Adjacency, nodes: Nodes, state: State, rules: Rules, tally: Tally, node: int
 ) -> tuple[Any, float]:
@@ -106,14 +124,17 @@ def _choose(
     # A new cluster scores 0, less the node's heat, so that random losses alone never leave a node by itself.
     target, attraction, best = ALONE, 0.0, -heat
     second = best
+    if rules.hasty:
+        lead_with_heaviest(tally, used, own)
     for position in range(used):
         label, weight = take(tally, position)
-        if weight > second and label != own:
+        if rules.hasty and weight <= best:
+            second = max(second, weight if label != own else second)
+        elif weight > second and label != own:
             other = state.totals[np.uint32(label)]
             score = weight - _cost(rules, size, mass, other.size, other.mass, other.price)
             score -= _TIE_BREAK * heat * _uniform(node + (np.int64(label) << 32), rules.salt)
-            allowed = len(nodes.regions) == 0 or nodes.regions[np.uint32(label)] == nodes.regions[node]
-            if score > second and other.size + size <= rules.limit and allowed:
+            if score > second and other.size + size <= rules.limit and _is_in_region(nodes, node, label):
                 second = score
                 if score > best:
                     target, attraction, best, second = label, weight, score, best
@@ -173,7 +194,7 @@ def commit_moves(
     moved = opened = 0
     for position in range(len(batch)):
         if len(proposals):
-            _load_move(adjacency, state, batch, proposals, position)
+            _load_move(adjacency, state, rules, batch, proposals, position)
         else:
             look_ahead(adjacency, state.labels, batch, position)
         node = batch[position]
@@ -193,6 +214,8 @@ def commit_moves(
         state.totals[target].mass += mass
         state.labels[node] = target
         moved += 1
+        if not rules.notifies:
+            continue
         for arc in range(np.uint64(adjacency.offsets[node]), np.uint64(adjacency.offsets[node + 1])):
             state.holds[adjacency.neighbours[arc]] -= np.float32(2) * adjacency.weights[arc]
     return moved, opened
@@ -230,10 +253,10 @@ def _load_totals(adjacency: Adjacency, state: State, node: int) -> None:
 
 
 @inlined
-def _load_move(adjacency: Adjacency, state: State, batch: Array, proposals: Array, position: int) -> None:
+def _load_move(adjacency: Adjacency, state: State, rules: Rules, batch: Array, proposals: Array, position: int) -> None:
     """Prefetches what committing the next few moves will write to."""
     if position + 8 < len(batch):
         prefetch(state.totals, proposals[position + 8].target)
         prefetch(state.totals, state.labels[batch[position + 8]])
-        if proposals[position + 3].target != state.labels[batch[position + 3]]:
+        if rules.notifies and proposals[position + 3].target != state.labels[batch[position + 3]]:
             look_ahead(adjacency, state.holds, batch, position)

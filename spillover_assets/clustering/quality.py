@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spillover_assets.clustering.compiled import in_parts, kernel, prefetch
+from spillover_assets.clustering.contraction import ranks
 from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.tally import look_ahead
+from spillover_assets.compiled import in_parts, kernel, prefetch
 from spillover_assets.errors import SpilloverError
 
 
@@ -33,7 +34,7 @@ def measure(graph: Graph, labels: ArrayLike) -> Quality:
         raise SpilloverError(f"The graph has {graph.nodes} users, but there are {np.size(labels)} labels.")
     if not graph.nodes:
         return Quality(None, None, None, None, 0, None, 0)
-    clusters = np.unique(np.asarray(labels), return_inverse=True)[1].astype(np.int32)
+    clusters = ranks(np.asarray(labels))
     sizes = np.bincount(clusters, graph.sizes)
     cut = np.zeros(graph.nodes)
     _add_cut(graph.adjacency, np.empty(0) if graph.exact_weights is None else graph.exact_weights, clusters, cut)

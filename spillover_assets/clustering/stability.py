@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, min_weight_full_bipartite_matching
@@ -29,8 +30,9 @@ def compare(previous: ArrayLike, labels: ArrayLike) -> Agreement:
     known = before >= 0
     if not known.any():
         return Agreement(None, None, matches)
-    names, before = np.unique(before[known], return_inverse=True)
-    cells, shared = np.unique(now[known] * len(names) + before, return_counts=True)
+    before, names = pd.factorize(before[known], sort=True)
+    cell, cells = pd.factorize(now[known] * len(names) + before, sort=True)
+    shared = np.bincount(cell)
     new, old = np.divmod(cells, len(names))
     chosen = _best_matching(new, old, shared)
     matches[new[chosen]] = names[old[chosen]]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover_assets.clustering.compiled import inlined, prefetch
 from spillover_assets.clustering.graph import Adjacency, Array
+from spillover_assets.compiled import inlined, prefetch
 
 _EMPTY = -1
 _SMALLEST = 2048
@@ -58,6 +58,17 @@ def add_edges(tally: Tally, mask: int, used: int, adjacency: Adjacency, labels: 
     for arc in range(np.uint64(adjacency.offsets[node]), np.uint64(adjacency.offsets[node + 1])):
         used = add_weight(tally, mask, used, labels[adjacency.neighbours[arc]], adjacency.weights[arc])
     return used
+
+
+@inlined
+def lead_with_heaviest(tally: Tally, used: int, other_than: int) -> None:
+    """Swaps the heaviest label but one into the first position."""
+    heaviest, most = 0, 0.0
+    for position in range(used):
+        slot = tally.slots[np.uint32(position)]
+        weight = tally.weights[slot] * (tally.labels[slot] != other_than)
+        heaviest, most = position if weight > most else heaviest, max(most, weight)
+    tally.slots[0], tally.slots[np.uint32(heaviest)] = tally.slots[np.uint32(heaviest)], tally.slots[0]
 
 
 @inlined

@@ -22,6 +22,8 @@ DAY = timedelta(days=1)
 WEEK = timedelta(days=7)
 MAX_YEARS = 40
 HISTORY_DAYS = 56
+LEAD_IN = 4 * WEEK
+"""The snapshots that lead up to an experiment's, so that its clusters have settled and their stability is known."""
 
 
 def days_between(first: date, last: date) -> list[date]:
@@ -37,6 +39,8 @@ class ProjectFile(Section):
     end: Day | None = None
     sources: tuple[Source, ...] = Field(min_length=1, max_length=1000)
     users: TableFile | None = None
+    snapshots_from: Day | None = None
+    """Earlier snapshots are made only for an experiment that uses one."""
     quiet_days: tuple[Day, ...] = ()
     graph: GraphSettings = GraphSettings()
     clustering: ClusteringSettings = ClusteringSettings()
@@ -132,7 +136,19 @@ class ProjectFile(Section):
         """The snapshots whose window is over, now or on `until`. One after `end` counts if an experiment uses it."""
         dates = days_between(self.first_snapshot, (until or self.last_day()) + DAY)[::7]
         used = {self.snapshot_for(name) for name in self.experiments}
-        return [day for day in dates if day <= (self.end or day) or day in used]
+        return [day for day in dates if (day <= (self.end or day) or day in used) and self.makes_snapshot(day)]
+
+    def makes_snapshot(self, day: date) -> bool:
+        """For a date on the snapshots' weekday. One whose week before is not made starts its clusters afresh."""
+        if day < self.first_snapshot or day >= (self.snapshots_from or day):
+            return day >= self.first_snapshot
+        return any(used and day <= used <= day + LEAD_IN for used in map(self.snapshot_for, self.experiments))
+
+    def chain_start(self, snapshot: date) -> date:
+        """The snapshot from which each week's clusters follow on the last, up to this one."""
+        while self.makes_snapshot(snapshot - WEEK):
+            snapshot -= WEEK
+        return snapshot
 
     def snapshot_for(self, name: str) -> date | None:
         """The snapshot that an experiment names, or the latest by its start. None for an imported assignment."""

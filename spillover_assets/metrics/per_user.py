@@ -4,17 +4,21 @@
 their entry on, and a member with no events counts as zero.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from math import inf
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import SpilloverError
 from spillover_assets.metrics.base import EXACT, Formula, Measure, Total
-from spillover_assets.metrics.events import CountedEvents
+from spillover_assets.metrics.events import CountedEvents, is_in_arrays
 from spillover_assets.warehouse.engine import Engine
+
+if TYPE_CHECKING:
+    from spillover_assets.arrays.totals import DayTotal
 
 LARGEST_VALUE = 1e18
 
@@ -22,6 +26,7 @@ Caps = Mapping[Measure, float | None]
 
 _TOTALS_PER_PASS = 32
 """Bounds the memory that a user takes. It is also the most days in a pass, whose bits must fit a BIGINT."""
+_SUMS_PER_QUERY = 64
 
 
 def refuse_huge_values(engine: Engine, measures: Iterable[Measure], first: date, last: date) -> None:
@@ -84,12 +89,15 @@ class UserMetrics:
         self.engine, self.members, self.measures = engine, members, measures
         self._first, self._last, self._before = first, last, before
         self._columns = {measure: f"measure{number}" for number, measure in enumerate(measures)}
-        entered = None if all_entered or before else members
-        self._counted = CountedEvents(engine, measures, first, last, events, entered, before)
+        self._since_entry = not (all_entered or before)
+        self._in_sql = [measure for measure in measures if not is_in_arrays(engine, measure, events, before)]
+        entered = members if self._since_entry else None
+        self._counted = CountedEvents(engine, self._in_sql, first, last, events, entered, before)
         self._events = self._counted.sql
         self._kept_events: list[str] = []
         self._days: list[date] = []
-        self._table = ""
+        self._tally: list[str] = []
+        """The table of the present pass, once there is one."""
 
     def column(self, measure: Measure) -> str:
         return self._columns[measure]
@@ -99,15 +107,40 @@ class UserMetrics:
 
         A measure is NULL for a member who has not yet had all of its days. The SQL holds until the next call.
         """
-        if day not in self._days:
-            self._tally_from(day)
-        number, values = self._days.index(day), []
-        for measure in self.measures:
-            column = self.column(measure)
-            total = f"({column}_days & {1 << number})" if takes_one_event(measure) else f"{column}_day{number}"
-            value = as_measured(measure, f"coalesce({total}, 0)")
-            values.append(f", CASE WHEN {self._has_had(measure.days_needed, day)} THEN {value} END AS {column}")
-        return f"SELECT tally.*{''.join(values)} FROM {self._table} AS tally WHERE {self._has_had(1, day)}"
+        self._tally_from(day)
+        values = "".join(f", {self._if_had(each, day, self._value(each, day))}" for each in self.measures)
+        return f"SELECT tally.*{values} FROM {self._tally[0]} AS tally WHERE {self._has_had(1, day)}"
+
+    def summed(
+        self, days: Sequence[date], groups: Sequence[str], caps: Callable[[date], Caps] = lambda _: {}
+    ) -> Iterator[tuple[date, str]]:
+        """Each day with SQL as `on` gives, but capped, and added up by `groups` and `entry`, with a column `users`.
+
+        One query serves several days. Each day's SQL holds until the next is asked for.
+        """
+        keys, left = ", ".join(dict.fromkeys([*groups, "entry"])), list(days)
+        while left:
+            self._tally_from(left[0])
+            some = [day for day in left if day in self._days][: max(1, _SUMS_PER_QUERY // len(self.measures))]
+            sums = "".join(
+                f", sum({capped(self.engine, self._value(each, day), limits.get(each))}) AS {self.column(each)}_{n}"
+                for n, (day, limits) in enumerate((day, caps(day)) for day in some)
+                for each in self.measures
+            )
+            table = self.engine.scratch(f"SELECT {keys}, count(*) AS users{sums} FROM {self._tally[0]} GROUP BY {keys}")
+            for n, day in enumerate(some):
+                values = "".join(f", {self._if_had(each, day, f'{self.column(each)}_{n}')}" for each in self.measures)
+                yield day, f"SELECT {keys}, users{values} FROM {table} WHERE {self._has_had(1, day)}"
+            self.engine.drop(table)
+            del left[: len(some)]
+
+    def _value(self, measure: Measure, day: date) -> str:
+        number, column = self._days.index(day), self.column(measure)
+        total = f"({column}_days & {1 << number})" if takes_one_event(measure) else f"{column}_day{number}"
+        return as_measured(measure, f"coalesce({total}, 0)")
+
+    def _if_had(self, measure: Measure, day: date, value: str) -> str:
+        return f"CASE WHEN {self._has_had(measure.days_needed, day)} THEN {value} END AS {self.column(measure)}"
 
     def _has_had(self, days: int, day: date) -> str:
         return "true" if self._before else f"entry <= {self.engine.bind(day - (days - 1) * DAY)}"
@@ -117,39 +150,61 @@ class UserMetrics:
         return measure.span_days if self._before or not measure.within_days else None
 
     def _tally_from(self, start: date) -> None:
-        engine = self.engine
+        """Makes a new pass, unless the present one has this day."""
+        if start in self._days:
+            return
+        engine, members = self.engine, self.members
         width = max(1, _TOTALS_PER_PASS // max(1, sum(not takes_one_event(measure) for measure in self.measures)))
         self._days = days_between(start, min(self._last, start + (width - 1) * DAY))
+        engine.drop(*self._tally)
+        self._tally = []
+        if totals := dict(pair for each in self.measures if each not in self._in_sql for pair in self._by_day(each)):
+            from spillover_assets.arrays.totals import with_totals
+
+            members = with_totals(engine, members, totals, self._first, self._days[-1], self._since_entry)
+            self._tally = [members]
+        if self._in_sql or not totals:
+            joined = self._with_sql_totals(members)
+            engine.drop(*self._tally)
+            self._tally = [joined]
+
+    def _with_sql_totals(self, members: str) -> str:
+        engine = self.engine
         if self._days[-1] < self._last and not self._kept_events:
             self._kept_events = [engine.scratch(self._events)]
             self._events = f"SELECT * FROM {self._kept_events[0]}"
-        calendar = engine.upload(self._calendar())
-        totals = "".join(f", {sql} AS {name}" for measure in self.measures for name, sql in self._totals(measure))
-        engine.drop(*filter(None, [self._table]))
-        self._table = engine.scratch(f"""
-            SELECT * FROM {self.members} AS members LEFT JOIN (
+        bits = {f"{self.column(each)}_bits": self._bits(each) for each in self._in_sql if takes_one_event(each)}
+        columns = {name: list(by_day.values()) for name, by_day in bits.items()}
+        calendar = engine.upload(pa.table({"calendar_day": days_between(self._first, self._days[-1]), **columns}))
+        totals = "".join(f", {sql} AS {name}" for measure in self._in_sql for name, sql in self._totals(measure))
+        table = engine.scratch(f"""
+            SELECT * FROM {members} AS members LEFT JOIN (
                 SELECT source{totals}
                 FROM ({self._events}) AS events JOIN {calendar} AS calendar ON day = calendar_day GROUP BY source
             ) AS totals ON user_id = source
         """)
         engine.drop(calendar)
+        return table
 
-    def _calendar(self) -> pa.Table:
-        """For each day of events and each measure that takes one event, the bits of the days that it turns to yes."""
-        event_days = days_between(self._first, self._days[-1])
-        bits = {
-            f"{self.column(measure)}_bits": [
-                sum(
-                    1 << n
-                    for n, day in enumerate(self._days)
-                    if 0 <= (day - event).days < (self._latest_days(measure) or inf)
-                )
-                for event in event_days
-            ]
-            for measure in self.measures
-            if takes_one_event(measure)
+    def _counts_on(self, measure: Measure, event: date, day: date) -> bool:
+        return 0 <= (day - event).days < (self._latest_days(measure) or inf)
+
+    def _bits(self, measure: Measure) -> dict[date, int]:
+        """For each day of events, the bits of the days on which one turns the measure to yes."""
+        return {
+            event: sum(self._counts_on(measure, event, day) << n for n, day in enumerate(self._days))
+            for event in days_between(self._first, self._days[-1])
         }
-        return pa.table({"calendar_day": event_days, **bits})
+
+    def _by_day(self, measure: Measure) -> Iterator[tuple[str, "DayTotal"]]:
+        """As `_totals`, for the arrays."""
+        column, events = self.column(measure), days_between(self._first, self._days[-1])
+        if takes_one_event(measure):
+            yield f"{column}_days", (measure.behaviors, self._bits(measure), True)
+            return
+        for number, day in enumerate(self._days):
+            counted = {event: 1 for event in events if self._counts_on(measure, event, day)}
+            yield f"{column}_day{number}", (measure.behaviors, counted, False)
 
     def _totals(self, measure: Measure) -> Iterator[tuple[str, str]]:
         """Aggregates over one user's events, with their names."""
@@ -175,12 +230,12 @@ class UserMetrics:
         [row] = self.engine.query(f"SELECT {percentiles} FROM {values}").to_pylist()
         return {measure: cap if (cap := row[self.column(measure)]) and cap > 0 else None for measure in winsorised}
 
-    def terms(self, formula: Formula, caps: Caps) -> tuple[str, str]:
-        """What a user of `on` adds to a metric's numerator and denominator. Both are NULL until it is defined."""
+    def terms(self, formula: Formula, caps: Caps, users: str = "1") -> tuple[str, str]:
+        """What a row of this many users adds to a metric's numerator and denominator, or NULL until it is defined."""
         defined = " AND ".join(f"{self.column(measure)} IS NOT NULL" for measure in formula.measures)
         parts = [capped(self.engine, self.column(measure), caps.get(measure)) for measure in formula.measures]
-        numerator, denominator = (f"CASE WHEN {defined} THEN {part} END" for part in [*parts, "1"][:2])
+        numerator, denominator = (f"CASE WHEN {defined} THEN {part} END" for part in [*parts, users][:2])
         return numerator, denominator
 
     def close(self) -> None:
-        self.engine.drop(*self._kept_events, *filter(None, [self._table]))
+        self.engine.drop(*self._kept_events, *self._tally)

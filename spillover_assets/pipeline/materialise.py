@@ -8,7 +8,6 @@ from spillover_assets.pipeline.checks import Blocked, Blocking
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.pipeline.stage import Stage
-from spillover_assets.warehouse.connection import empty_cache
 from spillover_assets.warehouse.engine import Engine
 
 _RECORD = "bookkeeping.partitions"
@@ -34,7 +33,7 @@ def materialise(freshness: Freshness, stage: Stage, asked: Sequence[Partition]) 
     _require_inputs(freshness, [each for each in asked if each in freshness.recipes])
     for number, batch in enumerate(batches(stage, asked)):
         if number:  # otherwise clustering's arrays would come on top of the tables that the last snapshot read
-            empty_cache(freshness.engine.connection, freshness.project)
+            freshness.engine.release_memory()
         name, ready = batch[0].experiment, [each for each in batch if each in freshness.recipes]
         amending = stage.frozen and batch[0] in freshness.stored
         with freshness.engine.transaction():

@@ -36,8 +36,8 @@ class Input:
         name = scope.name if stage.per.of_experiment else ""
         if not stage.per.date_column:
             return [Partition(stage.name, name)]
-        first = project.first_snapshot if stage.per is Per.SNAPSHOT else project.start
-        return [Partition(stage.name, name, day) for day in self.days(scope) if day >= first]
+        exists = project.makes_snapshot if stage.per is Per.SNAPSHOT else project.start.__le__
+        return [Partition(stage.name, name, day) for day in self.days(scope) if exists(day)]
 
 
 @dataclass(eq=False)

@@ -20,6 +20,8 @@ def settings_text(facts: Facts) -> str:
     }
     if facts.frozen and facts.frozen.snapshot:
         experiments[facts.name]["snapshot"] = facts.frozen.snapshot
+        if project.snapshots_from:  # the other experiments may have begun the chain earlier
+            calendar["snapshots_from"] = project.chain_start(facts.frozen.snapshot)
     settings: dict[str, Any] = calendar | {
         "sources": [source.model_dump(exclude_defaults=True) for source in project.sources],
         **optional,

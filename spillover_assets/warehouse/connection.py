@@ -1,6 +1,5 @@
 """Opens the warehouse, one process at a time."""
 
-import os
 import re
 import time
 from collections.abc import Iterator
@@ -12,6 +11,7 @@ from filelock import FileLock, Timeout
 
 from spillover_assets.config.load import WAREHOUSE_NAME
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.cores import threads_allowed
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
 from spillover_assets.interrupts import is_interrupt
@@ -20,6 +20,7 @@ from spillover_assets.warehouse.migrations import latest_version, migrate, store
 from spillover_assets.warehouse.spark.storage import as_tables, chosen_engine
 
 FILE_NAME = WAREHOUSE_NAME
+CACHE = ".spillover_cache"
 WAITING = "Waiting for another run to finish"
 PATIENCE_SECONDS = 10.0
 """How long to wait for another program, such as a notebook, to close the file. Runs wait their turn without end."""
@@ -72,8 +73,9 @@ def engine_on(
     connection: duckdb.DuckDBPyConnection, project: ProjectFile, progress: Progress, may_move: bool = True
 ) -> Iterator[Engine]:
     """The engine that the project file names, on a connection from `connect`."""
-    _configure(connection, project)
-    with chosen_engine(Engine(connection, progress), project, may_move) as engine:
+    local = Engine(connection, progress)
+    local.arrays, local.memory_limit = project.folder / CACHE, _configure(connection, project)
+    with chosen_engine(local, project, may_move) as engine:
         yield engine
 
 
@@ -137,11 +139,12 @@ def _bytes(amount: str) -> float:
     return float(number) * (1024 if binary else 1000) ** " KMGTP".index(prefix or " ")
 
 
-def _configure(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> None:
+def _configure(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> str:
+    """Returns the limit on memory that it set."""
     [(threads, most)] = connection.execute(
         "SELECT current_setting('threads'), current_setting('memory_limit')"
     ).fetchall()
-    threads = int(os.environ.get("SPILLOVER_THREADS") or threads)
+    threads = threads_allowed(threads)
     default = min(_bytes(most), max(_DEFAULT_MEMORY, 4 * threads * _MEMORY_PER_THREAD))
     memory = _bytes(project.memory_limit) if project.memory_limit else default
     settings = {
@@ -155,14 +158,7 @@ def _configure(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> N
     }
     for name, value in settings.items():
         connection.execute(f"SET {name} = ?", [value])
-
-
-def empty_cache(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> None:
-    """Gives back the memory in which DuckDB keeps what it has read, which it does only to fit a lower limit."""
-    with suppress(duckdb.OutOfMemoryException):
-        connection.execute("SET memory_limit = ?", [f"{_MEMORY_PER_THREAD:.0f}B"])
-    connection.execute("RESET memory_limit")
-    _configure(connection, project)
+    return str(settings["memory_limit"])
 
 
 def _out_of_space(text: str) -> bool:

@@ -8,6 +8,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
+from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -30,6 +31,9 @@ Row = dict[str, Any]
 Progress = Callable[[str], None]
 
 _BATCH_ROWS = 1_000_000
+ROW_GROUP = 122_880
+"""DuckDB gives each batch of an Arrow table to one thread, and stores this many rows together."""
+_CACHE_BYTES = 250_000_000
 
 
 def silent(text: str) -> None:
@@ -45,6 +49,10 @@ class Engine:
     def __init__(self, connection: duckdb.DuckDBPyConnection, progress: Progress) -> None:
         self.connection = connection
         self.progress = progress
+        self.arrays: Path | None = None
+        """The folder for the numbered copy of the events. Without one, as on Spark, all counting is done in SQL."""
+        self.memory_limit: str | None = None
+        self._views: dict[str, str] = {}
         self._bound: dict[str, Any] = {}
         self._placeholders: dict[tuple[type, Any], str] = {}
         self._numbers = count()
@@ -123,6 +131,32 @@ class Engine:
         with self._registered(rows) as view:
             return self.scratch(f"SELECT * FROM {view}")
 
+    def view(self, rows: pa.Table, columns: str = "*") -> str:
+        """As `upload`, but with no copy made, for rows that are read once or twice. It is for DuckDB alone."""
+        name, given = (f"scratch{next(self._numbers)}" for _ in range(2))
+        self.connection.register(given, pa.Table.from_batches(rows.to_batches(ROW_GROUP), rows.schema))
+        self.execute(f"CREATE TEMPORARY VIEW {name} AS SELECT {columns} FROM {given}")
+        self._views[name] = given
+        return name
+
+    @contextmanager
+    def in_order(self) -> Iterator[None]:
+        """In the block, a statement that neither joins nor groups keeps its rows' order. It is for DuckDB alone."""
+        self.execute("SET preserve_insertion_order = true")
+        try:
+            yield
+        finally:
+            with suppress(duckdb.Error):  # the first error is the one to report
+                self.execute("SET preserve_insertion_order = false")
+
+    def release_memory(self) -> None:
+        """Gives back the memory in which DuckDB keeps what it has read, which it does only to fit a lower limit."""
+        sql = "SELECT tag = 'BASE_TABLE', sum(memory_usage_bytes) FROM duckdb_memory() GROUP BY 1"
+        held = dict(self.execute(sql).fetchall())
+        if self.memory_limit and held[True] > _CACHE_BYTES:
+            for limit in f"{held[False] + _CACHE_BYTES // 2}B", self.memory_limit:
+                self.execute("SET memory_limit = $limit", limit=limit)
+
     def map_batches(self, sql: str, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> str:
         """The name of a new scratch table with `function` of each batch of the result. It must pickle."""
         rows = self.query(sql)
@@ -130,15 +164,17 @@ class Engine:
         return self.upload(pa.concat_tables([schema.empty_table(), *(batch.cast(schema) for batch in batches)]))
 
     def read_files(self, verb: str, tasks: Sequence[tuple[str, Callable[["Engine"], None]]]) -> None:
-        """Run the task of each named file. A task must pickle, and may `write` and `insert` but sees no table."""
+        """Run tasks, each named for a file. A task must pickle, and may `write` and `insert` but sees no table."""
         for number, (label, task) in enumerate(tasks, start=1):
-            self.progress(f"{verb} {label} ({number} of {len(tasks)})")
+            self.progress(f"{verb} {label} ({(number - 1) / len(tasks):.0%} done)")
             task(self)
 
     def drop(self, *names: str) -> None:
         """Free scratch tables."""
         for name in names:
-            self.execute(f"DROP TABLE {name}")
+            self.execute(f"DROP {'VIEW' if name in self._views else 'TABLE'} {name}")
+            if name in self._views:
+                self.connection.unregister(self._views.pop(name))
 
     def insert(self, table: str, sql: str, /, **values: Any) -> int:
         """Add the result to a large table, by column name, and say how many rows it had."""

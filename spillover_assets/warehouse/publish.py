@@ -1,14 +1,19 @@
 """results.duckdb: a copy of the result tables, which analysts can read while the pipeline runs."""
 
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.files import replacing
+from spillover_assets.warehouse.connection import CACHE
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import LARGE_TABLES, Engine
 
 RESULTS = "results.duckdb"
 
+_AS_GIVEN = " USING COMPRESSION uncompressed"
 _ROW_FILTERS = {
     "assignments": "true",
     "clusters": "snapshot IN (SELECT snapshot FROM experiments UNION SELECT max(snapshot) FROM cluster_quality)",
@@ -40,6 +45,35 @@ def _state(engine: Engine) -> str:
     )
 
 
+@contextmanager
+def _attached(engine: Engine, path: Path) -> Iterator[None]:
+    """A transaction in which the file is the database `published`."""
+    engine.execute(f"{attach_sql(path)} AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
+    with engine.transaction():
+        yield
+    engine.execute("CHECKPOINT published")
+    engine.execute("DETACH published")
+
+
+def _large_tables(engine: Engine, folder: Path) -> Path:
+    """A file with the tables that have a row for each user. They seldom change, and take long to write."""
+    rows = {table: f"FROM {table} WHERE {chosen}" for table, chosen in _ROW_FILTERS.items()}
+    columns = {table: engine.read(f"DESCRIBE {table}") for table in rows}
+    content = [engine.read(f"SELECT count(*), sum(hash(*COLUMNS(*))) {sql}") for sql in rows.values()]
+    path = folder / f"published-{digest(columns, content)}"
+    for other in set(folder.glob("published-*")) - {path}:
+        other.unlink()
+    if not path.exists():
+        with replacing(path) as draft, _attached(engine, draft):
+            for table, sql in rows.items():
+                declared = ", ".join(
+                    f"{each['column_name']} {each['column_type']}" + _AS_GIVEN * (each["column_name"] == "user_id")
+                    for each in columns[table]
+                )
+                engine.execute(f"CREATE TABLE published.{table} ({declared}); INSERT INTO published.{table} {sql}")
+    return path
+
+
 def publish_results(engine: Engine, project: ProjectFile) -> None:
     """Copy the result tables to a file that DuckDB 1.0 can read. Those who hold the old copy keep reading it."""
     record = [{"file": RESULTS, "fingerprint": _state(engine)}]
@@ -51,14 +85,12 @@ def publish_results(engine: Engine, project: ProjectFile) -> None:
         "SELECT table_name FROM duckdb_tables() "
         "WHERE database_name = current_database() AND schema_name = 'main' AND NOT temporary"
     )
-    tables = {row["table_name"]: "true" for row in stored if is_published(row["table_name"])}
+    small = [row["table_name"] for row in stored if is_published(row["table_name"])]
     with replacing(project.folder / RESULTS) as draft:
-        engine.execute(f"{attach_sql(draft)} AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
-        with engine.transaction():
-            for table, rows in sorted((tables | _ROW_FILTERS | {"row_accounting": "true"}).items()):
-                engine.execute(f'CREATE TABLE published."{table}" AS FROM "{table}" WHERE {rows}')
-        engine.execute("CHECKPOINT published")
-        engine.execute("DETACH published")
+        shutil.copyfile(_large_tables(engine, project.folder / CACHE), draft)
+        with _attached(engine, draft):
+            for table in sorted({*small, "row_accounting"}.difference(_ROW_FILTERS)):
+                engine.execute(f'CREATE TABLE published."{table}" AS FROM "{table}"')
         stray_log(project.folder).unlink(missing_ok=True)
     with engine.transaction():
         engine.delete("bookkeeping.published")

@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spillover_assets import cluster
-from spillover_assets.clustering import contraction, sweeps
-from spillover_assets.clustering.algorithms import levels, refined
+from spillover_assets.clustering import contraction, graph, sweeps
+from spillover_assets.clustering.algorithms import annealing, levels, refined
 from spillover_assets.clustering.contraction import contract
 from spillover_assets.clustering.graph import Graph
 from spillover_assets.clustering.methods import partition
@@ -107,7 +107,7 @@ def test_the_seed_decides():
 def everything_is_large(monkeypatch):
     monkeypatch.setattr(sweeps, "_ARCS_PER_BATCH", 500)
     monkeypatch.setattr(contraction, "_ARCS_PER_PIECE", 500)
-    for module in levels, refined:
+    for module in graph, annealing, levels, refined:
         monkeypatch.setattr(module, "LARGE", 500)
 
 

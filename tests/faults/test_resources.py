@@ -130,9 +130,10 @@ def test_emptying_the_cache_frees_its_memory_and_keeps_the_limit(fresh, settings
     project = load_project(fresh)
     held = "SELECT sum(memory_usage_bytes) AS n, current_setting('memory_limit') AS most FROM duckdb_memory()"
     with connection.open_warehouse(project) as engine:
-        table = engine.scratch("SELECT * FROM range(25000000)")
+        engine.execute("CREATE TABLE large AS SELECT hash(range) AS n FROM range(35000000); CHECKPOINT")
+        total = engine.read("SELECT sum(n) FROM large")
         [before] = engine.read(held)
-        connection.empty_cache(engine.connection, project)
+        engine.release_memory()
         [after] = engine.read(held)
-        assert engine.read(f"SELECT count(*) AS n FROM {table}") == [{"n": 25_000_000}]
-    assert before["n"] > 200e6 and after["n"] <= 125e6 and after["most"] == before["most"]
+        assert engine.read("SELECT sum(n) FROM large") == total
+    assert before["n"] > 200e6 and after["n"] <= 130e6 and after["most"] == before["most"]

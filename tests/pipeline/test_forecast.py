@@ -8,7 +8,7 @@ from spillover_assets import open_project
 from spillover_assets.config.settings import GraphSettings
 from spillover_assets.stages.chain import load_project
 from spillover_assets.stages.snapshots import forecast
-from spillover_assets.stages.snapshots.graph_edges import edges_sql
+from spillover_assets.stages.snapshots.weighing import edges_sql
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day, frame, rows, small_log, small_project
 

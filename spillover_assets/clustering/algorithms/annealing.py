@@ -10,7 +10,7 @@ from typing import Protocol
 
 import numpy as np
 
-from spillover_assets.clustering.graph import Array, Graph
+from spillover_assets.clustering.graph import LARGE, Array, Graph
 from spillover_assets.clustering.moves import Rules
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.clustering.quality import weight_inside, weight_outside
@@ -60,7 +60,12 @@ class Objective:
 
     def heats(self, graph: Graph, labels: Array) -> Array:
         """The scale of the losses that each node accepts: nearly the weight that it would have in its cluster."""
-        return self.heats_from(weight_outside(graph), weight_inside(graph, labels).sum(), graph.degrees.sum())
+        outside, step = weight_outside(graph), 1 + graph.edges // (LARGE + 1)
+        sample = np.arange(0, graph.nodes, step, dtype=np.uint32)
+        inside = weight_inside(graph, labels, sample).sum() * (
+            outside.sum() / (outside[::step].sum() or 1) if step > 1 else 1
+        )
+        return self.heats_from(outside, inside, graph.degrees.sum())
 
     def heats_from(self, outside: Array, inside: float, total_degree: float) -> Array:
         """Computes `heats` from each node's weight to other nodes, and the total of that which is inside clusters."""
@@ -80,18 +85,24 @@ def anneal(mover: Sweeper, objective: Objective, sweeps: int, temperature: float
             mover.wake()
         warmth = temperature * (1 - done) + _COLDEST * done
         mover.sweep(rules._replace(temperature=warmth, salt=int(random.integers(1 << 62))))
-        excess = (mover.totals["size"] - objective.cap).astype(np.float32)
-        mover.totals["price"] = np.maximum(0, mover.totals["price"] + _PRICE_STEP * rules.stiffness * excess)
+        totals = mover.totals
+        priced = np.flatnonzero((totals["size"] > objective.cap) | (totals["price"] > 0))
+        excess = (totals["size"][priced] - objective.cap).astype(np.float32)
+        totals["price"][priced] = np.maximum(0, totals["price"][priced] + _PRICE_STEP * rules.stiffness * excess)
 
 
-def enforce_cap(mover: Sweeper, objective: Objective) -> None:
-    """Raises the cost of exceeding the cap until no cluster does, then lets nodes move into the room that is left."""
+def enforce_cap(mover: Sweeper, objective: Objective, wake: bool = True) -> None:
+    """Raises the cost of exceeding the cap until no cluster does, then lets nodes move into the room that is left.
+
+    Without `wake`, only the nodes whose neighbours have moved look for that room.
+    """
     for doubling in range(1, 24):
         if mover.totals["size"].max() <= objective.cap:
             break
         mover.sweep(_priced(objective, _STIFFNESS[1] * 2**doubling))
     mover.totals["price"] = 0
-    mover.wake()
+    if wake:
+        mover.wake()
     mover.settle(objective.rules._replace(limit=objective.cap), sweeps=10, tolerance=1e-4)
 
 

@@ -5,17 +5,15 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spillover_assets.clustering.algorithms.annealing import Objective
-from spillover_assets.clustering.contraction import compact, contract
-from spillover_assets.clustering.graph import Array, Graph
+from spillover_assets.clustering.contraction import compact, contract, ranks
+from spillover_assets.clustering.graph import LARGE, Array, Graph
 from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.sweeps import Mover
 
 _FIRST_LIMIT, _GROWTH = 16, 8
 _GROUPS_PER_CLUSTER = 4
 _LEAST_SHRINKAGE = 0.05
-_SWEEPS, _LARGE_SWEEPS, _SETTLED = 2, 4, 0.02
-LARGE = 1_000_000
-"""The number of edges above which a level takes shortcuts to save time and memory."""
+_SWEEPS, _LARGE_SWEEPS, _FIRST_SWEEPS, _SETTLED = 2, 3, 4, 0.02
 
 
 @dataclass(frozen=True)
@@ -35,7 +33,7 @@ def coarsen(
     levels = [finest]
     total = float(finest.graph.degrees.sum())
     rules = objective.rules._replace(crowding=max(1 / total, objective.rules.crowding), published=True)
-    limit = _FIRST_LIMIT * (_GROWTH**2 if finest.graph.edges > LARGE else 1)
+    limit = _FIRST_LIMIT * (_GROWTH**2 if finest.graph.is_large else 1)
     largest = max(2, objective.cap // _GROUPS_PER_CLUSTER)
     while True:
         graph = levels[-1].graph
@@ -50,7 +48,7 @@ def coarsen(
 
 def _first_labels(graph: Graph, objective: Objective, random: np.random.Generator) -> Array:
     mover = Mover(graph, Nodes(graph.sizes, graph.degrees), random)
-    mover.settle(objective.rules._replace(limit=objective.cap), _LARGE_SWEEPS, _SETTLED)
+    mover.settle(objective.rules._replace(limit=objective.cap), _FIRST_SWEEPS, _SETTLED)
     return mover.labels
 
 
@@ -59,9 +57,9 @@ def _group(level: Level, labels: Array | None, rules: Rules, random: np.random.G
     if labels is not None:
         # With homes, a cluster has a region for those at home and one for each other origin.
         regions = labels.astype(np.int64) << 32 | (level.homes + 1 if len(level.homes) else 0)
-        nodes = nodes._replace(regions=np.unique(regions, return_inverse=True)[1].astype(np.int32))
+        nodes = nodes._replace(regions=ranks(regions))
     mover = Mover(level.graph, nodes, random)
-    mover.settle(rules, _LARGE_SWEEPS if level.graph.edges > LARGE else _SWEEPS, _SETTLED)
+    mover.settle(rules, _LARGE_SWEEPS if level.graph.is_large else _SWEEPS, _SETTLED)
     return compact(mover.labels)
 
 

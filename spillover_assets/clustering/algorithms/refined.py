@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover_assets.clustering.algorithms.annealing import Objective, anneal, enforce_cap
-from spillover_assets.clustering.algorithms.levels import LARGE, Level, coarsen
-from spillover_assets.clustering.compiled import inlined, kernel
-from spillover_assets.clustering.graph import Adjacency, Array, Graph
+from spillover_assets.clustering.algorithms.levels import Level, coarsen
+from spillover_assets.clustering.contraction import ranks
+from spillover_assets.clustering.graph import LARGE, Adjacency, Array, Graph
 from spillover_assets.clustering.moves import Nodes
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.clustering.sweeps import Mover
+from spillover_assets.compiled import inlined, kernel, prefetch
 
 
 class Cycle(NamedTuple):
@@ -54,7 +55,7 @@ def _start(graph: Graph, previous: Array | None, inertia: float) -> tuple[Level,
     if previous is None or not inertia or not (known := (previous >= 0) & (graph.degrees > 0)).any():
         return Level(graph, np.empty(0, np.int32), np.empty(0, np.float32)), None
     homes = np.full(graph.nodes, -1, np.int32)
-    homes[known] = np.unique(previous[known], return_inverse=True)[1]
+    homes[known] = ranks(previous[known])
     labels = np.where(known, homes, homes.max() + np.cumsum(~known, dtype=np.int32))
     return Level(graph, homes, (inertia * graph.degrees).astype(np.float32)), labels
 
@@ -78,7 +79,7 @@ def _uncoarsen(
         mover.totals["price"][: len(prices)] = prices[: len(mover.totals)]
         anneal(mover, objective, *_afford(cycle, graph), random)
         if not levels:
-            enforce_cap(mover, objective)
+            enforce_cap(mover, objective, wake=not graph.is_large)
             return mover.labels
         labels, prices = mover.labels[level.groups], mover.totals["price"]
 
@@ -100,10 +101,11 @@ def _separate_strangers(level: Level, labels: Array) -> Array:
     parents = nodes.astype(np.int32)
     if len(level.homes):
         at_home = np.flatnonzero(labels == level.homes)
-        _, first, home = np.unique(labels[at_home], return_index=True, return_inverse=True)
-        parents[at_home] = at_home[first][home]
+        first = np.full(labels.max() + 1, len(nodes))
+        np.minimum.at(first, labels[at_home], at_home)
+        parents[at_home] = first[labels[at_home]]
     # A few edges of each node find most of a cluster's main part. Then only the other nodes need all of theirs.
-    _connect(level.graph.adjacency, labels, nodes, 2, parents)
+    _connect(level.graph.adjacency, labels, nodes[labels != level.homes] if len(level.homes) else nodes, 2, parents)
     members = np.bincount(parents, minlength=len(nodes))
     roots = np.flatnonzero(members)
     roots = roots[np.lexsort((-members[roots], labels[roots]))]
@@ -124,7 +126,12 @@ def _root(parents: Array, node: int) -> int:
 @kernel
 def _connect(adjacency: Adjacency, labels: Array, nodes: Array, most_edges: int, parents: Array) -> None:
     """Union-find over these nodes' first edges inside their clusters. Leaves every node's root in `parents`."""
-    for node in nodes:
+    for position, node in enumerate(nodes):
+        if position + 8 < len(nodes):
+            first = adjacency.offsets[nodes[position + 8]]
+            for arc in range(first, min(first + 3, adjacency.offsets[nodes[position + 8] + 1])):
+                prefetch(labels, adjacency.neighbours[arc])
+                prefetch(parents, adjacency.neighbours[arc])
         root, edges = _root(parents, np.int64(node)), 0
         for arc in range(adjacency.offsets[node], adjacency.offsets[node + 1]):
             if labels[adjacency.neighbours[arc]] == labels[node]:

@@ -2,18 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from spillover_assets.inference.estimate import NO_VARIANCE, OK, ROUNDING, ZERO_DENOMINATOR, Floats
 from spillover_assets.inference.rollout.draw import Draw
 from spillover_assets.inference.rollout.exposure import FEWEST_CLUSTERS, Exposure
-from spillover_assets.inference.rollout.forms import FORMS, Doses
+from spillover_assets.inference.rollout.forms import FORMS
 from spillover_assets.inference.rollout.outcome import Predictor, predictors
-from spillover_assets.inference.rollout.regression import Regression
+from spillover_assets.inference.rollout.regression import Regression, Terms
 from spillover_assets.inference.rollout.response import Groups
 from spillover_assets.inference.rollout.result import TOO_FEW_CLUSTERS, TOO_FEW_EVENTS, LaunchEffect
+from spillover_assets.inference.rollout.sums import Reals, blocks, dot, narrowed
 
 FEWEST_CLUSTERS_THAT_VARY = 20
 # A launch is taken to change a ratio's denominator by no more than this factor from what the experiment shows.
@@ -24,53 +26,79 @@ _NO_SPLIT = "No earlier tie crosses clusters, so spillover cannot be tested, and
 
 @dataclass(frozen=True)
 class Metric:
-    numerator: Floats
-    """NaN for a member who does not count."""
-    denominator: Floats | None
+    """One metric among the members of two arms. Its arrays are zero for a member who is not `counted`."""
+
+    counted: NDArray[np.bool_]
+    values: Reals
+    sizes: Reals
+    """The denominator, which for a mean is 1."""
+    is_mean: bool
     covariates: Floats
+    mean: float
+    mean_size: float
+    outcome: Reals
+    """The numerator less the denominator times the pooled ratio, over the mean denominator, as by the delta method."""
+
+    @classmethod
+    def of(cls, draw: Draw, numerator: Floats, denominator: Floats | None, covariates: Floats) -> Self:
+        counted = draw.compared & ~np.isnan(numerator)
+        values = numerator if counted.all() else np.where(counted, numerator, 0)
+        sizes = counted if denominator is None else np.where(counted, denominator, 0)
+        total = float(np.count_nonzero(counted) if denominator is None else sizes.sum(dtype=float))
+        mean, mean_size = (
+            (float(values.sum(dtype=float)) / total, total / np.count_nonzero(counted)) if total else (0, 0)
+        )
+        outcome = np.empty(len(values))
+        for part in blocks(len(values)):
+            outcome[part] = (values[part] - np.float64(mean) * sizes[part]) / (mean_size or 1)
+        sizes = counted.astype(draw.time.dtype) if denominator is None else narrowed(sizes)
+        return cls(
+            counted, narrowed(values), sizes, denominator is None, covariates, mean, mean_size, narrowed(outcome)
+        )
 
 
 def why_no_figure(draw: Draw, metric: Metric) -> LaunchEffect | None:
     """These reasons pool the two arms, and so do not depend on the difference between them."""
-    counted = draw.compared & ~np.isnan(metric.numerator)
+    counted, values = metric.counted, metric.values
     if draw.fewest_clusters(counted) < FEWEST_CLUSTERS:
         return LaunchEffect(
             TOO_FEW_CLUSTERS, f"One arm has fewer than {FEWEST_CLUSTERS} effective clusters that count."
         )
-    values = np.where(counted, metric.numerator, 0)
-    sizes = counted * 1.0 if metric.denominator is None else np.where(counted, metric.denominator, 0)
-    if not sizes.sum():
+    if not metric.mean_size:
         return LaunchEffect(ZERO_DENOMINATOR, "The denominator is zero in both arms.")
-    if np.abs(values - sizes * (values.sum() / sizes.sum())).sum() <= ROUNDING * np.abs(values).sum():
+    if abs(metric.mean_size) * np.abs(metric.outcome).sum() <= ROUNDING * np.abs(values).sum():
         return LaunchEffect(NO_VARIANCE, "The metric is the same for every user.")
-    varied = min(np.count_nonzero(draw.by_unit(values != usual)) for usual in (0, sizes))
-    if varied < FEWEST_CLUSTERS_THAT_VARY and 2 * varied < np.count_nonzero(draw.by_unit(counted)):
+    varied = min(_units_with(draw, values != usual) for usual in (0, metric.sizes))
+    if varied < FEWEST_CLUSTERS_THAT_VARY and 2 * varied < np.count_nonzero(draw.sizes(counted)):
         return LaunchEffect(TOO_FEW_EVENTS, f"Only {varied} clusters or users differ from the rest on this metric.")
     return None
 
 
-class Comparison:
-    """A ratio is analysed as its numerator less its denominator times the pooled ratio, as by the delta method."""
+def _units_with(draw: Draw, chosen: NDArray[np.bool_]) -> int:
+    """How many units have a chosen member. It stops counting once there are enough."""
+    units: set[int] = set()
+    for part in blocks(len(chosen)):
+        units.update(np.unique(draw.unit[part][chosen[part]]).tolist())
+        if len(units) >= FEWEST_CLUSTERS_THAT_VARY:
+            break
+    return len(units)
 
-    def __init__(self, exposure: Exposure, doses: Doses, degrees: Floats, metric: Metric) -> None:
-        draw, is_mean = exposure.draw, metric.denominator is None
-        counted = draw.compared & ~np.isnan(metric.numerator)
-        self._control = counted & ~draw.treated
-        values = np.where(counted, metric.numerator, 0)
-        sizes = counted * 1.0 if metric.denominator is None else np.where(counted, metric.denominator, 0)
-        self._mean, mean_size = float(values.sum() / sizes.sum()), sizes.sum() / np.count_nonzero(counted)
-        self._outcome = (values - self._mean * sizes) / mean_size
-        known = predictors(metric.covariates, [degrees, exposure.reach.total[None]], draw.time)
-        yes_or_no = is_mean and bool(((values == 0) | (values == 1)).all())
-        self._user = Predictor(known, self._outcome, np.abs(values if is_mean else sizes), counted, yes_or_no)
-        fit = partial(Regression, exposure, doses.causes(self._user), self._user)
-        self._regression = fit(self._outcome)
-        varies = not is_mean and np.ptp(sizes[counted])
-        self._sizes = _launch_sizes(fit(sizes / mean_size - counted)) if varies else np.ones(2)
+
+class Comparison:
+    def __init__(self, exposure: Exposure, degrees: Reals, metric: Metric) -> None:
+        draw, counted, values, sizes = exposure.draw, metric.counted, metric.values, metric.sizes
+        self._control, self._mean = counted & ~draw.treated, metric.mean
+        known = predictors(metric.covariates, [degrees, exposure.reach.total[None]], draw)
+        yes_or_no = metric.is_mean and bool(((values == 0) | (values == 1)).all())
+        self._user = Predictor(known, metric.outcome, np.abs(values if metric.is_mean else sizes), counted, yes_or_no)
+        terms = Terms(exposure, self._user)
+        self._regression = Regression(terms, metric.outcome)
+        varies = not metric.is_mean and np.ptp(sizes[counted])
+        self._sizes = _launch_sizes(Regression(terms, sizes / metric.mean_size - counted)) if varies else np.ones(2)
         """The mean denominator with nobody treated and with everyone, as multiples of the observed one."""
 
     def spillover_into_control(self) -> float:
-        return float(self._regression.effects @ self._control / np.count_nonzero(self._control))
+        return float(dot(self._regression.effects(slice(None)), self._control) / np.count_nonzero(self._control))
 
     def launch_effect(self, groups: Groups, from_other_arms: float, alpha: float) -> LaunchEffect:
         """`from_other_arms` is what further treatment arms have added to the outcome of these two."""
@@ -85,7 +113,6 @@ class Comparison:
         # If the effect is larger than estimated, more of the outcome is owed to it, and the baseline is lower.
         owed = regression.realised @ fit.scatter.sum(axis=1) / fit.scatter.sum()
         relative = _relative(ends, baseline - owed * (ends - effect))
-        residuals = self._user.residuals(self._outcome - regression.effects)
         return LaunchEffect(
             OK,
             _NO_SPLIT if regression.spillover_p_value is None else None,
@@ -101,7 +128,7 @@ class Comparison:
             relative_ci_low=relative[1],
             relative_ci_high=relative[2],
             baseline=float(baseline),
-            points=groups.points(self._user, regression.effects, residuals, float(baseline), alpha),
+            points=groups.points(self._user, regression, float(baseline), alpha),
         )
 
 

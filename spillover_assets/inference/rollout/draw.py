@@ -2,19 +2,20 @@
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csc_array
 
 from spillover_assets.inference.estimate import Floats
-from spillover_assets.inference.rollout.inputs import Members
+from spillover_assets.inference.rollout.inputs import Members, precision_for
+from spillover_assets.inference.rollout.sums import Reals, sums_by
 
 
 class Draw:
     """Which of the units in the two arms got the treatment. Users of other arms, or of none yet, are held fixed."""
 
     def __init__(self, members: Members, arm: int, days: int) -> None:
-        self.unit = members.unit
-        self.time: Floats = np.maximum(days - members.entry, 0) / max(days - members.entry.min(), 1)
+        self.unit, real = members.unit.astype(np.int32, copy=False), precision_for(len(members.unit))
+        self.time: Reals = (np.maximum(days - members.entry, 0) / max(days - members.entry.min(), 1)).astype(real)
         """The share of the experiment so far that each member has been in it."""
+        self.is_ramped = bool(((self.time > 0) & (self.time < 1)).any())
         drawn = (self.time > 0) & ((members.arm == 0) | (members.arm == arm))
         self.treated = drawn & (members.arm == arm)
         self.units = int(self.unit.max()) + 1
@@ -25,22 +26,25 @@ class Draw:
         chance = (np.bincount(self._stratum, unit_treated) / self._counts)[self._stratum]
         self._shock = unit_drawn * (unit_treated - chance)
         self._widened = self._shock * np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._stratum]
-        self.shock: Floats = drawn * self._shock[self.unit]
+        self.shock: Reals = drawn * self._shock.astype(real).take(self.unit)
         """Each member's arm, as 1 or 0, less its chance. It is zero on average, whoever the member is."""
         self.compared = self.shock != 0
         """The members who could have been in either arm."""
-        self.spread: Floats = np.where(self.compared, (chance * (1 - chance))[self.unit], 1.0)
+        self.spread: Reals = np.where(self.compared, (chance * (1 - chance)).astype(real).take(self.unit), 1)
         """The variance of `shock`, or 1 where that is zero."""
-        users = len(self.unit)
-        self.into_units = csc_array((self.compared * 1.0, self.unit, np.arange(users + 1)), (self.units, users))
-        """The matrix that adds up each unit's compared members."""
+        self._sizes = self.by_unit(np.ones(len(self.unit), real))
 
-    def by_unit(self, values: Floats) -> Floats:
-        return np.asarray(self.into_units @ values)
+    def by_unit(self, values: Reals) -> Floats:
+        """The sum over each unit's compared members."""
+        return sums_by(self.unit, self.units, values * self.compared)
+
+    def sizes(self, counted: NDArray[np.bool_]) -> Floats:
+        """How many members of each unit count. Only those who are compared can."""
+        return self._sizes if np.array_equal(counted, self.compared) else self.by_unit(counted)
 
     def fewest_clusters(self, counted: NDArray[np.bool_]) -> float:
         """The effective number of clusters among the counted members, in the arm that has fewer."""
-        sizes = self.by_unit(counted.astype(float))
+        sizes = self.sizes(counted)
         return min(effective_count(sizes[side]) for side in (self._shock > 0, self._shock < 0))
 
     def errors(self, loads: Floats) -> Floats:

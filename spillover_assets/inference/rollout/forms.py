@@ -1,4 +1,4 @@
-"""The forms that an effect may take. Each is scaled to add 1 to the mean outcome at full rollout."""
+"""The forms that an effect may take. A regression scales each to add 1 to the mean outcome at full rollout."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -6,9 +6,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.exposure import Exposure
-from spillover_assets.inference.rollout.outcome import Predictor
+from spillover_assets.inference.rollout.outcome import Traits
+from spillover_assets.inference.rollout.sums import Reals
 
 
 @dataclass(frozen=True)
@@ -17,8 +17,8 @@ class Form:
 
     wording: str
     """It completes "Spillover ..."."""
-    sensitivity: Callable[[Predictor], Floats | float]
-    dose: Callable[[Floats, Floats], Floats]
+    sensitivity: Callable[[Traits], Reals | float]
+    dose: Callable[[Reals, Reals], Reals]
     """Takes those events, and their share of all that the member received."""
 
 
@@ -37,22 +37,18 @@ PRIOR_IF_YES_OR_NO = np.array([0.15, 0.3, 0.25, 0.18, 0.1, 0.02])
 DIRECT_PRIOR = np.array([0.35, 0.6, 0.05])
 
 
-class Doses:
-    """What the members have had under each form, and what they would have at full rollout."""
+def write_causes(exposure: Exposure, user: Traits, part: slice, rows: Reals) -> list[float]:
+    """Writes what some members have had, in a row for each form of the direct effect and then of spillover.
 
-    def __init__(self, exposure: Exposure) -> None:
-        treated, everyone = exposure.draw.treated.astype(float), np.ones(len(exposure.share))
-        observed, launched = (exposure.received, exposure.share), (exposure.at_launch, exposure.reached)
-        self._ties = exposure.reach.total
-        self._doses = [(treated, everyone)] * len(DIRECT_PRIOR)
-        self._doses += [(form.dose(*observed), form.dose(*launched)) for form in FORMS]
-
-    def causes(self, user: Predictor) -> Floats:
-        """A row for each form of the direct effect and then of spillover, with its value for each member."""
-        sensitivities = 1.0, user.level, self._ties, *(form.sensitivity(user) for form in FORMS)
-        rows = np.empty((len(self._doses), len(user.level)))
-        for row, sensitivity, (now, at_launch) in zip(rows, sensitivities, self._doses, strict=True):
-            np.multiply(sensitivity, user.counted, out=row)
-            row *= user.users / (row @ at_launch or 1)
-            row *= now
-        return rows
+    Returns what each row's sum would be at full rollout.
+    """
+    direct = user.counted, user.level * user.counted, exposure.reach.total[part] * user.counted
+    treated = exposure.draw.treated[part].astype(rows.dtype)
+    for row, sensitivity in zip(rows, direct, strict=False):
+        np.multiply(sensitivity, treated, out=row)
+    at_launch = [float(sensitivity @ user.counted) for sensitivity in direct]
+    for row, form in zip(rows[len(direct) :], FORMS, strict=True):
+        sensitivity = form.sensitivity(user) * user.counted
+        np.multiply(sensitivity, form.dose(exposure.received[part], exposure.share[part]), out=row)
+        at_launch.append(float(sensitivity @ form.dose(exposure.at_launch[part], exposure.reached[part])))
+    return at_launch

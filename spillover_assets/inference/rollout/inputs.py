@@ -15,6 +15,7 @@ Integers = NDArray[np.integer]
 # How often a tie's weight falls by a factor of e over the whole span of the ties.
 DECAYS = (0, 4, 16)
 _NEWEST = 1000
+MANY_MEMBERS = 200_000
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,11 @@ class Contacts:
     received: Floats
     """A column for each arm of the sender. Column 0 also has senders who were not in the experiment at the time."""
     sent: Floats
+
+
+def precision_for(members: int) -> type[np.floating]:
+    """The type that each member's figures are held in."""
+    return np.float32 if members > MANY_MEMBERS else np.float64
 
 
 def recency(age: Floats, span: float) -> Floats:

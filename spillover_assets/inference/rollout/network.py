@@ -1,108 +1,187 @@
-"""Earlier ties as sparse matrices, and what they say of each member."""
+"""Earlier ties, and what they say of each member."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from spillover_assets.compiled import mapped
 from spillover_assets.inference.estimate import Floats
-from spillover_assets.inference.rollout.inputs import Integers, Members, Ties
+from spillover_assets.inference.rollout.inputs import Integers, Members, Ties, precision_for
+from spillover_assets.inference.rollout.sums import Reals, add_by, blocks, combined, sums_by
+from spillover_assets.sorting import grouped
 
 # A pair with ten times the earlier contact has about six times the later contact.
 PERSISTENCE = 0.8
 _CAPPED_AT = 0.99
 
 
+class Directed(NamedTuple):
+    """Some ties, taken in one direction."""
+
+    receiver: Integers
+    sender: Integers
+    strengths: Reals
+    """A row for each measure."""
+
+
 @dataclass(frozen=True)
 class Reach:
     """The contact that each member is expected to receive, as a multiple of the average member's."""
 
-    total: Floats
-    inside: Floats
+    total: Reals
+    inside: Reals
     """The part that comes from the member's own cluster."""
-    across: csr_array
-    """The part that comes from each member of another cluster, with a row for each receiver."""
+    mix: Floats
+    """What each channel counts for in it."""
 
 
+@dataclass(frozen=True)
 class Network:
     """Each measure of a tie counts once in each direction, since people write back. Those are its `channels`."""
 
-    def __init__(self, members: Members, ties: Ties) -> None:
-        self._users = users = len(members.arm)
-        measures = ties.weights.shape[1]
-        self.channels = 2 * measures
-        between = (ties.source < users) & (ties.target < users)
-        inside = between & (members.unit.take(ties.source, mode="clip") == members.unit.take(ties.target, mode="clip"))
-        across = _positions(ties, between & ~inside, users)
-        self._total, self._inside = np.empty((2, 2 * measures, users))
-        self._across: list[csr_array] = []
-        self.features: Floats = np.empty((3 * measures, users))
-        """A row for each measure of what a member sent, of what they received, and the root of the first."""
-        for number, given in enumerate(ties.weights.T):  # one at a time, since the ties may fill much of the memory
-            weights = given / (given.max(initial=0) or 1)
-            strengths = weights**PERSISTENCE
-            for row, end in (number, ties.target), (measures + number, ties.source):
-                self._total[row], self._inside[row] = self._sums(end, strengths), self._sums(end, strengths * inside)
-            self._across.append(_filled(across, strengths))
-            self.features[number : 2 * measures : measures] = [
-                self._sums(end, weights) for end in (ties.source, ties.target)
-            ]
-            if number == 0:
-                self.received_from = _filled(_positions(ties, between, users), weights)
-                """The first measure of the ties between members, as it was given, with a row for each receiver."""
-        self.received: Floats = self.features[measures].copy()
-        self.activity: Floats = _relative(self.features[:measures]).mean(axis=0)
-        """How much each member sent, as a multiple of the average."""
-        degrees = self.features[: 2 * measures]
-        np.minimum(degrees, _caps(degrees), out=degrees)
-        np.sqrt(degrees[:measures], out=self.features[2 * measures :])
+    total: Reals
+    """For each channel and member, the strength of all their ties."""
+    inside: Reals
+    """The same of those in their own cluster."""
+    features: Reals
+    """A row for each measure of what a member sent, of what they received, and the root of the first."""
+    received: Reals
+    """The first measure of what each received, without the cap that the features have."""
+    activity: Reals
+    """How much each member sent, as a multiple of the average."""
+    neighbours: Integers
+    """How many members of other clusters each has a tie with, in either direction."""
+    given: Directed
+    """Every tie with its first measure, as it was given. Anyone who is no member has the number after the last."""
+    forward: Directed
+    """The ties between members of different clusters, in the order of their receivers."""
+    backward: Directed
 
-    def _sums(self, users: Integers, weights: Floats) -> Floats:
-        return np.bincount(users, weights, self._users)[: self._users].astype(float)
+    @classmethod
+    def of(cls, members: Members, ties: Ties) -> Self:
+        users, measures = len(members.arm), ties.weights.shape[1]
+        sorter = _Sorter(members, ties)
+        total, inside = np.empty((2, 2 * measures, users), sorter.real)
+        features = np.empty((3 * measures, users), sorter.real)
+        sent, received, roots = np.split(features, 3)
+        rows = zip((received, sent), np.split(total, 2), np.split(inside, 2), strict=True)
+        forward, backward = mapped(lambda each: sorter.one_way(*each), enumerate(rows), len(ties.source))
+        means, uncapped = sent.mean(axis=1, dtype=float), received[0].copy()
+        activity = combined(1 / measures / np.where(means > 0, means, 1), sent)
+        mapped(_cap, [*sent, *received], users)
+        np.sqrt(sent, out=roots)
+        neighbours = np.diff((_pattern(forward, users) + _pattern(backward, users)).indptr).astype(np.int32)
+        return cls(total, inside, features, uncapped, activity, neighbours, sorter.as_given(), forward, backward)
 
-    def by_channel(self, values: Floats) -> Floats:
-        """For each channel and member, the weighted sum over their ties of `values`, which is constant in a cluster."""
-        sums = self._inside * values
-        for row, matrix in zip(sums, [*self._across, *(each.T for each in self._across)], strict=True):
-            row += matrix @ values
-        return np.asarray(sums)
+    def arrays(self) -> dict[str, Reals]:
+        found: dict[str, Reals] = {}
+        for name in (field.name for field in fields(self)):
+            parts = value._asdict() if isinstance(value := getattr(self, name), Directed) else {"": value}
+            found |= {f"{name} {part}".strip(): array for part, array in parts.items()}
+        return found
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
+        """The reverse of `arrays`."""
+
+        def value(name: str) -> Any:
+            return (
+                arrays[name] if name in arrays else Directed(*(arrays[f"{name} {each}"] for each in Directed._fields))
+            )
+
+        return cls(*(value(field.name) for field in fields(cls)))
+
+    @property
+    def channels(self) -> int:
+        return len(self.total)
+
+    @property
+    def across(self) -> tuple[Directed, Directed]:
+        return self.forward, self.backward
+
+    @cached_property
+    def _means(self) -> Floats:
+        return np.asarray(self.total.mean(axis=1, dtype=float))
+
+    def received_from(self, values: Reals) -> Reals:
+        """For each member, the sum of their senders' `values` times the first measure of the tie."""
+        (target, source, weights), real = self.given, self.total.dtype
+        return sums_by(target, len(values) + 1, np.append(values, 0).astype(real), weights[0], source)[:-1].astype(real)
+
+    def across_by_channel(self, values: Reals) -> Reals:
+        """For each channel and member, the weighted sum of `values` over their ties in other clusters."""
+        sums = np.empty_like(self.total)
+        for rows, (receiver, sender, strengths) in zip(np.split(sums, 2), self.across, strict=True):
+            rows[:] = sums_by(receiver, len(values), strengths, values.take(sender))
+        return sums
 
     def scales(self) -> Floats:
         """Each channel's mean degree, or 1 for one with no tie."""
-        means: Floats = self._total.mean(axis=1)
-        return np.where(means > 0, means, 1.0)
-
-    def degrees(self, mix: Floats) -> Floats:
-        return np.asarray(mix @ self._total)
+        return np.where(self._means > 0, self._means, 1.0)
 
     def reach(self, mix: Floats) -> Reach:
         """The contact to expect if each channel counts by `mix`."""
-        mix = mix / (self.degrees(mix).mean() or 1)
-        forward, backward = (self._mixed(half) for half in np.split(mix, 2))
-        return Reach(self.degrees(mix), mix @ self._inside, csr_array(forward + backward.T))
-
-    def _mixed(self, mix: Floats) -> csr_array:
-        first = self._across[0]
-        data = sum(share * each.data for share, each in zip(mix, self._across, strict=True))
-        return csr_array((data, first.indices, first.indptr), first.shape)
+        mix = mix / (mix @ self._means or 1)
+        return Reach(combined(mix, self.total), combined(mix, self.inside), mix)
 
 
-def _positions(ties: Ties, chosen: NDArray[np.bool_], users: int) -> csr_array:
-    """A matrix with a row for each receiver, which holds each chosen tie's position among all."""
-    ends = tuple(end[chosen].astype(np.int32) for end in (ties.target, ties.source))
-    return csr_array((np.flatnonzero(chosen), ends), (users, users))
+class _Sorter:
+    """Goes through the ties a part at a time, since they may fill much of the memory."""
+
+    def __init__(self, members: Members, ties: Ties) -> None:
+        self._users, self._ties, self.real = len(members.arm), ties, precision_for(len(members.arm))
+        self._ends = [
+            (np.minimum(end, self._users) if end.max(initial=0) > self._users else end).astype(np.int32, copy=False)
+            for end in (ties.target, ties.source)
+        ]
+        self._largest = np.array([[column.max(initial=0) or 1] for column in ties.weights.T])
+        self._parts = list(blocks(len(ties.source) or 1))
+        self._inside, self._crosses = np.empty((2, len(ties.source)), bool)
+        unit = np.append(members.unit, -1).astype(np.int32)
+
+        def classify(part: slice) -> Reals:
+            one, other = (unit.take(end[part]) for end in self._ends)
+            between = np.minimum(one, other) >= 0
+            self._inside[part], self._crosses[part] = between & (one == other), between & (one != other)
+            return (self._weights(part).compress(self._crosses[part], axis=1) ** PERSISTENCE).T
+
+        self._crossing = np.ascontiguousarray(np.concatenate(mapped(classify, self._parts, len(ties.source))))
+
+    def _weights(self, part: slice) -> Reals:
+        return np.asarray(self._ties.weights.T[:, part] / self._largest, self.real, order="C")
+
+    def as_given(self) -> Directed:
+        weights = (self._ties.weights.T[:1] / self._largest[0]).astype(self.real, copy=False)
+        return Directed(self._ends[0], self._ends[1], weights)
+
+    def one_way(self, direction: int, into: tuple[Reals, Reals, Reals]) -> Directed:
+        """Writes each member's sums of weight, of strength and of strength inside. Returns the ties that cross."""
+        receiver, sender = self._ends[direction], self._ends[1 - direction]
+        sums = np.zeros((self._users + 1, 3 * len(self._largest)), self.real)
+        for part in self._parts:
+            strengths = (weights := self._weights(part)) ** PERSISTENCE
+            add_by(sums, receiver[part], np.vstack([weights, strengths, strengths * self._inside[part]]))
+        for part in blocks(self._users):
+            for rows, found in zip(into, np.split(sums[:-1][part].T, 3), strict=True):
+                rows[:, part] = found
+        del sums
+        receiver, sender = receiver[self._crosses], sender[self._crosses]
+        order, _ = grouped(receiver, self._users)
+        strengths = np.empty((len(self._largest), len(order)), self.real)
+        for part in blocks(len(order)):
+            strengths[:, part] = self._crossing.take(order[part], axis=0).T
+        return Directed(receiver.take(order), sender.take(order), strengths)
 
 
-def _filled(positions: csr_array, values: Floats) -> csr_array:
-    return csr_array((values[positions.data], positions.indices, positions.indptr), positions.shape)
+def _pattern(ties: Directed, users: int) -> csr_array:
+    bounds = np.r_[0, np.bincount(ties.receiver, minlength=users).cumsum()]
+    return csr_array((np.ones(len(ties.sender), bool), ties.sender, bounds.astype(np.int32)), (users, users))
 
 
-def _relative(rows: Floats) -> Floats:
-    means = rows.mean(axis=1, keepdims=True)
-    return np.asarray(rows / np.where(means > 0, means, 1))
-
-
-def _caps(rows: Floats) -> Floats:
-    caps = np.quantile(rows, _CAPPED_AT, axis=1, keepdims=True)
-    return np.where(caps > 0, caps, np.inf)
+def _cap(degrees: Reals) -> None:
+    if (cap := np.quantile(degrees, _CAPPED_AT)) > 0:
+        np.minimum(degrees, cap, out=degrees)

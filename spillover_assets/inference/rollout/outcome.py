@@ -2,16 +2,31 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from spillover_assets.inference.estimate import Floats
+from spillover_assets.inference.rollout.draw import Draw
+from spillover_assets.inference.rollout.sums import Reals, blocks, dot, narrowed
 
 # As shares of the average member's. They keep users who seemed dormant from counting without limit.
 LEAST_LEVEL, LEAST_VARIANCE = 0.1, 0.05
 USERS_PER_FEATURE = 10
 SAMPLE = 20_000
+_NEGLIGIBLE = 1e-9
+
+
+class Traits(NamedTuple):
+    """Of some members."""
+
+    counted: Reals
+    variance: Reals
+    level: Reals
+    """How large an effect to expect, as a multiple of the average member's."""
+    room: Reals | float
+    """How much one more event can add. A member who would say yes anyway has no room."""
 
 
 class Predictor:
@@ -22,55 +37,61 @@ class Predictor:
     """
 
     def __init__(
-        self, known: Sequence[Floats], outcome: Floats, size: Floats, counted: NDArray[np.bool_], yes_or_no: bool
+        self, known: Sequence[Reals], outcome: Reals, size: Reals, counted: NDArray[np.bool_], yes_or_no: bool
     ) -> None:
-        rows = np.flatnonzero(counted)
-        self.counted: Floats = counted.astype(float)
-        self.users, self.yes_or_no = len(rows), yes_or_no
-        sample, mean = rows[:: -(-len(rows) // SAMPLE)], float(size @ self.counted) / len(rows)
-        few = np.vstack([block[:, sample] for block in known])
-        few[max(1, len(rows) // USERS_PER_FEATURE) :] = 0
-        targets, variance = np.array([size[sample], outcome[sample]]), np.ones(len(sample))
+        self.users, self.yes_or_no = int(np.count_nonzero(counted)), yes_or_no
+        step, real = -(-self.users // SAMPLE), known[-1].dtype
+        sample = np.arange(0, self.users, step) if counted.all() else np.flatnonzero(counted)[::step]
+        self._counted, mean = counted.astype(real), float(size.sum(dtype=float)) / self.users
+        few = np.vstack([block[:, sample] for block in known], dtype=float)
+        few[max(1, self.users // USERS_PER_FEATURE) :] = 0
+        targets, variance = np.array([size[sample], outcome[sample]], float), np.ones(len(sample))
         for _ in range(2):
             slopes = (targets / variance) @ few.T @ inverse((few / variance) @ few.T)
             variance = _relative_level(slopes[0] @ few, mean, yes_or_no) + LEAST_VARIANCE
-        by_block = np.split(slopes, np.cumsum([len(block) for block in known])[:-1], axis=1)
-        expected = reduce(np.add, map(np.matmul, by_block, known))
-        level = _relative_level(expected[0], mean, yes_or_no)
-        self.variance: Floats = level + LEAST_VARIANCE
-        self.level: Floats = (level + LEAST_LEVEL) / (level @ self.counted / len(rows) + LEAST_LEVEL)
-        """How large an effect to expect, as a multiple of the average member's."""
-        self.room: Floats | float = 1 - np.clip(expected[0], 0, 1) if yes_or_no else 1.0
-        """How much one more event can add. A member who would say yes anyway has no room."""
         # Among few users the predictors could explain part of the effect by chance, so all are fitted along with it.
-        whole = len(sample) == len(rows)
-        self._known = np.vstack(known)[few.any(axis=1)] if whole else np.vstack([self.counted, expected])
-        self._weighted = self._known * (self.counted / self.variance)
-        self._inverse = inverse(self._weighted @ self._known.T)
-        self.widening = float(np.sqrt(len(rows) / max(len(rows) - len(self._known) - 2, 1)))
+        whole = len(sample) == self.users
+        basis = np.eye(len(few))[few.any(axis=1)] if whole else _basis(np.vstack([np.eye(len(few))[0], slopes]), few)
+        unit = 1 if yes_or_no else mean
+        mixes = np.split(np.vstack([slopes[0] / unit, basis]), np.cumsum([len(block) for block in known])[:-1], axis=1)
+        rows, self._level = np.empty((1 + len(basis), len(counted)), real), np.empty(len(counted), real)
+        for part in blocks(len(counted)):
+            terms = (np.dot(mix.astype(block.dtype), block[:, part]) for mix, block in zip(mixes, known, strict=True))
+            rows[:, part] = reduce(np.add, terms)
+            self._level[part] = _relative_level(rows[0, part], mean / unit, yes_or_no)
+        self._expected = rows[0]
+        self.known: Reals = rows[1:]
+        """The predictors that are fitted along with the effect."""
+        self._mean_level = float(dot(self._level, self._counted)) / self.users + LEAST_LEVEL
+        self.widening = float(np.sqrt(self.users / max(self.users - (len(basis) if whole else 3) - 2, 1)))
         """The factor by which the fit makes residuals too small."""
 
-    def residuals(self, values: Floats) -> Floats:
-        """What is left of the values after their own fit."""
-        return np.asarray(values - (self._inverse @ (self._weighted @ values)) @ self._known)
-
-    def products(self, instruments: Floats, causes: Floats, outcome: Floats) -> Floats:
-        """The sum over members of each instrument times the residuals of each cause, and then of the outcome."""
-        direct, known = ([rows @ causes.T, rows @ outcome[:, None]] for rows in (instruments, self._weighted))
-        return np.asarray(np.hstack(direct) - instruments @ self._known.T @ self._inverse @ np.hstack(known))
+    def traits(self, part: slice) -> Traits:
+        level, room = self._level[part], 1 - np.clip(self._expected[part], 0, 1) if self.yes_or_no else 1.0
+        return Traits(self._counted[part], level + LEAST_VARIANCE, (level + LEAST_LEVEL) / self._mean_level, room)
 
 
-def predictors(covariates: Floats, degrees: Sequence[Floats], time: Floats) -> list[Floats]:
+def _basis(mixes: Floats, sample: Floats) -> Floats:
+    """Mixes of the predictors that span the same as these, and are orthonormal in the sample, so as to round well."""
+    values = mixes @ sample
+    scales = np.sqrt(np.mean(values**2, axis=1, keepdims=True))
+    scales[scales == 0] = 1
+    sizes, directions = np.linalg.eigh((values / scales) @ (values / scales).T / sample.shape[1])
+    kept = sizes > _NEGLIGIBLE * sizes.max()
+    return np.asarray((directions[:, kept] / np.sqrt(sizes[kept])).T @ (mixes / scales))
+
+
+def predictors(covariates: Floats, degrees: Sequence[Reals], draw: Draw) -> list[Reals]:
     """Gaps in a covariate are filled with its mean, and get an indicator. In a ramp, each also counts times `time`."""
-    blocks = [np.ones((1, len(time))), covariates.T]
-    if (gaps := np.isnan(covariates.T)).any():
-        means = np.nansum(covariates, axis=0) / np.maximum((~gaps).sum(axis=1), 1)
-        blocks[1:] = np.where(gaps, means[:, None], covariates.T), gaps[gaps.any(axis=1)].astype(float)
-    blocks += degrees
-    return [*blocks, *(block * time for block in blocks)] if ((time > 0) & (time < 1)).any() else blocks
+    rows = covariates.T
+    if (gaps := np.isnan(rows)).any():
+        means = np.nansum(rows, axis=1) / np.maximum((~gaps).sum(axis=1), 1)
+        rows = np.vstack([np.where(gaps, means[:, None], rows), gaps[gaps.any(axis=1)]])
+    found = [np.vstack([np.ones_like(draw.time), *map(narrowed, rows)]), *degrees]
+    return [*found, *(block * draw.time for block in found)] if draw.is_ramped else found
 
 
-def _relative_level(expected: Floats, mean: float, yes_or_no: bool) -> Floats:
+def _relative_level(expected: Reals, mean: float, yes_or_no: bool) -> Reals:
     if yes_or_no:
         chance = np.clip(expected, 0.02, 0.98)
         return np.asarray(chance * (1 - chance) / max(mean * (1 - mean), 0.02))
@@ -81,4 +102,4 @@ def inverse(products: Floats) -> Floats:
     """The pseudo-inverse, which ignores a predictor that repeats others, whatever their units."""
     scales = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
     both = np.outer(scales, scales)
-    return np.asarray(np.linalg.pinv(products / both, 1e-9, hermitian=True) / both)
+    return np.asarray(np.linalg.pinv(products / both, _NEGLIGIBLE, hermitian=True) / both)

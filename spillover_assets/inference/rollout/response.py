@@ -4,14 +4,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.exposure import Exposure
+from spillover_assets.inference.rollout.inputs import MANY_MEMBERS
 from spillover_assets.inference.rollout.outcome import Predictor
+from spillover_assets.inference.rollout.regression import Regression
 from spillover_assets.inference.rollout.result import Point
+from spillover_assets.inference.rollout.sums import add_by, blocks, sums_by
 
 GROUPS = 4
 FEWEST_USERS = 10
 _MANY_TIES = 8
+_CELLS = 2 * GROUPS + 1
+"""A unit's members are in one of either arm's groups, or in none."""
 
 
 class Groups:
@@ -22,36 +26,47 @@ class Groups:
 
     def __init__(self, exposure: Exposure) -> None:
         draw, total = exposure.draw, exposure.reach.total
-        self._exposure, group = exposure, np.full(len(total), 2 * GROUPS)
+        self._exposure, tied = exposure, draw.compared & (total > 0)
+        share, group = exposure.foreseen / np.where(tied, total, 1), np.zeros(len(total), np.int8)
+        step, rounding = -(-len(total) // MANY_MEMBERS), 1e-5 if total.dtype == np.float32 else 1e-9
         for treated in False, True:
-            rows = np.flatnonzero(draw.compared & (draw.treated == treated) & (total > 0))
-            if len(rows):
-                share = np.round(exposure.foreseen[rows] / total[rows], 9)
-                cuts = np.quantile(share, np.arange(1, GROUPS) / GROUPS)
+            chosen = tied & (draw.treated == treated)
+            if len(sample := share.compress(chosen)[::step]):
                 # Ties at a cut go outward, so that users whose ties are all on one side make a group.
-                group[rows] = treated * GROUPS + np.searchsorted(cuts, share, "right" if treated else "left")
-        self._kind = 2 * np.minimum(np.diff(exposure.reach.across.indptr), _MANY_TIES) + (exposure.reach.inside > 0)
-        self._cell, cells = pd.factorize(draw.unit.astype(np.int64) * (2 * GROUPS + 1) + group)
-        self._group_of_cell = cells % (2 * GROUPS + 1)
+                for cut in np.quantile(sample, np.arange(1, GROUPS) / GROUPS).tolist():
+                    group += chosen & (share > (cut - rounding if treated else cut + rounding))
+        group += (tied & draw.treated) * np.int8(GROUPS) + ~tied * np.int8(2 * GROUPS)
+        self._kind = 2 * np.minimum(exposure.neighbours, _MANY_TIES).astype(np.int32) + (exposure.reach.inside > 0)
+        cell, cells = draw.unit * np.int64(_CELLS) + group, np.arange(min(draw.units * _CELLS, len(group)))
+        if len(cells) == len(group):
+            cell, cells = pd.factorize(cell)
+        self._cell, self._group_of_cell = cell.astype(np.int32), cells % _CELLS
 
-    def points(
-        self, user: Predictor, effects: Floats, residuals: Floats, baseline: float, alpha: float
-    ) -> tuple[Point, ...]:
-        """Each member's outcome is what it would have been with nobody treated, plus `effects`, plus `residuals`.
+    def points(self, user: Predictor, regression: Regression, baseline: float, alpha: float) -> tuple[Point, ...]:
+        """Each member's outcome is what it would have been with nobody treated, plus its effect and its residual.
 
         Users with few ties are both quiet and in the outer groups. So a point is scaled to a user of the average
         level, and residuals are centred among users with the same number of ties.
         """
-        weight, exposure = user.counted * user.level / user.variance, self._exposure
-        size = weight * user.level
-        usual = np.bincount(self._kind, weight * residuals) / np.maximum(np.bincount(self._kind, weight), 1e-300)
-        added = weight * (effects + residuals - usual[self._kind])
-        by_member = user.counted, size, size * exposure.reached, size * exposure.share, added
-        cells = [np.bincount(self._cell, each) for each in by_member]
-        users, sizes, reached, shares, sums = (np.bincount(self._group_of_cell, each, 2 * GROUPS) for each in cells)
+        exposure, parts = self._exposure, list(blocks(len(self._cell)))
+        by_kind, by_cell = np.zeros((2 * _MANY_TIES + 2, 2)), np.zeros((len(self._group_of_cell), 5))
+        unexplained = [regression.unexplained(part) for part in parts]
+        for part, left in zip(parts, unexplained, strict=True):
+            traits = user.traits(part)
+            weight = traits.counted * traits.level / traits.variance
+            add_by(by_kind, self._kind[part], np.array([weight * (left - regression.effects(part)), weight]))
+        usual = (by_kind[:, 0] / np.maximum(by_kind[:, 1], 1e-300)).astype(unexplained[0].dtype)
+        for part, left in zip(parts, unexplained, strict=True):
+            traits = user.traits(part)
+            weight = traits.counted * traits.level / traits.variance
+            size, added = weight * traits.level, weight * (left - usual.take(self._kind[part]))
+            by_member = traits.counted, size, size * exposure.reached[part], size * exposure.share[part], added
+            add_by(by_cell, self._cell[part], np.array(by_member))
+        cells = by_cell.T
+        users, sizes, reached, shares, sums = sums_by(self._group_of_cell, _CELLS, cells)
         means = sums / np.where(sizes > 0, sizes, 1)
         errors = cells[-1] - means[self._group_of_cell] * cells[1]
-        margins = ndtri(1 - alpha / 2) * np.sqrt(np.bincount(self._group_of_cell, errors**2, 2 * GROUPS))
+        margins = ndtri(1 - alpha / 2) * np.sqrt(np.bincount(self._group_of_cell, errors**2, _CELLS))
         shown = np.flatnonzero((users >= FEWEST_USERS) & (reached > 0))
         rows = shown[shown < 2 * GROUPS].tolist()
         levels, margins = (baseline + means).tolist(), (margins / np.where(sizes > 0, sizes, 1)).tolist()

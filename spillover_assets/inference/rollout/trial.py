@@ -1,36 +1,43 @@
 """The effect at full rollout of every arm of an experiment, on any day and for any metric."""
 
 from dataclasses import replace
-from functools import partial
+from threading import Lock
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.comparison import ASSUMPTION, Comparison, Metric, why_no_figure
+from spillover_assets.inference.rollout.draw import Draw
 from spillover_assets.inference.rollout.exposure import Exposure
-from spillover_assets.inference.rollout.forms import Doses
-from spillover_assets.inference.rollout.inputs import Contacts, Members, Ties
+from spillover_assets.inference.rollout.inputs import Contacts, Members
+from spillover_assets.inference.rollout.instrument import Instrument
 from spillover_assets.inference.rollout.network import Network
 from spillover_assets.inference.rollout.response import Groups
 from spillover_assets.inference.rollout.result import LaunchEffect
+from spillover_assets.inference.rollout.sums import Reals
 
 
 class Trial:
     """An experiment's members and their earlier ties. `arms` counts control."""
 
-    def __init__(self, members: Members, ties: Ties, arms: int) -> None:
-        self._members, self._network, self._arms = members, Network(members, ties), range(1, arms)
+    def __init__(self, members: Members, network: Network, arms: int) -> None:
+        self._members, self._network, self._arms = members, network, range(1, arms)
+        self._is_ramped, self._lock = members.entry.min() < members.entry.max(), Lock()
+        self._instruments: list[Instrument] = []
 
     def after(self, days: int, contacts: Contacts | None) -> "Look":
         """The experiment once this many days have passed. Without `contacts`, spillover flows along the ties."""
-        exposures = [Exposure(self._members, self._network, contacts, arm, days) for arm in self._arms]
+        with self._lock:
+            if self._is_ramped or not self._instruments:
+                self._instruments = [Instrument(self._network, Draw(self._members, arm, days)) for arm in self._arms]
+            instruments = list(zip(self._arms, self._instruments, strict=True))
+        exposures = [Exposure(self._members, instrument, contacts, arm) for arm, instrument in instruments]
         return Look(exposures, self._network.features)
 
 
 class Look:
-    def __init__(self, exposures: list[Exposure], degrees: Floats) -> None:
-        self._exposures, self._withheld = exposures, [each.why_withheld() for each in exposures]
-        given = {arm: each for arm, each in enumerate(exposures) if not self._withheld[arm]}
-        self._groups = {arm: Groups(each) for arm, each in given.items()}
-        self._compare = {arm: partial(Comparison, each, Doses(each), degrees) for arm, each in given.items()}
+    def __init__(self, exposures: list[Exposure], degrees: Reals) -> None:
+        self._exposures, self._degrees = exposures, degrees
+        self._withheld = [each.why_withheld() for each in exposures]
+        self._groups = {arm: Groups(each) for arm, each in enumerate(exposures) if not self._withheld[arm]}
 
     def estimate(
         self, numerator: Floats, denominator: Floats | None, covariates: Floats, alpha: float
@@ -39,12 +46,17 @@ class Look:
 
         `covariates` has a row for each member, with what was known before the start. It may have gaps.
         """
-        metric = Metric(numerator, denominator, covariates)
+        metrics = [Metric.of(each.draw, numerator, denominator, covariates) for each in self._exposures]
         reasons = [
-            why or why_no_figure(each.draw, metric) for why, each in zip(self._withheld, self._exposures, strict=True)
+            why or why_no_figure(each.draw, metric)
+            for why, each, metric in zip(self._withheld, self._exposures, metrics, strict=True)
         ]
-        fitted = {arm: compare(metric) for arm, compare in self._compare.items() if not reasons[arm]}
-        spilt = {arm: each.spillover_into_control() for arm, each in fitted.items()}
+        fitted = {
+            arm: Comparison(self._exposures[arm], self._degrees, metrics[arm])
+            for arm in self._groups
+            if not reasons[arm]
+        }
+        spilt = {arm: each.spillover_into_control() if len(fitted) > 1 else 0.0 for arm, each in fitted.items()}
         return [
             replace(reason, assumption=ASSUMPTION)
             if reason

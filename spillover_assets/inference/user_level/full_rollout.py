@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.estimate import Floats, compare
 from spillover_assets.inference.rollout.inputs import Contacts, Members, Ties, recency
+from spillover_assets.inference.rollout.network import Network
 from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
 from spillover_assets.inference.rollout.trial import Trial
 from spillover_assets.inference.user_level.arguments import Draw, check_alpha, check_single, named_roles, read_draw
@@ -96,7 +97,7 @@ def full_rollout(
     if not (during and during.times):  # the experiment's length is unknown, and so is anyone's time in it
         members = replace(members, entry=np.zeros_like(members.entry))
     days, flows = _contacts(during, members, len(arms), entered)
-    look = Trial(members, _ties(before), arms=len(arms)).after(days, flows)
+    look = Trial(members, Network.of(members, _ties(before)), arms=len(arms)).after(days, flows)
     known = [as_covariate(frame, name) for name in covariates if name not in draw.strata]
     sizes = None if denominator is None else as_numbers(frame, denominator, gaps=True)
     rows = []

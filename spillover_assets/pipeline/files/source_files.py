@@ -1,9 +1,10 @@
 """The files of a project's sources, wherever those are kept, and the local copies of the ones that are not local."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import partial
 from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -12,7 +13,7 @@ from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.sources import Source, Stored
 from spillover_assets.errors import SpilloverError, changed_meanwhile
-from spillover_assets.sources.cells.zones import Clocks
+from spillover_assets.sources.cells.zones import Clocks, clocks_of
 from spillover_assets.sources.places.base import COPIES, Home, Part, Place, copies_folder, remove_others
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.folder import file_stamp, list_files
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _COPY_DAYS = 30
 """A late row has its day loaded again from all the files that hold it, so recent copies are worth their room."""
+_FILES_AT_ONCE, _BYTES_AT_ONCE = 16, 32_000_000
 
 
 @dataclass(frozen=True)
@@ -109,6 +111,39 @@ def fetched(files: Iterable[SourceFile]) -> list[SourceFile]:
             place.fetch(file.part for file in alike)
         ready += [replace(file, place=None) for file in alike]
     return ready
+
+
+def read_together(
+    engine: Engine,
+    project: ProjectFile,
+    verb: str,
+    files: Iterable[SourceFile],
+    task: Callable[[dict[SourceFile, "Events"], Engine], None],
+) -> None:
+    """Runs `task` on the events of the fetched files, a few of one source at a time. It must pickle.
+
+    A statement over one small file would keep only one thread busy.
+    """
+    groups: list[list[SourceFile]] = []
+    for file in files:
+        last = groups[-1] if groups else []
+        has_room = len(last) < _FILES_AT_ONCE and sum(each.part.size for each in [*last, file]) < _BYTES_AT_ONCE
+        if last and last[0].source == file.source and has_room:
+            last.append(file)
+        else:
+            groups.append([file])
+    clocks = (clocks_of(project.timezone, group[0].source.timezone) for group in groups)
+    tasks = [(group[0].label, partial(_read, task, group, its)) for group, its in zip(groups, clocks, strict=True)]
+    engine.read_files(verb, tasks)
+
+
+def _read(
+    task: Callable[[dict[SourceFile, "Events"], Engine], None], files: list[SourceFile], clocks: Clocks, engine: Engine
+) -> None:
+    with ExitStack() as stack:
+        task({file: stack.enter_context(file.events(engine.connection, clocks)) for file in files}, engine)
+    for file in files:
+        file.refuse_if_changed()
 
 
 def find_table(project: ProjectFile, file: TableFile) -> Path | None:

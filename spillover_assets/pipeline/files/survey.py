@@ -5,21 +5,26 @@ Days are compared by content, so a file that is touched, moved or appended to ma
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from datetime import date
 from functools import partial
 
 import pyarrow as pa
 
-from spillover_assets.conditions.kinds import profile_sql
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.pipeline.files.deliveries import Deliveries
+from spillover_assets.pipeline.files.record import record
 from spillover_assets.pipeline.files.removals import FileKey, Removals, Table
-from spillover_assets.pipeline.files.source_files import SourceFile, fetched, properties_key, source_files, source_key
-from spillover_assets.pipeline.files.unstored import HASHED, HOUR, unstored
+from spillover_assets.pipeline.files.source_files import (
+    SourceFile,
+    fetched,
+    properties_key,
+    read_together,
+    source_files,
+    source_key,
+)
+from spillover_assets.pipeline.files.unstored import unstored
 from spillover_assets.pipeline.retention import note_timezone
-from spillover_assets.sources.cells.zones import Clocks, clocks_of
 from spillover_assets.sources.places.base import PART_OF, UNDATED
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -50,10 +55,7 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
         removals = Removals(engine, _written(known), _written(present), gone, names, tables)
         deliveries = Deliveries(engine, gone)
         rejected = _take_records(engine, gone, [(file.source_key, file.label) for file in fresh])
-        tasks = [
-            (file.label, partial(_record, clocks_of(project.timezone, file.source.timezone), file)) for file in ready
-        ]
-        engine.read_files("Reading", tasks)
+        read_together(engine, project, "Reading", ready, record)
         expired = removals.settle()
         _refuse_unknown_columns(engine, project, ready)
         labels = {file.label for file in files}
@@ -155,55 +157,3 @@ def words_for_nobody(engine: Engine) -> list[str]:
     """The targets that were taken for nobody in the files that the sources have now."""
     sql = "SELECT DISTINCT unnest(nobody) AS word FROM bookkeeping.file_days ORDER BY word"
     return [row["word"] for row in engine.read(sql)]
-
-
-def _record(clocks: Clocks, file: SourceFile, engine: Engine) -> None:
-    key = f"{engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file"
-    with file.events(engine.connection, clocks) as events:
-        of_properties = f"sum(hash({HASHED}, properties) >> 32)::BIGINT" if file.source.properties else "0"
-        by_hour = "json_group_object(coalesce(hour, 0), [rows::VARCHAR::JSON, digest::VARCHAR::JSON])"
-        days = engine.read_arrow(f"""
-            SELECT {key}, day, behavior, sum(rows)::BIGINT AS rows, sum(with_target)::BIGINT AS with_target,
-                sum(with_value)::BIGINT AS with_value, max(largest_value) AS largest_value,
-                bit_or(1 << ((hour % 24 + 24) % 24)::INTEGER) AS hours, sum(digest)::VARCHAR AS digest,
-                sum(property_digest)::BIGINT AS property_digest, min(first_time) AS first_time,
-                {by_hour if file.part.kind == "table" else "NULL"}::VARCHAR AS by_hour,
-                list_sort(list_distinct(flatten(list(nobody)))) AS nobody
-            FROM (
-                SELECT CASE WHEN reason IS NULL THEN day END AS day,
-                    CASE WHEN reason IS NULL THEN behavior END AS behavior, {HOUR} AS hour,
-                    count(*) AS rows, count(target) AS with_target, count(value) AS with_value,
-                    max(abs(value)) AS largest_value, sum({HASHED}) AS digest, {of_properties} AS property_digest,
-                    min(epoch_us(time)) FILTER (reason IS NULL) AS first_time,
-                    list(DISTINCT nobody) FILTER (nobody IS NOT NULL) AS nobody
-                FROM {events.relation} GROUP BY 1, 2, 3
-            ) GROUP BY day, behavior
-        """)
-        if told := [name for name in file.source.properties if f"property_{name}" not in (events.absent or ())]:
-            profiles = _profiles(engine, events.relation, told)
-            keys = zip(days["day"].to_pylist(), days["behavior"].to_pylist(), strict=True)
-            days = days.append_column("profiles", pa.array(map(profiles.get, keys), pa.string()))
-        engine.write("bookkeeping.file_days", days)
-        if days["day"].null_count:
-            rejected = events.rejected()
-            engine.write("rejected_rows", rejected, source_key=file.source_key, file=file.label)
-        if file.source.columns.event_id:
-            engine.insert(
-                "bookkeeping.event_ids",
-                f"SELECT {key}, day, event_id FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL",
-            )
-    file.refuse_if_changed()
-    lacks = pa.array([None if events.absent is None else sorted(events.absent)], pa.list_(pa.string()))
-    engine.write("bookkeeping.files", pa.Table.from_pylist([file.record]).append_column("lacks", lacks))
-
-
-def _profiles(engine: Engine, events: str, properties: list[str]) -> dict[tuple[date, str], str]:
-    """For each day and behavior, the kinds of value that each of these properties has, as JSON."""
-    profiles = ", ".join(f"'{name}', {profile_sql(f'cells[{place}]')}" for place, name in enumerate(properties, 1))
-    rows = engine.read(f"""
-        SELECT day, behavior, json_object({profiles})::VARCHAR AS profiles FROM (
-            SELECT day, behavior, json_extract_string(properties, {[f"/{name}" for name in properties]}) AS cells
-            FROM (SELECT DISTINCT day, behavior, properties FROM {events} WHERE reason IS NULL)
-        ) GROUP BY day, behavior
-    """)
-    return {(row["day"], row["behavior"]): row["profiles"] for row in rows}

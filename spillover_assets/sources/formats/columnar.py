@@ -45,7 +45,8 @@ class Parquet(Records):
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:
         try:
-            with pq.ParquetFile(self.path, arrow_extensions_enabled=True, coerce_int96_timestamp_unit="us") as file:
+            options = {"arrow_extensions_enabled": True, "coerce_int96_timestamp_unit": "us"}
+            with pq.ParquetFile(self.path, pre_buffer=False, **options) as file:  # or a sample would read it all
                 yield file
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise damaged_parquet(self.label, error) from error

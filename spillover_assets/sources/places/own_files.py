@@ -15,7 +15,7 @@ from spillover_assets.config.load import FILE_NAME
 
 _IN_A_PROJECT = re.compile(
     r"spillover\.yaml|(warehouse|results)\.duckdb(\..+)?|warehouse\.lock|\.run\..+|dagster_home|\.tmp_dagster_home.*"
-    r"|\.source_copies"
+    r"|\.source_copies|\.spillover_cache"
 )
 _REPORTS = "reports"
 _SPARK_STORAGE = re.compile(r"_warehouse-[0-9a-f]{12}")

@@ -13,8 +13,8 @@ from spillover_assets.metrics.catalog import formulas_of, measures_of
 from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.metrics.totals import Count
 from spillover_assets.stages.assignments.own_clusters import Span, count_rows
-from spillover_assets.stages.snapshots.graph_edges import between_users
 from spillover_assets.stages.snapshots.graphs import users_seen
+from spillover_assets.stages.snapshots.weighing import between_users
 from spillover_assets.warehouse.engine import Engine
 
 MOST_USERS = 200_000

@@ -10,8 +10,8 @@ import pyarrow as pa
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER
-from spillover_assets.stages.snapshots.graph_edges import edges_sql
 from spillover_assets.stages.snapshots.graphs import cluster_users, numbered_ids, read_graph, users_of_window
+from spillover_assets.stages.snapshots.weighing import edges_sql
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.spark.engine import SparkEngine
 

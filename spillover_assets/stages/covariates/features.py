@@ -6,7 +6,9 @@ a whole number or an exact decimal, so that its sum is the same on any number of
 
 from collections.abc import Iterable, Sequence
 from datetime import date
+from functools import partial
 from math import ceil
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -14,10 +16,13 @@ from spillover_assets.config.project import days_between
 from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
 from spillover_assets.metrics.base import Formula, Measure, Total
 from spillover_assets.metrics.catalog import measures_of
-from spillover_assets.metrics.events import CountedEvents
+from spillover_assets.metrics.events import CountedEvents, is_in_arrays, is_plain
 from spillover_assets.metrics.per_user import as_measured, capped, refuse_huge_values, takes_one_event
 from spillover_assets.metrics.totals import Count
 from spillover_assets.warehouse.engine import Engine
+
+if TYPE_CHECKING:
+    from spillover_assets.arrays.totals import DayTotal
 
 ANY_EVENT = Count()
 
@@ -43,30 +48,28 @@ class UserHistory:
         events: str = "interactions",
     ) -> None:
         self._engine, self._behaviors = engine, behaviors
-        days = days_between(*window)[::-1]
+        self._latest_first = days = days_between(*window)[::-1]
         self._days = len(days)
         self._spans = {"last half": ceil(len(days) / 2), "last quarter": ceil(len(days) / 4), "last day": 1}
-        self._aggregates: dict[str, str] = {}
+        self._aggregates: dict[tuple[Measure, int | None], str] = {}
+        """The column of a measure's total over its last days, or for None of the bits of its active days."""
         self._caps: dict[tuple[Measure, int | None], float | None] = {}
         formulas = list(formulas)
         measures = measures_of(formulas)
         refuse_huge_values(engine, measures, *window)
-        counts = [ANY_EVENT, *measures, *map(_events_of, measures)]
-        self._counted = CountedEvents(engine, counts, *window, events, before=True)
         for formula in formulas:
             self.features(formula)  # for the aggregates that they name
-        calendar = engine.upload(pa.table({"calendar_day": days, "day_bit": [1 << age for age in range(len(days))]}))
-        totals = ", ".join(f"{sql} AS {name}" for sql, name in self._aggregates.items())
-        filled = ", ".join(f"coalesce({name}, 0) AS {name}" for name in self._aggregates.values())
-        self.table = engine.scratch(
-            f"""
-            SELECT members.*, {filled} FROM {members} AS members LEFT JOIN (
-                SELECT source, {totals}
-                FROM ({self._counted.sql}) AS events JOIN {calendar} AS calendar ON day = calendar_day GROUP BY source
-            ) AS totals ON user_id = source
-            """
-        )
-        engine.drop(calendar)
+        in_arrays = partial(is_in_arrays, engine, events=events, before=True)
+        in_sql = {key: name for key, name in self._aggregates.items() if not in_arrays(key[0])}
+        totals = {name: self._by_day(*key) for key, name in self._aggregates.items() if key not in in_sql}
+        if totals:
+            from spillover_assets.arrays.totals import with_totals
+
+            self.table = members = with_totals(engine, members, totals, *window)
+        if in_sql or not totals:
+            counted = CountedEvents(engine, [measure for measure, _ in in_sql], *window, events, before=True)
+            self.table = self._with_sql_totals(members, counted, in_sql)
+            engine.drop(*[members] * bool(totals))
         to_cap = {(each, days) for each in measures if each.percentile for days in (each.span_days, None)}
         self._caps = {key: self._cap(*key) for key in to_cap}
 
@@ -120,18 +123,42 @@ class UserHistory:
 
     def _total(self, measure: Measure, days: int | None = None) -> str:
         """Over the last `days`, or all."""
-        recent = f"day_bit < {1 << min(days, self._days)}" if days else "true"
-        return self._aggregate(measure.aggregate(f"{recent} AND {self._counted.matches(measure)}"))
+        return self._aggregate(measure, min(days or self._days, self._days))
 
     def _active(self, measure: Measure, days: int) -> str:
         return f"CASE WHEN {self._active_bits(measure, days)} > 0 THEN 1 ELSE 0 END"
 
     def _active_bits(self, measure: Measure, days: int) -> str:
-        bits = self._aggregate(f"bit_or(CASE WHEN {self._counted.matches(measure)} THEN day_bit ELSE 0 END)")
-        return f"({bits} & {(1 << min(days, self._days)) - 1})"
+        return f"({self._aggregate(measure, None)} & {(1 << min(days, self._days)) - 1})"
 
-    def _aggregate(self, sql: str) -> str:
-        return self._aggregates.setdefault(sql, f"total{len(self._aggregates)}")
+    def _aggregate(self, measure: Measure, days: int | None) -> str:
+        if is_plain(measure) and (days is None or type(measure).aggregate is Measure.aggregate):
+            measure = _events_of(measure)  # so that measures of the same events share their totals
+        return self._aggregates.setdefault((measure, days), f"total{len(self._aggregates)}")
+
+    def _by_day(self, measure: Measure, days: int | None) -> "DayTotal":
+        worth = {day: 1 if days else 1 << age for age, day in enumerate(self._latest_first[:days])}
+        return measure.behaviors, worth, days is None
+
+    def _with_sql_totals(
+        self, members: str, counted: CountedEvents, names: dict[tuple[Measure, int | None], str]
+    ) -> str:
+        engine, totals = self._engine, []
+        for (measure, days), name in names.items():
+            matches = counted.matches(measure)
+            bits = f"bit_or(CASE WHEN {matches} THEN day_bit ELSE 0 END)"
+            totals.append(f", {measure.aggregate(f'day_bit < {1 << days} AND {matches}') if days else bits} AS {name}")
+        bit_of_day = [1 << age for age in range(self._days)]
+        calendar = engine.upload(pa.table({"calendar_day": self._latest_first, "day_bit": bit_of_day}))
+        table = engine.scratch(f"""
+            SELECT members.*{"".join(f", coalesce({name}, 0) AS {name}" for name in names.values())}
+            FROM {members} AS members LEFT JOIN (
+                SELECT source{"".join(totals)}
+                FROM ({counted.sql}) AS events JOIN {calendar} AS calendar ON day = calendar_day GROUP BY source
+            ) AS totals ON user_id = source
+        """)
+        engine.drop(calendar)
+        return table
 
     def _cap(self, measure: Measure, days: int | None) -> float | None:
         percentile = f"percentile_disc({measure.percentile!r}) WITHIN GROUP (ORDER BY {self._total(measure, days)})"

@@ -5,16 +5,20 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import date
 from functools import partial
+from typing import TYPE_CHECKING
 
+from spillover_assets.arrays.folder import discard
 from spillover_assets.errors import SpilloverError, changed_meanwhile
 from spillover_assets.pipeline.checks import Blocked
-from spillover_assets.pipeline.files.source_files import SourceFile, fetched, source_files
+from spillover_assets.pipeline.files.source_files import SourceFile, fetched, read_together, source_files
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
-from spillover_assets.sources.cells.zones import Clocks, clocks_of
 from spillover_assets.stages.events.gaps import write_gaps
 from spillover_assets.stages.events.properties import refuse_misread_properties
 from spillover_assets.warehouse.engine import Engine, Row
+
+if TYPE_CHECKING:
+    from spillover_assets.sources.events import Events
 
 _EVENT = "day, time, source, target, behavior, value"
 _COLUMNS = f"{_EVENT}, properties"
@@ -35,6 +39,7 @@ def interactions(engine: Engine, scope: Scope) -> None:
     if failed := interactions.blockers(engine, scope):
         raise Blocked("No events were loaded.", failed)
     files = _files_with(engine, scope)
+    discard(engine.arrays, scope.days)
     counts = {day: Counter(dict.fromkeys(_REPEATS, 0)) for day in scope.days}
     with _keeping_expired(engine, scope) as merged:
         for table in interactions.all_tables:
@@ -138,23 +143,29 @@ def _load_source(engine: Engine, scope: Scope, files: dict[SourceFile, int]) -> 
     first, table = next(iter(files)), "interactions"
     if first.source.columns.event_id:
         table = engine.scratch(f"SELECT {_COLUMNS}, CAST(NULL AS VARCHAR) AS event_id FROM interactions LIMIT 0")
-    load = partial(_load_file, table, clocks_of(scope.project.timezone, first.source.timezone), scope.days)
-    engine.read_files("Loading", [(file.label, partial(load, file, files[file])) for file in fetched(files)])
+    expected = {file.label: rows for file, rows in files.items()}
+    read_together(engine, scope.project, "Loading", fetched(files), partial(_load_files, table, scope.days, expected))
     return [] if table == "interactions" else _keep_first_deliveries(engine, table, first.source_key)
 
 
-def _load_file(
-    table: str, clocks: Clocks, days: tuple[date, ...], file: SourceFile, expected: int, engine: Engine
+def _load_files(
+    table: str, days: tuple[date, ...], expected: dict[str, int], files: dict[SourceFile, "Events"], engine: Engine
 ) -> None:
-    columns, wanted = _COLUMNS + (", event_id" if file.source.columns.event_id else ""), _wanted(engine, days)
-    with file.events(engine.connection, clocks) as events:
-        rows = engine.insert(table, f"SELECT {columns} FROM {events.relation} WHERE reason IS NULL AND {wanted}")
-    file.refuse_if_changed()
-    if rows != expected:
-        raise SpilloverError(
-            f"{file.label} gave {rows:,} events where it gave {expected:,} before, though it looks unchanged. "
-            "Touch the file, so that it is read afresh, and run again."
-        )
+    columns = _COLUMNS + (", event_id" if next(iter(files)).source.columns.event_id else "")
+    rows = {
+        file: f"FROM {each.relation} WHERE reason IS NULL AND {_wanted(engine, days)}" for file, each in files.items()
+    }
+    loaded = engine.insert(table, " UNION ALL ".join(f"SELECT {columns} {sql}" for sql in rows.values()))
+    if loaded == sum(expected[file.label] for file in files):
+        return
+    for file in files:
+        file.refuse_if_changed()
+    counts = {file.label: engine.read(f"SELECT count(*) AS n {sql}")[0]["n"] for file, sql in rows.items()}
+    label = max(counts, key=lambda label: counts[label] != expected[label])
+    raise SpilloverError(
+        f"{label} gave {counts[label]:,} events where it gave {expected[label]:,} before, though it looks unchanged. "
+        "Touch the file, so that it is read afresh, and run again."
+    )
 
 
 def _keep_first_deliveries(engine: Engine, delivered: str, key: str) -> list[Row]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import date
+from functools import cache
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,7 +10,7 @@ import pyarrow.compute as pc
 from spillover_assets.errors import first_few
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
-from spillover_assets.metrics.per_user import Caps, UserMetrics
+from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.pipeline.checks import Gravity, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
@@ -42,38 +43,40 @@ def bucket_metrics(engine: Engine, scope: Scope) -> None:
         assigned = f"({with_segment(engine, assigned, attribute, f'segment{number}')})"
     metrics = UserMetrics(engine, assigned, measures_of(formulas.values()), scope.experiment.start, scope.day)
     gaps = metric_gaps(engine, formulas, scope.experiment.start, scope.day)
-    for day in scope.days:
+    caps = cache(lambda day: metrics.caps(f"({metrics.on(day)})"))
+    segments = [f"segment{number}" for number in range(len(attributes))]
+    # Each grouping takes the days in step with the others, since all share the pass over the events.
+    groupings = (metrics.summed(scope.days, [*by, *BUCKET], caps) for by in ([], *([each] for each in segments)))
+    for (day, values), *by_segment in zip(*groupings, strict=True):
         engine.progress(f"Metrics of {scope.name} on {day}")
         known = [name for name in formulas if name not in gaps or day < gaps[name].day]
-        values = f"({metrics.on(day)})"
-        caps = metrics.caps(values)
         key = {"experiment": scope.name, "day": day}
-        engine.write("bucket_metrics", bucket_sums(metrics, values, BUCKET, formulas, caps, known), **key)
-        for number, attribute in enumerate(attributes):
-            segmented = f"(SELECT *, segment{number} AS segment FROM {values} AS v)"
-            sums = bucket_sums(metrics, segmented, ["segment", *BUCKET], formulas, caps, known)
+        engine.write("bucket_metrics", bucket_sums(metrics, f"({values})", BUCKET, formulas, known), **key)
+        for attribute, column, (_, values) in zip(attributes, segments, by_segment, strict=True):
+            segmented = f"(SELECT *, {column} AS segment FROM ({values}) AS v)"
+            sums = bucket_sums(metrics, segmented, ["segment", *BUCKET], formulas, known)
             engine.write("segment_metrics", sums, attribute=attribute, **key)
         cap_rows = [
-            key | {"metric": name, "part": part, "cap": caps[measure]}
+            key | {"metric": name, "part": part, "cap": caps(day)[measure]}
             for name, formula in formulas.items()
             for part, measure in zip(_PARTS, formula.measures, strict=False)
-            if measure in caps
+            if measure in caps(day)
         ]
         engine.write("metric_caps", cap_rows)
     metrics.close()
 
 
 def bucket_sums(
-    metrics: UserMetrics, values: str, groups: list[str], formulas: Mapping[str, Formula], caps: Caps, known: list[str]
+    metrics: UserMetrics, values: str, groups: list[str], formulas: Mapping[str, Formula], known: list[str]
 ) -> pa.Table:
-    """A row for each group and `known` metric in which some user counts."""
+    """A row for each group and `known` metric in which some user counts. `values` is as `metrics.summed` gives."""
     aggregates = []
     for number, formula in enumerate(formulas.values()):
-        numerator, denominator = metrics.terms(formula, caps)
+        numerator, denominator = metrics.terms(formula, {}, users="users")
         aggregates += [
             f"CAST(sum({numerator}) AS DOUBLE) AS numerator{number}",
             f"CAST(sum({denominator}) AS DOUBLE) AS denominator{number}",
-            f"count({denominator}) AS users{number}",
+            f"CAST(sum(CASE WHEN {denominator} IS NULL THEN 0 ELSE users END) AS BIGINT) AS users{number}",
         ]
     keys = ", ".join(groups)
     wide = metrics.engine.query(f"SELECT {keys}, {', '.join(aggregates)} FROM {values} AS v GROUP BY {keys}")

@@ -13,8 +13,11 @@ from spillover_assets.stages.assignments.checks import LEAKY, wgsr_outcome
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.snapshots.graph_edges import between_users
+from spillover_assets.stages.snapshots.weighing import between_users
 from spillover_assets.warehouse.engine import Engine, Row
+
+Flows = defaultdict[date, list[Row]]
+"""Each day's events by the sender's and the receiver's design and arm."""
 
 
 @stage(
@@ -27,8 +30,7 @@ def containment(engine: Engine, scope: Scope) -> None:
     """How much of the spillover behavior stays inside each arm (WGSR), and the exposure contrast."""
     engine.progress(f"Containment of {scope.name}")
     frozen = read_frozen(engine, scope.name)
-    flows = _flows(engine, scope)
-    newcomers = _newcomers(engine, scope) if frozen.layout else None
+    flows, newcomers = (_from_arrays if engine.arrays else _from_sql)(engine, scope, frozen.layout is not None)
     in_design: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     as_served: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     rows = []
@@ -57,8 +59,35 @@ def containment(engine: Engine, scope: Scope) -> None:
     engine.write("containment", rows)
 
 
-def _flows(engine: Engine, scope: Scope) -> dict[date, list[Row]]:
-    """Each day's events by the sender's and the receiver's design and arm."""
+def _from_sql(engine: Engine, scope: Scope, is_drawn: bool) -> tuple[Flows, dict[date, int] | None]:
+    return _flows(engine, scope), _newcomers(engine, scope) if is_drawn else None
+
+
+def _from_arrays(engine: Engine, scope: Scope, is_drawn: bool) -> tuple[Flows, dict[date, int] | None]:
+    from spillover_assets.arrays.events import read_events
+    from spillover_assets.arrays.flows import events_between, first_seen
+
+    assigned, events = members(engine, scope.name), read_events(engine, scope.experiment.start, scope.day)
+    distinct = f"(SELECT DISTINCT design, arm, entry FROM {assigned})"
+    kinds = engine.scratch(f"SELECT *, CAST(row_number() OVER () - 1 AS INTEGER) AS kind FROM {distinct}")
+    users = engine.query(f"SELECT user_id, kind FROM {assigned} JOIN {kinds} USING (design, arm, entry)")
+    kind_of, flows = engine.read(f"FROM {kinds} ORDER BY kind"), Flows(list)
+    engine.drop(kinds)
+    behaviors = scope.project.spillover_behaviors(scope.name)
+    for day, source, target, count in events_between(events, users["user_id"], users["kind"].to_numpy(), behaviors):
+        sender, receiver = (
+            kind_of[end] if end >= 0 and day >= kind_of[end]["entry"] else {} for end in (source, target)
+        )
+        if sender:
+            flows[day].append(
+                sender | {"to_design": receiver.get("design"), "to_arm": receiver.get("arm"), "events": count}
+            )
+    if not is_drawn:
+        return flows, None
+    return flows, first_seen(events, engine.query(f"SELECT user_id FROM ({known_to(engine, scope.name)})")["user_id"])
+
+
+def _flows(engine: Engine, scope: Scope) -> Flows:
     assigned = members(engine, scope.name)
     spillover = between_users(engine, scope.experiment.start, scope.day, scope.project.spillover_behaviors(scope.name))
     rows = engine.query(f"""

@@ -1,6 +1,6 @@
 """The effect of giving each arm to everyone, from each user's exposure, cumulative from the experiment's start."""
 
-from collections import defaultdict, deque
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict, replace
@@ -10,7 +10,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Floats
-from spillover_assets.inference.rollout.inputs import Contacts
 from spillover_assets.inference.rollout.result import WEAK_TIES, LaunchEffect
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
@@ -23,7 +22,7 @@ from spillover_assets.stages.covariates.covariates import PRE_PERIOD
 from spillover_assets.stages.covariates.learning import history_window
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics, stored_caps
-from spillover_assets.stages.results.participants import Participants, TooLarge
+from spillover_assets.stages.results.participants import Participants, ParticipantsInArrays, TooLarge
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -32,7 +31,8 @@ TOO_LARGE = "too_large"
 _NO_TIES = LaunchEffect(WEAK_TIES, "No member has a tie from before the start, so their exposure cannot be predicted.")
 _BEYOND_THE_POPULATION = "The effect is on the population's users, with their contacts outside it treated as well."
 _PLOTTED = ("effect", "ci_low", "ci_high", "direct_effect", "spillover_effect")
-_DAYS_AT_ONCE = 2
+_MOST_THREADS = 4
+"""Each estimate that is under way holds about 100 bytes for each member."""
 
 Effects = dict[tuple[date, str], list[LaunchEffect]]
 """By day and metric, the effect of each arm but control."""
@@ -93,39 +93,34 @@ def _withheld(engine: Engine, scope: Scope) -> dict[tuple[date, str], LaunchEffe
 
 def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wanted: set[tuple[date, str]]) -> Effects:
     """The effects on the days and metrics that are `wanted`, or none if no member has a tie."""
-    from spillover_assets.inference.rollout.trial import Trial
+    from spillover_assets.compiled import thread_count
+    from spillover_assets.inference.rollout.trial import Look, Trial
 
     engine.progress(f"Ties of {scope.name}")
     start, effects = scope.experiment.start, Effects()
     if not (window := history_window(scope.project, start)):
         return effects
-    people = Participants(engine, scope, frozen, arms)
-    if not (ties := people.ties(window)):
+    people = (ParticipantsInArrays if engine.arrays else Participants)(engine, scope, frozen, arms)
+    if not (network := people.network(window)):
         people.close()
         return effects
-    # NumPy does most of the work outside Python's lock, so days are estimated side by side, while the next is queried.
-    with ThreadPoolExecutor(_DAYS_AT_ONCE) as pool:
-        trial = pool.submit(Trial, people.members, ties, len(arms))
-        del ties
-        history = _pre_period_values(engine, scope, people, window)
+    trial = Trial(people.members, network, len(arms))
+    history = _pre_period_values(engine, scope, people, window)
 
-        def estimate(day: date, contacts: Contacts, values: Mapping[Measure, Floats]) -> Effects:
-            look, found = trial.result().after((day - start).days + 1, contacts), Effects()
-            for name, formula in scope.formulas.items():
-                if (day, name) in wanted:
-                    before = np.column_stack([history[measure] for measure in formula.measures])
-                    found[day, name] = look.estimate(*_terms(formula, values), before, scope.experiment.alpha)
-            return found
+    def estimate(look: Future[Look], formula: Formula, values: Mapping[Measure, Floats]) -> list[LaunchEffect]:
+        before = np.array([history[measure] for measure in formula.measures]).T
+        return look.result().estimate(*_terms(formula, values), before, scope.experiment.alpha)
 
-        running: deque[Future[Effects]] = deque()
+    # NumPy does most of the work outside Python's lock, so metrics are estimated side by side while a day is queried.
+    with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
+        running: dict[tuple[date, str], Future[list[LaunchEffect]]] = {}
         for day, contacts, values in zip(scope.days, people.contacts(), _values(engine, scope, people), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
-            if len(running) == _DAYS_AT_ONCE:
-                effects |= running.popleft().result()
-            if any((day, name) in wanted for name in scope.formulas):
-                running.append(pool.submit(estimate, day, contacts, values))
-        for each in running:
-            effects |= each.result()
+            if formulas := {name: each for name, each in scope.formulas.items() if (day, name) in wanted}:
+                look = pool.submit(trial.after, (day - start).days + 1, contacts)
+                effects |= {key: each.result() for key, each in running.items()}
+                running = {(day, name): pool.submit(estimate, look, each, values) for name, each in formulas.items()}
+        effects |= {key: each.result() for key, each in running.items()}
     people.close()
     return effects
 
@@ -160,14 +155,16 @@ def _pre_period_values(
 
 def _by_member(metrics: UserMetrics, people: Participants, values: str, caps: Caps) -> dict[Measure, Floats]:
     """The result of the SQL `values` in the order of the members' numbers, with NaN for one who does not count yet."""
-    engine, found = metrics.engine, {}
+    engine = metrics.engine
     columns = ", ".join(
         f"CAST({capped(engine, metrics.column(measure), caps.get(measure))} AS DOUBLE) AS {metrics.column(measure)}"
         for measure in metrics.measures
     )
     rows = engine.query(f"SELECT number, {columns} FROM ({values}) AS v")
-    numbers = rows["number"].to_numpy()
-    for measure in metrics.measures:
-        found[measure] = np.full(len(people.members.arm), np.nan)
-        found[measure][numbers] = rows[metrics.column(measure)].to_numpy()
+    count = len(people.members.arm)
+    found = {each: np.empty(count) if len(rows) == count else np.full(count, np.nan) for each in metrics.measures}
+    for batch in rows.to_batches():
+        numbers = batch["number"].to_numpy().astype(np.intp)
+        for measure, column in found.items():
+            column[numbers] = batch[metrics.column(measure)].to_numpy(zero_copy_only=False)
     return found

@@ -4,8 +4,10 @@ Members are numbered once, in the order of their ids, and everything else is sum
 brought into this process.
 """
 
+from collections import deque
 from collections.abc import Iterator
 from datetime import date
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -13,12 +15,16 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from spillover_assets.config.project import DAY, days_between
-from spillover_assets.inference.rollout.inputs import DECAYS, Contacts, Members, Ties, recency
+from spillover_assets.inference.rollout.inputs import DECAYS, Contacts, Members, Ties, precision_for, recency
 from spillover_assets.inference.user_level.strata import with_entry
+from spillover_assets.pipeline.retention import last_day_of
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import Frozen, members
-from spillover_assets.stages.snapshots.graph_edges import between_users
+from spillover_assets.stages.snapshots.weighing import between_users
 from spillover_assets.warehouse.engine import Engine
+
+if TYPE_CHECKING:
+    from spillover_assets.inference.rollout.network import Network
 
 
 class TooLarge(Exception):
@@ -31,12 +37,18 @@ class Participants:
     def __init__(self, engine: Engine, scope: Scope, frozen: Frozen, arms: list[str]) -> None:
         self._engine, self._scope, self._arms = engine, scope, len(arms)
         self._behaviors = scope.project.spillover_behaviors(scope.name)
-        rows = self._within_budget(f"SELECT user_id, design, unit, arm, entry FROM {members(engine, scope.name)} AS m")
-        rows = rows.sort_by("user_id")
+        assigned = members(engine, scope.name)
+        rows = self._within_budget(f"SELECT user_id, design, unit, arm, entry FROM {assigned} AS m", "user_id")
+        self._ids = rows["user_id"]
         arm = pc.index_in(rows["arm"], pa.array(arms)).to_numpy().astype(np.intp)
         self.members = _members(rows, arm, scope.experiment.start, is_drawn=frozen.layout is not None)
         numbered = {"user_id": rows["user_id"], "number": np.arange(len(rows), dtype=np.int32), "entry": rows["entry"]}
         self.table = engine.upload(pa.table(numbered | {"arm": arm.astype(np.int32)}))
+
+    def network(self, window: tuple[date, date]) -> "Network | None":
+        from spillover_assets.inference.rollout.network import Network
+
+        return Network.of(self.members, ties) if (ties := self.ties(window)) else None
 
     def ties(self, window: tuple[date, date]) -> Ties | None:
         """The ties of those days with a member at either end, or None if there are none.
@@ -111,13 +123,13 @@ class Participants:
         return f"""{rows} LEFT JOIN {self.table} AS sender ON source = sender.user_id
             LEFT JOIN {self.table} AS receiver ON target = receiver.user_id"""
 
-    def _within_budget(self, sql: str) -> pa.Table:
-        project = self._scope.project
+    def _within_budget(self, sql: str, order: str = "") -> pa.Table:
+        project, order = self._scope.project, order and f"ORDER BY {order}"
         if not (project.engine == "spark" and project.spark):
-            return self._engine.query(sql)
+            return self._engine.query(f"{sql} {order}")
         table = self._engine.scratch(sql)
         count = self._engine.query(f"SELECT count(*) AS n FROM {table}")["n"][0].as_py()
-        rows = self._engine.query(f"SELECT * FROM {table}") if count <= project.spark.driver_edges else None
+        rows = self._engine.query(f"SELECT * FROM {table} {order}") if count <= project.spark.driver_edges else None
         self._engine.drop(table)
         if rows is None:
             raise TooLarge(
@@ -127,15 +139,86 @@ class Participants:
         return rows
 
 
+class ParticipantsInArrays(Participants):
+    """The same from the engine's numbered copy of the events."""
+
+    def network(self, window: tuple[date, date]) -> "Network | None":
+        """It is kept for the next day, until the experiment's last."""
+        from spillover_assets.arrays.kept import Kept, keep_only
+        from spillover_assets.inference.rollout.network import Network
+
+        engine, project, name = self._engine, self._scope.project, self._scope.name
+        drawn = engine.read(f"SELECT count(*), sum(hash(user_id, design, unit)) FROM {members(engine, name)}")
+        kept = Kept.of(engine, "network", name, window, [drawn, self._behaviors])
+        arrays, goes_on = kept.read(), self._scope.day < last_day_of(project, name)
+        keep_only(engine, "network", [each for each in project.experiments if each != name or goes_on])
+        if arrays:
+            return Network.from_arrays(arrays)
+        if (network := super().network(window)) and goes_on:
+            kept.write(network.arrays())
+        return network
+
+    def ties(self, window: tuple[date, date]) -> Ties | None:
+        from spillover_assets.arrays.events import read_events
+        from spillover_assets.arrays.pairs import pair_sums
+
+        events, count = read_events(self._engine, *window), len(self._ids)
+        labels = events.users.labelled(self._ids, np.arange(count))
+        others = events.users.in_order(labels < 0)
+        labels[others] = count + np.arange(len(others))
+        ages = np.array([(window[1] - block.day).days for block in events.blocks], float)
+        weights = recency(ages, (window[1] - window[0]).days + 1).astype(np.int64)
+        spills = np.array([not self._behaviors or block.behavior in self._behaviors for block in events.blocks], bool)
+        worth = np.column_stack([weights * spills[:, None], weights[:, len(DECAYS) // 2] * ~spills])
+        # Pages that are never written cost no memory, so room for a tie in every event is free.
+        most, found = sum(len(block.source) for block in events.blocks), 0
+        ends, sums = np.empty((2, most), np.int32), np.empty((worth.shape[1], most), precision_for(count))
+        parts = pair_sums(events.blocks, worth, labels, count)
+        del events
+        for pairs in parts:
+            rows = slice(found, found := found + len(pairs.first))
+            ends[0, rows], ends[1, rows], sums[:, rows] = pairs
+        measures = len(sums) if sums[-1, :found].any() else len(DECAYS)
+        return Ties(ends[0, :found], ends[1, :found], sums[:measures, :found].T) if found else None
+
+    def contacts(self) -> Iterator[Contacts]:
+        from spillover_assets.arrays.events import read_events
+
+        start, count = self._scope.experiment.start, len(self._ids)
+        events, real = read_events(self._engine, start, self._scope.day), precision_for(count)
+        labels = events.users.labelled(self._ids, np.arange(count))
+        blocks = deque(events.of(self._behaviors))
+        del events
+        # A last entry stands for everyone else, who never enters.
+        arm = np.append(self.members.arm, 0).astype(np.min_scalar_type(self._arms))
+        entry, totals = (
+            np.append(self.members.entry, 2**15 - 1).astype(np.int16),
+            np.zeros((self._arms + 1, count), np.int64),
+        )
+        for day in self._scope.days:
+            while blocks and blocks[0].day <= day:
+                block = blocks.popleft()
+                source, target = map(labels.take, block.between_users())
+                sends, receives = (entry.take(end) <= (block.day - start).days for end in (source, target))
+                cells = (arm.take(source) * sends).astype(np.int64) * count + target
+                np.add.at(totals.reshape(-1), cells[receives], 1)
+                np.add.at(totals[-1], source[sends], 1)
+            yield Contacts(totals[:-1].astype(real).T, totals[-1].astype(real))
+
+
 def _members(rows: pa.Table, arm: NDArray[np.intp], start: date, is_drawn: bool) -> Members:
-    design = pc.equal(rows["design"], "user").to_numpy().astype(np.intp)
-    entry = (rows["entry"].to_numpy() - np.datetime64(start)).astype(np.intp)
-    _, first, unit = np.unique(design * len(rows) + _ranks(rows["unit"]), return_index=True, return_inverse=True)
+    design = pc.equal(rows["design"], "user").to_numpy().astype(np.int32)
+    entry = rows["entry"].cast(pa.int32()).to_numpy() - np.int32(np.datetime64(start).astype(int))
+    ranks = _ranks(rows["unit"])
+    ranks += design * (ranks.max() + 1)
+    unit = (np.cumsum(np.bincount(ranks) > 0, dtype=np.int32) - np.int32(1))[ranks]
+    first = np.full(unit.max() + 1, len(unit))
+    np.minimum.at(first, unit, np.arange(len(unit)))
     if is_drawn:  # each entry is a step of the ramp
         strata = np.unique(design[first] * (entry.max() + 1) + entry[first], return_inverse=True)[1]
     else:
         strata = with_entry(design[first] - design.min(), entry[first], arm[first])
-    return Members(unit, arm, strata[unit], entry)
+    return Members(unit, arm.astype(np.int32), strata.astype(np.int32)[unit], entry)
 
 
 def _ranks(ids: pa.ChunkedArray) -> NDArray[np.int64]:

@@ -56,13 +56,12 @@ def presence(engine: Engine, scope: Scope) -> None:
     designs, pre_period = read_frozen(engine, scope.name).designs, _pre_period(scope)
     first = min(pre_period, default=scope.experiment.start)
     metrics = UserMetrics(engine, _with_history(engine, scope, first), _SPANS, scope.experiment.start, scope.day)
-    keys = "design, arm, unit_group, entry, active_days, last_active"
+    keys = ["design", "arm", "unit_group", "entry", "active_days", "last_active"]
     seen = ", ".join(
-        f"CAST(sum({metrics.column(span)}) AS DOUBLE) AS seen_in_{span.window_days or 'all'}" for span in _SPANS
+        f"CAST({metrics.column(span)} AS DOUBLE) AS seen_in_{span.window_days or 'all'}" for span in _SPANS
     )
-    for day in scope.days:
-        cells = engine.query(f"SELECT {keys}, count(*) AS users, {seen} FROM ({metrics.on(day)}) AS v GROUP BY {keys}")
-        cells = cells.sort_by([(key, "ascending") for key in keys.split(", ")])
+    for day, sums in metrics.summed(scope.days, keys):
+        cells = engine.query(f"SELECT {', '.join(keys)}, users, {seen} FROM ({sums}) AS v ORDER BY {', '.join(keys)}")
         engine.write("presence", compare_arms(cells, designs, day, pre_period), experiment=scope.name, day=day)
     metrics.close()
     engine.drop(metrics.members)
@@ -71,17 +70,28 @@ def presence(engine: Engine, scope: Scope) -> None:
 
 def _with_history(engine: Engine, scope: Scope, first: date) -> str:
     """A scratch table of the members and their activity since `first`. Units are hashed into 256 groups an arm."""
+    last = scope.experiment.start - DAY
+    group = "substr(md5(unit), 1, 2) AS unit_group"
+    assigned = f"(SELECT user_id, design, arm, entry, {group} FROM {members(engine, scope.name)} AS m)"
+    if engine.arrays:
+        from spillover_assets.arrays.totals import with_totals
+
+        bits = {day: 1 << number for number, day in enumerate(days_between(first, last))}
+        history = with_totals(engine, assigned, {"days": (None, bits, True)}, first, last)
+        active, latest = "bit_count(days)::BIGINT", f"{engine.bind(first)} + floor(log2(days | 1) + 1e-9)::INTEGER"
+        table = engine.scratch(f"SELECT *, {active} AS active_days, {latest} AS last_active FROM {history}")
+        engine.drop(history)
+        return table
     return engine.scratch(
         f"""
-        SELECT user_id, design, arm, entry, substr(md5(unit), 1, 2) AS unit_group,
-            coalesce(active_days, 0) AS active_days, coalesce(last_active, $first) AS last_active
-        FROM {members(engine, scope.name)} AS m LEFT JOIN (
+        SELECT m.*, coalesce(active_days, 0) AS active_days, coalesce(last_active, $first) AS last_active
+        FROM {assigned} AS m LEFT JOIN (
             SELECT source, count(DISTINCT day) AS active_days, max(day) AS last_active
-            FROM interactions WHERE day >= $first AND day < $start GROUP BY source
+            FROM interactions WHERE day BETWEEN $first AND $last GROUP BY source
         ) AS history ON user_id = source
         """,
         first=first,
-        start=scope.experiment.start,
+        last=last,
     )
 
 

@@ -6,8 +6,8 @@ from spillover_assets.config.project import WEEK, ProjectFile
 from spillover_assets.pipeline.checks import Blocking, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
-from spillover_assets.stages.snapshots.graph_edges import WINDOW, graph_edges
-from spillover_assets.stages.snapshots.graphs import cluster_users, users_of_window
+from spillover_assets.stages.snapshots.graph_edges import WINDOW, graph_edges, take_numbered
+from spillover_assets.stages.snapshots.graphs import as_graph, cluster_graph, cluster_users, users_of_window
 from spillover_assets.warehouse.engine import Engine, Row
 
 
@@ -17,9 +17,9 @@ def clusters_of(engine: Engine, snapshot: date) -> str:
 
 
 def previous_snapshot(engine: Engine, project: ProjectFile, snapshot: date) -> date | None:
-    """None for the first snapshot, and for the first after those whose events were forgotten."""
+    """None for the first snapshot, and for the first after those that were forgotten or are not made."""
     is_stored = engine.read("FROM bookkeeping.cluster_measures WHERE snapshot = $day", day=snapshot - WEEK)
-    return snapshot - WEEK if snapshot > project.first_snapshot and is_stored else None
+    return snapshot - WEEK if project.makes_snapshot(snapshot - WEEK) and is_stored else None
 
 
 def week_before(scope: Scope) -> list[date]:
@@ -39,15 +39,14 @@ def clusters(engine: Engine, scope: Scope) -> None:
     project, snapshot = scope.project, scope.day
     engine.progress(f"Clusters of {snapshot}")
     previous = previous_snapshot(engine, project, snapshot)
-    edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
-    clustered = cluster_users(
-        engine,
-        project.clustering,
-        users=users_of_window(engine, project.graph, edges, *project.window(snapshot)),
-        edges=edges,
-        previous=clusters_of(engine, previous) if previous else None,
-        prefix=f"c{snapshot:%Y%m%d}-",
-    )
+    start = clusters_of(engine, previous) if previous else None
+    prefix = f"c{snapshot:%Y%m%d}-"
+    if engine.arrays:
+        clustered = cluster_graph(engine, project.clustering, *as_graph(*take_numbered(engine, scope)), start, prefix)
+    else:
+        edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
+        users = users_of_window(engine, project.graph, edges, *project.window(snapshot))
+        clustered = cluster_users(engine, project.clustering, users, edges, start, prefix)
     engine.insert("clusters", f"SELECT $snapshot AS snapshot, * FROM {clustered.table}", snapshot=snapshot)
     size = sizes(engine, project, snapshot)
     row = clustered.measures | {key: size[key] for key in ("largest", "max_cluster_size")}

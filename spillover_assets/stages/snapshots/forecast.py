@@ -21,7 +21,7 @@ _PAIRS_OF_A_USER = 0.1
 _NEWEST = 2**24
 """The recency of the last day. Recencies are whole numbers, so that their sum does not depend on the threads."""
 
-STRENGTH = f"power(CAST(sum(CASE WHEN {{chosen}} THEN recency ELSE 0 END) AS DOUBLE) / {_NEWEST}, {EXPONENT}e0)"
+STRENGTH = f"power(CAST({{total}} AS DOUBLE) / {_NEWEST}, {EXPONENT}e0)"
 
 
 def learn(engine: Engine, events: str, worth: Mapping[str, float], first: date, last: date) -> Forecast:
@@ -56,13 +56,10 @@ def _sample(engine: Engine, events: str) -> pa.Table:
     return rows
 
 
-def with_recency(engine: Engine, events: str, forecast: Forecast, first: date, last: date) -> str:
-    """SQL: the events with the `recency` that `STRENGTH` sums. It is never zero, so no edge is lost."""
-    recencies = ", ".join(
-        f"({engine.bind(day)}, {max(1, round(_NEWEST * 0.5 ** ((last - day).days / forecast.half_life)))})"
-        for day in days_between(first, last)
-    )
-    return f"SELECT * FROM ({events}) AS events JOIN (VALUES {recencies}) AS days(day, recency) USING (day)"
+def recencies(forecast: Forecast, first: date, last: date) -> dict[date, int]:
+    """What an event of each day adds to the total that `STRENGTH` takes. It is never zero, so no edge is lost."""
+    ages = {day: (last - day).days for day in days_between(first, last)}
+    return {day: max(1, round(_NEWEST * 0.5 ** (age / forecast.half_life))) for day, age in ages.items()}
 
 
 def as_rows(forecast: Forecast, behaviors: Sequence[str]) -> list[Row]:

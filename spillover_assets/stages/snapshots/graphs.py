@@ -8,11 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 from spillover_assets.config.settings import ClusteringSettings, GraphSettings
+from spillover_assets.stages.snapshots.weighing import Weighing
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.spark.engine import SparkEngine
 from spillover_assets.warehouse.spark.session import require_installed
 
 if TYPE_CHECKING:
+    from spillover_assets.arrays.folder import Arrays
+    from spillover_assets.arrays.numbering import Numbering
     from spillover_assets.clustering.graph import Graph
 
 
@@ -44,38 +47,42 @@ def users_of_window(engine: Engine, graph: GraphSettings, edges: str, first: dat
 
 def read_graph(engine: Engine, users: str, edges: str) -> tuple[pa.Array, "Graph"]:
     """The ids of the SQL `users` in order, and the graph of the SQL `edges` on their positions."""
+    from spillover_assets.arrays.numbering import Numbering
+
     if isinstance(engine, SparkEngine):
         engine.require_within_budget(edges)
-    user_ids, nodes = _number(engine, users)
-    graph = _graph(engine, nodes, len(user_ids), edges)
-    engine.drop(nodes)
-    return user_ids, graph
-
-
-def _number(engine: Engine, users: str) -> tuple[pa.Array, str]:
     user_ids = engine.query(f"SELECT user_id FROM ({users}) AS seen ORDER BY user_id")["user_id"].combine_chunks()
-    return user_ids, engine.upload(pa.table({"user_id": user_ids, "node": np.arange(len(user_ids), dtype=np.int32)}))
+    rows, numbering = engine.query(f"SELECT user_a, user_b, weight FROM ({edges}) AS edges"), Numbering(user_ids)
+    a, b, weight = numbering.find(rows["user_a"]), numbering.find(rows["user_b"]), rows["weight"].to_numpy()
+    del rows, numbering
+    known = slice(None) if min(a.min(initial=0), b.min(initial=0)) >= 0 else (a >= 0) & (b >= 0)
+    return as_graph(user_ids, {"a": a[known], "b": b[known], "weight": weight[known]})
 
 
-def _graph(engine: Engine, nodes: str, users: int, edges: str) -> "Graph":
+def as_graph(user_ids: pa.Array, edges: "Arrays") -> tuple[pa.Array, "Graph"]:
     from spillover_assets.clustering.graph import Graph
 
-    rows = engine.query(f"""
-        SELECT a.node AS a, b.node AS b, weight
-        FROM ({edges}) AS edges JOIN {nodes} AS a ON user_a = a.user_id JOIN {nodes} AS b ON user_b = b.user_id
-    """)
-    a, b, weight = (column.to_numpy() for column in rows.columns)
-    del rows
-    return Graph.from_edges(users, a, b, weight)
+    return user_ids, Graph.from_edges(len(user_ids), edges["a"], edges["b"], edges["weight"])
 
 
-def _previous_labels(engine: Engine, nodes: str, users: int, previous: str) -> tuple[np.ndarray, pa.Array]:
-    """Each user's previous cluster, or -1, as a position in the ids returned."""
-    rows = engine.query(f"SELECT node, cluster_id FROM ({previous}) AS p JOIN {nodes} USING (user_id) ORDER BY node")
-    encoded = rows["cluster_id"].combine_chunks().dictionary_encode()
-    labels = np.full(users, -1, dtype=np.int32)
-    labels[rows["node"].to_numpy()] = encoded.indices.to_numpy()
-    return labels, encoded.dictionary
+def graph_of_days(engine: Engine, settings: GraphSettings, first: date, last: date) -> tuple[pa.Array, "Graph"]:
+    """As `read_graph`, for everyone seen on these days and their edges."""
+    weighing = Weighing(engine, settings, first, last)
+    if engine.arrays:
+        return as_graph(*weighing.numbered())
+    return read_graph(engine, users_seen(engine, first, last), weighing.sql())
+
+
+def _previous_labels(engine: Engine, users: "Numbering", previous: str) -> tuple[np.ndarray, pa.Array]:
+    """Each user's previous cluster, or -1, as a position in the ids returned. Those are in order of first user."""
+    from spillover_assets.arrays.numbering import NOBODY, Numbering
+
+    rows, clusters = engine.query(f"SELECT user_id, cluster_id FROM ({previous}) AS p"), Numbering()
+    labels = np.full(users.count + 1, -1, np.int32)
+    labels[users.find(rows["user_id"])] = clusters.add(rows["cluster_id"])
+    labels = labels[:NOBODY]
+    encoded = pa.array(labels, mask=labels < 0).dictionary_encode()
+    return encoded.indices.fill_null(-1).to_numpy(), clusters.texts.take(encoded.dictionary)
 
 
 def numbered_ids(prefix: str, numbers: np.ndarray) -> pa.Array:
@@ -91,25 +98,29 @@ def cluster_users(
 
     A cluster that continues a previous one keeps its id. A new one's is `prefix` and a number.
     """
-    import pyarrow.compute as pc
-
-    from spillover_assets.clustering.methods import partition
-    from spillover_assets.clustering.quality import measure
-    from spillover_assets.clustering.stability import compare
-
     if isinstance(engine, SparkEngine):
         require_installed()
         from spillover_assets.warehouse.spark.clustering.clusters import cluster_on_executors
 
         if found := cluster_on_executors(engine, settings, users, edges, previous, prefix):
             return Clustered(*found)
-    user_ids, nodes = _number(engine, users)
-    before, old_ids = _previous_labels(engine, nodes, len(user_ids), previous) if previous else (None, None)
-    graph = _graph(engine, nodes, len(user_ids), edges)
-    engine.drop(nodes)
+    return cluster_graph(engine, settings, *read_graph(engine, users, edges), previous, prefix)
+
+
+def cluster_graph(
+    engine: Engine, settings: ClusteringSettings, user_ids: pa.Array, graph: "Graph", previous: str | None, prefix: str
+) -> Clustered:
+    """As `cluster_users`, for a graph that has been read."""
+    import pyarrow.compute as pc
+
+    from spillover_assets.arrays.numbering import Numbering
+    from spillover_assets.clustering.methods import partition
+    from spillover_assets.clustering.quality import measure
+    from spillover_assets.clustering.stability import compare
+
+    before, old_ids = _previous_labels(engine, Numbering(user_ids), previous) if previous else (None, None)
     labels = partition(graph, settings.options(len(user_ids)), before, engine.progress)
     quality = measure(graph, labels)
-    del graph
     measures = {name: getattr(quality, name) for name in ("modularity", "containment", "user_containment")}
     ids = numbered_ids(prefix, np.arange(quality.clusters))
     if before is not None and old_ids is not None:

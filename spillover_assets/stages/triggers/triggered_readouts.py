@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -87,9 +88,9 @@ def _outcomes(engine: Engine, scope: Scope, triggered: str) -> dict[date, pa.Tab
     """Each day's rows of `bucket_metrics` for those who have triggered by then. Their events count from their entry."""
     formulas, outcomes = scope.formulas, {}
     metrics = UserMetrics(engine, triggered, measures_of(formulas.values()), scope.experiment.start, scope.day)
-    for day in scope.days:
-        values = f"(SELECT * FROM ({metrics.on(day)}) AS v WHERE triggered_on <= {engine.bind(day)})"
-        outcomes[day] = bucket_sums(metrics, values, BUCKET, formulas, stored_caps(engine, scope, day), list(formulas))
+    for day, sums in metrics.summed(scope.days, [*BUCKET, "triggered_on"], partial(stored_caps, engine, scope)):
+        values = f"(SELECT * FROM ({sums}) AS v WHERE triggered_on <= {engine.bind(day)})"
+        outcomes[day] = bucket_sums(metrics, values, BUCKET, formulas, list(formulas))
     metrics.close()
     return outcomes
 

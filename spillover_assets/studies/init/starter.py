@@ -21,6 +21,7 @@ _LONGEST_EXPERIMENT = 14
 _BEHAVIORS_WITH_METRICS = 4
 _STRAY_GAP = timedelta(days=365)
 _STRAY_SHARE = 0.01
+_LONG_LOG, _WITH_SNAPSHOTS = timedelta(weeks=26), timedelta(weeks=8)
 _RECENT = timedelta(days=7)
 
 
@@ -113,6 +114,7 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
         "# The log is live, so the project has no last day."
         if calendar.live
         else f"end: {calendar.end}  # leave out for a live project",
+        *_snapshots_from(calendar),
         "",
         "sources:",
         "  - " + "\n    ".join(source_lines),
@@ -131,6 +133,12 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
         *_experiment(calendar, found.users),
     ]
     return "\n".join(lines) + "\n"
+
+
+def _snapshots_from(calendar: Calendar) -> list[str]:
+    if calendar.end - calendar.start <= _LONG_LOG:
+        return []
+    return [f"snapshots_from: {calendar.end - _WITH_SNAPSHOTS}  # earlier weeks are clustered only for an experiment"]
 
 
 def _nameable(behaviors: Counter[str]) -> list[str]:

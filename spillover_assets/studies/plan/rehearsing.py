@@ -15,8 +15,7 @@ from spillover_assets.config.settings import ClusteringSettings, GraphSettings
 from spillover_assets.inference.methods import DIM, USER_CUPAC, Sums
 from spillover_assets.inference.planting import Numerators
 from spillover_assets.stages.assignments.eligibility import eligible_ids
-from spillover_assets.stages.snapshots.graph_edges import edges_sql
-from spillover_assets.stages.snapshots.graphs import read_graph, users_seen
+from spillover_assets.stages.snapshots.graphs import graph_of_days
 from spillover_assets.stages.snapshots.held_out import Reach, reach
 from spillover_assets.studies.plan.caps import BY_USER
 from spillover_assets.studies.plan.designs import Measurement
@@ -65,7 +64,7 @@ class Rehearsing:
 
     def _read_graph(self, settings: GraphSettings) -> tuple[pa.Array, Graph]:
         window = self.rehearsal.graph_start, self.rehearsal.graph_end
-        return read_graph(self._engine, users_seen(self._engine, *window), edges_sql(self._engine, settings, *window))
+        return graph_of_days(self._engine, settings, *window)
 
     def _under(self, settings: ClusteringSettings, weights: dict[str, float] | None = None) -> Units:
         """The units of these settings, on the project's graph or on one with other `weights`."""

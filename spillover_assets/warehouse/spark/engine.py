@@ -12,7 +12,7 @@ import duckdb
 import pyarrow as pa
 
 from spillover_assets.config.spark import SparkSettings
-from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.errors import SpilloverError
 from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, Progress, Row
 from spillover_assets.warehouse.spark import parquet
 from spillover_assets.warehouse.spark.session import collect, failures_explained, open_session, require_installed
@@ -79,7 +79,7 @@ class SparkEngine(Engine):
     def read_files(self, verb: str, tasks: Sequence[tuple[str, Callable[[Engine], None]]]) -> None:
         if not tasks:
             return
-        self.progress(f"{verb} {first_few([label for label, _ in tasks], 1)} on Spark")
+        self.progress(f"{verb} {tasks[0][0]} and any further files on Spark")
         results = self.spread(partial(run_task, self.root), [task for _, task in tasks])
         for additions in results:
             for table, rows, constants in additions.rows:

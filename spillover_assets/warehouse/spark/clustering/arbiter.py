@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 from fastdigest import merge_all
 
-from spillover_assets.clustering.compiled import inlined, kernel
 from spillover_assets.clustering.graph import Array
 from spillover_assets.clustering.moves import ALONE, Nodes, Rules, State, select_nodes, still_good
 from spillover_assets.clustering.sweeps import Mover
+from spillover_assets.compiled import inlined, kernel
 from spillover_assets.warehouse.spark.clustering import workers
 from spillover_assets.warehouse.spark.clustering.rounds import Rounds, ShardedGraph
 

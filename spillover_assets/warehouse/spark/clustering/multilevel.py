@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spillover_assets.clustering.algorithms.annealing import Objective, anneal, enforce_cap
-from spillover_assets.clustering.algorithms.levels import LARGE
 from spillover_assets.clustering.contraction import compact
-from spillover_assets.clustering.graph import Array
+from spillover_assets.clustering.graph import LARGE, Array
 from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.moves import Nodes
 from spillover_assets.clustering.options import ClusteringOptions

@@ -29,10 +29,17 @@ def connect(address: str) -> Client:
         "retry": Retry(ConstantBackoff(0.3), 2),
     }
     server = redis.Redis.from_url(address, **options)
-    if not server.info("cluster").get("cluster_enabled"):
+    if not _is_cluster(server):
         return server
     server.close()
     return redis.RedisCluster.from_url(address, **options)
+
+
+def _is_cluster(server: Client) -> bool:
+    """HELLO is open to every user, where INFO is barred by the common rule -@dangerous."""
+    reply = server.execute_command("HELLO")
+    facts = reply if isinstance(reply, dict) else dict(zip(reply[::2], reply[1::2], strict=True))
+    return facts.get(b"mode", facts.get("mode")) in (b"cluster", "cluster")
 
 
 def failure(address: str, cause: str, cure: str) -> SpilloverError:

@@ -11,6 +11,8 @@ from llvmlite import ir
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from spillover_assets.cores import threads_allowed
+
 # Kernels never allocate. That spares them reference counts, shortens their compile time, and leaves large arrays to
 # NumPy, which asks the system for huge pages.
 _jit: Callable[..., Any] = partial(numba.njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
@@ -47,9 +49,20 @@ prefetch: Callable[..., None] = intrinsic(_prefetch)
 Map = Callable[[Callable[..., Any], Iterable[Any]], list[Any]]
 
 
+_WORTH_A_THREAD = 200_000
+
+
 def thread_count() -> int:
-    """NUMBA_NUM_THREADS, which defaults to the cores that this process may use."""
-    return int(numba.config.NUMBA_NUM_THREADS)  # type: ignore[attr-defined]
+    """SPILLOVER_THREADS, or else NUMBA_NUM_THREADS, which defaults to the cores that this process may use."""
+    return threads_allowed(int(numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+
+
+def mapped(function: Callable[[Any], Any], items: Iterable[Any], rows: int) -> list[Any]:
+    """`function` of each item, on several threads if they have many `rows` to go through."""
+    if rows < _WORTH_A_THREAD or thread_count() == 1:
+        return list(map(function, items))
+    with ThreadPoolExecutor(thread_count()) as pool:
+        return list(pool.map(function, items))
 
 
 @contextmanager
@@ -68,8 +81,10 @@ def threads() -> Iterator[Map]:
         yield run
 
 
-def in_parts(function: Callable[[slice], Any], count: int, least: int) -> None:
+def in_parts(function: Callable[[slice], Any], count: int, least: int) -> list[Any]:
     """Calls `function` on slices that cover range(count), on several threads if each gets at least `least`."""
     parts = max(1, min(thread_count(), count // least))
+    if parts == 1:
+        return [function(slice(0, count))]
     with threads() as run:
-        run(function, [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)])
+        return run(function, [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)])
