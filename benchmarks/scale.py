@@ -1,6 +1,6 @@
 """The whole pipeline on a large synthetic log, against DuckDB alone loading and grouping the same files.
 
-python benchmarks/scale.py FOLDER [--events 10000000 100000000] [--ids text|integer]
+python benchmarks/scale.py FOLDER [--events 10000000 100000000] [--ids text|integer] [--daily]
 """
 
 import argparse
@@ -19,6 +19,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 START, DAYS, EVENTS_PER_USER, FRIENDS = date(2026, 1, 5), 42, 20, 8
+SNAPSHOT_EVE = 34
 BEHAVIORS = {"message": 0.6, "share": 0.25, "comment": 0.15}
 
 PROJECT = f"""\
@@ -88,7 +89,25 @@ def measure(folder: Path, *arguments: str) -> tuple[float, float]:
 def forget_runs(folder: Path) -> None:
     for path in folder.glob("*.duckdb*"):
         path.unlink()
-    shutil.rmtree(folder / "dagster_home", ignore_errors=True)
+    for name in "dagster_home", ".spillover_cache":
+        shutil.rmtree(folder / name, ignore_errors=True)
+
+
+def added_days(folder: Path) -> dict[str, float]:
+    """Seconds for a run that finds one new file: the one that completes the second snapshot, and the last."""
+    forget_runs(folder)
+    (held := folder / "held").mkdir(exist_ok=True)
+    late = [(folder / "logs" / f"{day}.parquet").rename(held / f"{day}.parquet") for day in range(SNAPSHOT_EVE, DAYS)]
+    seconds = []
+    try:
+        for files in [], late[:1], late[1:-1], late[-1:]:
+            for file in files:
+                file.rename(folder / "logs" / file.name)
+            seconds.append(measure(folder, "-m", "spillover_assets", "run")[0])
+    finally:
+        for file in held.iterdir():
+            file.rename(folder / "logs" / file.name)
+    return {"adding a snapshot's day": seconds[1], "adding the last day": seconds[3]}
 
 
 def stage_seconds(folder: Path) -> Counter[str]:
@@ -107,6 +126,7 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="for the logs, which are kept, and the databases")
     parser.add_argument("--events", type=int, nargs="+", default=[10_000_000, 100_000_000])
     parser.add_argument("--ids", choices=["text", "integer"], default="text")
+    parser.add_argument("--daily", action="store_true", help="also time runs that add one day")
     arguments = parser.parse_args()
     totals = []
     for events in arguments.events:
@@ -126,6 +146,8 @@ def main() -> None:
         print(f"  {'DuckDB alone':28} {baseline:7.1f} s  {baseline_memory:.1f} GB")
         print(f"  {'spillover run':28} {total:7.1f} s  {memory:.1f} GB", end="  ")
         print(f"{total / baseline:.1f} times DuckDB alone, {total / totals[0]:.1f} times the first run", flush=True)
+        for case, seconds in added_days(folder).items() if arguments.daily else ():
+            print(f"  {case:28} {seconds:7.1f} s  {seconds / total:.2f} of the backfill", flush=True)
 
 
 if __name__ == "__main__":

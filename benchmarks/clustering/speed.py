@@ -1,4 +1,4 @@
-"""Time against the fastest peers, on an LFR graph of a million users."""
+"""Time against the fastest peers, on two LFR graphs of a million users."""
 
 from functools import partial
 
@@ -13,12 +13,16 @@ PAIRS = [
 
 
 def speed(repeats):
-    users, a, b = graphs.lfr(1_000_000)
+    _compare("Communities above the cap", *graphs.large_communities(), repeats)
+    _compare("Communities under the cap", *graphs.lfr(1_000_000), repeats)
+
+
+def _compare(kind, users, a, b, repeats):
     rows = []
     for pair in PAIRS:
         rounds = [[method(users, a, b, users // 100) for method in pair.values()] for _ in range(repeats)]
         best = [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
         for name, run in zip(pair, best, strict=True):
             rows.append([name, run.containment(a, b), run.seconds, run.seconds / best[1].seconds, run.cpu_seconds])
-    title = f"{users:,} users, {len(a):,} edges, cap 1%, best of {repeats}"
+    title = f"{kind}: {users:,} users, {len(a):,} edges, cap 1%, best of {repeats}"
     print_table(["Method", "Containment", "Seconds", "Ratio to the peer", "CPU seconds"], rows, title)

@@ -78,12 +78,12 @@ def _pieces(texts: Texts) -> Iterator[tuple[slice, pa.Array]]:
     for chunk in texts.chunks if isinstance(texts, pa.ChunkedArray) else [texts]:
         for start in range(0, len(chunk), _ROWS_AT_ONCE):
             piece = chunk.slice(start, _ROWS_AT_ONCE)
+            piece = piece if pa.types.is_string(piece.type) else piece.cast(pa.large_string())
             yield slice(done, done := done + len(piece)), piece
 
 
 def _hashes(texts: pa.Array) -> NDArray[np.int64]:
     texts = texts.fill_null("") if texts.null_count else texts
-    texts = texts if pa.types.is_string(texts.type) else texts.cast(pa.large_string())
     _, offsets, characters = texts.buffers()
     ends = np.frombuffer(offsets, np.int32 if pa.types.is_string(texts.type) else np.int64)
     ends = ends[texts.offset : texts.offset + len(texts) + 1].astype(np.int64)

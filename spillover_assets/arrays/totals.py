@@ -46,6 +46,7 @@ def with_totals(
         return sums.astype(np.min_scalar_type(sums.max())).take(numbers)
 
     columns = dict(zip(totals, mapped(column, totals.values(), len(numbers)), strict=True))
+    engine.release_memory()
     widened = [f"CAST({name} AS BIGINT) AS {name}" for name in totals]
     table = pa.table(dict(zip(rows.column_names, rows.columns, strict=True)) | columns)
     return engine.view(table, ", ".join([*rows.column_names, *widened]))

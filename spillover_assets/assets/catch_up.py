@@ -161,6 +161,7 @@ def _announce(context: dg.OpExecutionContext, freshness: Freshness, stage: Stage
     key, parents = site.key(scope.project, stage.name, scope.name), [edge.key for edge in edges(site, stage, scope)]
     tags: dict[str, str] = {}
     for partition, metadata in events.metadata_of(freshness, stage, told).items():
+        context.resources.run.progress(f"Telling Dagster of {partition}")
         if not tags or stage.previous:
             tags = provenance(context.instance, parents, code_version(stage), bool(stage.frozen))
         versioned = with_version(tags, freshness.stored[partition].fingerprint)

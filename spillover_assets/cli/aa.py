@@ -25,7 +25,7 @@ def command(
     """Re-randomise the real data: the false-positive rate and variance of each method."""
     from spillover_assets.api.project import open_project
 
-    with progress(f"Reading {experiment}") as say:
+    with progress(f"Reading {experiment}", in_lines=True) as say:
         test = open_project(project, say).aa(experiment, runs, lift, seed, constant)
     for warning in test.warnings:
         warn(warning)

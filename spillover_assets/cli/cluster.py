@@ -84,7 +84,7 @@ def command(
         cast(Method, method), None, alpha, resolution, refine, split, balance, cast(Effort, effort), inertia, seed
     )
     ends = [name_or_position(end) for end in (source, target) if end]
-    with progress(f"Reading {edges}") as say:
+    with progress(f"Reading {edges}", in_lines=True) as say:
         result = cluster_file(
             edges, max_cluster_size, options, ends=ends, weight=weight and name_or_position(weight),
             previous=previous, out=out, compare=compare, plot=plot, progress=say, warn=warn,

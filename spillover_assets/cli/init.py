@@ -68,7 +68,7 @@ def command(
 
     given = {"source": source, "target": target, "behavior": behavior, "time": time, "value": value}
     columns = {role: name_or_position(name) for role, name in given.items() if name}
-    with progress("Guessing the columns") as say:
+    with progress("Guessing the columns", in_lines=True) as say:
         project = init_project(
             folder, log, timezone=timezone, time_format=time_format, columns=columns, progress=say,
             delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table,

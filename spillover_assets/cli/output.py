@@ -53,13 +53,16 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def progress(first: str) -> Iterator[Callable[[str], None]]:
-    """A spinner on a terminal, and elsewhere a line every few seconds. Call what it yields to say what is happening."""
+def progress(first: str, in_lines: bool = False) -> Iterator[Callable[[str], None]]:
+    """A spinner on a terminal. Call what it yields to say what is happening now.
+
+    Elsewhere it shows nothing, or with `in_lines` a line every few seconds, for work that grows with the user's data.
+    """
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
     console = Console(file=sys.stderr)
     if not console.is_terminal:
-        yield _in_lines()
+        yield _in_lines() if in_lines else lambda _: None
         return
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
     with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as display:

@@ -31,7 +31,7 @@ def command(
     """The launch effect's error and the smallest detectable lift, by cap, traffic and duration, from earlier days."""
     from spillover_assets.api.project import open_project
 
-    with progress("Loading the days before the start") as say:
+    with progress("Loading the days before the start", in_lines=True) as say:
         plan = (opened := open_project(project, say)).plan(
             experiment, effect, power, cap or (), traffic or (), days or ()
         )

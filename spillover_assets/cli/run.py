@@ -33,7 +33,7 @@ def command(
         for warning in done.warnings:
             warn(warning)
 
-    with progress("Looking for what is due") as update:
+    with progress("Looking for what is due", in_lines=True) as update:
         outcome = open_project(project, update).run(through, replace_assignment or (), on_done=say)
     for notice in outcome.notices:
         warn(notice)

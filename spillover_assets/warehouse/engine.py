@@ -151,11 +151,13 @@ class Engine:
 
     def release_memory(self) -> None:
         """Gives back the memory in which DuckDB keeps what it has read, which it does only to fit a lower limit."""
+        pa.default_memory_pool().release_unused()
         sql = "SELECT tag = 'BASE_TABLE', sum(memory_usage_bytes) FROM duckdb_memory() GROUP BY 1"
         held = dict(self.execute(sql).fetchall())
         if self.memory_limit and held[True] > _CACHE_BYTES:
-            for limit in f"{held[False] + _CACHE_BYTES // 2}B", self.memory_limit:
-                self.execute("SET memory_limit = $limit", limit=limit)
+            with suppress(duckdb.OutOfMemoryException):
+                self.execute("SET memory_limit = $limit", limit=f"{held[False] + _CACHE_BYTES // 2}B")
+            self.execute("SET memory_limit = $limit", limit=self.memory_limit)
 
     def map_batches(self, sql: str, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> str:
         """The name of a new scratch table with `function` of each batch of the result. It must pickle."""

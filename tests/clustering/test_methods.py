@@ -1,3 +1,5 @@
+import threading
+
 import networkx as nx
 import numba
 import numpy as np
@@ -14,6 +16,7 @@ from spillover_assets.clustering.graph import Graph
 from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.clustering.quality import measure
+from spillover_assets.errors import SpilloverError
 from tests.support.clusters import containment, graph_of, groups, networks
 
 CAPPED = [{}, {"effort": "low"}, {"balance": 0.3}, {"refine": False}, {"refine": False, "alpha": 0}, {"method": "lpa"}]
@@ -124,6 +127,19 @@ def test_the_result_is_the_same_on_any_number_of_threads(monkeypatch, refine):
         results.append(partition(graph, ClusteringOptions(max_cluster_size=50, refine=refine)).tolist())
     assert results[0] == results[1] == results[2]
     assert np.bincount(results[0]).max() <= 50
+
+
+@pytest.mark.usefixtures("everything_is_large")
+@pytest.mark.parametrize(("allowed", "starts_threads"), [("1", False), ("3", True)])
+def test_spillover_threads_limits_the_kernels(monkeypatch, villages, allowed, starts_threads):
+    started, start = [], threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda thread: (started.append(thread), start(thread)))
+    monkeypatch.setenv("SPILLOVER_THREADS", allowed)
+    cluster(villages, 30)
+    assert bool(started) == starts_threads
+    monkeypatch.setenv("SPILLOVER_THREADS", "0")
+    with pytest.raises(SpilloverError, match='SPILLOVER_THREADS is "0"'):
+        cluster(villages, 30)
 
 
 @pytest.mark.usefixtures("everything_is_large")

@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from benchmarks import chains
 from benchmarks.planted import USUAL_FORMS, Case, mean_error, read_log, score
 from spillover_assets import full_rollout
+from spillover_assets.inference.rollout import inputs, sums
 from spillover_assets.inference.rollout.outcome import SAMPLE
 
 USERS = 3000
@@ -77,6 +78,19 @@ def test_it_holds_among_more_users_than_the_outcome_is_modelled_on():
     assert found.std_error < 0.15  # unadjusted, a plain difference of the arms has 0.09
 
 
+@pytest.mark.parametrize("by_cluster", [False, True])
+@pytest.mark.parametrize("scale", [1, 1e-60, 1e35])
+def test_single_precision_and_blocks_move_no_figure_by_a_thousandth_of_the_error(monkeypatch, by_cluster, scale):
+    society = Society(users=SAMPLE + 1000)
+    z = society.arms(by_cluster)
+    y = scale * (1000 + society.baseline(1) + z + 0.3 * society.received(z))
+    exact = society.estimate(z, y, by_cluster).iloc[0]
+    monkeypatch.setattr(inputs, "MANY_MEMBERS", 0)
+    monkeypatch.setattr(sums, "_BLOCK", 4096)
+    found = society.estimate(z, y, by_cluster).iloc[0]
+    assert 0 < (found[FIGURES] - exact[FIGURES]).abs().max() < exact.std_error / 1000
+
+
 def test_the_assumption_names_the_form_that_fits():
     society = Society()
     z = society.arms(False)
@@ -120,12 +134,12 @@ def test_a_ratio_whose_denominator_also_moves_is_that_of_the_two_launches():
     z, everyone = society.arms(False, (0.7, 0.3)), np.ones(USERS)
     start = society.baseline(0.1)
 
-    def sums(treated):
+    def totals(treated):
         return start + 4 * treated + 0.9 * society.received(treated), 5 * society.level + 0.2 * society.received(
             treated
         )
 
-    (y, sizes), with_it, without = sums(z), sums(everyone), sums(0 * everyone)
+    (y, sizes), with_it, without = totals(z), totals(everyone), totals(0 * everyone)
     found = society.estimate(z, y, columns={"sizes": sizes}, denominator="sizes").iloc[0]
     before, after = (top.sum() / bottom.sum() for top, bottom in (without, with_it))
     assert (found.baseline, found.effect) == pytest.approx((before, after - before), rel=0.05)

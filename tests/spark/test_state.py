@@ -1,6 +1,7 @@
 """The state in Redis, as the arbiter writes it and an executor pulls it."""
 
 import shutil
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ from spillover_assets.config.spark import PASSWORD_VARIABLE
 from spillover_assets.errors import SpilloverError
 from spillover_assets.warehouse.spark.clustering.mirror import open_mirror
 from spillover_assets.warehouse.spark.clustering.state import BLOCK, open_board
-from tests.spark.servers import RedisServer
+from tests.spark.servers import RedisServer, redis_cluster
 
 pytestmark = pytest.mark.usefixtures("executor_disk")
 
@@ -96,6 +97,18 @@ def test_a_wrong_password_names_the_variable_and_not_its_value(tmp_path, monkeyp
     ):
         pass
     assert "the-password" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("nodes", [0, 3], ids=["one server", "a cluster"])
+def test_a_user_who_may_run_no_dangerous_command_can_keep_the_state(tmp_path, monkeypatch, server, nodes):
+    monkeypatch.setenv(PASSWORD_VARIABLE, "secret")
+    with redis_cluster(tmp_path, nodes) if nodes else nullcontext([server]) as servers:
+        for each in servers:
+            each.client.execute_command("ACL", "SETUSER", "limited", "on", ">secret", "~*", "+@all", "-@dangerous")
+        with open_board(servers[0].address.replace("//", "//limited@"), "w") as board:
+            labels = np.arange(5 * BLOCK, dtype=np.int32)
+            assert np.array_equal(pull(board.publish({"labels": labels}), "labels")[0], labels)
+        assert not any(each.client.dbsize() for each in servers)
 
 
 def test_the_password_is_not_in_what_a_task_is_sent(tmp_path, monkeypatch):

@@ -91,14 +91,15 @@ class Comparison:
         known = predictors(metric.covariates, [degrees, exposure.reach.total[None]], draw)
         yes_or_no = metric.is_mean and bool(((values == 0) | (values == 1)).all())
         self._user = Predictor(known, metric.outcome, np.abs(values if metric.is_mean else sizes), counted, yes_or_no)
-        terms = Terms(exposure, self._user)
-        self._regression = Regression(terms, metric.outcome)
         varies = not metric.is_mean and np.ptp(sizes[counted])
-        self._sizes = _launch_sizes(Regression(terms, sizes / metric.mean_size - counted)) if varies else np.ones(2)
+        terms = Terms(exposure, self._user, [metric.outcome, *([sizes / metric.mean_size - counted] if varies else [])])
+        self._regression = Regression(terms, 0)
+        self._sizes = _launch_sizes(Regression(terms, 1)) if varies else np.ones(2)
         """The mean denominator with nobody treated and with everyone, as multiples of the observed one."""
 
     def spillover_into_control(self) -> float:
-        return float(dot(self._regression.effects(slice(None)), self._control) / np.count_nonzero(self._control))
+        spilt = (dot(self._regression.effects(part), self._control[part]) for part in blocks(len(self._control)))
+        return float(sum(spilt) / np.count_nonzero(self._control))
 
     def launch_effect(self, groups: Groups, from_other_arms: float, alpha: float) -> LaunchEffect:
         """`from_other_arms` is what further treatment arms have added to the outcome of these two."""

@@ -19,7 +19,7 @@ class Form:
     """It completes "Spillover ..."."""
     sensitivity: Callable[[Traits], Reals | float]
     dose: Callable[[Reals, Reals], Reals]
-    """Takes those events, and their share of all that the member received."""
+    """Takes those events, and their share of all that the member received. None are a dose of 0."""
 
 
 _ROOM, _LEVEL = attrgetter("room"), attrgetter("level")
@@ -37,18 +37,24 @@ PRIOR_IF_YES_OR_NO = np.array([0.15, 0.3, 0.25, 0.18, 0.1, 0.02])
 DIRECT_PRIOR = np.array([0.35, 0.6, 0.05])
 
 
-def write_causes(exposure: Exposure, user: Traits, part: slice, rows: Reals) -> list[float]:
-    """Writes what some members have had, in a row for each form of the direct effect and then of spillover.
+def _direct(exposure: Exposure, user: Traits, part: slice) -> tuple[Reals | float, ...]:
+    return 1.0, user.level, exposure.reach.total[part]
 
-    Returns what each row's sum would be at full rollout.
-    """
-    direct = user.counted, user.level * user.counted, exposure.reach.total[part] * user.counted
-    treated = exposure.draw.treated[part].astype(rows.dtype)
-    for row, sensitivity in zip(rows, direct, strict=False):
+
+def causes_now(exposure: Exposure, user: Traits, part: slice) -> Reals:
+    """What some members have had, in a row for each form of the direct effect and then of spillover."""
+    treated, rows = user.counted * exposure.draw.treated[part], len(DIRECT_PRIOR)
+    events, share = user.counted * exposure.received[part], user.counted * exposure.share[part]
+    causes = np.empty((rows + len(FORMS), len(treated)), treated.dtype)
+    for row, sensitivity in zip(causes[:rows], _direct(exposure, user, part), strict=True):
         np.multiply(sensitivity, treated, out=row)
-    at_launch = [float(sensitivity @ user.counted) for sensitivity in direct]
-    for row, form in zip(rows[len(direct) :], FORMS, strict=True):
-        sensitivity = form.sensitivity(user) * user.counted
-        np.multiply(sensitivity, form.dose(exposure.received[part], exposure.share[part]), out=row)
-        at_launch.append(float(sensitivity @ form.dose(exposure.at_launch[part], exposure.reached[part])))
-    return at_launch
+    for row, form in zip(causes[rows:], FORMS, strict=True):
+        np.multiply(form.sensitivity(user), form.dose(events, share), out=row)
+    return causes
+
+
+def causes_at_launch(exposure: Exposure, user: Traits, part: slice) -> list[float]:
+    """What the sum of each of those rows would be at full rollout."""
+    launched = exposure.at_launch[part], exposure.reached[part]
+    rows = *_direct(exposure, user, part), *(form.sensitivity(user) * form.dose(*launched) for form in FORMS)
+    return [float(user.counted @ row if np.ndim(row) else user.counted.sum() * row) for row in rows]

@@ -27,22 +27,27 @@ class Instrument:
         self._usual = np.repeat([1, _BACKWARD], network.channels // 2) / self._scales
 
     @cached_property
-    def _causes(self) -> tuple[Reals, Reals, Floats]:
-        """Each channel's weighted shock and then the member's own; the weight; and the root of their products."""
+    def _fit(self) -> tuple[Reals, Reals, Floats]:
+        """Each member's usual degree and weight, and the root of the products of the weighted causes.
+
+        The causes are each channel's shock, and then the member's own times their degree.
+        """
         network, degree = self.network, self.network.reach(self._usual).total
-        weight, scales = self.draw.compared / (degree + 0.5), self._scales.astype(degree.dtype)[:, None]
-        causes = np.empty((network.channels + 1, len(degree)), degree.dtype)
+        weight, products = self.draw.compared / (degree + 0.5), np.zeros((network.channels + 1,) * 2)
+        scales = self._scales.astype(degree.dtype)[:, None]
         for part in blocks(len(degree)):
-            causes[:-1, part] = (self.across[:, part] + network.inside[:, part] * self.shock[part]) / scales
-            causes[-1, part] = self.shock[part] * degree[part]
-            causes[:, part] *= weight[part]
-        products = dot(causes, causes)
-        ridge = np.eye(len(causes)) * (1e-3 * products.diagonal().mean() or 1)
-        return causes, weight, np.linalg.cholesky(products + ridge)
+            by_channel = (self.across[:, part] + network.inside[:, part] * self.shock[part]) / scales
+            causes = np.vstack([by_channel, self.shock[part] * degree[part]]) * weight[part]
+            products += causes @ causes.T
+        ridge = np.eye(len(products)) * (1e-3 * products.diagonal().mean() or 1)
+        return degree, weight, np.linalg.cholesky(products + ridge)
 
     def learn_mix(self, surplus: Reals) -> Floats:
         """How much each channel counts: the mix whose arms best predict the `surplus` of contact from the arm."""
-        causes, weight, root = self._causes
-        learnt = nnls(root.T, np.linalg.solve(root, dot(causes, surplus * weight)))[0][:-1]
+        degree, weight, root = self._fit
+        weighted = surplus * weight * weight
+        own = weighted * self.shock
+        by_channel = (dot(self.across, weighted) + dot(self.network.inside, own)) / self._scales
+        learnt = nnls(root.T, np.linalg.solve(root, np.append(by_channel, dot(degree, own))))[0][:-1]
         usual = _USUAL_WEIGHT * self._usual / (self._usual @ self._scales)
         return np.asarray(learnt / self._scales / (learnt.sum() or 1) + usual)

@@ -56,7 +56,7 @@ class Network:
     neighbours: Integers
     """How many members of other clusters each has a tie with, in either direction."""
     given: Directed
-    """Every tie with its first measure, as it was given. Anyone who is no member has the number after the last."""
+    """The ties from a treatment arm to any member, with their first measure as it was given."""
     forward: Directed
     """The ties between members of different clusters, in the order of their receivers."""
     backward: Directed
@@ -75,7 +75,9 @@ class Network:
         mapped(_cap, [*sent, *received], users)
         np.sqrt(sent, out=roots)
         neighbours = np.diff((_pattern(forward, users) + _pattern(backward, users)).indptr).astype(np.int32)
-        return cls(total, inside, features, uncapped, activity, neighbours, sorter.as_given(), forward, backward)
+        return cls(
+            total, inside, features, uncapped, activity, neighbours, sorter.as_given(members.arm), forward, backward
+        )
 
     def arrays(self) -> dict[str, Reals]:
         found: dict[str, Reals] = {}
@@ -108,9 +110,9 @@ class Network:
         return np.asarray(self.total.mean(axis=1, dtype=float))
 
     def received_from(self, values: Reals) -> Reals:
-        """For each member, the sum of their senders' `values` times the first measure of the tie."""
+        """For each member, the sum of their treated senders' `values` times the first measure of the tie."""
         (target, source, weights), real = self.given, self.total.dtype
-        return sums_by(target, len(values) + 1, np.append(values, 0).astype(real), weights[0], source)[:-1].astype(real)
+        return sums_by(target, len(values), values.astype(real), weights[0], source).astype(real)
 
     def across_by_channel(self, values: Reals) -> Reals:
         """For each channel and member, the weighted sum of `values` over their ties in other clusters."""
@@ -154,9 +156,11 @@ class _Sorter:
     def _weights(self, part: slice) -> Reals:
         return np.asarray(self._ties.weights.T[:, part] / self._largest, self.real, order="C")
 
-    def as_given(self) -> Directed:
-        weights = (self._ties.weights.T[:1] / self._largest[0]).astype(self.real, copy=False)
-        return Directed(self._ends[0], self._ends[1], weights)
+    def as_given(self, arm: Integers) -> Directed:
+        target, source = self._ends
+        chosen = np.append(arm > 0, False).take(source) & (target < self._users)
+        weights = (self._ties.weights[:, 0][chosen] / self._largest[0]).astype(self.real, copy=False)
+        return Directed(target[chosen], source[chosen], weights[None])
 
     def one_way(self, direction: int, into: tuple[Reals, Reals, Reals]) -> Directed:
         """Writes each member's sums of weight, of strength and of strength inside. Returns the ties that cross."""

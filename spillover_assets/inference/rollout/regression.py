@@ -1,5 +1,8 @@
 """The regression of one outcome on each member's own arm and exposure, with the draw as the instrument."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtr
 
@@ -7,8 +10,15 @@ from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.averaging import DIRECT, Average, Belief, Moments, average
 from spillover_assets.inference.rollout.draw import effective_count
 from spillover_assets.inference.rollout.exposure import Exposure
-from spillover_assets.inference.rollout.forms import DIRECT_PRIOR, FORMS, PRIOR, PRIOR_IF_YES_OR_NO, write_causes
-from spillover_assets.inference.rollout.outcome import Predictor, inverse
+from spillover_assets.inference.rollout.forms import (
+    DIRECT_PRIOR,
+    FORMS,
+    PRIOR,
+    PRIOR_IF_YES_OR_NO,
+    causes_at_launch,
+    causes_now,
+)
+from spillover_assets.inference.rollout.outcome import Predictor, Traits, inverse
 from spillover_assets.inference.rollout.sums import Reals, add_by, blocks, combined
 
 FEWEST_DEGREES_OF_FREEDOM = 4.0
@@ -16,8 +26,24 @@ FEWEST_DEGREES_OF_FREEDOM = 4.0
 WIDEST_BELIEF = 6.0
 
 
+class Block(NamedTuple):
+    """Of some members."""
+
+    traits: Traits
+    causes: Reals
+    weights: Reals
+    """The instruments, before they are multiplied by the arms."""
+
+
+class Fitted(NamedTuple):
+    products: Floats
+    """Each instrument's sum with what the predictors leave of some values."""
+    slopes: Floats
+    """Of those values on the predictors."""
+
+
 class Terms:
-    """The causes and the instruments, which any outcome of these members is regressed on.
+    """The causes and the instruments, and their sums with the outcomes that are regressed on them.
 
     Each instrument is a member's own arm, or the arms of their ties in other clusters, times a weight.
 
@@ -27,61 +53,60 @@ class Terms:
     known before the start, so their constants affect precision, and whom the estimate stresses, but not its validity.
     """
 
-    def __init__(self, exposure: Exposure, user: Predictor) -> None:
-        self.exposure, self.user = exposure, user
+    def __init__(self, exposure: Exposure, user: Predictor, outcomes: Sequence[Reals]) -> None:
+        self.exposure, self.user, self.outcomes = exposure, user, outcomes
         draw, reach = exposure.draw, exposure.reach
         self.own = own = 1 + bool(reach.inside.any())
         """How many of the first instruments take the member's own arm."""
-        self.causes: Reals = np.empty((DIRECT + len(FORMS), len(draw.unit)), draw.time.dtype)
-        self.weights: Reals = np.empty((own + 3, len(draw.unit)), draw.time.dtype)
-        """The instruments, before they are multiplied by the arms."""
-        at_launch, sums = np.zeros((2, len(self.causes)))
-        on_causes, on_known = (np.zeros((own + 3 + len(user.known), len(each))) for each in (self.causes, user.known))
+        self.count = own + 3
+        """How many instruments there are."""
+        self._latest: tuple[int, Block] | None = None
+        at_launch, sums = np.zeros((2, DIRECT + len(FORMS)))
+        on_causes, on_known = (np.zeros((self.count + len(user.known), n)) for n in (len(sums), len(user.known)))
+        on_outcomes = np.zeros((len(on_known), len(outcomes)))
         for part in blocks(len(draw.unit)):
-            traits, total, weights = user.traits(part), reach.total[part], self.weights[:, part]
-            at_launch += write_causes(exposure, traits, part, self.causes[:, part])
-            counted, variance, busy = traits.counted, traits.variance, total + traits.variance
-            np.divide(counted, draw.spread[part], out=weights[0])
-            if own > 1:
-                np.divide(counted * draw.time[part] * reach.inside[part], total + 0.3 * variance, out=weights[1])
-            np.divide(counted, busy * np.sqrt(np.sqrt(busy)), out=weights[own])
-            np.divide(counted, variance, out=weights[own + 1])
-            np.divide(counted * np.sqrt(traits.level), total + 0.3, out=weights[own + 2])
-            rows = self._rows(part)
-            on_causes += rows @ self.causes[:, part].T
-            on_known += rows @ user.known[:, part].T
-            sums += self.causes[:, part] @ counted
+            (traits, causes, weights), known = self.at(part), user.known[:, part]
+            # The instruments, and then the weighted predictors.
+            rows = np.empty((len(on_known), weights.shape[1]), weights.dtype)
+            np.multiply(weights[:own], draw.shock[part], out=rows[:own])
+            np.multiply(weights[own:], exposure.by_chance[part], out=rows[own : self.count])
+            np.multiply(known, weights[own + 1], out=rows[self.count :])
+            on_causes += rows @ causes.T
+            on_known += rows @ known.T
+            on_outcomes += np.column_stack([rows @ outcome[part] for outcome in outcomes])
+            sums += causes @ traits.counted
+            at_launch += causes_at_launch(exposure, traits, part)
         self.scales: Floats = user.users / np.where(at_launch != 0, at_launch, 1)
         """What makes each cause add 1 to the mean outcome at full rollout."""
         self.means: Floats = sums * self.scales / user.users
-        self._on_known, self._inverse = on_known[: own + 3], inverse(on_known[own + 3 :])
-        self.of_causes = self._less_known(on_causes * self.scales)
+        slopes = inverse(on_known[self.count :]) @ np.hstack([on_causes * self.scales, on_outcomes])[self.count :]
+        left = np.hstack([on_causes * self.scales, on_outcomes])[: self.count] - on_known[: self.count] @ slopes
+        self.of_causes = Fitted(left[:, : len(sums)], slopes[:, : len(sums)])
+        self.of_outcomes = [Fitted(*each) for each in zip(left.T[len(sums) :], slopes.T[len(sums) :], strict=True)]
 
-    def _rows(self, part: slice) -> Reals:
-        """The instruments, and then the weighted predictors."""
-        weights, own, known = self.weights[:, part], self.own, self.user.known[:, part]
-        rows = np.empty((len(weights) + len(known), weights.shape[1]), weights.dtype)
-        np.multiply(weights[:own], self.exposure.draw.shock[part], out=rows[:own])
-        np.multiply(weights[own:], self.exposure.by_chance[part], out=rows[own : len(weights)])
-        np.multiply(known, weights[own + 1], out=rows[len(weights) :])
-        return rows
-
-    def of_outcome(self, outcome: Reals) -> tuple[Floats, Floats]:
-        """Each instrument's sum with what the predictors leave of the outcome, and the outcome's slopes on those."""
-        sums = sum((self._rows(part) @ outcome[part]).astype(float) for part in blocks(len(outcome)))
-        return self._less_known(np.asarray(sums))
-
-    def _less_known(self, products: Floats) -> tuple[Floats, Floats]:
-        instruments, known = np.split(products, [len(self.weights)])
-        slopes = self._inverse @ known
-        return instruments - self._on_known @ slopes, slopes
+    def at(self, part: slice) -> Block:
+        """It is quicker to work these out again for each pass than to hold them for millions of members."""
+        if self._latest and self._latest[0] == part.start:
+            return self._latest[1]
+        draw, reach, own, traits = self.exposure.draw, self.exposure.reach, self.own, self.user.traits(part)
+        counted, variance, total = traits.counted, traits.variance, reach.total[part]
+        weights, busy = np.empty((self.count, len(total)), total.dtype), total + variance
+        np.divide(counted, draw.spread[part], out=weights[0])
+        if own > 1:
+            np.divide(counted * draw.time[part] * reach.inside[part], total + 0.3 * variance, out=weights[1])
+        np.divide(counted, busy * np.sqrt(np.sqrt(busy)), out=weights[own])
+        np.divide(counted, variance, out=weights[own + 1])
+        np.divide(counted * np.sqrt(traits.level), total + 0.3, out=weights[own + 2])
+        self._latest = part.start, Block(traits, causes_now(self.exposure, traits, part), weights)
+        return self._latest[1]
 
 
 class Regression:
-    def __init__(self, terms: Terms, outcome: Reals) -> None:
-        self._terms, self._outcome, user = terms, outcome, terms.user
-        products, self._explained = terms.of_outcome(outcome)
-        self._moments = moments = Moments(products, terms.of_causes[0], terms.own + 1)
+    def __init__(self, terms: Terms, number: int) -> None:
+        """Of the outcome that has this number among those of the terms."""
+        self.terms, self._outcome, user = terms, terms.outcomes[number], terms.user
+        products, self._explained = terms.of_outcomes[number]
+        self._moments = moments = Moments(products, terms.of_causes.products, terms.own + 1)
         self._prior = PRIOR_IF_YES_OR_NO if user.yes_or_no else PRIOR
 
         readout = moments.outcome[0] / (moments.causes[0, :DIRECT] @ DIRECT_PRIOR)
@@ -100,28 +125,28 @@ class Regression:
 
     def effects(self, part: slice, slopes: Floats | None = None) -> Reals:
         """What the arm has added to these members' outcomes: as fitted, or if the effect is as `slopes` say."""
-        slopes, causes = self.fit.slopes if slopes is None else slopes, self._terms.causes[:, part]
-        return combined(slopes * self._terms.scales, causes.astype(self._outcome.dtype, copy=False))
+        slopes, causes = self.fit.slopes if slopes is None else slopes, self.terms.at(part).causes
+        return combined(slopes * self.terms.scales, causes.astype(self._outcome.dtype, copy=False))
 
     def unexplained(self, part: slice, slopes: Floats | None = None) -> Reals:
         """These members' outcomes less their predictors' part. That leaves their `effects` and their residuals."""
-        explained = self._explained - self._terms.of_causes[1] @ (self.fit.slopes if slopes is None else slopes)
-        known = self._terms.user.known[:, part].astype(self._outcome.dtype, copy=False)
+        explained = self._explained - self.terms.of_causes.slopes @ (self.fit.slopes if slopes is None else slopes)
+        known = self.terms.user.known[:, part].astype(self._outcome.dtype, copy=False)
         return self._outcome[part] - combined(explained, known)
 
     def _errors(self, slopes: Floats) -> Floats:
         """Each unit's contribution to each moment's error, if the effect is as `slopes` say."""
-        terms, draw = self._terms, self._terms.exposure.draw
-        own, others = np.zeros((draw.units, terms.own)), np.zeros((draw.units, len(terms.weights) - terms.own))
+        terms, draw = self.terms, self.terms.exposure.draw
+        own, others = np.zeros((draw.units, terms.own)), np.zeros((draw.units, terms.count - terms.own))
         for part in blocks(len(draw.unit)):
-            rows = terms.weights[:, part] * (self.unexplained(part, slopes) - self.effects(part, slopes))
+            rows = terms.at(part).weights * (self.unexplained(part, slopes) - self.effects(part, slopes))
             add_by(own, draw.unit[part], rows[: terms.own])
             terms.exposure.add_by_sending_unit(others, rows[terms.own :], part.start)
         return terms.user.widening * np.array([draw.errors(loads) for loads in (*own.T, *others.T)])
 
     def _test(self, no_spillover: Floats, errors: Floats) -> float | None:
         """A score test on the arms of other clusters alone, which no direct effect can mimic, however uneven."""
-        row = self._terms.own
+        row = self.terms.own
         if not errors[row].any():
             return None
         score = self._moments.outcome[row] - self._moments.causes[row] @ no_spillover

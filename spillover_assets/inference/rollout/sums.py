@@ -17,7 +17,7 @@ from spillover_assets.inference.rollout.inputs import Integers, precision_for
 Reals = NDArray[Any]
 """Floats of either precision."""
 
-_BLOCK = 1 << 15
+_BLOCK = 1 << 17
 _MOST_ROWS = 12
 _SAFE_SIZE = 1e15
 _CACHED_BYTES = 1 << 20
@@ -32,7 +32,7 @@ def narrowed(values: Floats) -> Reals:
 
 
 def blocks(members: int) -> Iterator[slice]:
-    """Slices whose intermediate results stay in the processor's cache."""
+    """Slices whose intermediate results stay in the processor's cache. Shorter ones would wait for Python's lock."""
     return (slice(start, start + _BLOCK) for start in range(0, members, _BLOCK))
 
 

@@ -1,7 +1,6 @@
 """The effect at full rollout of every arm of an experiment, on any day and for any metric."""
 
 from dataclasses import replace
-from threading import Lock
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.comparison import ASSUMPTION, Comparison, Metric, why_no_figure
@@ -20,16 +19,16 @@ class Trial:
 
     def __init__(self, members: Members, network: Network, arms: int) -> None:
         self._members, self._network, self._arms = members, network, range(1, arms)
-        self._is_ramped, self._lock = members.entry.min() < members.entry.max(), Lock()
+        self._is_ramped = members.entry.min() < members.entry.max()
         self._instruments: list[Instrument] = []
 
     def after(self, days: int, contacts: Contacts | None) -> "Look":
         """The experiment once this many days have passed. Without `contacts`, spillover flows along the ties."""
-        with self._lock:
-            if self._is_ramped or not self._instruments:
-                self._instruments = [Instrument(self._network, Draw(self._members, arm, days)) for arm in self._arms]
-            instruments = list(zip(self._arms, self._instruments, strict=True))
-        exposures = [Exposure(self._members, instrument, contacts, arm) for arm, instrument in instruments]
+        if self._is_ramped or not self._instruments:
+            self._instruments.clear()
+            self._instruments += [Instrument(self._network, Draw(self._members, arm, days)) for arm in self._arms]
+        arms = zip(self._arms, self._instruments, strict=True)
+        exposures = [Exposure(self._members, instrument, contacts, arm) for arm, instrument in arms]
         return Look(exposures, self._network.features)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Floats
+from spillover_assets.inference.rollout.inputs import precision_for
 from spillover_assets.inference.rollout.result import WEAK_TIES, LaunchEffect
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
@@ -31,8 +32,9 @@ TOO_LARGE = "too_large"
 _NO_TIES = LaunchEffect(WEAK_TIES, "No member has a tie from before the start, so their exposure cannot be predicted.")
 _BEYOND_THE_POPULATION = "The effect is on the population's users, with their contacts outside it treated as well."
 _PLOTTED = ("effect", "ci_low", "ci_high", "direct_effect", "spillover_effect")
+_SQL_TYPES = {"float32": "FLOAT", "float64": "DOUBLE"}
 _MOST_THREADS = 4
-"""Each estimate that is under way holds about 100 bytes for each member."""
+"""Each estimate that is under way holds about 60 bytes for each member."""
 
 Effects = dict[tuple[date, str], list[LaunchEffect]]
 """By day and metric, the effect of each arm but control."""
@@ -106,20 +108,23 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
         return effects
     trial = Trial(people.members, network, len(arms))
     history = _pre_period_values(engine, scope, people, window)
+    engine.release_memory()
 
-    def estimate(look: Future[Look], formula: Formula, values: Mapping[Measure, Floats]) -> list[LaunchEffect]:
-        before = np.array([history[measure] for measure in formula.measures]).T
-        return look.result().estimate(*_terms(formula, values), before, scope.experiment.alpha)
+    def estimate(look: Look, formula: Formula, values: Mapping[Measure, Floats]) -> list[LaunchEffect]:
+        earlier = [history[measure] for measure in formula.measures]
+        before = np.array(earlier).T if formula.denominator else earlier[0][:, None]
+        return look.estimate(*_terms(formula, values), before, scope.experiment.alpha)
 
     # NumPy does most of the work outside Python's lock, so metrics are estimated side by side while a day is queried.
     with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
         running: dict[tuple[date, str], Future[list[LaunchEffect]]] = {}
         for day, contacts, values in zip(scope.days, people.contacts(), _values(engine, scope, people), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
+            effects |= {key: each.result() for key, each in running.items()}
             if formulas := {name: each for name, each in scope.formulas.items() if (day, name) in wanted}:
-                look = pool.submit(trial.after, (day - start).days + 1, contacts)
-                effects |= {key: each.result() for key, each in running.items()}
+                look = trial.after((day - start).days + 1, contacts)
                 running = {(day, name): pool.submit(estimate, look, each, values) for name, each in formulas.items()}
+                del look  # so that two are never held
         effects |= {key: each.result() for key, each in running.items()}
     people.close()
     return effects
@@ -155,14 +160,14 @@ def _pre_period_values(
 
 def _by_member(metrics: UserMetrics, people: Participants, values: str, caps: Caps) -> dict[Measure, Floats]:
     """The result of the SQL `values` in the order of the members' numbers, with NaN for one who does not count yet."""
-    engine = metrics.engine
+    engine, count = metrics.engine, len(people.members.arm)
+    kinds = {each: np.dtype(float if each.reads_value else precision_for(count)) for each in metrics.measures}
     columns = ", ".join(
-        f"CAST({capped(engine, metrics.column(measure), caps.get(measure))} AS DOUBLE) AS {metrics.column(measure)}"
-        for measure in metrics.measures
+        f"CAST({capped(engine, name, caps.get(each))} AS {_SQL_TYPES[kinds[each].name]}) AS {name}"
+        for each, name in zip(kinds, map(metrics.column, kinds), strict=True)
     )
     rows = engine.query(f"SELECT number, {columns} FROM ({values}) AS v")
-    count = len(people.members.arm)
-    found = {each: np.empty(count) if len(rows) == count else np.full(count, np.nan) for each in metrics.measures}
+    found = {each: np.full(count, np.nan, kind) for each, kind in kinds.items()}
     for batch in rows.to_batches():
         numbers = batch["number"].to_numpy().astype(np.intp)
         for measure, column in found.items():

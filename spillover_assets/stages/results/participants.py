@@ -36,6 +36,7 @@ class Participants:
 
     def __init__(self, engine: Engine, scope: Scope, frozen: Frozen, arms: list[str]) -> None:
         self._engine, self._scope, self._arms = engine, scope, len(arms)
+        self._control = arms[0]
         self._behaviors = scope.project.spillover_behaviors(scope.name)
         assigned = members(engine, scope.name)
         rows = self._within_budget(f"SELECT user_id, design, unit, arm, entry FROM {assigned} AS m", "user_id")
@@ -43,7 +44,7 @@ class Participants:
         arm = pc.index_in(rows["arm"], pa.array(arms)).to_numpy().astype(np.intp)
         self.members = _members(rows, arm, scope.experiment.start, is_drawn=frozen.layout is not None)
         numbered = {"user_id": rows["user_id"], "number": np.arange(len(rows), dtype=np.int32), "entry": rows["entry"]}
-        self.table = engine.upload(pa.table(numbered | {"arm": arm.astype(np.int32)}))
+        self.table = (engine.view if engine.arrays else engine.upload)(pa.table(numbered | {"arm": self.members.arm}))
 
     def network(self, window: tuple[date, date]) -> "Network | None":
         from spillover_assets.inference.rollout.network import Network
@@ -148,8 +149,8 @@ class ParticipantsInArrays(Participants):
         from spillover_assets.inference.rollout.network import Network
 
         engine, project, name = self._engine, self._scope.project, self._scope.name
-        drawn = engine.read(f"SELECT count(*), sum(hash(user_id, design, unit)) FROM {members(engine, name)}")
-        kept = Kept.of(engine, "network", name, window, [drawn, self._behaviors])
+        drawn = engine.read(f"SELECT count(*), sum(hash(user_id, design, unit, arm)) FROM {members(engine, name)}")
+        kept = Kept.of(engine, "network", name, window, [drawn, self._control, self._behaviors])
         arrays, goes_on = kept.read(), self._scope.day < last_day_of(project, name)
         keep_only(engine, "network", [each for each in project.experiments if each != name or goes_on])
         if arrays:
@@ -173,6 +174,7 @@ class ParticipantsInArrays(Participants):
         # Pages that are never written cost no memory, so room for a tie in every event is free.
         most, found = sum(len(block.source) for block in events.blocks), 0
         ends, sums = np.empty((2, most), np.int32), np.empty((worth.shape[1], most), precision_for(count))
+        self._engine.release_memory()
         parts = pair_sums(events.blocks, worth, labels, count)
         del events
         for pairs in parts:
@@ -193,7 +195,7 @@ class ParticipantsInArrays(Participants):
         arm = np.append(self.members.arm, 0).astype(np.min_scalar_type(self._arms))
         entry, totals = (
             np.append(self.members.entry, 2**15 - 1).astype(np.int16),
-            np.zeros((self._arms + 1, count), np.int64),
+            np.zeros((self._arms + 1, count), np.int32),
         )
         for day in self._scope.days:
             while blocks and blocks[0].day <= day:
@@ -201,8 +203,8 @@ class ParticipantsInArrays(Participants):
                 source, target = map(labels.take, block.between_users())
                 sends, receives = (entry.take(end) <= (block.day - start).days for end in (source, target))
                 cells = (arm.take(source) * sends).astype(np.int64) * count + target
-                np.add.at(totals.reshape(-1), cells[receives], 1)
-                np.add.at(totals[-1], source[sends], 1)
+                np.add.at(totals.reshape(-1), cells[receives], np.int32(1))
+                np.add.at(totals[-1], source[sends], np.int32(1))
             yield Contacts(totals[:-1].astype(real).T, totals[-1].astype(real))
 
 
