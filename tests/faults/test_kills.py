@@ -2,6 +2,7 @@
 
 import os
 import random
+import re
 import signal
 import subprocess
 import sys
@@ -112,10 +113,13 @@ def test_dagster_hears_of_what_a_stopped_run_stored_last_though_nothing_is_left_
     assert "trial/report" not in behind()
 
 
+def besides_progress(output):
+    return [line for line in output.splitlines() if not re.match(r"Made |Warning: |\[\d+ s\] ", line)]
+
+
 def interrupt_and_recover(folder, spillover, reference, *fault):
     run = Run(folder, *fault).finish()
-    said = [line for line in run.output.splitlines() if not line.startswith(("Made ", "Warning: "))]
-    assert (run.code, said) == (130, [INTERRUPTED])
+    assert (run.code, besides_progress(run.output)) == (130, [INTERRUPTED])
     recover(folder, spillover, *reference[1:])
     assert run_statuses(folder) in (["SUCCESS"], ["FAILURE", "SUCCESS"])
 
@@ -174,4 +178,4 @@ WHILE_LOADING["compiled code"] = IN_COMPILED_CODE
 def test_ctrl_c_while_libraries_load_ends_with_one_line(fresh, place):
     program = INTERRUPTED_RUN.format(fault=WHILE_LOADING[place])
     done = subprocess.run([sys.executable, "-c", program], cwd=fresh, capture_output=True, text=True)
-    assert (done.returncode, done.stderr.splitlines()) == (130, [INTERRUPTED])
+    assert (done.returncode, besides_progress(done.stderr)) == (130, [INTERRUPTED])

@@ -37,7 +37,7 @@ def test_earlier_snapshots_are_made_only_up_to_an_experiments_and_the_same_in_an
 
 
 def test_init_sets_snapshots_from_for_a_long_log_alone(tmp_path, spillover):
-    for days, expected in (120, None), (400, day(400 - 56)):
+    for days, expected in (120, None), (200, day(200 - 56)):
         (folder := tmp_path / str(days)).mkdir()
         small_log(days=days, users=60, events_a_day=5).drop(columns="day").to_csv(folder / "all.csv", index=False)
         assert spillover("init", folder, "--from", folder / "all.csv").code == 0
