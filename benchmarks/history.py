@@ -56,7 +56,7 @@ def from_init(package: Path, folder: Path, days: int, events: int, daily_files: 
     (folder / "spillover.yaml").write_text(yaml.safe_dump(settings))
     seconds += measure(folder, "-m", "spillover_assets", "run")[0]
     with duckdb.connect(folder / "results.duckdb", read_only=True) as results:
-        made = results.sql("SELECT (SELECT stored FROM row_accounting), (SELECT max(day) FROM readouts)").fetchone()
+        made = results.execute("SELECT (SELECT stored FROM row_accounting), (SELECT max(day) FROM readouts)").fetchone()
     assert made == (events, LAST_DAY), made
     return seconds
 

@@ -64,7 +64,7 @@ class Events:
         """The numbers of everyone at either end of an event, in the order of their ids."""
         is_seen = np.zeros(self.users.count + 1, bool)
         for block in self.blocks:
-            is_seen[block.source] = is_seen[block.target] = True
+            is_seen[block.source.astype(np.intp)] = is_seen[block.target.astype(np.intp)] = True
         return self.users.in_order(is_seen)
 
 

@@ -86,5 +86,7 @@ def read_arrays(path: Path) -> tuple[Any, Arrays] | None:
             start += array.nbytes
             if _checksum(array) != checksum:
                 return None
+        if isinstance(data, mmap.mmap) and hasattr(data, "madvise"):
+            data.madvise(mmap.MADV_DONTNEED)  # the check has touched every page, and few may be wanted
         return notes, arrays
     return None

@@ -4,7 +4,9 @@ Tables with a row per event, edge or user (`LARGE_TABLES`) and scratch tables ar
 and `insert`, in SQL that Spark can run too. The small tables are always in DuckDB: `read` and `write` them.
 """
 
+import ctypes
 import re
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
@@ -150,8 +152,10 @@ class Engine:
                 self.execute("SET preserve_insertion_order = false")
 
     def release_memory(self) -> None:
-        """Gives back the memory in which DuckDB keeps what it has read, which it does only to fit a lower limit."""
+        """Gives the system the memory that is free, and DuckDB's cache, which it drops only to fit a lower limit."""
         pa.default_memory_pool().release_unused()
+        if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+            trim(0)
         sql = "SELECT tag = 'BASE_TABLE', sum(memory_usage_bytes) FROM duckdb_memory() GROUP BY 1"
         held = dict(self.execute(sql).fetchall())
         if self.memory_limit and held[True] > _CACHE_BYTES:

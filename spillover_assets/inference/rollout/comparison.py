@@ -151,5 +151,5 @@ def _assumption(chances: Floats) -> str:
     likeliest = int(chances.argmax())
     return (
         f"{ASSUMPTION} The likeliest of {len(FORMS)} forms ({chances[likeliest]:.0%}) is that it "
-        f"{FORMS[likeliest].wording}; the interval allows for all."
+        f"{FORMS[likeliest]}; the interval allows for all."
     )

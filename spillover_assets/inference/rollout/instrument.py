@@ -40,7 +40,7 @@ class Instrument:
             causes = np.vstack([by_channel, self.shock[part] * degree[part]]) * weight[part]
             products += causes @ causes.T
         ridge = np.eye(len(products)) * (1e-3 * products.diagonal().mean() or 1)
-        return degree, weight, np.linalg.cholesky(products + ridge)
+        return degree, weight, np.asarray(np.linalg.cholesky(products + ridge), float)
 
     def learn_mix(self, surplus: Reals) -> Floats:
         """How much each channel counts: the mix whose arms best predict the `surplus` of contact from the arm."""

@@ -1,7 +1,6 @@
 """What was known before the start of each member's outcome: its level, and how noisy it is."""
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import NDArray
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.draw import Draw
-from spillover_assets.inference.rollout.sums import Reals, blocks, dot, narrowed
+from spillover_assets.inference.rollout.sums import Reals, add_product, blocks, dot, narrowed
 
 # As shares of the average member's. They keep users who seemed dormant from counting without limit.
 LEAST_LEVEL, LEAST_VARIANCE = 0.1, 0.05
@@ -25,7 +24,7 @@ class Traits(NamedTuple):
     variance: Reals
     level: Reals
     """How large an effect to expect, as a multiple of the average member's."""
-    room: Reals | float
+    room: Reals
     """How much one more event can add. A member who would say yes anyway has no room."""
 
 
@@ -54,12 +53,12 @@ class Predictor:
         basis = np.eye(len(few))[few.any(axis=1)] if whole else _basis(np.vstack([np.eye(len(few))[0], slopes]), few)
         unit = 1 if yes_or_no else mean
         mixes = np.split(np.vstack([slopes[0] / unit, basis]), np.cumsum([len(block) for block in known])[:-1], axis=1)
-        rows, self._level = np.empty((1 + len(basis), len(counted)), real), np.empty(len(counted), real)
+        rows, self._level = np.zeros((1 + len(basis), len(counted)), real), np.empty(len(counted), real)
         for part in blocks(len(counted)):
-            terms = (np.dot(mix.astype(block.dtype), block[:, part]) for mix, block in zip(mixes, known, strict=True))
-            rows[:, part] = reduce(np.add, terms)
+            for mix, block in zip(mixes, known, strict=True):
+                add_product(rows, mix, block, part)
             self._level[part] = _relative_level(rows[0, part], mean / unit, yes_or_no)
-        self._expected = rows[0]
+        self._room = np.subtract(1, rows[0].clip(0, 1, out=rows[0]), out=rows[0]) if yes_or_no else self._counted
         self.known: Reals = rows[1:]
         """The predictors that are fitted along with the effect."""
         self._mean_level = float(dot(self._level, self._counted)) / self.users + LEAST_LEVEL
@@ -67,7 +66,7 @@ class Predictor:
         """The factor by which the fit makes residuals too small."""
 
     def traits(self, part: slice) -> Traits:
-        level, room = self._level[part], 1 - np.clip(self._expected[part], 0, 1) if self.yes_or_no else 1.0
+        level, room = self._level[part], self._room[part]
         return Traits(self._counted[part], level + LEAST_VARIANCE, (level + LEAST_LEVEL) / self._mean_level, room)
 
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+from spillover_assets.compiled import kernel
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.averaging import DIRECT, Average, Belief, Moments, average
 from spillover_assets.inference.rollout.draw import effective_count
@@ -15,8 +16,9 @@ from spillover_assets.inference.rollout.forms import (
     FORMS,
     PRIOR,
     PRIOR_IF_YES_OR_NO,
-    causes_at_launch,
-    causes_now,
+    Doses,
+    write_causes,
+    write_effects,
 )
 from spillover_assets.inference.rollout.outcome import Predictor, Traits, inverse
 from spillover_assets.inference.rollout.sums import Reals, add_by, blocks, combined
@@ -24,15 +26,6 @@ from spillover_assets.inference.rollout.sums import Reals, add_by, blocks, combi
 FEWEST_DEGREES_OF_FREEDOM = 4.0
 # In a design by user, the prior's standard deviation is this many times the readout.
 WIDEST_BELIEF = 6.0
-
-
-class Block(NamedTuple):
-    """Of some members."""
-
-    traits: Traits
-    causes: Reals
-    weights: Reals
-    """The instruments, before they are multiplied by the arms."""
 
 
 class Fitted(NamedTuple):
@@ -60,12 +53,16 @@ class Terms:
         """How many of the first instruments take the member's own arm."""
         self.count = own + 3
         """How many instruments there are."""
-        self._latest: tuple[int, Block] | None = None
         at_launch, sums = np.zeros((2, DIRECT + len(FORMS)))
         on_causes, on_known = (np.zeros((self.count + len(user.known), n)) for n in (len(sums), len(user.known)))
         on_outcomes = np.zeros((len(on_known), len(outcomes)))
         for part in blocks(len(draw.unit)):
-            (traits, causes, weights), known = self.at(part), user.known[:, part]
+            traits, known = user.traits(part), user.known[:, part]
+            weights, causes = self.weights(part, traits), np.empty((len(sums), known.shape[1]), known.dtype)
+            everyone = np.ones(known.shape[1], bool), reach.total[part]
+            write_causes(Doses(*everyone, exposure.at_launch[part], exposure.reached[part]), traits, causes)
+            at_launch += causes @ traits.counted
+            write_causes(self.doses(part), traits, causes)
             # The instruments, and then the weighted predictors.
             rows = np.empty((len(on_known), weights.shape[1]), weights.dtype)
             np.multiply(weights[:own], draw.shock[part], out=rows[:own])
@@ -75,7 +72,6 @@ class Terms:
             on_known += rows @ known.T
             on_outcomes += np.column_stack([rows @ outcome[part] for outcome in outcomes])
             sums += causes @ traits.counted
-            at_launch += causes_at_launch(exposure, traits, part)
         self.scales: Floats = user.users / np.where(at_launch != 0, at_launch, 1)
         """What makes each cause add 1 to the mean outcome at full rollout."""
         self.means: Floats = sums * self.scales / user.users
@@ -84,21 +80,31 @@ class Terms:
         self.of_causes = Fitted(left[:, : len(sums)], slopes[:, : len(sums)])
         self.of_outcomes = [Fitted(*each) for each in zip(left.T[len(sums) :], slopes.T[len(sums) :], strict=True)]
 
-    def at(self, part: slice) -> Block:
-        """It is quicker to work these out again for each pass than to hold them for millions of members."""
-        if self._latest and self._latest[0] == part.start:
-            return self._latest[1]
-        draw, reach, own, traits = self.exposure.draw, self.exposure.reach, self.own, self.user.traits(part)
-        counted, variance, total = traits.counted, traits.variance, reach.total[part]
-        weights, busy = np.empty((self.count, len(total)), total.dtype), total + variance
-        np.divide(counted, draw.spread[part], out=weights[0])
-        if own > 1:
-            np.divide(counted * draw.time[part] * reach.inside[part], total + 0.3 * variance, out=weights[1])
-        np.divide(counted, busy * np.sqrt(np.sqrt(busy)), out=weights[own])
-        np.divide(counted, variance, out=weights[own + 1])
-        np.divide(counted * np.sqrt(traits.level), total + 0.3, out=weights[own + 2])
-        self._latest = part.start, Block(traits, causes_now(self.exposure, traits, part), weights)
-        return self._latest[1]
+    def doses(self, part: slice) -> Doses:
+        now = self.exposure
+        return Doses(now.draw.treated[part], now.reach.total[part], now.received[part], now.share[part])
+
+    def weights(self, part: slice, user: Traits) -> Reals:
+        """The instruments, before they are multiplied by the arms. Each pass works them out again, to save memory."""
+        draw, reach = self.exposure.draw, self.exposure.reach
+        weights = np.empty((self.count, len(user.counted)), reach.total.dtype)
+        np.divide(user.counted, draw.spread[part], out=weights[0])
+        _write_weights(user, reach.total[part], reach.inside[part], draw.time[part], weights[1:])
+        return weights
+
+
+@kernel
+def _write_weights(user: Traits, total: Reals, inside: Reals, time: Reals, rows: Reals) -> None:
+    counted, variance, level, _ = user
+    share = np.float32(0.3)
+    for n in range(len(total) if len(rows) > 3 else 0):
+        rows[0, n] = counted[n] * time[n] * inside[n] / (total[n] + share * variance[n])
+    quiet, steady, active = rows[-3], rows[-2], rows[-1]
+    for n in range(len(total)):
+        busy = total[n] + variance[n]
+        quiet[n] = counted[n] / (busy * np.sqrt(np.sqrt(busy)))
+        steady[n] = counted[n] / variance[n]
+        active[n] = counted[n] * np.sqrt(level[n]) / (total[n] + share)
 
 
 class Regression:
@@ -125,8 +131,10 @@ class Regression:
 
     def effects(self, part: slice, slopes: Floats | None = None) -> Reals:
         """What the arm has added to these members' outcomes: as fitted, or if the effect is as `slopes` say."""
-        slopes, causes = self.fit.slopes if slopes is None else slopes, self.terms.at(part).causes
-        return combined(slopes * self.terms.scales, causes.astype(self._outcome.dtype, copy=False))
+        terms, effects = self.terms, np.empty_like(self._outcome[part])
+        slopes = self.fit.slopes if slopes is None else slopes
+        write_effects(terms.doses(part), terms.user.traits(part), slopes * terms.scales, effects)
+        return effects
 
     def unexplained(self, part: slice, slopes: Floats | None = None) -> Reals:
         """These members' outcomes less their predictors' part. That leaves their `effects` and their residuals."""
@@ -139,7 +147,8 @@ class Regression:
         terms, draw = self.terms, self.terms.exposure.draw
         own, others = np.zeros((draw.units, terms.own)), np.zeros((draw.units, terms.count - terms.own))
         for part in blocks(len(draw.unit)):
-            rows = terms.at(part).weights * (self.unexplained(part, slopes) - self.effects(part, slopes))
+            rows = terms.weights(part, terms.user.traits(part))
+            rows = rows * (self.unexplained(part, slopes) - self.effects(part, slopes))
             add_by(own, draw.unit[part], rows[: terms.own])
             terms.exposure.add_by_sending_unit(others, rows[terms.own :], part.start)
         return terms.user.widening * np.array([draw.errors(loads) for loads in (*own.T, *others.T)])

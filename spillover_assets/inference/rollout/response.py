@@ -52,7 +52,7 @@ class Groups:
         by_kind, by_cell = np.zeros((2 * _MANY_TIES + 2, 2)), np.zeros((len(self._group_of_cell), 5))
         unexplained = [regression.unexplained(part) for part in parts]
         for part, left in zip(parts, unexplained, strict=True):
-            traits = regression.terms.at(part).traits
+            traits = user.traits(part)
             weight = traits.counted * traits.level / traits.variance
             add_by(by_kind, self._kind[part], np.array([weight * (left - regression.effects(part)), weight]))
         usual = (by_kind[:, 0] / np.maximum(by_kind[:, 1], 1e-300)).astype(unexplained[0].dtype)

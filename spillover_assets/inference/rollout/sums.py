@@ -20,7 +20,7 @@ Reals = NDArray[Any]
 _BLOCK = 1 << 17
 _MOST_ROWS = 12
 _SAFE_SIZE = 1e15
-_CACHED_BYTES = 1 << 20
+_CACHED_BYTES, _CACHED_MEMBERS = 1 << 20, 1024
 _NO_PLACES = np.empty(0, np.int32)
 
 
@@ -44,6 +44,22 @@ def dot(left: Reals, right: Reals) -> Any:
 def combined(weights: Floats, rows: Reals) -> Reals:
     """The weighted sum of the rows, in their precision."""
     return np.asarray(weights.astype(rows.dtype) @ rows)
+
+
+def add_product(sums: Reals, weights: Floats, rows: Reals, part: slice) -> None:
+    """Adds `weights @ rows[:, part]` to `sums[:, part]`. BLAS would spend longer on copying so few rows."""
+    rows = np.ascontiguousarray(rows)
+    _add_product(sums, np.ascontiguousarray(weights, rows.dtype), rows, *part.indices(rows.shape[1])[:2])
+
+
+@kernel
+def _add_product(sums: Reals, weights: Reals, rows: Reals, start: int, stop: int) -> None:
+    for first in range(start, stop, _CACHED_MEMBERS):
+        for row in range(len(rows)):
+            for each in range(len(sums)):
+                weight = weights[each, row]
+                for member in range(np.uint64(first), np.uint64(min(first + _CACHED_MEMBERS, stop))):
+                    sums[each, member] += weight * rows[row, member]
 
 
 def sums_by(
