@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import dagster as dg
@@ -9,10 +10,12 @@ import sqlalchemy
 from dagster._core.storage.event_log import SqliteEventLogStorage
 from dagster._core.storage.sqlite import SQLITE_BUSY_TIMEOUT_SECONDS
 
+_ABOUT_THE_SCHEMA = "has_table", "_has_asset_key_col_on_connection"
+
 
 @contextmanager
 def connections_kept(instance: dg.DagsterInstance) -> Iterator[None]:
-    """For each statement, Dagster would open the SQLite file, compile the statement, and wait for the disk.
+    """For each statement, Dagster would open the SQLite file, look up its tables, compile, and wait for the disk.
 
     A power cut can now lose the last events, though it cannot damage the file. The next run reports them again.
     """
@@ -36,7 +39,9 @@ def connections_kept(instance: dg.DagsterInstance) -> Iterator[None]:
         with storage._db_lock, kept[shard].begin():
             yield kept[shard]
 
+    remembered = {name: cache(getattr(storage, name)) for name in _ABOUT_THE_SCHEMA if hasattr(storage, name)}
     with ExitStack() as stack:
-        vars(storage)["_connect"] = reconnect
-        stack.callback(vars(storage).pop, "_connect")
+        for name, method in {"_connect": reconnect, **remembered}.items():
+            vars(storage)[name] = method
+            stack.callback(vars(storage).pop, name)
         yield
