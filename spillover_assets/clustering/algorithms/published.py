@@ -18,7 +18,7 @@ from spillover_assets.sorting import grouped
 _MOST_SWEEPS = 32
 _SETTLED, _SETTLED_IF_LARGE = 0.001, 0.02
 # Only the cluster that is joined is penalised, so a large one can swallow one leaf on each of thousands of levels.
-_MOST_LEVELS = 48
+_MOST_LEVELS, _NEGLIGIBLE = 48, 0.02
 _ENTRY = np.dtype([("connectivity", np.float64), ("node", np.int64)])
 
 
@@ -32,14 +32,15 @@ def published_rules(total_degree: float, users: int, resolution: float, alpha: f
 
 
 def louvain(graph: Graph, rules: Rules, random: np.random.Generator, progress: Callable[[str], None]) -> Array:
-    """Moves nodes and contracts clusters until no cluster merges."""
+    """Moves nodes and contracts clusters until no cluster merges, or on a large graph until hardly any does."""
     steps, settled = [np.arange(graph.nodes, dtype=np.int32)], _SETTLED_IF_LARGE if graph.is_large else _SETTLED
+    negligible = graph.is_large * _NEGLIGIBLE
     for _ in range(_MOST_LEVELS):
         progress(f"Moving {graph.nodes:,} nodes")
         mover = Mover(graph, Nodes(graph.sizes, graph.degrees), random)
         mover.settle(rules, _MOST_SWEEPS, settled)
         merged = compact(mover.labels)
-        if merged.max() + 1 == graph.nodes:
+        if graph.nodes - merged.max() - 1 <= negligible * np.count_nonzero(np.diff(graph.adjacency.offsets)):
             break
         del mover
         steps, graph = [*steps, merged], contract(graph, merged)
