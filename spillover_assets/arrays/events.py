@@ -17,7 +17,7 @@ from spillover_assets.arrays.folder import day_file, read_arrays, write_arrays
 from spillover_assets.arrays.numbering import NOBODY, Numbering, Numbers
 from spillover_assets.arrays.users import Users, users_in
 from spillover_assets.compiled import thread_count
-from spillover_assets.config.project import DAY
+from spillover_assets.config.project import DAY, days_between
 from spillover_assets.sorting import grouped
 from spillover_assets.warehouse.engine import Engine
 
@@ -70,12 +70,18 @@ class Events:
 
 def day_keys(engine: Engine, first: date, last: date) -> dict[date, Key]:
     """For each day with events, in order."""
-    span = f"day BETWEEN {engine.bind(first)} AND {engine.bind(last)}"
+    span = f"FROM interactions WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}"
+    counts = f"SELECT day, count(*) AS events {span} GROUP BY day"
+    if engine.read(f"SELECT count(*) AS n {span}")[0]["n"] > _ROWS_AT_ONCE * ((last - first).days + 1):
+        # DuckDB counts one day's events from the statistics of its blocks, without reading them.
+        counts = " UNION ALL ".join(
+            f"SELECT {day} AS day, count(*) AS events FROM interactions WHERE day = {day}"
+            for day in map(engine.bind, days_between(first, last))
+        )
     rows = engine.execute(f"""
-        SELECT day, fingerprint, events
-        FROM (SELECT day, count(*) AS events FROM interactions WHERE {span} GROUP BY day)
+        SELECT day, fingerprint, events FROM ({counts})
         LEFT JOIN (SELECT day, fingerprint FROM bookkeeping.partitions WHERE stage = 'interactions') USING (day)
-        ORDER BY day
+        WHERE events > 0 ORDER BY day
     """)
     return {day: Key(*key) for day, *key in rows.fetchall()}
 

@@ -62,6 +62,11 @@ _latest: dict[Path, Users] = {}
 """Each step of a run opens the warehouse afresh, and would otherwise build the hash table again."""
 
 
+def release_users() -> None:
+    """Frees about 50 bytes a user, until the table is next asked for."""
+    _latest.clear()
+
+
 def users_in(folder: Path) -> Users:
     known = _latest.get(folder)
     known = known if known and known.is_saved else None

@@ -119,7 +119,9 @@ def restore_a_backup(folder):
         restore_a_backup,
     ],
 )
-def test_the_copy_follows_the_warehouse(finished, happening):
+@pytest.mark.parametrize("large_day", [100, 1_000_000])
+def test_the_copy_follows_the_warehouse(finished, happening, large_day, monkeypatch):
+    monkeypatch.setattr("spillover_assets.arrays.events._ROWS_AT_ONCE", large_day)
     copied(finished)
     happening(finished)
     found, stored = copied(finished)

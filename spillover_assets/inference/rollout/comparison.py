@@ -51,7 +51,7 @@ class Metric:
         outcome = np.empty(len(values))
         for part in blocks(len(values)):
             outcome[part] = (values[part] - np.float64(mean) * sizes[part]) / (mean_size or 1)
-        sizes = counted.astype(draw.time.dtype) if denominator is None else narrowed(sizes)
+        sizes = counted if denominator is None else narrowed(sizes)
         return cls(
             counted, narrowed(values), sizes, denominator is None, covariates, mean, mean_size, narrowed(outcome)
         )

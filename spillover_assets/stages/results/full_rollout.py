@@ -2,9 +2,10 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from datetime import date
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -110,22 +111,19 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
     history = _pre_period_values(engine, scope, people, window)
     engine.release_memory()
 
-    def estimate(look: Look, formula: Formula, values: Mapping[Measure, Floats]) -> list[LaunchEffect]:
+    def estimate(look: Look, values: Mapping[Measure, Floats], formula: Formula) -> list[LaunchEffect]:
         earlier = [history[measure] for measure in formula.measures]
         before = np.array(earlier).T if formula.denominator else earlier[0][:, None]
         return look.estimate(*_terms(formula, values), before, scope.experiment.alpha)
 
-    # NumPy does most of the work outside Python's lock, so metrics are estimated side by side while a day is queried.
+    # Most of the work is outside Python's lock, so metrics are estimated side by side.
     with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
-        running: dict[tuple[date, str], Future[list[LaunchEffect]]] = {}
-        for day, contacts, values in zip(scope.days, people.contacts(), _values(engine, scope, people), strict=True):
+        for day, values, contacts in zip(scope.days, _values(engine, scope, people), people.contacts(), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
-            effects |= {key: each.result() for key, each in running.items()}
-            if formulas := {name: each for name, each in scope.formulas.items() if (day, name) in wanted}:
+            if formulas := {(day, name): each for name, each in scope.formulas.items() if (day, name) in wanted}:
                 look = trial.after((day - start).days + 1, contacts)
-                running = {(day, name): pool.submit(estimate, look, each, values) for name, each in formulas.items()}
+                effects.update(zip(formulas, pool.map(partial(estimate, look, values), formulas.values()), strict=True))
                 del look  # so that two are never held
-        effects |= {key: each.result() for key, each in running.items()}
     people.close()
     return effects
 

@@ -185,12 +185,14 @@ class ParticipantsInArrays(Participants):
 
     def contacts(self) -> Iterator[Contacts]:
         from spillover_assets.arrays.events import read_events
+        from spillover_assets.arrays.users import release_users
 
         start, count = self._scope.experiment.start, len(self._ids)
         events, real = read_events(self._engine, start, self._scope.day), precision_for(count)
         labels = events.users.labelled(self._ids, np.arange(count))
         blocks = deque(events.of(self._behaviors))
         del events
+        release_users()
         # A last entry stands for everyone else, who never enters.
         arm = np.append(self.members.arm, 0).astype(np.min_scalar_type(self._arms))
         entry, totals = (
