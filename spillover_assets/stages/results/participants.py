@@ -162,6 +162,7 @@ class ParticipantsInArrays(Participants):
     def ties(self, window: tuple[date, date]) -> Ties | None:
         from spillover_assets.arrays.events import read_events
         from spillover_assets.arrays.pairs import pair_sums
+        from spillover_assets.arrays.users import release_users
 
         events, count = read_events(self._engine, *window), len(self._ids)
         labels = events.users.labelled(self._ids, np.arange(count))
@@ -177,6 +178,7 @@ class ParticipantsInArrays(Participants):
         self._engine.release_memory()
         parts = pair_sums(events.blocks, worth, labels, count)
         del events
+        release_users()
         for pairs in parts:
             rows = slice(found, found := found + len(pairs.first))
             ends[0, rows], ends[1, rows], sums[:, rows] = pairs
