@@ -25,6 +25,11 @@ def ranks(values: Array) -> Array:
     return np.asarray(pd.factorize(values, sort=True, use_na_sentinel=False)[0], np.int32)
 
 
+def shrinks_by(graph: Graph, labels: Array, share: float) -> bool:
+    """Whether contracting by these labels would remove more than this share of the nodes that have an edge."""
+    return bool(graph.nodes - labels.max() - 1 > share * np.count_nonzero(np.diff(graph.adjacency.offsets)))
+
+
 def contract(graph: Graph, labels: Array) -> Graph:
     """The graph whose node c is cluster c. Labels are int32 without gaps."""
     members, starts = grouped(labels, clusters := int(labels.max(initial=-1)) + 1)

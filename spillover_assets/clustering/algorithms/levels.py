@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spillover_assets.clustering.algorithms.annealing import Objective
-from spillover_assets.clustering.contraction import compact, contract, ranks
+from spillover_assets.clustering.contraction import compact, contract, ranks, shrinks_by
 from spillover_assets.clustering.graph import LARGE, Array, Graph
 from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.sweeps import Mover
@@ -38,7 +38,7 @@ def coarsen(
     while True:
         graph = levels[-1].graph
         groups = _group(levels[-1], labels, rules._replace(limit=min(limit, largest)), random)
-        if graph.nodes - groups.max() - 1 > _LEAST_SHRINKAGE * np.count_nonzero(np.diff(graph.adjacency.offsets)):
+        if shrinks_by(graph, groups, _LEAST_SHRINKAGE):
             labels = None if labels is None else _of_groups(labels, groups)
             _add_level(levels, groups)
         elif limit >= largest:

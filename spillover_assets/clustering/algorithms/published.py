@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from spillover_assets.clustering.contraction import compact, contract
+from spillover_assets.clustering.contraction import compact, contract, shrinks_by
 from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.quality import weight_inside
@@ -40,7 +40,7 @@ def louvain(graph: Graph, rules: Rules, random: np.random.Generator, progress: C
         mover = Mover(graph, Nodes(graph.sizes, graph.degrees), random)
         mover.settle(rules, _MOST_SWEEPS, settled)
         merged = compact(mover.labels)
-        if graph.nodes - merged.max() - 1 <= negligible * np.count_nonzero(np.diff(graph.adjacency.offsets)):
+        if not shrinks_by(graph, merged, negligible):
             break
         del mover
         steps, graph = [*steps, merged], contract(graph, merged)
