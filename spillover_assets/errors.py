@@ -1,11 +1,23 @@
 """Errors that the user can fix."""
 
+import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
+
+# The C0 and C1 controls, the separators of lines and paragraphs, and the marks that reorder text.
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class SpilloverError(ValueError):
     """Its message names the place, the cause and the cure. Commands print it with no traceback."""
+
+
+def printable(text: str, keep: str = "") -> str:
+    """Returns the text with each control character, but those in `keep`, written as its escape, such as \\x1b.
+
+    Users' data reaches terminals and tables in messages, where such a character could erase or rewrite other lines.
+    """
+    return _CONTROL.sub(lambda found: found[0] if found[0] in keep else ascii(found[0])[1:-1], text)
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
