@@ -26,6 +26,12 @@ class Condition:
         self._values: list[Any] = []
         self._tree = self._as(Kind.BOOLEAN, parse(text), depth=0)
 
+    @property
+    def texts(self) -> frozenset[str]:
+        """The literals in single quotes, as they are written."""
+        literals = parse(self.text).find_all(exp.Literal)
+        return frozenset(unicodedata.normalize("NFC", each.this) for each in literals if each.is_string)
+
     def sql(self, dialect: str, bind: Callable[[Any], str], columns: Mapping[str, str]) -> str:
         """SQL that is true for the rows which meet it. `columns` has the SQL for each of its columns."""
 
