@@ -2,20 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from enum import Enum, IntEnum, auto
+from enum import Enum, StrEnum, auto
 from typing import Any
 
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, printable
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.warehouse.engine import Engine
 
 
-class Gravity(IntEnum):
-    """What a failure does to the report's verdict."""
+class Consequence(StrEnum):
+    """What a failed check does to the decision, from the mildest to the gravest."""
 
-    HARMLESS = 0
-    RESERVATION = 1
-    FATAL = 2
+    UNCHANGED = "unchanged"
+    """The failure says nothing about the experiment's result."""
+    RESERVATION = "ship_with_reservations"
+    """The result is true, but leaves something out."""
+    WAIT = "wait"
+    """More data is on its way."""
+    INVALID = "invalid"
+    """The data could have made the difference between the arms."""
+
+    @property
+    def rank(self) -> int:
+        return list(Consequence).index(self)
 
 
 class Blocking(Enum):
@@ -33,25 +42,31 @@ class Outcome:
     description: str = ""
     """A sentence that stands alone, with the offending values. If it is empty, the check's statement is shown."""
     figures: dict[str, Any] = field(default_factory=dict)
+    consequence: Consequence | None = None
+    """What this failure does to the decision, where that depends on its size. None leaves it to the check."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Finding(Outcome):
     check: str
+    consequence: Consequence = Consequence.UNCHANGED
 
 
 @dataclass(frozen=True)
 class Check:
-    """A function of what a stage stored. Its name is the check's, and its docstring states what should hold."""
+    """A function of what a stage stored. Its name is the check's, and its docstring states what should hold.
+
+    A check of an experiment's stage stands in, for that experiment, for the project's check of the same name.
+    """
 
     evaluate: Callable[[Engine, Scope], Outcome]
     subject: str
     """The check's heading in the report, such as "Size of the arms"."""
     failure: str
     """A failure in plain words, such as "The arms are not as large as planned"."""
-    consequence: str
+    risk: str
     """What a failure means for someone who has to decide."""
-    gravity: Gravity = Gravity.RESERVATION
+    consequence: Consequence = Consequence.RESERVATION
     blocking: Blocking | None = None
     """None for a check that may not block."""
     needs_figures: bool = False
@@ -69,7 +84,9 @@ class Check:
 
     def __call__(self, engine: Engine, scope: Scope) -> Finding:
         found = self.evaluate(engine, scope)
-        return Finding(bool(found.passed), found.description or self.statement, found.figures, check=self.name)
+        message = printable(f"{scope.name}: " * bool(scope.name) + (found.description or self.statement))
+        consequence = Consequence.UNCHANGED if found.passed else found.consequence or self.consequence
+        return Finding(bool(found.passed), message, found.figures, check=self.name, consequence=consequence)
 
 
 class Blocked(SpilloverError):

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.pipeline.checks import Finding
+from spillover_assets.pipeline.checks import Consequence, Finding
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.report.facts import Facts, current_facts
@@ -66,7 +66,8 @@ class FinalFacts(Facts):
 
     @cached_property
     def findings(self) -> list[Finding]:
-        return [Finding(**each) for each in self.standing.findings if each["check"] in CHECKS]
+        stored = (each for each in self.standing.findings if each["check"] in CHECKS)
+        return [Finding(**each | {"consequence": Consequence(each["consequence"])}) for each in stored]
 
 
 def shown_facts(engine: Engine, project: ProjectFile, name: str) -> Facts:

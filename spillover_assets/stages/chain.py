@@ -14,7 +14,8 @@ CHECKS = {check.name: check for stage in STAGES for check in stage.checks}
 
 
 def choices() -> Choices:
-    return Choices(metric_types(), [name for name, check in CHECKS.items() if check.blocking], METHODS)
+    blocking = [check.name for stage in STAGES for check in stage.checks if check.blocking]
+    return Choices(metric_types(), blocking, METHODS)
 
 
 def load_project(folder: Path) -> ProjectFile:

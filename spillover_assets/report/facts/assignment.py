@@ -5,9 +5,7 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 
-from spillover_assets.pipeline.checks import Finding
 from spillover_assets.stages.assignments.frozen import Frozen
-from spillover_assets.stages.snapshots.clusters import max_cluster_size
 from spillover_assets.warehouse.engine import Engine, Row
 
 
@@ -95,22 +93,6 @@ class Assignment:
             return {}
         sql = "FROM cluster_quality WHERE snapshot <= $last AND stability IS NOT NULL ORDER BY snapshot"
         return {row["snapshot"]: row["stability"] for row in self._read(sql, last=self.day or self.frozen.snapshot)}
-
-    def as_drawn(self, finding: Finding) -> Finding:
-        """The finding on the cap as it was at the assignment, since the snapshot may have been redone since then.
-
-        Any other finding is returned as it is.
-        """
-        if self.frozen is None or finding.check != max_cluster_size.name:
-            return finding
-        sql = "SELECT max(size) AS size FROM unit_sizes WHERE experiment = $name AND design IS NULL"
-        largest, cap = self._read(sql)[0]["size"], self.frozen.max_cluster_size
-        passed = cap is None or largest <= cap
-        verdict = (
-            "No cap is on record" if cap is None else f"That is {'within' if passed else 'above'} the cap of {cap:,}"
-        )
-        description = f"When users were assigned, the largest cluster had {largest:,} users. {verdict}."
-        return Finding(passed, description, {"largest": largest, "cap": cap}, check=finding.check)
 
     @property
     def _arms(self) -> list[tuple[str, str]]:

@@ -112,13 +112,13 @@ class Facts:
             Per.PROJECT_DAY: (self.project.history_start(self.experiment.start), last),
             Per.SNAPSHOT: (snapshot or date.max, snapshot or date.min),
         }
-        return [
-            self.assignment.as_drawn(finding)
+        found = {  # the experiment's stages come last, so its own checks replace the project's of the same name
+            finding.check: finding
             for stage in STAGES
             if stage.exists(self.scope)
             for finding in standing_findings(self.freshness, stage, self.name, *spans.get(stage.per, (date.min, last)))
-            if CHECKS[finding.check].applies(self.scope)
-        ]
+        }
+        return [finding for check, finding in found.items() if CHECKS[check].applies(self.scope)]
 
     @cached_property
     def all_results(self) -> list[Result]:

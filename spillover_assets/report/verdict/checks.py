@@ -1,6 +1,6 @@
 """What each check means for someone who has to decide."""
 
-from spillover_assets.pipeline.checks import Check, Finding, Gravity
+from spillover_assets.pipeline.checks import Check, Consequence, Finding
 from spillover_assets.stages.chain import CHECKS
 
 
@@ -10,11 +10,11 @@ def meaning(finding: Finding) -> Check:
 
 def failures(findings: list[Finding]) -> list[Finding]:
     """The checks that failed, the gravest first."""
-    return sorted((finding for finding in findings if not finding.passed), key=lambda one: -meaning(one).gravity)
+    return sorted((finding for finding in findings if not finding.passed), key=lambda one: -one.consequence.rank)
 
 
 def invalidated(findings: list[Finding]) -> bool:
-    return any(meaning(finding).gravity == Gravity.FATAL for finding in failures(findings))
+    return any(finding.consequence is Consequence.INVALID for finding in findings)
 
 
 def outcome(finding: Finding) -> str:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY
-from spillover_assets.pipeline.checks import Gravity
+from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.report.facts import Facts, Result
 from spillover_assets.report.verdict.checks import failures, invalidated, meaning
 from spillover_assets.report.verdict.metric import BAD, DOUBT, GOOD, PLAIN, is_harmed
@@ -116,7 +116,7 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     found += [
         f"{meaning(finding).failure}."
         for finding in failures(facts.findings)
-        if meaning(finding).gravity > Gravity.HARMLESS and finding.check != "guardrails"  # that one is by arm
+        if finding.consequence is not Consequence.UNCHANGED and finding.check != "guardrails"  # that one is by arm
     ]
     if facts.assignment.is_by_user:
         found.append("Users were randomised one by one, so the readout misses what the feature sets off among friends.")

@@ -1,10 +1,11 @@
 """Checks on an assignment. One that blocks leaves nobody assigned."""
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.pipeline.checks import Blocking, Gravity, Outcome
+from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import read_frozen
+from spillover_assets.stages.snapshots.clusters import SWAYED
 from spillover_assets.warehouse.engine import Engine, Row
 
 UNFAIR = "The arms may not be comparable, so a difference between them need not come from the feature."
@@ -28,7 +29,7 @@ def wgsr_outcome(subject: str, project: ProjectFile, rows: list[Row]) -> Outcome
 @assignments.check(
     subject="Spillover expected to be contained",
     failure="The clusters were expected to leak",
-    consequence=LEAKY,
+    risk=LEAKY,
     blocking=Blocking.STORES_NOTHING,
     needs_figures=True,
 )
@@ -39,10 +40,28 @@ def expected_wgsr(engine: Engine, scope: Scope) -> Outcome:
 
 
 @assignments.check(
+    subject="Size of the clusters",
+    failure="A cluster is larger than the cap",
+    risk=SWAYED,
+    applies=lambda scope: not scope.experiment.assignments,
+)
+def max_cluster_size(engine: Engine, scope: Scope) -> Outcome:
+    """None of the clusters that the experiment was drawn from has more users than its cap."""
+    sql = "SELECT max(size) AS size FROM unit_sizes WHERE experiment = $name AND design IS NULL"
+    largest, cap = engine.read(sql, name=scope.name)[0]["size"], read_frozen(engine, scope.name).max_cluster_size
+    if largest is None:
+        return Outcome(True, "Its assignment was imported, so its clusters have no cap.")
+    passed = cap is None or largest <= cap
+    verdict = f"That is {'within' if passed else 'above'} the cap of {cap:,}" if cap else "No cap is on record"
+    description = f"When users were assigned, the largest cluster had {largest:,} users. {verdict}."
+    return Outcome(passed, description, {"largest": largest, "cap": cap})
+
+
+@assignments.check(
     subject="Size of the arms",
     failure="The arms are not as large as planned",
-    consequence=UNFAIR,
-    gravity=Gravity.FATAL,
+    risk=UNFAIR,
+    consequence=Consequence.INVALID,
     blocking=Blocking.STORES_NOTHING,
 )
 def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
@@ -61,7 +80,7 @@ def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
         )
         for design, shares in frozen.shares_of_clusters.items()
     }
-    description = " ".join(f"{scope.name}, by {design}: {result.description}" for design, result in results.items())
+    description = " ".join(f"By {design}: {result.description}" for design, result in results.items())
     p_values = {
         f"p_value_by_{design}": min(found.p_value_units, found.p_value_users) for design, found in results.items()
     }

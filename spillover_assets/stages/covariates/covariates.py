@@ -12,7 +12,7 @@ from spillover_assets.errors import first_few
 from spillover_assets.inference.adjustment import HISTORY
 from spillover_assets.inference.corrections import EXPLORATORY, holm
 from spillover_assets.inference.estimate import Floats, compare
-from spillover_assets.pipeline.checks import Gravity, Outcome
+from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.analysis_plan import read_plan
@@ -140,8 +140,8 @@ def _balance(engine: Engine, scope: Scope) -> list[Row]:
 @covariates.check(
     subject="Arms alike before the start",
     failure="The arms differed before the start",
-    consequence=UNFAIR,
-    gravity=Gravity.FATAL,
+    risk=UNFAIR,
+    consequence=Consequence.INVALID,
     needs_figures=True,
 )
 def pre_period_balance(engine: Engine, scope: Scope) -> Outcome:

@@ -9,7 +9,7 @@ from spillover_assets.errors import first_few, suggestion
 from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import BUSY_ROWS, Arrival, usual_rows
-from spillover_assets.pipeline.checks import Blocking, Gravity, Outcome
+from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
 from spillover_assets.pipeline.files.copies import copied_days, doubled
 from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.files.survey import words_for_nobody
@@ -29,7 +29,7 @@ _LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a 
 @interactions.check(
     subject="Readable logs",
     failure="Too many rows of a log could not be read",
-    consequence=_PARTIAL,
+    risk=_PARTIAL,
     blocking=Blocking.UP_TO_THE_STAGE,
 )
 def rejected_rows(engine: Engine, scope: Scope) -> Outcome:
@@ -61,7 +61,7 @@ def rejected_rows(engine: Engine, scope: Scope) -> Outcome:
     return Outcome(share <= most, description, {"rejected": total, "worst_share": share})
 
 
-@interactions.check(subject="Complete days", failure="Some days have too few events", consequence=_PARTIAL)
+@interactions.check(subject="Complete days", failure="Some days have too few events", risk=_PARTIAL)
 def volume(engine: Engine, scope: Scope) -> Outcome:
     """Every day has arrived, with a usual number of events."""
     arrival = Arrival(engine, scope.project)
@@ -79,7 +79,7 @@ def volume(engine: Engine, scope: Scope) -> Outcome:
 @interactions.check(
     subject="Expired events",
     failure="A correction could not reach events whose files have expired",
-    consequence="The figures may rest on events as they were before the correction.",
+    risk="The figures may rest on events as they were before the correction.",
 )
 def expired_events(engine: Engine, scope: Scope) -> Outcome:
     """The events that are kept from expired files agree with the rest."""
@@ -109,7 +109,7 @@ def expired_events(engine: Engine, scope: Scope) -> Outcome:
 @interactions.check(
     subject="Copies of files",
     failure="Two files hold the same events",
-    consequence="The figures may count those events twice.",
+    risk="The figures may count those events twice.",
 )
 def copied_files(engine: Engine, scope: Scope) -> Outcome:
     """No file repeats a day of another, unless an event_id tells the repeats."""
@@ -134,7 +134,7 @@ def _repeats(engine: Engine, scope: Scope) -> Row:
 @interactions.check(
     subject="Ids of the events",
     failure="Different events share an event_id",
-    consequence=_PARTIAL,
+    risk=_PARTIAL,
     applies=_has_event_ids,
 )
 def event_ids(engine: Engine, scope: Scope) -> Outcome:
@@ -153,8 +153,8 @@ def event_ids(engine: Engine, scope: Scope) -> Outcome:
 @interactions.check(
     subject="Repeated deliveries",
     failure="Some events were delivered again with another time",
-    consequence="Each counts once, at its first time.",
-    gravity=Gravity.HARMLESS,
+    risk="Each counts once, at its first time.",
+    consequence=Consequence.UNCHANGED,
     applies=_has_event_ids,
 )
 def repeated_times(engine: Engine, scope: Scope) -> Outcome:
@@ -168,8 +168,8 @@ def repeated_times(engine: Engine, scope: Scope) -> Outcome:
 @interactions.check(
     subject="Properties of the events",
     failure="A property could not be filled in for some days",
-    consequence="A metric whose condition reads it gets no figure over those days.",
-    gravity=Gravity.HARMLESS,
+    risk="A metric whose condition reads it gets no figure over those days.",
+    consequence=Consequence.UNCHANGED,
     applies=lambda scope: bool(scope.project.properties),
 )
 def properties_filled(engine: Engine, scope: Scope) -> Outcome:
@@ -192,7 +192,7 @@ def _letters(behavior: str) -> str:
 @interactions.check(
     subject="Behaviors in the logs",
     failure="The logs lack something that the settings name",
-    consequence="A metric may be counting nothing.",
+    risk="A metric may be counting nothing.",
 )
 def behaviors(engine: Engine, scope: Scope) -> Outcome:
     """The data has every behavior that the project file names."""

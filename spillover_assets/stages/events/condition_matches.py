@@ -35,7 +35,7 @@ def condition_matches(engine: Engine, scope: Scope) -> None:
 @condition_matches.check(
     subject="Conditions on events",
     failure="A metric's condition matches no event",
-    consequence="That metric counts nothing.",
+    risk="That metric counts nothing.",
 )
 def conditions_met(engine: Engine, scope: Scope) -> Outcome:
     """Each metric's condition matches some event."""

@@ -11,7 +11,7 @@ from spillover_assets.errors import first_few
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import UserMetrics
-from spillover_assets.pipeline.checks import Gravity, Outcome
+from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
@@ -102,8 +102,8 @@ def stored_caps(engine: Engine, scope: Scope, day: date) -> dict[Measure, float 
 @bucket_metrics.check(
     subject="Caps on heavy users",
     failure="A metric could not be capped",
-    consequence="The comparison stays fair, but a few heavy users can widen its interval.",
-    gravity=Gravity.HARMLESS,
+    risk="The comparison stays fair, but a few heavy users can widen its interval.",
+    consequence=Consequence.UNCHANGED,
     applies=lambda scope: any(measure.percentile for measure in measures_of(scope.formulas.values())),
 )
 def winsorising(engine: Engine, scope: Scope) -> Outcome:

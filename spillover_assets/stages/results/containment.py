@@ -127,7 +127,7 @@ def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
 @containment.check(
     subject="Spillover contained",
     failure="Too much spillover crossed between the arms",
-    consequence=LEAKY,
+    risk=LEAKY,
     blocking=Blocking.UP_TO_THE_STAGE,
     needs_figures=True,
 )

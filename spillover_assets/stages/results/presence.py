@@ -142,7 +142,7 @@ def _numbered(values: NDArray[Any]) -> NDArray[np.intp]:
 @presence.check(
     subject="Users seen in each arm",
     failure="Fewer users were seen in one arm than in another",
-    consequence="Lost events lower every count in that arm, and would pass for an effect of the feature.",
+    risk="Lost events lower every count in that arm, and would pass for an effect of the feature.",
     needs_figures=True,
 )
 def users_seen(engine: Engine, scope: Scope) -> Outcome:
@@ -191,7 +191,7 @@ def _shortfall(scope: Scope, arm: str, row: Row, p_value: float) -> str:
 @presence.check(
     subject="Ids known to the logs",
     failure="A file's ids do not match those in the logs",
-    consequence="Users whose ids do not match count as doing nothing, which shrinks means and effects.",
+    risk="Users whose ids do not match count as doing nothing, which shrinks means and effects.",
     applies=lambda scope: bool(files_of_ids(scope)),
 )
 def ids_matched(engine: Engine, scope: Scope) -> Outcome:

@@ -93,7 +93,7 @@ def _write_verdicts(engine: Engine, scope: Scope, plan: AnalysisPlan, headlines:
 @readouts.check(
     subject="Guardrails",
     failure="A guardrail looks worse than control",
-    consequence="The feature may be doing harm.",
+    risk="The feature may be doing harm.",
     applies=lambda scope: bool(scope.experiment.guardrails),
 )
 def guardrails(engine: Engine, scope: Scope) -> Outcome:
@@ -110,7 +110,7 @@ def guardrails(engine: Engine, scope: Scope) -> Outcome:
 @readouts.check(
     subject="Analysis fixed in advance",
     failure="The analysis changed after results were available",
-    consequence="A choice made with the results in view can make chance look like an effect.",
+    risk="A choice made with the results in view can make chance look like an effect.",
 )
 def analysis_plan(engine: Engine, scope: Scope) -> Outcome:
     """The analysis is the one that was set before the first readout."""

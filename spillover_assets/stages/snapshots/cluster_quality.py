@@ -1,7 +1,7 @@
 """How good a snapshot's clusters are, and whether experiments may use them."""
 
 from spillover_assets.config.project import DAY, WEEK, days_between
-from spillover_assets.pipeline.checks import Blocking, Finding, Gravity, Outcome
+from spillover_assets.pipeline.checks import Blocking, Consequence, Finding, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.events.interactions import interactions
@@ -36,8 +36,8 @@ def objections(engine: Engine, scope: Scope) -> list[Finding]:
 @cluster_quality.check(
     subject="Stable clusters",
     failure="The clusters change much from week to week",
-    consequence="The comparison stays fair, but more spillover may cross between the arms as the weeks pass.",
-    gravity=Gravity.HARMLESS,
+    risk="The comparison stays fair, but more spillover may cross between the arms as the weeks pass.",
+    consequence=Consequence.UNCHANGED,
     blocking=Blocking.UP_TO_THE_STAGE,
     needs_figures=True,
 )

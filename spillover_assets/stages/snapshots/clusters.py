@@ -10,6 +10,8 @@ from spillover_assets.stages.snapshots.graph_edges import WINDOW, graph_edges, t
 from spillover_assets.stages.snapshots.graphs import as_graph, cluster_graph, cluster_users, users_of_window
 from spillover_assets.warehouse.engine import Engine, Row
 
+SWAYED = "A few large clusters can sway the result, and make its intervals less reliable."
+
 
 def clusters_of(engine: Engine, snapshot: date) -> str:
     """SQL: a snapshot's `user_id` and `cluster_id`."""
@@ -79,7 +81,7 @@ def sizes(engine: Engine, project: ProjectFile, snapshot: date) -> Row:
 @clusters.check(
     subject="Size of the clusters",
     failure="A cluster is larger than the cap",
-    consequence="A few large clusters can sway the result, and make its intervals less reliable.",
+    risk=SWAYED,
     blocking=Blocking.UP_TO_THE_STAGE,
 )
 def max_cluster_size(engine: Engine, scope: Scope) -> Outcome:

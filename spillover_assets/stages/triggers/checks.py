@@ -2,7 +2,7 @@
 
 from spillover_assets.errors import first_few
 from spillover_assets.inference.triggers import ALARM_LEVEL
-from spillover_assets.pipeline.checks import Gravity, Outcome
+from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.triggers.triggers import trigger_of, triggers
 from spillover_assets.warehouse.engine import Engine, Row
@@ -17,7 +17,7 @@ def _rows(engine: Engine, scope: Scope, table: str = "triggers", order: str = "d
 @triggers.check(
     subject="Arms served as assigned",
     failure="The app did not serve every user the arm that was assigned",
-    consequence="Users count in the arm that they were assigned to, so the readouts understate any effect.",
+    risk="Users count in the arm that they were assigned to, so the readouts understate any effect.",
     needs_figures=True,
     applies=lambda scope: bool(trigger_of(scope).arm_property),
 )
@@ -93,8 +93,8 @@ def rate_comparisons(engine: Engine, scope: Scope) -> list[Row]:
 @triggers.check(
     subject="Arms trigger at the same rate",
     failure="The users who triggered cannot be compared between the arms",
-    consequence="The readouts on them are withheld. Those on everyone still hold.",
-    gravity=Gravity.HARMLESS,
+    risk="The readouts on them are withheld. Those on everyone still hold.",
+    consequence=Consequence.UNCHANGED,
     needs_figures=True,
 )
 def trigger_rate(engine: Engine, scope: Scope) -> Outcome:
