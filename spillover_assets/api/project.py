@@ -11,9 +11,9 @@ from spillover_assets.api.arguments import DateLike, as_date, as_names
 from spillover_assets.api.export import Export, export
 from spillover_assets.api.forget import Forgetting, forget
 from spillover_assets.api.report import Report, report
-from spillover_assets.api.run import Run
 from spillover_assets.api.tables import published_table
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.loop.run import Run
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.status import Status, project_status
 from spillover_assets.pipeline.work import Done, Order
@@ -63,7 +63,7 @@ class Project:
         replace_assignment: str | Collection[str] = (),
         stages: str | Collection[str] = (),
         instance: "dg.DagsterInstance | None" = None,
-        on_done: Callable[[Done], None] = lambda _: None,
+        on_done: Callable[[Done], None] | None = None,
     ) -> Run:
         """Makes all that is missing or stale, as one Dagster run in this process. Returns what was made.
 

@@ -10,8 +10,9 @@ from spillover_assets.assets import events
 from spillover_assets.assets.history import code_version, partition_key, provenance
 from spillover_assets.assets.lineage import SOURCES, edges, partitions_of
 from spillover_assets.assets.site import Site
-from spillover_assets.assets.steps import explained, finish, freshness_for, noted, opened
+from spillover_assets.assets.steps import explained, freshness_for, opened, publish_after
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.pipeline.failures import forget_failure, noted
 from spillover_assets.pipeline.files.source_files import source_files
 from spillover_assets.pipeline.files.survey import survey
 from spillover_assets.pipeline.materialise import materialise
@@ -54,11 +55,12 @@ def stage_asset(site: Site, stage: Stage, scope: Scope, resources: set[str]) -> 
         replacing = [name] if context.run.tags.get(REPLACE_TAG) == name else []
         with explained():
             project = load_project(site.folder)
-            with noted(project, stage, name), opened(context, site, project) as engine:
+            with noted(project, stage.name, name), opened(context, site, project) as engine:
                 record_decisions(engine, project)
                 freshness = freshness_for(engine, project, stage, replacing)
                 materialise(freshness, stage, asked)
-                finish(freshness, stage, name, publish=True)
+                forget_failure(project, stage.name, name)
+                publish_after(freshness, stage)
                 metadata = events.metadata_of(freshness, stage, asked)
                 found = events.evaluations(site, freshness, stage, asked) + events.up_to_date(
                     site, freshness, [(stage, name)]

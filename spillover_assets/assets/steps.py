@@ -2,20 +2,18 @@
 
 import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 
 import dagster as dg
 
 from spillover_assets.assets.site import Site
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.interrupts import interrupted_safely, is_interrupt
+from spillover_assets.interrupts import interrupted_safely
 from spillover_assets.pipeline.checks import Blocked
-from spillover_assets.pipeline.failures import forget_failure, note_failure
-from spillover_assets.pipeline.files.source_files import discard_copies, source_files
+from spillover_assets.pipeline.files.source_files import source_files
 from spillover_assets.pipeline.files.survey import survey
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.materialise import InputsBehind
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.report.publishing import publish_tables, write_index
 from spillover_assets.report.stage import ALL_STAGES
@@ -71,19 +69,6 @@ def opened(context: Context, site: Site, project: ProjectFile, also: Progress = 
         yield engine
 
 
-@contextmanager
-def noted(project: ProjectFile, stage: Stage, name: str) -> Iterator[None]:
-    """Keeps the stage's last failure for `status`."""
-    try:
-        yield
-    except Exception as error:
-        if not isinstance(error, InputsBehind) and not is_interrupt(error):
-            with suppress(OSError):
-                known = isinstance(error, SpilloverError | OSError)
-                note_failure(project, stage.name, name, str(error) if known else f"{type(error).__name__}: {error}")
-        raise
-
-
 def freshness_for(
     engine: Engine, project: ProjectFile, stage: Stage, replacing: Collection[str], ask: bool = True
 ) -> Freshness:
@@ -97,12 +82,9 @@ def freshness_for(
     return Freshness(engine, project, ALL_STAGES, replacing if stage.frozen else ())
 
 
-def finish(freshness: Freshness, stage: Stage, name: str, publish: bool) -> None:
-    """Publishes before Dagster hears of the work, so that an asset downstream reads what was just made."""
-    forget_failure(freshness.project, stage.name, name)
-    if stage.reads_logs:
-        discard_copies(freshness.engine, freshness.project)
-    if publish and (stage.file or any(map(is_published, stage.all_tables))):
+def publish_after(freshness: Freshness, stage: Stage) -> None:
+    """Publishes what the stage has stored, if readers see any of it."""
+    if stage.file or any(map(is_published, stage.all_tables)):
         publish_tables(freshness.engine, freshness.project)
-    if publish and stage.file:
+    if stage.file:
         write_index(freshness.engine, freshness.project)

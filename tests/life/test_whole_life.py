@@ -24,7 +24,6 @@ class Life:
 
     def __init__(self, folder, seed):
         self.folder, self.random = folder, random.Random(seed)
-        self.quick = seed % 2 == 0
         self.project, self.log = None, small_log(days=LAST, events_a_day=200, seed=seed)
         self.files, self.expired = {}, {}
         """Both by (day, name)."""
@@ -105,7 +104,7 @@ class Life:
         write_settings(self.folder, start=day(self.start), experiments=experiments, **settings)
         self.project, undo, self.undo = open_project(self.folder), self.undo, None
         try:
-            run_stages(self.folder, quick=self.quick)
+            run_stages(self.folder)
         except SpilloverError as refusal:
             if not undo:
                 raise

@@ -1,17 +1,17 @@
 """A small synthetic project, and ways to run and inspect one."""
 
-from contextlib import nullcontext
 from datetime import date, timedelta
 
-import dagster as dg
 import duckdb
 import numpy as np
 import pandas as pd
 import yaml
 
 from spillover_assets import open_project
+from spillover_assets.api.arguments import as_date, as_names
+from spillover_assets.loop.run import begin
 from spillover_assets.pipeline.scope import Partition
-from tests.support.shortcuts import shortcuts
+from spillover_assets.pipeline.work import Order
 
 
 def day(number):
@@ -88,10 +88,11 @@ def short_project(folder):
     return small_project(folder, small_log(days=5), **SHORT)
 
 
-def run_stages(folder, through=None, stages=(), quick=True):
-    """`spillover run`, with its history in memory and, if `quick`, with `shortcuts`. Returns the partitions made."""
-    with dg.DagsterInstance.ephemeral() as instance, shortcuts() if quick else nullcontext():
-        run = open_project(folder).run(through, stages=stages, instance=instance)
+def run_stages(folder, through=None, stages=(), replacing=()):
+    """The loop of `spillover run`, without Dagster. Returns the partitions made."""
+    order = Order(as_date("through", through) or date.max, as_names(stages), as_names(replacing))
+    with begin(open_project(folder).settings, order) as loop:
+        run = loop.run()
     return [Partition(done.stage, done.experiment, day) for done in run.done for day in done.days or [None]]
 
 

@@ -110,14 +110,14 @@ def interrupt_in(place, number):
 
 def kill_after_the_last_stage(kind):
     """A signal once the report is stored, and before Dagster has heard of it."""
-    from spillover_assets.assets import catch_up
+    from spillover_assets.assets.listener import Herald
 
-    def finish(freshness, stage, name, publish, original=catch_up.finish):
-        original(freshness, stage, name, publish)
+    def made(self, freshness, stage, partitions, original=Herald.made):
         if stage.name == "report":
             signal.raise_signal(kind)
+        original(self, freshness, stage, partitions)
 
-    catch_up.finish = finish
+    Herald.made = made
 
 
 def fill_disk_at(size):
