@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spillover_assets.inference.adjustment import Adjustment, Cells
+from spillover_assets.inference.looks import Looks
 from spillover_assets.inference.methods import METHODS, Sums, read_out
 from spillover_assets.inference.rerandomise import deal, into_buckets, summarise
 from spillover_assets.inference.user_model import FOLDS
@@ -64,9 +65,11 @@ def ever_significant(people, method="dim", shares=(0.5, 0.5), buckets=20, runs=1
     ]
     alarms = []
     for drawn in deal(count, shares, buckets, runs):
-        looks = [
-            read_out(*into_buckets(sums, drawn, buckets), [method], look=n)[method]
-            for n, sums in enumerate(days, start=1)
-        ]
-        alarms.append([min(look.p_value for look in looks), min(look.always_valid_p_value for look in looks)])
+        looks, p_values = Looks(), []
+        for day, sums in enumerate(days, start=1):
+            bucketed, treated = into_buckets(sums, drawn, buckets)
+            fixed = read_out(bucketed, treated, [method])[method]
+            daily = looks.add(day, np.flatnonzero(bucketed.users), fixed, 0.05)
+            p_values.append([fixed.p_value, daily["always_valid_p_value"]])
+        alarms.append(np.min(p_values, axis=0))
     return tuple((np.array(alarms) < 0.05).mean(axis=0))

@@ -13,7 +13,6 @@ from scipy.special import stdtr, stdtrit
 
 from spillover_assets.inference.freedom import allow_for_skew, welch
 from spillover_assets.inference.rare_events import allow_for_few_events
-from spillover_assets.inference.sequential import share_of_alpha
 
 Floats = NDArray[np.float64]
 
@@ -50,11 +49,6 @@ class Estimate:
     variance_reduction: float | None = None
     control_mean: float | None = None
     treatment_mean: float | None = None
-    always_valid_p_value: float | None = None
-    always_valid_ci_low: float | None = None
-    always_valid_ci_high: float | None = None
-    always_valid_relative_ci_low: float | None = None
-    always_valid_relative_ci_high: float | None = None
     fit: "Fit | None" = field(default=None, repr=False, compare=False)
     """What the figures were made from. An estimate without figures has none, nor has one read from a table."""
 
@@ -101,14 +95,9 @@ def compare(
     treated: NDArray[np.bool_],
     covariate: Floats | None = None,
     alpha: float = 0.05,
-    look: int | None = None,
 ) -> Estimate:
-    """The effect of the `treated` buckets against the rest, adjusted for `covariate`, which may have several columns.
-
-    `look` says which of an experiment's daily readouts this is, from 1, and asks for always-valid figures that
-    hold whatever the earlier days were. The pipeline knows those days, and gets narrower ones from `sequential`.
-    """
-    return compare_each(numerator, denominator, treated, [covariate], alpha, look)[0]
+    """The effect of the `treated` buckets against the rest, adjusted for one or more columns of `covariate`."""
+    return compare_each(numerator, denominator, treated, [covariate], alpha)[0]
 
 
 def compare_each(
@@ -117,7 +106,6 @@ def compare_each(
     treated: NDArray[np.bool_],
     covariates: Sequence[Floats | None],
     alpha: float = 0.05,
-    look: int | None = None,
     model: "Model | None" = None,
 ) -> list[Estimate]:
     """`compare` with each covariate in turn, on one unadjusted fit. `model` replaces that of one level for each arm."""
@@ -137,8 +125,6 @@ def compare_each(
     for covariate in covariates:
         fit, note = (raw, None) if covariate is None else _adjusted(model, raw, numerator, denominator, arms, covariate)
         result = _figures(fit, raw.variance, alpha)
-        if look is not None:
-            result = _with_always_valid(result, result.at_level(alpha * share_of_alpha(look)), look)
         results.append(result.noting(note).noting(warning).noting(_FEW_EVENTS if fit.few_events else None))
     return results
 
@@ -275,18 +261,6 @@ def _figures(fit: Fit, raw_variance: float, alpha: float) -> Estimate:
         control_mean=control,
         treatment_mean=treatment,
         fit=fit,
-    )
-
-
-def _with_always_valid(fixed: Estimate, strict: Estimate, look: int) -> Estimate:
-    assert fixed.p_value is not None
-    return replace(
-        fixed,
-        always_valid_p_value=min(fixed.p_value / share_of_alpha(look), 1.0),
-        always_valid_ci_low=strict.ci_low,
-        always_valid_ci_high=strict.ci_high,
-        always_valid_relative_ci_low=strict.relative_ci_low,
-        always_valid_relative_ci_high=strict.relative_ci_high,
     )
 
 

@@ -118,15 +118,14 @@ def read_out(
     treated: NDArray[np.bool_],
     methods: Iterable[str] = METHODS,
     alpha: float = 0.05,
-    look: int | None = None,
     trees: bool = False,
 ) -> dict[str, Estimate]:
-    """Compares one arm with control by each method. `look` numbers the daily readout, for the always-valid figures."""
+    """Compares one arm with control by each method."""
     if not (occupied := buckets.users > 0).all():
         buckets, treated = buckets.take(occupied), treated[occupied]
     adjustments = {name: method_named(name).adjustment(buckets, treated, trees) for name in methods}
     covariates, notes = zip(*adjustments.values(), strict=True)
-    results = compare_each(buckets.numerator, buckets.denominator, treated, covariates, alpha, look)
+    results = compare_each(buckets.numerator, buckets.denominator, treated, covariates, alpha)
     return {
         name: result if result.effect is None else result.noting(note)
         for name, result, note in zip(adjustments, results, notes, strict=True)

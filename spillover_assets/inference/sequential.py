@@ -40,11 +40,6 @@ def spent_by(day: int) -> float:
     return 0.75 * day**3 / (day**3 + 14**3) + 0.25 * day / (day + 100)
 
 
-def share_of_alpha(look: int) -> float:
-    """The share of α for look number `look`, when nothing is known of the other looks. All shares sum to 1."""
-    return 28 / ((look + 27) * (look + 28))
-
-
 @dataclass(frozen=True)
 class Threshold:
     """What one look must show. `level` and `p_value` are each other's inverse, so intervals agree with p-values."""

@@ -9,6 +9,7 @@ from scipy import stats
 
 from benchmarks.inference_cases import rare_events
 from spillover_assets.inference.estimate import FIGURES, compare, linearise
+from spillover_assets.inference.looks import Looks
 
 
 def two_arms(control, treatment, covariate=None, **options):
@@ -82,10 +83,10 @@ def test_a_control_mean_of_zero_gives_the_absolute_effect_only():
     ],
 )
 def test_what_cannot_be_tested_has_a_reason_and_no_figures(control, treatment, status):
-    result = two_arms(control, treatment, look=1)
+    result = two_arms(control, treatment)
     assert result.status == status
     assert result.note
-    assert {result.std_error, result.p_value, result.ci_low, result.always_valid_p_value} == {None}
+    assert {result.std_error, result.p_value, result.ci_low} == {None}
 
 
 @pytest.mark.parametrize("value", [0, 7.3])
@@ -127,10 +128,13 @@ BUCKETS = st.lists(st.tuples(st.integers(-1000, 1000), st.integers(0, 50)), min_
 
 @given(BUCKETS, BUCKETS, st.lists(st.integers(-9, 9), min_size=16, max_size=16), st.booleans())
 def test_figures_are_finite_or_missing_and_agree_with_each_other(control, treatment, covariate, adjusted):
-    result = two_arms(control, treatment, covariate[: len(control) + len(treatment)] if adjusted else None, look=3)
+    result = two_arms(control, treatment, covariate[: len(control) + len(treatment)] if adjusted else None)
     assert all(value is None or math.isfinite(value) for value in (getattr(result, name) for name in FIGURES))
     if result.status == "ok":
-        assert result.always_valid_ci_low < result.ci_low < result.effect < result.ci_high < result.always_valid_ci_high
+        daily = Looks().add(3, np.arange(len(result.errors)), result, 0.05)
+        assert all(value is None or math.isfinite(value) for value in daily.values())
+        assert daily["always_valid_ci_low"] < result.ci_low < result.effect
+        assert result.effect < result.ci_high < daily["always_valid_ci_high"]
         assert (result.p_value < 0.05) == (result.ci_low > 0 or result.ci_high < 0)
         if result.relative_ci_low is not None:
             assert (result.p_value < 0.05) == (result.relative_ci_low > 0 or result.relative_ci_high < 0)

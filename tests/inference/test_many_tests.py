@@ -7,7 +7,8 @@ from statsmodels.stats.multitest import multipletests
 from benchmarks.inference_trials import ever_significant, population
 from spillover_assets.inference.corrections import correct, verdict
 from spillover_assets.inference.estimate import compare
-from spillover_assets.inference.sequential import share_of_alpha
+from spillover_assets.inference.looks import Looks
+from spillover_assets.inference.sequential import spent_by
 
 
 @pytest.mark.parametrize(("ours", "theirs"), [("holm", "holm"), ("benjamini_hochberg", "fdr_bh")])
@@ -38,8 +39,9 @@ def test_a_verdict_needs_a_test_that_rejects():
 
 
 def test_the_daily_shares_of_alpha_never_add_up_to_more_than_all_of_it():
-    assert sum(map(share_of_alpha, range(1, 29))) == pytest.approx(0.5)
-    assert 0.99 < sum(map(share_of_alpha, range(1, 10_000))) < 1
+    spent = np.array([spent_by(day) for day in range(10_001)])
+    assert spent[0] == 0 and (np.diff(spent) > 0).all() and 0.99 < spent[-1] < 1
+    assert spent[14] == pytest.approx(0.75 / 2 + 0.25 * 14 / 114)
 
 
 def test_looking_on_each_of_28_days_breaks_the_fixed_test_but_not_the_always_valid_one():
@@ -48,7 +50,9 @@ def test_looking_on_each_of_28_days_breaks_the_fixed_test_but_not_the_always_val
 
 
 def test_the_always_valid_test_finds_a_clear_effect():
-    treated = np.arange(40) >= 20
-    result = compare(np.random.default_rng(0).normal(10, 1, 40) + 2 * treated, np.ones(40), treated, look=14)
-    assert result.always_valid_p_value < 0.01
-    assert 0 < result.always_valid_relative_ci_low < 0.2 < result.always_valid_relative_ci_high
+    treated, looks = np.arange(40) >= 20, Looks()
+    totals = (np.random.default_rng(0).normal(10, 4, (14, 40)) + 2 * treated).cumsum(axis=0)
+    for day, total in enumerate(totals, start=1):
+        found = looks.add(day, np.arange(40), compare(total, np.ones(40), treated), 0.05)
+    assert found["always_valid_p_value"] < 0.01
+    assert 0 < found["always_valid_relative_ci_low"] < 0.2 < found["always_valid_relative_ci_high"]

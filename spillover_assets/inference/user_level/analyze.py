@@ -19,7 +19,7 @@ from spillover_assets.inference.user_level.within_strata import read_out_within_
 
 COLUMNS = [
     *("design", "metric", "arm", "method"),
-    *(name for name in FIGURES if not name.startswith("always_valid")),
+    *FIGURES,
     *("headline", "status", "note", "control_users", "treatment_users"),
 ]
 
