@@ -7,7 +7,6 @@ from spillover_assets.api.project import open_project
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import DAY
 from spillover_assets.files import replacing
-from spillover_assets.inference.rollout.result import LaunchEffect
 from spillover_assets.report.facts import Facts
 from spillover_assets.report.standing import shown_facts
 from spillover_assets.warehouse.connection import open_warehouse
@@ -17,11 +16,9 @@ if TYPE_CHECKING:
     from spillover_assets.studies.demo.history import TrueEffect
 
 _READOUT = "effect", "ci_low", "ci_high", "relative_effect", "relative_ci_low", "relative_ci_high"
-_NOT_STORED = LaunchEffect("not_stored", "The results became final without it.")
-_OLDER = (
-    "An earlier release made the demo in {folder}. Its users stay assigned as they were, with fixed weights and a cap "
-    "of 50. To see strength: forecast and max_cluster_size: auto, delete that folder or name a new one."
-)
+_LINE = "full_rollout_"
+"""How the columns of `interference` begin that hold the line through the two designs."""
+_ABOUT_THE_LINE = "assumption", "status", "note"
 
 
 def demo_of_checkout(folder: Path) -> Path | None:
@@ -40,7 +37,7 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
 
     demo = start_demo(folder, users, seed)
     project = open_project(folder, progress)
-    warnings = [_OLDER.format(folder=folder)] * demo.is_older + project.run(through=LAUNCH - DAY).warnings
+    warnings = project.run(through=LAUNCH - DAY).warnings
     progress("Simulating the experiment from its assignment")
     assigned = project.table("assignments")
     demo.write_experiment(assigned.user_id[assigned.arm == "treatment"].tolist())
@@ -48,11 +45,7 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
     with open_warehouse(project.settings) as engine:
         events = engine.query("SELECT count(*) AS events FROM interactions")["events"][0].as_py()
         facts = shown_facts(engine, project.settings, EXPERIMENT)
-        metrics = [
-            _beside_truth(facts, metric, true)
-            for metric, true in demo.truth().items()
-            if metric in facts.project.metrics
-        ]
+        metrics = [_beside_truth(facts, metric, true) for metric, true in demo.truth().items()]
         cap = facts.assignment.cap
     with replacing(plot := folder / "reports" / "estimates_and_truth.png") as draft:
         draft.write_bytes(picture(metrics))
@@ -71,14 +64,18 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
 
 
 def _beside_truth(facts: Facts, metric: str, true: "TrueEffect") -> Row:
-    """The metric's row of `interference`, with its row of `full_rollout` as "launch" and each design's readout."""
+    """The metric's effect at full rollout, each design's readout, the comparison of the two designs, and the truth."""
     key = metric, "treatment"
     readouts = {result.row["design"]: result.row for result in facts.all_results if result.key == key}
+    compared, launch = facts.interference[key], facts.launches[key].row
+    of_line = {name: name.removeprefix(_LINE) for name in compared if name.startswith((_LINE, *_ABOUT_THE_LINE))}
     return {
-        **facts.interference[key],
+        **compared,
+        **{name: launch[column] for name, column in of_line.items()},
+        "two_design_line": {column: compared[name] for name, column in of_line.items()},
         **{f"{design}_relative_effect": row["relative_effect"] for design, row in readouts.items()},
         "true_effect": true.effect,
         "true_relative_effect": true.relative_effect,
         **{f"by_{design}": {name: row[name] for name in _READOUT} for design, row in readouts.items()},
-        "launch": facts.launches[key].row if key in facts.launches else _NOT_STORED.columns(),
+        "launch": launch,
     }

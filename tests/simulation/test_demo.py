@@ -1,6 +1,5 @@
 import json
 from datetime import date
-from pathlib import Path
 
 import matplotlib.image
 import numpy as np
@@ -23,9 +22,11 @@ def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(sp
     assert list(found) == list(load_project(folder).metrics)
     for row in found.values():
         assert abs(row["full_rollout_effect"] - row["true_effect"]) < 4 * row["full_rollout_std_error"]
-        assert abs(row["launch"]["effect"] - row["true_effect"]) < 4 * row["launch"]["std_error"]
+        assert abs(row["two_design_line"]["effect"] - row["true_effect"]) < 4 * row["two_design_line"]["std_error"]
+        assert row["full_rollout_relative_ci_low"] == row["launch"]["relative_ci_low"]
+        assert row["assumption"] == row["launch"]["assumption"] != row["two_design_line"]["assumption"]
     stored = rows(folder, "SELECT metric, effect FROM full_rollout QUALIFY day = max(day) OVER ()")
-    assert {metric: row["launch"]["effect"] for metric, row in found.items()} == dict(stored)
+    assert {metric: row["full_rollout_effect"] for metric, row in found.items()} == dict(stored)
     assert rows(folder, "SELECT max_cluster_size FROM design_choices WHERE chosen") == [(printed["max_cluster_size"],)]
     assert matplotlib.image.imread(printed["plot"]).std() > 0.01
 
@@ -38,30 +39,13 @@ def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(sp
     assert shares["cluster_exposure_contrast"] == pytest.approx(contrast["cluster"])
     assert shares["user_exposure_contrast"] == pytest.approx(contrast["user"])
     line = np.polyfit(contrast[["user", "cluster"]], [shares["user_effect"], shares["cluster_effect"]], 1)
-    assert shares["full_rollout_effect"] == pytest.approx(np.polyval(line, 1))
+    assert shares["two_design_line"]["effect"] == pytest.approx(np.polyval(line, 1))
 
     runs = set((folder / "dagster_home" / "history" / "runs").glob("*.db"))
     again = spillover("demo", folder, "--users", 2000)
     assert runs and set((folder / "dagster_home" / "history" / "runs").glob("*.db")) == runs
     for phrase in "SYNTHETIC", "By user", "By cluster", "Truth", f"{shares['launch']['relative_effect']:+.1%}":
         assert phrase in again.out
-
-
-@pytest.mark.parametrize("synthetic", ["synthetic: true\n", ""])
-def test_the_demo_of_an_earlier_release_keeps_its_design(tmp_path, synthetic):
-    released = Path(__file__).with_name("demo_0.2.yaml").read_text(encoding="utf-8")
-    (tmp_path / "spillover.yaml").write_text(released.replace("synthetic: true\n", synthetic), encoding="utf-8")
-    assert start_demo(tmp_path, 1000, 0).is_older
-    assert (tmp_path / "spillover.yaml").read_text(encoding="utf-8") == released
-
-
-def test_a_demo_that_was_made_with_six_metrics_gains_the_others(tmp_path):
-    start_demo(tmp_path, 1000, 0)
-    today = (tmp_path / "spillover.yaml").read_text(encoding="utf-8")
-    further = today[today.index("  shares_received") : today.index("\nexperiments:")]
-    (tmp_path / "spillover.yaml").write_text(today.replace(further, ""), encoding="utf-8")
-    assert len(load_project(tmp_path).metrics) == 6 and not start_demo(tmp_path, 1000, 0).is_older
-    assert len(load_project(tmp_path).metrics) == 9
 
 
 def test_the_demo_lies_in_the_past_and_has_an_end(tmp_path):

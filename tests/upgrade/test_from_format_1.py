@@ -207,11 +207,6 @@ def test_every_flag_key_function_asset_and_job_is_still_there(release, left):
     assert then - now == set()
 
 
-def test_a_copy_of_the_first_releases_toy_product_still_runs(release, tmp_path):
-    python(CHECKOUT, release / "examples" / "toy_product.py", tmp_path)
-    assert len(list(tmp_path.iterdir())) == 21
-
-
 def test_the_first_formats_schema_is_untouched(release):
     then, now = (source / "spillover_assets/warehouse/schema/0001" for source in (release, CHECKOUT))
     assert {path.name: path.read_bytes() for path in then.iterdir()} == {

@@ -23,7 +23,8 @@ LAUNCH, END = START + timedelta(LAUNCH_DAY), START + timedelta(DAYS - 1)
 
 PROJECT_FILE = """\
 # SYNTHETIC DATA, made by: spillover demo --users {users} --seed {seed}
-{synthetic}timezone: UTC
+synthetic: true
+timezone: UTC
 start: {start}
 end: {end}
 
@@ -38,10 +39,10 @@ users: synthetic_users.csv
 
 graph:
   window_days: 14
-  {edges}
+  strength: forecast
 
 clustering:
-  max_cluster_size: {cap}
+  max_cluster_size: auto
 
 metrics:
   share_count: {{type: count, behavior: share}}
@@ -50,42 +51,21 @@ metrics:
   watch_time: {{type: sum, behavior: watch}}
   shares_per_message: {{type: ratio, numerator: share_count, denominator: {{type: count, behavior: message}}}}
   retention_7d: {{type: retention, days: 7}}
-{further_metrics}
+  shares_received: {{type: count, behavior: share, role: target}}
+  friends_reached: {{type: contacts, behavior: share}}
+  active_days_7d: {{type: active_days, days: 7}}
+
 experiments:
   {experiment}:
     start: {launch}
     end: {end}
     arms: {{control: 0.35, treatment: 0.35}}         # by cluster
-    user_arms: {{control: 0.15, treatment: 0.15}}    # {by_user}
+    user_arms: {{control: 0.15, treatment: 0.15}}    # optional: it shows what a test by user would say
     spillover_behavior: share
     primary: [share_count, watch_time]
     guardrails: retention_7d
     segments: platform
 """
-_TODAY = {
-    "synthetic": "synthetic: true\n",
-    "edges": "strength: forecast",
-    "cap": "auto",
-    "by_user": "optional: it shows what a test by user would say",
-    "further_metrics": """\
-  shares_received: {type: count, behavior: share, role: target}
-  friends_reached: {type: contacts, behavior: share}
-  active_days_7d: {type: active_days, days: 7}
-""",
-}
-_SIX_METRICS = _TODAY | {"further_metrics": ""}
-_FIXED_CAP = _SIX_METRICS | {
-    "edges": "weights: {share: 1.0, message: 0.6, comment: 0.2}",
-    "cap": "50",
-    "by_user": "by user, in parallel",
-}
-# Each project file that a release has written, and the one to go on with. A stored assignment keeps its design.
-_RELEASED = (
-    (_TODAY, _TODAY),
-    (_SIX_METRICS, _TODAY),
-    (_FIXED_CAP, _FIXED_CAP),
-    (_FIXED_CAP | {"synthetic": ""}, _FIXED_CAP),
-)
 
 
 @dataclass(frozen=True)
@@ -94,8 +74,6 @@ class Demo:
     society: Society
     history: History
     user_ids: pa.Array
-    is_older: bool
-    """An earlier release made the folder, with fixed weights and a fixed cap."""
 
     def write_experiment(self, treated_ids: Collection[str]) -> None:
         """Logs the experiment's days, in which these users have the feature."""
@@ -109,13 +87,13 @@ class Demo:
 def start_demo(folder: Path, users: int, seed: int) -> Demo:
     """Writes the project and the days before the experiment, into an empty folder or one that holds this same demo."""
     keys = {"users": users, "seed": seed, "start": START, "launch": LAUNCH, "end": END, "experiment": EXPERIMENT}
-    is_older = _claim(folder, keys) is not _TODAY
+    _claim(folder, PROJECT_FILE.format(**keys).encode())
     random = np.random.default_rng(seed)
     society = make_society(users, random)
     history = make_history(society, DAYS, LAUNCH_DAY, random)
     # Shuffled, so that an id says nothing of a user's community.
     user_ids = pa.array([f"u{number}" for number in random.permutation(users)])
-    demo = Demo(folder, society, history, user_ids, is_older)
+    demo = Demo(folder, society, history, user_ids)
     sink = pa.BufferOutputStream()
     pyarrow.csv.write_csv(pa.table({"user_id": demo.user_ids, "platform": society.platform}), sink)
     _save(folder / "synthetic_users.csv", sink)
@@ -123,22 +101,18 @@ def start_demo(folder: Path, users: int, seed: int) -> Demo:
     return demo
 
 
-def _claim(folder: Path, keys: dict[str, object]) -> dict[str, str]:
-    """Writes the project file, and returns which of the released ones it is."""
-    project_file, variant = folder / FILE_NAME, _TODAY
-    cure = "Nothing was changed. Name a new folder: spillover demo DIR."
+def _claim(folder: Path, settings: bytes) -> None:
+    """Writes the project file, unless the folder holds anything but this same demo."""
+    project_file, cure = folder / FILE_NAME, "Nothing was changed. Name a new folder: spillover demo DIR."
     if folder.exists() and not folder.is_dir():
         raise SpilloverError(f"{folder} is a file. {cure}")
     if project_file.exists():
-        known = {PROJECT_FILE.format(**keys, **written).encode(): kept for written, kept in _RELEASED}
-        if (text := project_file.read_bytes()) not in known:
-            raise SpilloverError(f"{folder} holds another project, or a demo with edits or other options. {cure}")
-        variant = known[text]
+        if project_file.read_bytes() != settings:
+            raise SpilloverError(f"{folder} holds another project, or a demo with other settings. {cure}")
     elif folder.exists() and any(not path.name.startswith(".") for path in folder.iterdir()):
         raise SpilloverError(f"{folder} is not empty. {cure}")
     folder.mkdir(parents=True, exist_ok=True)
-    project_file.write_bytes(PROJECT_FILE.format(**keys, **variant).encode())
-    return variant
+    project_file.write_bytes(settings)
 
 
 def _write_weeks(demo: Demo, history: History, first_days: range) -> None:
