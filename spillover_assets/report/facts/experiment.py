@@ -4,12 +4,10 @@ from dataclasses import dataclass
 from datetime import date
 from functools import cached_property
 
-from scipy.special import stdtr
-
 from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.inference.corrections import PRIMARY, ROLES
-from spillover_assets.inference.looks import ALWAYS_VALID, PLANNED_END
+from spillover_assets.inference.looks import ALWAYS_VALID
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
@@ -31,13 +29,6 @@ _TRIGGERED = "triggered_readouts"
 def _place(name: str, names: list[str]) -> tuple[int, str]:
     """Those that have left the project file come last."""
     return names.index(name) if name in names else len(names), name
-
-
-def _alpha(row: Row) -> float | None:
-    """Earlier releases did not store it, but an interval's width tells it."""
-    if row["alpha"] or not row["std_error"]:
-        return row["alpha"]
-    return round(float(2 * stdtr(row["degrees_of_freedom"], (row["ci_low"] - row["effect"]) / row["std_error"])), 6)
 
 
 @dataclass(frozen=True)
@@ -82,8 +73,7 @@ class Facts:
     @property
     def alpha(self) -> float:
         """The level that the results were made with."""
-        rows = [result.row for result in self.all_results]
-        return next(filter(None, map(_alpha, rows)), self.experiment.alpha)
+        return next(filter(None, (result.row["alpha"] for result in self.all_results)), self.experiment.alpha)
 
     @property
     def correction(self) -> str:
@@ -136,14 +126,9 @@ class Facts:
         return [self._result(row) for row in sorted(rows, key=place)]
 
     def _result(self, row: Row) -> Result:
-        """Earlier releases stored no definition or direction, so those come from the plan or else the project file."""
-        metric, formula = self.project.metrics.get(row["metric"]), self.scope.formulas.get(row["metric"])
-        today = {"definition": formula and definition(formula), "direction": metric.direction if metric else "up"}
-        if row["direction"] is None:
-            known = (self.plan.entries if self.plan else {}).get(row["metric"], today)
-            row = row | {key: known[key] for key in today}
-        unchanged = row["definition"] == today["definition"]
-        return Result(row, self.final, deciding_test(self.plan, row), formula if unchanged else None)
+        formula = self.scope.formulas.get(row["metric"])
+        unchanged = formula and row["definition"] in (None, definition(formula))
+        return Result(row, self.final, deciding_test(self.plan, row["day"]), formula if unchanged else None)
 
     @cached_property
     def results(self) -> list[Result]:
@@ -155,17 +140,10 @@ class Facts:
 
     @cached_property
     def days(self) -> dict[tuple[str, str], list[Result]]:
-        """Each day has the interval that could be decided on then. An earlier release's fixed test has its own."""
+        """Each day has the interval that could be decided on then."""
         rows = self._details("readouts", "headline AND day < $day", "day")
         return {
-            last.key: [
-                *(
-                    Result(row, False, ALWAYS_VALID if last.prefix == PLANNED_END else last.prefix)
-                    for row in rows[last.key]
-                ),
-                last,
-            ]
-            for last in self.detailed
+            last.key: [*(Result(row, False, ALWAYS_VALID) for row in rows[last.key]), last] for last in self.detailed
         }
 
     @cached_property

@@ -51,7 +51,7 @@ def is_stale(freshness: Freshness, name: str, day: date | None) -> bool:
 
 
 def read_launches(freshness: Freshness, name: str, day: date | None) -> dict[tuple[str, str], Launch]:
-    """By metric and arm. It is empty if they are stale, or if the release that stored the readouts had none."""
+    """By metric and arm. It is empty if they are stale, or if none are stored."""
     if is_stale(freshness, name, day):
         return {}
 

@@ -38,7 +38,7 @@ def render(facts: Facts) -> str:
         if result.key in facts.interference
     ]
     launched = {key: launch for key, launch in facts.launches.items() if not launch.withheld}
-    # Results of a release without `full_rollout` keep their own estimate: the line through the two designs.
+    # Where no `full_rollout` is stored, the line through the two designs stands in for it.
     two_point = bool(compared) and not facts.launches and not is_stale(facts.freshness, facts.name, facts.day)
     segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
     triggered = [(result, facts.triggered[result.key]) for result in facts.detailed if result.key in facts.triggered]

@@ -1,8 +1,7 @@
 """Where an experiment stands, what its verdicts rest on, and the top of its report as text."""
 
 from spillover_assets.inference.corrections import EXPLORATORY
-from spillover_assets.inference.looks import PLANNED_END
-from spillover_assets.report.facts import Facts
+from spillover_assets.report.facts import Facts, interval
 from spillover_assets.report.verdict.checks import failures
 from spillover_assets.report.verdict.decision import conclusions
 from spillover_assets.report.verdict.launch import as_lines, caution, shared_assumption
@@ -56,7 +55,7 @@ def basis(facts: Facts) -> str:
             "The end was set or moved after the first readout, so verdicts and measured intervals are those of the "
             "sequential test, which holds whenever you stop."
         )
-    allowing = any(result.prefix == PLANNED_END for result in facts.results)
+    allowing = any(result.interval != interval(result.row) for result in facts.results)
     return f"The experiment ended as planned{', and its intervals allow for the daily looks before' * allowing}."
 
 

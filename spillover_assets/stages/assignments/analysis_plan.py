@@ -103,7 +103,7 @@ class AnalysisPlan:
         before, now = (
             {"primary": _having(each, PRIMARY), "guardrails": _having(each, GUARDRAIL)} for each in (planned, roles)
         )
-        before |= {key: value for key, value in self.settings.items() if key not in ("end", "primary")}
+        before |= {key: value for key, value in self.settings.items() if key != "end"}
         earlier = [choice for choice in self.other_primary if json.loads(choice) != now["primary"]]
         return differences(before, now | _settings(scope, roles)) + [f"primary was for a time {one}" for one in earlier]
 

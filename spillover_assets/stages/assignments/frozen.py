@@ -69,8 +69,8 @@ def read_all(engine: Engine, names: Iterable[str] | None = None) -> dict[str, Fr
             row["file_stamp"],
             row["file_digest"],
             row["max_cluster_size"],
-            bool(row["own_clusters"]),
-            row["regroupings"] or 0,
+            row["own_clusters"],
+            row["regroupings"],
         )
         for row in engine.read(f"FROM experiments WHERE {engine.among('experiment', names)} ORDER BY experiment")
     }

@@ -101,7 +101,7 @@ def guardrails(engine: Engine, scope: Scope) -> Outcome:
     plan, harmed = read_plan(engine, scope.name), []
     sql = "FROM verdicts WHERE experiment = $name AND day = $day ORDER BY p_value, design, metric, arm"
     for row in engine.read(sql, name=scope.name, day=scope.day):
-        if raises_alarm(row, test := deciding_test(plan, row)):
+        if raises_alarm(row, test := deciding_test(plan, scope.day)):
             p_value = row[f"corrected_{test}p_value"]
             harmed.append(f"{row['metric']} in {row['arm']} (by {row['design']}, p = {p_value:.2g})")
     return Outcome(not harmed, f"On {scope.day}, worse than control: {first_few(harmed)}." if harmed else "")

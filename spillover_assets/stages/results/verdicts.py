@@ -1,6 +1,7 @@
 """From one day's headline readouts in one design to their rows of `verdicts`."""
 
 from collections.abc import Mapping
+from datetime import date
 
 from spillover_assets.inference.corrections import (
     EXPLORATORY,
@@ -67,13 +68,11 @@ def _row(scope: Scope, readout: Row, role: str, corrected: Mapping[str, float | 
     return row
 
 
-def deciding_test(plan: AnalysisPlan | None, row: Row) -> str:
-    """The test that a row of `verdicts` rests on. Earlier releases stored no alpha, and ended on the fixed test."""
-    if plan is None or not plan.ends_as_planned(row["day"]):
-        return ALWAYS_VALID
-    return FIXED if row["alpha"] is None else PLANNED_END
+def deciding_test(plan: AnalysisPlan | None, day: date) -> str:
+    """The test that the verdicts of a day rest on."""
+    return PLANNED_END if plan and plan.ends_as_planned(day) else ALWAYS_VALID
 
 
 def raises_alarm(row: Row, test: str) -> bool:
     """Whether the row is of a guardrail that is worse than control, by more than is shown to be tolerable."""
-    return (row["role"], row[f"{test}verdict"]) == (GUARDRAIL, "worse") and row.get(f"{test}margin_verdict") != "within"
+    return (row["role"], row[f"{test}verdict"]) == (GUARDRAIL, "worse") and row[f"{test}margin_verdict"] != "within"

@@ -87,8 +87,6 @@ def sizes(engine: Engine, project: ProjectFile, snapshot: date) -> Row:
 def max_cluster_size(engine: Engine, scope: Scope) -> Outcome:
     """No cluster has more users than the cap."""
     figures = measures(engine, scope.day)
-    if figures["largest"] is None:  # format 1 of the warehouse did not store it here
-        figures = sizes(engine, scope.project, scope.day)
     largest, cap = figures["largest"], figures["max_cluster_size"]
     passed = cap is None or largest <= cap
     verdict = "and there is no cap" if cap is None else f"{'within' if passed else 'above'} the cap of {cap:,}"
