@@ -11,10 +11,16 @@ from spillover_assets.errors import SpilloverError
 MASK = "***"
 VARIABLE = re.compile(r"\$\{(\w+)\}")
 
-_SECRET_NAME = r"[\w.-]*(?:password|passwd|pwd|secret|token|sig\b|signature|credential|_key|apikey)[\w.-]*"
+_SECRET_NAME = (
+    r"(?:[\w.-]*(?:password|passwd|passphrase|pwd|secret|token|sig\b|signature|credential|authorization"
+    r"|[_-]key|apikey|accesskey)[\w.-]*|key|auth|code|pass|jwt|sas)"
+)
 # A password that was not percent-encoded may itself hold an @, so it runs to the last one.
 _AFTER_USER = re.compile(r"(?!https?://[^/@]*:\d+/)((?:[\w+:.-]*://)?[^/:@\s]*:)(?!//)(.+)(?=@)", re.DOTALL)
+_AS_USER = re.compile(r"(https?://)([^/@:\s]+)(?=:?@)")
+"""A web address whose user has no password has a token in the user's place."""
 _AS_SETTING = re.compile(rf"((?:^|[?&;\s]){_SECRET_NAME}\s*=\s*)('(?:\\.|[^'])*'|[^&\s]+)", re.IGNORECASE)
+_IN_QUOTES = re.compile(r"'([^']*)'?|\$\w*\$(.*?)\$\w*\$", re.DOTALL)
 _SHORTEST_FRAGMENT = 4
 
 
@@ -33,7 +39,7 @@ def masked(address: str, instead: str = MASK) -> str:
         return found[0] if VARIABLE.fullmatch(found[2]) else found[1] + instead
 
     address = _AS_SETTING.sub(hide, address)
-    found = _AFTER_USER.match(address)
+    found = _AS_USER.match(address) or _AFTER_USER.match(address)
     return hide(found) + address[found.end() :] if found else address
 
 
@@ -43,7 +49,7 @@ def without_login(address: str) -> str:
 
 
 def passwords_in(address: str) -> list[str]:
-    found = [*_AS_SETTING.finditer(address), _AFTER_USER.match(address)]
+    found = [*_AS_SETTING.finditer(address), _AS_USER.match(address) or _AFTER_USER.match(address)]
     return [each[2].strip("'") for each in found if each]
 
 
@@ -66,12 +72,15 @@ def expanded(given: Any) -> Any:
     return VARIABLE.sub(value, given)
 
 
-def scrubbed(message: str, address: str, options: dict[str, Any]) -> str:
+def scrubbed(message: str, address: str, options: dict[str, Any], query: str | None = None) -> str:
     """A client's message without the secrets that it may repeat: those of the settings and of the environment.
 
-    A client that misreads an address quotes pieces of the password, so those go too.
+    A client that misreads an address quotes pieces of the password, so those go too. Any text that the query has
+    in quotes may be a secret.
     """
     given = [*passwords_in(address), *_secret_values(options.items())]
+    texts = ["".join(each) for each in _IN_QUOTES.findall(query or "")]
+    given += [each for text in texts if len(text) >= _SHORTEST_FRAGMENT for each in (text, *passwords_in(text))]
     given += [unquote(each) for each in given] + [quote(each, safe="") for each in given]
     pieces = [piece for each in given for piece in re.split(r"[\s@:/?#&=,'\[\]]", each)]
     pieces += [value for name, value in os.environ.items() if re.search(r"PASSWORD|SECRET|(_TOKEN|_KEY)$", name)]
@@ -86,5 +95,5 @@ def _secret_values(settings: Iterable[tuple[str, Any]]) -> Iterator[str]:
     for name, value in settings:
         if isinstance(value, dict):
             yield from _secret_values(value.items())
-        elif isinstance(value, str) and re.fullmatch(f"key|authorization|{_SECRET_NAME}", name, re.IGNORECASE):
+        elif isinstance(value, str) and re.fullmatch(_SECRET_NAME, name, re.IGNORECASE):
             yield value

@@ -9,7 +9,7 @@ from zoneinfo import available_timezones
 from pydantic import AfterValidator, BeforeValidator, Field, PlainSerializer, field_validator, model_validator
 
 from spillover_assets.conditions import EVENT_COLUMNS
-from spillover_assets.config.addresses import is_remote, masked
+from spillover_assets.config.addresses import MASK, is_remote, masked
 from spillover_assets.config.base import Section
 from spillover_assets.config.values import as_list
 from spillover_assets.errors import suggestion
@@ -103,7 +103,8 @@ class FileFormat(Section):
     decimal: Literal[".", ","] | None = None
     sheet: str | None = None
     table: str | None = None
-    query: str | None = None
+    query: Annotated[str, PlainSerializer(lambda _: MASK, when_used="json")] | None = Field(default=None, repr=False)
+    """It may hold a secret anywhere, so a dump as JSON leaves all of it out. Any other dump is for a digest only."""
 
     @field_validator("delimiter")
     @classmethod

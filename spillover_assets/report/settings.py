@@ -4,6 +4,7 @@ from typing import Any
 
 import yaml
 
+from spillover_assets.config.addresses import MASK
 from spillover_assets.report.facts import Facts
 
 
@@ -14,7 +15,9 @@ def settings_text(facts: Facts) -> str:
     calendar = {"timezone": project.timezone, "start": project.start, "end": project.end}
     # An experiment's place in its layer depends on the others in it.
     experiments = {
-        name: other.model_dump(exclude_none=True) | {"seed": project.seed(name)}
+        name: other.model_dump(exclude_none=True)
+        | other.model_dump(mode="json", exclude_none=True, include={"assignments"})
+        | {"seed": project.seed(name)}
         for name, other in project.experiments.items()
         if name == facts.name or (experiment.layer and other.layer == experiment.layer)
     }
@@ -23,7 +26,7 @@ def settings_text(facts: Facts) -> str:
         if project.snapshots_from:  # the other experiments may have begun the chain earlier
             calendar["snapshots_from"] = project.chain_start(facts.frozen.snapshot)
     settings: dict[str, Any] = calendar | {
-        "sources": [source.model_dump(exclude_defaults=True) for source in project.sources],
+        "sources": [source.model_dump(mode="json", exclude_defaults=True) for source in project.sources],
         **optional,
         **project.model_dump(include={"graph", "clustering", "checks"}),
         "metrics": {
@@ -35,7 +38,8 @@ def settings_text(facts: Facts) -> str:
         project.clustering_for(name).is_auto for name in experiments
     ):
         del settings["clustering"]["balance"]  # auto would keep it, and so might choose another design
-    return yaml.dump(settings, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
+    text = yaml.dump(settings, Dumper=_Dumper, sort_keys=False, default_flow_style=None, allow_unicode=True, width=100)
+    return f"# {MASK} stands for a query or a password, which may be secret. Put yours back.\n" * (MASK in text) + text
 
 
 class _Dumper(yaml.SafeDumper):

@@ -9,6 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from spillover_assets.config.addresses import scrubbed
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.sources.formats.records import BATCH_ROWS, Batch, Records, identifier, literal, no_faults
@@ -112,7 +113,8 @@ class Database(Records):
                     connection.execute("SET enable_external_access = false")
                 yield self._relation(connection)
         except (duckdb.Error, pa.ArrowException, OSError) as error:
-            cause = str(error).partition("\n")[0].rstrip(".")
+            cause = scrubbed(str(error), "", {}, self._settings.query).partition("\n")[0].rstrip(".")
+            error.args = (cause,)  # Dagster stores the errors that led to ours, and DuckDB's quote the query
             cure = "Close the program that is writing to it" if "lock" in cause.split() else "Check the file and query"
             raise SpilloverError(f"{self.label}: {cause}. {cure}.") from error
 

@@ -44,10 +44,10 @@ def imported(module: str, extra: str, name: str) -> ModuleType:
 
 
 class Caller:
-    """Makes calls on behalf of one source, whose secrets are in `address` and `options`."""
+    """Makes calls on behalf of one source, whose secrets are in `address`, `options` and `query`."""
 
-    def __init__(self, name: str, address: str, options: dict[str, Any]) -> None:
-        self.name, self._address, self._options = name, address, options
+    def __init__(self, name: str, address: str, options: dict[str, Any], query: str | None = None) -> None:
+        self.name, self._secrets = name, (address, options, query)
 
     def __call__(self, action: Callable[[], Result]) -> Result:
         for tries, pause in enumerate([*PAUSES, None], start=1):
@@ -58,7 +58,7 @@ class Caller:
             except Exception as error:  # each client has errors of its own
                 if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
                     raise
-                kind, cause = type(error).__name__, scrubbed(str(error), self._address, self._options)
+                kind, cause = type(error).__name__, scrubbed(str(error), *self._secrets)
             cure, most_tries = _diagnosis(f"{kind} {cause}")
             if pause is None or tries >= most_tries:
                 break

@@ -178,7 +178,7 @@ def _in_session(source: Source, folder: Path, action: Callable[[Session], Result
         with open_session(source, address, options, folder) as session:
             return action(session)
 
-    return Caller(source.name, address, options)(attempt)
+    return Caller(source.name, address, options, source.query)(attempt)
 
 
 def only_table(source: Source, folder: Path) -> str:
