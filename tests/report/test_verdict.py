@@ -15,6 +15,7 @@ from spillover_assets.report.page.scale import Scale
 from spillover_assets.report.verdict import as_text, conclusions
 from spillover_assets.report.verdict.metric import label, measured, remarks, unit
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.warehouse.migrations import SCHEMA
 from tests.support.report import LONG
 
 WIN = {"shares": "better", "=1+1": "better"}
@@ -121,6 +122,7 @@ def test_rows_of_an_earlier_release_rest_on_the_fixed_test_if_they_ended_as_plan
             names = [row["column_name"] for row in engine.read(f"DESCRIBE {table}")]
             new = [name for name in names if re.search("planned_end|margin|alpha|definition|direction", name)]
             engine.execute(f"UPDATE {table} SET {', '.join(f'{name} = NULL' for name in new)}")
+        engine.connection.execute((SCHEMA / "0007" / "written_earlier.sql").read_text(encoding="utf-8"))
         facts = current_facts(engine, project, "planted")
         shares, messages, *_ = facts.results
         assert (shares.interval, facts.alpha) == ((shares.row["ci_low"], shares.row["ci_high"]), 0.05)
