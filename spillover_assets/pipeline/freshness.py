@@ -19,6 +19,8 @@ from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
 
+FROZEN_INPUTS = "bookkeeping.frozen_inputs"
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -54,6 +56,11 @@ class Freshness:
             )
             for row in engine.read("FROM bookkeeping.partitions ORDER BY day")
             if row["experiment"] not in replacing and row["stage"] in self.stages
+        }
+        self.frozen_inputs = {
+            (row["experiment"], row["stage"]): row["fingerprint"]
+            for row in engine.read(f"FROM {FROZEN_INPUTS}")
+            if row["experiment"] not in replacing
         }
         self.recipes: dict[Partition, Recipe] = {}
         self.waiting: dict[Partition, str] = {}
@@ -190,7 +197,9 @@ class Freshness:
             self.waiting[partition] = wait
             return
         own = digest(stage.content(scope, self.arrival) if stage.content else stage.settings(scope))
-        made_from = [self.recipes[item].fingerprint for item in inputs]
+        names = (item.stage.name for item in stage.inputs if item.frozen)
+        frozen = {name: self.frozen_inputs.get((scope.name, name)) for name in names}
+        made_from = [frozen.get(item.stage) or self.recipes[item].fingerprint for item in inputs]
         made_from += [self.stored[item].fingerprint for item in optional if item in self.stored]
         # Format 1 of the warehouse stored fingerprints with no version, and they are still right for version 1.
         fingerprint = digest(own, made_from) if stage.version == 1 else digest(own, made_from, stage.version)

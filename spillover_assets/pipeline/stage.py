@@ -28,6 +28,8 @@ class Input:
     when: Callable[[Scope], bool] = lambda _: True
     optional: bool = False
     """The reader takes whichever partitions are stored, and waits for none."""
+    frozen: bool = False
+    """Once the reader's experiment has frozen this input, a change to it no longer makes the reader stale."""
 
     def partitions(self, scope: Scope) -> list[Partition]:
         stage, project = self.stage, scope.project
@@ -91,9 +93,6 @@ class Stage:
     def since_start(self) -> Input:
         """Every day from the experiment's start through the day that is being made."""
         return self.on(lambda scope: days_between(scope.experiment.start, scope.day))
-
-    def only_if(self, when: Callable[[Scope], bool]) -> Input:
-        return Input(self, when=when)
 
     def as_stored(self, days: Days) -> Input:
         return replace(self.on(days), optional=True)

@@ -27,7 +27,7 @@ def causes_of(facts: Facts, release: str) -> dict[str, Any]:
         "code": {each.stage: recipe.version for each, recipe in stored.items() if each.experiment == facts.name},
         "events": {str(day): made_from("interactions", "", day) for day in days_between(first, last)},
         "assignment": made_from("assignments", facts.name),
-        "users": made_from("users"),
+        "users": facts.freshness.frozen_inputs.get((facts.name, "users")),
     }
 
 

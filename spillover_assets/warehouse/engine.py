@@ -25,6 +25,7 @@ LARGE_TABLES = {
     "populations": ("experiment",),
     "assignments": ("experiment",),
     "bookkeeping.outside_population": ("experiment",),
+    "bookkeeping.frozen_users": ("experiment",),
     "bookkeeping.event_ids": ("source_key", "file"),
 }
 """Each with the columns that name a partition of it."""

@@ -17,8 +17,10 @@ from spillover_assets.warehouse.engine import Engine, silent
 from tests.support.pipeline import day, experiment, run_stages, small_project
 
 BY_NAME = {stage.name: stage for stage in ALL_STAGES}
-OWNERS = {table: stage for stage in ALL_STAGES for table in stage.all_tables}
-NOT_OF_A_STAGE = {"rejected_rows", "decisions", "final_results"} | {
+FROZEN = {"bookkeeping.frozen_inputs", "bookkeeping.frozen_users"}
+"""They go with an assignment, but are filled by whichever stage comes first, and their rows never change."""
+OWNERS = {table: stage for stage in ALL_STAGES for table in stage.all_tables if table not in FROZEN}
+NOT_OF_A_STAGE = {"rejected_rows", "decisions", "final_results", *FROZEN} | {
     f"bookkeeping.{table}"
     for table in [
         "analysis_plans",
@@ -162,7 +164,7 @@ def test_no_stage_reads_what_it_does_not_declare(project, reads):
 @pytest.mark.parametrize(
     ("stage", "parent", "change"),
     [
-        ("covariates", "users", {"when": lambda _: False}),
+        ("covariates", "assignments", {"when": lambda _: False}),
         ("readouts", "interactions", {"when": lambda _: False}),
         ("bucket_metrics", "interactions", {"days": lambda scope: scope.days}),
         ("clusters", "clusters", {"days": lambda _: []}),

@@ -14,6 +14,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.exposure import expected_exposure
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.files.source_files import table_path
+from spillover_assets.pipeline.freshness import FROZEN_INPUTS
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.sources.places.folder import file_stamp
@@ -21,6 +22,7 @@ from spillover_assets.stages.assignments.analysis_plan import read_plan, store_p
 from spillover_assets.stages.assignments.eligibility import eligible_ids
 from spillover_assets.stages.assignments.frozen import (
     Frozen,
+    former_names,
     frozen_error,
     hash_seed,
     members,
@@ -34,6 +36,7 @@ from spillover_assets.stages.assignments.frozen import (
 from spillover_assets.stages.assignments.imported import import_assignment
 from spillover_assets.stages.assignments.layers import layer_mates, layer_range, within
 from spillover_assets.stages.assignments.population import OUTSIDE, draw_population, population_of, take_over_population
+from spillover_assets.stages.events.frozen_users import FROZEN_USERS, freeze_users
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.events.users import users
 from spillover_assets.stages.snapshots.cluster_quality import cluster_quality, objections
@@ -89,7 +92,10 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
 def _guard(engine: Engine, scope: Scope) -> None:
     refuse_edits(engine, scope)
     if scope.experiment.population and not read_all(engine, [scope.name]):
-        eligible_ids(scope.project, scope.name)
+        removed = (each.settings for name, each in read_all(engine).items() if name not in scope.project.experiments)
+        # A renamed experiment keeps its users, so today's file need not meet its condition.
+        if all(settings.get("population") != scope.experiment.population for settings in removed):
+            eligible_ids(scope.project, scope.name)
 
 
 @stage(
@@ -100,7 +106,7 @@ def _guard(engine: Engine, scope: Scope) -> None:
         clusters.on(lambda scope: [day for last in _snapshot(scope) for day in (last - WEEK, last)]),
         graph_edges.on(_snapshot_to_cut),
         interactions.on(_days_read, gaps_allowed=True),
-        users.only_if(lambda scope: not scope.experiment.assignments or bool(scope.experiment.population)),
+        users,
     ],
     tables=[
         "assignments",
@@ -111,6 +117,8 @@ def _guard(engine: Engine, scope: Scope) -> None:
         "design_choices",
         "bookkeeping.reach",
         OUTSIDE,
+        FROZEN_INPUTS,
+        FROZEN_USERS,
     ],
     settings=_settings,
     waits=_why_wait,
@@ -128,6 +136,7 @@ def assignments(engine: Engine, scope: Scope) -> None:
         return
     frozen = import_assignment(engine, scope) if scope.experiment.assignments else _draw(engine, scope, stored)
     store(engine, frozen)
+    freeze_users(engine, scope.name, former_names(scope.project, scope.name, frozen.file_digest, stored))
     _count_units(engine, frozen)
 
 

@@ -28,7 +28,10 @@ class Eligible:
     """A scratch table with their `user_id`, or None if all users are eligible."""
 
     @classmethod
-    def of(cls, engine: Engine, project: ProjectFile, name: str) -> Self:
+    def of(cls, engine: Engine, project: ProjectFile, name: str, former: str | None = None) -> Self:
+        """An experiment that had a `former` name keeps its users, whatever the users file says now."""
+        if former and project.experiments[name].population:
+            return cls(engine, engine.scratch("SELECT user_id FROM populations WHERE experiment = $name", name=former))
         ids = eligible_ids(project, name)
         return cls(engine, None if ids is None else engine.upload(pa.table({"user_id": ids})))
 

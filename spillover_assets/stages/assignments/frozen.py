@@ -194,6 +194,19 @@ def hash_seed(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> str
     return ascii_seed(seed)
 
 
+def former_names(project: ProjectFile, name: str, digest: str | None, stored: dict[str, Frozen]) -> list[str]:
+    """The names under which this same assignment was stored before. `digest` is that of its file, if it has one."""
+    now = settings_of(project, name)
+    ignored = ("ramp", "seed") if digest else ("ramp",)  # an imported file's arms do not follow from the seed
+    return [
+        other.name
+        for other in stored.values()
+        if other.name not in project.experiments
+        and (other.snapshot, other.file_digest) == (project.snapshot_for(name), digest)
+        and not _edits(other.settings | {key: now[key] for key in ignored}, now)
+    ]
+
+
 def under_former_name(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> Frozen | None:
     """The assignment that this experiment had before it was renamed, if any.
 

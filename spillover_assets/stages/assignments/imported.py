@@ -16,7 +16,7 @@ from spillover_assets.pipeline.files.source_files import table_path
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.eligibility import Eligible
-from spillover_assets.stages.assignments.frozen import Frozen, file_digest, settings_of
+from spillover_assets.stages.assignments.frozen import Frozen, file_digest, former_names, read_all, settings_of
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:
@@ -63,7 +63,8 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
     for column in (column for column in _STRATA if column in table):
         _refuse_uneven_strata(rows.append_column("stratum", table.text(column)), column, file.name)
     columns = "$name AS experiment, user_id, cluster_id"
-    with closing(Eligible.of(engine, scope.project, scope.name)) as eligible:
+    former = former_names(scope.project, scope.name, digest, read_all(engine))
+    with closing(Eligible.of(engine, scope.project, scope.name, *former[:1])) as eligible:
         kept = f"{eligible.among(units)} AS units"
         if not engine.insert("populations", f"SELECT DISTINCT {columns} FROM {kept}", name=scope.name):
             raise SpilloverError(

@@ -45,8 +45,7 @@ def known_to(engine: Engine, name: str) -> str:
 
 def take_over_population(engine: Engine, scope: Scope, snapshot: date, former: Frozen) -> Clusters:
     """For an experiment that was renamed. Its users stay the same, whatever the users file says now."""
-    was_eligible = engine.scratch(population_of(engine, former.name)) if scope.experiment.population else None
-    with closing(Eligible(engine, was_eligible)) as eligible:
+    with closing(Eligible.of(engine, scope.project, scope.name, former.name)) as eligible:
         _copy_rows(engine, "design_choices", former.name, scope.name)
         return _inherit(engine, scope, snapshot, eligible, former)
 

@@ -63,9 +63,9 @@ def covariates(engine: Engine, scope: Scope) -> None:
             engine.write(
                 SAMPLE, _packed(study.sample, study.sample_features(formula)), experiment=scope.name, metric=metric
             )
-        _write_sums(engine, scope.name, study.history.table, features, None)
+        _write_sums(engine, scope, study.history.table, features, None)
         for attribute in segment_attributes(engine, scope):
-            _write_sums(engine, scope.name, study.history.table, features, attribute)
+            _write_sums(engine, scope, study.history.table, features, attribute)
         engine.write("balance", _balance(engine, scope))
     study.close()
 
@@ -84,10 +84,10 @@ def _choices(study: Study, features: dict[str, Features]) -> Iterator[Row]:
                 yield {"design": design, "metric": metric, "covariate": name} | choice
 
 
-def _write_sums(engine: Engine, name: str, users: str, features: dict[str, Features], attribute: str | None) -> None:
-    users = users if attribute is None else f"({with_segment(engine, users, attribute)})"
+def _write_sums(engine: Engine, scope: Scope, users: str, features: dict[str, Features], attribute: str | None) -> None:
+    users = users if attribute is None else f"({with_segment(engine, scope, users, attribute)})"
     for metric, rows in feature_sums(engine, users, features, [] if attribute is None else ["segment"]).items():
-        engine.write(SUMS, rows, experiment=name, metric=metric, attribute=attribute)
+        engine.write(SUMS, rows, experiment=scope.name, metric=metric, attribute=attribute)
 
 
 def feature_sums(engine: Engine, users: str, features: dict[str, Features], by: list[str]) -> dict[str, pa.Table]:

@@ -1,15 +1,16 @@
-"""Which columns of the users file split a readout."""
+"""Which columns of the users file split a readout. They are read as the experiment froze them."""
+
+from dataclasses import replace
 
 from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.stages.events.users import users
+from spillover_assets.stages.events.frozen_users import BY_DEFAULT, MOST_IF_NAMED, count_values, frozen_users
+from spillover_assets.stages.events.users import USERS_AS_FROZEN
 from spillover_assets.warehouse.engine import Engine
 
 UNKNOWN = "(unknown)"
-MOST_BY_DEFAULT = 12
-MOST_IF_NAMED = 300
 
-ATTRIBUTES = users.only_if(lambda scope: scope.experiment.segments != ())
+ATTRIBUTES = replace(USERS_AS_FROZEN, when=lambda scope: scope.experiment.segments != ())
 """The input of a stage that splits its figures by segment."""
 
 
@@ -18,30 +19,29 @@ def segment_attributes(engine: Engine, scope: Scope) -> list[str]:
     named = scope.experiment.segments
     if not scope.project.users or named == ():
         return []
-    rows = engine.query("SELECT attribute, count(DISTINCT value) AS n FROM user_attributes GROUP BY attribute")
-    values = {row["attribute"]: row["n"] for row in rows.to_pylist()}
+    frozen = count_values(engine, frozen_users(engine, scope))
     if named is None:
-        return sorted(attribute for attribute, count in values.items() if 2 <= count <= MOST_BY_DEFAULT)
+        return sorted(attribute for attribute, count in frozen.items() if count in BY_DEFAULT)
     place = f"spillover.yaml: experiments.{scope.name}.segments"
-    for attribute in named:
+    for attribute in (each for each in named if each not in frozen):
+        values = count_values(engine)
         if attribute not in values:
             raise SpilloverError(
                 f'{place}: {scope.project.users.name} has no values in a column "{attribute}".'
                 f"{suggestion(attribute, values)}"
             )
-        if values[attribute] > MOST_IF_NAMED:
-            raise SpilloverError(
-                f'{place}: "{attribute}" has {values[attribute]:,} values, above the limit of {MOST_IF_NAMED}. '
-                "Group them in the users file."
-            )
+        raise SpilloverError(
+            f'{place}: "{attribute}" has {values[attribute]:,} values, above the limit of {MOST_IF_NAMED}. '
+            "Group them in the users file."
+        )
     return list(named)
 
 
-def with_segment(engine: Engine, listed: str, attribute: str, column: str = "segment") -> str:
+def with_segment(engine: Engine, scope: Scope, listed: str, attribute: str, column: str = "segment") -> str:
     """SQL: the rows of `listed`, a relation with `user_id`, each with its segment in `column`."""
     return f"""
         SELECT listed.*, coalesce(attributes.value, {engine.bind(UNKNOWN)}) AS {column}
         FROM {listed} AS listed LEFT JOIN (
-            SELECT user_id, value FROM user_attributes WHERE attribute = {engine.bind(attribute)}
+            SELECT user_id, value FROM {frozen_users(engine, scope)} AS f WHERE attribute = {engine.bind(attribute)}
         ) AS attributes ON listed.user_id = attributes.user_id
     """

@@ -8,8 +8,9 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.files.source_files import table_path
 from spillover_assets.pipeline.scope import Per, Scope
-from spillover_assets.pipeline.stage import stage
+from spillover_assets.pipeline.stage import Input, stage
 from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.stages.events.frozen_users import copy_frozen_users
 from spillover_assets.warehouse.engine import Engine
 
 
@@ -24,11 +25,15 @@ def _content(project: ProjectFile) -> Any:
     tables=["users", "user_attributes"],
     content=lambda scope, _: _content(scope.project),
     exists=lambda scope: scope.project.users is not None,
+    merges=True,
 )
 def users(engine: Engine, scope: Scope) -> None:
     """Everyone in the users file. Its other columns are in `user_attributes`."""
     from spillover_assets.sources.tables import read_table
 
+    copy_frozen_users(engine, scope.project)
+    engine.delete("users")
+    engine.delete("user_attributes")
     file = scope.project.users
     assert file is not None
     table = read_table(table_path(scope.project, file, "users"), [file.user_column], file.name, file)
@@ -52,3 +57,7 @@ def users(engine: Engine, scope: Scope) -> None:
             f"SELECT DISTINCT user_id, $name AS attribute, {column} AS value FROM {listed} WHERE {column} IS NOT NULL",
             name=name,
         )
+
+
+USERS_AS_FROZEN = Input(users, frozen=True)
+"""The input of a stage that reads the users file through `frozen_users`."""

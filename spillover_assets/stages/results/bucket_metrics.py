@@ -40,7 +40,7 @@ def bucket_metrics(engine: Engine, scope: Scope) -> None:
     attributes = segment_attributes(engine, scope)
     assigned = f"(SELECT user_id, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
     for number, attribute in enumerate(attributes):
-        assigned = f"({with_segment(engine, assigned, attribute, f'segment{number}')})"
+        assigned = f"({with_segment(engine, scope, assigned, attribute, f'segment{number}')})"
     metrics = UserMetrics(engine, assigned, measures_of(formulas.values()), scope.experiment.start, scope.day)
     gaps = metric_gaps(engine, formulas, scope.experiment.start, scope.day)
     caps = cache(lambda day: metrics.caps(f"({metrics.on(day)})"))

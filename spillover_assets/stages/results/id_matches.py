@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from spillover_assets.pipeline.checks import Outcome
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.events.frozen_users import frozen_users
 from spillover_assets.warehouse.engine import Engine, Row
 
 MOST_LOST = 0.01
@@ -35,12 +36,11 @@ def write_matches(engine: Engine, scope: Scope, first: date) -> None:
         SELECT source AS user_id, min(day) AS seen FROM interactions
         WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)} GROUP BY source
     """)
-    lists = {
-        "assignments": f"(SELECT user_id FROM assignments WHERE experiment = {engine.bind(scope.name)})",
-        "users": "users",
-    }
     for file in files:
-        groups = _by_first_days(engine, lists[file], sources)
+        listed = f"assignments WHERE experiment = {engine.bind(scope.name)}"
+        if file == "users":
+            listed = f"{frozen_users(engine, scope)} AS frozen WHERE attribute IS NULL"
+        groups = _by_first_days(engine, f"(SELECT user_id FROM {listed})", sources)
         engine.write("id_matches", [_tally(groups, day) for day in scope.days], experiment=scope.name, file=file)
     engine.drop(sources)
 

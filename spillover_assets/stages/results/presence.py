@@ -19,7 +19,7 @@ from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.events.users import users
+from spillover_assets.stages.events.users import USERS_AS_FROZEN
 from spillover_assets.stages.results.id_matches import files_of_ids, judge_matches, write_matches
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -46,7 +46,7 @@ def _pre_period(scope: Scope) -> list[date]:
         assignments,
         interactions.since_start(),
         interactions.on(_pre_period, gaps_allowed=True),
-        users,
+        USERS_AS_FROZEN,
     ],
     tables=["presence", "id_matches"],
 )
