@@ -3,7 +3,7 @@
 sqlglot is slow to import, so only a project that has a condition loads it.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import lru_cache
 from typing import TYPE_CHECKING
 
@@ -24,9 +24,9 @@ EVENT_COLUMNS: Columns = {
 }
 
 
-def parse_condition(text: str, columns: Columns) -> "Condition":
-    """Raises ValueError with the cause if the text is no condition on these columns."""
-    return _parsed(text, tuple(columns.items()), others=False)
+def parse_condition(text: str, columns: Columns, fold: Callable[[str], str] = str.casefold) -> "Condition":
+    """Raises ValueError with the cause if the text is no condition on these columns. Names match if they fold alike."""
+    return _parsed(text, tuple(columns.items()), others=False, fold=fold)
 
 
 def event_condition(text: str) -> "Condition":
@@ -40,7 +40,9 @@ def user_condition(text: str) -> "Condition":
 
 
 @lru_cache(maxsize=1024)
-def _parsed(text: str, columns: tuple[tuple[str, Kind | None], ...], others: bool) -> "Condition":
+def _parsed(
+    text: str, columns: tuple[tuple[str, Kind | None], ...], others: bool, fold: Callable[[str], str] = str.casefold
+) -> "Condition":
     from spillover_assets.conditions.condition import Condition
 
-    return Condition(text, dict(columns), others)
+    return Condition(text, dict(columns), others, fold)

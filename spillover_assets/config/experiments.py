@@ -23,7 +23,7 @@ from pydantic import (
 
 from spillover_assets.config.base import Section
 from spillover_assets.config.settings import Cap
-from spillover_assets.config.sources import Stored
+from spillover_assets.config.sources import Stored, TimeFormat, TimeZone
 from spillover_assets.config.values import (
     Behaviors,
     Day,
@@ -90,6 +90,9 @@ class TableFile(Stored):
     """A path, or a mapping with the path and how to read it."""
 
     user_column: str = Field("user_id", min_length=1)
+    time_format: TimeFormat | None = None
+    timezone: TimeZone | None = None
+    """The zone of the times that name none. It is the project's if left out."""
 
     @model_validator(mode="before")
     @classmethod

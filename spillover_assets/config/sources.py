@@ -57,6 +57,12 @@ def known_zone(given: str) -> str:
     return given
 
 
+def _known_time_format(given: str) -> str:
+    if "%" not in given and given not in TIME_FORMATS:
+        raise ValueError(f'give a pattern such as "%d/%m/%Y %H:%M", or one of {", ".join(TIME_FORMATS)}.')
+    return given
+
+
 def _options(given: Any) -> Any:
     if not isinstance(given, dict):  # Pydantic's own message would repeat the value, which may be a secret
         raise ValueError("this must be a mapping of keys to values.")
@@ -72,6 +78,7 @@ Column = Annotated[int | str, BeforeValidator(_name_or_position)]
 SeveralColumns = Annotated[int | str | tuple[int | str, ...], BeforeValidator(_one_or_several)]
 Words = Annotated[tuple[str, ...], BeforeValidator(_words)]
 TimeZone = Annotated[str, AfterValidator(known_zone)]
+TimeFormat = Annotated[str, Field(min_length=1), AfterValidator(_known_time_format)]
 
 
 def _by_name(given: Any) -> Any:
@@ -179,7 +186,7 @@ class Source(Stored):
     """A pattern for the files to read in an archive."""
     columns: Columns = Columns()
     behavior: str | None = Field(default=None, min_length=1)
-    time_format: str | None = Field(default=None, min_length=1)
+    time_format: TimeFormat | None = None
     timezone: TimeZone | None = None
     """The zone of the times that name none. It is the project's if left out."""
     list_separator: str | None = Field(default=None, min_length=1)
@@ -193,13 +200,6 @@ class Source(Stored):
     sparse: bool = False
     properties: Annotated[dict[str, Column], BeforeValidator(_by_name)] = Field(default_factory=dict)
     """The further columns to keep with each event, by the names that conditions use."""
-
-    @field_validator("time_format")
-    @classmethod
-    def _know_time_format(cls, given: str | None) -> str | None:
-        if given is not None and "%" not in given and given not in TIME_FORMATS:
-            raise ValueError(f'give a pattern such as "%d/%m/%Y %H:%M", or one of {", ".join(TIME_FORMATS)}.')
-        return given
 
     @model_validator(mode="after")
     def _one_behavior(self) -> Self:

@@ -1,13 +1,30 @@
 """SQL for the events that measures count, each beside the user whom it counts for."""
 
+import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import date
-from typing import Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 from spillover_assets.conditions import EVENT_COLUMNS, event_condition
+from spillover_assets.conditions.kinds import Kind, Profiles, kind_held
+from spillover_assets.conditions.reading import Reader
 from spillover_assets.metrics.base import Measure
+from spillover_assets.sources.cells.zones import zone_named
 from spillover_assets.warehouse.engine import Engine
+
+if TYPE_CHECKING:
+    from spillover_assets.conditions.condition import Condition
+
+
+class ChoosesEvents(Protocol):
+    """A measure, or a trigger."""
+
+    @property
+    def behavior(self) -> tuple[str, ...] | None: ...
+
+    @property
+    def where(self) -> str | None: ...
 
 
 def properties_in(where: str | None) -> list[str]:
@@ -19,9 +36,38 @@ def meeting(engine: Engine, behaviors: Iterable[str] | None, where: str | None) 
     among = engine.among("behavior", behaviors)
     if not where:
         return among
-    columns = {name: name for name in EVENT_COLUMNS}
-    columns |= {name: engine.json_text("properties", name) for name in properties_in(where)}
-    return f"{among} AND {event_condition(where).sql(engine.dialect, engine.bind, columns)}"
+
+    def column(name: str, _: Kind) -> str:
+        return name if name in EVENT_COLUMNS else engine.json_text("properties", name)
+
+    return f"{among} AND {settled_condition(engine, behaviors, where).sql(reader_of(engine), column)}"
+
+
+def reader_of(engine: Engine) -> Reader:
+    return Reader(engine.dialect, engine.bind, lambda: zone_named(engine.project.timezone if engine.project else "UTC"))
+
+
+def settled_condition(engine: Engine, behaviors: Iterable[str] | None, where: str) -> "Condition":
+    """The condition as it reads what the properties of these behaviors' events hold."""
+    return event_condition(where).given(lambda name: kind_held(property_profiles(engine, name, behaviors)))
+
+
+def property_profiles(engine: Engine, name: str, behaviors: Iterable[str] | None, since: date = date.min) -> Profiles:
+    """The property's values on the project's days, in one file for each mix of kinds that occurs."""
+    if engine.project is None:
+        return []
+    rows = engine.read(
+        f"""
+        SELECT min({{'file': file, 'profile': profile::VARCHAR}}) AS example FROM (
+            SELECT file, json_extract(profiles, $path) AS profile FROM bookkeeping.file_days
+            WHERE day BETWEEN $first AND $last AND {engine.among("behavior", behaviors)}
+        ) WHERE profile IS NOT NULL GROUP BY json_keys(profile), json_keys(json_merge_patch('{{}}', profile)) ORDER BY 1
+        """,
+        path=f"$.{name}",
+        first=max(engine.project.start, since),
+        last=engine.project.last_day(),
+    )
+    return [(row["example"]["file"], json.loads(row["example"]["profile"])) for row in rows]
 
 
 def is_plain(measure: Measure) -> bool:

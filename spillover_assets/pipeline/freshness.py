@@ -8,11 +8,13 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
+from functools import cache
 
 from spillover_assets.config.consistency import calendar_conflicts, late_start
 from spillover_assets.config.load import refusal_at
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.metrics.events import settled_condition
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.pipeline.stage import Stage, stages_of
@@ -62,6 +64,7 @@ class Freshness:
             for row in engine.read(f"FROM {FROZEN_INPUTS}")
             if row["experiment"] not in replacing
         }
+        self._readings = cache(lambda behaviors, where: sorted(settled_condition(engine, behaviors, where).readings))
         self.recipes: dict[Partition, Recipe] = {}
         self.waiting: dict[Partition, str] = {}
         self.final: dict[Partition, str] = {}
@@ -196,10 +199,12 @@ class Freshness:
         if wait := wait or next((self.why_waiting(item) for item in inputs if item not in self.recipes), None):
             self.waiting[partition] = wait
             return
-        own = digest(stage.content(scope, self.arrival) if stage.content else stage.settings(scope))
         names = (item.stage.name for item in stage.inputs if item.frozen)
         frozen = {name: self.frozen_inputs.get((scope.name, name)) for name in names}
         made_from = [frozen.get(item.stage) or self.recipes[item].fingerprint for item in inputs]
+        readings = [self._readings(each.behavior, each.where) for each in stage.chooses(scope) if each.where]
+        settings = stage.content(scope, self.arrival) if stage.content else stage.settings(scope)
+        own = digest(settings, *filter(None, readings))
         made_from += [self.stored[item].fingerprint for item in optional if item in self.stored]
         # Format 1 of the warehouse stored fingerprints with no version, and they are still right for version 1.
         fingerprint = digest(own, made_from) if stage.version == 1 else digest(own, made_from, stage.version)

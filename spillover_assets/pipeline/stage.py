@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from spillover_assets.config.project import ProjectFile, days_between
+from spillover_assets.metrics.events import ChoosesEvents
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.checks import Blocking, Check, Finding, Outcome
 from spillover_assets.pipeline.scope import Partition, Per, Scope
@@ -61,6 +62,8 @@ class Stage:
     """The part of the project file that it reads, as JSON values. A change to these makes it stale."""
     content: Callable[[Scope, Arrival], Any] | None = None
     """For a stage that reads users' files: a value that changes when they do. It stands in for `settings`."""
+    chooses: Callable[[Scope], Iterable[ChoosesEvents]] = lambda _: ()
+    """The measures or the trigger that it counts by. It is stale if their conditions come to read a column anew."""
     waits: Callable[[Scope, Arrival], str | None] = lambda *_: None
     """Why a partition cannot be made yet, if there is a reason besides its inputs."""
     exists: Callable[[Scope], bool] = lambda _: True

@@ -5,14 +5,22 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from spillover_assets.conditions.kinds import NO_VALUE
+from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.cells.ids import IdColumn, as_text
+from spillover_assets.sources.cells.ids import IdColumn, are_whole, as_text, without_points
 from spillover_assets.sources.cells.numbers import NumberColumn
+from spillover_assets.sources.cells.times import TimeColumn
+from spillover_assets.sources.cells.zones import clocks_of
 from spillover_assets.sources.formats.detect import open_records
-from spillover_assets.sources.formats.records import Batch, Records, first_true, no_faults
+from spillover_assets.sources.formats.records import Batch, Records, first_true, no_faults, scratch_connection
+
+SMALLEST_UNIX_TIME = 1e8
+"""In 1973. A smaller number is more likely an age, a year or a count of days than a time."""
 
 
 class TextTable:
@@ -46,6 +54,12 @@ class TextTable:
         """The column as text, which is null where the cell is empty."""
         return as_text(self._column(name), self._records.label)
 
+    def labels(self, name: str | int) -> pa.Array:
+        """The column as text, with 17 for 17.0. Beside a value such as 1.10, 2.0 stays unless the column has 2 too."""
+        text = self.text(name)
+        plain = without_points(text)
+        return plain if are_whole(text) else pc.if_else(pc.is_in(plain, text.unique()), plain, text)
+
     def ids(self, name: str | int, required: bool = False) -> pa.Array:
         """The column as ids, normalised in the same way as the ids in logs."""
         ids, faults = IdColumn(self._shown(name), self._records.label).read(self._column(name), no_faults(len(self)))
@@ -57,7 +71,7 @@ class TextTable:
 
     def numbers(self, name: str | int) -> NDArray[np.float64]:
         """The column as numbers, which are NaN where the cell is empty or says NA."""
-        numbers, unreadable = NumberColumn(self._records, self._decimal).read(self._column(name), self.lines)
+        numbers, unreadable = self.read_numbers(name)
         row = first_true(unreadable)
         if row is not None:
             cell = self.text(name)[row].as_py()[:60]
@@ -65,6 +79,37 @@ class TextTable:
                 f'{self.place(row)}: {self._shown(name)} is "{cell}", which is not a number. Correct or empty it.'
             )
         return numbers.to_numpy(zero_copy_only=False, writable=True)
+
+    def read_numbers(self, name: str | int) -> tuple[pa.Array, pa.Array]:
+        """The column read as a log's values are, or else null, and a mask of the cells that cannot be read."""
+        return NumberColumn(self._records, self._decimal).read(self._column(name), self.lines)
+
+    def filled(self, name: str | int) -> pa.Array:
+        """The column as text, which is null where the cell is empty or has a word such as NA."""
+        text = self.text(name)
+        return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(NO_VALUE)), None, text)
+
+    def times(self, name: str | int, file: TableFile, timezone: str) -> pa.Table:
+        """The column read as a log's times are: each `time`, and its `day` in the project's zone, or else null."""
+        text, cells = self.filled(name), self._column(name)
+        cells = cells if pa.types.is_temporal(cells.type) else text
+        # Dates with no time of day are the same days in any zone.
+        has_clock = pc.match_substring_regex(text, r":|^\d{9}|\d[T ]\d{6}|^\d{5}[.,]\d+$").true_count
+        clocks = clocks_of(timezone, file.timezone if has_clock else None)
+        column = TimeColumn(self._records, file, clocks, lambda: iter([(text, self.lines)]))
+        raw = column.prepare(cells, self.lines)
+        rows = pa.table({"raw_time": raw, "cell": text, "place": pa.arange(0, len(self))})
+        is_small = f"try_cast(cell AS DOUBLE) IS NOT NULL AND abs(epoch(time)) < {SMALLEST_UNIX_TIME}"
+        is_read = "true" if file.time_format else f"NOT ({is_small})"
+        with scratch_connection() as connection:
+            return (
+                connection.register("raw", rows)
+                .sql(f"""
+                SELECT CASE WHEN {is_read} THEN time END AS time, CASE WHEN {is_read} THEN day END AS day
+                FROM {column.select("raw", raw)} ORDER BY place
+            """)
+                .to_arrow_table()
+            )
 
     def _shown(self, name: str | int) -> str:
         return name if isinstance(name, str) else self._records.names[name - 1] or f"column {name}"

@@ -15,10 +15,8 @@ from spillover_assets.sources.formats.detect import open_records
 from spillover_assets.sources.formats.records import Records, first_true
 from spillover_assets.sources.guessing.candidates import candidates, is_frame_index
 from spillover_assets.sources.log import Log
-from spillover_assets.sources.tables import TextTable
+from spillover_assets.sources.tables import SMALLEST_UNIX_TIME, TextTable
 from spillover_assets.sources.vocabulary import WHOLE_NAME, likeness
-
-_SMALLEST_UNIX_TIME = 1e8
 
 
 def read_ties(path: Path, settings: FileFormat, time_format: str | None, warn: Callable[[str], None]) -> pa.Table:
@@ -92,4 +90,4 @@ def _times(path: Path, settings: FileFormat, time_format: str | None, at: dict[s
     if (row := first_true(events["reason"].is_valid())) is not None:
         raise SpilloverError(f"{log.records.place(events['line'][row].as_py())}: {events['reason'][row]}.")
     seconds = pc.divide(events["time"].cast(pa.int64()).cast(pa.float64(), safe=False), 1e6)
-    return seconds if pc.max(pc.abs(seconds)).as_py() < _SMALLEST_UNIX_TIME else events["time"]
+    return seconds if pc.max(pc.abs(seconds)).as_py() < SMALLEST_UNIX_TIME else events["time"]

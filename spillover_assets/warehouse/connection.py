@@ -76,6 +76,7 @@ def engine_on(
     local = Engine(connection, progress)
     local.arrays, local.memory_limit = project.folder / CACHE, _configure(connection, project)
     with chosen_engine(local, project, may_move) as engine:
+        engine.project = project
         yield engine
 
 

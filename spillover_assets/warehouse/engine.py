@@ -16,6 +16,8 @@ from typing import Any
 import duckdb
 import pyarrow as pa
 
+from spillover_assets.config.project import ProjectFile
+
 LARGE_TABLES = {
     "interactions": ("day",),
     "users": (),
@@ -55,6 +57,8 @@ class Engine:
         self.arrays: Path | None = None
         """The folder for the numbered copy of the events. Without one, as on Spark, all counting is done in SQL."""
         self.memory_limit: str | None = None
+        self.project: ProjectFile | None = None
+        """The project whose warehouse this is. An engine on a scratch database has none."""
         self._views: dict[str, str] = {}
         self._bound: dict[str, Any] = {}
         self._placeholders: dict[tuple[type, Any], str] = {}

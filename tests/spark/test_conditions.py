@@ -30,6 +30,12 @@ def test_a_condition_means_what_it_does_to_duckdb(engine, texts):
     conditions.assert_conditions_agree_with_duckdb(engine, texts)
 
 
+def test_missing_values_times_and_versions_mean_what_they_say(spark, section, tmp_path):
+    conditions.project_of_meanings(tmp_path, engine="spark", spark=section)
+    with open_warehouse(open_project(tmp_path).settings) as opened:
+        conditions.assert_meanings(opened)
+
+
 @settings(on_spark, max_examples=4)
 @given(events=conditions.LOGS, entries=conditions.ENTRIES, metrics=st.lists(conditions.METRICS, min_size=6, max_size=6))
 def test_measures_agree_with_pandas(engine, events, entries, metrics):

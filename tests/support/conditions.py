@@ -11,7 +11,7 @@ from spillover_assets.metrics.catalog import metric_types
 from spillover_assets.metrics.events import meeting
 from spillover_assets.metrics.per_user import UserMetrics
 from tests.support import by_hand
-from tests.support.pipeline import day
+from tests.support.pipeline import day, run_stages, write_settings
 
 WORDS = [
     "feed",
@@ -99,6 +99,71 @@ def assert_conditions_agree_with_duckdb(engine, conditions):
         for text, met in zip(conditions, found.columns, strict=True):
             expected = reference.execute(f"SELECT coalesce({text}, false) FROM typed ORDER BY number").fetchall()
             assert met.to_pylist() == [truth for (truth,) in expected], text
+
+
+ZONE = "Europe/Paris"
+_AGES, _COUNTRIES = ["NA", "15", "25", "null"], ["NA", "FR", "DE"]
+_TIMES = ["2026-01-30T22:30:00Z", "2026-01-30T23:30:00.123456789Z", "2026-01-31T08:00", "2026-01-31 06:30:00-05:00"]
+_TIMES += ["2026-01-31 17:00:00+0530", "2026-01-31", "2026-02-01 00:00:00"]
+_REPEATED_HOUR = ["2025-10-26T02:45:00+02:00", "2025-10-26T02:15:00+01:00"]
+_VERSIONS = ["1.9.4", "1.18", "1.18.1-rc9", "1.18.1-rc10", "v1.18.1", "1.20.0+7", "10.0", "NA"]
+_LEVELS = ["17", "17.0", "170", "1.10", "1.1", "2.0"]
+MEANINGS = [
+    ("x IS NULL", _AGES, ["NA", "null"]),
+    ("x IS NOT NULL", _AGES, ["15", "25"]),
+    ("x IS NULL OR x >= 18", _AGES, ["NA", "25", "null"]),
+    ("coalesce(x, 'unknown') = 'unknown'", _AGES, ["NA", "null"]),
+    ("x IS NOT DISTINCT FROM NULL", _AGES, ["NA", "null"]),
+    ("x <> '15'", _AGES, ["25"]),
+    ("CAST(x AS TEXT) = 'NA'", _AGES, ["NA"]),
+    ("x IS NULL", ["2026-01-31", "NaT"], ["NaT"]),
+    ("x IS NULL", ["TRUE", "FALSE", "NA"], ["NA"]),
+    ("x IS NULL", _VERSIONS, ["NA"]),
+    ("x IS NOT NULL", _COUNTRIES, _COUNTRIES),
+    ("coalesce(x, 'FR') <> 'FR'", _COUNTRIES, ["NA", "DE"]),
+    ("x <> 'FR'", ["NA", "NA"], ["NA", "NA"]),
+    ("x >= '2026-01-31 12:00:00'", _TIMES, [_TIMES[n] for n in (3, 4, 6)]),
+    ("x = '2026-01-31T11:30Z'", _TIMES, _TIMES[3:5]),
+    ("x < TIMESTAMP '2026-01-31 00:15'", _TIMES, [_TIMES[0], _TIMES[5]]),
+    ("x = '2026-01-31'", _TIMES, _TIMES[1:6]),
+    ("x BETWEEN '2026-01-31 08:00' AND '2026-01-31'", _TIMES, _TIMES[2:5]),
+    ("x >= '2026-02'", _TIMES, _TIMES[6:]),
+    ("x > '2025-10-26T02:50:00+02:00'", _REPEATED_HOUR, _REPEATED_HOUR[1:]),
+    ("x >= '1.18.1'", _VERSIONS, _VERSIONS[4:7]),
+    ("lower(x) < 'v1.18'", _VERSIONS, ["1.9.4"]),
+    ("x BETWEEN '1.9' AND '1.18.1-rc9'", _VERSIONS, _VERSIONS[:3]),
+    ("x > '2'", _VERSIONS, ["10.0"]),
+    ("x IN ('1.18.0', '1.18.1')", _VERSIONS, ["1.18", "v1.18.1"]),
+    ("x > '1.9.0'", ["1.9", "1.18", "1.10", "1.1"], ["1.18", "1.10"]),
+    ("x = '17'", _LEVELS, ["17", "17.0"]),
+    ("x IN ('17.0', '2')", _LEVELS, ["17", "17.0", "2.0"]),
+    ("x = '1.10'", _LEVELS, ["1.10"]),
+    ("x LIKE '%7'", _LEVELS, ["17", "17.0"]),
+    ("x LIKE '2.%'", _LEVELS, ["2.0"]),
+    ("x = '17'", ["17.0", "guest"], ["17.0"]),
+]
+"""A condition, the cells of the column x, and those that meet it in a project of `ZONE`, worked out by hand."""
+
+
+def project_of_meanings(folder, **settings):
+    """Loads the cells of each of `MEANINGS` as the events of a behavior of its own."""
+    events = [(f"case{case}", place, cell) for case, each in enumerate(MEANINGS) for place, cell in enumerate(each[1])]
+    log = pd.DataFrame(events, columns=["behavior", "value", "x"]).assign(source="a", time=f"{day(1)} 12:00")
+    log.to_csv(folder / "log.csv", index=False)
+    sources = [{"path": "log.csv", "properties": ["x"]}]
+    write_settings(folder, sources=sources, timezone=ZONE, end=day(1), experiments={}, **settings)
+    run_stages(folder, stages=["interactions"])
+    return folder
+
+
+def assert_meanings(engine):
+    met = (
+        f"CASE WHEN {meeting(engine, [f'case{case}'], each[0])} THEN value END AS case{case}"
+        for case, each in enumerate(MEANINGS)
+    )
+    found = engine.query(f"SELECT {', '.join(met)} FROM interactions")
+    for (condition, cells, expected), places in zip(MEANINGS, found.columns, strict=True):
+        assert [cells[int(place)] for place in sorted(places.drop_null().to_pylist())] == expected, condition
 
 
 LAST = 80

@@ -101,12 +101,21 @@ class IdColumn:
             is_nested = pc.match_substring_regex(ids, NOT_AN_ID)
             faults = add_fault(faults, is_nested, f"the {self._name} ", ids, " is an object or a list, not an id")
         if self._went_through_floats is None and b".0" in text_bytes(ids):
-            self._went_through_floats = not pc.match_substring_regex(ids, r"^-?(0\d+|\d+\.\d*[1-9]\d*)$").true_count
+            self._went_through_floats = are_whole(ids)
         if self._went_through_floats:  # pandas writes 7.0 for 7 once any cell of the column is empty
             is_long = pc.match_substring_regex(ids, r"^-?(\d{17,}|9\d{15})\.0$")
             faults = add_fault(faults, is_long, f'the {self._name} "', ids, ROUNDED)
-            ids = pc.replace_substring_regex(ids, r"^(-?\d+)\.0+$", r"\1")
+            ids = without_points(ids)
         return _without_thousands_marks(ids), faults
+
+
+def are_whole(cells: pa.Array) -> bool:
+    """Whether the numbers among these cells could be whole ones that went through floats, unlike 007 and 1.10."""
+    return not pc.match_substring_regex(cells, r"^-?(0\d+|\d+\.\d*[1-9]\d*)$").true_count
+
+
+def without_points(cells: pa.Array) -> pa.Array:
+    return pc.replace_substring_regex(cells, r"^(-?\d+)\.0+$", r"\1")
 
 
 def _without_thousands_marks(ids: pa.Array) -> pa.Array:

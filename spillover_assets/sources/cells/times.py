@@ -8,6 +8,7 @@ from functools import cache
 import duckdb
 import pyarrow as pa
 
+from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.sources import UNIX_UNIT_BELOW, UNIX_UNITS, Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells import spellings
@@ -30,7 +31,9 @@ _NO_TIME = "NULL::BIGINT"
 class TimeColumn:
     """Parses times. The first batch decides what numbers mean, and the whole file decides whether days come first."""
 
-    def __init__(self, records: Records, source: Source, clocks: Clocks, whole: spellings.TimeBatches) -> None:
+    def __init__(
+        self, records: Records, source: Source | TableFile, clocks: Clocks, whole: spellings.TimeBatches
+    ) -> None:
         time_format, self._zone_name = source.time_format, source.timezone
         self._records, self._format, self._clocks, self._whole = records, time_format, clocks, whole
         self._order = time_format if time_format in ("day_first", "month_first") else None

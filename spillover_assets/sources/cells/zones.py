@@ -28,24 +28,27 @@ class Zone:
     offsets: tuple[int, ...]
     """Seconds ahead of UTC: before the first change, and after each."""
 
-    def to_wall(self, instant: str) -> str:
+    def to_wall(self, instant: str, dialect: str = "duckdb") -> str:
         """SQL from UTC to local time."""
-        return f"{instant} + {self._offset(instant, self.changes)}" if any(self.offsets) else instant
+        return f"{instant} + {self._offset(instant, self.changes, dialect)}" if any(self.offsets) else instant
 
-    def to_instant(self, wall: str) -> str:
+    def to_instant(self, wall: str, dialect: str = "duckdb") -> str:
         """SQL from local time to UTC. A repeated hour is read as the later one; a skipped one keeps the old offset."""
         changes = tuple(change + after for change, after in zip(self.changes, self.offsets[1:], strict=True))
-        return f"{wall} - {self._offset(wall, changes)}" if any(self.offsets) else wall
+        return f"{wall} - {self._offset(wall, changes, dialect)}" if any(self.offsets) else wall
 
-    def _offset(self, time: str, changes: tuple[int, ...]) -> str:
+    def _offset(self, time: str, changes: tuple[int, ...], dialect: str) -> str:
         """SQL for the offset in microseconds. It compares the time with the few changes of its year."""
         firsts = [bisect_right(changes, _START + year * _YEAR) for year in range(_YEARS + 1)]
         most = max(firsts[year + 1] - firsts[year] for year in range(_YEARS))
         ends, offsets = (*changes, *[_START + _YEARS * _YEAR] * (most + 1)), (*self.offsets, *[0] * most)
+        divided = "//" if dialect == "duckdb" else "div"
 
         def of_year(values: Iterable[int]) -> str:
-            year = f"({time} - ({_START * SECOND})) // {_YEAR * SECOND} + 1"
-            return f"('[{','.join(map(str, values))}]'::BIGINT[])[{year}] * {SECOND}"
+            year = f"greatest(0, least({_YEARS - 1}, ({time} - ({_START * SECOND})) {divided} {_YEAR * SECOND}))"
+            if dialect == "duckdb":
+                return f"('[{','.join(map(str, values))}]'::BIGINT[])[{year} + 1] * {SECOND}"
+            return f"from_json('[{','.join(map(str, values))}]', 'array<bigint>')[CAST({year} AS INT)] * {SECOND}"
 
         cases = " ".join(
             f"WHEN {time} < {of_year(ends[first + n] for first in firsts)} "

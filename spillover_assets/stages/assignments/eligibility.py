@@ -1,6 +1,5 @@
 """Who meets an experiment's `population`, which is a condition on the users file."""
 
-import json
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -8,15 +7,13 @@ from typing import Self
 
 import pyarrow as pa
 
-from spillover_assets.conditions import parse_condition
-from spillover_assets.conditions.kinds import mismatch, profile_sql
 from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.load import refusal_at
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.files.source_files import table_path
 from spillover_assets.sources.places.folder import file_stamp
-from spillover_assets.warehouse.engine import Engine, silent
+from spillover_assets.warehouse.engine import Engine
 
 
 @dataclass(frozen=True)
@@ -52,7 +49,7 @@ def eligible_ids(project: ProjectFile, name: str) -> pa.Array | None:
     assert project.users is not None
     path = table_path(project, project.users, "users")
     try:
-        return _meeting(text, project.users, path, file_stamp(path))
+        return _meeting(text, project.users, project.timezone, path, file_stamp(path))
     except SpilloverError:
         raise
     except ValueError as error:
@@ -60,26 +57,8 @@ def eligible_ids(project: ProjectFile, name: str) -> pa.Array | None:
 
 
 @lru_cache(maxsize=4)
-def _meeting(text: str, file: TableFile, path: Path, _stamp: str) -> pa.Array:
+def _meeting(text: str, file: TableFile, timezone: str, path: Path, _stamp: str) -> pa.Array:
     """The file is read here, and not from the warehouse, so that a mistake is found before anything is stored."""
-    from spillover_assets.sources.cells.numbers import with_plain_numbers
-    from spillover_assets.sources.formats.records import scratch_connection
-    from spillover_assets.sources.tables import read_table
+    from spillover_assets.sources.population import users_meeting
 
-    table = read_table(path, [file.user_column], file.name, file)
-    condition = parse_condition(text, dict.fromkeys(filter(None, table.names)))
-    names = {name: f"column{number}" for number, name in enumerate(condition.columns)}
-    rows = {"user_id": table.ids(file.user_column, required=True)} | {names[name]: table.text(name) for name in names}
-    # A user may be listed twice, with a value in only one of the rows.
-    cells = "".join(f", max({with_plain_numbers(each, file.decimal)}) AS {each}" for each in names.values())
-    with scratch_connection() as connection:
-        engine = Engine(connection, silent)
-        users = engine.scratch(f"SELECT user_id{cells} FROM {engine.upload(pa.table(rows))} GROUP BY user_id")
-        for name, kind in dict.fromkeys(condition.uses):
-            [row] = engine.read(f"SELECT {profile_sql(names[name])} AS profile FROM {users}")
-            if reason := mismatch(name, kind, [(file.name, json.loads(row["profile"]))]):
-                raise ValueError(f"type mismatch: {reason}")
-        ids = engine.query(f"SELECT user_id FROM {users} WHERE {condition.sql(engine.dialect, engine.bind, names)}")
-    if not len(ids):
-        raise ValueError(f"nobody in {file.name} meets this condition. Check the values' spelling and case.")
-    return ids["user_id"].combine_chunks()
+    return users_meeting(text, file, path, timezone)

@@ -1,7 +1,6 @@
 """An assignment that was made elsewhere."""
 
 from contextlib import closing
-from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -152,15 +151,14 @@ def _entries(table: "TextTable", scope: Scope) -> pa.Array:
                 f"{table.place(0)}: with a ramp, the file needs an entry column with each user's date."
             )
         return pa.repeat(start, len(table))
-    texts = table.ids("entry", required=True).dictionary_encode()
-    days = []
-    for text in texts.dictionary.to_pylist():
-        try:
-            days.append(max(start, date.fromisoformat(text.removesuffix(" 00:00:00"))))
-        except ValueError:
-            row = pc.index(texts.dictionary_decode(), text).as_py()
-            raise SpilloverError(f'{table.place(row)}: entry is "{text}". Write it as 2026-01-31.') from None
-    return pa.array(days).take(texts.indices)
+    assert scope.experiment.assignments is not None
+    days = table.times("entry", scope.experiment.assignments, scope.project.timezone)["day"].combine_chunks()
+    row = pc.index(days.is_null(), True).as_py()
+    if row >= 0:
+        cell = table.text("entry")[row].as_py()
+        cause = f'"{cell[:60]}", which is no date or time in a known form' if cell else "empty"
+        raise SpilloverError(f"{table.place(row)}: entry is {cause}. Write it as 2026-01-31, or set time_format.")
+    return pc.max_element_wise(days, start)
 
 
 def _refuse_conflicts(engine: Engine, units: str, label: str) -> None:

@@ -12,6 +12,7 @@ from spillover_assets.errors import first_few
 from spillover_assets.inference.adjustment import HISTORY
 from spillover_assets.inference.corrections import EXPLORATORY, holm
 from spillover_assets.inference.estimate import Floats, compare
+from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
@@ -46,6 +47,7 @@ PRE_PERIOD = interactions.on(_pre_period, gaps_allowed=True)
     inputs=[assignments, ATTRIBUTES, PRE_PERIOD],
     tables=["covariates", "balance", SUMS, SAMPLE],
     settings=lambda scope: [[scope.formulas, scope.experiment.segments], scope.project.graph.model_dump()],
+    chooses=lambda scope: measures_of(scope.formulas.values()),
 )
 def covariates(engine: Engine, scope: Scope) -> None:
     """What predicts each metric, learned from the days before the start alone."""

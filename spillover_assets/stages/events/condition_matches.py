@@ -1,5 +1,6 @@
 """Finds a metric's condition that no event meets, as when a value is misspelt."""
 
+from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.events import meeting
 from spillover_assets.pipeline.checks import Outcome
 from spillover_assets.pipeline.scope import Per, Scope
@@ -20,6 +21,7 @@ def _conditions(scope: Scope) -> list[tuple[str, tuple[str, ...] | None, str | N
     version=1,
     inputs=[interactions.as_stored(lambda scope: Per.PROJECT_DAY.days(scope.project, ""))],
     settings=_conditions,
+    chooses=lambda scope: measures_of(scope.formulas.values()),
     waits=lambda _, arrival: None if arrival.days else "no events have arrived",
     exists=lambda scope: bool(_conditions(scope)),
 )

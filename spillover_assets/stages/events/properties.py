@@ -1,31 +1,18 @@
 """Whether the events have the properties that conditions read, and of the kinds that those take them for."""
 
-import json
 from collections.abc import Iterator
-from typing import Protocol
+from functools import partial
 
-from spillover_assets.conditions import event_condition
-from spillover_assets.conditions.kinds import Profile, mismatch
 from spillover_assets.config.load import refusal_at
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
 from spillover_assets.config.yaml_text import Location
-from spillover_assets.metrics.events import properties_in
+from spillover_assets.metrics.events import ChoosesEvents, properties_in, property_profiles, settled_condition
 from spillover_assets.pipeline.files.source_files import source_files, source_key
 from spillover_assets.pipeline.files.survey import is_surveyed, no_such_column
 from spillover_assets.pipeline.retention import forgotten_before
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.warehouse.engine import Engine
-
-
-class ChoosesEvents(Protocol):
-    """A measure, or a trigger."""
-
-    @property
-    def behavior(self) -> tuple[str, ...] | None: ...
-
-    @property
-    def where(self) -> str | None: ...
 
 
 def conditions_on_events(scope: Scope) -> Iterator[tuple[Location, ChoosesEvents]]:
@@ -49,9 +36,9 @@ def refuse_misread_properties(engine: Engine, scope: Scope) -> None:
             cause = no_such_column(files[-1], source.properties[name])
             raise refusal_at(project, ("sources", number, "properties", name), cause)
     for location, chooser in conditions_on_events(scope):
-        for name, kind in dict.fromkeys(event_condition(str(chooser.where)).uses):
-            if reason := mismatch(name, kind, _profiles(engine, project, name, chooser.behavior)):
-                raise refusal_at(project, location, f"type mismatch: {reason}")
+        profiles = partial(property_profiles, engine, behaviors=chooser.behavior, since=forgotten_before(engine))
+        if reason := settled_condition(engine, chooser.behavior, str(chooser.where)).objection(profiles):
+            raise refusal_at(project, location, reason)
 
 
 def trigger_properties(project: ProjectFile) -> set[str]:
@@ -69,21 +56,3 @@ def _never_seen(engine: Engine, project: ProjectFile, source: Source) -> set[str
         key=source_key(project, source),
     )
     return source.properties.keys() - set(found["seen"]) if found["pieces"] else set()
-
-
-def _profiles(
-    engine: Engine, project: ProjectFile, name: str, behaviors: tuple[str, ...] | None
-) -> list[tuple[str, Profile]]:
-    """The property's values on the project's days, in one file for each mix of kinds that occurs."""
-    rows = engine.read(
-        f"""
-        SELECT min({{'file': file, 'profile': profile::VARCHAR}}) AS example FROM (
-            SELECT file, json_extract(profiles, $path) AS profile FROM bookkeeping.file_days
-            WHERE day BETWEEN $first AND $last AND {engine.among("behavior", behaviors)}
-        ) WHERE profile IS NOT NULL GROUP BY json_keys(json_merge_patch('{{}}', profile)) ORDER BY 1
-        """,
-        path=f"$.{name}",
-        first=max(project.start, forgotten_before(engine)),
-        last=project.last_day(),
-    )
-    return [(row["example"]["file"], json.loads(row["example"]["profile"])) for row in rows]

@@ -16,7 +16,9 @@ from spillover_assets.warehouse.engine import Engine
 
 def _content(project: ProjectFile) -> Any:
     assert project.users is not None
-    return [project.users.model_dump(), file_stamp(table_path(project, project.users, "users"))]
+    # The stage reads no times: it stores each column as text.
+    settings = project.users.model_dump(exclude={"time_format", "timezone"})
+    return [settings, file_stamp(table_path(project, project.users, "users"))]
 
 
 @stage(
@@ -39,7 +41,7 @@ def users(engine: Engine, scope: Scope) -> None:
     table = read_table(table_path(scope.project, file, "users"), [file.user_column], file.name, file)
     ids = table.ids(file.user_column, required=True)
     attributes = [name for name in table.names if not table.text(name).equals(table.text(file.user_column))]
-    columns = {f"attribute{number}": table.text(name) for number, name in enumerate(attributes)}
+    columns = {f"attribute{number}": table.labels(name) for number, name in enumerate(attributes)}
     listed = engine.upload(pa.table({"user_id": ids, "position": pa.arange(0, len(ids)), **columns}))
     distinct = engine.insert("users", f"SELECT DISTINCT user_id FROM {listed}")
     for name, column in zip(attributes, columns, strict=True):

@@ -31,6 +31,7 @@ BUCKET = ["design", "arm", "bucket"]
     inputs=[assignments, interactions.since_start(), ATTRIBUTES],
     tables=["bucket_metrics", "segment_metrics", "metric_caps"],
     settings=lambda scope: [scope.formulas, scope.experiment.segments],
+    chooses=lambda scope: measures_of(scope.formulas.values()),
 )
 def bucket_metrics(engine: Engine, scope: Scope) -> None:
     """Each metric's numerator and denominator by bucket, from the start through the day."""

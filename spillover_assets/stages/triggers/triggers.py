@@ -7,10 +7,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from spillover_assets.conditions.kinds import NO_VALUE, Kind, fits, without_point
 from spillover_assets.config.experiments import Trigger
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.inference.triggers import RateGap, compare_rates
-from spillover_assets.metrics.events import meeting
+from spillover_assets.metrics.events import meeting, reader_of
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
@@ -36,12 +37,29 @@ def trigger_of(scope: Scope) -> Trigger:
     return scope.experiment.trigger
 
 
+def _numbered_arms(scope: Scope) -> dict[str, str]:
+    """The arms that a property names and whose names are numbers, each under its name without a point."""
+    arms = scope.experiment.arms if trigger_of(scope).arm_property else ()
+    return {without_point(arm): arm for arm in arms if fits(Kind.NUMBER, arm)}
+
+
+def _served(engine: Engine, scope: Scope) -> str:
+    """SQL: the arm that an event names. Where arms are numbers, 1.0 is the arm 1, and NA names none."""
+    name, numbered, reader = trigger_of(scope).arm_property, _numbered_arms(scope), reader_of(engine)
+    text = engine.json_text("properties", name) if name else "CAST(NULL AS VARCHAR)"
+    if not numbered:
+        return text
+    plain = reader.without_point(text)
+    arms = " ".join(f"WHEN {plain} = {engine.bind(number)} THEN {engine.bind(arm)}" for number, arm in numbered.items())
+    is_arm = engine.among(text, scope.experiment.arms)
+    return f"CASE WHEN {is_arm} THEN {text} {arms} ELSE {reader.unless_among(plain, NO_VALUE)} END"
+
+
 def _trigger_events(engine: Engine, scope: Scope) -> str:
     """SQL: the `user_id`, `day` and `served` arm of each trigger event from the start through the scope's last day."""
     trigger = trigger_of(scope)
-    served = engine.json_text("properties", trigger.arm_property) if trigger.arm_property else "CAST(NULL AS VARCHAR)"
     return f"""
-        SELECT source AS user_id, day, {served} AS served FROM interactions
+        SELECT source AS user_id, day, {_served(engine, scope)} AS served FROM interactions
         WHERE day BETWEEN {engine.bind(scope.experiment.start)} AND {engine.bind(scope.day)}
             AND {meeting(engine, trigger.behavior, trigger.where)}
     """
@@ -67,7 +85,8 @@ def triggered_members(engine: Engine, scope: Scope) -> str:
     inputs=[assignments, interactions.since_start(), PRE_PERIOD],
     previous=lambda scope: days_between(scope.experiment.start, scope.day - DAY),
     tables=["triggers", "wrong_arms"],
-    settings=lambda scope: trigger_of(scope).model_dump(),
+    settings=lambda scope: trigger_of(scope).model_dump() | _numbered_arms(scope),
+    chooses=lambda scope: [trigger_of(scope)],
     exists=has_trigger,
 )
 def triggers(engine: Engine, scope: Scope) -> None:
