@@ -1,16 +1,14 @@
 """Names outside ASCII, served by GrowthBook's own SDKs."""
 
 import json
-import shutil
-import subprocess
 
 import pandas as pd
 import pytest
-from growthbook import GrowthBook
 
 from spillover_assets import open_project
 from spillover_assets.stages.assignments import frozen, layers
 from tests.support.pipeline import day, experiment, rows, run_stages, small_log, small_project, write_settings
+from tests.support.sdks import in_javascript, in_python
 
 pytestmark = pytest.mark.slow
 
@@ -25,24 +23,6 @@ NOW = {
     "mate": experiment(**IN_LAYER | {"arms": {"control": 0.25, "treatment": 0.25}}, seed="mate"),
     "夏 😀": experiment(**IN_LAYER | {"layer": "página"}, user_arms=SHARES, seed="夏 😀"),
 }
-JAVASCRIPT = """
-const {GrowthBook} = require("@growthbook/growthbook");
-const {features, name, users} = JSON.parse(require("fs").readFileSync(0, "utf8"));
-const serve = attributes => new GrowthBook({features, attributes}).getFeatureValue(name, null);
-console.log(JSON.stringify(users.map(serve)));
-"""
-
-
-def in_python(features, name, users):
-    return [GrowthBook(features=features, attributes=user).get_feature_value(name, None) for user in users]
-
-
-def in_javascript(features, name, users):
-    probe = ["node", "-e", 'require("@growthbook/growthbook")']
-    if not shutil.which("node") or subprocess.run(probe, capture_output=True).returncode:
-        pytest.skip("NODE_PATH has no @growthbook/growthbook")
-    given = json.dumps({"features": features, "name": name, "users": users}).encode()
-    return json.loads(subprocess.run(["node", "-e", JAVASCRIPT], input=given, capture_output=True, check=True).stdout)
 
 
 def arms(folder, name, on=None):

@@ -72,13 +72,6 @@ def test_a_user_without_a_cluster_id_is_in_neither_design(eve, tmp_path, name):
     assert served[None] == {None} != served["c1"]
 
 
-@pytest.mark.parametrize(("name", "risk"), [("parallel", "could get the wrong arm"), ("partial", "accents composed")])
-def test_ids_outside_ascii_get_a_warning_that_fits_the_design(eve, spillover, tmp_path, name, risk):
-    outcome = spillover("export", name, "-p", eve, "--format", "growthbook", "--out", tmp_path)
-    assert 'not ASCII (1 in all), such as "Zoë"' in outcome.err and risk in outcome.err
-    assert "seed" not in outcome.err
-
-
 def test_a_csv_keeps_ids_exact_and_can_be_made_safe_for_a_spreadsheet(eve, spillover, tmp_path):
     out = tmp_path / "it's.csv"
     assert "formula" in spillover("export", "three arms", "-p", eve, "--out", out).err

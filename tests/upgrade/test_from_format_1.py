@@ -1,10 +1,7 @@
 """A project that the first release left in mid-experiment, finished by this one. Both are run as users run them."""
 
 import json
-import os
 import shutil
-import subprocess
-import sys
 from pathlib import Path
 
 import dagster as dg
@@ -15,11 +12,11 @@ import yaml
 from spillover_assets import open_project
 from tests.support.history import not_fresh
 from tests.support.pipeline import day, experiment, log_path, rows, small_log, small_project, tables, write_days
+from tests.support.releases import CHECKOUT, checked_out, python, spillover
 
 pytestmark = pytest.mark.slow
 
 RELEASE = "6ba9d52"
-CHECKOUT = Path(__file__).parents[2]
 LOG = small_log(users=480, events_a_day=600)
 METRICS = {
     "shares": {"type": "count", "behavior": "share"},
@@ -46,24 +43,9 @@ COMMANDS = [
 ]
 
 
-def python(source, *arguments, **environment):
-    """Runs Python on the package in `source`."""
-    settings = {"cwd": source, "env": os.environ | {"PYTHONPATH": str(source)} | environment}
-    done = subprocess.run([sys.executable, *map(str, arguments)], **settings, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
-def spillover(source, folder, *arguments):
-    return python(source, "-m", "spillover_assets", *arguments, "-p", folder)
-
-
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("release")
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=CHECKOUT, capture_output=True, check=True).stdout
-    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
-    return folder
+    return checked_out(RELEASE, tmp_path_factory.mktemp("release"))
 
 
 @pytest.fixture(scope="module")

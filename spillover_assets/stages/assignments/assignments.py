@@ -163,7 +163,7 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     _place(engine, scope, layout, from_wave=0)
     frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope), **vars(drawn))
     _expect_containment(engine, scope, frozen)
-    return frozen
+    return replace(frozen, hashes_only_ascii=former.hashes_only_ascii) if former else frozen
 
 
 def _expect_containment(engine: Engine, scope: Scope, frozen: Frozen) -> None:

@@ -4,7 +4,7 @@ import json
 from datetime import date
 from pathlib import Path
 
-from spillover_assets.assignment.growthbook import CLUSTER_ID, feature
+from spillover_assets.assignment.growthbook import CLUSTER_ID, feature, stand_ins
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.files import replacing
 from spillover_assets.stages.assignments.frozen import Frozen
@@ -13,6 +13,7 @@ from spillover_assets.warehouse.engine import Engine
 
 _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"[+-]?[0-9]+(\.[0-9]+)?"
+_NOT_ASCII = "strlen(user_id) > length(user_id)"
 
 
 def _looks_like_formula(column: str) -> str:
@@ -56,12 +57,14 @@ def export_growthbook(engine: Engine, frozen: Frozen, folder: Path, on: date | N
             f'"{frozen.name}" was assigned elsewhere, so no hash reproduces its arms. Export it as csv or parquet.'
         )
     wave = sum(date.fromisoformat(step["date"]) <= (on or date.max) for step in frozen.settings["ramp"])
-    units = (
-        f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(frozen.name)} ORDER BY user_id"
-    )
-    rows = _copy(engine, units, folder / "units.csv", "FORMAT csv")
+    units = f"SELECT user_id, cluster_id FROM populations WHERE experiment = {engine.bind(frozen.name)}"
+    if frozen.hashes_only_ascii and frozen.layout.by_user:
+        engine.connection.register("keys", stand_ins(frozen.layout, engine.read_arrow(f"{units} AND {_NOT_ASCII}")))
+        units = f"SELECT user_id, coalesce(stand_in, cluster_id) AS cluster_id FROM ({units}) NATURAL LEFT JOIN keys"
+    rows = _copy(engine, f"{units} ORDER BY user_id", folder / "units.csv", "FORMAT csv")
+    listed_only = "population" in frozen.settings
     with replacing(folder / "features.json") as draft:
-        features = {frozen.name: feature(frozen.name, frozen.layout, wave, listed_only="population" in frozen.settings)}
+        features = {frozen.name: feature(frozen.name, frozen.layout, wave, listed_only, frozen.hashes_only_ascii)}
         draft.write_text(json.dumps(features, indent=2) + "\n", encoding="utf-8")
     return rows
 
@@ -75,14 +78,9 @@ def sdk_warnings(engine: Engine, frozen: Frozen) -> list[str]:
             f'"{frozen.name}" keeps a stored seed that is not ASCII ({first_few(seeds)}). SDKs that hash UTF-8, '
             f"such as Ruby's, would serve many users the wrong arm. {cure}"
         )
-    [found] = engine.read(
-        """
-        SELECT count(*) AS users, min(user_id) AS example FROM populations
-        WHERE experiment = $name AND strlen(user_id) > length(user_id)
-        """,
-        name=frozen.name,
-    )
-    if found["users"]:
+    ids = f"populations WHERE experiment = $name AND {_NOT_ASCII}"
+    [found] = engine.read(f"SELECT count(*) AS users, min(user_id) AS example FROM {ids}", name=frozen.name)
+    if found["users"] and not frozen.hashes_only_ascii:
         risk = (
             f"SDKs hash such ids in different ways, so in the design by user they could get the wrong arm. {cure}"
             if "user" in frozen.designs

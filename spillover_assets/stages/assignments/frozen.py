@@ -36,6 +36,8 @@ class Frozen:
     """Whether its clusters were cut for it, so that they are not the snapshot's."""
     regroupings: int = 0
     """Above 0 if it cut new clusters within its slots of a layer: how many in the layer had done so, with it."""
+    hashes_only_ascii: bool = True
+    """Whether its GrowthBook export keeps SDKs from hashing ids outside ASCII. Rules that are served never change."""
 
     @property
     def regrouped_slots(self) -> LayerRange | None:
@@ -71,6 +73,7 @@ def read_all(engine: Engine, names: Iterable[str] | None = None) -> dict[str, Fr
             row["max_cluster_size"],
             row["own_clusters"],
             row["regroupings"],
+            row["hashes_only_ascii"],
         )
         for row in engine.read(f"FROM experiments WHERE {engine.among('experiment', names)} ORDER BY experiment")
     }
@@ -94,6 +97,7 @@ def store(engine: Engine, frozen: Frozen) -> None:
         "max_cluster_size": frozen.max_cluster_size,
         "own_clusters": frozen.own_clusters,
         "regroupings": frozen.regroupings,
+        "hashes_only_ascii": frozen.hashes_only_ascii,
     }
     engine.delete("experiments", experiment=[frozen.name])
     engine.write("experiments", [row])
