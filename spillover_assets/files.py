@@ -1,9 +1,21 @@
 """Writing a file so that a reader, or a crash, sees all of it or none."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def is_writable(*paths: Path) -> bool:
+    """Returns whether this process may write to each of these files and folders that exists."""
+    effective = os.access in os.supports_effective_ids
+    return all(os.access(path, os.W_OK, effective_ids=effective) for path in paths if path.exists())
 
 
 @contextmanager

@@ -5,15 +5,17 @@ from datetime import date
 from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.pipeline.files.source_files import local_files
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
 from spillover_assets.stages.assignments.export import export_growthbook, export_table, formula_cells, sdk_warnings
 from spillover_assets.stages.assignments.frozen import read_frozen
+from spillover_assets.stages.assignments.served import refuse_other_arms
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.engine import Progress
+from spillover_assets.warehouse.engine import Engine, Progress, silent
+from spillover_assets.warehouse.published import RESULTS, open_results
 
 FORMATS = ("csv", "parquet", "growthbook")
 
@@ -40,12 +42,16 @@ def export(
     on: date | None,
     for_spreadsheet: bool,
     progress: Progress,
+    published: bool = False,
 ) -> Export:
-    experiment = project.experiment(name)
     kind = kind or ("parquet" if out.suffix == ".parquet" else "csv")
     _refuse_bad_target(project, out, kind)
+    if published:
+        return _export_published(project, name, out, kind, on, for_spreadsheet)
+    experiment = project.experiment(name)
     day = max(experiment.start, on or project.today())
     with open_warehouse(project, progress, create=False) as engine:
+        refuse_other_arms(engine, project, name)
         _refuse_unless_current(Freshness(engine, project, STAGES), name)
         if kind == "growthbook":
             frozen = read_frozen(engine, name)
@@ -55,6 +61,23 @@ def export(
         risky = formula_cells(engine, name) if kind == "csv" and not for_spreadsheet else 0
     next_step = next((step.date for step in experiment.ramp if step.date > day), None)
     return Export(out, users, day, next_step, risky, warnings)
+
+
+def _export_published(
+    project: ProjectFile, name: str, out: Path, kind: str, on: date | None, for_spreadsheet: bool
+) -> Export:
+    """Writes the arms that results.duckdb has, with every step of a ramp, so that they can be imported again."""
+    if kind == "growthbook" or on or for_spreadsheet:
+        raise SpilloverError(
+            "--published writes all arms as they are, as csv or parquet. Leave out --on, --for-spreadsheet and "
+            "--format growthbook."
+        )
+    with open_results(project.folder) as connection:
+        results = Engine(connection, silent)
+        last = dict(results.execute("SELECT experiment, max(entry) FROM assignments GROUP BY 1").fetchall())
+        if name not in last:
+            raise SpilloverError(f'{RESULTS} has no arms of "{name}".{suggestion(name, last)}')
+        return Export(out, export_table(results, name, out, kind, None, False), last[name], None, 0)
 
 
 def _refuse_unless_current(freshness: Freshness, name: str) -> None:

@@ -18,6 +18,7 @@ from spillover_assets.report.decisions import record_decisions
 from spillover_assets.report.overview import report_file
 from spillover_assets.report.publishing import publish
 from spillover_assets.report.standing import shown_facts
+from spillover_assets.stages.assignments.served import keeping_arms, refuse_lost_arms
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.warehouse.compact import compact
 from spillover_assets.warehouse.connection import CACHE, faults_explained, open_warehouse, queued, warehouse_path
@@ -44,10 +45,12 @@ class Forgetting:
 def forget(project: ProjectFile, before: date, confirm: Callable[[Forgetting], bool], progress: Progress) -> Forgetting:
     path = warehouse_path(project)
     if not path.exists():
+        with open_warehouse(project, progress, create=False) as empty:
+            refuse_lost_arms(empty, project)
         raise SpilloverError(f"There is no {path.name} in {project.folder}, so there is nothing to forget.")
     with faults_explained(project.folder), queued(project.folder / RUN_LOCK, progress):
         size = path.stat().st_size
-        with open_warehouse(project, progress) as engine:
+        with keeping_arms(project, open_warehouse(project, progress)) as engine:
             freshness = Freshness(engine, project, STAGES)
             _refuse_if_needed(freshness, before)
             doomed = _doomed(freshness, before)

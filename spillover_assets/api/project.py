@@ -8,17 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 from spillover_assets.api import run as running
 from spillover_assets.api.arguments import DateLike, as_date, as_names
+from spillover_assets.api.backup import backup
 from spillover_assets.api.export import Export, export
 from spillover_assets.api.forget import Forgetting, forget
 from spillover_assets.api.report import Report, report
 from spillover_assets.api.tables import published_table
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.errors import SpilloverError
 from spillover_assets.loop.run import Run
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.status import Status, project_status
 from spillover_assets.pipeline.work import Done, Order
 from spillover_assets.report.overview import ExperimentSummary, overview
 from spillover_assets.report.stage import ALL_STAGES
+from spillover_assets.stages.assignments.served import refuse_lost_arms
 from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, silent
@@ -80,7 +83,12 @@ class Project:
     def status(self) -> Status:
         """Says what is done, stale, waiting or failing, and why. It changes nothing."""
         with open_warehouse(settings := self.settings, self.progress, create=False) as engine:
-            return project_status(engine, settings, ALL_STAGES)
+            status = project_status(engine, settings, ALL_STAGES)
+            try:
+                refuse_lost_arms(engine, settings)
+            except SpilloverError as error:
+                status.problems.insert(0, str(error))
+            return status
 
     def experiments(self) -> list[ExperimentSummary]:
         """Each experiment's state, days and decision, as the last run left them. It reads no log."""
@@ -98,6 +106,17 @@ class Project:
             SpilloverError: An experiment that has not been read out to its end needs some of those events.
         """
         return forget(self.settings, as_date("before", before) or date.min, confirm, self.progress)
+
+    def backup(self, path: str | Path) -> Path:
+        """Writes a consistent copy of the warehouse to one file, also while a run is going, and returns its path.
+
+        Args:
+            path: The file to write. It appears whole or not at all. docs/backup.md says how to restore it.
+
+        Raises:
+            SpilloverError: The warehouse is missing or damaged, or the file exists and is not an earlier backup.
+        """
+        return backup(self.settings, Path(path), self.progress)
 
     def table(self, name: str) -> "pd.DataFrame":
         """A published table, such as "readouts", as the last run left it. It does not wait for a run in progress."""
@@ -149,6 +168,7 @@ class Project:
         format: str | None = None,
         on: DateLike | None = None,
         for_spreadsheet: bool = False,
+        published: bool = False,
     ) -> Export:
         """Writes an experiment's assignment for an app to serve. Returns how many users it holds.
 
@@ -158,8 +178,10 @@ class Project:
             format: "csv", "parquet" or "growthbook". By default, the file's name chooses between the first two.
             on: With a ramp, the day whose traffic is exported. By default, today.
             for_spreadsheet: Puts an apostrophe before text that a spreadsheet would run as a formula.
+            published: Takes the arms from results.duckdb, with every step of a ramp, for when the warehouse is lost.
         """
-        return export(self.settings, experiment, Path(out), format, as_date("on", on), for_spreadsheet, self.progress)
+        day = as_date("on", on)
+        return export(self.settings, experiment, Path(out), format, day, for_spreadsheet, self.progress, published)
 
     def report(self, experiment: str, out: str | Path | None = None) -> Report:
         """Writes an experiment's report to `out`, or else under reports/, and returns its verdict and figures."""

@@ -1,5 +1,6 @@
 """Writes an experiment's report on demand."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import date
 from pathlib import Path
@@ -12,6 +13,7 @@ from spillover_assets.report.stage import report_path
 from spillover_assets.report.standing import shown_facts
 from spillover_assets.report.verdict import Conclusion, as_text, conclusions
 from spillover_assets.report.verdict.checks import failures
+from spillover_assets.stages.assignments.served import refuse_other_arms
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, Row
 
@@ -42,7 +44,9 @@ def report(project: ProjectFile, name: str, out: Path | None, progress: Progress
     if out and (out.is_dir() or out.suffix.lower() not in (".html", ".htm")):
         raise SpilloverError(f"--out {out}: name a file that ends in .html. Nothing was written.")
     path, stale = out or report_path(Scope(project, name)), f'The readouts of "{name}" are out of date'
-    with open_warehouse(project, progress, create=False) as engine, surveyed(engine, project) as (_, problems):
+    with open_warehouse(project, progress, create=False) as engine, ExitStack() as survey:
+        refuse_other_arms(engine, project, name)
+        _, problems = survey.enter_context(surveyed(engine, project))
         facts = shown_facts(engine, project, name)
         if facts.behind and facts.day is None:
             raise SpilloverError(f"{stale}. Use spillover run first, or see why with spillover status.")

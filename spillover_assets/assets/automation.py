@@ -19,7 +19,7 @@ from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.connection import WAITING, open_warehouse
 from spillover_assets.warehouse.digests import digest
-from spillover_assets.warehouse.publish import RESULTS
+from spillover_assets.warehouse.published import RESULTS
 
 _MOST_BYTES_TO_SURVEY = 50_000_000
 """A sensor has a minute to answer. Beyond this many bytes of new files, or on Spark, it only names them."""

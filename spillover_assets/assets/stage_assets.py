@@ -10,7 +10,7 @@ from spillover_assets.assets import events
 from spillover_assets.assets.history import code_version, partition_key, provenance
 from spillover_assets.assets.lineage import SOURCES, edges, partitions_of
 from spillover_assets.assets.site import Site
-from spillover_assets.assets.steps import explained, freshness_for, opened, publish_after
+from spillover_assets.assets.steps import REPLACE_TAG, explained, freshness_for, opened, publish_after
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.pipeline.failures import forget_failure, noted
 from spillover_assets.pipeline.files.source_files import source_files
@@ -22,9 +22,6 @@ from spillover_assets.report.decisions import record_decisions
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.migrations import documented_columns
-
-REPLACE_TAG = "spillover/replace_assignment"
-"""On a run of an experiment's `assignments` asset, with the experiment's name, it discards the assignment."""
 
 
 def stage_asset(site: Site, stage: Stage, scope: Scope, resources: set[str]) -> dg.AssetsDefinition:

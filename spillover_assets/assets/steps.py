@@ -17,9 +17,13 @@ from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.report.publishing import publish_tables, write_index
 from spillover_assets.report.stage import ALL_STAGES
+from spillover_assets.stages.assignments.served import keeping_arms
 from spillover_assets.warehouse.connection import engine_on
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.publish import is_published
+
+REPLACE_TAG = "spillover/replace_assignment"
+"""On a run of an experiment's `assignments` asset, with the experiment's name, it discards the assignment."""
 
 _SECONDS_BETWEEN_LOGS = 2.0
 
@@ -62,10 +66,13 @@ def opened(context: Context, site: Site, project: ProjectFile, also: Progress = 
         raise SpilloverError(
             f"This project uses {site.warehouse().database}. Remove {site.warehouse_key} from the run's config."
         )
-    with (
-        warehouse.get_connection(progress) as connection,
-        engine_on(connection, project, progress) as engine,
-    ):
+
+    @contextmanager
+    def opening() -> Iterator[Engine]:
+        with warehouse.get_connection(progress) as connection, engine_on(connection, project, progress) as engine:
+            yield engine
+
+    with keeping_arms(project, opening(), [context.run.tags.get(REPLACE_TAG, "")]) as engine:
         yield engine
 
 

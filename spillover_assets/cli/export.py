@@ -30,13 +30,16 @@ def command(
     for_spreadsheet: Annotated[
         bool, typer.Option("--for-spreadsheet", help="Put ' before text that a spreadsheet would run as a formula.")
     ] = False,
+    published: Annotated[
+        bool, typer.Option("--published", help="Take the arms from results.duckdb, to recover from a lost warehouse.")
+    ] = False,
     project: ProjectFolder = Path(),
 ) -> None:
     """Write an experiment's assignment, for serving."""
     from spillover_assets.api.project import open_project
 
     with progress(f"Exporting {experiment}") as update:
-        export = open_project(project, update).export(experiment, out, kind, on, for_spreadsheet)
+        export = open_project(project, update).export(experiment, out, kind, on, for_spreadsheet, published)
     print(f"Wrote {export.users:,} users to {out}.")
     if export.next_step:
         print(

@@ -25,6 +25,7 @@ COMMANDS = (
     "aa",
     "export",
     "report",
+    "backup",
     "forget",
     "simulate",
     "cluster",

@@ -35,7 +35,7 @@ def command(
         plan = (opened := open_project(project, say)).plan(
             experiment, effect, power, cap or (), traffic or (), days or ()
         )
-    plot = project / plan.plot.relative_to(opened.folder)
+    plot = project / plan.plot.relative_to(opened.folder) if plan.plot.is_relative_to(opened.folder) else plan.plot
     for warning in plan.warnings:
         warn(warning)
     if as_json:

@@ -94,8 +94,8 @@ class ProjectFile(Section):
 
     def slug(self, name: str) -> str:
         """An experiment's name, made safe for a file name or an asset key. No two experiments get the same."""
-        alike = sum(other.casefold() == name.casefold() for other in self.experiments)
-        if re.fullmatch(r"[A-Za-z0-9_]{1,80}", name) and alike == 1:
+        has_twin = any(other != name and other.casefold() == name.casefold() for other in self.experiments)
+        if re.fullmatch(r"[A-Za-z0-9_]{1,80}", name) and not has_twin:
             return name
         return f"{re.sub(r'[^A-Za-z0-9]+', '_', name)[:60].strip('_') or 'experiment'}_{crc32(name.encode()):08x}"
 

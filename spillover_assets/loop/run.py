@@ -20,6 +20,7 @@ from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, prepare
 from spillover_assets.report.decisions import corrections, record_decisions
 from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
+from spillover_assets.stages.assignments.served import keeping_arms
 from spillover_assets.warehouse.connection import faults_explained, queued
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 
@@ -59,7 +60,7 @@ class Loop:
     def __init__(self, project: ProjectFile, order: Order, progress: Progress, turns: Turns) -> None:
         self.project, self.order, self.turns = project, order, turns
         self._progress, self._listener = progress, Listener()
-        with self._step() as engine:
+        with keeping_arms(project, self._step(), order.replacing) as engine:
             record_decisions(engine, project)
             self._known_corrections = corrections(engine)
             self.work = prepare(engine, project, ALL_STAGES, order)

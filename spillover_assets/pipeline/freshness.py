@@ -9,11 +9,13 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 from datetime import date
 from functools import cache
+from pathlib import Path
 
 from spillover_assets.config.consistency import calendar_conflicts, late_start
 from spillover_assets.config.load import refusal_at
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.files import file_digest
 from spillover_assets.metrics.events import settled_condition
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.scope import Partition, Per, Scope
@@ -33,6 +35,12 @@ class Recipe:
     version: int
     inputs: tuple[Partition, ...] = ()
     optional_inputs: tuple[Partition, ...] = ()
+    file_digest: str | None = None
+    """Of the file that the stage wrote. After a backup is restored, the file on disk may be a later one."""
+
+
+def _is_as_written(path: Path, stored: Recipe | None) -> bool:
+    return stored is not None and path.is_file() and stored.file_digest in (None, file_digest(path))
 
 
 class Freshness:
@@ -54,7 +62,7 @@ class Freshness:
         self.retention = self.arrival.retention
         self.stored = {
             Partition(row["stage"], row["experiment"] or "", row["day"]): Recipe(
-                row["settings"], row["fingerprint"], row["version"]
+                row["settings"], row["fingerprint"], row["version"], file_digest=row["file_digest"]
             )
             for row in engine.read("FROM bookkeeping.partitions ORDER BY day")
             if row["experiment"] not in replacing and row["stage"] in self.stages
@@ -117,7 +125,9 @@ class Freshness:
     def why_due(self, partition: Partition) -> str:
         stored, recipe = self.stored.get(partition), self.recipes[partition]
         if stored is None:
-            return "not made yet"
+            file = self.stages[partition.stage].file
+            is_other = file and file(Scope(self.project, partition.experiment)).exists()
+            return "its file is not as a run of this warehouse left it" if is_other else "not made yet"
         if self.is_outdated(partition):
             return "this release computes it differently"
         if stored.settings != recipe.settings:
@@ -169,7 +179,7 @@ class Freshness:
 
     def _add(self, stage: Stage, scope: Scope) -> None:
         partition = Partition(stage.name, scope.name, *scope.days)
-        if stage.file and not stage.file(scope).is_file():
+        if stage.file and not _is_as_written(stage.file(scope), self.stored.get(partition)):
             self.stored.pop(partition, None)
         if not stage.file and scope.name in self.retention.final:
             self._keep(partition, self.retention.final[scope.name])

@@ -4,11 +4,13 @@ from collections.abc import Iterable, Sequence
 from datetime import date
 
 from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.files import file_digest
 from spillover_assets.pipeline.checks import Blocked, Blocking
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.published import note_replacement
 
 _RECORD = "bookkeeping.partitions"
 
@@ -40,6 +42,7 @@ def materialise(freshness: Freshness, stage: Stage, asked: Sequence[Partition]) 
             if stage.frozen and name in freshness.replacing:
                 if not ready:
                     raise SpilloverError(f'"{name}" cannot be assigned afresh yet: {freshness.why_waiting(batch[0])}.')
+                note_replacement(freshness.engine, freshness.project.folder, name)
                 clear(
                     freshness,
                     [Partition(each.name, name) for each in freshness.stages.values() if each.per.of_experiment],
@@ -104,7 +107,9 @@ def _record(freshness: Freshness, partitions: Sequence[Partition]) -> None:
         {"day": each.day, "settings": recipe.settings, "fingerprint": recipe.fingerprint, "version": recipe.version}
         for each, recipe in recipes.items()
     ]
-    freshness.engine.write(_RECORD, rows, stage=stage, experiment=name or None)
+    file = freshness.stages[stage].file
+    written = file_digest(file(scope_of(freshness, partitions))) if file else None
+    freshness.engine.write(_RECORD, rows, stage=stage, experiment=name or None, file_digest=written)
     freshness.stored |= recipes
 
 

@@ -2,20 +2,29 @@
 
 from pathlib import Path
 
+import duckdb
+
 from spillover_assets.files import replacing
 from spillover_assets.warehouse.connection import connect
 from spillover_assets.warehouse.engine import Progress
-from spillover_assets.warehouse.publish import attach_sql
+from spillover_assets.warehouse.published import attach_sql
 
 
 def compact(path: Path, progress: Progress) -> None:
     """Copies the warehouse into a new file, which takes its place. It needs room for the copy."""
     with connect(path, progress) as connection, replacing(path) as draft:
         progress(f"Compacting {path.name}")
-        [(name,)] = connection.execute("SELECT current_database()").fetchall()
         connection.execute("CHECKPOINT")
-        connection.execute(f"{attach_sql(draft)} AS compacted (TYPE duckdb)")
-        connection.execute(f'COPY FROM DATABASE "{name}" TO compacted')
-        connection.execute("DETACH compacted")
+        rewrite(connection, draft)
         connection.close()
         draft.chmod(path.stat().st_mode)
+
+
+def rewrite(connection: duckdb.DuckDBPyConnection, to: Path) -> None:
+    """Writes all that the database holds into a new file. Every block is read, so any damage raises an error."""
+    [(name,)] = connection.execute("SELECT current_database()").fetchall()
+    connection.execute("SET preserve_insertion_order = true")  # queries skip blocks by their range of days
+    connection.execute(f"{attach_sql(to)} AS rewritten (TYPE duckdb)")
+    connection.execute(f'COPY FROM DATABASE "{name}" TO rewritten')
+    connection.execute("CHECKPOINT rewritten")
+    connection.execute("DETACH rewritten")

@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import duckdb
 from filelock import FileLock, Timeout
@@ -13,11 +14,13 @@ from spillover_assets.config.load import WAREHOUSE_NAME
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.cores import threads_allowed
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
+from spillover_assets.files import is_writable, replacing
 from spillover_assets.interrupts import is_interrupt
+from spillover_assets.warehouse.damage import failed_read, is_damage, log_of, refuse_foreign_files, why_not_opened
 from spillover_assets.warehouse.engine import Engine, Progress, silent
-from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
-from spillover_assets.warehouse.spark.storage import as_tables, chosen_engine
+from spillover_assets.warehouse.live_copy import copy_live
+from spillover_assets.warehouse.migrations import migrate, stored_version
+from spillover_assets.warehouse.spark.storage import as_tables, chosen_engine, detach_from_storage
 
 FILE_NAME = WAREHOUSE_NAME
 CACHE = ".spillover_cache"
@@ -36,9 +39,19 @@ def warehouse_path(project: ProjectFile) -> Path:
     return project.folder / FILE_NAME
 
 
+def is_read_only(project: ProjectFile) -> bool:
+    path = warehouse_path(project)
+    return not is_writable(project.folder, path, log_of(path), path.with_suffix(".lock"))
+
+
 @contextmanager
 def queued(path: Path, progress: Progress) -> Iterator[None]:
     """Hold a lock that the system frees if this process dies."""
+    if not is_writable(path.parent, path):
+        raise SpilloverError(
+            f"{path.parent} is read-only to this user, and the command has to write there. Nothing was changed. "
+            "Use an account that may write to the folder and its files."
+        )
     lock = FileLock(path)
     try:
         lock.acquire(timeout=0.2)
@@ -60,8 +73,10 @@ def connect(path: Path, progress: Progress = silent, create: bool = True) -> Ite
     Do not open it again inside the block: the second would wait for the first.
     """
     with faults_explained(path.parent), queued(path.with_suffix(".lock"), progress):
-        if create and not path.exists():
-            _create(path)
+        if not path.exists():
+            refuse_foreign_files(path)
+            if create:
+                _create(path)
         with _connect_checked(path) if path.exists() else duckdb.connect() as connection:
             migrate(connection, stored_version(connection, str(path)), around=as_tables)
             yield connection
@@ -82,7 +97,18 @@ def engine_on(
 
 @contextmanager
 def open_warehouse(project: ProjectFile, progress: Progress = silent, create: bool = True) -> Iterator[Engine]:
-    """Connects, and gives the project's engine. Without `create`, nothing is made or moved between engines."""
+    """Connects, and gives the project's engine.
+
+    Without `create`, nothing is made or moved between engines, and a read-only folder is read through a copy.
+    """
+    if not create and is_read_only(project):
+        with private_copy(project, progress) as engine:
+            migrate(
+                engine.connection, stored_version(engine.connection, str(warehouse_path(project))), around=as_tables
+            )
+            detach_from_storage(engine, project, ["bookkeeping.event_ids"])  # the large table that a survey writes to
+            yield engine
+        return
     with (
         connect(warehouse_path(project), progress, create) as connection,
         engine_on(connection, project, progress, create) as engine,
@@ -90,16 +116,34 @@ def open_warehouse(project: ProjectFile, progress: Progress = silent, create: bo
         yield engine
 
 
+@contextmanager
+def private_copy(project: ProjectFile, progress: Progress, within: Path | None = None) -> Iterator[Engine]:
+    """Gives a copy of the warehouse, in its stored format, that is deleted afterwards. It waits for no run.
+
+    The copy is made `within` that folder, or else among the system's temporary files.
+    """
+    path = warehouse_path(project)
+    with TemporaryDirectory(prefix=".spillover-", dir=within) as folder, faults_explained(project.folder, Path(folder)):
+        refuse_foreign_files(path)
+        copy = Path(folder, FILE_NAME)
+        if path.exists():
+            copy_live(path, copy, progress)
+        with _connect(copy, read_only=False, original=path) as connection:
+            connection.execute("PRAGMA disable_checkpoint_on_shutdown")
+            engine = Engine(connection, progress)
+            engine.memory_limit = _configure(connection, project)
+            yield engine
+
+
 def _create(path: Path) -> None:
     """Under another name first, so that a process killed here leaves no half-made warehouse."""
-    Path(f"{path}.wal").unlink(missing_ok=True)
     with replacing(path) as draft, duckdb.connect(draft) as connection:
         migrate(connection, 0)
         connection.execute("CHECKPOINT")
 
 
 def _stamps(path: Path) -> list[tuple[int, ...]]:
-    found = [each.stat() for each in (path, Path(f"{path}.wal")) if each.exists()]
+    found = [each.stat() for each in (path, log_of(path)) if each.exists()]
     return [(each.st_ino, each.st_size, each.st_mtime_ns, each.st_ctime_ns) for each in found]
 
 
@@ -107,12 +151,13 @@ def _connect_checked(path: Path) -> duckdb.DuckDBPyConnection:
     # Opening for writing can change the file, so one that is not ours to change is found out first. That takes as long
     # as opening it, which each step of a run does, so a file that is as this process left it is trusted.
     if _left.get(path) != _stamps(path):
+        refuse_foreign_files(path)
         with _connect(path, read_only=True) as probe:
             stored_version(probe, str(path))
     return _connect(path, read_only=False)
 
 
-def _connect(path: Path, read_only: bool) -> duckdb.DuckDBPyConnection:
+def _connect(path: Path, read_only: bool, original: Path | None = None) -> duckdb.DuckDBPyConnection:
     give_up = time.monotonic() + PATIENCE_SECONDS
     while True:
         try:
@@ -122,10 +167,7 @@ def _connect(path: Path, read_only: bool) -> duckdb.DuckDBPyConnection:
             if not re.search("Conflicting lock|Could not set lock|different configuration|another process", text):
                 if _out_of_space(text):
                     raise
-                raise SpilloverError(
-                    f"{path} cannot be opened, and was left as it is. If a newer release than this one (format "
-                    f"version {latest_version()}) wrote it, upgrade. DuckDB said: {text}"
-                ) from None
+                raise why_not_opened(original or path, text) from None
             if time.monotonic() > give_up:
                 holder = re.search(r"held in (.+? \(PID \d+\))", text)
                 raise SpilloverError(
@@ -169,8 +211,11 @@ def _out_of_space(text: str) -> bool:
 
 
 @contextmanager
-def faults_explained(folder: Path) -> Iterator[None]:
-    """Turn a full disk or too little memory, whichever library met it, into a message, and Ctrl-C into itself."""
+def faults_explained(folder: Path, written: Path | None = None) -> Iterator[None]:
+    """Turns a full disk, too little memory or a damaged warehouse into a message, and Ctrl-C into itself.
+
+    `folder` is the project's, and `written` the one whose disk can fill, if that is another.
+    """
     try:
         yield
     except SpilloverError:
@@ -178,9 +223,13 @@ def faults_explained(folder: Path) -> Iterator[None]:
     except Exception as error:
         if is_interrupt(error):
             raise KeyboardInterrupt from None
+        if is_damage(str(error), folder / FILE_NAME):
+            raise failed_read(folder / FILE_NAME, str(error)) from None
         safe = "Nothing was half-written"
         if _out_of_space(str(error)):
-            raise SpilloverError(f"The disk of {folder} is full. {safe}: free some space and run again.") from None
+            raise SpilloverError(
+                f"The disk of {written or folder} is full. {safe}: free some space and run again."
+            ) from None
         if "disk I/O error" in str(error):  # all that SQLite, under Dagster, may say of a full disk
             raise SpilloverError(
                 f"The disk of {folder} is full or failing. {safe}: free some space and run again."

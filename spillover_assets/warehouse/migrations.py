@@ -45,9 +45,10 @@ def migrate(
     version: int,
     schema: Path = SCHEMA,
     around: Callable[[duckdb.DuckDBPyConnection], AbstractContextManager[object]] = nullcontext,
+    to: int | None = None,
 ) -> None:
-    """From `version` to the latest, one transaction a step. Each step's scripts run inside `around`."""
-    for number, step in list(enumerate(_steps(schema), start=1))[version:]:
+    """Migrates from `version` to `to` or the latest, one transaction a step. The scripts run inside `around`."""
+    for number, step in list(enumerate(_steps(schema), start=1))[version:to]:
         connection.begin()
         try:
             if number == 1:

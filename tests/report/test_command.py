@@ -80,6 +80,7 @@ def test_stops_before_the_days_that_late_events_made_stale(folder, spillover):
 
 def test_before_any_run(folder, spillover):
     (folder / "warehouse.duckdb").unlink()
+    (folder / "results.duckdb").unlink()
     assert "No results yet" in spillover("report", "future", "-p", folder).out
     assert "have not been assigned" in (folder / "reports" / "future.html").read_text(encoding="utf-8")
     assert not (folder / "warehouse.duckdb").exists()

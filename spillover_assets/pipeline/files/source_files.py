@@ -4,15 +4,17 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
-from functools import partial
+from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.sources import Source, Stored
 from spillover_assets.errors import SpilloverError, changed_meanwhile
+from spillover_assets.files import is_writable
 from spillover_assets.sources.cells.zones import Clocks, clocks_of
 from spillover_assets.sources.places.base import COPIES, Home, Part, Place, copies_folder, remove_others
 from spillover_assets.sources.places.choose import place_of
@@ -67,11 +69,19 @@ def properties_key(source: Source) -> str | None:
     return digest(sorted(source.properties.items())) if source.properties else None
 
 
+@cache
+def _temporary_copies(folder: Path) -> TemporaryDirectory[str]:
+    """Returns where a read-only project's copies go, until this process ends."""
+    return TemporaryDirectory(prefix=COPIES)
+
+
 def _home(project: ProjectFile, progress: Progress = silent) -> Home:
     """Spark's executors read the copies, so those are in its storage, which several projects may share."""
     copies = project.folder / COPIES
     if project.engine == "spark" and project.spark:
         copies = project.folder / Path(project.spark.storage).expanduser() / COPIES / digest(project.folder)
+    if not is_writable(project.folder, copies):
+        copies = Path(_temporary_copies(project.folder).name)
     return Home(project.folder, copies, project.start, project.end, progress)
 
 

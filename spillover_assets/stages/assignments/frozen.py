@@ -1,11 +1,9 @@
 """The record of an assignment, which fixes it once it is written."""
 
-import hashlib
 import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 from spillover_assets.assignment.hashing import ascii_seed
@@ -13,6 +11,7 @@ from spillover_assets.assignment.layout import LayerRange, Layout
 from spillover_assets.conditions import user_condition
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.files import file_digest
 from spillover_assets.pipeline.files.source_files import find_table
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
@@ -114,11 +113,6 @@ def settings_of(project: ProjectFile, name: str) -> dict[str, Any]:
         "assignments": "imported" if experiment.assignments else None,
         "ramp": [wave.model_dump(mode="json") for wave in experiment.waves[1:]],
     }
-
-
-def file_digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _shown(value: Any) -> str:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from uuid import uuid4
@@ -13,7 +13,7 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.files import replacing
 from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, silent
-from spillover_assets.warehouse.migrations import migrate
+from spillover_assets.warehouse.migrations import migrate, stored_version
 from spillover_assets.warehouse.spark import parquet
 from spillover_assets.warehouse.spark.engine import SparkEngine
 
@@ -29,7 +29,8 @@ def chosen_engine(local: Engine, project: ProjectFile, may_move: bool) -> Iterat
     if may_move and settings and not root:
         root = _move_to_parquet(local, project, settings.storage)
     elif may_move and root and not settings:
-        _move_to_duckdb(local, root)
+        _copy_to_duckdb(local, root, LARGE_TABLES)
+        parquet.remove([root])
     if not (root and settings):
         yield local
         return
@@ -146,17 +147,27 @@ def _move_to_parquet(engine: Engine, project: ProjectFile, storage: str) -> Path
     return root
 
 
-def _move_to_duckdb(engine: Engine, root: Path) -> None:
+def detach_from_storage(engine: Engine, project: ProjectFile, tables: Collection[str]) -> None:
+    """Gives a private copy of the warehouse its own rows of these large tables. The storage is only read."""
+    for stored in engine.read(f"SELECT * FROM {_ROOT}"):
+        root = _folder(project, project.spark.storage if project.spark else stored["storage"], stored["id"])
+        _require_files(engine, root, stored["folder"])
+        _point_views(engine, root)
+        _copy_to_duckdb(engine, root, tables)
+
+
+def _copy_to_duckdb(engine: Engine, root: Path, tables: Collection[str]) -> None:
+    """Puts tables in the place of these views. Once no view is left, the warehouse forgets the storage."""
     with duckdb.connect() as blank:
-        migrate(blank, 0)
+        migrate(blank, 0, to=stored_version(engine.connection, "The warehouse"))
         definitions = dict(blank.execute("SELECT table_name, sql FROM duckdb_tables()").fetchall())
     with engine.transaction():
-        for table in LARGE_TABLES:
-            engine.progress(f"Moving {table} from {root}")
+        for table in (each for each in _large(engine, "VIEW") if each in tables):
+            engine.progress(f"Copying {table} from {root}")
             rows = parquet.select_sql(parquet.columns_of(engine, table), parquet.listed(engine, root, table))
             engine.execute(f"DROP VIEW {table}")
             engine.execute(definitions[table.split(".")[-1]])
             engine.connection.execute(f"INSERT INTO {table} BY NAME {rows}")
-        engine.delete(parquet.FILES)
-        engine.delete(_ROOT)
-    parquet.remove([root])
+        if not _large(engine, "VIEW"):
+            engine.delete(parquet.FILES)
+            engine.delete(_ROOT)

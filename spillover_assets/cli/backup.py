@@ -1,0 +1,21 @@
+"""spillover backup"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from spillover_assets.cli.options import ProjectFolder
+from spillover_assets.cli.output import progress
+
+
+def command(
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="The file to write. An earlier backup is replaced.")],
+    project: ProjectFolder = Path(),
+) -> None:
+    """Write a consistent copy of the warehouse, also while a run is going."""
+    from spillover_assets.api.project import open_project
+
+    with progress("Backing up the warehouse") as update:
+        written = open_project(project, update).backup(file)
+    print(f"Wrote {file} ({written.stat().st_size / 1e6:,.1f} MB). To restore it, see docs/backup.md.")

@@ -1,0 +1,134 @@
+"""Reads results.duckdb, and compares the arms in it with the warehouse's.
+
+The file is the last copy of the served arms once the warehouse is lost, or restored from before they were drawn.
+Each publication has an id, which is both in the file and in the warehouse that wrote it.
+"""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import duckdb
+
+from spillover_assets.errors import SpilloverError
+from spillover_assets.warehouse.damage import log_of
+from spillover_assets.warehouse.engine import Engine
+
+RESULTS = "results.duckdb"
+REPLACED = "bookkeeping.replaced_assignments"
+
+_ARMS = """
+    SELECT user_id, design, arm, entry, CASE WHEN design = 'cluster' THEN cluster_id END AS cluster_id
+    FROM assignments WHERE experiment = $name
+"""
+
+
+class UnreadableResults(SpilloverError):
+    """results.duckdb is damaged, or is not the file that a run wrote."""
+
+
+def attach_sql(path: Path) -> str:
+    """ATTACH takes no parameters, so the path is quoted."""
+    return "ATTACH '" + str(path).replace("'", "''") + "'"
+
+
+@contextmanager
+def open_results(folder: Path) -> Iterator[duckdb.DuckDBPyConnection]:
+    """Opens results.duckdb as it was published, even if a notebook holds its lock or has left a log beside it."""
+    path = folder / RESULTS
+    if not path.exists():
+        raise SpilloverError(f"There is no {RESULTS} in {folder} yet. Run the project first.")
+    # Connecting to the path would give the old copy if anything in this process still has that open.
+    with ExitStack() as scratch, duckdb.connect() as connection:
+        try:
+            if log_of(path).exists() or not _attach(connection, path):
+                duplicate = shutil.copyfile(path, Path(scratch.enter_context(TemporaryDirectory()), RESULTS))
+                connection.execute(_attach_results(duplicate))
+            yield connection
+        except duckdb.Error as error:
+            if not _is_unreadable(error):
+                raise
+            raise UnreadableResults(
+                f"{path} is damaged. Move it out of the folder, and use spillover run to write it again. "
+                f"DuckDB said: {str(error).splitlines()[0]}"
+            ) from None
+
+
+def _attach_results(path: Path) -> str:
+    return f"{attach_sql(path)} AS results (TYPE duckdb, READ_ONLY); USE results"
+
+
+def _attach(connection: duckdb.DuckDBPyConnection, path: Path) -> bool:
+    with suppress(duckdb.IOException, duckdb.BinderException):
+        return bool(connection.execute(_attach_results(path)))
+    return False
+
+
+def _is_unreadable(error: duckdb.Error) -> bool:
+    kinds = duckdb.CatalogException | duckdb.BinderException | duckdb.SerializationException
+    signs = "Corrupt database", "not a valid DuckDB", "Could not read"
+    return isinstance(error, kinds) or any(sign in str(error) for sign in signs)
+
+
+def publication_id(folder: Path) -> str:
+    """Returns the id in results.duckdb. It is empty if the file is missing, damaged or from before format 7."""
+    with suppress(SpilloverError), open_results(folder) as results:
+        return "".join(each for (each,) in results.execute("SELECT id FROM bookkeeping.publication").fetchall())
+    return ""
+
+
+def note_replacement(engine: Engine, folder: Path, name: str) -> None:
+    """Records that an experiment is being drawn afresh on purpose, so that its published arms may be overwritten."""
+    engine.write(REPLACED, [{"experiment": name, "publication": publication_id(folder)}])
+
+
+@dataclass(frozen=True)
+class Lost:
+    """An assignment in results.duckdb that the warehouse does not have in full."""
+
+    experiment: str
+    users: int
+    differing: int
+    """How many of those users the warehouse lacks, or has with another arm, cluster or day of entry."""
+
+
+def lost_assignments(engine: Engine, folder: Path, only: str | None = None) -> list[Lost]:
+    """Returns the assignments that publishing would destroy. Nothing is compared if this warehouse wrote the file.
+
+    With `only`, just that experiment is compared.
+
+    Raises:
+        UnreadableResults: The file is damaged and this warehouse has never published, so the file shows that an
+            earlier warehouse was lost.
+    """
+    if not (folder / RESULTS).exists():
+        return []
+    publication = publication_id(folder)
+    own = [row["publication"] for row in engine.read("FROM bookkeeping.published WHERE file = $file", file=RESULTS)]
+    if publication in own:
+        return []
+    replaced = engine.read(f"SELECT experiment FROM {REPLACED} WHERE publication = $id", id=publication)
+    try:
+        with open_results(folder) as results:
+            names = results.execute("SELECT DISTINCT experiment FROM assignments").fetchall()
+            kept = {name for (name,) in names} - {row["experiment"] for row in replaced}
+            compared = [_compared(engine, results, name) for name in sorted(kept) if only in (None, name)]
+    except UnreadableResults:
+        if own:
+            return []
+        raise UnreadableResults(
+            f"{folder / RESULTS} is damaged, and the warehouse is missing or is not the one that wrote it, so a run "
+            "could draw other arms than were served. Nothing was changed. Restore a backup of warehouse.duckdb, as "
+            f"docs/backup.md describes. Or, to start afresh, move {RESULTS} out of the folder."
+        ) from None
+    return [each for each in compared if each.differing]
+
+
+def _compared(engine: Engine, results: duckdb.DuckDBPyConnection, name: str) -> Lost:
+    results.register("stored", engine.read_arrow(_ARMS, name=name))
+    sql = f"SELECT (SELECT count(*) FROM ({_ARMS})), (SELECT count(*) FROM ({_ARMS} EXCEPT FROM stored))"
+    [(users, differing)] = results.execute(sql, {"name": name}).fetchall()
+    return Lost(name, users, differing)
