@@ -4,6 +4,7 @@ import atexit
 import gc
 import io
 import sys
+import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from importlib import import_module, metadata
@@ -11,7 +12,8 @@ from typing import Annotated
 
 import typer
 
-from spillover_assets.errors import SpilloverError
+from spillover_assets.cli.output import escaped
+from spillover_assets.errors import SpilloverError, printable
 from spillover_assets.interrupts import interrupted_safely, is_interrupt
 
 COMMANDS = (
@@ -51,7 +53,8 @@ def _root(
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with its status."""
-    if arguments is None:  # the process is ours, and would spend a tenth of its time searching libraries for garbage
+    owns_process = arguments is None
+    if owns_process:  # it would spend a tenth of its time searching libraries for garbage
         gc.set_threshold(50_000)
         atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
@@ -61,13 +64,17 @@ def main(arguments: Sequence[str] | None = None) -> None:
     app.callback()(_root)
     with _interruptible():
         for name in arguments[:1] if arguments and arguments[0] in COMMANDS else COMMANDS:
-            app.command(name)(_interruptible()(import_module(f"spillover_assets.cli.{name}").command))
+            app.command(name)(_interruptible()(escaped()(import_module(f"spillover_assets.cli.{name}").command)))
     try:
         app(arguments, prog_name="spillover")
     except SpilloverError as error:
         _fail(str(error))
     except OSError as error:
         _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+    except Exception:
+        if not owns_process:
+            raise
+        sys.exit(printable(traceback.format_exc(), keep="\n"))  # a library's message may quote users' data
 
 
 @contextmanager
@@ -84,5 +91,5 @@ def _interruptible() -> Iterator[None]:
 
 
 def _fail(message: str) -> None:
-    print(f"Error: {message}", file=sys.stderr)
+    print(printable(f"Error: {message}", keep="\n"), file=sys.stderr)
     sys.exit(1)

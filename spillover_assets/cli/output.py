@@ -5,14 +5,43 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any, TextIO
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from spillover_assets.errors import printable
+
 SECONDS_BETWEEN_LINES = 5.0
+
+
+class _Escaping:
+    """A stream that writes each control character but the line break as its escape."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self.stream = stream
+
+    def write(self, text: str) -> int:
+        return self.stream.write(printable(text, keep="\n"))
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.stream, name)
+
+
+@contextmanager
+def escaped() -> Iterator[None]:
+    """Keeps control characters out of all that is printed inside the block, whoever prints it."""
+    with redirect_stdout(_Escaping(sys.stdout)), redirect_stderr(_Escaping(sys.stderr)):  # type: ignore[type-var]
+        yield
+
+
+def _console(stream: TextIO, width: int | None = None) -> Console:
+    """Rich draws with control characters of its own, so it writes past `escaped`, and is given only escaped text."""
+    while isinstance(stream, _Escaping):
+        stream = stream.stream
+    return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
 
 
 def _plain(value: Any) -> Any:
@@ -35,21 +64,21 @@ def _cell(value: Any) -> str:
         return ""
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-    return str(value)
+    return printable(str(value))
 
 
 def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str | None = None) -> None:
     """A table in which users' text is never markup and no figure is cut short."""
-    table = Table(box=box.SIMPLE_HEAD, title=title, title_justify="left", pad_edge=False)
+    table = Table(box=box.SIMPLE_HEAD, title=title and printable(title), title_justify="left", pad_edge=False)
     for name in header:
-        table.add_column(name, overflow="fold")
+        table.add_column(printable(name), overflow="fold")
     for row in rows:
         table.add_row(*map(_cell, row))
-    Console(markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 200).print(table)
+    _console(sys.stdout, None if sys.stdout.isatty() else 200).print(table)
 
 
 def warn(message: str) -> None:
-    print(f"Warning: {message}", file=sys.stderr)
+    print(f"Warning: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
@@ -60,14 +89,14 @@ def progress(first: str, in_lines: bool = False) -> Iterator[Callable[[str], Non
     """
     from rich.progress import Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
-    console = Console(file=sys.stderr)
+    console = _console(sys.stderr)
     if not console.is_terminal:
         yield _in_lines() if in_lines else lambda _: None
         return
     columns = SpinnerColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as display:
-        task = display.add_task(first)
-        yield lambda text: display.update(task, description=text)
+    with Progress(*columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()) as display, escaped():
+        task = display.add_task(printable(first))
+        yield lambda text: display.update(task, description=printable(text))
 
 
 def _in_lines() -> Callable[[str], None]:
@@ -78,6 +107,6 @@ def _in_lines() -> Callable[[str], None]:
         nonlocal printed
         if time.monotonic() - printed >= SECONDS_BETWEEN_LINES:
             printed = time.monotonic()
-            print(f"[{printed - began:.0f} s] {text}", file=sys.stderr, flush=True)
+            print(f"[{printed - began:.0f} s] {printable(text)}", file=sys.stderr, flush=True)
 
     return say

@@ -1,15 +1,18 @@
-"""Passes on what the UI's processes print, until the user presses Ctrl-C.
+"""Passes on what the UI's processes print, with control characters escaped, until the user presses Ctrl-C.
 
 A terminal sends Ctrl-C to all of them, and each one that is still loading prints a traceback. This file runs as a
 program beside them, so it gets the signal too. It then prints one line and discards the rest.
 """
 
+import codecs
 import os
+import runpy
 import select
 import signal
 import subprocess
 import sys
 from contextlib import suppress
+from pathlib import Path
 
 _STREAMS = (1, 2)
 
@@ -25,6 +28,9 @@ def print_through_relay() -> None:
 def _relay(streams: dict[int, int]) -> None:
     """Reads until the last writer has ended, so that none of them meets a closed pipe while it shuts down."""
     stopping = False
+    # This program runs without the package on its path, so that it starts at once.
+    printable = runpy.run_path(str(Path(__file__).parents[1] / "errors.py"))["printable"]
+    decoders = {reader: codecs.getincrementaldecoder("utf-8")("backslashreplace") for reader in streams}
 
     def stop(*_: object) -> None:
         nonlocal stopping
@@ -40,7 +46,7 @@ def _relay(streams: dict[int, int]) -> None:
             if not (data := os.read(reader, select.PIPE_BUF)):
                 del streams[reader]
             elif not stopping:
-                _write(streams[reader], data)
+                _write(streams[reader], printable(decoders[reader].decode(data), keep="\n").encode())
 
 
 def _write(stream: int, data: bytes) -> None:
