@@ -67,10 +67,8 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """A readout from a table with one row per user. With their ties, also the effect at full rollout."""
-    import pandas as pd
-
     from spillover_assets.api.files import read_ties, read_users
-    from spillover_assets.inference.user_level.analyze import analyze
+    from spillover_assets.inference.user_level.gaps import analyze_despite_gaps
 
     unit = _unit(cluster, user, ties, contacts)
     categories, ratio = category or [], [denominator] if denominator else []
@@ -85,7 +83,6 @@ def command(
             file, [unit, user or unit, arm, *(strata or [])], [*metrics, *ratio], covariates, categories,
             gaps=ties is not None, header=header, sheet=sheet, **spelling,
         )  # fmt: skip
-        parts = [(users, metrics)]
         if ties:
             from spillover_assets.inference.user_level.full_rollout import full_rollout
 
@@ -95,10 +92,7 @@ def command(
             launch = _rows(
                 full_rollout(users, before, user=user, cluster=cluster, metric=metrics, contacts=during, **asked)
             )
-            parts = [(users.dropna(subset=[name, *ratio]), [name]) for name in metrics]
-        rows = _rows(
-            pd.concat(analyze(part, unit, metric=names, buckets=buckets, seed=seed, **asked) for part, names in parts)
-        )
+        rows = _rows(analyze_despite_gaps(users, unit, metrics=metrics, buckets=buckets, seed=seed, **asked))
     for note in notes:
         warn(note)
     like_a_readout = dict.fromkeys(rows[0]) | {"design": rows[0]["design"], "method": _FULL_ROLLOUT, "headline": False}
@@ -108,10 +102,12 @@ def command(
         return
     units = f" in {users[cluster].nunique():,} clusters" if cluster else ""
     interval = f"{100 * (1 - alpha):g}% interval"
+    counted = {name: len(users.dropna(subset=[name, *ratio])) for name in metrics}
+    fewer = "".join(f" Only {count:,} have {name}." for name, count in counted.items() if count < len(users))
     print_table(
         ["metric", "arm", "method", "effect", "std error", interval, "p", "relative", "variance removed"],
         map(_readout_cells, rows),
-        f"{len(users):,} users{units}, against arm {control}. * marks the headline.",
+        f"{len(users):,} users{units}, against arm {control}.{fewer} * marks the headline.",
     )
     if launch:
         print_table(

@@ -88,11 +88,18 @@ def test_a_contact_counts_from_its_targets_entry_and_is_untreated_before_its_sou
     assert estimate(users, contacts=CONTACTS, entry="entry").effect[0] != estimate(contacts=CONTACTS).effect[0]
 
 
-def test_users_with_no_outcome_are_counted_and_uneven_gaps_are_named():
+WITHOUT_ZEROS = (USERS.id % 5).mask((USERS.id % 5 == 0) & (USERS.arm == "new"))
+"""An outcome with no effect, whose zeros one arm leaves blank."""
+
+
+def test_users_with_no_outcome_are_counted_and_gaps_that_could_explain_the_effect_withhold_it():
     even = estimate(USERS.assign(y=USERS.y.mask(USERS.id < 300)), contacts=CONTACTS).iloc[0]
     assert "300 of 1,500" in even.note and "differ by arm" not in even.note
     assert even.ci_low < 2.5 < even.ci_high
-    assert "differ by arm" in estimate(USERS.assign(y=USERS.y.mask((USERS.id < 300) & (USERS.arm == "new")))).note[0]
+    few = estimate(USERS.assign(y=USERS.y.mask((USERS.id < 60) & (USERS.arm == "new")))).iloc[0]
+    assert "differ by arm" in few.note and few.status == "ok"
+    uneven = estimate(USERS.assign(y=WITHOUT_ZEROS)).iloc[0]
+    assert "differ by arm" in uneven.note and uneven.status == "uneven_gaps" and np.isnan(uneven.effect)
 
 
 def test_control_need_not_sort_first_among_several_arms():
@@ -185,6 +192,20 @@ def test_the_command_names_the_line_of_a_bad_tie(files, spillover, text, message
     files[1].write_text(text)
     outcome = spillover("analyze", files[0], *OPTIONS, "--ties", files[1])
     assert outcome.code == 1 and message in outcome.err
+
+
+def test_the_readout_counts_users_with_no_outcome_and_is_withheld_if_they_could_explain_it(files, spillover):
+    def analyzed(y, *more):
+        USERS.assign(y=y).to_csv(files[0], index=False)
+        return spillover("analyze", files[0], *OPTIONS, "--ties", files[1], *more)
+
+    even, _ = json.loads(analyzed(USERS.y.mask(USERS.id < 300), "--json").out)
+    means = USERS[USERS.id >= 300].groupby("arm").y.mean()
+    assert "300 of 1,500" in even["note"] and even["effect"] == pytest.approx(means["new"] - means["old"])
+    assert "Only 1,200 have y." in " ".join(analyzed(USERS.y.mask(USERS.id < 300)).out.split())
+    uneven = json.loads(analyzed(WITHOUT_ZEROS, "--json").out)
+    assert [(row["status"], row["effect"]) for row in uneven] == [("uneven_gaps", None)] * 2
+    assert 'No user of the arm "new" has an outcome' in analyzed(USERS.y.mask(USERS.arm == "new")).err
 
 
 def test_the_command_says_which_option_is_lacking(files, spillover):

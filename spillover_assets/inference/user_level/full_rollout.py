@@ -9,20 +9,20 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.inference.estimate import Floats, compare
+from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.inputs import Contacts, Members, Ties, recency
 from spillover_assets.inference.rollout.network import Network
-from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
+from spillover_assets.inference.rollout.result import COLUMNS, FIGURES, LaunchEffect
 from spillover_assets.inference.rollout.trial import Trial
 from spillover_assets.inference.user_level.arguments import Draw, check_alpha, check_single, named_roles, read_draw
 from spillover_assets.inference.user_level.columns import as_covariate, as_frame, as_numbers, column_of
+from spillover_assets.inference.user_level.gaps import UNEVEN_GAPS, judge_gaps
 from spillover_assets.inference.user_level.pairs import Pairs, as_ids, read_pairs
 from spillover_assets.inference.user_level.strata import Codes, with_entry
 from spillover_assets.inference.user_level.times import Times, as_times
 
 WHOLE_DAYS_FROM = 7
 """Ties that span this many days are aged in whole days, as the pipeline ages them."""
-UNEVEN_GAPS = 0.01
 
 
 def full_rollout(
@@ -53,7 +53,7 @@ def full_rollout(
         arm: The column of each user's arm.
         control: The value of `arm` that the other arms are compared with.
         metric: The column of an outcome, or a list of such columns. A user with a gap is left out of that metric,
-            but still treats friends.
+            but still treats friends. If one arm's extra gaps could explain the effect, it is withheld.
         covariates: Columns from before the experiment, as for `analyze`.
         contacts: Who reached whom during the experiment, in the form of `ties`. Without it, spillover is taken to flow
             along the ties.
@@ -109,8 +109,10 @@ def full_rollout(
             np.where(gaps, np.nan, outcome), sizes, np.hstack([np.empty((len(frame), 0)), *known]), alpha
         )
         for number, effect in enumerate(effects, start=1):
-            note = " ".join(filter(None, [effect.note, draw.note, _note_on_gaps(gaps, members, number)])) or None
-            rows.append({"metric": name, "arm": draw.arm_names[arms[number]]} | replace(effect, note=note).columns())
+            judged = judge_gaps(outcome, sizes, draw, arms[number])
+            shown = LaunchEffect(UNEVEN_GAPS, assumption=effect.assumption) if judged.withhold else effect
+            note = " ".join(filter(None, [shown.note, draw.note, judged.note])) or None
+            rows.append({"metric": name, "arm": draw.arm_names[arms[number]]} | replace(shown, note=note).columns())
     return pd.DataFrame(rows, columns=["metric", "arm", *COLUMNS]).astype(dict.fromkeys(FIGURES, float))
 
 
@@ -194,22 +196,3 @@ def _contacts(pairs: Pairs | None, members: Members, arms: int, entered: Times |
     received: Floats = np.bincount(cells[receives], pairs.weight[receives], count * arms).astype(float)
     sent: Floats = np.bincount(pairs.source[sends], pairs.weight[sends], count).astype(float)
     return days, Contacts(received.reshape(count, arms), sent)
-
-
-def _note_on_gaps(gaps: NDArray[np.bool_], members: Members, arm: int) -> str | None:
-    if not gaps.any():
-        return None
-    note = (
-        f"Users with no outcome are left out of this metric, but still treat friends: {gaps.sum():,} of {len(gaps):,}."
-    )
-    arm_of = np.zeros(members.unit.max() + 1, np.intp)
-    arm_of[members.unit] = members.arm
-    pair = np.isin(arm_of, (0, arm))
-    lost, sizes = (np.bincount(members.unit, each).astype(float) for each in (gaps, None))
-    found = compare(lost[pair], sizes[pair], arm_of[pair] == arm)
-    if found.p_value is not None and found.p_value < UNEVEN_GAPS:
-        note += (
-            f" The gaps differ by arm, with {found.treatment_mean:.1%} of this one and {found.control_mean:.1%} of "
-            "control, so the users who remain may not be alike."
-        )
-    return note
