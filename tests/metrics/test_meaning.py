@@ -182,6 +182,30 @@ def test_a_metric_is_redone_only_if_its_condition_comes_to_read_a_column_anew(im
     assert rows(folder, *first) == [(0,)]
 
 
+def test_a_segment_is_named_as_any_column_is_and_an_upgrade_merges_its_spellings(imported, tmp_path):
+    users = imported.users.assign(**{"Top Level": ["17", "17", "3", "3"] * 10}).drop(columns="arm")
+    users.to_csv(tmp_path / "users.csv", index=False)
+    folder = imported(small_log(days=2, users=40), trial={"segments": ["top_level"]}, users="users.csv")
+    stages = ["interactions", "users", "assignments", "bucket_metrics"]
+    run_stages(folder, stages=stages)
+    segments = "SELECT DISTINCT attribute, segment FROM segment_metrics ORDER BY ALL"
+    assert rows(folder, segments) == [("Top Level", "17"), ("Top Level", "3")]
+
+    def upgrade(*earlier):
+        with duckdb.connect(folder / "warehouse.duckdb") as warehouse:
+            for sql in *earlier, (SCHEMA / "0007" / "segment_labels.sql").read_text(encoding="utf-8"):
+                warehouse.execute(sql)
+        return {each.stage for each in run_stages(folder, stages=stages)}
+
+    assert upgrade() == set()
+    assert upgrade(
+        "UPDATE user_attributes SET value = '17.0' WHERE user_id = 'u0'",
+        "UPDATE segment_metrics SET segment = '17.0' WHERE segment = '17' AND arm = '0'",
+        "DELETE FROM bookkeeping.frozen_users",
+    ) == {"bucket_metrics"}
+    assert rows(folder, segments) == [("Top Level", "17"), ("Top Level", "3")]
+
+
 def test_a_segment_is_the_same_with_and_without_a_point_and_a_version_keeps_its_digits(tmp_path):
     users = {
         "level": ["17.0", "17", "3.0", ""],

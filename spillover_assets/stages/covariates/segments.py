@@ -4,7 +4,13 @@ from dataclasses import replace
 
 from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.stages.events.frozen_users import BY_DEFAULT, MOST_IF_NAMED, count_values, frozen_users
+from spillover_assets.stages.events.frozen_users import (
+    BY_DEFAULT,
+    MOST_IF_NAMED,
+    as_in_file,
+    count_values,
+    frozen_users,
+)
 from spillover_assets.stages.events.users import USERS_AS_FROZEN
 from spillover_assets.warehouse.engine import Engine
 
@@ -23,8 +29,10 @@ def segment_attributes(engine: Engine, scope: Scope) -> list[str]:
     if named is None:
         return sorted(attribute for attribute, count in frozen.items() if count in BY_DEFAULT)
     place = f"spillover.yaml: experiments.{scope.name}.segments"
-    for attribute in (each for each in named if each not in frozen):
+    attributes = as_in_file(named, frozen)
+    for lacking in (each for each in attributes if each not in frozen):
         values = count_values(engine)
+        [attribute] = as_in_file([lacking], values)
         if attribute not in values:
             raise SpilloverError(
                 f'{place}: {scope.project.users.name} has no values in a column "{attribute}".'
@@ -34,7 +42,7 @@ def segment_attributes(engine: Engine, scope: Scope) -> list[str]:
             f'{place}: "{attribute}" has {values[attribute]:,} values, above the limit of {MOST_IF_NAMED}. '
             "Group them in the users file."
         )
-    return list(named)
+    return attributes
 
 
 def with_segment(engine: Engine, scope: Scope, listed: str, attribute: str, column: str = "segment") -> str:

@@ -9,6 +9,7 @@ from collections.abc import Collection
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.pipeline.freshness import FROZEN_INPUTS
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.sources.formats.records import match_names
 from spillover_assets.warehouse.engine import Engine
 
 FROZEN_USERS = "bookkeeping.frozen_users"
@@ -55,12 +56,19 @@ def count_values(engine: Engine, relation: str = "user_attributes") -> dict[str,
     return {row["attribute"]: row["n"] for row in engine.query(sql).to_pylist()}
 
 
+def as_in_file(named: Collection[str], attributes: Collection[str]) -> list[str]:
+    """Returns each name as the users file spells its column, which may differ in case and spacing."""
+    columns = sorted(attributes)
+    return list(dict.fromkeys(next((columns[at] for at in match_names(name, columns)), name) for name in named))
+
+
 def _copy_missing(engine: Engine, name: str, named: Collection[str]) -> None:
     """The first copy also takes the columns that make segments by default, since `segments` may be left out later."""
     held = {row["attribute"] for row in engine.read(f"SELECT DISTINCT attribute FROM {_rows_of(engine, name)}")}
-    if held and held.issuperset(named):
+    if held and held.issuperset(as_in_file(named, held - {None})):
         return
     values = count_values(engine)
+    named = as_in_file(as_in_file(named, held - {None}), values)
     wanted = {attribute for attribute in named if values.get(attribute, 0) <= MOST_IF_NAMED} - held
     if not held:
         wanted |= {attribute for attribute, count in values.items() if count in BY_DEFAULT}
