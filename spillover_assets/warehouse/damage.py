@@ -45,7 +45,8 @@ def refuse_foreign_files(warehouse: Path) -> None:
                 f"Put the warehouse back beside its log. If it is lost, move the log away, and {_RESTORE}."
             )
     elif not is_duckdb(warehouse):
-        raise _damaged(warehouse, "It is not a DuckDB file." if warehouse.stat().st_size else "It is empty.")
+        kind = "not a DuckDB file" if warehouse.stat().st_size else "empty"
+        raise _damaged(warehouse, f"It is {kind}, and was left as it is.")
     elif not _LOG_START.startswith(start):
         raise _damaged_log(warehouse)
 
@@ -79,8 +80,8 @@ def failed_read(warehouse: Path, text: str) -> SpilloverError:
 
 def _damaged(warehouse: Path, evidence: str) -> SpilloverError:
     return SpilloverError(
-        f"{warehouse} is damaged, and was left as it is. {evidence} Move it out of the folder with any "
-        f"{log_of(warehouse).name}, and {_RESTORE}. Keep results.duckdb, which also has the arms that were served."
+        f"{warehouse} is damaged. {evidence} Move it out of the folder with any {log_of(warehouse).name}, and "
+        f"{_RESTORE}. Keep results.duckdb, which also has the arms that were served."
     )
 
 

@@ -101,8 +101,8 @@ def lost_assignments(engine: Engine, folder: Path, only: str | None = None) -> l
     With `only`, just that experiment is compared.
 
     Raises:
-        UnreadableResults: The file is damaged and this warehouse has never published, so the file shows that an
-            earlier warehouse was lost.
+        UnreadableResults: The file is damaged, and cannot be this warehouse's: it has another id, or this warehouse
+            has never published.
     """
     if not (folder / RESULTS).exists():
         return []
@@ -113,11 +113,11 @@ def lost_assignments(engine: Engine, folder: Path, only: str | None = None) -> l
     replaced = engine.read(f"SELECT experiment FROM {REPLACED} WHERE publication = $id", id=publication)
     try:
         with open_results(folder) as results:
-            names = results.execute("SELECT DISTINCT experiment FROM assignments").fetchall()
-            kept = {name for (name,) in names} - {row["experiment"] for row in replaced}
-            compared = [_compared(engine, results, name) for name in sorted(kept) if only in (None, name)]
+            names = {name for (name,) in results.execute("SELECT DISTINCT experiment FROM assignments").fetchall()}
+        names -= {row["experiment"] for row in replaced}
+        compared = [_compared(engine, folder, name) for name in sorted(names) if only in (None, name)]
     except UnreadableResults:
-        if own:
+        if own and not publication:
             return []
         raise UnreadableResults(
             f"{folder / RESULTS} is damaged, and the warehouse is missing or is not the one that wrote it, so a run "
@@ -127,8 +127,9 @@ def lost_assignments(engine: Engine, folder: Path, only: str | None = None) -> l
     return [each for each in compared if each.differing]
 
 
-def _compared(engine: Engine, results: duckdb.DuckDBPyConnection, name: str) -> Lost:
-    results.register("stored", engine.read_arrow(_ARMS, name=name))
+def _compared(engine: Engine, folder: Path, name: str) -> Lost:
+    stored = engine.read_arrow(_ARMS, name=name)  # outside the block, or damage here would be blamed on the results
     sql = f"SELECT (SELECT count(*) FROM ({_ARMS})), (SELECT count(*) FROM ({_ARMS} EXCEPT FROM stored))"
-    [(users, differing)] = results.execute(sql, {"name": name}).fetchall()
+    with open_results(folder) as results:
+        [(users, differing)] = results.register("stored", stored).execute(sql, {"name": name}).fetchall()
     return Lost(name, users, differing)

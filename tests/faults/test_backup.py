@@ -42,9 +42,9 @@ def test_the_documented_commands_restore_a_project(finished):
     (finished / "logs/bad.csv").unlink()
     with notebook_writing(finished / "warehouse.duckdb", "DELETE FROM readouts"):
         pass
-    shell("mkdir")
+    shell("mktemp")
     assert published(finished) == right
-    assert {path.name for path in finished.glob("replaced/*")} == {"warehouse.duckdb", "warehouse.duckdb.wal"}
+    assert {path.name for path in finished.glob("replaced.*/*")} == {"warehouse.duckdb", "warehouse.duckdb.wal"}
 
 
 @pytest.mark.parametrize("how", ["spillover backup", "cp"])

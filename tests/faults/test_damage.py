@@ -7,7 +7,7 @@ import pytest
 
 from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
-from tests.support.pipeline import rows, run_stages, tables
+from tests.support.pipeline import rows, run_stages, small_log, tables
 from tests.support.restoring import contents
 
 FIRST_BLOCK, BLOCK = 3 * 4096, 262_144
@@ -48,12 +48,16 @@ def test_a_damaged_warehouse(finished, kind):
     refused(finished, "warehouse.duckdb is damaged.*restore a backup")
 
 
-def test_a_bad_block_that_only_a_query_meets(finished):
-    path = finished / "warehouse.duckdb"
+def damage_the_arms(folder):
+    path = folder / "warehouse.duckdb"
     sql = "SELECT max(block_id) FROM pragma_storage_info('assignments') WHERE column_name = 'user_id'"
-    [(block,)] = rows(finished, sql)
+    [(block,)] = rows(folder, sql)
     path.write_bytes(overwritten(path.read_bytes(), FIRST_BLOCK + block * BLOCK + 100))
     duckdb.connect(path, read_only=True).close()
+
+
+def test_a_bad_block_that_only_a_query_meets(finished):
+    damage_the_arms(finished)
     project = open_project(finished)
     for command in (
         lambda: project.export("trial", finished / "out"),
@@ -63,6 +67,18 @@ def test_a_bad_block_that_only_a_query_meets(finished):
         with pytest.raises(SpilloverError, match=r"warehouse.duckdb is damaged.*checksum"):
             command()
     assert not (finished / "out").exists()
+
+
+def test_a_bad_block_in_a_restored_warehouse_does_not_cost_the_published_arms(finished, tmp_path):
+    shutil.copy(finished / "warehouse.duckdb", tmp_path / "backup")
+    small_log(days=3, seed=1).drop(columns="day").to_csv(finished / "logs/late.csv", index=False)
+    run_stages(finished, replacing="trial")
+    shutil.copy(tmp_path / "backup", finished / "warehouse.duckdb")
+    damage_the_arms(finished)
+    before = contents(finished)
+    with pytest.raises(SpilloverError, match=r"warehouse.duckdb is damaged.*checksum"):
+        run_stages(finished)
+    assert contents(finished) == before
 
 
 @pytest.mark.parametrize("how", ["spillover backup", "cp"])

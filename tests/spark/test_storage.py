@@ -4,6 +4,7 @@ import shutil
 
 import pytest
 
+from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse.connection import open_warehouse
@@ -42,6 +43,20 @@ def test_a_project_and_its_storage_can_move(finished, tmp_path):
         run_stages(moved)
     assert switch(moved, storage="../elsewhere") == []
     assert tables(moved) == before
+
+
+def test_a_backup_is_whole_without_the_storage(finished, tmp_path):
+    before = tables(finished)
+    switch(finished)
+    files = set(finished.glob("storage/**/*.parquet"))
+    open_project(finished).backup(tmp_path / "backup")
+    assert set(finished.glob("storage/**/*.parquet")) == files
+
+    shutil.rmtree(finished / "storage")
+    assert tables(tmp_path, "backup") == before
+    shutil.copy(tmp_path / "backup", finished / "warehouse.duckdb")
+    assert run_stages(finished) == []
+    assert (kind_of(finished, "assignments"), tables(finished)) == ("VIEW", before)
 
 
 def test_a_missing_file_is_refused_and_not_read_as_fewer_rows(finished):

@@ -91,6 +91,8 @@ def _refusal(engine: Engine, project: ProjectFile, lost: list[Lost]) -> Spillove
         f"- {importing}",
         f"- If nobody was served, draw afresh with spillover run {_replacing(names)}.",
     ]
+    if stored:
+        lines.append(f"- If the warehouse's own arms are the ones that were served, move {RESULTS} out of the folder.")
     return SpilloverError("\n".join(map(printable, lines)))
 
 
