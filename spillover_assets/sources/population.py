@@ -42,9 +42,9 @@ def users_meeting(text: str, file: TableFile, path: Path, timezone: str) -> pa.A
             found = kind is Kind.TEXT and _two_spellings(engine, rows, column, meets, condition.texts)
             if found:
                 raise ValueError(
-                    f'in {file.name}, {name} is "{found["spelling"]}" for {found["users"]:,} users, whom this '
-                    f'condition tells apart from those with "{found["usual"]}". Spell it in one way in the file, or '
-                    f"compare lower({name}) with text in lower case. If the two do differ, name both in the condition."
+                    f'{file.name} has "{found["spelling"]}" as the {name} of {found["users"]:,} of its users, and this '
+                    f'condition tells them apart from "{found["usual"]}". Spell it in one way in the file, or compare '
+                    f"lower({name}) with text in lower case. If the two do differ, name both in the condition."
                 )
     return ids
 
@@ -117,20 +117,22 @@ def _are_versions(cells: list[str]) -> bool:
 def _two_spellings(engine: Engine, users: str, column: str, meets: str, named: frozenset[str]) -> Row | None:
     """A value that the condition does not name, and whose users would fare differently if it were spelt as another.
 
-    Two spellings differ only in case and spaces. The usual one is that of the condition, or else the commoner.
+    Two spellings differ only in case, width, spaces or a final point. The usual one is the named or the commoner one.
     """
-    spellings = engine.upload(pa.table({"spelling": pa.array(sorted(named), pa.string())}))
+    counts = engine.query(
+        f"""
+        SELECT unnest($named::VARCHAR[]) AS spelling, true AS is_named, 0 AS users
+        UNION ALL SELECT {column}, false, count(*) FROM {users} GROUP BY 1
+        """,
+        named=sorted(named),
+    )
+    folded = pc.utf8_lower(pc.utf8_normalize(counts["spelling"], "NFKC"))
+    spellings = engine.upload(counts.append_column("folded", pc.replace_substring_regex(folded, r"\s|\.$", "")))
     rows = engine.read(f"""
         WITH others AS (
-            SELECT spelling, first(spelling) OVER alike AS usual FROM (
-                SELECT spelling, true AS is_named, 0 AS users FROM {spellings}
-                UNION ALL SELECT {column}, false, count(*) FROM {users} GROUP BY 1
-            )
-            WINDOW alike AS (
-                PARTITION BY regexp_replace(lower(spelling), '[\\s\\pZ]', '', 'g')
-                ORDER BY is_named DESC, users DESC, spelling
-            )
-            QUALIFY spelling <> usual AND spelling NOT IN (FROM {spellings})
+            SELECT spelling,
+                first(spelling) OVER (PARTITION BY folded ORDER BY is_named DESC, users DESC, spelling) AS usual
+            FROM {spellings} QUALIFY spelling <> usual AND NOT bool_or(is_named) OVER (PARTITION BY spelling)
         )
         SELECT spelling, usual, count(*) AS users FROM (
             SELECT * REPLACE (usual AS {column})

@@ -88,7 +88,7 @@ def test_a_contact_counts_from_its_targets_entry_and_is_untreated_before_its_sou
     assert estimate(users, contacts=CONTACTS, entry="entry").effect[0] != estimate(contacts=CONTACTS).effect[0]
 
 
-WITHOUT_ZEROS = (USERS.id % 5).mask((USERS.id % 5 == 0) & (USERS.arm == "new"))
+WITHOUT_ZEROS = (USERS.groupby("arm").cumcount() % 5).mask(lambda y: (y == 0) & (USERS.arm == "new"))
 """An outcome with no effect, whose zeros one arm leaves blank."""
 
 

@@ -86,9 +86,10 @@ REFUSED = [
     [
         *REFUSED,
         ("x >= '2026-02-01'", ["01/02/2026", "03/04/2026"], "could be January 2 or February 1. Set time_format"),
-        ("x = 'FR'", ["FR", "fr", "fr"], r'x is "fr" for 2 users.*"FR".*lower\(x\)'),
-        ("x NOT IN ('FR', 'DE')", ["Fr", "ES"], 'x is "Fr" for 1 user'),
-        ("x LIKE 'F%'", ["FR", "FR", "fr"], 'x is "fr" for 1 user'),
+        ("x = 'FR'", ["FR", "fr", "fr"], r'"fr" as the x of 2 .*"FR".*lower\(x\)'),
+        ("x NOT IN ('FR', 'DE')", ["Fr", "ES"], '"Fr" as the x of 1 '),
+        ("x = 'FR'", ["FR", "\uff26\uff32."], "as the x of 1 "),
+        ("x LIKE 'F%'", ["FR", "FR", "fr"], '"fr" as the x of 1 '),
     ],
 )
 def test_a_population_that_could_mislead_is_refused(tmp_path, condition, cells, cause):

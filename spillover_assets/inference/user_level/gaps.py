@@ -14,7 +14,7 @@ from spillover_assets.inference.user_level.columns import as_numbers
 
 UNEVEN_GAPS = "uneven_gaps"
 """The status of a comparison that is withheld, since one arm's extra gaps could explain its difference."""
-_UNEVEN_LEVEL, _BOUND_LEVEL = 0.01, 0.05
+_LEVEL = 0.01
 
 
 class Gaps(NamedTuple):
@@ -30,7 +30,7 @@ def judge_gaps(outcome: Floats, sizes: Floats | None, draw: Draw, arm: int) -> G
         return Gaps()
     note = f"Users with no outcome are left out of this metric: {lacking.sum():,} of {len(lacking):,}."
     shares = {each: lacking[draw.arm_of[draw.clusters] == each].mean() for each in (arm, draw.control)}
-    if not _sign(lacking * 1.0, np.ones(len(lacking)), draw, arm, _UNEVEN_LEVEL):
+    if not _sign(lacking * 1.0, np.ones(len(lacking)), draw, arm):
         return Gaps(note)
     note += f" The gaps differ by arm, with {shares[arm]:.1%} of this one and {shares[draw.control]:.1%} of control"
     if _holds_at_bounds(outcome, sizes, draw, arm, shares):
@@ -51,16 +51,16 @@ def _holds_at_bounds(outcome: Floats, sizes: Floats, draw: Draw, arm: int, share
     signs = set()
     for trimmed in ranked[:extra], ranked[len(rows) - extra :]:
         kept = counted & ~np.isin(np.arange(len(counted)), trimmed)
-        signs.add(_sign(np.where(kept, outcome, 0), np.where(kept, sizes, 0), draw, arm, _BOUND_LEVEL))
+        signs.add(_sign(np.where(kept, outcome, 0), np.where(kept, sizes, 0), draw, arm))
     return signs in ({1}, {-1})
 
 
-def _sign(values: Floats, sizes: Floats, draw: Draw, arm: int, level: float) -> int:
+def _sign(values: Floats, sizes: Floats, draw: Draw, arm: int) -> int:
     """The sign of the arm's difference from control in a ratio of sums, or 0 unless a test by cluster shows one."""
     pair = np.isin(draw.arm_of, (draw.control, arm))
     sums, totals = (np.bincount(draw.clusters, each)[pair].astype(float) for each in (values, sizes))
     found = compare(sums, totals, draw.arm_of[pair] == arm)
-    return int(np.sign(found.effect or 0)) if found.p_value is not None and found.p_value < level else 0
+    return int(np.sign(found.effect or 0)) if found.p_value is not None and found.p_value < _LEVEL else 0
 
 
 def analyze_despite_gaps(
