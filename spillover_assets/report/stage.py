@@ -43,7 +43,7 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
 
 @stage(
     per=Per.EXPERIMENT,
-    version=1,
+    version=2,
     # A check on the whole project is shown as it stands. As an input, it would redo every past report each day.
     inputs=[
         each.as_stored(partial(_days_shown, each.per))

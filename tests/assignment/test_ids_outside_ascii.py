@@ -2,9 +2,11 @@
 
 import json
 import re
+import shutil
 from pathlib import Path
 from unicodedata import normalize
 
+import duckdb
 import pandas as pd
 import pytest
 
@@ -28,6 +30,7 @@ EXPERIMENTS = {
     "second in layer": BOTH | {"layer": "feed", "layer_share": 0.5},
     "some": BOTH | {"population": "plan = 'pro'"},
 }
+SETTINGS = {"graph": {"window_days": 3}, "clustering": {"max_cluster_size": 3}, "users": "u.csv"}
 PAGE = (Path(__file__).parents[2] / "docs" / "serving.md").read_text(encoding="utf-8")
 RECIPE = compile(re.search(r"```python\n(.*?)arm = ", PAGE, re.DOTALL)[1], "serving.md", "exec")
 
@@ -46,11 +49,10 @@ def project(tmp_path_factory):
     """The ramp of "both" is added after the assignment, and after its units.csv was written to the folder `early`."""
     folder, log = tmp_path_factory.mktemp("ids"), small_log(days=3)
     pd.DataFrame({"user_id": IDS.values(), "plan": ["pro", "pro", "free"] * 200}).to_csv(folder / "u.csv", index=False)
-    settings = {"graph": {"window_days": 3}, "clustering": {"max_cluster_size": 3}, "users": "u.csv"}
     log = log.assign(source=log.source.map(IDS), target=log.target.map(IDS))
-    run_stages(small_project(folder, log, experiments=EXPERIMENTS | {"both": BOTH}, **settings), stages=STAGES)
+    run_stages(small_project(folder, log, experiments=EXPERIMENTS | {"both": BOTH}, **SETTINGS), stages=STAGES)
     open_project(folder).export("both", folder / "early", "growthbook")
-    write_settings(folder, experiments=EXPERIMENTS, **settings)
+    write_settings(folder, experiments=EXPERIMENTS, **SETTINGS)
     run_stages(folder, stages=STAGES)
     for name in EXPERIMENTS:
         assert open_project(folder).export(name, folder / name, "growthbook", day(7)).warnings == []
@@ -104,3 +106,16 @@ def test_an_id_that_is_passed_as_a_number_is_served_as_its_text(project, sdk):
     numbers = list(range(1, 60))
     as_text = served(project, "both", sdk, as_they_are, list(map(str, numbers)))
     assert list(served(project, "both", sdk, as_they_are, numbers).values()) == list(as_text.values())
+
+
+def test_an_assignment_of_an_earlier_release_keeps_its_rules_under_a_new_name_and_says_so(project, tmp_path):
+    folder = shutil.copytree(project, tmp_path / "project")
+    with duckdb.connect(folder / "warehouse.duckdb") as connection:
+        connection.execute("UPDATE experiments SET hashes_only_ascii = DEFAULT")
+    write_settings(folder, experiments={"new": EXPERIMENTS["both"] | {"seed": "both"}}, **SETTINGS)
+    run_stages(folder, stages=STAGES)
+    [warning] = open_project(folder).export("new", folder / "new", "growthbook", day(7)).warnings
+    assert 'not ASCII (450 in all), such as "Zoë 1"' in warning and "could get the wrong arm" in warning
+    for recipe in as_documented, as_they_are:
+        expected = served(project, "both", in_python, recipe, list(IDS.values()))
+        assert served(folder, "new", in_javascript, recipe, list(IDS.values())) == expected

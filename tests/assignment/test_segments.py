@@ -27,10 +27,10 @@ IMPORTED = experiment(**DAYS, assignments="arms.csv", population="plan = 'free' 
 ASSIGNING = ["interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments"]
 
 
-def configure(folder, users, **experiments):
+def configure(folder, users, engine=(), **experiments):
     if users is not None:
         users.to_csv(folder / "users.csv", index=False)
-    settings = {"end": day(7), "graph": {"window_days": 3}, "clustering": {"max_cluster_size": 4}}
+    settings = {"end": day(7), "graph": {"window_days": 3}, "clustering": {"max_cluster_size": 4}} | dict(engine)
     write(folder, **settings, users=None if users is None else "users.csv", experiments=experiments)
 
 

@@ -1,5 +1,6 @@
 """A secret in a query or an address reaches nothing that is shown or stored."""
 
+import json
 import sqlite3
 import traceback
 from contextlib import closing
@@ -10,6 +11,7 @@ import pytest
 
 from spillover_assets.config.addresses import masked, scrubbed
 from spillover_assets.errors import SpilloverError
+from spillover_assets.warehouse.migrations import SCHEMA, migrate
 from tests.support.pipeline import day, rows, run_stages, small_log, write_settings
 from tests.support.secrets import SECRET, holders, project_with_queries, settings_with_queries
 
@@ -64,3 +66,24 @@ def test_a_token_in_an_address_is_masked(address, shown):
 
 def test_a_key_among_the_headers_is_scrubbed():
     assert scrubbed(f"refused {SECRET}", "", {"headers": {"X-Api-Key": SECRET}}) == "refused ***"
+
+
+def test_the_migration_takes_queries_and_tokens_out_of_what_was_recorded():
+    def settings(secret, query):
+        arms = {"path": f"https://{secret}@files.example/a.duckdb?day=1&key={secret}", "query": query}
+        source = {"database": "${URL}", "query": query, "properties": {"query": "text"}}
+        metrics = {"query": {"type": "count", "where": "url = '/a?key=1'"}}
+        experiments = {"trial": {"assignments": arms, "end": None}, "mate": {"layer": "a"}}
+        return {"sources": [source, {"path": "logs"}], "users": arms, "metrics": metrics, "experiments": experiments}
+
+    quoted = f"FROM \"t\" WHERE k = '{SECRET}'"
+    reason = 'assignments was {{"query": "{0}", "path": "a"}} and is now {{"query": "{0}…; the users file changed.'
+    with duckdb.connect() as connection:
+        migrate(connection, 0)
+        standing = "INSERT INTO bookkeeping.standings VALUES ('trial', NULL, false, '', '[]', '{}', ?, '[]')"
+        connection.execute(standing, [json.dumps(settings(SECRET, quoted))])
+        decision = "INSERT INTO decisions VALUES ('trial', 'b', '2026-03-01', 'ship', '2026-03-02', '0.6.0', ?, true)"
+        connection.execute(decision, [reason.format(json.dumps(quoted)[1:-1])])
+        connection.execute((SCHEMA / "0007" / "withheld_queries.sql").read_text(encoding="utf-8"))
+        [(kept, said)] = connection.execute("SELECT settings, reason FROM bookkeeping.standings, decisions").fetchall()
+    assert (json.loads(kept), said) == (settings("***", "***"), reason.format("***"))
