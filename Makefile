@@ -9,11 +9,15 @@ CORE_TESTS := tests/config tests/sources tests/assignment tests/api tests/cluste
 	tests/inference/test_analyze.py tests/inference/test_methods.py tests/pipeline/test_figures.py
 
 # uv is much quicker. pip is the fallback, for a machine whose package settings only pip knows.
-install = $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python -c constraints.txt -e '$(1)' \
+install = $(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.txt -e '$(1)' \
 	|| $(BIN)/python -m pip install --quiet -c constraints.txt -e '$(1)'
 
-# The workers fill the cores already, and a BLAS thread that waits for work keeps its core busy.
-test test-slow test-places test-lowest: export OPENBLAS_NUM_THREADS = 1
+# Each module is compiled when it is first imported, and kept. The tests use few of them, in many processes.
+unexport PYTHONDONTWRITEBYTECODE
+
+# The workers fill the cores already, and a thread that waits for work keeps its core busy.
+test test-slow test-places test-spark test-lowest: export OPENBLAS_NUM_THREADS = 1
+test test-slow: export SPILLOVER_THREADS = 1
 
 .PHONY: demo ui test test-slow test-places test-spark test-install test-lowest lint bench-setup pins
 
@@ -24,7 +28,7 @@ ui: $(VENV)/.has-core
 	$(BIN)/spillover ui
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n $(WORKERS) --dist loadfile --no-loadscope-reorder -m 'not slow' $(LOCAL_TESTS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup --no-loadscope-reorder -m 'not slow' $(LOCAL_TESTS)
 
 # The third worker mostly waits for Dagster's daemon, which advances a backfill only twice a minute.
 test-slow: $(VENV)/.has-dev $(VENV)/.has-sdk

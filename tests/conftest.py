@@ -21,6 +21,14 @@ def pytest_collection_finish():
     gc.set_threshold(50_000)
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Keeps each file's tests on one worker, and all those of the report, so that their fixtures are made once."""
+    for item in items:
+        shared = item.path.parent if item.path.parent.name == "report" else item.path
+        item.add_marker(pytest.mark.xdist_group(f"{shared.parent.name}/{shared.stem}"))
+
+
 def pytest_make_parametrize_id(val):
     """Workers must agree on the tests' names, and packed files hold the time at which they were made."""
     return "bytes" if isinstance(val, bytes) else None
@@ -53,6 +61,12 @@ def spillover(capsys):
         return Outcome(stop.value.code, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def no_dagster(monkeypatch):
+    """Has `spillover run` and `Project.run` call the loop directly, for a test of what they print or store."""
+    monkeypatch.setattr("spillover_assets.assets.launch.launch", lambda loop, _, on_done: loop.run(on_done=on_done))
 
 
 @pytest.fixture(scope="session")

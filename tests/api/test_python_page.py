@@ -10,7 +10,8 @@ import pytest
 
 import spillover_assets
 from spillover_assets import Project, SpilloverError, open_project
-from tests.support.pipeline import day, experiment, log_path, small_project
+from tests.support.pipeline import day, experiment, log_path
+from tests.support.quick import one_file_project
 
 DOCS = Path(__file__).parents[2] / "docs"
 PAGE = (DOCS / "python.md").read_text(encoding="utf-8")
@@ -22,7 +23,7 @@ def passes(text, **names):
 
 
 def test_the_page_runs_as_written(tmp_path, monkeypatch):
-    small_project(tmp_path / "my_project")
+    one_file_project(tmp_path / "my_project")
     monkeypatch.chdir(tmp_path)
     assert passes(PAGE.replace("```", ""))
 
@@ -44,13 +45,14 @@ def test_a_docstrings_example_runs(function):
 
 
 def test_the_example_deployment_loads(tmp_path):
-    small_project(tmp_path, experiments={"share_panel": experiment()})
+    one_file_project(tmp_path, experiments={"share_panel": experiment()})
     example = re.search(r"```python\n(.*?)```", (DOCS / "dagster.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     exec(example.replace("/srv/experiments/social", str(tmp_path)), names := {})
     graph = names["defs"].resolve_asset_graph()
     assert dg.AssetKey("exported_events") in graph.get_ancestor_asset_keys(dg.AssetKey("dashboard"))
 
 
+@pytest.mark.usefixtures("no_dagster")
 def test_a_table_is_current_while_the_notebook_holds_an_older_copy_open(finished):
     project = open_project(finished)
     with duckdb.connect(finished / "results.duckdb", read_only=True):

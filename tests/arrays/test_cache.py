@@ -20,6 +20,7 @@ from tests.support.pipeline import (
     tables,
     write_settings,
 )
+from tests.support.quick import one_file_project, run_up_to
 
 LOG = small_log(days=12, users=1200, events_a_day=3000)
 ARMS = {"control": 0.2, "treatment": 0.2}
@@ -41,7 +42,7 @@ SETTINGS = {
 
 
 def test_every_table_is_what_sql_alone_makes(tmp_path, monkeypatch):
-    quick, plain = (small_project(tmp_path / name, LOG, **SETTINGS) for name in ("quick", "plain"))
+    quick, plain = (one_file_project(tmp_path / name, LOG, **SETTINGS) for name in ("quick", "plain"))
     run_stages(quick)
     choose = connection.chosen_engine
 
@@ -106,6 +107,13 @@ def restore_a_backup(folder):
     (folder / "backup").replace(folder / "warehouse.duckdb")
 
 
+@pytest.fixture(scope="module")
+def loaded(tmp_path_factory):
+    folder = small_project(tmp_path_factory.mktemp("loaded"), small_log(days=4), end=day(4), experiments={})
+    run_stages(folder, stages=["interactions"])
+    return folder
+
+
 @pytest.mark.parametrize(
     "happening",
     [
@@ -120,18 +128,19 @@ def restore_a_backup(folder):
     ],
 )
 @pytest.mark.parametrize("large_day", [100, 1_000_000])
-def test_the_copy_follows_the_warehouse(finished, happening, large_day, monkeypatch):
+def test_the_copy_follows_the_warehouse(loaded, tmp_path, happening, large_day, monkeypatch):
+    folder = shutil.copytree(loaded, tmp_path / "project")
     monkeypatch.setattr("spillover_assets.arrays.events._ROWS_AT_ONCE", large_day)
-    copied(finished)
-    happening(finished)
-    found, stored = copied(finished)
+    copied(folder)
+    happening(folder)
+    found, stored = copied(folder)
     assert found == stored != []
 
 
 def test_forgetting_leaves_no_id_of_the_forgotten_events_in_the_cache(tmp_path):
     log = small_log()
     log.loc[0, "source"] = "long-gone"
-    run_stages(small_project(tmp_path, log, experiments={}))
+    run_up_to(one_file_project(tmp_path, log, experiments={}), "clusters")
 
     def holders():
         return [path.name for path in (tmp_path / connection.CACHE).iterdir() if b"long-gone" in path.read_bytes()]
@@ -142,12 +151,12 @@ def test_forgetting_leaves_no_id_of_the_forgotten_events_in_the_cache(tmp_path):
 
 
 def test_an_experiments_ties_are_kept_only_while_it_runs_and_follow_its_settings(tmp_path):
-    daily, whole = (small_project(tmp_path / name, LOG, **SETTINGS) for name in ("daily", "whole"))
-    run_stages(daily, through=day(10))
+    daily, whole = (one_file_project(tmp_path / name, LOG, **SETTINGS) for name in ("daily", "whole"))
+    run_up_to(daily, "full_rollout", through=day(10))
     assert len(list(daily.glob(f"{connection.CACHE}/network-*"))) == 1
     by_message = {"trial": SETTINGS["experiments"]["trial"] | {"spillover_behavior": "message"}}
     for folder in daily, whole:
         write_settings(folder, **SETTINGS | {"experiments": by_message})
-        run_stages(folder)
+        run_up_to(folder, "full_rollout")
     assert tables(daily)["full_rollout"] == tables(whole)["full_rollout"]
     assert not [path for kind in ("network", "graph") for path in daily.glob(f"{connection.CACHE}/{kind}-*")]

@@ -1,7 +1,6 @@
 import threading
 
 import networkx as nx
-import numba
 import numpy as np
 import pandas as pd
 import pytest
@@ -122,7 +121,7 @@ def test_the_result_is_the_same_on_any_number_of_threads(monkeypatch, refine):
     weights = np.random.default_rng(1).lognormal(size=len(a))
     results = []
     for threads in 1, 2, 5:
-        monkeypatch.setattr(numba.config, "NUMBA_NUM_THREADS", threads)
+        monkeypatch.setenv("SPILLOVER_THREADS", str(threads))
         graph = Graph.from_edges(1500, a, b, weights)
         results.append(partition(graph, ClusteringOptions(max_cluster_size=50, refine=refine)).tolist())
     assert results[0] == results[1] == results[2]

@@ -204,8 +204,7 @@ def test_late_data_a_rename_and_a_replacement_move_nobody_else_and_keep_the_laye
         "layer late": trial(0.04, layer="feed", max_cluster_size="none", seed="late"),
     }
     write_settings(copy, **SETTINGS | {"experiments": {"renamed": trial(seed="auto")} | layer})
-    with dg.DagsterInstance.ephemeral() as instance:
-        open_project(copy).run(stages=STAGES, instance=instance, replace_assignment=["layer by threes"])
+    run_stages(copy, stages=STAGES, replacing=["layer by threes"])
     for old, new in ("auto", "renamed"), ("layer auto", "layer auto"):
         pd.testing.assert_frame_equal(members(copy, new).drop(columns="experiment"), before[old])
     assert choice(copy, "renamed").reason == choice(copy, "auto").reason

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 import yaml
 
-from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import materialise
@@ -19,7 +18,17 @@ from spillover_assets.report.verdict import as_text, conclusions
 from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.migrations import SCHEMA, migrate
-from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, write_days, write_settings
+from tests.support.pipeline import (
+    day,
+    experiment,
+    frame,
+    rows,
+    run_stages,
+    small_log,
+    write_days,
+    write_settings,
+)
+from tests.support.quick import one_file_project, run_up_to
 
 SHARES, MESSAGES = {"type": "count", "behavior": "share"}, {"type": "count", "behavior": "message"}
 WATCHES = {"type": "count", "behavior": "watch"}
@@ -112,7 +121,7 @@ def test_a_change_of_primary_keeps_its_reservation_when_undone_and_when_the_assi
     edit(finished, METRICS | {"shares": SHARES}, primary="shares")
     assert read_out(finished)[0].decision == "ship_with_reservations"
     edit(finished)
-    open_project(finished).run(replace_assignment=["trial"])
+    run_stages(finished, replacing=["trial"])
     assert 'primary was for a time ["shares"]' in read_out(finished)[1]
 
 
@@ -178,10 +187,10 @@ def test_shipping_needs_the_harm_to_be_within_the_margin_and_a_margin_is_part_of
 
 @pytest.mark.slow
 def test_a_renamed_experiment_keeps_its_plan(tmp_path):
-    write_days(tmp_path, small_log())
+    one_file_project(tmp_path)
     for name, metrics in ("trial", METRICS), ("renamed", METRICS | {"shares": SHARES}):
         write_settings(tmp_path, metrics=metrics, experiments={name: experiment(seed="trial", end=day(15))})
-        run_stages(tmp_path, through=day(15))
+        run_up_to(tmp_path, "readouts", through=day(15))
     assert rows(tmp_path, "SELECT role FROM verdicts WHERE metric = 'shares'") == [("exploratory",)]
 
 

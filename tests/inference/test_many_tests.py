@@ -44,6 +44,7 @@ def test_the_daily_shares_of_alpha_never_add_up_to_more_than_all_of_it():
     assert spent[14] == pytest.approx(0.75 / 2 + 0.25 * 14 / 114)
 
 
+@pytest.mark.slow
 def test_looking_on_each_of_28_days_breaks_the_fixed_test_but_not_the_always_valid_one():
     fixed, always_valid = ever_significant(population(200, heavy_tailed=True, days=28), runs=400)
     assert always_valid <= 0.05 < 0.1 < fixed

@@ -43,6 +43,7 @@ def test_cupac_never_learns_from_treated_outcomes(trees):
     assert np.array_equal(first, second)
 
 
+@pytest.mark.slow
 def test_cupac_with_trees_holds_its_level_and_removes_variance():
     results = trials(population(), runs=300, trees=True)
     assert results["cupac"].rejection_rate_low < 0.05 < results["cupac"].rejection_rate_high
@@ -133,6 +134,7 @@ def test_with_few_clusters_the_user_model_is_cuped():
     assert not fitted(12)[:, 1:].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("penetration", "most"), [(False, 1.03), (True, 0.95)])
 def test_every_method_holds_its_level_and_the_headline_does_not_lose_to_cuped(penetration, most):
     results = trials(population(), runs=1000, penetration=penetration)
@@ -140,6 +142,7 @@ def test_every_method_holds_its_level_and_the_headline_does_not_lose_to_cuped(pe
     assert results["user_cupac"].variance < most * results["cuped"].variance < results["dim"].variance
 
 
+@pytest.mark.slow
 def test_intervals_cover_a_planted_effect_with_unequal_arms_heavy_tails_and_ten_buckets():
     results = trials(population(500, heavy_tailed=True), shares=(0.8, 0.2), buckets=10, runs=1500, lift=0.1)
     for result in results.values():

@@ -20,7 +20,8 @@ from spillover_assets.stages.covariates import learning
 from spillover_assets.studies.aa import gather
 from spillover_assets.studies.unit_sums import HASHED_UNITS, unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
-from tests.support.pipeline import day, experiment, frame, run_stages, small_log, small_project
+from tests.support.pipeline import day, experiment, frame, small_log
+from tests.support.quick import one_file_project, run_up_to
 
 LAST_DAY = 28
 
@@ -151,10 +152,10 @@ TREATED = ARMS[ARMS.arm == "treatment"]
 def staggered(folder, log=LOG, through=None, metrics=METRICS):
     """Three arms, whose clusters enter on each of the experiment's seven days."""
     trial = experiment(assignments="arms.csv", buckets=20, arms={"control": 0.3, "treatment": 0.3, "other": 0.3})
-    small_project(folder, log, metrics=metrics, users="users.csv", experiments={"trial": trial})
+    one_file_project(folder, log, metrics=metrics, users="users.csv", experiments={"trial": trial})
     USERS.to_csv(folder / "users.csv", index=False)
     ARMS.to_csv(folder / "arms.csv", index=False)
-    run_stages(folder, through)
+    run_up_to(folder, "readouts", through=through)
     return folder
 
 

@@ -10,7 +10,8 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.chain import CHECKS, load_project
 from spillover_assets.stages.covariates import learning as covariates_learning
 from spillover_assets.warehouse.connection import open_warehouse
-from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project, write_settings
+from tests.support.pipeline import day, experiment, frame, rows, small_log, write_settings
+from tests.support.quick import one_file_project, run_up_to
 
 METRICS = {
     "shares": {"type": "count", "behavior": "share"},
@@ -24,16 +25,16 @@ USERS = pd.DataFrame({"user_id": [f"u{n}" for n in range(720)], "phone": ["ios",
 LAST = "day = '2026-03-21'"
 
 
-def imported(folder, log=LOG, treated=None, metrics=METRICS, **changes):
+def imported(folder, log=LOG, treated=None, metrics=METRICS, last_stage="readouts", **changes):
     """Groups of 12 friends, with every other one treated."""
     group = np.arange(720) // 12
     arm = np.where(group % 2 if treated is None else treated, "treatment", "control")
     trial = experiment(**{"assignments": "arms.csv", "buckets": 10} | changes)
-    small_project(folder, log, metrics=metrics, users="users.csv", experiments={"trial": trial})
+    one_file_project(folder, log, metrics=metrics, users="users.csv", experiments={"trial": trial})
     USERS.to_csv(folder / "users.csv", index=False)
     arms = USERS[["user_id"]].assign(cluster_id=group, arm=arm, bucket=group // 2 % 10)
     arms.to_csv(folder / "arms.csv", index=False)
-    run_stages(folder)
+    run_up_to(folder, last_stage)
     return folder
 
 
@@ -136,7 +137,7 @@ def test_the_balance_check_passes_a_fair_assignment_and_names_an_unfair_one(plai
     assert finding(plain, "pre_period_balance").passed
     senders = LOG[(LOG.behavior == "share") & (LOG.day < day(15))].source.str[1:].astype(int)
     activity = np.bincount(senders // 12, minlength=60)
-    unfair = imported(tmp_path, treated=np.repeat(activity > np.median(activity), 12))
+    unfair = imported(tmp_path, treated=np.repeat(activity > np.median(activity), 12), last_stage="covariates")
     assert not finding(unfair, "pre_period_balance").passed
     assert "shares was" in finding(unfair, "pre_period_balance").description
 
@@ -156,23 +157,24 @@ def test_an_experiment_that_starts_with_the_logs_is_read_out_unadjusted(tmp_path
 
 def test_a_model_that_learns_from_a_sample_still_adjusts_every_user(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(covariates_learning, "SAMPLE_USERS", 400)
-    sampled = imported(tmp_path)
+    sampled = imported(tmp_path, metrics={"shares": METRICS["shares"]})
     assert 340 < rows(sampled, "SELECT count(DISTINCT user_id) FROM bookkeeping.covariate_sample")[0][0] < 460
     sql = f"SELECT std_error FROM readouts WHERE {LAST} AND metric = 'shares' AND headline"
     assert rows(sampled, sql)[0][0] == pytest.approx(rows(plain, sql)[0][0], rel=0.25)
 
 
 def test_a_blocking_wgsr_check_withholds_the_figures(tmp_path):
-    small_project(tmp_path, checks={"min_wgsr": 1.0, "block_on": ["observed_wgsr"]})
-    run_stages(tmp_path)
+    one_file_project(tmp_path, checks={"min_wgsr": 1.0, "block_on": ["observed_wgsr"]})
+    run_up_to(tmp_path, "readouts")
     assert rows(tmp_path, f"SELECT DISTINCT status, effect FROM readouts WHERE {LAST}") == [("blocked", None)]
 
 
 def test_a_ramp_counts_users_from_their_entry_and_adjusts_for_their_days(tmp_path):
     ramp = [{"date": day(20), "arms": {"control": 0.5, "treatment": 0.5}}]
     trial = experiment(arms={"control": 0.25, "treatment": 0.25}, ramp=ramp, buckets=20)
-    small_project(tmp_path, LOG, metrics=METRICS, experiments={"trial": trial})
-    run_stages(tmp_path)
+    metrics = {name: METRICS[name] for name in ("shares", "retention")}
+    one_file_project(tmp_path, LOG, metrics=metrics, experiments={"trial": trial})
+    run_up_to(tmp_path, "readouts")
     early, late = shares_by_user(tmp_path, 15, 21), shares_by_user(tmp_path, 20, 21)
     means = early.shares.where(early.entry == day(15), late.shares).groupby(early.arm).mean()
     found = frame(tmp_path, f"FROM readouts WHERE {LAST}").set_index(["metric", "method"])
@@ -196,9 +198,9 @@ def test_aa_finds_a_large_planted_effect_and_prints_its_power(plain, spillover):
 
 
 def test_aa_rehearses_on_earlier_days_until_the_experiment_has_its_own(tmp_path, spillover):
-    small_project(tmp_path)
+    one_file_project(tmp_path)
     assert "no assignment yet" in spillover("aa", "trial", "-p", tmp_path).err
-    run_stages(tmp_path, through=day(14))
+    run_up_to(tmp_path, "assignments", through=day(14))
     result = aa(spillover, tmp_path, "trial", "--runs", 20)
     assert (result["first_day"], result["last_day"], len(result["results"])) == (str(day(8)), str(day(14)), 4)
     write_settings(tmp_path, metrics={})
@@ -208,7 +210,7 @@ def test_aa_rehearses_on_earlier_days_until_the_experiment_has_its_own(tmp_path,
 def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
     daily = [{"source": user, "behavior": "login", "day": day(n)} for user in USERS.user_id for n in range(1, 23)]
     log = pd.concat([LOG, pd.DataFrame(daily).assign(time=lambda logins: pd.to_datetime(logins.day))])
-    imported(tmp_path, log, metrics={"logins": {"type": "count", "behavior": "login"}})
+    imported(tmp_path, log, metrics={"logins": {"type": "count", "behavior": "login"}}, last_stage="assignments")
     assert "is 7 in every unit" in " ".join(spillover("aa", "trial", "-p", tmp_path, "--runs", 20).err.split())
 
 
@@ -216,7 +218,7 @@ def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
 def test_on_travian_every_method_holds_its_level_and_the_headline_beats_cuped(datasets, tmp_path, spillover):
     shutil.copy(datasets / "travian.yaml", tmp_path / "spillover.yaml")
     (tmp_path / "travian.csv.gz").symlink_to(datasets / "travian.csv.gz")
-    run_stages(tmp_path)
+    run_up_to(tmp_path, "assignments")
     results = pd.DataFrame(aa(spillover, tmp_path, "null_test", "--runs", 2000)["results"])
     assert len(results) == 16
     assert results.false_positive_rate.between(0.035, 0.065).all()

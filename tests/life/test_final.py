@@ -158,6 +158,7 @@ def test_what_a_live_experiment_needs_can_be_neither_forgotten_nor_cut_off(finis
         run_stages(finished)
 
 
+@pytest.mark.usefixtures("no_dagster")
 @pytest.mark.slow
 def test_each_change_of_final_figures_is_recorded_with_its_cause(finished, monkeypatch):
     log = small_log()
@@ -187,6 +188,7 @@ def test_each_change_of_final_figures_is_recorded_with_its_cause(finished, monke
     assert "computes readouts differently" in (finished / "reports" / "trial.html").read_text()
 
 
+@pytest.mark.usefixtures("no_dagster")
 @pytest.mark.slow
 def test_status_shows_a_report_that_failed_to_build(finished, spillover):
     (finished / "reports" / "trial.html").unlink()

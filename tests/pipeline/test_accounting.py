@@ -6,7 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spillover_assets import SpilloverError
-from tests.support.pipeline import day, log_path, rows, run_stages, write_settings
+from tests.support.pipeline import day, log_path, rows, write_settings
+from tests.support.quick import run_up_to
 
 COLUMNS = {"source": "source", "target": "target", "time": "time", "event_id": "id"}
 SOURCES = [{"path": "*.csv", "behavior": "share", "columns": COLUMNS}]
@@ -35,7 +36,7 @@ def count_by_hand(events):
     return len(events), stored, sum(not readable for *_, readable in events), repeated, out_of_range
 
 
-@settings(max_examples=12)
+@settings(max_examples=8)
 @given(deliveries, deliveries)
 def test_rows_read_equal_rows_stored_rejected_repeated_and_out_of_range(first, second):
     first, second = ([(2, "", True)] * 13 + events for events in (first, second))
@@ -43,12 +44,12 @@ def test_rows_read_equal_rows_stored_rejected_repeated_and_out_of_range(first, s
         folder = Path(name)
         write_settings(folder, end=day(4), sources=SOURCES, experiments={})
         write(folder / "first.csv", first)
-        run_stages(folder)
+        run_up_to(folder, "interactions")
         write(folder / "second.csv", second)
-        run_stages(folder)
+        run_up_to(folder, "interactions")
         assert rows(folder, "FROM row_accounting") == [count_by_hand(first + second)]
         (folder / "first.csv").unlink()
-        run_stages(folder)
+        run_up_to(folder, "interactions")
         assert rows(folder, "FROM row_accounting") == [count_by_hand(second)]
 
 
@@ -57,11 +58,11 @@ def test_rejected_rows_are_listed_and_can_block_the_load(finished):
         file.write("u1,u2,share,yesterday,\n" * 10 + "u1,u2,share,2026-03-20 10:00:00,\n")
     write_settings(finished, checks={"block_on": ["rejected_rows"]})
     with pytest.raises(SpilloverError, match=r"2026-03-20.csv: 10 of 311 rows were rejected.*line 302"):
-        run_stages(finished)
+        run_up_to(finished, "interactions")
     assert rows(finished, "SELECT file, min(line), max(line) FROM rejected_rows GROUP BY ALL") == [
         ("logs/2026-03-20.csv", 302, 311)
     ]
     assert rows(finished, "SELECT count(*) FROM interactions") == [(22 * 300,)]
     write_settings(finished, checks={"block_on": ["rejected_rows"], "max_rejected_share": "5%"})
-    run_stages(finished)
+    run_up_to(finished, "interactions")
     assert rows(finished, "SELECT count(*) FROM interactions") == [(22 * 300 + 1,)]

@@ -7,6 +7,7 @@ import pytest
 
 from spillover_assets import SpilloverError
 from tests.support.pipeline import day, log_path, rows, run_stages, small_log, small_project, write_settings
+from tests.support.quick import one_file_project, run_up_to
 
 LOG = small_log()
 COLUMNS = {name: name for name in ("source", "target", "behavior", "time", "value")}
@@ -23,14 +24,14 @@ def input_checks(spillover, folder):
 
 
 def days_read_out(folder):
-    run_stages(folder)
+    run_up_to(folder, "readouts")
     return [found.day for (found,) in rows(folder, "SELECT DISTINCT day FROM readouts ORDER BY day")]
 
 
 def two_sources(folder, second, **settings):
     second.to_csv(folder / "second.csv", index=False)
     sources = [{"path": "logs", "columns": COLUMNS}, {"path": "second.csv", "columns": COLUMNS} | settings]
-    return small_project(folder, sources=sources)
+    return one_file_project(folder, sources=sources)
 
 
 def test_a_lost_utc_file_is_found_by_its_hours_in_another_time_zone(tmp_path, spillover):
@@ -44,7 +45,7 @@ def test_a_lost_utc_file_is_found_by_its_hours_in_another_time_zone(tmp_path, sp
 
 def test_hours_that_are_always_empty_raise_no_alarm(tmp_path, spillover):
     log = small_log(events_a_day=1000)
-    assert input_checks(spillover, small_project(tmp_path, log[log.time.dt.hour.between(8, 17)])) == {}
+    assert input_checks(spillover, one_file_project(tmp_path, log[log.time.dt.hour.between(8, 17)])) == {}
 
 
 def test_a_small_source_that_thins_out_is_not_hidden_by_a_large_one(tmp_path, spillover):
@@ -60,10 +61,7 @@ def test_a_busy_source_may_not_begin_in_the_middle_of_an_experiment(tmp_path, fi
 
 
 def test_a_long_outage_never_comes_to_look_quiet(tmp_path):
-    write_settings(tmp_path)
-    (tmp_path / "logs").mkdir()
-    LOG[~LOG.day.between(day(7), day(15))].to_csv(tmp_path / "logs" / "all.csv", index=False)
-    assert days_read_out(tmp_path) == []
+    assert days_read_out(one_file_project(tmp_path, LOG[~LOG.day.between(day(7), day(15))])) == []
 
 
 def test_a_stray_later_row_does_not_freeze_an_assignment_early(tmp_path):
@@ -82,10 +80,10 @@ def test_a_stray_later_row_does_not_freeze_an_assignment_early(tmp_path):
 )
 def test_a_field_that_lapses_is_named_with_its_day(tmp_path, spillover, column, change, said):
     metrics = {"seconds": {"type": "sum", "behavior": "watch"}}
-    assert input_checks(spillover, small_project(tmp_path, metrics=metrics)) == {}
+    assert input_checks(spillover, one_file_project(tmp_path, metrics=metrics)) == {}
     log = LOG.copy()
     log.loc[log.day >= day(17), column] = change
-    small_project(tmp_path, log, metrics=metrics)
+    one_file_project(tmp_path, log, metrics=metrics)
     assert f"On 2026-03-17 there is {said}" in input_checks(spillover, tmp_path)["behaviors"]
 
 

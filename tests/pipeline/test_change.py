@@ -18,6 +18,7 @@ from tests.support.pipeline import (
     write_days,
     write_settings,
 )
+from tests.support.quick import one_file_project, run_up_to
 
 LOG = small_log()
 
@@ -54,11 +55,11 @@ def test_a_touched_or_renamed_file_makes_nothing_stale(finished):
 def test_a_daily_run_reads_only_the_new_file(tmp_path, monkeypatch):
     from spillover_assets.sources import events
 
-    run_stages(small_project(tmp_path, LOG[LOG.day <= day(3)]))
+    run_up_to(small_project(tmp_path, LOG[LOG.day <= day(3)]), "interactions")
     write_days(tmp_path, LOG[LOG.day == day(4)])
     opened, open_events = set(), events.open_events
     monkeypatch.setattr(events, "open_events", lambda *given: opened.add(given[1]) or open_events(*given))
-    run_stages(tmp_path)
+    run_up_to(tmp_path, "interactions")
     assert opened == {log_path(tmp_path, 4)}
 
 
@@ -74,7 +75,7 @@ def test_a_corrected_file_redoes_its_day_and_what_follows(finished, tmp_path, sp
     assert days_of(made, "interactions") == [day(19)]
     assert days_of(made, "clusters") == [day(22)]
     assert days_of(made, "readouts") == [day(19), day(20), day(21)]
-    run_stages(small_project(tmp_path / "afresh", corrected))
+    run_stages(one_file_project(tmp_path / "afresh", corrected))
     assert tables(finished) == tables(tmp_path / "afresh")
 
 
@@ -82,7 +83,7 @@ def test_late_events_change_the_clusters_but_move_no_assigned_user(finished):
     before = tables(finished)
     late = small_log(seed=1).query("day == @late_day", local_dict={"late_day": day(10)})
     late.assign(source="newcomer" + late.source).drop(columns="day").to_csv(finished / "logs" / "late.csv", index=False)
-    run_stages(finished)
+    run_up_to(finished, "assignments")
     after = tables(finished)
     assert after["clusters"] != before["clusters"]
     assert (after["assignments"], after["populations"]) == (before["assignments"], before["populations"])
@@ -103,7 +104,7 @@ def test_a_missing_day_is_never_read_out_and_is_caught_up(finished, spillover):
 def test_a_day_declared_quiet_is_read_out(finished):
     log_path(finished, 18).unlink()
     write_settings(finished, quiet_days=[day(18)])
-    run_stages(finished)
+    run_up_to(finished, "readouts")
     assert last_readout(finished) == day(21)
 
 
@@ -115,26 +116,25 @@ def test_readouts_wait_for_every_source_that_is_not_sparse(tmp_path, sparse, las
         {"path": "logs", "columns": columns | {"target": "target"}},
         {"path": "watch.csv", "columns": columns, "sparse": sparse},
     ]
-    small_project(tmp_path, LOG[~watching], sources=sources)
+    one_file_project(tmp_path, LOG[~watching], sources=sources)
     LOG[watching & (LOG.day <= day(17))].to_csv(tmp_path / "watch.csv", index=False)
-    run_stages(tmp_path)
+    run_up_to(tmp_path, "readouts")
     assert last_readout(tmp_path) == day(last)
 
 
 @pytest.mark.parametrize(("events_a_day", "last"), [(300, 17), (10, 21)])
 def test_a_gap_inside_one_file_is_quiet_only_where_the_log_is_thin(tmp_path, events_a_day, last):
     log = small_log(events_a_day=events_a_day)
-    write_settings(tmp_path)
-    (tmp_path / "logs").mkdir()
-    log[log.day != day(18)].to_csv(tmp_path / "logs" / "all.csv", index=False)
-    run_stages(tmp_path)
+    one_file_project(tmp_path, log[log.day != day(18)])
+    run_up_to(tmp_path, "readouts")
     assert last_readout(tmp_path) == day(last)
 
 
 def test_today_is_not_loaded_before_it_is_over(tmp_path):
     today = pd.Timestamp.now("UTC").date()
     log = LOG[LOG.day <= day(4)].assign(time=lambda events: events.time + (today - day(3)))
-    run_stages(small_project(tmp_path, log, start=today - (day(3) - day(1)), end=None, experiments={}))
+    one_file_project(tmp_path, log, start=today - (day(3) - day(1)), end=None, experiments={})
+    run_up_to(tmp_path, "interactions")
     [(last,)] = rows(tmp_path, "SELECT max(day) FROM interactions")
     assert last < pd.Timestamp.now("UTC").date()
     assert rows(tmp_path, "SELECT out_of_range > 0 FROM row_accounting") == [(True,)]
@@ -174,7 +174,7 @@ def test_sources_that_are_merged_remove_the_repeats_between_them(tmp_path):
     columns = {name: name for name in ("source", "behavior", "time")} | {"event_id": "id"}
     for paths, stored in (["a/logs", "b/logs"], 800), (["*/logs/*.csv"], 600):
         write_settings(tmp_path, sources=[{"path": path, "columns": columns} for path in paths])
-        run_stages(tmp_path)
+        run_up_to(tmp_path, "interactions")
         assert rows(tmp_path, "SELECT stored, repeated FROM row_accounting") == [(stored, 800 - stored)]
 
 
@@ -199,7 +199,7 @@ def test_the_expected_wgsr_follows_the_spillover_behavior(finished, tmp_path):
     before, edited = tables(finished), {"trial": experiment(spillover_behavior="message")}
     write_settings(finished, experiments=edited)
     run_stages(finished)
-    run_stages(small_project(tmp_path / "afresh", experiments=edited))
+    run_stages(one_file_project(tmp_path / "afresh", experiments=edited))
     assert tables(finished)["expected_containment"] != before["expected_containment"]
     assert tables(finished) == tables(tmp_path / "afresh")
     assert run_stages(finished) == []

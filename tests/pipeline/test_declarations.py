@@ -14,7 +14,8 @@ from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, silent
-from tests.support.pipeline import day, experiment, run_stages, small_project
+from tests.support.pipeline import day, experiment, run_stages
+from tests.support.quick import one_file_project
 
 BY_NAME = {stage.name: stage for stage in ALL_STAGES}
 FROZEN = {"bookkeeping.frozen_inputs", "bookkeeping.frozen_users"}
@@ -61,7 +62,8 @@ def project(tmp_path_factory):
     users.assign(phone=["ios", "android"] * 120).to_csv(folder / "users.csv", index=False)
     users.assign(arm=["control", "treatment"] * 120).to_csv(folder / "arms.csv", index=False)
     settings = {"users": "users.csv", "graph": {"window_days": 10}, "metrics": METRICS, "experiments": EXPERIMENTS}
-    run_stages(small_project(folder, sources=[{"path": "logs/*.csv", "properties": {"kind": "behavior"}}], **settings))
+    sources = [{"path": "logs/*.csv", "properties": {"kind": "behavior"}}]
+    run_stages(one_file_project(folder, sources=sources, **settings))
     return open_project(folder)
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project
+from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log
+from tests.support.quick import one_file_project, run_up_to
 
 LOG = small_log()
 METRICS = {
@@ -27,7 +28,7 @@ TRIAL = experiment(
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
-    folder = small_project(
+    folder = one_file_project(
         tmp_path_factory.mktemp("figures"), users="users.csv", metrics=METRICS, experiments={"trial": TRIAL}
     )
     pd.Series(COUNTRY, name="country").rename_axis("user_id").to_csv(folder / "users.csv")
@@ -71,7 +72,7 @@ def test_a_snapshot_sees_only_the_window_before_it(project):
 @pytest.mark.parametrize(("name", "strength"), [("count", lambda n: n), ("binary", np.sign)])
 def test_other_strengths(tmp_path, name, strength):
     graph = {"window_days": 7, "weights": {"share": 1, "message": 0.5}, "strength": name}
-    run_stages(small_project(tmp_path, between(1, 7), graph=graph), stages=["interactions", "graph_edges"])
+    run_stages(one_file_project(tmp_path, between(1, 7), graph=graph), stages=["interactions", "graph_edges"])
     assert stored_edges(tmp_path, 8) == expected_edges(between(1, 7), strength)
 
 
@@ -188,5 +189,5 @@ def test_a_snapshot_has_everyone_in_its_window_once_whether_or_not_they_have_an_
     log = pd.DataFrame(events, columns=["source", "target", "behavior", "day"])
     log = log.assign(day=log.day.map(day), time=log.day.map(day), value=None)
     graph = {"window_days": 2} | ({"weights": weights} if weights else {})
-    run_stages(small_project(tmp_path, log, end=day(3), graph=graph, experiments={}))
+    run_up_to(one_file_project(tmp_path, log, end=day(3), graph=graph, experiments={}), "clusters")
     assert sorted(frame(tmp_path, "FROM clusters").user_id) == list("abcdefg")

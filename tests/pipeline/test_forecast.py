@@ -10,7 +10,8 @@ from spillover_assets.stages.chain import load_project
 from spillover_assets.stages.snapshots import forecast
 from spillover_assets.stages.snapshots.weighing import edges_sql
 from spillover_assets.warehouse.connection import open_warehouse
-from tests.support.pipeline import day, frame, rows, small_log, small_project
+from tests.support.pipeline import day, frame, rows, small_log
+from tests.support.quick import one_file_project
 
 ODD = "it's $a {b}"
 LOG = small_log(days=9, events_a_day=900).replace({"message": ODD})
@@ -20,7 +21,7 @@ GRAPH = {"window_days": 8, "weights": {"share": 1.0, ODD: 0.5}, "strength": "for
 @pytest.fixture(scope="module")
 def made(tmp_path_factory):
     """A project with one snapshot, on day 9, and that snapshot's metadata in Dagster."""
-    folder = small_project(tmp_path_factory.mktemp("forecast"), LOG, end=day(9), graph=GRAPH, experiments={})
+    folder = one_file_project(tmp_path_factory.mktemp("forecast"), LOG, end=day(9), graph=GRAPH, experiments={})
     with dg.DagsterInstance.ephemeral() as instance:
         open_project(folder).run(stages=["interactions", "graph_edges"], instance=instance)
         event = instance.get_latest_materialization_event(dg.AssetKey("graph_edges"))

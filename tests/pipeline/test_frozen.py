@@ -3,7 +3,10 @@
 import pytest
 
 from spillover_assets import SpilloverError
-from tests.support.pipeline import day, experiment, rows, run_stages, small_project, tables, write_settings
+from tests.support.pipeline import day, experiment, rows, run_stages, tables, write_settings
+from tests.support.quick import one_file_project, run_up_to
+
+pytestmark = pytest.mark.usefixtures("no_dagster")
 
 FIFTH = {"control": 0.2, "treatment": 0.2}
 RAMP = [{"date": day(18), "arms": {"control": 0.4, "treatment": 0.4}}]
@@ -33,7 +36,7 @@ def test_the_flag_replaces_an_assignment_and_all_that_follows(finished, spillove
     changed = {"trial": experiment(seed="other", start=day(17))}
     write_settings(finished, experiments=changed)
     assert spillover("run", "-p", finished, "--replace-assignment", "trial").code == 0
-    run_stages(small_project(tmp_path / "afresh", experiments=changed))
+    run_stages(one_file_project(tmp_path / "afresh", experiments=changed))
     assert tables(finished) == tables(tmp_path / "afresh")
 
 
@@ -48,7 +51,7 @@ def test_a_replacement_that_is_blocked_keeps_the_old_assignment(finished, spillo
 def test_a_new_clustering_moves_nobody(finished):
     before = tables(finished)
     write_settings(finished, clustering={"max_cluster_size": 5})
-    run_stages(finished)
+    run_up_to(finished, "readouts")
     after = tables(finished)
     assert after["clusters"] != before["clusters"]
     assert (after["assignments"], after["readouts"]) == (before["assignments"], before["readouts"])
@@ -62,7 +65,7 @@ def test_a_new_clustering_moves_nobody(finished):
     ],
 )
 def test_a_snapshot_that_fails_a_blocking_check_never_reaches_an_assignment(tmp_path, settings, named):
-    small_project(tmp_path, **settings)
+    one_file_project(tmp_path, **settings)
     for _ in "the run that made the snapshot", "another run":
         with pytest.raises(SpilloverError, match=f"not approved.*{named}"):
             run_stages(tmp_path)
@@ -73,7 +76,7 @@ def test_a_snapshot_that_fails_a_blocking_check_never_reaches_an_assignment(tmp_
 def test_a_blocked_experiment_does_not_stop_another(tmp_path, spillover):
     experiments = {"trial": experiment(), "early": experiment(start=day(8), end=day(9))}
     checks = {"min_stability": 1, "block_on": ["stability"]}
-    small_project(tmp_path, experiments=experiments, checks=checks, clustering={"max_cluster_size": 5})
+    one_file_project(tmp_path, experiments=experiments, checks=checks, clustering={"max_cluster_size": 5})
     outcome = spillover("run", "-p", tmp_path)
     assert outcome.code == 1 and outcome.err.count("Error") == 1 and "Traceback" not in outcome.err
     assert rows(tmp_path, "SELECT DISTINCT experiment FROM readouts", file="results.duckdb") == [("early",)]
@@ -82,17 +85,17 @@ def test_a_blocked_experiment_does_not_stop_another(tmp_path, spillover):
 
 def test_a_blocking_observed_wgsr_withholds_the_figures(finished):
     write_settings(finished, checks={"block_on": ["observed_wgsr"], "min_wgsr": 1})
-    run_stages(finished)
+    run_up_to(finished, "readouts")
     assert rows(finished, "SELECT count(*) > 0, count(effect) FROM readouts WHERE day = ?", day(21)) == [(True, 0)]
 
 
 def test_a_ramp_step_added_later_gives_what_planning_it_would_have(tmp_path):
     late, planned = tmp_path / "late", tmp_path / "planned"
-    run_stages(small_project(late, experiments={"trial": experiment(arms=FIFTH)}), through=day(17))
+    run_stages(one_file_project(late, experiments={"trial": experiment(arms=FIFTH)}), through=day(17))
     before = set(tables(late)["assignments"])
     write_settings(late, experiments={"trial": experiment(arms=FIFTH, ramp=RAMP)})
     run_stages(late)
-    run_stages(small_project(planned, experiments={"trial": experiment(arms=FIFTH, ramp=RAMP)}))
+    run_stages(one_file_project(planned, experiments={"trial": experiment(arms=FIFTH, ramp=RAMP)}))
     assert before < set(tables(late)["assignments"])
     assert tables(late) == tables(planned)
     assert run_stages(late) == []
@@ -100,18 +103,18 @@ def test_a_ramp_step_added_later_gives_what_planning_it_would_have(tmp_path):
 
 def test_a_ramp_step_may_not_take_clusters_from_the_design_by_user(tmp_path):
     both = {"arms": FIFTH, "user_arms": {"control": 0.1, "treatment": 0.1}}
-    run_stages(small_project(tmp_path, experiments={"trial": experiment(**both)}), through=day(14))
+    run_up_to(one_file_project(tmp_path, experiments={"trial": experiment(**both)}), "assignments", through=day(14))
     write_settings(tmp_path, experiments={"trial": experiment(**both, ramp=RAMP)})
     with pytest.raises(SpilloverError, match="would take clusters whose users are in the design by user"):
-        run_stages(tmp_path)
+        run_up_to(tmp_path, "assignments")
 
 
 def test_a_layer_shares_no_user_even_after_the_clustering_changes(tmp_path):
     first = experiment(start=day(9), layer="feed", arms=FIFTH, user_arms={"control": 0.05, "treatment": 0.05})
     second = experiment(layer="feed", arms=FIFTH, snapshot=day(8))
-    run_stages(small_project(tmp_path, experiments={"first": first}), through=day(7))
+    run_up_to(one_file_project(tmp_path, experiments={"first": first}), "assignments", through=day(7))
     write_settings(tmp_path, experiments={"second": second, "first": first}, clustering={"max_cluster_size": 4})
-    run_stages(tmp_path, through=day(7))
+    run_up_to(tmp_path, "assignments", through=day(7))
     counts = "SELECT count(DISTINCT experiment), count(*) - count(DISTINCT user_id) FROM assignments"
     assert rows(tmp_path, counts) == [(2, 0)]
 
@@ -119,7 +122,7 @@ def test_a_layer_shares_no_user_even_after_the_clustering_changes(tmp_path):
 def test_an_analysis_changed_after_the_first_readout_fails_a_check_until_it_is_undone(finished, spillover):
     for headline, warned in ("dim", True), ("user_cupac", False):
         write_settings(finished, experiments={"trial": experiment(headline=headline)})
-        run_stages(finished)
+        run_up_to(finished, "readouts")
         assert ('headline was "user_cupac" and is now "dim"' in spillover("status", "-p", finished).out) == warned
 
 
@@ -138,11 +141,11 @@ def test_redefining_a_metric_changes_the_analysis_and_adding_one_does_not(finish
 
 
 def test_a_ramp_step_on_a_day_already_measured_is_refused(tmp_path):
-    run_stages(small_project(tmp_path, experiments={"trial": experiment(arms=FIFTH)}), through=day(18))
+    run_up_to(one_file_project(tmp_path, experiments={"trial": experiment(arms=FIFTH)}), "readouts", through=day(18))
     before = tables(tmp_path)
     write_settings(tmp_path, experiments={"trial": experiment(arms=FIFTH, ramp=RAMP)})
     with pytest.raises(SpilloverError, match="new step on 2026-03-18 is not after 2026-03-18"):
-        run_stages(tmp_path)
+        run_up_to(tmp_path, "readouts")
     assert tables(tmp_path) == before
 
 
@@ -151,11 +154,11 @@ def test_a_renamed_experiment_is_refused_until_its_seed_says_which_arms_it_has(t
         return rows(tmp_path, "SELECT user_id, arm, bucket FROM assignments WHERE experiment = ? ORDER BY 1", name)
 
     trial = experiment(layer="feed", arms=FIFTH)
-    run_stages(small_project(tmp_path, experiments={"trial": trial}), through=day(14))
+    run_up_to(one_file_project(tmp_path, experiments={"trial": trial}), "assignments", through=day(14))
     write_settings(tmp_path, experiments={"renamed": trial})
     with pytest.raises(SpilloverError, match='keep its arms with seed: "trial"'):
-        run_stages(tmp_path, through=day(14))
+        run_up_to(tmp_path, "assignments", through=day(14))
     experiments = {"renamed": trial | {"seed": "trial"}, "new": experiment(seed="new")}
     write_settings(tmp_path, experiments=experiments, clustering={"max_cluster_size": 5})
-    run_stages(tmp_path, through=day(14))
+    run_up_to(tmp_path, "assignments", through=day(14))
     assert arms("renamed") == arms("trial") != arms("new") != []

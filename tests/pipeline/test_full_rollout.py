@@ -1,8 +1,6 @@
 """The stage `full_rollout`, against the function on inputs that pandas makes from the same log."""
 
 import shutil
-from datetime import date
-from itertools import groupby
 
 import duckdb
 import numpy as np
@@ -12,13 +10,7 @@ import yaml
 
 from spillover_assets import full_rollout, open_project
 from spillover_assets.inference.rollout.result import COLUMNS, FIGURES
-from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.materialise import materialise
-from spillover_assets.pipeline.work import Order, prepare
-from spillover_assets.report.decisions import record_decisions
-from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.results.full_rollout import full_rollout as stage
-from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import (
     day,
     experiment,
@@ -31,6 +23,7 @@ from tests.support.pipeline import (
     tables,
     write_days,
 )
+from tests.support.quick import one_file_project, run_up_to
 
 USERS = 2400
 LOG = small_log(days=11, users=USERS, events_a_day=9000)
@@ -55,30 +48,18 @@ EXPERIMENTS = {
     ),
     "imported": experiment(**DAYS, assignments="arms.csv"),
 }
-READ = ("interactions", "graph_edges", "clusters", "cluster_quality", "assignments", "bucket_metrics", "containment")
-RESULTS = ("covariates", "readouts", "full_rollout")
-
-
-def make(folder, through=date.max, stages=()):
-    """A run that publishes after each stage, as one in Dagster does, without the seconds that Dagster takes."""
-    settings = open_project(folder).settings
-    with open_warehouse(settings) as engine:
-        due = prepare(engine, settings, STAGES, Order(through, stages)).due
-        for (name, _), partitions in groupby(due, key=lambda each: each[:2]):
-            freshness = Freshness(engine, settings, STAGES)
-            materialise(freshness, freshness.stages[name], list(partitions))
-            record_decisions(engine, settings)
-    return {each.stage for each in due}
 
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
     folder = tmp_path_factory.mktemp("rollout")
-    small_project(folder, LOG, end=day(11), metrics=METRICS, experiments=EXPERIMENTS)
+    one_file_project(folder, LOG, end=day(11), metrics=METRICS, experiments=EXPERIMENTS)
     listed = {"user_id": [f"u{number}" for number in range(USERS // 2)]}
     drawn = np.random.default_rng(0).choice(["control", "treatment"], USERS // 2)
     pd.DataFrame(listed | {"arm": drawn}).to_csv(folder / "arms.csv", index=False)
-    make(folder, stages=READ + RESULTS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("SPILLOVER_THREADS", "2")
+        run_up_to(folder, "full_rollout")
     return folder
 
 
@@ -132,7 +113,7 @@ def test_day_by_day_on_one_thread_is_the_same_as_one_backfill(project, tmp_path,
     as_before_the_stage(folder)
     monkeypatch.setenv("SPILLOVER_THREADS", "1")
     for number in 8, 9, 11:
-        make(folder, day(number), ["full_rollout"])
+        run_stages(folder, day(number), ["full_rollout"])
     assert tables(folder) == tables(project)
 
 
@@ -145,7 +126,7 @@ def edit(folder, **changes):
 def test_a_blocking_check_withholds_it_where_it_withholds_the_readout(project, tmp_path):
     folder = shutil.copytree(project, tmp_path / "blocked")
     edit(folder, checks={"min_wgsr": 0.999, "block_on": ["observed_wgsr"]})
-    make(folder, stages=RESULTS)
+    run_up_to(folder, "full_rollout")
     sql = "SELECT DISTINCT experiment, status FROM full_rollout WHERE day = ? ORDER BY ALL"
     assert rows(folder, sql, day(11)) == [("imported", "ok"), ("ramped", "blocked")]
 
@@ -160,7 +141,7 @@ def test_without_earlier_ties_it_is_withheld(tmp_path, start):
     (tmp_path / "arms.csv").write_text(
         "user_id,arm\n" + "".join(f"u{n},control\nu{n + 99},treatment\n" for n in range(99))
     )
-    make(tmp_path)
+    run_up_to(tmp_path, "full_rollout")
     assert rows(tmp_path, "SELECT status, effect FROM full_rollout") == [("weak_ties", None)]
 
 
@@ -178,7 +159,7 @@ def as_before_the_stage(folder):
 def test_an_upgrade_adds_it_to_a_finished_experiment_and_only_a_later_change_is_recorded(finished, monkeypatch):
     before = tables(finished)
     as_before_the_stage(finished)
-    assert make(finished) == {"full_rollout"}
+    assert {each.stage for each in run_stages(finished)} - {"report"} == {"full_rollout"}
     assert tables(finished) == before and before["full_rollout"]
     assert len(rows(finished, "FROM decisions")) == 1
 
@@ -188,7 +169,7 @@ def test_an_upgrade_adds_it_to_a_finished_experiment_and_only_a_later_change_is_
 
     monkeypatch.setattr(stage, "version", stage.version + 1)
     monkeypatch.setattr(stage, "write", corrected)
-    make(finished)
+    run_stages(finished)
     _, (reason,) = rows(finished, "SELECT reason FROM decisions ORDER BY recorded_at")
     assert "The final figures changed: shares" in reason and "computes full_rollout differently" in reason
 
@@ -207,9 +188,10 @@ def test_an_experiment_whose_pre_period_was_forgotten_before_an_upgrade_stays_wi
 @pytest.mark.slow
 def test_publishing_the_readouts_first_records_neither_the_end_nor_a_correction_twice(tmp_path):
     folder, log = short_project(tmp_path), small_log(days=5)
-    make(folder, day(4))
+    run_stages(folder, day(4))
     for late in log[:0], log[log.day == day(4)][:200]:
         write_days(folder, late)
-        make(folder)
+        run_up_to(folder, "readouts")
+        run_stages(folder)
     ended, corrected = rows(folder, "SELECT reason FROM decisions WHERE finished ORDER BY recorded_at")
     assert "figures changed" not in ended[0] and "figures changed" in corrected[0]

@@ -2,11 +2,13 @@
 
 import re
 
+import pytest
 import yaml
 
 from spillover_assets import open_project
 from spillover_assets.cli import output
 from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, small_project, tables
+from tests.support.quick import one_file_project
 
 LOG = small_log(days=120, users=60, events_a_day=40)
 SETTINGS = {
@@ -19,7 +21,7 @@ MADE = [22, 29, 36, 43, 50, 106, 113, 120]
 
 
 def test_earlier_snapshots_are_made_only_up_to_an_experiments_and_the_same_in_any_steps(tmp_path):
-    whole, stepped = (small_project(tmp_path / name, LOG, **SETTINGS) for name in ("whole", "stepped"))
+    whole, stepped = (one_file_project(tmp_path / name, LOG, **SETTINGS) for name in ("whole", "stepped"))
     run_stages(whole)
     quality = frame(whole, "FROM cluster_quality ORDER BY snapshot")
     assert list(quality.snapshot) == list(map(day, MADE))
@@ -44,6 +46,7 @@ def test_init_sets_snapshots_from_for_a_long_log_alone(tmp_path, spillover):
         assert yaml.safe_load((folder / "spillover.yaml").read_text()).get("snapshots_from") == expected
 
 
+@pytest.mark.usefixtures("no_dagster")
 def test_a_run_with_no_terminal_prints_its_progress_in_lines(tmp_path, spillover, monkeypatch):
     monkeypatch.setattr(output, "SECONDS_BETWEEN_LINES", 0)
     done = spillover("run", "-p", small_project(tmp_path, small_log(days=8), end=day(8), experiments={}), "--json")

@@ -11,7 +11,8 @@ from spillover_assets.report.verdict import conclusions
 from spillover_assets.stages.chain import CHECKS, load_project
 from spillover_assets.stages.results.id_matches import write_matches
 from spillover_assets.warehouse.connection import open_warehouse
-from tests.support.pipeline import day, experiment, frame, run_stages, small_project
+from tests.support.pipeline import day, experiment, frame, run_stages
+from tests.support.quick import one_file_project
 
 USERS = 2400
 NUMBERS = np.arange(USERS)
@@ -56,7 +57,7 @@ def folder(tmp_path_factory):
         for name in files
     }
     folder = tmp_path_factory.mktemp("lost")
-    small_project(folder, log, end=day(18), metrics=metrics, experiments=trials)
+    one_file_project(folder, log, end=day(18), metrics=metrics, experiments=trials)
     for name, arms in files.items():
         arms.to_csv(folder / f"{name}.csv", index=False)
     run_stages(folder, stages=["interactions", "assignments", "presence"])
@@ -114,7 +115,7 @@ def test_half_of_a_files_ids_are_padded(folder):
 def judge(tmp_path_factory):
     """Judges a users file against the sources of one day's events."""
     folder = tmp_path_factory.mktemp("ids")
-    project = load_project(small_project(folder, events()[:1].drop(columns="number"), users="users.csv"))
+    project = load_project(one_file_project(folder, events()[:1].drop(columns="number"), users="users.csv"))
     scope = Scope(project, "trial", (day(15),))
 
     def judge(listed, sources):

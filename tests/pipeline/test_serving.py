@@ -14,10 +14,10 @@ from tests.support.pipeline import (
     rows,
     run_stages,
     small_log,
-    small_project,
     tables,
     write_settings,
 )
+from tests.support.quick import one_file_project, run_up_to
 
 THREE = {"control": 0.1, "red": 0.05, "blue": 0.15}
 BY_USER = {"control": 0.06, "red": 0.07, "blue": 0.05}
@@ -36,7 +36,7 @@ EXPERIMENTS = {
 @pytest.fixture(scope="module")
 def eve(tmp_path_factory):
     """The day before the experiments start."""
-    folder = small_project(
+    folder = one_file_project(
         tmp_path_factory.mktemp("eve"), small_log(days=14), experiments=EXPERIMENTS, users="users.csv"
     )
     ids = ["=1+1", "007", "7", "Zoë", 'a,"b"', *(f"idle{n}" for n in range(600))]
@@ -91,11 +91,12 @@ def test_an_exported_assignment_imported_as_a_past_experiment_gives_the_same_eff
     ramp = [{"date": day(18), "arms": {"control": 0.3, "treatment": 0.3}}]
     shares = {"control": 0.2, "treatment": 0.2}
     trial = experiment(arms=shares, user_arms=shares, ramp=ramp)
-    run_stages(small_project(tmp_path, experiments={"trial": trial}, clustering={"max_cluster_size": 4}))
+    one_file_project(tmp_path, experiments={"trial": trial}, clustering={"max_cluster_size": 4})
+    run_up_to(tmp_path, "interference")
     spillover("export", "trial", "-p", tmp_path, "--format", kind, "--out", tmp_path / "past")
     experiments = {"trial": trial, "past": trial | {"assignments": "past"}}
     write_settings(tmp_path, experiments=experiments, clustering={"max_cluster_size": 4})
-    run_stages(tmp_path)
+    run_up_to(tmp_path, "interference")
     for table in "readouts", "interference":
         sql = f"SELECT * EXCLUDE (experiment) FROM {table} WHERE experiment = ? ORDER BY ALL"
         assert rows(tmp_path, sql, "past") == rows(tmp_path, sql, "trial") != []
@@ -105,7 +106,7 @@ def test_an_exported_assignment_imported_as_a_past_experiment_gives_the_same_eff
 def import_file(folder, text):
     (folder / "past.csv").write_text(text)
     write_settings(folder, experiments={"past": experiment(start=day(2), end=day(4), assignments="past.csv")})
-    run_stages(folder)
+    run_up_to(folder, "readouts")
 
 
 def test_an_import_without_clusters_is_a_design_by_user_and_needs_no_snapshot(finished):
@@ -140,7 +141,7 @@ def test_an_imported_file_that_changes_is_refused_and_one_that_goes_is_not_misse
     with pytest.raises(SpilloverError, match=r"past\.csv has changed"):
         import_file(finished, "user_id,arm\nu2,control\nu1,treatment\n")
     (finished / "past.csv").unlink()
-    assert run_stages(finished) == []
+    assert run_up_to(finished, "readouts") == []
 
 
 def test_a_user_listed_twice_with_different_attributes_is_refused(finished):

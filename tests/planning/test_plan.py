@@ -16,7 +16,8 @@ from spillover_assets.studies.plan.recommend import recommend
 from spillover_assets.studies.plan.tables import tables
 from spillover_assets.studies.plan.words import conclusion
 from spillover_assets.warehouse.connection import open_warehouse
-from tests.support.pipeline import day, experiment, rows, run_stages, small_log, small_project, write_settings
+from tests.support.pipeline import day, experiment, rows, run_stages, small_log, write_settings
+from tests.support.quick import one_file_project
 
 LOG = small_log()
 BEFORE = LOG[LOG["day"] < day(15)]
@@ -32,7 +33,7 @@ def plan_of(folder, **request):
 @pytest.fixture(scope="module")
 def plan(tmp_path_factory):
     """Made when the logs end on the eve of the experiment."""
-    return plan_of(small_project(tmp_path_factory.mktemp("eve"), BEFORE), effect=0.9)
+    return plan_of(one_file_project(tmp_path_factory.mktemp("eve"), BEFORE), effect=0.9)
 
 
 def test_days_from_the_start_on_change_nothing(plan, finished):
@@ -78,21 +79,21 @@ def test_the_recommended_settings_make_a_project_that_runs_that_design(plan, tmp
         for parent in parents:
             section = section[parent]
         section[key] = value
-    edited, chosen = plan_of(small_project(tmp_path, BEFORE, **settings)).configured, plan.recommendation.design
+    edited, chosen = plan_of(one_file_project(tmp_path, BEFORE, **settings)).configured, plan.recommendation.design
     assert "experiments.trial.max_cluster_size" in plan.settings
     assert (edited.largest, edited.traffic, edited.days) == (chosen.largest, chosen.traffic, chosen.days)
 
 
 def test_a_population_too_large_to_collect_gets_the_same_figures(plan, tmp_path, monkeypatch):
     monkeypatch.setattr(planning_rehearsal, "MOST_USERS_COLLECTED", 0)
-    found = plan_of(small_project(tmp_path, BEFORE)).configured.detectable["shares"]
+    found = plan_of(one_file_project(tmp_path, BEFORE)).configured.detectable["shares"]
     assert asdict(found) == pytest.approx(asdict(plan.configured.detectable["shares"]), rel=0.1)
 
 
 def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tmp_path):
     metrics = {"<b>$x$": {"type": "count", "behavior": "share"}, "never": {"type": "count", "behavior": "gift"}}
     future = {"trial": experiment(start=day(20_000), end=None)}
-    folder = small_project(tmp_path, BEFORE, end=day(14), metrics=metrics, experiments=future)
+    folder = one_file_project(tmp_path, BEFORE, end=day(14), metrics=metrics, experiments=future)
     arguments = "plan", "trial", "-p", folder, "--cap", 6, "--cap", "auto", "--days", 7, "--effect", "1%"
     text, figures = spillover(*arguments, "--all"), spillover(*arguments, "--json")
     assert (text.code, figures.code) == (0, 0)
@@ -132,7 +133,7 @@ def test_a_huge_lift_is_printed_and_drawn_as_one_that_cannot_be_detected(plan):
 def test_auto_is_planned_as_the_pipeline_then_freezes_it(tmp_path):
     graph = {"window_days": 14, "strength": "forecast"}
     trial = experiment(max_cluster_size="auto")
-    folder = small_project(tmp_path, BEFORE, graph=graph, experiments={"trial": trial})
+    folder = one_file_project(tmp_path, BEFORE, graph=graph, experiments={"trial": trial})
     before = plan_of(folder, caps=(), effect=0.9)
     run_stages(folder, stages=("graph_edges", "clusters", "cluster_quality", "assignments"))
     after = plan_of(folder, effect=0.9)
@@ -151,7 +152,7 @@ def test_auto_is_planned_as_the_pipeline_then_freezes_it(tmp_path):
 def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
     log = small_log(users=1200, events_a_day=600).query("day < @day(15)")
     log = log.assign(target=np.random.default_rng(0).permutation(log["target"]))
-    found = plan_of(small_project(tmp_path, log), caps=["6"], effect=0.9)
+    found = plan_of(one_file_project(tmp_path, log), caps=["6"], effect=0.9)
     assert "Clustering is not worth it: of the caps" in printed(found)
     assert found.settings["experiments.trial.max_cluster_size"] == 1
 
@@ -166,7 +167,7 @@ def test_a_new_project_on_the_higgs_log_is_told_not_to_cluster(datasets, spillov
 
 def test_one_day_of_history_is_too_little(tmp_path):
     with pytest.raises(SpilloverError, match="needs two or more days"):
-        plan_of(small_project(tmp_path, LOG[LOG["day"] == day(1)]))
+        plan_of(one_file_project(tmp_path, LOG[LOG["day"] == day(1)]))
 
 
 @pytest.mark.parametrize(

@@ -102,6 +102,7 @@ def uneven_clusters(random, count=1500):
     return Sums(during, users, users, before, users)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arms", [{"control": 0.5, "treatment": 0.5}, {"control": 0.3, "treatment": 0.1}])
 def test_the_detectable_lift_is_detected_four_times_in_five(arms):
     clusters = uneven_clusters(np.random.default_rng(0))

@@ -5,9 +5,10 @@ import pytest
 
 from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
-from spillover_assets.stages.chain import load_project
+from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
-from tests.support.pipeline import day, experiment, run_stages, small_log, small_project
+from tests.support.pipeline import day, experiment, run_stages, small_log
+from tests.support.quick import one_file_project
 from tests.support.report import ARMS, HOSTILE, METRICS, SEGMENTS
 
 
@@ -42,8 +43,7 @@ def original(tmp_path_factory):
         "future": experiment(start=day(23), end=day(30)),
     }
     changes = {"end": day(30), "users": "users.csv", "metrics": METRICS, "experiments": experiments}
-    run_stages(small_project(folder, _log_with_planted_effect(), **changes))
-    shutil.rmtree(folder / "reports")
+    run_stages(one_file_project(folder, _log_with_planted_effect(), **changes), stages=[each.name for each in STAGES])
     return folder
 
 

@@ -17,7 +17,7 @@ from spillover_assets.report.settings import settings_text
 from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import LARGE_TABLES
-from tests.support.pipeline import day, log_path, rows, run_stages
+from tests.support.pipeline import day, rows, run_stages
 from tests.support.report import HOSTILE
 
 
@@ -69,7 +69,7 @@ def test_refusals_write_nothing(folder, spillover):
 
 
 def test_stops_before_the_days_that_late_events_made_stale(folder, spillover):
-    with log_path(folder, 18).open("a") as file:
+    with (folder / "logs" / "all.csv").open("a") as file:
         file.write(f"u1,u2,share,{day(18)} 12:00:00,\n")
     run_stages(folder, stages=("interactions",))
     outcome = spillover("report", "planted", "-p", folder)

@@ -6,10 +6,12 @@ import re
 
 import dagster as dg
 import matplotlib.image
+import pytest
 
 from tests.support.pages import follow
 
 
+@pytest.mark.slow
 def test_the_tutorial_leads_to_its_decision(tmp_path, monkeypatch, spillover):
     monkeypatch.chdir(tmp_path)
     page, kept = tmp_path / "tutorial" / "reports" / "share_panel.html", None

@@ -14,7 +14,8 @@ from spillover_assets.config.sources import FileFormat
 from spillover_assets.sources.guessing.columns import guess_source
 from spillover_assets.stages.chain import load_project
 from spillover_assets.studies.init.starter import fit_calendar
-from tests.support.pipeline import rows, run_stages
+from tests.support.pipeline import rows
+from tests.support.quick import run_up_to
 
 START = 1_767_571_200  # 2026-01-05
 
@@ -187,7 +188,7 @@ def test_a_live_project_reads_out_the_days_that_come_after_init(spillover, write
     path = write(log_until(3))
     assert "none, since the log is recent" in spillover("init", tmp_path, "--from", path).out
     path.write_text(path.read_text() + "".join(log_until(2).splitlines(True)[1:10]))
-    run_stages(tmp_path)
+    run_up_to(tmp_path, "readouts")
     assert rows(tmp_path, "SELECT max(day) FROM readouts") == [(datetime.now(UTC).date() - timedelta(2),)]
 
 
@@ -198,7 +199,7 @@ def test_times_of_zero_do_not_stretch_the_project_to_1970():
 
 def test_a_public_log_runs_from_init_to_readouts_as_published(spillover, datasets, tmp_path):
     spillover("init", tmp_path, "--from", datasets / "CollegeMsg.txt.gz")
-    run_stages(tmp_path, through=date(2004, 5, 21))
+    run_up_to(tmp_path, "readouts", through=date(2004, 5, 21))
     with gzip.open(datasets / "CollegeMsg.txt.gz") as file:
         expected = sum(int(line.split()[2]) < datetime(2004, 5, 22, tzinfo=UTC).timestamp() for line in file)
     assert rows(tmp_path, "SELECT count(*) FROM interactions") == [(expected,)]

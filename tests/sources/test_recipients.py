@@ -129,6 +129,7 @@ def test_a_row_that_cannot_be_read_is_rejected_once(read):
     assert not found.events and list(found.rejected) == [2, 3]
 
 
+@pytest.mark.usefixtures("no_dagster")
 def test_the_events_of_one_row_are_not_repeats_of_each_other(spillover, tmp_path):
     row = {"id": "e1", "source": "u1", "target": ["u2", "u3"], "behavior": "share", "time": "2026-03-01"}
     (tmp_path / "log.jsonl").write_text(f"{json.dumps(row)}\n" * 2 + json.dumps(row | {"id": None, "time": "x"}))
@@ -156,6 +157,7 @@ def test_a_number_may_stand_for_nobody(read, write):
     assert read(path, nobody=0).column("target") == [None, None, "5"]
 
 
+@pytest.mark.usefixtures("no_dagster")
 def test_a_run_says_once_what_it_took_for_nobody(spillover, tmp_path):
     (tmp_path / "logs").mkdir()
     write_settings(tmp_path, sources=[{"path": "logs", "columns": COLUMNS}], experiments={})

@@ -170,6 +170,7 @@ def test_an_id_that_counts_the_rows_of_each_file_is_no_event_id(tmp_path):
     assert init_project(tmp_path, tmp_path / "logs").guess.source.columns.event_id is None
 
 
+@pytest.mark.usefixtures("no_dagster")
 @pytest.mark.parametrize(
     ("repeat", "warning"),
     [
