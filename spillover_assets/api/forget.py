@@ -138,4 +138,11 @@ def _forget_records(engine: Engine, before: date) -> None:
     forget_ids(engine, before)
     old = "SELECT file FROM bookkeeping.file_days GROUP BY file HAVING bool_and(expired) AND max(day) < $before"
     engine.execute(f"DELETE FROM rejected_rows WHERE file IN ({old})", before=before)
+    engine.execute(
+        """
+        UPDATE rejected_rows SET source = NULL, target = NULL, value = NULL, properties = NULL
+        WHERE day < $before OR file IN (SELECT file FROM bookkeeping.file_days GROUP BY file HAVING max(day) < $before)
+        """,
+        before=before,
+    )
     engine.execute(f"DELETE FROM bookkeeping.file_days WHERE day IS NULL AND file IN ({old})", before=before)

@@ -80,7 +80,7 @@ class ClusteringSettings(Section):
 
 class CheckSettings(Section):
     min_stability: Share = 0.5
-    min_wgsr: Share = 0.85
+    min_wgsr: Share | None = None
     max_rejected_share: Share = 0.01
     max_wrong_arm_share: Share = 0.001
     block_on: Annotated[tuple[Blocker, ...], BeforeValidator(as_list)] = ("max_cluster_size",)

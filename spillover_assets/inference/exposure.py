@@ -55,6 +55,16 @@ def expected_exposure(
     return observed_exposure(shares, events)
 
 
+def containment_from(wgsr: float, share: float) -> float:
+    """The share of contact inside clusters that gives this WGSR on average, in an arm with this share of traffic.
+
+    >>> [containment_from(wgsr, 0.5) for wgsr in (0.5, 0.75, 1.0)]
+    [0.0, 0.5, 1.0]
+    """
+    inside = share * max(0.0, 2 * wgsr - 1)
+    return inside / (inside + 1 - wgsr)
+
+
 def _wgsr(arm: str, shares: Mapping[str, float], events: EventCounts) -> float | None:
     """The arm's events within itself over those plus its events to its counterpart, each divided by planned share."""
     control, *treatments = shares

@@ -79,6 +79,10 @@ class Measure(MetricType):
         return tuple(sorted(self.behavior)) if self.behavior else None
 
     @property
+    def needs_targets(self) -> bool:
+        return self.role == "target" or self.distinct == "user"
+
+    @property
     def window_days(self) -> int | None:
         """How many of the latest days count. None counts every day since the user entered."""
         return None

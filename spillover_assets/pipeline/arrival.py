@@ -3,35 +3,23 @@
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from datetime import date
-from functools import reduce
-from operator import and_
+from functools import cached_property
 from statistics import median
 
 from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.files.source_files import source_key
+from spillover_assets.pipeline.partial_days import BUSY_ROWS, FileSeries, is_thin, silent_hours, usual_rows
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.sources.places.base import PART_OF
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
 
-BUSY_ROWS = 50
-"""A source that usually has this many rows a day does not have none by chance."""
-
-_LOW_VOLUME = 0.25
-_SILENT_HOURS = 3
-"""Files cut at midnight UTC leave a hole of hours, not of a day, in a project that keeps another time."""
-
-
-def usual_rows(rows: dict[date, int], day: date) -> float:
-    """The median number of rows on the seven days before `day`."""
-    return median(rows.get(day - n * DAY, 0) for n in range(1, 8))
-
 
 class Arrival:
     def __init__(self, engine: Engine, project: ProjectFile) -> None:
-        self._project = project
+        self._engine, self._project = engine, project
         self.retention = Retention(engine, project)
         self._keys = [source_key(project, source) for source in project.sources]
         self._rows: dict[str, dict[date, int]] = defaultdict(dict)
@@ -41,8 +29,11 @@ class Arrival:
         self._with_ids: dict[date, list[int]] = defaultdict(list)
         self._properties: dict[date, list[tuple[list[str], int]]] = defaultdict(list)
         self._read(engine)
-        self.rejected = digest(engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"))
-        """A digest of the rows that could not be read, which belong to no day."""
+        self._rejected = engine.read("""
+            SELECT file, sum(rows) FILTER (day IS NULL) AS rows, sum(digest) FILTER (day IS NULL) AS digest,
+                min(day) AS first, max(day) AS last
+            FROM bookkeeping.file_days GROUP BY source_key, file HAVING bool_or(day IS NULL) ORDER BY ALL
+        """)
         seen = [day for rows in self._rows.values() for day in rows]
         self.first_seen, self.last_seen = min(seen, default=date.max), max(seen, default=date.min)
         last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
@@ -125,22 +116,43 @@ class Arrival:
         needed = [day for day in days[-1:] if day > self.frontier] if gaps_allowed else days
         return next(filter(None, map(self.why_missing, needed)), None)
 
-    def why_incomplete(self, day: date) -> str | None:
-        """Why a day that has rows may lack some, or None if it looks whole."""
+    def rejected_between(self, first: date, last: date) -> str:
+        """A digest of the rejected rows that may be of these days: those of files with such days, or with none."""
+        spans = (row | {"last": row["last"] or self.last_seen} for row in self._rejected)
+        return digest([row for row in spans if (row["first"] or first) <= last and first <= row["last"]])
+
+    def why_partial(self, day: date) -> str | None:
+        """Why a day that has rows seems to have only partly arrived, or None if it looks whole."""
         if day in self._project.quiet_days:
             return None
-        week = [day - n * DAY for n in range(1, 8)]
         for source, key in zip(self._project.sources, self._keys, strict=True):
-            rows, hours = self._rows[key], self._hours[key]
-            usual = usual_rows(rows, day)
-            if day not in rows or usual < BUSY_ROWS:
-                continue
-            if rows[day] < _LOW_VOLUME * usual:
-                return f"{source.name} has {rows[day]:,} rows for {day}, under a quarter of the usual {usual:,.0f}"
-            silent = reduce(and_, (hours[earlier] for earlier in week if earlier in hours), ~hours[day]).bit_count()
-            if silent >= _SILENT_HOURS and usual * silent / 24 >= BUSY_ROWS:
-                return f"{source.name} has no rows for {silent} hours of {day} that are never empty in the week before"
+            for lack in self._lacking(key, day) if day in self._rows[key] and not source.sparse else ():
+                return (
+                    f"{day} has only partly arrived: {source.name} has {lack}. If that day really was thin, add it to "
+                    "quiet_days"
+                )
         return None
+
+    def silent_hours(self, day: date) -> str | None:
+        """Says that a source has no rows for hours of the day that it always had the week before, if that is so."""
+        for source, key in zip(self._project.sources, self._keys, strict=True):
+            if day not in self._project.quiet_days and (hours := silent_hours(self._rows[key], self._hours[key], day)):
+                return f"{source.name} has no rows for {hours} hours of {day} that are never empty in the week before"
+        return None
+
+    @cached_property
+    def _series(self) -> FileSeries:
+        return FileSeries(self._engine, min(self.days, default=self._project.start) - 2 * WEEK)
+
+    def _lacking(self, key: str, day: date) -> Iterator[str]:
+        """Empty hours on an earlier day than the source's last are an outage, since what came later has arrived."""
+        rows = self._rows[key]
+        yield from self._series.lacking(key, day, rows)
+        hours = silent_hours(rows, self._hours[key], day)
+        if hours and not any(count > rows[day] / 10 for later, count in rows.items() if later > day):
+            yield f"no rows for {hours} hours of {day} that are never empty in the week before"
+        if is_thin(rows, day):
+            yield f"{rows[day]:,} of its usual {usual_rows(rows, day):,.0f} rows"
 
     def _absent_days(self, source: Source, key: str) -> Iterator[date]:
         rows, start, quiet = self._rows[key], min(self.days, default=self._project.start), set(self._project.quiet_days)

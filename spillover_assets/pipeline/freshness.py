@@ -194,19 +194,21 @@ class Freshness:
             return
         inputs: list[Partition] = []
         optional: list[Partition] = []
+        preceding: list[Partition] = []
         wait = stage.waits(scope, self.arrival)
         for item in stage.inputs:
             read = item.partitions(scope)
             if read and item.stage.per is Per.SNAPSHOT:  # without the week before, the chain of weeks begins anew
                 week = scope.day if stage.per is Per.SNAPSHOT else read[-1].day
                 read = [each for each in read if each.day == week or not self._is_gone(each)]
-            (optional if item.optional else inputs).extend(read)
+            (optional if item.optional else preceding if item.only_precedes else inputs).extend(read)
             if item.stage.per is Per.PROJECT_DAY and not item.optional:
                 wait = wait or self.arrival.why_wait([each.day for each in read if each.day], item.gaps_allowed)
         if stage.per is Per.SNAPSHOT and any(map(self._is_gone, inputs)):
             self._keep(partition, self.retention.why_forgotten)
             return
-        if wait := wait or next((self.why_waiting(item) for item in inputs if item not in self.recipes), None):
+        needed = (*inputs, *preceding)
+        if wait := wait or next((self.why_waiting(item) for item in needed if item not in self.recipes), None):
             self.waiting[partition] = wait
             return
         names = (item.stage.name for item in stage.inputs if item.frozen)
@@ -218,4 +220,8 @@ class Freshness:
         made_from += [self.stored[item].fingerprint for item in optional if item in self.stored]
         # Format 1 of the warehouse stored fingerprints with no version, and they are still right for version 1.
         fingerprint = digest(own, made_from) if stage.version == 1 else digest(own, made_from, stage.version)
-        self.recipes[partition] = Recipe(own, fingerprint, stage.version, tuple(inputs), tuple(optional))
+        is_current = partition in self.stored and self.stored[partition].fingerprint == fingerprint
+        if not is_current and (wait := stage.held_back(scope, self.arrival)):
+            self.waiting[partition] = wait
+            return
+        self.recipes[partition] = Recipe(own, fingerprint, stage.version, needed, tuple(optional))

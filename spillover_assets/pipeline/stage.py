@@ -31,6 +31,8 @@ class Input:
     """The reader takes whichever partitions are stored, and waits for none."""
     frozen: bool = False
     """Once the reader's experiment has frozen this input, a change to it no longer makes the reader stale."""
+    only_precedes: bool = False
+    """The reader reads none of it, but is never stored without it. A change to it does not make the reader stale."""
 
     def partitions(self, scope: Scope) -> list[Partition]:
         stage, project = self.stage, scope.project
@@ -66,6 +68,8 @@ class Stage:
     """The measures or the trigger that it counts by. It is stale if their conditions come to read a column anew."""
     waits: Callable[[Scope, Arrival], str | None] = lambda *_: None
     """Why a partition cannot be made yet, if there is a reason besides its inputs."""
+    held_back: Callable[[Scope, Arrival], str | None] = lambda *_: None
+    """As `waits`, but a partition that is stored and still current stays."""
     exists: Callable[[Scope], bool] = lambda _: True
     """Whether the project has this stage, or for a stage of an experiment whether that experiment does."""
     frozen: Callable[[Scope], Any] | None = None
@@ -96,6 +100,9 @@ class Stage:
     def since_start(self) -> Input:
         """Every day from the experiment's start through the day that is being made."""
         return self.on(lambda scope: days_between(scope.experiment.start, scope.day))
+
+    def made_first(self) -> Input:
+        return Input(self, only_precedes=True)
 
     def as_stored(self, days: Days) -> Input:
         return replace(self.on(days), optional=True)

@@ -3,6 +3,7 @@
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.files import file_digest, replacing
 from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.report.check_table import record_checks
 from spillover_assets.report.decisions import record_decisions
 from spillover_assets.report.overview import INDEX, overview, report_file
 from spillover_assets.report.standing import FinalFacts, read_standing
@@ -14,6 +15,7 @@ from spillover_assets.warehouse.publish import publish_results
 
 def publish_tables(engine: Engine, project: ProjectFile) -> None:
     record_decisions(engine, project)
+    record_checks(engine, project)
     publish_results(engine, project)
 
 

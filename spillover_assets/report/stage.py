@@ -26,11 +26,11 @@ def _days_shown(per: Per, scope: Scope) -> list[date]:
 
 
 def _content(scope: Scope, arrival: Arrival) -> Any:
-    settings = scope.project.model_dump(include={"synthetic", "metrics", "checks"})
+    settings = scope.project.model_dump(include={"synthetic", "metrics", "checks", "quiet_days"})
     return [
         settings,
         scope.experiment.model_dump(),
-        arrival.rejected,
+        arrival.rejected_between(date.min, date.max),
         release(),
         arrival.retention.final.get(scope.name),
     ]

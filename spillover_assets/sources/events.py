@@ -39,8 +39,12 @@ class Events:
     absent: set[str] | None  # the roles for which the file has no column, or None if the file is empty
 
     def rejected(self) -> pa.Table:
-        """The line and reason of each row that cannot be read. Parquet and DuckDB files count rows from 1."""
-        query = f"SELECT line, reason FROM {self.relation} WHERE reason IS NOT NULL ORDER BY line"
+        """Returns each row that cannot be read, with its line, the reason, and the cells that can be read.
+
+        Parquet and DuckDB files count rows from 1.
+        """
+        columns = "line, reason, day, source, target, behavior, value, properties"
+        query = f"SELECT {columns} FROM {self.relation} WHERE reason IS NOT NULL ORDER BY line"
         return self.connection.sql(query).to_arrow_table()
 
 

@@ -32,6 +32,7 @@ def _state(engine: Engine) -> str:
         engine.read("SELECT sum(rows) AS rows FROM bookkeeping.file_days"),
         engine.read("SELECT count(*) AS rows, max(recorded_at) AS last FROM decisions"),
         engine.read("FROM final_results ORDER BY ALL"),
+        engine.read("FROM bookkeeping.checked"),
     )
 
 
@@ -100,7 +101,8 @@ def publish_results(engine: Engine, project: ProjectFile) -> None:
         shutil.copyfile(large, draft)
         with _attached(engine, draft):
             for table in sorted({*small, "row_accounting"}.difference(_ROW_FILTERS)):
-                engine.execute(f'CREATE TABLE published."{table}" AS FROM "{table}"')
+                columns = "* EXCLUDE (properties)" if table == "rejected_rows" else "*"  # they may be personal
+                engine.execute(f'CREATE TABLE published."{table}" AS SELECT {columns} FROM "{table}"')
             engine.execute("CREATE SCHEMA published.bookkeeping")
             engine.execute("CREATE TABLE published.bookkeeping.publication AS SELECT $id AS id", id=publication)
         log_of(path).unlink(missing_ok=True)  # DuckDB would replay a reader's own writes onto the new file

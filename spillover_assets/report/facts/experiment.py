@@ -18,6 +18,7 @@ from spillover_assets.report.facts.result import Result
 from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition, read_plan
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.stages.chain import CHECKS, STAGES
+from spillover_assets.stages.results.readouts import CHECKED_FIRST
 from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -99,7 +100,7 @@ class Facts:
         """Every check that bears on the last readout: on the events that it used, its snapshot and the experiment."""
         last, snapshot = self.day or date.min, self.frozen.snapshot if self.frozen else None
         spans = {
-            Per.PROJECT_DAY: (self.project.history_start(self.experiment.start), last),
+            Per.PROJECT_DAY: (self.experiment.start, last),
             Per.SNAPSHOT: (snapshot or date.max, snapshot or date.min),
         }
         found = {  # the experiment's stages come last, so its own checks replace the project's of the same name
@@ -203,9 +204,11 @@ def current_facts(engine: Engine, project: ProjectFile, name: str) -> Facts:
     freshness = Freshness(engine, project, STAGES)
     freshness.refuse_edits([name])
     stored = [partition for partition in freshness.stored if partition[:2] == ("readouts", name)]
-    last = None
+    made = {partition.stage for partition in freshness.stored if partition.experiment == name}
+    checked = [each.stage for each in CHECKED_FIRST if each.stage.exists(Scope(project, name))]
+    needed, last = ["readouts", "interference", *(each.name for each in checked if each.name in made)], None
     for partition in sorted(stored):
-        if not freshness.is_current(partition) or not freshness.is_current(partition._replace(stage="interference")):
+        if not all(freshness.is_current(partition._replace(stage=stage)) for stage in needed):
             return Facts(freshness, name, last, behind=True)
         last = partition.day
     reasons = (reason for partition, reason in freshness.waiting.items() if partition[:2] == ("readouts", name))

@@ -116,8 +116,9 @@ def _line(panel: Axes, places: Sequence[int], values: Sequence[float | None], co
     panel.plot(places, _floats(values), "o-", color=color, linewidth=1.6, markersize=3, markevery=marked, clip_on=False)
 
 
-def _share_axis(panel: Axes, minimum: float, lowest: float = 0) -> None:
-    panel.axhline(minimum, color=TONE_COLORS["bad"], linewidth=1, linestyle=(0, (4, 3)))
+def _share_axis(panel: Axes, minimum: float | None, lowest: float = 0) -> None:
+    if minimum is not None:
+        panel.axhline(minimum, color=TONE_COLORS["bad"], linewidth=1, linestyle=(0, (4, 3)))
     panel.set_ylim(lowest, 1)
     panel.yaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
 
@@ -170,7 +171,7 @@ def wgsr_by_day(panel: Axes, facts: Facts) -> None:
     ]
     least = facts.project.checks.min_wgsr
     panel.axhline(0.5, color=FAINT, linewidth=1)
-    _share_axis(panel, least, math.floor(10 * min(0.4, least, *measured)) / 10)
+    _share_axis(panel, least, math.floor(10 * min(0.4, least or 1, *measured)) / 10)
 
 
 def cluster_sizes(panel: Axes, facts: Facts) -> None:

@@ -5,18 +5,26 @@ from dataclasses import dataclass
 from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY
 from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.report.facts import Facts, Result
-from spillover_assets.report.verdict.checks import failures, invalidated, meaning
+from spillover_assets.report.verdict.checks import failures, meaning
 from spillover_assets.report.verdict.metric import BAD, DOUBT, GOOD, PLAIN, is_harmed
 from spillover_assets.report.wording import (
     listed,
 )
 
-_INVALID = (
-    "invalid",
-    BAD,
-    "Do not decide on this: a check failed",
-    "None of this can be trusted until the failed check is explained.",
-)
+_WITHHELD = {
+    Consequence.INVALID: (
+        "invalid",
+        BAD,
+        "Do not decide on this: a check failed",
+        "None of this can be trusted until the failed check is explained.",
+    ),
+    Consequence.WAIT: (
+        "wait",
+        PLAIN,
+        "Wait: a day has only partly arrived",
+        "Decide once the rest of it has come.",
+    ),
+}
 
 
 @dataclass(frozen=True)
@@ -32,6 +40,8 @@ class Conclusion:
     reservations: list[str]
     results: list[Result]
     """On the primary metrics and the guardrails."""
+    hidden_spillover: str
+    """A sentence on how much of it the readout hides, or nothing if no event between users tells."""
 
 
 def conclusions(facts: Facts) -> list[Conclusion]:
@@ -48,10 +58,21 @@ def _metrics(results: list[Result], role: str, verdict: str | None) -> list[str]
 def _conclude(facts: Facts, arm: str, in_both_designs: list[Result]) -> Conclusion:
     results = [result for result in in_both_designs if result.row["design"] == facts.design]
     reservations = _reservations(facts, results, in_both_designs)
-    invalid = invalidated(facts.findings)
-    decision, tone, title, advice = _INVALID if invalid else decide(results, facts.final, bool(reservations))
+    withheld = (_WITHHELD[each.consequence] for each in failures(facts.findings) if each.consequence in _WITHHELD)
+    decision, tone, title, advice = next(withheld, None) or decide(results, facts.final, bool(reservations))
+    summary = f"{_tally(results)} {advice}".strip()
     deciding = [result for result in results if result.row["role"] in (PRIMARY, GUARDRAIL)]
-    return Conclusion(arm, decision, tone, title, f"{_tally(results)} {advice}".strip(), reservations, deciding)
+    return Conclusion(arm, decision, tone, title, summary, reservations, deciding, _hidden_spillover(facts, arm))
+
+
+def _hidden_spillover(facts: Facts, arm: str) -> str:
+    """A readout holds the share of spillover that is its exposure contrast, and hides the rest."""
+    days = facts.assignment.containment.get((facts.design, arm))
+    if not days or days[-1]["exposure_contrast"] is None:
+        return ""
+    hidden = 5 * round(20 * (1 - days[-1]["exposure_contrast"]))
+    amount = "nearly all" if hidden >= 95 else "almost none" if hidden <= 0 else f"about {hidden}%"
+    return f"The readout hides {amount} of any spillover, which is what the feature sets off among friends."
 
 
 def _tally(results: list[Result]) -> str:
@@ -116,9 +137,10 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     found += [
         f"{meaning(finding).failure}."
         for finding in failures(facts.findings)
-        if finding.consequence is not Consequence.UNCHANGED and finding.check != "guardrails"  # that one is by arm
+        if finding.consequence in (Consequence.RESERVATION, Consequence.INVALID)
+        and finding.check != "guardrails"  # that one is by arm
     ]
-    if facts.assignment.is_by_user:
+    if facts.design == "user":
         found.append("Users were randomised one by one, so the readout misses what the feature sets off among friends.")
     if facts.correction == "none" and (tests := primary_tests(facts)) > 1:
         found.append(f"The {tests} primary comparisons are not corrected for their number, so one may pass by chance.")

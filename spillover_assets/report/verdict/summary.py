@@ -2,7 +2,7 @@
 
 from spillover_assets.inference.corrections import EXPLORATORY
 from spillover_assets.report.facts import Facts, interval
-from spillover_assets.report.verdict.checks import failures
+from spillover_assets.report.verdict.checks import failures, invalidated
 from spillover_assets.report.verdict.decision import conclusions
 from spillover_assets.report.verdict.launch import as_lines, caution, shared_assumption
 from spillover_assets.report.verdict.metric import effect, label, unit
@@ -66,15 +66,19 @@ def as_text(facts: Facts) -> str:
         lines.append(f"Population: {facts.experiment.population}")
     if not facts.project.metrics:
         lines.append("The project has no metrics, so there is nothing to decide on.")
+    is_invalid = invalidated(facts.findings)
     for conclusion in conclusions(facts):
         lines += ["", f"{conclusion.arm}: {conclusion.title}.", conclusion.summary, *conclusion.reservations]
+        lines += filter(None, [conclusion.hidden_spillover])
         for result in conclusion.results:
             figures = result.row["note"]
             if result.interval:
                 figures = f"{effect(result)[0]} {unit(result)}, {confidence(facts)} interval {effect(result)[1]}"
-            lines.append(f"  {result.row['metric']} ({result.row['role']}): {label(result)[0]}. {figures}")
-        lines += as_lines(facts, conclusion.arm, confidence(facts))
-    if assumed := shared_assumption(facts):
+            lines.append(
+                f"  {result.row['metric']} ({result.row['role']}{', in doubt' * is_invalid}): {label(result)[0]}. {figures}"
+            )
+        lines += [] if is_invalid else as_lines(facts, conclusion.arm, confidence(facts))
+    if not is_invalid and (assumed := shared_assumption(facts)):
         lines += ["", " ".join(["Assumption:", *assumed])]
     if caution(facts) and not all(launch.withheld for launch in facts.launches.values()):
         lines += ["", caution(facts)]

@@ -1,6 +1,8 @@
 """Checks on an assignment. One that blocks leaves nobody assigned."""
 
-from spillover_assets.config.project import ProjectFile
+from statistics import fmean
+
+from spillover_assets.inference.exposure import containment_from
 from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.assignments import assignments
@@ -11,19 +13,41 @@ from spillover_assets.warehouse.engine import Engine, Row
 UNFAIR = "The arms may not be comparable, so a difference between them need not come from the feature."
 LEAKY = "What the feature sets off reaches control too, so its effect at full rollout may differ from this one."
 
+_LEAST_KEPT, _LEAST_FALL = 2 / 3, 0.15
+"""Containment is clearly below what was expected if it is under this share of it, and less by this much."""
 
-def wgsr_outcome(subject: str, project: ProjectFile, rows: list[Row]) -> Outcome:
-    """Judges the lowest `wgsr` among the arms of the design by cluster."""
-    measured = [(row["wgsr"], row["arm"]) for row in rows if row["design"] == "cluster" and row["wgsr"] is not None]
-    if not measured:
+
+def mean_containment(engine: Engine, name: str, rows: list[Row]) -> float | None:
+    """The containment that these rows' `wgsr` shows, as a mean over the arms of the design by cluster."""
+    shares = read_frozen(engine, name).shares_of_clusters.get("cluster", {})
+    found = [containment_from(row["wgsr"], shares[row["arm"]]) for row in _by_cluster(rows)]
+    return fmean(found) if found else None
+
+
+def _by_cluster(rows: list[Row]) -> list[Row]:
+    return [row for row in rows if row["design"] == "cluster" and row["wgsr"] is not None]
+
+
+def wgsr_outcome(subject: str, engine: Engine, scope: Scope, rows: list[Row], expected: float | None) -> Outcome:
+    """Judges the design by cluster: its lowest `wgsr` by `min_wgsr`, or else its containment by the one `expected`."""
+    found, least = mean_containment(engine, scope.name, rows), scope.project.checks.min_wgsr
+    if found is None:
         return Outcome(True, f"{subject} cannot be measured: it needs clusters, and events between their users.")
-    (wgsr, arm), least = min(measured), project.checks.min_wgsr
-    verdict = (
-        f"at or above the minimum of {least:g}."
-        if wgsr >= least
-        else f"below the minimum of {least:g}. Spillover crosses arms, so the readout hides part of its effect."
-    )
-    return Outcome(wgsr >= least, f"{subject} is {wgsr:.3f} in {arm}, {verdict}", {"wgsr": wgsr, "min_wgsr": least})
+    wgsr, arm = min((row["wgsr"], row["arm"]) for row in _by_cluster(rows))
+    figures = {"wgsr": wgsr, "containment": found}
+    if least is not None:
+        passed, figures["min_wgsr"] = wgsr >= least, least
+        verdict = f", {'at or above' if passed else 'below'} the minimum of {least:g}"
+    else:
+        passed = expected is None or found >= min(_LEAST_KEPT * expected, expected - _LEAST_FALL)
+        verdict = f". That is {found:.0%} of contact inside clusters"
+        verdict += "" if expected is None else f", where the design expected {expected:.0%}"
+    leak = "" if passed else " Spillover crosses arms, so the readout hides part of its effect."
+    return Outcome(passed, f"{subject} is {wgsr:.3f} in {arm}{verdict}.{leak}", figures)
+
+
+def expected_rows(engine: Engine, name: str) -> list[Row]:
+    return engine.read("FROM expected_containment WHERE experiment = $name ORDER BY arm", name=name)
 
 
 @assignments.check(
@@ -35,8 +59,9 @@ def wgsr_outcome(subject: str, project: ProjectFile, rows: list[Row]) -> Outcome
 )
 def expected_wgsr(engine: Engine, scope: Scope) -> Outcome:
     """On events that the clustering did not see, enough spillover stays inside each arm."""
-    rows = engine.read("FROM expected_containment WHERE experiment = $name", name=scope.name)
-    return wgsr_outcome(f"The expected WGSR of {scope.name}", scope.project, rows)
+    chosen = engine.read("FROM design_choices WHERE experiment = $name AND chosen", name=scope.name)
+    rehearsed = chosen[0]["containment"] if chosen else None
+    return wgsr_outcome("The expected WGSR", engine, scope, expected_rows(engine, scope.name), rehearsed)
 
 
 @assignments.check(

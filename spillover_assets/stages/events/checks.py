@@ -1,18 +1,18 @@
 """Checks on what the files hold, from the survey of them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import date
 from itertools import groupby
 
 from spillover_assets.config.project import DAY, WEEK
 from spillover_assets.errors import first_few, suggestion
-from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.catalog import measures_of
-from spillover_assets.pipeline.arrival import BUSY_ROWS, Arrival, usual_rows
+from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
 from spillover_assets.pipeline.files.copies import copied_days, doubled
 from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.files.survey import words_for_nobody
+from spillover_assets.pipeline.partial_days import BUSY_ROWS, usual_rows
 from spillover_assets.pipeline.scope import Scope, span
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import UNDATED
@@ -20,7 +20,8 @@ from spillover_assets.stages.events.gaps import days_with_gaps
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine, Row
 
-_PARTIAL = "The figures may rest on part of the events."
+PARTIAL = "The figures may rest on part of the events."
+COUNTING_NOTHING = "A metric may be counting nothing."
 _RETRIED_SHARE = 0.01
 """A retried delivery may get a new time. More of those than this suggest a counter, not an id."""
 _LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a value"}
@@ -29,7 +30,7 @@ _LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a 
 @interactions.check(
     subject="Readable logs",
     failure="Too many rows of a log could not be read",
-    risk=_PARTIAL,
+    risk=PARTIAL,
     blocking=Blocking.UP_TO_THE_STAGE,
 )
 def rejected_rows(engine: Engine, scope: Scope) -> Outcome:
@@ -61,17 +62,18 @@ def rejected_rows(engine: Engine, scope: Scope) -> Outcome:
     return Outcome(share <= most, description, {"rejected": total, "worst_share": share})
 
 
-@interactions.check(subject="Complete days", failure="Some days have too few events", risk=_PARTIAL)
+@interactions.check(subject="Complete days", failure="Some days have too few events", risk=PARTIAL)
 def volume(engine: Engine, scope: Scope) -> Outcome:
     """Every day has arrived, with a usual number of events."""
     arrival = Arrival(engine, scope.project)
     missing = [day for day in scope.days if arrival.why_missing(day)]
-    low = {day: reason for day in scope.days if day not in missing and (reason := arrival.why_incomplete(day))}
+    reasons = {day: arrival.why_partial(day) or arrival.silent_hours(day) for day in scope.days if day not in missing}
+    low = {day: reason for day, reason in reasons.items() if reason}
     problems = []
     if missing:
         problems.append(f"Data is missing on {first_few(missing)}: {arrival.why_missing(missing[0])}.")
     if low:
-        problems.append(f"A file may be late or incomplete on {first_few(list(low))}: {low[min(low)]}.")
+        problems.append(f"Rows may be missing on {first_few(list(low))}. {low[min(low)]}.")
     figures = {"missing_days": len(missing), "low_days": len(low)}
     return Outcome(not problems, " ".join(problems), figures)
 
@@ -118,7 +120,7 @@ def copied_files(engine: Engine, scope: Scope) -> Outcome:
     return Outcome(not found, " ".join(doubled(*files, events) for files, events in found.most_common(1)))
 
 
-def _has_event_ids(scope: Scope) -> bool:
+def has_event_ids(scope: Scope) -> bool:
     return any(source.columns.event_id for source in scope.project.sources)
 
 
@@ -134,8 +136,8 @@ def _repeats(engine: Engine, scope: Scope) -> Row:
 @interactions.check(
     subject="Ids of the events",
     failure="Different events share an event_id",
-    risk=_PARTIAL,
-    applies=_has_event_ids,
+    risk=PARTIAL,
+    applies=has_event_ids,
 )
 def event_ids(engine: Engine, scope: Scope) -> Outcome:
     """The rows that were dropped as repeats are the same events as those that were kept."""
@@ -155,7 +157,7 @@ def event_ids(engine: Engine, scope: Scope) -> Outcome:
     failure="Some events were delivered again with another time",
     risk="Each counts once, at its first time.",
     consequence=Consequence.UNCHANGED,
-    applies=_has_event_ids,
+    applies=has_event_ids,
 )
 def repeated_times(engine: Engine, scope: Scope) -> Outcome:
     """A repeated delivery has the time of the first. More than a few that do not fail `event_ids` instead."""
@@ -185,41 +187,52 @@ def _spans(days: list[date]) -> str:
     return first_few([span(run[0], run[-1]) for run in runs])
 
 
-def _letters(behavior: str) -> str:
-    return "".join(filter(str.isalnum, behavior.casefold())) or behavior
+def letters(text: str) -> str:
+    """Returns what the spellings of a word share: "Sign-up" and "sign_up" both give "signup"."""
+    return "".join(filter(str.isalnum, text.casefold())) or text
 
 
 @interactions.check(
     subject="Behaviors in the logs",
     failure="The logs lack something that the settings name",
-    risk="A metric may be counting nothing.",
+    risk=COUNTING_NOTHING,
 )
 def behaviors(engine: Engine, scope: Scope) -> Outcome:
     """The data has every behavior that the project file names."""
-    project = scope.project
-    seen = {
-        row["behavior"]: row
-        for row in engine.read("""
-            SELECT behavior, sum(with_target) > 0 AS targets, sum(with_value) > 0 AS has_values
-            FROM bookkeeping.file_days WHERE day IS NOT NULL GROUP BY behavior ORDER BY sum(rows) DESC LIMIT 10000
-        """)
-    }
-    measures = measures_of(scope.formulas.values())
-    social = [*(project.graph.behaviors or ())]
-    social += [name for experiment in project.experiments.values() for name in experiment.spillover_behavior or ()]
-    named = social + [name for measure in measures for name in measure.behaviors or ()]
+    spillover = [name for each in scope.project.experiments.values() for name in each.spillover_behavior or ()]
+    named, seen = _named(scope, spillover), _seen(engine)
+    spellings = {letters(name): name for name in named if name in seen}
+    problems = lacking_behaviors(engine, scope, spillover) + [
+        f'The data has "{other}" beside "{spellings[letters(other)]}". Only the second is named, so only it counts.'
+        for other in seen
+        if other not in named and letters(other) in spellings
+    ]
+    return Outcome(not problems, " ".join(problems))
+
+
+def _seen(engine: Engine) -> dict[str, Row]:
+    sql = """
+        SELECT behavior, sum(with_target) > 0 AS targets, sum(with_value) > 0 AS has_values
+        FROM bookkeeping.file_days WHERE day IS NOT NULL GROUP BY behavior ORDER BY sum(rows) DESC, 1 LIMIT 10000
+    """
+    return {row["behavior"]: row for row in engine.read(sql)}
+
+
+def _named(scope: Scope, spillover: Iterable[str]) -> list[str]:
+    counted = (name for measure in measures_of(scope.formulas.values()) for name in measure.behaviors or ())
+    return [*(scope.project.graph.behaviors or ()), *spillover, *counted]
+
+
+def lacking_behaviors(engine: Engine, scope: Scope, spillover: Iterable[str]) -> list[str]:
+    """Returns a sentence for each behavior, target or value that the graph, a metric or `spillover` needs in vain."""
+    seen, measures, named = _seen(engine), measures_of(scope.formulas.values()), _named(scope, spillover)
+    social = [*(scope.project.graph.behaviors or ()), *spillover]
     problems = [
         f'spillover.yaml names the behavior "{name}", which the data lacks.{suggestion(name, seen)}'
         for name in dict.fromkeys(named)
         if name not in seen
     ]
-    spellings = {_letters(name): name for name in named if name in seen}
-    problems += [
-        f'The data has "{other}" beside "{spellings[_letters(other)]}". Only the second is named, so only it counts.'
-        for other in seen
-        if other not in named and _letters(other) in spellings
-    ]
-    social += [name for measure in measures if _needs_targets(measure) for name in measure.behaviors or ()]
+    social += [name for measure in measures if measure.needs_targets for name in measure.behaviors or ()]
     problems += [
         f'No "{name}" event has a target, so it links no users. Map the target column.'
         for name in dict.fromkeys(social)
@@ -230,12 +243,7 @@ def behaviors(engine: Engine, scope: Scope) -> Outcome:
         if measure.reads_value and present and not any(seen[name]["has_values"] for name in present):
             problems.append(f"No event of {first_few(present)} has a value, so its sum is zero. Map the value column.")
     summed = [name for measure in measures if measure.reads_value for name in measure.behaviors or seen]
-    problems += _lapses(engine, scope, {"rows": named, "with_target": social, "with_value": summed})
-    return Outcome(not problems, " ".join(problems))
-
-
-def _needs_targets(measure: Measure) -> bool:
-    return measure.role == "target" or measure.distinct == "user"
+    return [*problems, *_lapses(engine, scope, {"rows": named, "with_target": social, "with_value": summed})]
 
 
 def _lapses(engine: Engine, scope: Scope, needed: dict[str, list[str]]) -> Iterator[str]:

@@ -9,12 +9,15 @@ from spillover_assets.pipeline.checks import Blocking, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
-from spillover_assets.stages.assignments.checks import LEAKY, wgsr_outcome
+from spillover_assets.stages.assignments.checks import LEAKY, expected_rows, mean_containment, wgsr_outcome
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.snapshots.weighing import between_users
 from spillover_assets.warehouse.engine import Engine, Row
+
+_FEWEST_EVENTS = 100
+"""With fewer events in an arm, chance alone can halve its containment."""
 
 Flows = defaultdict[date, list[Row]]
 """Each day's events by the sender's and the receiver's design and arm."""
@@ -133,5 +136,8 @@ def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
 )
 def observed_wgsr(engine: Engine, scope: Scope) -> Outcome:
     """In the design by cluster, enough of the spillover behavior stays inside each arm."""
-    rows = engine.read("FROM containment WHERE experiment = $name AND day = $day", name=scope.name, day=scope.day)
-    return wgsr_outcome(f"The WGSR of {scope.name} through {scope.day}", scope.project, rows)
+    sql = "FROM containment WHERE experiment = $name AND day = $day ORDER BY arm"
+    rows = engine.read(sql, name=scope.name, day=scope.day)
+    has_enough = all(row["events"] >= _FEWEST_EVENTS for row in rows if row["design"] == "cluster")
+    expected = mean_containment(engine, scope.name, expected_rows(engine, scope.name)) if has_enough else None
+    return wgsr_outcome(f"The WGSR through {scope.day}", engine, scope, rows, expected)

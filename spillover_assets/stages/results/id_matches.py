@@ -5,11 +5,12 @@ with no events, such as 007, beside a source of events that the file lacks, such
 """
 
 from datetime import date
+from string import ascii_letters, punctuation
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spillover_assets.pipeline.checks import Outcome
+from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.events.frozen_users import frozen_users
 from spillover_assets.warehouse.engine import Engine, Row
@@ -18,6 +19,7 @@ MOST_LOST = 0.01
 """The share of a file's active users that may go unmatched for their spelling."""
 
 _FORMS = pa.schema([("user_id", pa.string()), ("form", pa.string()), ("whole", pa.bool_())])
+_NO_DIGITS = ascii_letters + punctuation + " "
 _AFFIX = r"^.*[:|/]|^\pL+[_\-. #]+|@.*$"
 _LETTERS_BEFORE_A_NUMBER = r"^\pL+(\d+)$"
 
@@ -47,17 +49,12 @@ def write_matches(engine: Engine, scope: Scope, first: date) -> None:
 
 def _by_first_days(engine: Engine, listed: str, sources: str) -> list[Row]:
     """The file's ids, grouped by the first day on which they were seen and on which a lookalike was."""
-    ours = engine.map_batches(f"SELECT user_id FROM {listed} AS listed", _forms, _FORMS)
-    unlisted = f"SELECT user_id FROM {sources} AS sources ANTI JOIN {listed} AS listed USING (user_id)"
-    theirs = engine.map_batches(unlisted, _forms, _FORMS)
-    # Two different prefixes, as in u7 and page7, usually mark different things, so one side must be whole.
+    unlisted = engine.scratch(f"SELECT user_id FROM {sources} AS sources ANTI JOIN {listed} AS listed USING (user_id)")
     # A lookalike is its first day and then its id, so the least is the earliest, whichever days are being made.
     earliest = f"""
-        SELECT user_id, min(lookalike) AS lookalike FROM {ours} AS ours JOIN (
-            SELECT form, whole, min(concat(CAST(seen AS VARCHAR), user_id)) AS lookalike
-            FROM {theirs} AS theirs JOIN {sources} AS sources USING (user_id) GROUP BY form, whole
-        ) AS others USING (form)
-        WHERE ours.whole OR others.whole GROUP BY user_id
+        SELECT pairs.user_id, min(concat(CAST(seen AS VARCHAR), lookalike)) AS lookalike
+        FROM ({lookalikes(engine, listed, unlisted)}) AS pairs JOIN {sources} AS sources ON lookalike = sources.user_id
+        GROUP BY pairs.user_id
     """
     groups = engine.query(f"""
         SELECT seen, CAST(substr(lookalike, 1, 10) AS DATE) AS lookalike_seen, count(*) AS ids,
@@ -66,8 +63,20 @@ def _by_first_days(engine: Engine, listed: str, sources: str) -> list[Row]:
             LEFT JOIN ({earliest}) AS earliest USING (user_id)
         GROUP BY 1, 2
     """)
-    engine.drop(ours, theirs)
     return groups.to_pylist()
+
+
+def lookalikes(engine: Engine, listed: str, others: str) -> str:
+    """SQL: each `user_id` of the relation `listed` beside each `lookalike` of it among the ids of `others`."""
+    # Lookalikes have the same digits, which is far quicker to find out than their forms.
+    digits = f"trim(LEADING '0' FROM translate(split_part(user_id, '@', 1), {engine.bind(_NO_DIGITS)}, ''))"
+    alike = f"SELECT user_id FROM {listed} AS listed WHERE {digits} IN (SELECT {digits} FROM {others} AS others)"
+    ours, theirs = (engine.map_batches(sql, _forms, _FORMS) for sql in (alike, f"SELECT user_id FROM {others} AS o"))
+    # Two different prefixes, as in u7 and page7, usually mark different things, so one side must be whole.
+    return f"""
+        SELECT DISTINCT ours.user_id, theirs.user_id AS lookalike
+        FROM {ours} AS ours JOIN {theirs} AS theirs USING (form) WHERE ours.whole OR theirs.whole
+    """
 
 
 def _forms(rows: pa.Table) -> pa.Table:
@@ -108,9 +117,12 @@ def _tally(groups: list[Row], day: date) -> Row:
 
 
 def judge_matches(engine: Engine, scope: Scope) -> Outcome:
-    """Gives each file's share matched, and fails if a file matches nothing or spells ids unlike the logs."""
+    """Gives each file's share matched, and fails if a file matches nothing or spells ids unlike the logs.
+
+    The result is invalid if that is so for half of the assignment's active users.
+    """
     sql = "SELECT * FROM id_matches WHERE experiment = $name AND day = $day AND ids > 0 ORDER BY file"
-    paths, sentences, figures, passed = files_of_ids(scope), [], {}, True
+    paths, sentences, figures, failures = files_of_ids(scope), [], {}, []
     for row in engine.read(sql, name=scope.name, day=scope.day):
         share = figures[f"share_matched_in_{row['file']}"] = row["matched"] / row["ids"]
         sentences.append(
@@ -118,11 +130,11 @@ def judge_matches(engine: Engine, scope: Scope) -> Outcome:
             f"have events in the logs by {scope.day}."
         )
         if fault := _fault(row):
-            passed = False
+            failures.append(row["file"] == "assignments" and row["matched"] <= row["unmatched_lookalikes"])
             sentences.append(fault)
             if row["file"] == "assignments":
                 sentences.append(f"Then import it again, with spillover run --replace-assignment {scope.name}.")
-    return Outcome(passed, " ".join(sentences), figures)
+    return Outcome(not failures, " ".join(sentences), figures, Consequence.INVALID if any(failures) else None)
 
 
 def _fault(row: Row) -> str | None:

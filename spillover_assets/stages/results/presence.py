@@ -13,20 +13,19 @@ from spillover_assets.inference.presence import gap_in_users_seen
 from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.metrics.shares import Penetration, Retention
-from spillover_assets.pipeline.checks import Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.events.users import USERS_AS_FROZEN
-from spillover_assets.stages.results.id_matches import files_of_ids, judge_matches, write_matches
+from spillover_assets.stages.results.id_matches import write_matches
 from spillover_assets.warehouse.engine import Engine, Row
 
 ALARM_LEVEL = 0.001
 """For all of a day's comparisons together. Days are alike, so a month of looks raises a false alarm in about 1%."""
 LEAST_LOSS_IN_CONTROL = 0.1
-"""A good feature also leaves control with fewer users seen, but hardly by this share of its regulars."""
+"""Control lacks users if this share of its regulars is missing, however many the other arm lacks."""
 
 _HISTORY_DAYS = 14
 _REGULARS_UNSEEN = 0.02
@@ -139,61 +138,16 @@ def _numbered(values: NDArray[Any]) -> NDArray[np.intp]:
     return np.unique(values, return_inverse=True)[1]
 
 
-@presence.check(
-    subject="Users seen in each arm",
-    failure="Fewer users were seen in one arm than in another",
-    risk="Lost events lower every count in that arm, and would pass for an effect of the feature.",
-    needs_figures=True,
-)
-def users_seen(engine: Engine, scope: Scope) -> Outcome:
-    """No treated arm has fewer users with events than chance allows, and control does not lack its regulars."""
-    rows = engine.read(
-        """
-        SELECT * FROM presence WHERE experiment = $name AND day = $day AND p_value IS NOT NULL
-        ORDER BY p_value, design, arm, last_days, regulars
-        """,
-        name=scope.name,
-        day=scope.day,
-    )
-    if not rows:
-        return Outcome(True, "Too few clusters or users have events to compare the arms.")
-    suspects = possible_losses(rows)
-    worst: dict[str, str] = {}
-    for p_value, row in suspects:
-        if p_value < ALARM_LEVEL:
-            arm = scope.experiment.control if row["regulars"] else row["arm"]
-            worst.setdefault(arm, _shortfall(scope, arm, row, p_value))
-    problems, smallest = list(worst.values()), suspects[0][0] if suspects else 1.0
-    cure = ["Either events were lost, or the feature changed who is active. Check the logging in each arm."]
-    return Outcome(not problems, " ".join(problems + cure) if problems else "", {"smallest_p_value": smallest})
-
-
 def possible_losses(rows: list[Row]) -> list[tuple[float, Row]]:
     """The comparisons that point to a loss, in their order, each with its p-value after Bonferroni's correction."""
     return [
         (min(1.0, len(rows) * row["p_value"]), row)
         for row in rows
-        if (row["difference"] > LEAST_LOSS_IN_CONTROL if row["regulars"] else row["difference"] < 0)
+        if row["difference"] < 0 or (row["regulars"] and _control_lacks_regulars(row))
     ]
 
 
-def _shortfall(scope: Scope, arm: str, row: Row, p_value: float) -> str:
-    control, treatment = (row[f"{side}_seen"] / row[f"{side}_users"] for side in ("control", "treatment"))
-    span = f"in the {row['last_days']} days through" if row["last_days"] else "by"
-    return (
-        f"Fewer users were seen in {arm}: {span} {scope.day}, {treatment:.1%} of the "
-        f"{'regular ' * row['regulars']}users in {row['arm']} had an event, and {control:.1%} in "
-        f"{scope.experiment.control} (by {row['design']}; given their past activity, a gap of "
-        f"{abs(row['difference']):.1%} and p = {p_value:.1g})."
-    )
-
-
-@presence.check(
-    subject="Ids known to the logs",
-    failure="A file's ids do not match those in the logs",
-    risk="Users whose ids do not match count as doing nothing, which shrinks means and effects.",
-    applies=lambda scope: bool(files_of_ids(scope)),
-)
-def ids_matched(engine: Engine, scope: Scope) -> Outcome:
-    """An imported assignment and the users file write ids as the logs do."""
-    return judge_matches(engine, scope)
+def _control_lacks_regulars(row: Row) -> bool:
+    """A good feature also leaves control with fewer users seen. But it hardly halves the regulars who stay away."""
+    control, treated = (1 - row[f"{side}_seen"] / row[f"{side}_users"] for side in ("control", "treatment"))
+    return bool(row["difference"] > (_REGULARS_UNSEEN if control > 2 * treated else LEAST_LOSS_IN_CONTROL))

@@ -22,21 +22,30 @@ from spillover_assets.stages.covariates.covariates import covariates
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics
 from spillover_assets.stages.results.comparison import Comparison, Withheld
-from spillover_assets.stages.results.containment import containment
+from spillover_assets.stages.results.containment import containment, observed_wgsr
+from spillover_assets.stages.results.faults.faults import faults
 from spillover_assets.stages.results.looks import LOOKS, MetricLooks
+from spillover_assets.stages.results.presence import presence
 from spillover_assets.stages.results.sums import EVERYONE, MetricSums, sample_outcomes
 from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm, verdicts
+from spillover_assets.stages.triggers.triggers import triggers
 from spillover_assets.warehouse.engine import Engine, Row
+
+CHECKED_FIRST = [each.made_first() for each in (faults, presence, triggers)]
+"""What the checks that can withhold a decision read. So no readout is ever stored, or decided on, without it."""
 
 _ANALYSIS_KEYS = {"primary", "guardrails", "alpha", "correction", "headline", "cupac_model", "end"}
 _PLOTTED = ("effect", "ci_low", "ci_high", "always_valid_ci_low", "always_valid_ci_high")
 
 
 def analysis_settings(scope: Scope) -> Any:
+    checks = scope.project.checks
+    # min_wgsr has a part only where it blocks. Elsewhere a constant stands in for it, the one in stored fingerprints.
+    least = checks.min_wgsr if observed_wgsr.name in checks.block_on else 0.85
     return [
         scope.experiment.model_dump(include=_ANALYSIS_KEYS),
         {name: metric.direction for name, metric in scope.project.metrics.items()},
-        scope.project.checks.model_dump(include={"min_wgsr", "block_on"}),
+        {"min_wgsr": least, "block_on": checks.block_on},
     ]
 
 
@@ -52,7 +61,8 @@ def _headline_figures(engine: Engine, scope: Scope) -> dict[date, dict[str, floa
 @stage(
     per=Per.EXPERIMENT_DAY,
     version=2,
-    inputs=[bucket_metrics, containment, covariates, assignments, interactions.since_start()],
+    inputs=[bucket_metrics, containment, covariates, assignments, interactions.since_start(), *CHECKED_FIRST],
+    held_back=lambda scope, arrival: arrival.why_partial(scope.day),
     previous=lambda scope: days_between(scope.experiment.start, scope.day - DAY),
     tables=["readouts", "segment_readouts", "verdicts", LOOKS],
     settings=analysis_settings,
@@ -117,7 +127,7 @@ def analysis_plan(engine: Engine, scope: Scope) -> Outcome:
     plan = read_plan(engine, scope.name)
     changes = plan.changes(scope) if plan else []
     problem = (
-        f"The analysis of {scope.name} changed after its first readout: {'; '.join(changes)}. "
+        f"The analysis changed after its first readout: {'; '.join(changes)}. "
         "If the results prompted that, its p-values and intervals claim too much."
     )
     return Outcome(not changes, problem if changes else "")

@@ -7,6 +7,9 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.triggers.triggers import trigger_of, triggers
 from spillover_assets.warehouse.engine import Engine, Row
 
+MOST_CONTRAST_LOST = 0.25
+"""Wrong arms that take more of an effect than this make the result invalid."""
+
 
 def _rows(engine: Engine, scope: Scope, table: str = "triggers", order: str = "design, arm") -> list[Row]:
     return engine.read(
@@ -17,7 +20,7 @@ def _rows(engine: Engine, scope: Scope, table: str = "triggers", order: str = "d
 @triggers.check(
     subject="Arms served as assigned",
     failure="The app did not serve every user the arm that was assigned",
-    risk="Users count in the arm that they were assigned to, so the readouts understate any effect.",
+    risk="Users count in the arm that they were assigned to, so the readouts understate any effect, or reverse it.",
     needs_figures=True,
     applies=lambda scope: bool(trigger_of(scope).arm_property),
 )
@@ -46,9 +49,18 @@ def served_arm(engine: Engine, scope: Scope) -> Outcome:
         found.append(f"Another {triggered - served:,} have no value for {name}.")
     if outside := [_example(pair) for pair in pairs if not pair["assigned"]]:
         found.append(f"Outside the readouts, {first_few(outside, 3)}.")
-    return Outcome(
-        share <= most and not unlogged, " ".join(found), {"wrong_arm_share": share, "wrong_arm_users": wrong}
-    )
+    is_void = share > most and _contrast_lost(rows, scope.experiment.control) > MOST_CONTRAST_LOST
+    figures = {"wrong_arm_share": share, "wrong_arm_users": wrong}
+    return Outcome(share <= most and not unlogged, " ".join(found), figures, Consequence.INVALID if is_void else None)
+
+
+def _contrast_lost(rows: list[Row], control: str) -> float:
+    """The largest share of an effect that wrong arms take from a readout: an arm's share served wrongly plus control's.
+
+    At 1 the arms got the same product, and above it the effect has the wrong sign.
+    """
+    wrong = {(row["design"], row["arm"]): row["served_wrong"] / row["served"] for row in rows if row["served"]}
+    return max(share + (arm != control) * wrong.get((design, control), 0) for (design, arm), share in wrong.items())
 
 
 def _example(pair: Row) -> str:

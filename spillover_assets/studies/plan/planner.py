@@ -180,7 +180,7 @@ def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -
             f"{name} is already assigned. Another cap or traffic needs a new experiment, or spillover run "
             f"--replace-assignment {name}, which discards the assignment and its readouts."
         )
-    if chosen.expected_wgsr is not None and chosen.expected_wgsr < project.checks.min_wgsr:
+    if chosen.expected_wgsr is not None and chosen.expected_wgsr < (project.checks.min_wgsr or 0):
         yield (
             f"The recommended design's WGSR, {chosen.expected_wgsr:.3f}, is under checks.min_wgsr "
             f"({project.checks.min_wgsr:g}), so that check would fail."

@@ -1,0 +1,97 @@
+"""The checks that the readouts rest on whole days, on every arm's users, and on the behaviors that they name."""
+
+from spillover_assets.config.project import DAY, days_between
+from spillover_assets.pipeline.arrival import Arrival
+from spillover_assets.pipeline.checks import Consequence, Outcome
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.decision.weighing import Scales, Weight
+from spillover_assets.stages.events.checks import COUNTING_NOTHING, PARTIAL, lacking_behaviors
+from spillover_assets.stages.results.presence import ALARM_LEVEL, possible_losses
+from spillover_assets.stages.results.readouts import readouts
+from spillover_assets.warehouse.engine import Engine, Row
+
+
+@readouts.check(
+    subject="Complete days", failure="A day has only partly arrived", risk=PARTIAL, consequence=Consequence.WAIT
+)
+def volume(engine: Engine, scope: Scope) -> Outcome:
+    """No day that is read out, nor the next, has only partly arrived."""
+    arrival, last = Arrival(engine, scope.project), min(scope.day + DAY, scope.experiment.end or scope.day + DAY)
+    days = [day for day in days_between(scope.experiment.start, last) if not arrival.why_missing(day)]
+    reason = next(filter(None, map(arrival.why_partial, days)), None)
+    return Outcome(not reason, f"{reason}." if reason else "")
+
+
+@readouts.check(subject="Behaviors in the logs", failure="The logs lack something that it names", risk=COUNTING_NOTHING)
+def behaviors(engine: Engine, scope: Scope) -> Outcome:
+    """On the experiment's days, the data has every behavior that it and the metrics name."""
+    days = tuple(days_between(scope.experiment.start, scope.day))
+    spillover = scope.experiment.spillover_behavior or ()
+    problems = lacking_behaviors(engine, Scope(scope.project, scope.name, days), spillover)
+    return Outcome(not problems, " ".join(problems))
+
+
+@readouts.check(
+    subject="Users seen in each arm",
+    failure="Fewer users were seen in one arm than in another",
+    risk="Lost events lower every count in that arm, and would pass for an effect of the feature.",
+    needs_figures=True,
+)
+def users_seen(engine: Engine, scope: Scope) -> Outcome:
+    """No treated arm has fewer users with events than chance allows, and control does not lack its regulars."""
+    rows = engine.read(
+        """
+        SELECT * FROM presence WHERE experiment = $name AND day = $day AND p_value IS NOT NULL
+        ORDER BY p_value, design, arm, last_days, regulars
+        """,
+        name=scope.name,
+        day=scope.day,
+    )
+    if not rows:
+        return Outcome(True, "Too few clusters or users have events to compare the arms.")
+    suspects = possible_losses(rows)
+    figures = {"smallest_p_value": suspects[0][0] if suspects else 1.0}
+    losses = [(p_value, row) for p_value, row in suspects if p_value < ALARM_LEVEL]
+    if not losses:
+        return Outcome(True, figures=figures)
+    scales = Scales(engine, scope)
+    weighed = [(_weight_of(scope, scales, row), row, p_value) for p_value, row in losses]
+    weight, row, p_value = max(weighed, key=lambda each: each[0].consequence.rank)
+    cure = "Either events were lost, or the feature changed who is active. Check the logging in each arm."
+    return Outcome(False, f"{_shortfall(scope, row, p_value)} {weight.reason} {cure}", figures, weight.consequence)
+
+
+def _lacking_arm(scope: Scope, row: Row) -> str:
+    return scope.experiment.control if row["difference"] > 0 else row["arm"]
+
+
+def _weight_of(scope: Scope, scales: Scales, row: Row) -> Weight:
+    """Weighs the loss of that share of the arm's users, who are taken to be like the rest.
+
+    A good feature also leaves control with fewer users seen. So a loss there only questions the effects that were
+    found, while a loss in a treated arm is at least a reservation.
+    """
+    arm, lost = _lacking_arm(scope, row), min(abs(row["difference"]), 0.99)
+    changes = [
+        total
+        | {"numerator": total["numerator"] * lost / (1 - lost)}
+        | {"denominator": total["denominator"] * lost / (1 - lost) * bool(formula.denominator)}
+        for metric, formula in scope.formulas.items()
+        if (total := scales.totals.get((metric, arm))) and row["design"] == scales.design
+    ]
+    is_control = arm == scope.experiment.control
+    weight = scales.weigh(changes, only_findings=is_control)
+    if weight.consequence is Consequence.INVALID:
+        return weight
+    return Weight(Consequence.UNCHANGED if is_control else Consequence.RESERVATION, weight.reason)
+
+
+def _shortfall(scope: Scope, row: Row, p_value: float) -> str:
+    control, treatment = (row[f"{side}_seen"] / row[f"{side}_users"] for side in ("control", "treatment"))
+    span = f"in the {row['last_days']} days through" if row["last_days"] else "by"
+    return (
+        f"Fewer users were seen in {_lacking_arm(scope, row)}: {span} {scope.day}, {treatment:.1%} of the "
+        f"{'regular ' * row['regulars']}users in {row['arm']} had an event, and {control:.1%} in "
+        f"{scope.experiment.control} (by {row['design']}; given their past activity, a gap of "
+        f"{abs(row['difference']):.1%} and p = {p_value:.1g})."
+    )

@@ -1,0 +1,102 @@
+"""Weighs what a fault does to the arms' sums beside each effect, and says what that does to the decision."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL, SECONDARY
+from spillover_assets.inference.tipping import Gain
+from spillover_assets.pipeline.checks import Consequence
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.analysis_plan import read_plan
+from spillover_assets.stages.assignments.frozen import read_frozen
+from spillover_assets.stages.results.verdicts import deciding_test
+from spillover_assets.warehouse.engine import Engine, Row
+
+
+@dataclass(frozen=True)
+class Weight:
+    """What a fault does to the decision, and the comparison that shows it, as a sentence."""
+
+    consequence: Consequence = Consequence.UNCHANGED
+    reason: str = "That is too little to change any verdict."
+
+
+class Scales:
+    """One day's comparisons in the design that decides, on which faults are weighed."""
+
+    def __init__(self, engine: Engine, scope: Scope) -> None:
+        self.design, self._control = next(iter(read_frozen(engine, scope.name).designs)), scope.experiment.control
+        self._plan = read_plan(engine, scope.name)
+        of_day = "WHERE experiment = $name AND day = $day AND design = $design"
+        key = {"name": scope.name, "day": scope.day, "design": self.design}
+        sql = f"""
+            SELECT metric, arm, sum(numerator ORDER BY bucket) AS numerator,
+                sum(denominator ORDER BY bucket) AS denominator
+            FROM bucket_metrics {of_day} GROUP BY ALL
+        """
+        self.totals = {(row["metric"], row["arm"]): row for row in engine.read(sql, **key)}
+        sql = f"FROM verdicts JOIN readouts USING (experiment, day, design, metric, arm, method) {of_day}"
+        self._results = engine.read(f"{sql} AND role <> $role ORDER BY metric, arm", role=EXPLORATORY, **key)
+
+    def weigh(self, changes: list[Row], only_findings: bool = False) -> Weight:
+        """The gravest weight of these rows of `faults`. With `only_findings`, an effect near zero is not questioned."""
+        weights = [
+            Weight(min(consequence, Consequence.RESERVATION, key=_rank), reason)
+            if result["role"] == SECONDARY
+            else Weight(consequence, reason)
+            for result in self._results
+            if all((result["metric"], arm) in self.totals for arm in (self._control, result["arm"]))
+            for consequence, reason in self._on(
+                result, [each for each in changes if each["metric"] == result["metric"]]
+            )
+            if not only_findings or any(self._gain(result).shows())
+        ]
+        return max([Weight(), *weights], key=lambda each: each.consequence.rank)
+
+    def _gain(self, result: Row) -> Gain:
+        """A comparison without a figure, as when neither arm has an event, counts as one of zero with no error."""
+        test, good = deciding_test(self._plan, result["day"]), _good(result)
+        low, high = sorted(good * (result[f"{test}ci_{end}"] or 0) for end in ("low", "high"))
+        tolerable = (result["margin"] or 0) * abs(result["control_mean"] or 0) if result["role"] == GUARDRAIL else None
+        return Gain(good * (result["effect"] or 0), low, high, result["std_error"] or 0, tolerable)
+
+    def _moves(self, metric: str, arm: str, changes: list[Row]) -> tuple[float, float]:
+        """An arm's level, and how far these changes to its sums move it."""
+        total = self.totals[metric, arm]
+        top, bottom = (total[part] + sum(each[part] for each in changes) for part in ("numerator", "denominator"))
+        level = total["numerator"] / total["denominator"] if total["denominator"] else 0
+        return level, (top / bottom if bottom else 0) - level
+
+    def _on(self, result: Row, changes: list[Row]) -> Iterator[tuple[Consequence, str]]:
+        metric, gain, arms = result["metric"], self._gain(result), (self._control, result["arm"])
+        moves = [self._moves(metric, arm, [each for each in changes if each["arm"] == arm]) for arm in arms]
+        shift = moves[1][1] - moves[0][1]
+        effect = f"the effect of {result['arm']} on {metric}, {result['effect'] or 0:+.3g},"
+        is_half_lost = abs(shift) > abs(gain.size) / 3 and any(abs(move) > abs(level) for level, move in moves)
+        has_figure = result["effect"] is not None
+        if is_half_lost or (has_figure and (gain.tips(_good(result) * shift) or gain.is_swamped_by(shift))):
+            yield Consequence.INVALID, f"Put right, that would move {effect} by {shift:+.3g}."
+        if not has_figure:
+            return
+        if gain.is_blurred_by(shift):
+            yield Consequence.RESERVATION, f"Put right, that would move {effect} by {shift:+.3g}, to the same verdict."
+        # Rows of no known arm may all be either's. They may belong to one part of a ratio, and not to the other.
+        unplaced = [each for each in changes if each["arm"] is None]
+        most = max(
+            abs(self._moves(metric, arm, [each | {other: 0} for each in unplaced])[1])
+            for arm in arms
+            for other in ("numerator", "denominator")
+        )
+        if gain.tips(most) or gain.tips(-most):
+            yield Consequence.INVALID, f"If they are one arm's, they move {effect} by up to {most:.3g}."
+        elif gain.is_blurred_by(most):
+            reason = f"If they are one arm's, they move {effect} by up to {most:.3g}, to the same verdict."
+            yield Consequence.RESERVATION, reason
+
+
+def _good(result: Row) -> int:
+    return -1 if result["direction"] == "down" else 1
+
+
+def _rank(consequence: Consequence) -> int:
+    return consequence.rank

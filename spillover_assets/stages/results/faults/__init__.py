@@ -1,0 +1,1 @@
+"""Measures what each fault in the data does to each arm's metrics. The checks in `stages.decision` weigh that."""

@@ -1,0 +1,103 @@
+"""Counts the faulty rows that cannot be put right, so that nothing tells which arm lost what.
+
+Many logs always have some, such as the rows of visitors who are not signed in. Those cannot come from the feature,
+so only a departure from the week before the start counts.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from datetime import date
+from operator import attrgetter
+
+from spillover_assets.config.project import DAY, WEEK, days_between
+from spillover_assets.metrics.base import Measure
+from spillover_assets.metrics.events import properties_in
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.results.faults.repairs import REJECTED, events_since, first_day_read, measures
+from spillover_assets.warehouse.engine import Engine, Row
+
+Counts = Counter[tuple[str | None, date]]
+"""Rows by behavior and day. Those whose behavior is not known are under None."""
+
+_SELDOM_EMPTY = 0.01
+"""A field that was empty more often than this before the start is optional, and a feature may change how often."""
+
+
+@dataclass(frozen=True)
+class Unplaced:
+    """The rows with one fault, for the measures that it `touches`."""
+
+    fault: str
+    example: str
+    counts: Counts
+    touches: Callable[[Measure], bool] = lambda _: True
+    is_empty_field: bool = False
+
+    def lost(self, measure: Measure, rows: Counts, start: date, day: date) -> float:
+        """How many of them a measure may have lost from `start` through `day`. `rows` are all that could be read."""
+        wanted = {name for name, _ in self.counts if name is None or name in (measure.behaviors or [name])}
+        return sum(self._departure(name, rows, start, day) for name in wanted) if self.touches(measure) else 0
+
+    def _departure(self, behavior: str | None, rows: Counts, start: date, day: date) -> float:
+        """The distance from what the lowest and the highest daily rate of the week before would give."""
+        week, days = days_between(start - WEEK, start - DAY), days_between(start, day)
+        rates = [self.counts[behavior, each] / rows[behavior, each] for each in week if rows[behavior, each]]
+        if self.is_empty_field and (not rates or sum(rates) > _SELDOM_EMPTY * len(rates)):
+            return 0
+        faulty, read = (sum(counts[behavior, each] for each in days) for counts in (self.counts, rows))
+        return max(0, faulty - max(rates, default=0) * read, min(rates, default=0) * read - faulty)
+
+
+def _counts(rows: list[Row], column: str = "n") -> Counts:
+    return Counts({(row["behavior"], row["day"]): row[column] for row in rows if row[column]})
+
+
+def readable_rows(engine: Engine, scope: Scope) -> Counts:
+    """Each behavior's rows since the week before the start, and under None those of all behaviors."""
+    sql = """
+        SELECT behavior, day, sum(rows) AS n FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last
+        GROUP BY GROUPING SETS ((behavior, day), (day))
+    """
+    return _counts(engine.read(sql, first=first_day_read(scope), last=scope.day))
+
+
+def unplaced_faults(engine: Engine, scope: Scope) -> Iterator[Unplaced]:
+    span = {"first": first_day_read(scope), "last": scope.day}
+    needs_targets = attrgetter("needs_targets")
+    unnamed = "source IS NULL OR behavior IS NULL"
+    yield Unplaced("rejected_rows", "whose user or behavior is not known", _rejected(engine, scope, unnamed))
+    no_target = f"NOT ({unnamed}) AND target IS NULL"
+    yield Unplaced("rejected_rows", "whose target is not known", _rejected(engine, scope, no_target), needs_targets)
+    sql = "SELECT NULL AS behavior, day, other_events AS n FROM bookkeeping.loaded_days"
+    dropped = _counts(engine.read(f"{sql} WHERE day BETWEEN $first AND $last", **span))
+    yield Unplaced("event_ids", "that have the event_id of another event", dropped)
+    sql = """
+        SELECT behavior, day, sum(rows - with_target) AS target, sum(rows - with_value) AS value
+        FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last GROUP BY ALL
+    """
+    empty = engine.read(sql, **span)
+    yield Unplaced("empty_fields", "with no target", _counts(empty, "target"), needs_targets, True)
+    yield Unplaced("empty_fields", "with no value", _counts(empty, "value"), lambda each: each.reads_value, True)
+    for name in sorted({name for measure in measures(scope) for name in properties_in(measure.where)}):
+        yield _without_property(engine, scope, name)
+
+
+def _without_property(engine: Engine, scope: Scope, name: str) -> Unplaced:
+    rows = engine.query(f"""
+        SELECT behavior, day, count(*) AS n FROM {events_since(engine, scope, first_day_read(scope))} AS events
+        WHERE {engine.json_text("properties", name)} IS NULL GROUP BY behavior, day
+    """).to_pylist()
+    return Unplaced(
+        "empty_fields", f"with no {name}", _counts(rows), lambda each: name in properties_in(each.where), True
+    )
+
+
+def _rejected(engine: Engine, scope: Scope, condition: str) -> Counts:
+    """A row with no time counts on the first of its file's days, or on the start if that is among them."""
+    sql = f"""
+        SELECT behavior, count(*) AS n,
+            CASE WHEN last_day < $start THEN first_day ELSE greatest(first_day, $start) END AS counted_on
+        FROM {REJECTED} WHERE {condition} GROUP BY ALL
+    """
+    return _counts([row | {"day": row["counted_on"]} for row in engine.read(sql, start=scope.experiment.start)])
