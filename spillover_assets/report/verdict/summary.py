@@ -74,9 +74,8 @@ def as_text(facts: Facts) -> str:
             figures = result.row["note"]
             if result.interval:
                 figures = f"{effect(result)[0]} {unit(result)}, {confidence(facts)} interval {effect(result)[1]}"
-            lines.append(
-                f"  {result.row['metric']} ({result.row['role']}{', in doubt' * is_invalid}): {label(result)[0]}. {figures}"
-            )
+            role = result.row["role"] + ", in doubt" * is_invalid
+            lines.append(f"  {result.row['metric']} ({role}): {label(result)[0]}. {figures}")
         lines += [] if is_invalid else as_lines(facts, conclusion.arm, confidence(facts))
     if not is_invalid and (assumed := shared_assumption(facts)):
         lines += ["", " ".join(["Assumption:", *assumed])]

@@ -87,7 +87,7 @@ class Scales:
             for arm in arms
             for other in ("numerator", "denominator")
         )
-        if gain.tips(most) or gain.tips(-most):
+        if gain.tips(most) or gain.tips(-most) or gain.is_swamped_by(most):
             yield Consequence.INVALID, f"If they are one arm's, they move {effect} by up to {most:.3g}."
         elif gain.is_blurred_by(most):
             reason = f"If they are one arm's, they move {effect} by up to {most:.3g}, to the same verdict."

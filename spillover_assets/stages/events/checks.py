@@ -22,7 +22,7 @@ from spillover_assets.warehouse.engine import Engine, Row
 
 PARTIAL = "The figures may rest on part of the events."
 COUNTING_NOTHING = "A metric may be counting nothing."
-_RETRIED_SHARE = 0.01
+RETRIED_SHARE = 0.01
 """A retried delivery may get a new time. More of those than this suggest a counter, not an id."""
 _LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a value"}
 
@@ -142,7 +142,7 @@ def _repeats(engine: Engine, scope: Scope) -> Row:
 def event_ids(engine: Engine, scope: Scope) -> Outcome:
     """The rows that were dropped as repeats are the same events as those that were kept."""
     found = _repeats(engine, scope)
-    if not found["other_events"] and found["other_times"] <= _RETRIED_SHARE * found["rows"]:
+    if not found["other_events"] and found["other_times"] <= RETRIED_SHARE * found["rows"]:
         return Outcome(True)
     return Outcome(
         False,
@@ -162,7 +162,7 @@ def event_ids(engine: Engine, scope: Scope) -> Outcome:
 def repeated_times(engine: Engine, scope: Scope) -> Outcome:
     """A repeated delivery has the time of the first. More than a few that do not fail `event_ids` instead."""
     found = _repeats(engine, scope)
-    if not 0 < found["other_times"] <= _RETRIED_SHARE * found["rows"]:
+    if not 0 < found["other_times"] <= RETRIED_SHARE * found["rows"]:
         return Outcome(True)
     return Outcome(False, f"{found['other_times']:,} rows that were dropped as repeats differ from the first in time.")
 

@@ -118,10 +118,10 @@ def _might_move(engine: Engine, scope: Scope) -> Iterator[Row]:
         JOIN {members(engine, scope.name)} AS m ON source = user_id AND day >= entry GROUP BY design, behavior, day
     """).to_pylist()
 
-    def worth(total: float, measure: Measure, design: str, day: date) -> float:
+    def worth(total: float, measure: Measure, design: str, day: date, empty: float) -> float:
         counted = (row for row in events if row["design"] == design and row["day"] <= day)
         rows = sum(row["n"] for row in counted if row["behavior"] in (measure.behaviors or [row["behavior"]]))
-        return (total or 1) / (rows or 1)
+        return (total or 1) / max(rows - empty, rows / 2, 1)
 
     totals = engine.read(
         f"""
@@ -134,7 +134,7 @@ def _might_move(engine: Engine, scope: Scope) -> Iterator[Row]:
     for found, day, metric, lost in losses:
         for total in (row for row in totals if (row["day"], row["metric"]) == (day, metric)):
             sums = dict.fromkeys(PARTS, 0.0) | {
-                part: round(rows * worth(total[part], measure, total["design"], day), 6)
+                part: round(rows * worth(total[part], measure, total["design"], day, rows * found.is_empty_field), 6)
                 for part, measure, rows in zip(PARTS, scope.formulas[metric].measures, lost, strict=False)
             }
             yield total | sums | {"fault": found.fault, "events": round(max(lost)), "example": found.example}

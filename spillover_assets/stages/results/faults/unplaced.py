@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from datetime import date
 from operator import attrgetter
+from statistics import fmean
 
 from spillover_assets.config.project import DAY, WEEK, days_between
 from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.events import properties_in
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.events.checks import RETRIED_SHARE
 from spillover_assets.stages.results.faults.repairs import REJECTED, events_since, first_day_read, measures
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -40,13 +42,15 @@ class Unplaced:
         return sum(self._departure(name, rows, start, day) for name in wanted) if self.touches(measure) else 0
 
     def _departure(self, behavior: str | None, rows: Counts, start: date, day: date) -> float:
-        """The distance from what the lowest and the highest daily rate of the week before would give."""
-        week, days = days_between(start - WEEK, start - DAY), days_between(start, day)
-        rates = [self.counts[behavior, each] / rows[behavior, each] for each in week if rows[behavior, each]]
-        if self.is_empty_field and (not rates or sum(rates) > _SELDOM_EMPTY * len(rates)):
+        """How far the faulty rows are outside the range of the week before, both as a rate and as a daily count."""
+        week = [each for each in days_between(start - WEEK, start - DAY) if rows[behavior, each]]
+        before = [(self.counts[behavior, each], rows[behavior, each]) for each in week]
+        if self.is_empty_field and (not week or fmean(faulty / read for faulty, read in before) > _SELDOM_EMPTY):
             return 0
-        faulty, read = (sum(counts[behavior, each] for each in days) for counts in (self.counts, rows))
-        return max(0, faulty - max(rates, default=0) * read, min(rates, default=0) * read - faulty)
+        days = days_between(start, day)
+        found, total = (sum(counts[behavior, each] for each in days) for counts in (self.counts, rows))
+        usual = [faulty * scale for faulty, read in before for scale in (total / read, len(days))]
+        return max(0, found - max(usual, default=0), min(usual, default=0) - found)
 
 
 def _counts(rows: list[Row], column: str = "n") -> Counts:
@@ -69,8 +73,12 @@ def unplaced_faults(engine: Engine, scope: Scope) -> Iterator[Unplaced]:
     yield Unplaced("rejected_rows", "whose user or behavior is not known", _rejected(engine, scope, unnamed))
     no_target = f"NOT ({unnamed}) AND target IS NULL"
     yield Unplaced("rejected_rows", "whose target is not known", _rejected(engine, scope, no_target), needs_targets)
-    sql = "SELECT NULL AS behavior, day, other_events AS n FROM bookkeeping.loaded_days"
-    dropped = _counts(engine.read(f"{sql} WHERE day BETWEEN $first AND $last", **span))
+    sql = f"""
+        SELECT NULL AS behavior, day, other_events + if(other_times > {RETRIED_SHARE} * sum(rows), other_times, 0) AS n
+        FROM bookkeeping.loaded_days JOIN bookkeeping.file_days USING (day) WHERE day BETWEEN $first AND $last
+        GROUP BY day, other_events, other_times
+    """
+    dropped = _counts(engine.read(sql, **span))
     yield Unplaced("event_ids", "that have the event_id of another event", dropped)
     sql = """
         SELECT behavior, day, sum(rows - with_target) AS target, sum(rows - with_value) AS value
