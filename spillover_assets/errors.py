@@ -9,7 +9,13 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 
 
 class SpilloverError(ValueError):
-    """Its message names the place, the cause and the cure. Commands print it with no traceback."""
+    """Its message names the place, the cause and the cure. Commands print it with no traceback.
+
+    Each argument is one line, in which any control character from users' data is shown as its escape.
+    """
+
+    def __str__(self) -> str:
+        return "\n".join(printable(str(line)) for line in self.args)
 
 
 def printable(text: str, keep: str = "") -> str:
@@ -30,7 +36,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def first_few(items: Sequence[object], most: int = 5) -> str:
     """A list for a message, cut short if it is long: "a, b, c and 4 more"."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
-    return ", ".join(map(str, items[:most])) + more
+    return printable(", ".join(map(str, items[:most]))) + more
 
 
 def no_column(column: str, names: Sequence[str]) -> str:

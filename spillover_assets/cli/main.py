@@ -70,7 +70,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except SpilloverError as error:
         _fail(str(error))
     except OSError as error:
-        _fail(f"{error.filename}: {error.strerror}." if error.filename else str(error))
+        _fail(printable(f"{error.filename}: {error.strerror}." if error.filename else str(error)))
     except Exception:
         if not owns_process:
             raise
@@ -91,5 +91,5 @@ def _interruptible() -> Iterator[None]:
 
 
 def _fail(message: str) -> None:
-    print(printable(f"Error: {message}", keep="\n"), file=sys.stderr)
+    print(f"Error: {message}", file=sys.stderr)
     sys.exit(1)

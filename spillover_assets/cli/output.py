@@ -33,7 +33,7 @@ class _Escaping:
 @contextmanager
 def escaped() -> Iterator[None]:
     """Keeps control characters out of all that is printed inside the block, whoever prints it."""
-    with redirect_stdout(_Escaping(sys.stdout)), redirect_stderr(_Escaping(sys.stderr)):  # type: ignore[type-var]
+    with redirect_stdout(_Escaping(sys.stdout)), redirect_stderr(_Escaping(sys.stderr)):
         yield
 
 

@@ -177,4 +177,4 @@ def _as_one(errors: list[Exception]) -> Exception:
     bugs = [error for error in causes if not isinstance(error, SpilloverError)]
     if bugs or len(causes) == 1:
         return (bugs or causes)[0]
-    return SpilloverError("\n".join(dict.fromkeys(map(str, causes))))
+    return SpilloverError(*dict.fromkeys(line for cause in causes for line in cause.args))

@@ -15,20 +15,20 @@ CONTROL = re.compile("[\x00-\x09\x0b-\x1f\x7f-\x9f\u202e]")
 
 
 def test_a_table_its_title_and_an_error_show_escapes(tmp_path, spillover):
-    users = pd.DataFrame({"id": range(8), "arm": ["old", HOSTILE] * 4, "y": [1, 3, 2, 4, 4, 6, 5, 7]})
+    users = pd.DataFrame({"id": range(8), "arm": ["old", f"{HOSTILE}\nship"] * 4, "y": [1, 3, 2, 4, 4, 6, 5, 7]})
     users.to_parquet(tmp_path / "users.parquet")
     asked = "analyze", tmp_path / "users.parquet", "--user", "id", "--arm", "arm", "--metric", "y", "--control"
-    for control in "old", HOSTILE, "neither":
+    for control in "old", f"{HOSTILE}\nship", "neither":
         outcome = spillover(*asked, control)
-        assert SHOWN in outcome.out + outcome.err and not CONTROL.search(outcome.out + outcome.err)
+        assert rf"{SHOWN}\nship" in outcome.out + outcome.err and not CONTROL.search(outcome.out + outcome.err)
 
 
 def test_a_files_name_is_escaped_in_a_plain_line(tmp_path, spillover):
     (tmp_path / "logs").mkdir()
-    (tmp_path / "logs" / "a\x1b[2J.csv").write_text(f"source,target,behavior,time\na,b,share,{day(1)} 10:00\n")
+    (tmp_path / "logs" / "a\x1b[2J\n.csv").write_text(f"source,target,behavior,time\na,b,share,{day(1)} 10:00\n")
     write_settings(tmp_path)
     outcome = spillover("status", "-p", tmp_path)
-    assert r"a\x1b[2J.csv" in outcome.out and not CONTROL.search(outcome.out + outcome.err)
+    assert r"a\x1b[2J\n.csv" in outcome.out and not CONTROL.search(outcome.out + outcome.err)
 
 
 def test_a_spinner_on_a_terminal_escapes_its_text_and_what_is_printed_above_it():

@@ -93,7 +93,7 @@ def _refusal(engine: Engine, project: ProjectFile, lost: list[Lost]) -> Spillove
     ]
     if stored:
         lines.append(f"- If the warehouse's own arms are the ones that were served, move {RESULTS} out of the folder.")
-    return SpilloverError("\n".join(map(printable, lines)))
+    return SpilloverError(*lines)
 
 
 def _replacing(names: Collection[str]) -> str:
