@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
-from datetime import date
 from functools import cached_property
 from typing import Any
 
@@ -22,15 +21,35 @@ from spillover_assets.conditions.kinds import (
     out_of_order,
     without_point,
 )
+from spillover_assets.conditions.nodes import (
+    alike_parts,
+    as_day,
+    as_number,
+    as_position,
+    has_clock,
+    is_date,
+    kind_of_type,
+    leaves_of,
+    texts_beside,
+)
 from spillover_assets.conditions.reading import Reader
-from spillover_assets.conditions.syntax import ALIKE, MOST_LEVELS, ORDERINGS, SIGNATURES, TOO_DEEP, Node, parse, shown
+from spillover_assets.conditions.syntax import (
+    ALIKE,
+    EQUALITIES,
+    MOST_LEVELS,
+    ORDERINGS,
+    SIGNATURES,
+    TOO_DEEP,
+    Node,
+    parse,
+    shown,
+)
 from spillover_assets.errors import first_few, suggestion
 
-_EXACT_BELOW = 2**53
 _ESCAPE = "!"
-_DOTTED_DATE = r"^[0-3][0-9]\.[0-3][0-9]\.(19|20)[0-9]{2}\z"
+_NO_PLAIN_VERSION = r"^[0-3][0-9]\.[0-3][0-9]\.(19|20)[0-9]{2}\z|\+"
+"""A date with points, or a version that names its build, which the order of versions ignores."""
 _NO_VALUE, _NO_POINT = "NO_VALUE", "NO_POINT"
-_EQUALITIES = (exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.NullSafeNEQ, exp.In, exp.Nullif)
 _BY_SPELLING = (Kind.TIME, Kind.VERSION)
 """The kinds that text in quotes takes only by how it is spelt."""
 
@@ -124,13 +143,13 @@ class Condition:
         if isinstance(node, exp.Column):
             return self._known.get(self._name(node))
         if isinstance(node, exp.Cast):
-            return _kind_of_type(node)
+            return kind_of_type(node)
         return Kind.BOOLEAN if isinstance(node, exp.Boolean) else SIGNATURES[type(node)][0] or self._shared_kind(node)
 
     def _shared_kind(self, node: Node) -> Kind | None:
         """The kind of the arguments that must be alike. A literal such as '2026-01-31' is a date beside a column."""
-        kinds = (self._kind(part) for part in _alike(node) if not _is_date(part))
-        return next(filter(None, kinds), Kind.DATE if any(map(_is_date, _alike(node))) else None)
+        kinds = (self._kind(part) for part in alike_parts(node) if not is_date(part))
+        return next(filter(None, kinds), Kind.DATE if any(map(is_date, alike_parts(node))) else None)
 
     def _held(self, name: str) -> Kind:
         self.depends_on.add(name)
@@ -146,8 +165,8 @@ class Condition:
             raise ValueError(TOO_DEEP)
         if isinstance(node, exp.Paren):
             return self._as(kind, node.this, depth)
-        if kind is Kind.DATE and _is_date(node):
-            return self._value(_day(node))
+        if kind is Kind.DATE and is_date(node):
+            return self._value(as_day(node))
         if kind in _BY_SPELLING and isinstance(node, exp.Lower | exp.Upper | exp.Trim):
             return self._as(kind, node.this, depth + 1)
         if kind in _BY_SPELLING and isinstance(node, exp.Substring | exp.DPipe):
@@ -156,7 +175,7 @@ class Condition:
             if not fits(kind, node.this):
                 self._faults.append(f"{shown(node)} is not {kind.value}, in {shown(node.parent or node)}.")
             return self._read(self._value(node.this), kind)
-        takes_any = SIGNATURES[type(node)][0] is ALIKE and not isinstance(node, exp.Cast) and _alike(node)
+        takes_any = SIGNATURES[type(node)][0] is ALIKE and not isinstance(node, exp.Cast) and alike_parts(node)
         if (not takes_any or isinstance(node, exp.Column)) and (found := self._kind(node) or kind) is not kind:
             cure = " Text goes in single quotes, and a number in none." * ({found, kind} == {Kind.TEXT, Kind.NUMBER})
             place = f", in {shown(node.parent)}" if node.parent else ""
@@ -164,7 +183,7 @@ class Condition:
                 f"type mismatch{place}: {shown(node)} is {found.value} where {kind.value} is needed.{cure}"
             )
         if isinstance(node, exp.Literal):
-            return self._value(unicodedata.normalize("NFC", node.this) if node.is_string else _number(node))
+            return self._value(unicodedata.normalize("NFC", node.this) if node.is_string else as_number(node))
         if isinstance(node, exp.Column):
             return self._column(node, kind)
         if isinstance(node, exp.Cast):
@@ -178,7 +197,7 @@ class Condition:
 
     def _operation(self, node: Node, kind: Kind, depth: int) -> Node:
         result, arguments = SIGNATURES[type(node)]
-        if isinstance(node, exp.Between) and _is_date(node.args["high"]) and _has_clock(node.args["low"]):
+        if isinstance(node, exp.Between) and is_date(node.args["high"]) and has_clock(node.args["low"]):
             # A date as the upper end takes in the whole of that day, as it does after <=.
             ends = zip((exp.GTE, exp.LTE), (node.args["low"], node.args["high"]), strict=True)
             both = exp.and_(*(sign(this=node.this.copy(), expression=end.copy()) for sign, end in ends))
@@ -192,7 +211,7 @@ class Condition:
             if not isinstance(argument, Node):
                 return argument
             if key in ("start", "length"):
-                return _position(argument)
+                return as_position(argument)
             part = self._as(arguments[key] or shared, argument, depth + 1)
             return self._marked(_NO_POINT, part) if may_have_points and arguments[key] is ALIKE else part
 
@@ -203,14 +222,14 @@ class Condition:
 
     def _compared_as(self, node: Node) -> Kind:
         """The kind of a comparison's sides. What their values must bear out for that to be right goes in `uses`."""
-        parts, is_ordering = _alike(node), isinstance(node, ORDERINGS)
+        parts, is_ordering = alike_parts(node), isinstance(node, ORDERINGS)
         if isinstance(node, exp.In) and not node.expressions:
             raise ValueError(f"{shown(node)} lists no value.")
         if not isinstance(node, exp.Is | exp.NullSafeEQ | exp.NullSafeNEQ) and any(
             isinstance(part, exp.Null) for part in parts
         ):
             raise ValueError(f"in {shown(node)}, a comparison with NULL is never true. Write IS NULL or IS NOT NULL.")
-        leaves = [leaf for part in parts for leaf in _leaves(part)]
+        leaves = [leaf for part in parts for leaf in leaves_of(part)]
         texts, names = [part.this for part in parts if part.is_string], self._untyped(leaves)
         is_open = all(self._is_open(leaf) for leaf in leaves) and not all(leaf.is_string for leaf in leaves)
         if is_open and (kind := self._by_spelling(leaves, names, is_ordering)):
@@ -236,9 +255,9 @@ class Condition:
         """A time or a version, if the literals among a comparison's leaves are spelt so, or its columns hold such."""
         literals = [leaf for leaf in leaves if leaf.is_string]
         texts = [literal.this for literal in literals]
-        if any(map(_has_clock, literals)) and all(fits(Kind.TIME, text) for text in texts):
+        if any(map(has_clock, literals)) and all(fits(Kind.TIME, text) for text in texts):
             return Kind.TIME
-        if not all(fits(Kind.VERSION, text) and not matches(_DOTTED_DATE, text) for text in texts):
+        if not all(fits(Kind.VERSION, text) and not matches(_NO_PLAIN_VERSION, text) for text in texts):
             return None
         if is_ordering and any("." in text for text in texts):
             return Kind.VERSION
@@ -249,7 +268,7 @@ class Condition:
 
     def _equates_numbers(self, node: Node) -> bool:
         """Whether this is a test for equal text in which 17.0 may meet 17."""
-        parts = _alike(node) if isinstance(node, _EQUALITIES) else []
+        parts = alike_parts(node) if isinstance(node, EQUALITIES) else []
         texts = [part.this for part in parts if part.is_string]
         names = self._untyped([column for part in parts for column in part.find_all(exp.Column)])
         return bool(names) and (not texts or any(matches(r"^-?[0-9]+\z", without_point(text)) for text in texts))
@@ -268,7 +287,7 @@ class Condition:
         if kind is not Kind.TEXT:
             self.uses.append((name, kind))
             return self._read(column, kind)
-        beside = _texts_beside(node)
+        beside = texts_beside(node)
         if beside and not any(fits(each, text) for each in Kind for text in beside):
             return column
         held = self._held(name)
@@ -293,7 +312,7 @@ class Condition:
         if inner is kind or as_it_stands or (inner is None and not isinstance(node, exp.TryCast)):
             new = self._as(kind, node.this, depth + 1)
         elif node.this.is_string and kind is Kind.DATE:
-            new = self._value(_day(node.this))
+            new = self._value(as_day(node.this))
         elif isinstance(node.this, exp.Column) and inner is None:
             new = self._read(self._named(node.this, kind), kind)
         else:
@@ -320,69 +339,3 @@ class Condition:
     def _value(self, value: Any) -> Node:
         self._values.append(value)
         return exp.Placeholder(this=str(len(self._values) - 1))
-
-
-def _alike(node: Node) -> list[Node]:
-    arguments = SIGNATURES[type(node)][1]
-    return [part.unnest() for part in node.iter_expressions() if arguments[str(part.arg_key)] is ALIKE]
-
-
-def _is_date(node: Node) -> bool:
-    return node.is_string and re.fullmatch(DATE, node.this) is not None
-
-
-def _has_clock(node: Node) -> bool:
-    return node.is_string and fits(Kind.TIME, node.this) and not _is_date(node)
-
-
-def _texts_beside(node: Node) -> list[str]:
-    """The literals in quotes that a node is compared with, whatever is done to its case and spaces."""
-    if isinstance(node.parent, exp.Lower | exp.Upper | exp.Trim | exp.Paren):
-        return _texts_beside(node.parent)
-    parts = _alike(node.parent) if isinstance(node.parent, _EQUALITIES + ORDERINGS) else []
-    return [part.this for part in parts if part.is_string]
-
-
-def _leaves(node: Node) -> list[Node]:
-    """The parts whose value a node may pass on, as coalesce does, or as lower does but for its case."""
-    if isinstance(node, exp.Lower | exp.Upper | exp.Trim):
-        return _leaves(node.this.unnest())
-    passes_on = isinstance(node, exp.Coalesce | exp.Nullif | exp.If | exp.Case)
-    return [leaf for part in _alike(node) for leaf in _leaves(part)] if passes_on else [node]
-
-
-def _day(literal: Node) -> date:
-    try:
-        return date.fromisoformat(literal.this)
-    except ValueError:
-        raise ValueError(f"{shown(literal)} is not a date. Write it as '2026-01-31'.") from None
-
-
-def _number(literal: Node) -> float:
-    if not fits(Kind.NUMBER, literal.this):
-        raise ValueError(f"{shown(literal)} is not a number that a condition can hold.")
-    if literal.is_int and int(literal.this) >= _EXACT_BELOW:
-        raise ValueError(f"{shown(literal)} would be rounded as a number. If it is an id, put it in single quotes.")
-    return float(literal.this)
-
-
-def _position(node: Node) -> Node:
-    if not (isinstance(node, exp.Literal) and node.is_int and 0 < int(node.this) < 2**31):
-        raise ValueError(f"substr takes whole numbers from 1, and not {shown(node)}.")
-    return exp.Literal.number(int(node.this))
-
-
-def _kind_of_type(cast: exp.Cast) -> Kind:
-    types = {
-        Kind.TEXT: exp.DataType.TEXT_TYPES,
-        Kind.NUMBER: exp.DataType.NUMERIC_TYPES,
-        Kind.BOOLEAN: {exp.DataType.Type.BOOLEAN},
-        Kind.DATE: {exp.DataType.Type.DATE},
-        Kind.TIME: {exp.DataType.Type.TIMESTAMP, exp.DataType.Type.TIMESTAMPNTZ, exp.DataType.Type.TIMESTAMPTZ},
-    }
-    for kind, members in types.items():
-        if cast.to.this in members:
-            return kind
-    raise ValueError(
-        f"in {shown(cast)}, a value can be cast only to TEXT, DOUBLE, INTEGER, BOOLEAN, DATE or TIMESTAMP."
-    )

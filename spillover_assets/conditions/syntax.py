@@ -23,6 +23,7 @@ Signature = tuple[Kind | None, dict[str, Kind | None]]
 
 _TEXT, _NUMBER, _BOOLEAN = Kind.TEXT, Kind.NUMBER, Kind.BOOLEAN
 ORDERINGS = (exp.LT, exp.LTE, exp.GT, exp.GTE, exp.Between)
+EQUALITIES = (exp.EQ, exp.NEQ, exp.NullSafeEQ, exp.NullSafeNEQ, exp.In, exp.Nullif)
 
 
 def _each(nodes: list[type[Node]], result: Kind | None, **arguments: Kind | None) -> dict[type, Signature]:

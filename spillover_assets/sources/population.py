@@ -74,7 +74,7 @@ class _Users:
         for kind in Kind.NUMBER, *_OF_TIME:
             if (name, kind) in uses:
                 found[kind.name] = self._profile(self._text(name, kind))[kind.name]
-            elif found[kind.name] is not None and self._could_be(name, kind):
+            elif any(map(str.isdigit, found[kind.name] or "")) and self._could_be(name, kind):
                 found[kind.name] = None
         return [(self._file.name, found)]
 

@@ -131,7 +131,7 @@ def private_copy(project: ProjectFile, progress: Progress, within: Path | None =
         with _connect(copy, read_only=False, original=path) as connection:
             connection.execute("PRAGMA disable_checkpoint_on_shutdown")
             engine = Engine(connection, progress)
-            engine.memory_limit = _configure(connection, project)
+            engine.project, engine.memory_limit = project, _configure(connection, project)
             yield engine
 
 
