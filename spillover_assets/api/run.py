@@ -1,4 +1,4 @@
-"""Brings a project up to date. Dagster is not even imported when there is nothing to do."""
+"""Brings a project up to date. Dagster is not even imported when there is nothing to do and nothing to tell it."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -11,8 +11,9 @@ from spillover_assets.warehouse.engine import Progress
 if TYPE_CHECKING:
     from dagster import DagsterInstance
 
-_UNFINISHED = ".run.unfinished"
-"""Left by a run that did not end well. It may have stored its last partition, and been stopped before Dagster heard."""
+_TOLD = "dagster_home/told"
+"""Holds the loop's state as of the last run that ended well. In any other state, Dagster may be behind."""
+_HISTORY = "dagster_home/history"
 
 
 def run(
@@ -23,15 +24,16 @@ def run(
     on_done: Callable[[Done], None] | None = None,
 ) -> Run:
     """If a stage fails, those that do not need it still run, and the error is raised at the end."""
-    unfinished = project.folder / _UNFINISHED
+    told = project.folder / _TOLD
     with begin(project, order, progress) as loop:
-        if not loop.work.due and not unfinished.exists():
+        has_history = instance is not None or (project.folder / _HISTORY).exists()
+        if not loop.work.due and (not has_history or (told.exists() and told.read_text() == loop.state())):
             return loop.run()
         loop.turns.close()
         progress("Starting Dagster")
         from spillover_assets.assets.launch import launch
 
-        unfinished.touch()
+        told.unlink(missing_ok=True)
         outcome = launch(loop, instance, on_done)
-        unfinished.unlink()
+        told.write_text(loop.state())
         return outcome

@@ -4,7 +4,7 @@ from contextlib import ExitStack
 
 import dagster as dg
 
-from spillover_assets.assets import events
+from spillover_assets.assets import checks
 from spillover_assets.assets.catch_up import THROUGH_TAG
 from spillover_assets.assets.leases import fail_dead_runs
 from spillover_assets.assets.site import Site
@@ -14,11 +14,13 @@ from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.files.source_files import SourceFile, local_files, source_files
 from spillover_assets.pipeline.files.survey import surveyed, unsurveyed
 from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.work import RUN_LOCK
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.chain import load_project
-from spillover_assets.warehouse.connection import WAITING, open_warehouse
+from spillover_assets.warehouse.connection import WAITING, open_warehouse, queued
 from spillover_assets.warehouse.digests import digest
+from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.published import RESULTS
 
 _MOST_BYTES_TO_SURVEY = 50_000_000
@@ -28,16 +30,21 @@ _MOST_BYTES_TO_SURVEY = 50_000_000
 def daily_schedule(site: Site, project: ProjectFile, job: dg.JobDefinition) -> dg.ScheduleDefinition:
     hour, minute = map(int, project.daily_run_at.split(":"))
     live = project.end is None or project.today() <= project.end + WEEK
+    does = "Carries yesterday, and any day that was missed or has changed, through to every experiment's readouts."
+    why_off = (
+        f"It is off because the project ended on {project.end}, over a week ago. For new days, move or remove "
+        f"`end` in {FILE_NAME} and reload the definitions. For late files, launch the job {job.name}."
+    )
 
     @dg.schedule(
         name=site.name("daily"),
+        description=does if live else f"{why_off} {does}",
         job=job,
         cron_schedule=f"{minute} {hour} * * *",
         execution_timezone=project.timezone,
         default_status=dg.DefaultScheduleStatus.RUNNING if live else dg.DefaultScheduleStatus.STOPPED,
     )
     def daily(context: dg.ScheduleEvaluationContext) -> dg.RunRequest | dg.SkipReason:
-        """Carries yesterday, and any day that was missed or has changed, through to every experiment's readouts."""
         through = context.scheduled_execution_time.date() - DAY
         if through < project.start:
             return dg.SkipReason(f"The project starts on {project.start}.")
@@ -46,35 +53,52 @@ def daily_schedule(site: Site, project: ProjectFile, job: dg.JobDefinition) -> d
     return daily
 
 
-def watching_sensor(site: Site) -> dg.SensorDefinition:
-    @dg.sensor(name=site.name("work_to_do"), minimum_interval_seconds=15, default_status=dg.DefaultSensorStatus.RUNNING)
+def watching_sensor(site: Site, defined: ProjectFile) -> dg.SensorDefinition:
+    """Returns the sensor. `defined` is the project file as the definitions were built from."""
+
+    @dg.sensor(
+        name=site.name("work_to_do"),
+        minimum_interval_seconds=15,
+        default_status=dg.DefaultSensorStatus.RUNNING,
+        description="Evaluates every check again when a file changes, and fails dead runs. It starts no run.",
+    )
     def work_to_do(context: dg.SensorEvaluationContext) -> dg.SensorResult | dg.SkipReason:
-        """Evaluates each asset's check `up_to_date` when a file changes, and fails dead runs. It starts no run."""
         fail_dead_runs(context.instance, site.folder)
-        project = load_project(site.folder)
+        try:
+            project = load_project(site.folder)
+        except SpilloverError as error:
+            failed = checks.news(context.instance, checks.unloadable(site, defined, error))
+            return dg.SensorResult(asset_events=list(failed), cursor=digest(str(error)))
         files: list[SourceFile] = []
         problems = []
         try:
             files = source_files(project, ask=False)  # a server is not polled every few seconds
         except SpilloverError as error:
             problems = [str(error)]
-        if (
-            state := digest(_stamps(project), [file.part.stamp + file.label for file in files], problems)
-        ) == context.cursor:
+        state = digest(_stamps(project), [file.part.stamp + file.label for file in files], problems)
+        if state == context.cursor:
             return dg.SkipReason("No file has changed.")
         try:
-            with open_warehouse(project, _give_way, create=False) as engine, ExitStack() as survey:
-                new = unsurveyed(engine, files)
-                if sum(file.part.size for file in new) > _MOST_BYTES_TO_SURVEY * (project.engine == "duckdb"):
-                    problems.append(f"These files are new or changed: {first_few([file.label for file in new])}.")
-                else:
-                    _, problems = survey.enter_context(surveyed(engine, project, ask=False))
-                found = events.up_to_date(site, Freshness(engine, project, ALL_STAGES), problems=problems)
+            with queued(site.folder / RUN_LOCK, _give_way), open_warehouse(project, _give_way, create=False) as engine:
+                found = _evaluations(site, engine, project, files)
         except _Busy:
             return dg.SkipReason("A run is using the warehouse.")
-        return dg.SensorResult(asset_events=list(events.news(context.instance, found)), cursor=state)
+        return dg.SensorResult(asset_events=list(checks.news(context.instance, found)), cursor=state)
 
     return work_to_do
+
+
+def _evaluations(site: Site, engine: Engine, project: ProjectFile, files: list[SourceFile]) -> checks.Evaluations:
+    """Evaluates every check, after a survey of the new files unless that would take too long."""
+    new = unsurveyed(engine, files)
+    problems, unread = list[str](), []
+    with ExitStack() as survey:
+        if sum(file.part.size for file in new) > _MOST_BYTES_TO_SURVEY * (project.engine == "duckdb"):
+            unread = [f"These files are new or changed, and not yet read: {first_few([file.label for file in new])}."]
+        else:
+            _, problems = survey.enter_context(surveyed(engine, project, ask=False))
+        freshness = Freshness(engine, project, ALL_STAGES)
+        return checks.evaluations(site, freshness) + checks.up_to_date(site, freshness, (), problems, unread)
 
 
 class _Busy(SpilloverError):

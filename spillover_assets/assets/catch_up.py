@@ -3,21 +3,18 @@
 An asset job could not do this: it takes one range of one calendar, fixed before the run has looked at the files.
 """
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
 from datetime import date
 
 import dagster as dg
 
-from spillover_assets.assets.leases import lease
+from spillover_assets.assets.leases import lease_resource
 from spillover_assets.assets.listener import Herald
-from spillover_assets.assets.quick_storage import connections_kept
 from spillover_assets.assets.site import Site
-from spillover_assets.assets.steps import explained, logged
+from spillover_assets.assets.steps import begun, working
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.loop.run import begin
 from spillover_assets.pipeline.work import Order
-from spillover_assets.stages.chain import load_project
 
 THROUGH_TAG = "spillover/through"
 STAGES_TAG = "spillover/stages"
@@ -37,27 +34,24 @@ def _order_in(tags: Mapping[str, str]) -> Order:
     return Order(through, tags.get(STAGES_TAG, "").split())
 
 
-def catch_up_job(site: Site, work: Callable[[dg.OpExecutionContext], None] | None = None) -> dg.JobDefinition:
+def catch_up_job(
+    site: Site, project: ProjectFile, work: Callable[[dg.OpExecutionContext], None] | None = None
+) -> dg.JobDefinition:
     """Returns the job. A program that has begun the loop itself, and holds the run's lease, gives the step's `work`."""
 
     def follow_tags(context: dg.OpExecutionContext) -> None:
-        with begin(load_project(site.folder), _order_in(context.run.tags), logged(context)) as loop:
-            loop.run(Herald(context, site, loop.work.notices))
+        with begun(context, site, project, _order_in(context.run.tags)) as loop:
+            loop.run(Herald(context, site))
 
-    @dg.op(name=site.name("catch_up_stages"), out=dg.Out(dg.Nothing), required_resource_keys={"run"})
+    @dg.op(
+        name=site.name("catch_up_stages"),
+        out=dg.Out(dg.Nothing),
+        required_resource_keys=set() if work else {"run_lease"},
+    )
     def stages(context: dg.OpExecutionContext) -> None:
         """Surveys the files, makes each stage that is due, and publishes the results."""
-        with explained():
+        with working(context):
             (work or follow_tags)(context)
-
-    @dg.resource
-    def run(context: dg.InitResourceContext) -> Iterator[None]:
-        with ExitStack() as held:
-            assert context.instance is not None
-            held.enter_context(connections_kept(context.instance))
-            if not work:
-                held.enter_context(lease(site.folder, str(context.run and context.run.run_id)))
-            yield
 
     # The step stores nothing, but Dagster refuses to re-execute from a failure with its own `mem_io_manager`.
     nothing_stored = dg.IOManagerDefinition.hardcoded_io_manager(dg.InMemoryIOManager())
@@ -65,7 +59,7 @@ def catch_up_job(site: Site, work: Callable[[dg.OpExecutionContext], None] | Non
     @dg.job(
         name=site.name("catch_up"),
         executor_def=dg.in_process_executor,
-        resource_defs={"run": run, "io_manager": nothing_stored},
+        resource_defs={"io_manager": nothing_stored} | ({} if work else {"run_lease": lease_resource(site.folder)}),
     )
     def job() -> None:
         """Makes every partition that is missing or stale, from events to reports."""

@@ -13,7 +13,7 @@ from dagster._core.definitions import data_version as versions
 from spillover_assets.assets.lineage import SOURCES, Edge, edges
 from spillover_assets.assets.site import Site
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.scope import Partition, Per, Scope
+from spillover_assets.pipeline.scope import Partition, Scope
 from spillover_assets.pipeline.stage import Stage
 
 _MATERIALIZED = dg.DagsterEventType.ASSET_MATERIALIZATION
@@ -75,5 +75,5 @@ def unannounced(
         is_latest = all(newest(edge, partition) < position for edge in parents)
         return version == freshness.stored[partition].fingerprint and is_latest
 
-    # The latest event and the checks of a cumulative stage must be those of its last day.
-    return list((dropwhile if stage.per is Per.EXPERIMENT_DAY else filterfalse)(is_known, current))
+    # A day that is reported again would make the later days that read it look stale.
+    return list((dropwhile if stage.previous else filterfalse)(is_known, current))

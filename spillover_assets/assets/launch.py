@@ -27,7 +27,7 @@ def launch(loop: Loop, instance: dg.DagsterInstance | None, on_done: Callable[[D
 
     def work(context: dg.OpExecutionContext) -> None:
         try:
-            outcome.set_result(loop.run(Herald(context, site, loop.work.notices, publishes=False), on_done))
+            outcome.set_result(loop.run(Herald(context, site, publishes=False), on_done))
         except BaseException as error:
             outcome.set_exception(KeyboardInterrupt() if is_interrupt(error) else error)
             raise
@@ -39,7 +39,7 @@ def launch(loop: Loop, instance: dg.DagsterInstance | None, on_done: Callable[[D
         warnings.catch_warnings(),
     ):
         warnings.filterwarnings("ignore", "coroutine .*shutdown_asyncgens")  # Dagster's, inside a notebook's event loop
-        result = catch_up_job(site, work).execute_in_process(
+        result = catch_up_job(site, project, work).execute_in_process(
             _QUIET, instance, raise_on_error=False, run_id=run_id, tags=tags_of(loop.order)
         )
     if not result.success and not (outcome.done() and outcome.exception()):

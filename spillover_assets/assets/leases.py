@@ -27,6 +27,17 @@ def lease(folder: Path, run_id: str) -> Iterator[None]:
     path.with_suffix(".lock").unlink(missing_ok=True)
 
 
+def lease_resource(folder: Path) -> dg.ResourceDefinition:
+    """Returns a resource that holds the lease of a run whose steps are all in one process."""
+
+    @dg.resource
+    def run_lease(context: dg.InitResourceContext) -> Iterator[None]:
+        with lease(folder, str(context.run and context.run.run_id)):
+            yield
+
+    return run_lease
+
+
 def _dead_runs(folder: Path) -> list[str]:
     dead = []
     for path in (path for path in _folder(folder).glob("*") if not path.suffix):

@@ -1,42 +1,32 @@
-"""What every step of a run does around its work: it opens the warehouse, reports progress and explains a failure."""
+"""What every step of a run does around its work: it begins the loop, reports progress and explains a failure."""
 
 import time
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 
 import dagster as dg
 
+from spillover_assets.assets import checks
+from spillover_assets.assets.quick_storage import connections_kept
 from spillover_assets.assets.site import Site
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.interrupts import interrupted_safely
+from spillover_assets.loop.run import Loop, begin
 from spillover_assets.pipeline.checks import Blocked
-from spillover_assets.pipeline.files.source_files import source_files
-from spillover_assets.pipeline.files.survey import survey
-from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.stage import Stage
-from spillover_assets.report.publishing import publish_tables, write_index
-from spillover_assets.report.stage import ALL_STAGES
-from spillover_assets.stages.assignments.served import keeping_arms
-from spillover_assets.warehouse.connection import engine_on
-from spillover_assets.warehouse.engine import Engine, Progress, silent
-from spillover_assets.warehouse.publish import is_published
-
-REPLACE_TAG = "spillover/replace_assignment"
-"""On a run of an experiment's `assignments` asset, with the experiment's name, it discards the assignment."""
+from spillover_assets.pipeline.work import Order
+from spillover_assets.stages.chain import load_project
+from spillover_assets.warehouse.engine import Progress
 
 _SECONDS_BETWEEN_LOGS = 2.0
 
-Context = dg.OpExecutionContext | dg.AssetExecutionContext
 
-
-def logged(context: Context, also: Progress = silent) -> Progress:
+def logged(context: dg.OpExecutionContext) -> Progress:
     """Progress for the run's log. It stops a run that was terminated where Dagster cannot signal its process."""
     last = -_SECONDS_BETWEEN_LOGS
 
     def log(text: str) -> None:
         nonlocal last
-        also(text)
         if time.monotonic() - last >= _SECONDS_BETWEEN_LOGS:
             last = time.monotonic()
             context.log.info(text)
@@ -47,11 +37,18 @@ def logged(context: Context, also: Progress = silent) -> Progress:
     return log
 
 
+def log_news(context: dg.OpExecutionContext, found: checks.Evaluations) -> None:
+    """Logs those of the evaluations that Dagster does not show already."""
+    for evaluation in checks.news(context.instance, found, context.run.run_id):
+        context.log_event(evaluation)  # type: ignore[arg-type]
+
+
 @contextmanager
-def explained() -> Iterator[None]:
-    """An error that the user can fix fails the step with its message, and is not retried."""
+def working(context: dg.OpExecutionContext) -> Iterator[None]:
+    """Surrounds a step's work. An error that the user can fix fails the step with its message, and is not retried."""
     try:
-        with interrupted_safely():  # once more, as Dagster gives each step a signal handler of its own
+        # Dagster gives each step a signal handler of its own, so the one of `spillover run` does not reach here.
+        with interrupted_safely(), connections_kept(context.instance):
             yield
     except SpilloverError as error:
         findings = error.findings if isinstance(error, Blocked) else []
@@ -60,38 +57,12 @@ def explained() -> Iterator[None]:
 
 
 @contextmanager
-def opened(context: Context, site: Site, project: ProjectFile, also: Progress = silent) -> Iterator[Engine]:
-    progress, warehouse = logged(context, also), getattr(context.resources, site.warehouse_key)
-    if warehouse.connection_config or warehouse.database != site.warehouse().database:
-        raise SpilloverError(
-            f"This project uses {site.warehouse().database}. Remove {site.warehouse_key} from the run's config."
-        )
-
-    @contextmanager
-    def opening() -> Iterator[Engine]:
-        with warehouse.get_connection(progress) as connection, engine_on(connection, project, progress) as engine:
-            yield engine
-
-    with keeping_arms(project, opening(), [context.run.tags.get(REPLACE_TAG, "")]) as engine:
-        yield engine
-
-
-def freshness_for(
-    engine: Engine, project: ProjectFile, stage: Stage, replacing: Collection[str], ask: bool = True
-) -> Freshness:
-    """The state that a stage starts from. One that reads the logs surveys them first, since a file may have changed.
-
-    Without `ask`, the servers' answers to the run's own survey stand.
-    """
-    if stage.reads_logs:
-        with engine.transaction():
-            survey(engine, project, source_files(project, ask, engine.progress))
-    return Freshness(engine, project, ALL_STAGES, replacing if stage.frozen else ())
-
-
-def publish_after(freshness: Freshness, stage: Stage) -> None:
-    """Publishes what the stage has stored, if readers see any of it."""
-    if stage.file or any(map(is_published, stage.all_tables)):
-        publish_tables(freshness.engine, freshness.project)
-    if stage.file:
-        write_index(freshness.engine, freshness.project)
+def begun(context: dg.OpExecutionContext, site: Site, defined: ProjectFile, order: Order) -> Iterator[Loop]:
+    """Begins the loop with the project file as it is now. `defined` is that file as the definitions were built from."""
+    try:
+        project = load_project(site.folder)
+    except SpilloverError as error:
+        log_news(context, checks.unloadable(site, defined, error))
+        raise
+    with begin(project, order, logged(context)) as loop:
+        yield loop

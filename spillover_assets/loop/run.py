@@ -16,12 +16,13 @@ from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import InputsBehind, materialise
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.stage import Stage, stages_of
-from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, prepare
+from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, Work, prepare, to_make
 from spillover_assets.report.decisions import corrections, record_decisions
 from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.stages.assignments.served import keeping_arms
 from spillover_assets.warehouse.connection import faults_explained, queued
+from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 
 
@@ -44,8 +45,11 @@ class Listener:
     def progress(self, text: str) -> None:
         """Hears what the run is doing."""
 
-    def starting(self, freshness: Freshness) -> None:
+    def starting(self, freshness: Freshness, work: Work) -> None:
         """Is called before the first stage. An error that it raises stops the run."""
+
+    def making(self, freshness: Freshness, partitions: list[Partition]) -> None:
+        """Is called before a stage makes these partitions. An error that it raises fails the stage."""
 
     def made(self, freshness: Freshness, stage: Stage, partitions: list[Partition]) -> None:
         """Is called once a stage has stored these partitions."""
@@ -78,7 +82,7 @@ class Loop:
         errors: list[Exception] = []
         if listener:
             with self._step() as engine:
-                listener.starting(Freshness(engine, self.project, ALL_STAGES, self.order.replacing))
+                listener.starting(Freshness(engine, self.project, ALL_STAGES, self.order.replacing), self.work)
         for each in self._make_all(errors):
             done.append(each)
             if on_done:
@@ -92,6 +96,12 @@ class Loop:
         if errors:
             raise _as_one(errors)
         return Run(done, self.work.notices + corrected)
+
+    def state(self) -> str:
+        """Returns a digest of the settings and of what is stored and surveyed, which is all that checks go by."""
+        with self._step() as engine:
+            stored = engine.read("FROM bookkeeping.partitions ORDER BY ALL")
+            return digest(self.project.model_dump(), stored, engine.read("FROM row_accounting"))
 
     def _step(self) -> AbstractContextManager[Engine]:
         def progress(text: str) -> None:
@@ -120,18 +130,20 @@ class Loop:
                 with engine.transaction():
                     survey(engine, self.project, source_files(self.project, False, engine.progress))
             freshness = Freshness(engine, self.project, ALL_STAGES, self.order.replacing if stage.frozen else ())
-            due = freshness.due(self.order.through, self.order.stages)
+            due = to_make(freshness, self.order, self.work.wanted)
             self._pending.update(each[:2] for each in due)
             own = [each for each in due if each[:2] == (stage.name, name)]
             self._has_changed = bool(own)
             if not own:
                 return None
+            self._listener.making(freshness, own)
             materialise(freshness, stage, own)
             forget_failure(self.project, stage.name, name)
             if stage.reads_logs:
                 discard_copies(engine, self.project)
             self._listener.made(freshness, stage, own)
-            failed = {each.check: each.description for each in findings_of(freshness, stage, own) if not each.passed}
+            findings = findings_of(freshness, stage, [each for each in own if not freshness.must_stay(each)])
+        failed = {each.check: each.description for each in findings if not each.passed}
         return Done(stage.name, name, tuple(each.day for each in own if each.day), list(failed.values()))
 
     def _corrected(self, engine: Engine) -> list[str]:

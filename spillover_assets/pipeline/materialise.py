@@ -61,10 +61,7 @@ def materialise(freshness: Freshness, stage: Stage, asked: Sequence[Partition]) 
 def _require_inputs(freshness: Freshness, partitions: Sequence[Partition]) -> None:
     inputs = dict.fromkeys(item for each in partitions for item in freshness.recipes[each].inputs)
     if behind := [item for item in inputs if not freshness.is_current(item) and item not in partitions]:
-        raise InputsBehind(
-            f"{partitions[0]} needs inputs that are missing or stale: {first_few(behind, 3)}. "
-            "Materialize them first, or use the job catch_up or spillover run."
-        )
+        raise InputsBehind(f"{partitions[0]} needs inputs that are missing or stale: {first_few(behind, 3)}.")
 
 
 class InputsBehind(SpilloverError):

@@ -13,7 +13,7 @@ from spillover_assets.pipeline.files.source_files import source_files
 from spillover_assets.pipeline.files.survey import survey, words_for_nobody
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import clear
-from spillover_assets.pipeline.scope import Partition, Scope, span
+from spillover_assets.pipeline.scope import Partition, Per, Scope, span
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import PART_OF
@@ -31,6 +31,10 @@ class Order:
     """The only stages to make, or nothing for all."""
     replacing: Collection[str] = ()
     """The experiments whose assignment is to be discarded and drawn afresh."""
+    partitions: Collection[Partition] = ()
+    """The only partitions to bring up to date, with all that they need, or nothing for all."""
+    redoing: Collection[Partition] = ()
+    """Those of `partitions` that are made again even if they are current."""
 
 
 @dataclass(frozen=True)
@@ -38,6 +42,9 @@ class Work:
     due: list[Partition]
     notices: list[str]
     """What no stage will say, such as why an experiment is waiting."""
+    changed_files: list[str]
+    wanted: set[Partition] | None
+    """The order's partitions and all that they need, or None if it is for all."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +80,8 @@ def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order
         if obsolete := freshness.obsolete():
             clear(freshness, obsolete)
             freshness = Freshness(engine, project, stages, order.replacing)
-        due = freshness.due(order.through, order.stages)
+        wanted = _with_needs(freshness, order.partitions) if order.partitions else None
+        due = to_make(freshness, order, wanted)
         for each in (Partition(stage.name, name) for name in order.replacing for stage in stages if stage.frozen):
             if each not in due:
                 reason = freshness.waiting.get(each, "its snapshot is later than --through")
@@ -87,7 +95,29 @@ def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order
         *_upgrades(freshness, due),
         *_waiting(freshness, order.through),
     ]
-    return Work(due, notices + [finding.description for finding in unchecked if not finding.passed])
+    return Work(due, notices + [finding.description for finding in unchecked if not finding.passed], changed, wanted)
+
+
+def to_make(freshness: Freshness, order: Order, wanted: set[Partition] | None) -> list[Partition]:
+    """Returns the partitions that the order has yet to make, each after its inputs."""
+    due = {*freshness.due(order.through, order.stages), *order.redoing}
+    return [each for each in freshness.recipes if each in due and (wanted is None or each in wanted)]
+
+
+def _with_needs(freshness: Freshness, partitions: Collection[Partition]) -> set[Partition]:
+    """Returns the partitions with all that they read, directly or not.
+
+    A day of a cumulative stage also needs the later days that are stored, since making it clears those that are stale.
+    """
+    found, added = set[Partition](), set(partitions)
+    while added:
+        found |= added
+        recipes = [freshness.recipes[each] for each in added if each in freshness.recipes]
+        days = [each for each in added if freshness.stages[each.stage].per is Per.EXPERIMENT_DAY]
+        first = {each[:2]: each for each in sorted(days, reverse=True)}
+        later = {each for each in freshness.stored if each > first.get(each[:2], each)}
+        added = later.union(*(recipe.inputs + recipe.optional_inputs for recipe in recipes)) - found
+    return found
 
 
 def refuse_to_start(freshness: Freshness) -> None:

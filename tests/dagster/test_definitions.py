@@ -85,13 +85,6 @@ def materialize(defs, *key, **options):
     return dg.materialize(defs.assets, resources=defs.resources, selection=[dg.AssetKey(key)], **options)
 
 
-def test_one_asset_alone_refuses_inputs_that_are_missing(tmp_path):
-    defs = open_project(small_project(tmp_path)).definitions()
-    assert materialize(defs, "interactions", partition_key=str(day(15))).success
-    with pytest.raises(dg.Failure, match="needs inputs that are missing or stale: cluster_quality on 2026-03-15"):
-        materialize(defs, "trial", "assignments")
-
-
 def test_the_tag_on_an_assignments_run_draws_it_afresh(finished):
     write_settings(finished, experiments={"trial": experiment(seed="other")})
     defs, before = open_project(finished).definitions(), tables(finished)["assignments"]

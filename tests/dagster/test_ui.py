@@ -15,7 +15,9 @@ from tests.support.ui import PATIENCE_SECONDS, ask, serving, until
 pytestmark = pytest.mark.slow
 
 BACKFILLS = "{partitionBackfillsOrError{... on PartitionBackfills{results{status}}}}"
-RUNS = "{runsOrError{... on Runs{results{jobName status stepStats{stepKey}}}}}"
+RUNS = "{runsOrError{... on Runs{results{jobName status}}}}"
+WAITING = '{assetNodeOrError(assetKey:{path:["next","assignments"]}){... on AssetNode{assetMaterializations{runId}}}}'
+LOADED = '{assetNodeOrError(assetKey:{path:["interactions"]}){... on AssetNode{assetMaterializations(limit:1){runId}}}}'
 LAUNCHPAD = "/locations/spillover_assets.definitions/jobs/catch_up/playground"
 
 
@@ -90,18 +92,24 @@ def test_materialize_all_works_with_an_experiment_in_the_future_and_shows_partit
             [backfill] = ask(ui.address, BACKFILLS)["partitionBackfillsOrError"]["results"] or [{"status": "REQUESTED"}]
             return backfill["status"] != "REQUESTED" and backfill["status"]
 
-        assert ui.until(ended, "the backfill") == "COMPLETED_SUCCESS"
+        assert ui.until(ended, "the backfill") == "COMPLETED_FAILED"  # as Dagster calls one that leaves a partition out
+        assert {run["status"] for run in ui.runs()} == {"SUCCESS"}
         ui.shows("/assets/trial/readouts?view=lineage&lineageScope=upstream", "bucket_metrics", "interactions")
         ui.shows(
             "/assets/trial/readouts?view=partitions", str(day(9) + shift), str(day(11) + shift), "Materialized (3)"
         )
         ui.shows("/assets/trial/containment?view=checks", "observed_wgsr", "The WGSR of trial")
         ui.shows("/assets/clusters?view=checks", "max_cluster_size", "Succeeded")
-        ui.shows("/assets/next/assignments?view=overview", "left_empty_because", "it needs the snapshot of")
-        ui.shows("/assets/trial/readouts?view=overview", "relative_effect", "Row count")
+        ui.shows("/assets/next/assignments?view=checks&checkDetail=up_to_date", "Waiting: it needs the snapshot of")
+        assert ask(ui.address, WAITING)["assetNodeOrError"]["assetMaterializations"] == []
+        ui.shows(
+            "/assets/trial/readouts?view=overview",
+            "shares (primary), treatment by cluster",
+            "95% always-valid interval",
+        )
         ui.click("Plots")
-        expect(ui.page.locator("body")).to_contain_text("shares, treatment by cluster: ci_low", timeout=60_000)
-        expect(ui.page.locator("canvas")).to_have_count(6)
+        expect(ui.page.locator("body")).to_contain_text("treatment by cluster: lower bound", timeout=60_000)
+        expect(ui.page.locator("canvas").nth(3)).to_be_attached()
 
     run_stages(live_project(tmp_path / "direct", shift))
     assert tables(folder, "results.duckdb")["readouts"] == tables(tmp_path / "direct")["readouts"] != []
@@ -129,8 +137,9 @@ def test_a_late_file_shows_as_work_which_terminate_stops_and_one_click_completes
         ui.shows(check, "Succeeded")
         deliver(13)
         ui.shows(LAUNCHPAD)
+        loaded = ask(ui.address, LOADED)
         ui.click("Launch Run")
-        ui.until(lambda: len(ui.runs()) == 2 and {"stepKey": "covariates[trial]"} in ui.runs()[0]["stepStats"], "work")
+        ui.until(lambda: ask(ui.address, LOADED) != loaded, "work")
         ui.click("Terminate")
         ui.click("Terminate 1 run")
         assert ui.end_of_run(2) == "CANCELED"

@@ -20,7 +20,7 @@ OTHERS = [
     ".results.duckdb.draft",
     ".results.duckdb.draft.wal",
     ".run.lock",
-    ".run.unfinished",
+    "dagster_home/told",
     "simulation.png",
     "logs/shared.html",
     "reports/index.html",

@@ -1,7 +1,5 @@
 """Each arm against control, by every method and in every segment, cumulative from the experiment's start."""
 
-from collections import defaultdict
-from datetime import date
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -35,7 +33,6 @@ CHECKED_FIRST = [each.made_first() for each in (faults, presence, triggers)]
 """What the checks that can withhold a decision read. So no readout is ever stored, or decided on, without it."""
 
 _ANALYSIS_KEYS = {"primary", "guardrails", "alpha", "correction", "headline", "cupac_model", "end"}
-_PLOTTED = ("effect", "ci_low", "ci_high", "always_valid_ci_low", "always_valid_ci_high")
 
 
 def analysis_settings(scope: Scope) -> Any:
@@ -49,15 +46,6 @@ def analysis_settings(scope: Scope) -> Any:
     ]
 
 
-def _headline_figures(engine: Engine, scope: Scope) -> dict[date, dict[str, float]]:
-    figures: dict[date, dict[str, float]] = defaultdict(dict)
-    days = engine.among("day", scope.days)
-    for row in engine.read(f"FROM readouts WHERE experiment = $name AND headline AND {days}", name=scope.name):
-        subject = f"{row['metric']}, {row['arm']} by {row['design']}"
-        figures[row["day"]] |= {f"{subject}: {column}": row[column] for column in _PLOTTED if row[column] is not None}
-    return figures
-
-
 @stage(
     per=Per.EXPERIMENT_DAY,
     version=2,
@@ -66,7 +54,6 @@ def _headline_figures(engine: Engine, scope: Scope) -> dict[date, dict[str, floa
     previous=lambda scope: days_between(scope.experiment.start, scope.day - DAY),
     tables=["readouts", "segment_readouts", "verdicts", LOOKS],
     settings=analysis_settings,
-    figures=_headline_figures,
 )
 def readouts(engine: Engine, scope: Scope) -> None:
     """Each arm's effect on each metric against control, by every method, with intervals."""

@@ -85,10 +85,10 @@ def sizes(engine: Engine, project: ProjectFile, snapshot: date) -> Row:
     blocking=Blocking.UP_TO_THE_STAGE,
 )
 def max_cluster_size(engine: Engine, scope: Scope) -> Outcome:
-    """No cluster has more users than the cap."""
+    """No cluster of the weekly snapshot has more users than the cap. An experiment may cut clusters of its own."""
     figures = measures(engine, scope.day)
     largest, cap = figures["largest"], figures["max_cluster_size"]
     passed = cap is None or largest <= cap
     verdict = "and there is no cap" if cap is None else f"{'within' if passed else 'above'} the cap of {cap:,}"
-    description = f"The largest cluster of {scope.day} has {largest:,} users, {verdict}."
+    description = f"In the weekly snapshot of {scope.day}, the largest cluster has {largest:,} users, {verdict}."
     return Outcome(passed, description, {"largest": largest, "cap": cap})

@@ -1,0 +1,43 @@
+"""Runs that share Dagster's history but no disk."""
+
+import shutil
+
+import dagster as dg
+import pytest
+
+from spillover_assets import SpilloverError, open_project
+from tests.dagster.shown import SETTINGS, add_event, catch_up, materialize
+from tests.support.pipeline import day, rows, small_log, small_project
+
+REFUSAL = "history has an assignment of trial .* mount .* docs/backup.md .* --replace-assignment trial"
+ASSIGNED = "SELECT count(*) FROM assignments"
+
+
+def pod(project, folder):
+    """A fresh folder with the project's settings and data."""
+    left_out = shutil.ignore_patterns("*.duckdb", ".*", "dagster_home", "reports")
+    return open_project(shutil.copytree(project.folder, folder, ignore=left_out))
+
+
+def test_an_assignment_that_only_dagster_remembers_is_drawn_again_only_on_purpose(project, instance, tmp_path):
+    add_event(project, 2)
+    fresh = pod(project, tmp_path / "pod")
+    with pytest.raises(dg.Failure, match=REFUSAL):
+        catch_up(fresh, instance)
+    with pytest.raises(dg.Failure, match=REFUSAL):
+        materialize(fresh, instance, "trial/readouts", days=(4, 4))
+    with pytest.raises(SpilloverError, match=REFUSAL):
+        fresh.run(instance=instance)
+    assert rows(fresh.folder, ASSIGNED) == [(0,)] and not (fresh.folder / "results.duckdb").exists()
+    materialize(fresh, instance, "trial/assignments", tags={"spillover/replace_assignment": "trial"})
+    assert rows(fresh.folder, ASSIGNED) == rows(project.folder, ASSIGNED)
+
+
+def test_neither_another_projects_assignment_nor_an_empty_one_is_taken_for_lost(project, instance, tmp_path):
+    empty = dg.AssetMaterialization(["trial", "assignments"], metadata={"left_empty_because": "it needs a snapshot"})
+    instance.report_runless_asset_event(empty)
+    other = open_project(small_project(tmp_path / "other", small_log(days=3, seed=1), **SETTINGS | {"users": None}))
+    other.run(day(3), instance=instance)
+    assert rows(other.folder, ASSIGNED) != [(0,)]
+    with pytest.raises(SpilloverError, match=REFUSAL):
+        pod(project, tmp_path / "pod").run(instance=instance)
