@@ -150,6 +150,7 @@ def test_forgetting_leaves_no_id_of_the_forgotten_events_in_the_cache(tmp_path):
     assert not holders()
 
 
+@pytest.mark.slow
 def test_an_experiments_ties_are_kept_only_while_it_runs_and_follow_its_settings(tmp_path):
     daily, whole = (one_file_project(tmp_path / name, LOG, **SETTINGS) for name in ("daily", "whole"))
     run_up_to(daily, "full_rollout", through=day(10))

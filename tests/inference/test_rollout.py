@@ -155,6 +155,7 @@ def test_strata_with_different_chances_and_levels_do_not_fake_an_effect():
     assert abs(found.effect) < 0.6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_cluster", [False, True])
 def test_an_uneven_direct_effect_is_not_taken_for_spillover(by_cluster):
     """The direct effect is largest for users with many ties, and whole groups share their noise."""

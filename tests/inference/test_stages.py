@@ -56,6 +56,11 @@ def plain(tmp_path_factory):
 
 
 @pytest.fixture(scope="module")
+def one_metric(tmp_path_factory):
+    return imported(tmp_path_factory.mktemp("one"), metrics={"shares": METRICS["shares"]}, headline="cuped")
+
+
+@pytest.fixture(scope="module")
 def doubled(tmp_path_factory):
     """From the start, treated users do everything twice."""
     treated = (LOG.source.str[1:].astype(int) // 12 % 2 == 1) & (LOG.day >= day(15))
@@ -123,10 +128,9 @@ def test_verdicts_follow_roles_and_directions_and_a_harmed_guardrail_fails_its_c
     assert finding(plain, "guardrails").passed
 
 
-def test_a_segments_readout_is_that_of_its_users_alone(tmp_path):
-    folder = imported(tmp_path, metrics={"shares": METRICS["shares"]}, headline="cuped")
-    users = shares_by_user(folder, 15, 21).assign(before=shares_by_user(folder, 8, 14).shares).merge(USERS)
-    found = frame(folder, f"FROM segment_readouts WHERE {LAST}").set_index("segment")
+def test_a_segments_readout_is_that_of_its_users_alone(one_metric):
+    users = shares_by_user(one_metric, 15, 21).assign(before=shares_by_user(one_metric, 8, 14).shares).merge(USERS)
+    found = frame(one_metric, f"FROM segment_readouts WHERE {LAST}").set_index("segment")
     for phone, members in users.groupby("phone"):
         buckets = members.groupby(["arm", "bucket"], as_index=False)[["shares", "before"]].mean()
         assert found.effect[phone] == pytest.approx(smf.ols("shares ~ arm + before", buckets).fit().params.iloc[1])
@@ -187,14 +191,14 @@ def aa(spillover, folder, name, *options):
     return json.loads(spillover("aa", name, "-p", folder, "--json", *options).out)
 
 
-def test_aa_measures_the_variance_of_dealing_whole_clusters(plain, spillover):
-    results = pd.DataFrame(aa(spillover, plain, "trial", "--runs", 300)["results"]).set_index(["metric", "method"])
-    means = shares_by_user(plain, 15, 21).groupby("cluster_id").shares.mean()
+def test_aa_measures_the_variance_of_dealing_whole_clusters(one_metric, spillover):
+    results = pd.DataFrame(aa(spillover, one_metric, "trial", "--runs", 300)["results"]).set_index(["metric", "method"])
+    means = shares_by_user(one_metric, 15, 21).groupby("cluster_id").shares.mean()
     assert results.variance["shares", "dim"] == pytest.approx(4 * means.var() / 60, rel=0.2)
 
 
-def test_aa_finds_a_large_planted_effect_and_prints_its_power(plain, spillover):
-    assert "100.0%" in spillover("aa", "trial", "-p", plain, "--runs", 20, "--lift", 3).out
+def test_aa_finds_a_large_planted_effect_and_prints_its_power(one_metric, spillover):
+    assert "100.0%" in spillover("aa", "trial", "-p", one_metric, "--runs", 20, "--lift", 3).out
 
 
 def test_aa_rehearses_on_earlier_days_until_the_experiment_has_its_own(tmp_path, spillover):

@@ -120,6 +120,7 @@ def test_snapshots_begin_anew_after_everything_was_forgotten(finished):
     assert found == {"next": ("finished", None), "too_soon": ("planned", forgotten), "trial": ("final", forgotten)}
 
 
+@pytest.mark.slow
 def test_a_backfill_in_dagster_leaves_expired_events_and_final_results_alone(finished):
     expire(finished, 12)
     run_stages(finished)

@@ -6,6 +6,7 @@ from spillover_assets import open_project
 from tests.support.pages import follow
 
 
+@pytest.mark.usefixtures("no_dagster")
 @pytest.mark.slow
 def test_the_page_takes_an_experiment_from_its_plan_to_the_archive(tmp_path, monkeypatch, spillover):
     monkeypatch.chdir(tmp_path)

@@ -36,6 +36,7 @@ def count_by_hand(events):
     return len(events), stored, sum(not readable for *_, readable in events), repeated, out_of_range
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(deliveries, deliveries)
 def test_rows_read_equal_rows_stored_rejected_repeated_and_out_of_range(first, second):

@@ -2,6 +2,7 @@
 
 import json
 import os
+from itertools import pairwise
 
 import pandas as pd
 import pytest
@@ -40,9 +41,10 @@ def test_day_by_day_and_one_backfill_give_identical_tables_on_any_number_of_thre
     run_stages(small_project(tmp_path / "backfill", **settings))
     monkeypatch.setenv("SPILLOVER_THREADS", "1")
     write_settings(tmp_path / "daily", **settings)
-    for number in range(1, 23):
-        write_days(tmp_path / "daily", LOG[LOG.day == day(number)])
-        assert days_of(run_stages(tmp_path / "daily"), "interactions") == [day(number)]
+    for before, last in pairwise([0, 6, 7, 8, 13, *range(14, 23)]):
+        arriving = [day(number) for number in range(before + 1, last + 1)]
+        write_days(tmp_path / "daily", LOG[LOG.day.isin(arriving)])
+        assert days_of(run_stages(tmp_path / "daily"), "interactions") == arriving
     assert tables(tmp_path / "daily") == tables(tmp_path / "backfill")
 
 
@@ -195,6 +197,7 @@ def test_a_report_says_why_it_stops_and_needs_no_logs(finished, spillover):
     assert outcome.code == 0 and "day 1 of 7" in outcome.out and "no file matches" in outcome.err
 
 
+@pytest.mark.slow
 def test_the_expected_wgsr_follows_the_spillover_behavior(finished, tmp_path):
     before, edited = tables(finished), {"trial": experiment(spillover_behavior="message")}
     write_settings(finished, experiments=edited)

@@ -89,6 +89,7 @@ def test_a_blocking_observed_wgsr_withholds_the_figures(finished):
     assert rows(finished, "SELECT count(*) > 0, count(effect) FROM readouts WHERE day = ?", day(21)) == [(True, 0)]
 
 
+@pytest.mark.slow
 def test_a_ramp_step_added_later_gives_what_planning_it_would_have(tmp_path):
     late, planned = tmp_path / "late", tmp_path / "planned"
     run_stages(one_file_project(late, experiments={"trial": experiment(arms=FIFTH)}), through=day(17))

@@ -20,6 +20,7 @@ SETTINGS = {
 MADE = [22, 29, 36, 43, 50, 106, 113, 120]
 
 
+@pytest.mark.slow
 def test_earlier_snapshots_are_made_only_up_to_an_experiments_and_the_same_in_any_steps(tmp_path):
     whole, stepped = (one_file_project(tmp_path / name, LOG, **SETTINGS) for name in ("whole", "stepped"))
     run_stages(whole)

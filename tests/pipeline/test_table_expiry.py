@@ -1,7 +1,9 @@
 """A table's life at random: retention each night, with or without users who are deleted meanwhile."""
 
 import json
+from collections import defaultdict
 from datetime import date, timedelta
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -15,11 +17,15 @@ FIRST_HOUR = 24 * 20_000
 
 
 def pieces(rows):
-    for (number, behavior), group in rows.groupby(["day", "behavior"]):
-        hours = {FIRST_HOUR + hour: [len(each), int(each.hash.sum())] for hour, each in group.groupby("hour")}
+    groups = defaultdict(list)
+    for row in rows.sort_values(["day", "behavior", "time"]).itertuples():
+        groups[row.day, row.behavior].append(row)
+    for (number, behavior), group in groups.items():
+        hashes = {hour: [row.hash for row in each] for hour, each in groupby(group, lambda row: row.hour)}
+        hours = {FIRST_HOUR + hour: [len(each), sum(each)] for hour, each in hashes.items()}
         yield Piece(
             "part", date(1970, 1, 1) + timedelta(20_000 + number), behavior, len(group), 0, 0, None, 0,
-            int(group.hash.sum()), first_time=group.time.min(), by_hour=json.dumps(hours),
+            sum(row.hash for row in group), first_time=group[0].time, by_hour=json.dumps(hours),
         )  # fmt: skip
 
 

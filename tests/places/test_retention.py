@@ -102,6 +102,7 @@ def test_late_rows_of_expired_days_are_added(table, folder, run_between):
     assert rows(folder, "FROM row_accounting") == [(1305, 1305, 0, 0, 0)]
 
 
+@pytest.mark.usefixtures("no_dagster")
 @pytest.mark.parametrize("is_restored", [False, True])
 def test_an_expired_day_is_the_tables_again_only_if_its_own_rows_come_back(folder, tmp_path, spillover, is_restored):
     (table := DeltaTable(tmp_path / "lake")).append(days(1, 6))

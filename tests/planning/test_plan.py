@@ -90,6 +90,7 @@ def test_a_population_too_large_to_collect_gets_the_same_figures(plan, tmp_path,
     assert asdict(found) == pytest.approx(asdict(plan.configured.detectable["shares"]), rel=0.1)
 
 
+@pytest.mark.usefixtures("no_dagster")
 def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tmp_path):
     metrics = {"<b>$x$": {"type": "count", "behavior": "share"}, "never": {"type": "count", "behavior": "gift"}}
     future = {"trial": experiment(start=day(20_000), end=None)}
@@ -157,6 +158,7 @@ def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
     assert found.settings["experiments.trial.max_cluster_size"] == 1
 
 
+@pytest.mark.usefixtures("no_dagster")
 @pytest.mark.slow
 def test_a_new_project_on_the_higgs_log_is_told_not_to_cluster(datasets, spillover, tmp_path):
     assert spillover("init", tmp_path, "--from", datasets / "higgs-activity_time.txt.gz").code == 0

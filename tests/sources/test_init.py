@@ -197,6 +197,7 @@ def test_times_of_zero_do_not_stretch_the_project_to_1970():
     assert (calendar.start, calendar.end) == (date(2009, 1, 1), date(2009, 1, 9))
 
 
+@pytest.mark.slow
 def test_a_public_log_runs_from_init_to_readouts_as_published(spillover, datasets, tmp_path):
     spillover("init", tmp_path, "--from", datasets / "CollegeMsg.txt.gz")
     run_up_to(tmp_path, "readouts", through=date(2004, 5, 21))

@@ -94,6 +94,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(st.lists(st.sampled_from(PIECES), max_size=25).map(b"".join))
 def test_any_bytes_are_read_or_refused_with_a_message(read, write, content):

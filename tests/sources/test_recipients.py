@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import yaml
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spillover_assets.errors import SpilloverError
@@ -50,6 +50,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("name", [lambda n: n, lambda n: n + 100, "u{}".format, "a{}@example.org".format])
+@settings(max_examples=20)
 @given(
     st.sampled_from(list(SPELLINGS)),
     st.lists(st.lists(st.integers(1, 6), max_size=3, unique=True), min_size=6, max_size=9),

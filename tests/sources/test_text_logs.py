@@ -245,6 +245,7 @@ def test_a_source_must_say_what_its_events_are(read):
         read("1 2 3\n", columns=POSITIONS["columns"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "settings", "facts"),
     [

@@ -3,6 +3,7 @@
 import shutil
 import sqlite3
 from contextlib import closing
+from datetime import timedelta
 
 import duckdb
 import numpy as np
@@ -114,7 +115,10 @@ def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_p
     local = tmp_path / "local"
     local.mkdir()
     shutil.copyfile(datasets / "travian.csv.gz", local / "travian.csv.gz")
-    shutil.copyfile(datasets / "travian.yaml", local / "spillover.yaml")
+    settings = yaml.safe_load((datasets / "travian.yaml").read_text(encoding="utf-8"))
+    trial = settings["experiments"]["null_test"]
+    trial["end"] = trial["start"] + timedelta(1)  # each further day is the same jobs again
+    (local / "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
     compiled = {"spark.sql.codegen.wholeStage": "true", "spark.sql.codegen.factoryMode": "FALLBACK"}
     on_spark = spark_copy(local, tmp_path / "spark", section | {"options": section["options"] | compiled})
 

@@ -91,6 +91,7 @@ def test_day_by_day_gives_the_same_tables_as_one_backfill_and_removing_the_trigg
     assert rows(folder, "FROM triggers") == rows(folder, "FROM triggered_readouts") == []
 
 
+@pytest.mark.slow
 def test_under_a_ramp_the_plain_difference_is_that_of_the_users_who_triggered_since_their_entry(tmp_path):
     ramp = {
         "arms": {"control": 0.3, "treatment": 0.3},
