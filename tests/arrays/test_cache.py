@@ -41,6 +41,7 @@ SETTINGS = {
 }
 
 
+@pytest.mark.slow
 def test_every_table_is_what_sql_alone_makes(tmp_path, monkeypatch):
     quick, plain = (one_file_project(tmp_path / name, LOG, **SETTINGS) for name in ("quick", "plain"))
     run_stages(quick)

@@ -81,6 +81,7 @@ def with_countries(seed):
     return users.assign(country=[f"c{n}" for n in np.random.default_rng([1, seed]).integers(0, 25, len(users))])
 
 
+@pytest.mark.slow
 def test_more_covariates_than_the_buckets_can_bear_cost_the_headline_little():
     def headlines(covariates):
         return pd.concat(read(with_countries(seed), covariates=covariates).query("headline") for seed in range(60))

@@ -78,6 +78,7 @@ def test_it_holds_among_more_users_than_the_outcome_is_modelled_on():
     assert found.std_error < 0.15  # unadjusted, a plain difference of the arms has 0.09
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("by_cluster", [False, True])
 @pytest.mark.parametrize("scale", [1, 1e-60, 1e35])
 def test_single_precision_and_blocks_move_no_figure_by_a_thousandth_of_the_error(monkeypatch, by_cluster, scale):

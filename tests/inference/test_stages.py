@@ -146,6 +146,7 @@ def test_the_balance_check_passes_a_fair_assignment_and_names_an_unfair_one(plai
     assert "shares was" in finding(unfair, "pre_period_balance").description
 
 
+@pytest.mark.slow
 def test_a_metrics_readouts_do_not_depend_on_the_other_metrics(plain, tmp_path):
     alone = imported(tmp_path, metrics={"retention": METRICS["retention"]})
     sql = "FROM readouts WHERE metric = 'retention' ORDER BY ALL"
@@ -159,6 +160,7 @@ def test_an_experiment_that_starts_with_the_logs_is_read_out_unadjusted(tmp_path
     assert found.note[found.headline].str.contains("Nothing is known").all()
 
 
+@pytest.mark.slow
 def test_a_model_that_learns_from_a_sample_still_adjusts_every_user(plain, tmp_path, monkeypatch):
     monkeypatch.setattr(covariates_learning, "SAMPLE_USERS", 400)
     sampled = imported(tmp_path, metrics={"shares": METRICS["shares"]})
@@ -201,6 +203,7 @@ def test_aa_finds_a_large_planted_effect_and_prints_its_power(one_metric, spillo
     assert "100.0%" in spillover("aa", "trial", "-p", one_metric, "--runs", 20, "--lift", 3).out
 
 
+@pytest.mark.slow
 def test_aa_rehearses_on_earlier_days_until_the_experiment_has_its_own(tmp_path, spillover):
     one_file_project(tmp_path)
     assert "no assignment yet" in spillover("aa", "trial", "-p", tmp_path).err
@@ -211,6 +214,7 @@ def test_aa_rehearses_on_earlier_days_until_the_experiment_has_its_own(tmp_path,
     assert "no metrics" in spillover("aa", "trial", "-p", tmp_path).err
 
 
+@pytest.mark.slow
 def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
     daily = [{"source": user, "behavior": "login", "day": day(n)} for user in USERS.user_id for n in range(1, 23)]
     log = pd.concat([LOG, pd.DataFrame(daily).assign(time=lambda logins: pd.to_datetime(logins.day))])

@@ -54,6 +54,7 @@ def test_a_metric_added_after_the_files_expired_is_measured_on_all_the_events(fi
     assert len(decisions(finished)) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", [10, 18])
 def test_moving_start_forward_makes_a_result_final_and_moving_it_back_undoes_that(finished, start, monkeypatch):
     before, verdict = results(finished), open_project(finished).report("trial")

@@ -138,8 +138,8 @@ def omitted(inputs, settings, partition, read):
     return read.difference(*(item.partitions(scope_of(settings, partition)) for item in inputs))
 
 
-def test_every_table_belongs_to_a_stage_or_to_the_survey(project):
-    with open_warehouse(project.settings) as engine:
+def test_every_table_belongs_to_a_stage_or_to_the_survey(finished_original):
+    with open_warehouse(open_project(finished_original).settings) as engine:
         names = engine.read(
             "SELECT replace(schema_name || '.' || table_name, 'main.', '') AS name FROM duckdb_tables()"
         )
@@ -151,18 +151,21 @@ def test_no_two_stages_or_checks_share_a_name():
     assert len(names) == len(set(names)) > 20
 
 
+@pytest.mark.slow
 def test_the_recorder_sees_just_the_days_that_a_stage_takes(reads):
     assert {partition.stage for partition in reads} == set(BY_NAME)
     events = {Partition("interactions", "", day(number)) for number in range(19, 23)}
     assert reads["containment", "later", day(22)] == events | {Partition("assignments", "later")}
 
 
+@pytest.mark.slow
 def test_no_stage_reads_what_it_does_not_declare(project, reads):
     settings = project.settings
     missing = {str(each): omitted(BY_NAME[each.stage].inputs, settings, each, read) for each, read in reads.items()}
     assert {name: sorted(map(str, found)) for name, found in missing.items() if found} == {}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("stage", "parent", "change"),
     [
@@ -178,6 +181,7 @@ def test_a_declaration_that_omits_a_table_or_a_day_is_caught(project, reads, sta
     assert {each.stage for found in missing for each in found} == {parent}
 
 
+@pytest.mark.slow
 def test_dagsters_lineage_holds_all_that_is_read(project, reads):
     graph = project.definitions().resolve_asset_graph()
 

@@ -25,6 +25,8 @@ from tests.support.pipeline import (
 )
 from tests.support.quick import one_file_project, run_up_to
 
+pytestmark = pytest.mark.slow
+
 USERS = 2400
 LOG = small_log(days=11, users=USERS, events_a_day=9000)
 METRICS = {
@@ -107,7 +109,6 @@ def test_there_is_a_row_for_each_day_metric_and_arm_and_retention_waits_for_its_
     assert (found.effect.isna() == (found.status != "ok")).all()
 
 
-@pytest.mark.slow
 def test_day_by_day_on_one_thread_is_the_same_as_one_backfill(project, tmp_path, monkeypatch):
     folder = shutil.copytree(project, tmp_path / "daily")
     as_before_the_stage(folder)
@@ -122,7 +123,6 @@ def edit(folder, **changes):
     path.write_text(yaml.safe_dump(yaml.safe_load(path.read_text()) | changes, sort_keys=False))
 
 
-@pytest.mark.slow
 def test_a_blocking_check_withholds_it_where_it_withholds_the_readout(project, tmp_path):
     folder = shutil.copytree(project, tmp_path / "blocked")
     edit(folder, checks={"min_wgsr": 0.999, "block_on": ["observed_wgsr"]})
@@ -131,7 +131,6 @@ def test_a_blocking_check_withholds_it_where_it_withholds_the_readout(project, t
     assert rows(folder, sql, day(11)) == [("imported", "ok"), ("ramped", "blocked")]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("start", [1, 2])
 def test_without_earlier_ties_it_is_withheld(tmp_path, start):
     log = small_log(days=2)
@@ -155,7 +154,6 @@ def as_before_the_stage(folder):
         """)
 
 
-@pytest.mark.slow
 def test_an_upgrade_adds_it_to_a_finished_experiment_and_only_a_later_change_is_recorded(finished, monkeypatch):
     before = tables(finished)
     as_before_the_stage(finished)
@@ -174,7 +172,6 @@ def test_an_upgrade_adds_it_to_a_finished_experiment_and_only_a_later_change_is_
     assert "The final figures changed: shares" in reason and "computes full_rollout differently" in reason
 
 
-@pytest.mark.slow
 def test_an_experiment_whose_pre_period_was_forgotten_before_an_upgrade_stays_without_it(finished):
     project = open_project(finished)
     project.forget(day(9))
@@ -185,7 +182,6 @@ def test_an_experiment_whose_pre_period_was_forgotten_before_an_upgrade_stays_wi
     assert project.report("trial").finished
 
 
-@pytest.mark.slow
 def test_publishing_the_readouts_first_records_neither_the_end_nor_a_correction_twice(tmp_path):
     folder, log = short_project(tmp_path), small_log(days=5)
     run_stages(folder, day(4))

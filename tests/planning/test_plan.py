@@ -84,6 +84,7 @@ def test_the_recommended_settings_make_a_project_that_runs_that_design(plan, tmp
     assert (edited.largest, edited.traffic, edited.days) == (chosen.largest, chosen.traffic, chosen.days)
 
 
+@pytest.mark.slow
 def test_a_population_too_large_to_collect_gets_the_same_figures(plan, tmp_path, monkeypatch):
     monkeypatch.setattr(planning_rehearsal, "MOST_USERS_COLLECTED", 0)
     found = plan_of(one_file_project(tmp_path, BEFORE)).configured.detectable["shares"]
