@@ -26,7 +26,7 @@ _TICK = timedelta(microseconds=1)
 """Keeps an arm's rows in order, even if the clock is set back."""
 _AFTER_READOUTS = ("interference", "full_rollout", "triggered_readouts")
 """Each is a stage and its table."""
-_RESULT_STAGES = ("readouts", *_AFTER_READOUTS)
+_RESULT_STAGES = ("faults", "readouts", *_AFTER_READOUTS)
 _RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", *_AFTER_READOUTS)
 
 
@@ -41,9 +41,14 @@ def record_decisions(engine: Engine, project: ProjectFile) -> None:
         if changed := [name for name in project.experiments if states.get(name, "") != recorded.get(name, "")]:
             freshness = Freshness(engine, project, STAGES)
             for name in changed:
-                days = [each.day for each in freshness.stored if each[:2] == ("readouts", name) and each.day]
-                record(Facts(freshness, name, max(days, default=None)))
+                read, checked = (_last_day(freshness, stage, name) for stage in ("readouts", "faults"))
+                if not (read and checked and checked < read):  # otherwise a run stopped before it had checked them
+                    record(Facts(freshness, name, read))
         _list_final(engine, Retention(engine, project))
+
+
+def _last_day(freshness: Freshness, stage: str, name: str) -> date | None:
+    return max((each.day for each in freshness.stored if each[:2] == (stage, name) and each.day), default=None)
 
 
 def record(facts: Facts) -> None:

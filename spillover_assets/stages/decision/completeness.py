@@ -10,6 +10,9 @@ from spillover_assets.stages.results.presence import ALARM_LEVEL, possible_losse
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.warehouse.engine import Engine, Row
 
+_SUSPICIOUS = 0.05
+"""A gap in users seen is weighed if its own p-value is below this."""
+
 
 @readouts.check(
     subject="Complete days", failure="A day has only partly arrived", risk=PARTIAL, consequence=Consequence.WAIT
@@ -51,25 +54,27 @@ def users_seen(engine: Engine, scope: Scope) -> Outcome:
         return Outcome(True, "Too few clusters or users have events to compare the arms.")
     suspects = possible_losses(rows)
     figures = {"smallest_p_value": suspects[0][0] if suspects else 1.0}
-    losses = [(p_value, row) for p_value, row in suspects if p_value < ALARM_LEVEL]
+    losses = [(p_value, row) for p_value, row in suspects if row["p_value"] < _SUSPICIOUS]
     if not losses:
         return Outcome(True, figures=figures)
     scales = Scales(engine, scope)
-    weighed = [(_weight_of(scope, scales, row), row, p_value) for p_value, row in losses]
+    weighed = [(_weight_of(scope, scales, row, p_value < ALARM_LEVEL), row, p_value) for p_value, row in losses]
     weight, row, p_value = max(weighed, key=lambda each: each[0].consequence.rank)
+    if weight.consequence is Consequence.UNCHANGED and p_value >= ALARM_LEVEL:
+        return Outcome(True, figures=figures)
     cure = "Either events were lost, or the feature changed who is active. Check the logging in each arm."
-    return Outcome(False, f"{_shortfall(scope, row, p_value)} {weight.reason} {cure}", figures, weight.consequence)
+    return Outcome(False, f"{_shortfall(scope, row)} {weight.reason} {cure}", figures, weight.consequence)
 
 
 def _lacking_arm(scope: Scope, row: Row) -> str:
     return scope.experiment.control if row["difference"] > 0 else row["arm"]
 
 
-def _weight_of(scope: Scope, scales: Scales, row: Row) -> Weight:
+def _weight_of(scope: Scope, scales: Scales, row: Row, is_clear: bool) -> Weight:
     """Weighs the loss of that share of the arm's users, who are taken to be like the rest.
 
-    A good feature also leaves control with fewer users seen. So a loss there only questions the effects that were
-    found, while a loss in a treated arm is at least a reservation.
+    A clear gap in a treated arm is at least a reservation. Chance or a good feature can cause any other gap, so that
+    counts only if it explains what the experiment found.
     """
     arm, lost = _lacking_arm(scope, row), min(abs(row["difference"]), 0.99)
     changes = [
@@ -79,19 +84,18 @@ def _weight_of(scope: Scope, scales: Scales, row: Row) -> Weight:
         for metric, formula in scope.formulas.items()
         if (total := scales.totals.get((metric, arm))) and row["design"] == scales.design
     ]
-    is_control = arm == scope.experiment.control
-    weight = scales.weigh(changes, only_findings=is_control)
-    if weight.consequence is Consequence.INVALID:
-        return weight
-    return Weight(Consequence.UNCHANGED if is_control else Consequence.RESERVATION, weight.reason)
+    if arm == scope.experiment.control or not is_clear:
+        return scales.explains(changes)
+    weight = scales.weigh(changes)
+    return weight if weight.consequence is Consequence.INVALID else Weight(Consequence.RESERVATION, weight.reason)
 
 
-def _shortfall(scope: Scope, row: Row, p_value: float) -> str:
+def _shortfall(scope: Scope, row: Row) -> str:
     control, treatment = (row[f"{side}_seen"] / row[f"{side}_users"] for side in ("control", "treatment"))
     span = f"in the {row['last_days']} days through" if row["last_days"] else "by"
     return (
         f"Fewer users were seen in {_lacking_arm(scope, row)}: {span} {scope.day}, {treatment:.1%} of the "
         f"{'regular ' * row['regulars']}users in {row['arm']} had an event, and {control:.1%} in "
         f"{scope.experiment.control} (by {row['design']}; given their past activity, a gap of "
-        f"{abs(row['difference']):.1%} and p = {p_value:.1g})."
+        f"{abs(row['difference']):.1%} and p = {row['p_value']:.1g})."
     )

@@ -1,9 +1,10 @@
 """Weighs what a fault does to the arms' sums beside each effect, and says what that does to the decision."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL, SECONDARY
+from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL, PRIMARY, SECONDARY
 from spillover_assets.inference.tipping import Gain
 from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.pipeline.scope import Scope
@@ -18,7 +19,7 @@ class Weight:
     """What a fault does to the decision, and the comparison that shows it, as a sentence."""
 
     consequence: Consequence = Consequence.UNCHANGED
-    reason: str = "That is too little to change any verdict."
+    reason: str = "That is too little to change the decision."
 
 
 class Scales:
@@ -38,20 +39,28 @@ class Scales:
         sql = f"FROM verdicts JOIN readouts USING (experiment, day, design, metric, arm, method) {of_day}"
         self._results = engine.read(f"{sql} AND role <> $role ORDER BY metric, arm", role=EXPLORATORY, **key)
 
-    def weigh(self, changes: list[Row], only_findings: bool = False) -> Weight:
-        """The gravest weight of these rows of `faults`. With `only_findings`, an effect near zero is not questioned."""
-        weights = [
-            Weight(min(consequence, Consequence.RESERVATION, key=_rank), reason)
-            if result["role"] == SECONDARY
-            else Weight(consequence, reason)
-            for result in self._results
-            if all((result["metric"], arm) in self.totals for arm in (self._control, result["arm"]))
-            for consequence, reason in self._on(
-                result, [each for each in changes if each["metric"] == result["metric"]]
-            )
-            if not only_findings or any(self._gain(result).shows())
-        ]
-        return max([Weight(), *weights], key=lambda each: each.consequence.rank)
+    def weigh(self, changes: list[Row]) -> Weight:
+        """The gravest weight of these rows of `faults`, on any comparison."""
+        return max([Weight(), *(self._weight(result, changes) for result in self._results)], key=_rank)
+
+    def explains(self, changes: list[Row]) -> Weight:
+        """For a fault that is only suspected. It is invalid if it explains all of an arm's wins, or all of its harms."""
+        findings = defaultdict(list)
+        for result in self._results:
+            gain = self._gain(result)
+            if (gain.low > 0 and result["role"] == PRIMARY) or (gain.high < 0 and result["role"] != SECONDARY):
+                findings[result["arm"], gain.low > 0].append(self._weight(result, changes))
+        weakest = (min(weights, key=_rank) for weights in findings.values())
+        return next((each for each in weakest if each.consequence is Consequence.INVALID), Weight())
+
+    def _weight(self, result: Row, changes: list[Row]) -> Weight:
+        """A secondary metric decides nothing, so a fault in it is at most a reservation."""
+        if any((result["metric"], arm) not in self.totals for arm in (self._control, result["arm"])):
+            return Weight()
+        own = [each for each in changes if each["metric"] == result["metric"]]
+        weight = max([Weight(), *(Weight(*each) for each in self._on(result, own))], key=_rank)
+        is_capped = result["role"] == SECONDARY and weight.consequence is Consequence.INVALID
+        return Weight(Consequence.RESERVATION, weight.reason) if is_capped else weight
 
     def _gain(self, result: Row) -> Gain:
         """A comparison without a figure, as when neither arm has an event, counts as one of zero with no error."""
@@ -98,5 +107,5 @@ def _good(result: Row) -> int:
     return -1 if result["direction"] == "down" else 1
 
 
-def _rank(consequence: Consequence) -> int:
-    return consequence.rank
+def _rank(weight: Weight) -> int:
+    return weight.consequence.rank

@@ -1,0 +1,48 @@
+"""Wrong arms, users who are missing from one arm, and spillover between the arms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.support.trial import START, decided, published, trial_log, write_trial
+
+NULL, GAIN = trial_log(), trial_log(lift=0.3)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "expected"),
+    [(0, "ship"), (0.05, "ship_with_reservations"), (0.5, "invalid"), (1, "invalid")],
+)
+def test_wrong_arms_are_invalid_once_they_take_much_of_the_effect(tmp_path, wrong, expected):
+    shown = GAIN[GAIN["number"] >= START].drop_duplicates("source")
+    served = shown["treated"] != (shown["user"] < 400 * wrong)
+    log = pd.concat([GAIN, shown.assign(behavior="shown", country=np.where(served, "treatment", "control"))])
+    found = decided(tmp_path, log.reset_index(), trigger={"behavior": "shown", "arm_property": "country"})
+    assert found == (expected, {"served_arm": expected} if wrong else {})
+
+
+@pytest.mark.parametrize("treated", [True, False])
+def test_users_who_are_missing_from_one_arm_make_no_decision(tmp_path, treated):
+    missing = (NULL["number"] >= START) & (NULL["treated"] == treated) & (NULL["user"] % 11 == 0)
+    assert decided(tmp_path, NULL[~missing]) == ("invalid", {"users_seen": "invalid"})
+
+
+def test_a_feature_that_brings_users_back_ships(tmp_path):
+    assert decided(tmp_path, trial_log(lift=2, rate=0.3))[0] == "ship"
+
+
+def test_an_assignment_whose_ids_the_logs_never_show_is_invalid(tmp_path):
+    arms = pd.read_csv(write_trial(tmp_path, GAIN) / "arms.csv")
+    arms.assign(user_id=arms["user_id"] + "@").replace("@", "xy", regex=True).to_csv(tmp_path / "arms.csv", index=False)
+    decision, failed = decided(tmp_path)
+    assert (decision, failed["ids_matched"]) == ("invalid", "invalid")
+
+
+def test_the_verdict_says_how_much_spillover_the_readout_hides(tmp_path):
+    crossing = GAIN.index % 5 == 0  # a fifth of all shares go to the other arm, which hides 40% of any spillover
+    log = GAIN.assign(target=GAIN["target"].mask(crossing, "u" + ((GAIN["user"] + 5) % 400).astype(str)))
+    assert decided(tmp_path, log, "report") == ("ship", {})
+    [(message,)] = published(tmp_path, """SELECT message FROM checks WHERE "check" = 'observed_wgsr'""")
+    assert "is 0.80" in message or "is 0.79" in message
+    page = (tmp_path / "reports" / "trial.html").read_text(encoding="utf-8")
+    assert "The readout hides about 40% of any spillover" in page

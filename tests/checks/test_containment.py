@@ -1,0 +1,22 @@
+"""Without `min_wgsr`, containment is judged by what the design expected."""
+
+import numpy as np
+import pytest
+
+from tests.support.pipeline import day, rows, small_log, write_settings
+from tests.support.quick import one_file_project, run_up_to
+
+
+def failed(folder):
+    run_up_to(folder, "readouts")
+    return dict(rows(folder, """SELECT "check", consequence FROM checks WHERE "check" LIKE '%wgsr' AND NOT passed"""))
+
+
+@pytest.mark.parametrize(("scattered_from", "expected"), [(1, {}), (15, {"observed_wgsr": "ship_with_reservations"})])
+def test_leaky_clusters_fail_only_if_they_were_expected_to_hold(tmp_path, scattered_from, expected):
+    log, rng = small_log(), np.random.default_rng(0)
+    scattered = (log["day"] >= day(scattered_from)) & log["target"].notna() & (rng.random(len(log)) < 0.6)
+    log.loc[scattered, "target"] = [f"u{user}" for user in rng.integers(0, 216, scattered.sum())]
+    assert failed(one_file_project(tmp_path, log)) == expected
+    write_settings(tmp_path, checks={"min_wgsr": 0.99})
+    assert failed(tmp_path) == dict.fromkeys(("expected_wgsr", "observed_wgsr"), "ship_with_reservations")
