@@ -1,11 +1,16 @@
 """The checks that the readouts rest on whole days, on every arm's users, and on the behaviors that they name."""
 
 from spillover_assets.config.project import DAY, days_between
+from spillover_assets.inference.corrections import EXPLORATORY
+from spillover_assets.metrics.base import Formula
+from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.analysis_plan import read_plan
 from spillover_assets.stages.decision.weighing import Scales, Weight
 from spillover_assets.stages.events.checks import COUNTING_NOTHING, PARTIAL, lacking_behaviors
+from spillover_assets.stages.events.condition_matches import condition_matches, unmet_conditions
 from spillover_assets.stages.results.presence import ALARM_LEVEL, possible_losses
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.warehouse.engine import Engine, Row
@@ -29,9 +34,27 @@ def volume(engine: Engine, scope: Scope) -> Outcome:
 def behaviors(engine: Engine, scope: Scope) -> Outcome:
     """On the experiment's days, the data has every behavior that it and the metrics name."""
     days = tuple(days_between(scope.experiment.start, scope.day))
-    spillover = scope.experiment.spillover_behavior or ()
-    problems = lacking_behaviors(engine, Scope(scope.project, scope.name, days), spillover)
+    measures, spillover = measures_of(_planned(engine, scope).values()), scope.experiment.spillover_behavior or ()
+    problems = lacking_behaviors(engine, Scope(scope.project, scope.name, days), measures, spillover)
     return Outcome(not problems, " ".join(problems))
+
+
+@readouts.check(
+    subject="Conditions on events",
+    failure="A metric's condition matches no event",
+    risk=COUNTING_NOTHING,
+    applies=condition_matches.exists,
+)
+def conditions_met(engine: Engine, scope: Scope) -> Outcome:
+    """Each condition of the experiment's metrics matches some event."""
+    return unmet_conditions(engine, _planned(engine, scope))
+
+
+def _planned(engine: Engine, scope: Scope) -> dict[str, Formula]:
+    """The metrics that are not exploratory, since adding one of those changes no decision."""
+    plan = read_plan(engine, scope.name)
+    roles = plan.roles(scope) if plan else {}
+    return {name: formula for name, formula in scope.formulas.items() if roles.get(name) != EXPLORATORY}
 
 
 @readouts.check(

@@ -44,7 +44,7 @@ class Scales:
         return max([Weight(), *(self._weight(result, changes) for result in self._results)], key=_rank)
 
     def explains(self, changes: list[Row]) -> Weight:
-        """For a fault that is only suspected. It is invalid if it explains all of an arm's wins, or all of its harms."""
+        """Weighs a fault that is only suspected: it is invalid if it explains all of an arm's wins, or harms."""
         findings = defaultdict(list)
         for result in self._results:
             gain = self._gain(result)

@@ -6,6 +6,7 @@ from itertools import groupby
 
 from spillover_assets.config.project import DAY, WEEK
 from spillover_assets.errors import first_few, suggestion
+from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
@@ -200,9 +201,10 @@ def letters(text: str) -> str:
 def behaviors(engine: Engine, scope: Scope) -> Outcome:
     """The data has every behavior that the project file names."""
     spillover = [name for each in scope.project.experiments.values() for name in each.spillover_behavior or ()]
-    named, seen = _named(scope, spillover), _seen(engine)
+    measures = measures_of(scope.formulas.values())
+    named, seen = _named(scope, measures, spillover), _seen(engine)
     spellings = {letters(name): name for name in named if name in seen}
-    problems = lacking_behaviors(engine, scope, spillover) + [
+    problems = lacking_behaviors(engine, scope, measures, spillover) + [
         f'The data has "{other}" beside "{spellings[letters(other)]}". Only the second is named, so only it counts.'
         for other in seen
         if other not in named and letters(other) in spellings
@@ -218,14 +220,14 @@ def _seen(engine: Engine) -> dict[str, Row]:
     return {row["behavior"]: row for row in engine.read(sql)}
 
 
-def _named(scope: Scope, spillover: Iterable[str]) -> list[str]:
-    counted = (name for measure in measures_of(scope.formulas.values()) for name in measure.behaviors or ())
+def _named(scope: Scope, measures: list[Measure], spillover: Iterable[str]) -> list[str]:
+    counted = (name for measure in measures for name in measure.behaviors or ())
     return [*(scope.project.graph.behaviors or ()), *spillover, *counted]
 
 
-def lacking_behaviors(engine: Engine, scope: Scope, spillover: Iterable[str]) -> list[str]:
+def lacking_behaviors(engine: Engine, scope: Scope, measures: list[Measure], spillover: Iterable[str]) -> list[str]:
     """Returns a sentence for each behavior, target or value that the graph, a metric or `spillover` needs in vain."""
-    seen, measures, named = _seen(engine), measures_of(scope.formulas.values()), _named(scope, spillover)
+    seen, named = _seen(engine), _named(scope, measures, spillover)
     social = [*(scope.project.graph.behaviors or ()), *spillover]
     problems = [
         f'spillover.yaml names the behavior "{name}", which the data lacks.{suggestion(name, seen)}'

@@ -1,5 +1,7 @@
 """Finds a metric's condition that no event meets, as when a value is misspelt."""
 
+from collections.abc import Collection
+
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.events import meeting
 from spillover_assets.pipeline.checks import Outcome
@@ -41,9 +43,14 @@ def condition_matches(engine: Engine, scope: Scope) -> None:
 )
 def conditions_met(engine: Engine, scope: Scope) -> Outcome:
     """Each metric's condition matches some event."""
+    return unmet_conditions(engine, scope.formulas)
+
+
+def unmet_conditions(engine: Engine, metrics: Collection[str]) -> Outcome:
     problems = [
         f"spillover.yaml: metrics.{row['metric']}: the condition {row['condition']} matches no event."
         for row in engine.read("FROM condition_matches WHERE NOT matched ORDER BY ALL")
+        if row["metric"] in metrics
     ]
     cure = "Check the behavior, and the values' spelling and case."
     return Outcome(not problems, " ".join([*problems, cure]) if problems else "")
