@@ -1,7 +1,7 @@
 """An experiment's result as it was last recorded. A final result is shown from this record, whatever changes later."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from datetime import date
 from functools import cached_property
 from typing import Any
@@ -67,7 +67,8 @@ class FinalFacts(Facts):
     @cached_property
     def findings(self) -> list[Finding]:
         stored = (each for each in self.standing.findings if each["check"] in CHECKS)
-        return [Finding(**each | {"consequence": Consequence(each["consequence"])}) for each in stored]
+        findings = (Finding(**each) for each in stored)
+        return [replace(each, consequence=Consequence(each.consequence)) for each in findings]
 
 
 def shown_facts(engine: Engine, project: ProjectFile, name: str) -> Facts:

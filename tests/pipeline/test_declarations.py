@@ -21,11 +21,13 @@ BY_NAME = {stage.name: stage for stage in ALL_STAGES}
 FROZEN = {"bookkeeping.frozen_inputs", "bookkeeping.frozen_users"}
 """They go with an assignment, but are filled by whichever stage comes first, and their rows never change."""
 OWNERS = {table: stage for stage in ALL_STAGES for table in stage.all_tables if table not in FROZEN}
-NOT_OF_A_STAGE = {"rejected_rows", "decisions", "final_results", *FROZEN} | {
+NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZEN} | {
     f"bookkeeping.{table}"
     for table in [
         "analysis_plans",
         "standings",
+        "checked",
+        "replaced_assignments",
         "retention",
         "removed_files",
         "files",
@@ -126,7 +128,7 @@ def reads(project):
                     each
                     for each in engine.seen - {partition}
                     if each.stage != shared or each.experiment == partition.experiment
-                } - ({Partition("condition_matches")} if stage.file else set())  # report/stage.py says why
+                } - {Partition("condition_matches")}  # only checks read it, and report/stage.py says why it is no input
     return found
 
 
@@ -146,9 +148,9 @@ def test_every_table_belongs_to_a_stage_or_to_the_survey(finished_original):
     assert {row["name"] for row in names} - NOT_OF_A_STAGE == set(OWNERS)
 
 
-def test_no_two_stages_or_checks_share_a_name():
-    names = [each.name for stage in ALL_STAGES for each in (stage, *stage.checks)]
-    assert len(names) == len(set(names)) > 20
+def test_no_two_stages_or_checks_share_a_name_unless_an_experiments_check_stands_in_for_the_projects():
+    names = [(stage.per.of_experiment, each.name) for stage in ALL_STAGES for each in (stage, *stage.checks)]
+    assert len(names) == len(set(names)) > len(BY_NAME) == len(ALL_STAGES)
 
 
 @pytest.mark.slow
