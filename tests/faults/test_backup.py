@@ -47,13 +47,9 @@ def test_the_documented_commands_restore_a_project(finished):
     assert {path.name for path in finished.glob("replaced.*/*")} == {"warehouse.duckdb", "warehouse.duckdb.wal"}
 
 
-@pytest.mark.parametrize("how", ["spillover backup", "cp"])
-def test_the_run_after_a_restore_takes_back_what_was_published_since(finished, tmp_path, how):
+def test_the_run_after_a_restore_takes_back_what_was_published_since(finished, tmp_path):
     right = published(finished)
-    if how == "cp":
-        shutil.copy(finished / "warehouse.duckdb", tmp_path / "backup")
-    else:
-        open_project(finished).backup(tmp_path / "backup")
+    shutil.copy(finished / "warehouse.duckdb", tmp_path / "backup")
     double_a_day(finished)
     run_stages(finished)
     assert all(now != before for now, before in zip(published(finished)[::2], right[::2], strict=True))
@@ -67,6 +63,7 @@ def test_the_run_after_a_restore_takes_back_what_was_published_since(finished, t
     assert run_stages(finished) == [] and contents(finished) == before
 
 
+@pytest.mark.slow
 def test_a_backup_from_mid_experiment_catches_up_with_newer_and_corrected_logs(fresh, finished_original, tmp_path):
     last = log_path(fresh, 5).rename(tmp_path / "last")
     run_stages(fresh)

@@ -7,7 +7,7 @@ import pytest
 
 from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
-from tests.support.pipeline import rows, run_stages, small_log, tables
+from tests.support.pipeline import day, rows, run_stages, small_log, tables
 from tests.support.restoring import contents
 
 FIRST_BLOCK, BLOCK = 3 * 4096, 262_144
@@ -72,7 +72,7 @@ def test_a_bad_block_that_only_a_query_meets(finished):
 def test_a_bad_block_in_a_restored_warehouse_does_not_cost_the_published_arms(finished, tmp_path):
     shutil.copy(finished / "warehouse.duckdb", tmp_path / "backup")
     small_log(days=3, seed=1).drop(columns="day").to_csv(finished / "logs/late.csv", index=False)
-    run_stages(finished, replacing="trial")
+    run_stages(finished, through=day(3), replacing="trial")
     shutil.copy(tmp_path / "backup", finished / "warehouse.duckdb")
     damage_the_arms(finished)
     before = contents(finished)

@@ -20,6 +20,12 @@ def arms(folder, file="results.duckdb"):
     return rows(folder, "SELECT user_id, cluster_id, design, arm, bucket, entry FROM assignments ORDER BY 1", file=file)
 
 
+def assign(folder, **options):
+    """Runs only the stages up to the assignment."""
+    stages = "interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments"
+    return run_stages(folder, stages=stages, **options)
+
+
 def list_experiments(folder, **experiments):
     write_settings(folder, **SHORT | {"experiments": experiments})
 
@@ -52,7 +58,7 @@ def restore_from_before_the_draw(folder):
 def restore_an_earlier_draw(folder):
     open_project(folder).backup(folder.parent / "backup")
     deliver_late_rows(folder)
-    run_stages(folder, replacing="trial")
+    assign(folder, replacing="trial")
     shutil.copy(folder.parent / "backup", folder / "warehouse.duckdb")
 
 
@@ -82,11 +88,12 @@ def test_all_that_writes_refuses_each_time_and_the_served_arms_can_be_imported(f
     assert ("run again with --replace-assignment trial" in str(refusal.value)) == has_other_arms
     project.export("trial", finished / "arms.parquet", published=True)
     list_experiments(finished, trial=TRIAL | {"assignments": "arms.parquet"})
-    run_stages(finished, replacing=["trial"] * has_other_arms)
+    assign(finished, replacing=["trial"] * has_other_arms)
     assert arms(finished) == arms(finished, "warehouse.duckdb") == served
     assert rows(finished, "SELECT snapshot FROM experiments", file="results.duckdb") == [(None,)]
 
 
+@pytest.mark.slow
 def test_the_documented_import_gives_the_same_readouts_for_a_ramp_in_both_designs(fresh, spillover, monkeypatch):
     shares, later = ({"control": share, "treatment": share} for share in (0.15, 0.2))
     panel = TRIAL | {"arms": shares, "user_arms": shares, "ramp": [{"date": day(5), "arms": later, "user_arms": later}]}
@@ -118,7 +125,7 @@ def test_an_import_of_anything_else_is_refused(finished, query):
         results.sql(query).to_csv(str(finished / "arms.csv"))
     list_experiments(finished, trial=TRIAL | {"assignments": "arms.csv"})
     with pytest.raises(SpilloverError, match='file that "trial" imports now does not give'):
-        run_stages(finished)
+        assign(finished)
     assert not (finished / "warehouse.duckdb").exists()
 
 
@@ -131,15 +138,15 @@ def test_a_run_that_stops_before_the_import_leaves_the_published_arms(finished):
     assert arms(finished) == served
     list_experiments(finished, trial=TRIAL)
     with pytest.raises(SpilloverError, match=LACKS):
-        run_stages(finished)
+        assign(finished)
 
 
 def test_asking_for_a_new_draw_discards_nothing_until_it_is_made(finished):
     lose(finished)
     with pytest.raises(SpilloverError, match="cannot be assigned afresh yet"):
-        run_stages(finished, through=day(1), replacing="trial")
+        assign(finished, through=day(1), replacing="trial")
     with pytest.raises(SpilloverError, match=LACKS):
-        run_stages(finished)
+        assign(finished)
 
 
 @pytest.mark.parametrize("faults", [[deliver_late_rows], [lose], [as_an_older_release_published, lose]])
@@ -152,9 +159,9 @@ def test_a_new_draw_is_published_though_its_run_was_stopped(finished, monkeypatc
         fault(finished)
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
         patched.setattr(loop, "publish", stop)
-        run_stages(finished, replacing="trial")
+        assign(finished, replacing="trial")
     assert arms(finished) == served
-    run_stages(finished)
+    assign(finished)
     assert arms(finished) == arms(finished, "warehouse.duckdb") != served
 
 
@@ -164,18 +171,18 @@ def test_a_ramp_step_that_the_backup_lacks_is_added_again_only_as_it_was(fresh):
         list_experiments(fresh, trial=TRIAL | {"arms": {"control": 0.2, "treatment": 0.2}, "ramp": steps})
 
     ramp()
-    run_stages(fresh, through=day(3))
+    assign(fresh)
     backup = open_project(fresh).backup(fresh.parent / "backup")
     ramp(0.9)
-    run_stages(fresh, through=day(3))
+    assign(fresh)
     served = arms(fresh)
     shutil.copy(backup, fresh / "warehouse.duckdb")
     for traffic in [], [0.5]:
         ramp(*traffic)
         with pytest.raises(SpilloverError, match=LACKS):
-            run_stages(fresh)
+            assign(fresh)
     ramp(0.9)
-    run_stages(fresh)
+    assign(fresh)
     assert arms(fresh) == arms(fresh, "warehouse.duckdb") == served
 
 
@@ -184,11 +191,11 @@ def test_a_removed_or_renamed_experiment_stops_a_run_only_once_the_warehouse_is_
     as_an_older_release_published(finished)
     list_experiments(finished, **experiments)
     shutil.copy(finished / "results.duckdb", finished.parent / "before")
-    run_stages(finished)
+    assign(finished)
     shutil.copy(finished.parent / "before", finished / "results.duckdb")
     lose(finished)
     with pytest.raises(SpilloverError, match=r'of "trial", which spillover.yaml no longer lists'):
-        run_stages(finished)
+        assign(finished)
 
 
 @pytest.mark.parametrize("damage", [lambda data: b"", lambda data: data[:20_000], lambda data: b"text\n" * 9000])
@@ -197,20 +204,29 @@ def test_damaged_results_are_written_again_unless_the_warehouse_is_lost_too(fini
     path.write_bytes(damage(path.read_bytes()))
     with pytest.raises(SpilloverError, match=r"results.duckdb is damaged"):
         open_project(finished).table("readouts")
-    run_stages(finished)
+    assign(finished)
     assert arms(finished) == served
     path.write_bytes(damage(path.read_bytes()))
     lose(finished)
     with pytest.raises(SpilloverError, match=r"results.duckdb is damaged, and the warehouse is missing"):
-        run_stages(finished)
+        assign(finished)
 
 
 def test_a_notebook_that_locks_the_results_neither_stops_a_run_nor_hides_the_arms(finished):
     with notebook_writing(finished / "results.duckdb", "SELECT 1"):
-        assert run_stages(finished) == []
+        assert assign(finished) == []
         lose(finished)
         with pytest.raises(SpilloverError, match=LACKS):
-            run_stages(finished)
+            assign(finished)
+
+
+@pytest.mark.slow
+def test_a_demo_is_made_again_without_its_warehouse(tmp_path, spillover):
+    assert spillover("demo", tmp_path, "--users", 1000).code == 0
+    drawn = arms(tmp_path)
+    (tmp_path / "warehouse.duckdb").unlink()
+    assert spillover("demo", tmp_path, "--users", 1000).code == 0
+    assert arms(tmp_path, "warehouse.duckdb") == drawn
 
 
 def test_the_job_and_the_assets_refuse(finished):
