@@ -9,9 +9,8 @@ from spillover_assets.config.project import DAY
 from spillover_assets.files import replacing
 from spillover_assets.report.facts import Facts
 from spillover_assets.report.standing import shown_facts
-from spillover_assets.warehouse.connection import open_warehouse, warehouse_path
+from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, Row
-from spillover_assets.warehouse.published import RESULTS
 
 if TYPE_CHECKING:
     from spillover_assets.studies.demo.history import TrueEffect
@@ -38,9 +37,9 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
 
     demo = start_demo(folder, users, seed)
     project = open_project(folder, progress)
-    if not warehouse_path(project.settings).exists():  # nobody was served the demo's arms
-        (folder / RESULTS).unlink(missing_ok=True)
-    warnings = project.run(through=LAUNCH - DAY).warnings
+    # Nobody was served the demo's arms, so they may be drawn again once its warehouse has been deleted.
+    unassigned = [each.experiment for each in project.experiments() if each.state == "planned"]
+    warnings = project.run(through=LAUNCH - DAY, replace_assignment=unassigned).warnings
     progress("Simulating the experiment from its assignment")
     assigned = project.table("assignments")
     demo.write_experiment(assigned.user_id[assigned.arm == "treatment"].tolist())

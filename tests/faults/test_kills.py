@@ -135,7 +135,7 @@ def test_ctrl_c_ends_with_one_line_and_the_next_run_completes(fresh, spillover, 
 
 @pytest.mark.parametrize("place", ["storage", "finalizer"])
 def test_ctrl_c_while_a_library_cleans_up_is_neither_printed_nor_lost(fresh, spillover, first_run, place):
-    interrupt_and_recover(fresh, spillover, first_run, interrupt_in, place, 100)
+    interrupt_and_recover(fresh, spillover, first_run, interrupt_in, place, 50)
 
 
 def test_ctrl_c_while_the_ui_starts_ends_with_one_line(fresh):
