@@ -17,8 +17,9 @@ from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.work import RUN_LOCK
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.stages.assignments.served import refuse_lost_arms
 from spillover_assets.stages.chain import load_project
-from spillover_assets.warehouse.connection import WAITING, open_warehouse, queued
+from spillover_assets.warehouse.connection import WAITING, open_warehouse, queued, warehouse_path
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.published import RESULTS
@@ -83,6 +84,8 @@ def watching_sensor(site: Site, defined: ProjectFile) -> dg.SensorDefinition:
                 found = _evaluations(site, engine, project, files)
         except _Busy:
             return dg.SkipReason("A run is using the warehouse.")
+        except SpilloverError as error:  # the warehouse cannot be opened, so the next tick tries again
+            found, state = checks.unloadable(site, defined, error), digest(str(error))
         return dg.SensorResult(asset_events=list(checks.news(context.instance, found)), cursor=state)
 
     return work_to_do
@@ -92,11 +95,15 @@ def _evaluations(site: Site, engine: Engine, project: ProjectFile, files: list[S
     """Evaluates every check, after a survey of the new files unless that would take too long."""
     new = unsurveyed(engine, files)
     problems, unread = list[str](), []
+    try:
+        refuse_lost_arms(engine, project)
+    except SpilloverError as error:
+        problems.append(str(error))
     with ExitStack() as survey:
         if sum(file.part.size for file in new) > _MOST_BYTES_TO_SURVEY * (project.engine == "duckdb"):
             unread = [f"These files are new or changed, and not yet read: {first_few([file.label for file in new])}."]
         else:
-            _, problems = survey.enter_context(surveyed(engine, project, ask=False))
+            problems += survey.enter_context(surveyed(engine, project, ask=False))[1]
         freshness = Freshness(engine, project, ALL_STAGES)
         return checks.evaluations(site, freshness) + checks.up_to_date(site, freshness, (), problems, unread)
 
@@ -112,6 +119,7 @@ def _give_way(progress: str) -> None:
 
 def _stamps(project: ProjectFile) -> list[object]:
     """All but the logs that can change what is due: the date, the settings, the other files, and what was last made."""
-    paths = [project.folder / FILE_NAME, project.folder / RESULTS, *local_files(project, project.table_files)]
+    paths = [project.folder / FILE_NAME, project.folder / RESULTS, warehouse_path(project)]
+    paths += local_files(project, project.table_files)
     paths += sorted((project.folder / "reports").glob("*.html"))
     return [project.today(), *(file_stamp(path) for path in paths if path.exists())]

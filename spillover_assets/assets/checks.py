@@ -81,7 +81,7 @@ def up_to_date(
 
 
 def unloadable(site: Site, defined: ProjectFile, error: Exception) -> Evaluations:
-    """Fails `up_to_date` on every asset that was defined from the project file before it had this error."""
+    """Fails `up_to_date` on every defined asset, since the project file or the warehouse cannot be read."""
     finding = Finding(False, str(error), check=UP_TO_DATE)
     keys = [site.key(defined, stage.name, name) for stage, name in stages_of(ALL_STAGES, defined)]
     return [_evaluation(key, finding, is_grave=True) for key in keys]

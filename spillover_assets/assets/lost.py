@@ -19,6 +19,7 @@ from spillover_assets.pipeline.scope import Partition
 from spillover_assets.sources.places.folder import local_path
 from spillover_assets.warehouse.connection import warehouse_path
 from spillover_assets.warehouse.digests import digest
+from spillover_assets.warehouse.published import lost_assignments
 
 REPLACE_TAG = "spillover/replace_assignment"
 """On a run of an experiment's `assignments` asset, with the experiment's name, it discards the assignment."""
@@ -47,7 +48,10 @@ def _place(folder: Path, source: Source) -> str:
 
 
 def refuse_if_lost(instance: dg.DagsterInstance, site: Site, freshness: Freshness, due: Iterable[Partition]) -> None:
-    """Raises an error if making these partitions would assign such an experiment, unless that was asked for."""
+    """Raises an error if making these partitions would assign such an experiment, unless that was asked for.
+
+    Arms that results.duckdb still has are left to `keeping_arms`, which lets a run import those very arms.
+    """
     lost = [
         each.experiment
         for each in due
@@ -55,6 +59,7 @@ def refuse_if_lost(instance: dg.DagsterInstance, site: Site, freshness: Freshnes
         and each not in freshness.stored
         and each.experiment not in freshness.replacing
         and _was_assigned(instance, site, freshness, each)
+        and not lost_assignments(freshness.engine, freshness.project.folder, only=each.experiment)
     ]
     if lost:
         flags = " ".join(f"--replace-assignment {shlex.quote(name)}" for name in lost)

@@ -7,7 +7,8 @@ import pytest
 
 from spillover_assets import SpilloverError, open_project
 from tests.dagster.shown import SETTINGS, add_event, catch_up, materialize
-from tests.support.pipeline import day, rows, small_log, small_project
+from tests.support.history import tick_sensor, work_to_do
+from tests.support.pipeline import day, experiment, rows, small_log, small_project, write_settings
 
 REFUSAL = "history has an assignment of trial .* mount .* docs/backup.md .* --replace-assignment trial"
 ASSIGNED = "SELECT count(*) FROM assignments"
@@ -41,3 +42,16 @@ def test_neither_another_projects_assignment_nor_an_empty_one_is_taken_for_lost(
     assert rows(other.folder, ASSIGNED) != [(0,)]
     with pytest.raises(SpilloverError, match=REFUSAL):
         pod(project, tmp_path / "pod").run(instance=instance)
+
+
+def test_a_lost_warehouse_shows_in_dagster_and_its_published_arms_can_be_imported(project, instance):
+    arms, defs = "SELECT user_id, arm FROM assignments ORDER BY ALL", project.definitions()
+    served, cursor = rows(project.folder, arms), tick_sensor(defs, instance).cursor
+    (project.folder / "warehouse.duckdb").unlink()
+    tick_sensor(defs, instance, cursor)
+    assert "warehouse.duckdb is missing" in work_to_do(defs, instance)["interactions"]
+    project.export("trial", project.folder / "arms.parquet", published=True)
+    imported = experiment(start=day(4), end=day(7), assignments="arms.parquet")
+    write_settings(project.folder, **SETTINGS | {"experiments": {"trial": imported}})
+    catch_up(project, instance, tags={"spillover/through": str(day(3))})
+    assert rows(project.folder, arms) == rows(project.folder, arms, file="results.duckdb") == served

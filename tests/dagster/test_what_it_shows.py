@@ -56,6 +56,9 @@ def test_the_sensor_says_what_would_stop_a_run_and_gives_way_to_one(project, ins
     tick_sensor(defs, instance)
     assert list(work_to_do(defs, instance)) == ["interactions"]
     assert "no file matches" in work_to_do(defs, instance)["interactions"]
+    (project.folder / "warehouse.duckdb").write_text("damaged")
+    tick_sensor(defs, instance)
+    assert "warehouse.duckdb" in work_to_do(defs, instance)["trial/readouts"]
 
 
 def test_an_instance_that_missed_the_work_is_told_of_it_and_nothing_is_redone(project):
