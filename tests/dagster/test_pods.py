@@ -44,6 +44,7 @@ def test_neither_another_projects_assignment_nor_an_empty_one_is_taken_for_lost(
         pod(project, tmp_path / "pod").run(instance=instance)
 
 
+@pytest.mark.slow
 def test_a_lost_warehouse_shows_in_dagster_and_its_published_arms_can_be_imported(project, instance):
     arms, defs = "SELECT user_id, arm FROM assignments ORDER BY ALL", project.definitions()
     served, cursor = rows(project.folder, arms), tick_sensor(defs, instance).cursor

@@ -100,7 +100,7 @@ def test_under_the_teams_executor_their_asset_runs_before_ours(team, on_postgres
 def test_a_retry_from_a_failure_reads_the_files_that_came_since(team, on_postgres, tmp_path):
     write_settings(tmp_path / "social", checks={"min_wgsr": 1.0, "block_on": ["expected_wgsr"]}, **SHORT)
     failed = execute(on_postgres, "social_catch_up", raise_on_error=False)
-    assert "expected_wgsr" in str(failed.failure_data_for_node("social_catch_up_stages").error)
+    assert "assignments of trial" in failed.failure_data_for_node("social_catch_up_stages").error.message
 
     def retry(run, **options):
         again = dg.ReexecutionOptions.from_failure(run.run_id, on_postgres)

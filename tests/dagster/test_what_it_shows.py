@@ -21,6 +21,7 @@ def test_a_run_is_one_run_of_catch_up_and_leaves_all_fresh(project, instance):
     assert materialized(catch_up(project, instance)) == set()
 
 
+@pytest.mark.slow
 def test_a_late_file_shows_as_work_on_the_assets_that_status_names_but_never_on_the_assignment(project, instance):
     defs = project.definitions()
     quiet = tick_sensor(defs, instance)
@@ -33,7 +34,7 @@ def test_a_late_file_shows_as_work_on_the_assets_that_status_names_but_never_on_
         == {
             *("interactions", "graph_edges", "clusters", "cluster_quality"),
             *("trial/covariates", "trial/presence", "trial/readouts", "trial/interference", "trial/report"),
-            "trial/full_rollout",
+            *("trial/full_rollout", "trial/faults"),
         }
     )
     assert work_to_do(defs, instance)["interactions"].startswith("Stale for 2026-03-02: its files changed.")
