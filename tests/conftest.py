@@ -8,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 from spillover_assets.cli.main import main
+from spillover_assets.loop.run import begin
 from tests.support.pipeline import run_stages, small_project
 
 os.environ["DAGSTER_DISABLE_TELEMETRY"] = "1"
@@ -66,7 +67,12 @@ def spillover(capsys):
 @pytest.fixture
 def no_dagster(monkeypatch):
     """Has `spillover run` and `Project.run` call the loop directly, for a test of what they print or store."""
-    monkeypatch.setattr("spillover_assets.assets.launch.launch", lambda loop, _, on_done: loop.run(on_done=on_done))
+
+    def run(project, order, progress, instance, on_done):
+        with begin(project, order, progress) as loop:
+            return loop.run(on_done=on_done)
+
+    monkeypatch.setattr("spillover_assets.api.run.run", run)
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,6 @@
 from collections import defaultdict, deque
 from collections.abc import Iterator, Sequence
 from datetime import date
-from functools import cached_property
 from statistics import median
 
 from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
@@ -12,6 +11,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.partial_days import BUSY_ROWS, FileSeries, is_thin, silent_hours, usual_rows
 from spillover_assets.pipeline.retention import Retention
+from spillover_assets.pipeline.surveyed import Read, survey_reader
 from spillover_assets.sources.places.base import PART_OF
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
@@ -19,7 +19,7 @@ from spillover_assets.warehouse.engine import Engine
 
 class Arrival:
     def __init__(self, engine: Engine, project: ProjectFile) -> None:
-        self._engine, self._project = engine, project
+        self._project, read = project, survey_reader(engine)
         self.retention = Retention(engine, project)
         self._keys = [source_key(project, source) for source in project.sources]
         self._rows: dict[str, dict[date, int]] = defaultdict(dict)
@@ -28,8 +28,10 @@ class Arrival:
         self._content: dict[date, list[int]] = defaultdict(lambda: [0, 0, 0])
         self._with_ids: dict[date, list[int]] = defaultdict(list)
         self._properties: dict[date, list[tuple[list[str], int]]] = defaultdict(list)
-        self._read(engine)
-        self._rejected = engine.read("""
+        self._read(read)
+        for row in engine.read("SELECT day, sum(hash(event_id)) AS digest FROM bookkeeping.redelivered GROUP BY day"):
+            self._content[row["day"]][2] = row["digest"]
+        self._rejected = read("""
             SELECT file, sum(rows) FILTER (day IS NULL) AS rows, sum(digest) FILTER (day IS NULL) AS digest,
                 min(day) AS first, max(day) AS last
             FROM bookkeeping.file_days GROUP BY source_key, file HAVING bool_or(day IS NULL) ORDER BY ALL
@@ -39,6 +41,7 @@ class Arrival:
         last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
         self.days = days_between(max(project.start, self.retention.forgotten_before), last)
         """The project's days that are over and not forgotten, up to the last one that has any data."""
+        self._series = FileSeries(read, min(self.days, default=project.start) - 2 * WEEK)
         self.missing: dict[date, list[str]] = {}
         """The days that have not arrived, each with the paths of the sources that it waits for."""
         for source, key in zip(project.sources, self._keys, strict=True):
@@ -47,16 +50,17 @@ class Arrival:
         self.frontier = max((day for day in self.days if day not in self.missing), default=date.min)
         """The last day that has arrived."""
 
-    def _read(self, engine: Engine) -> None:
+    def _read(self, read: Read) -> None:
         # A row dated in the future says nothing of what has arrived.
-        past = f"FROM bookkeeping.file_days WHERE day <= {engine.bind(self._project.today())}"
+        past, today = "FROM bookkeeping.file_days WHERE day <= $today", self._project.today()
         with_ids = {
             key for source, key in zip(self._project.sources, self._keys, strict=True) if source.columns.event_id
         }
         properties = {key: sorted(each.properties) for each, key in zip(self._project.sources, self._keys, strict=True)}
-        for row in engine.read(
+        for row in read(
             "SELECT source_key, day, sum(rows) AS rows, sum(digest) AS digest, bit_or(hours) AS hours, "
-            f"sum(property_digest) AS property_digest {past} GROUP BY ALL"
+            f"sum(property_digest) AS property_digest {past} GROUP BY ALL",
+            today=today,
         ):
             if names := properties.get(row["source_key"]):
                 self._properties[row["day"]].append((names, row["property_digest"]))
@@ -66,11 +70,10 @@ class Arrival:
                 self._with_ids[row["day"]].append(row["digest"])
             self._content[row["day"]][0] += row["rows"]
             self._content[row["day"]][1] += row["digest"]
-        for row in engine.read("SELECT day, sum(hash(event_id)) AS digest FROM bookkeeping.redelivered GROUP BY day"):
-            self._content[row["day"]][2] = row["digest"]
-        for row in engine.read(
+        for row in read(
             f"SELECT source_key, min(day) AS first, max(day) AS last {past} "
-            f"GROUP BY source_key, split_part(file, '{PART_OF}', 1) HAVING first < last"
+            f"GROUP BY source_key, split_part(file, '{PART_OF}', 1) HAVING first < last",
+            today=today,
         ):
             self._spans[row["source_key"]].append((row["first"], row["last"]))
 
@@ -139,10 +142,6 @@ class Arrival:
             if day not in self._project.quiet_days and (hours := silent_hours(self._rows[key], self._hours[key], day)):
                 return f"{source.name} has no rows for {hours} hours of {day} that are never empty in the week before"
         return None
-
-    @cached_property
-    def _series(self) -> FileSeries:
-        return FileSeries(self._engine, min(self.days, default=self._project.start) - 2 * WEEK)
 
     def _lacking(self, key: str, day: date) -> Iterator[str]:
         """Empty hours on an earlier day than the source's last are an outage, since what came later has arrived."""

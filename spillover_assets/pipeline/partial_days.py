@@ -10,8 +10,8 @@ from operator import and_
 from statistics import fmean, median
 
 from spillover_assets.config.project import DAY
+from spillover_assets.pipeline.surveyed import Read
 from spillover_assets.sources.places.base import PART_OF
-from spillover_assets.warehouse.engine import Engine
 
 BUSY_ROWS = 50
 """A source that usually has this many rows a day does not have none by chance."""
@@ -62,7 +62,7 @@ class FileSeries:
     That leaves out the few late rows of a day that come in the next day's file.
     """
 
-    def __init__(self, engine: Engine, first: date) -> None:
+    def __init__(self, read: Read, first: date) -> None:
         self._series: dict[str, dict[str, dict[str, dict[date, int]]]] = defaultdict(dict)
         sql = f"""
             SELECT source_key, series, day, sum(rows) AS rows, count(*) AS files,
@@ -74,7 +74,7 @@ class FileSeries:
                 FROM bookkeeping.file_days WHERE day >= $first GROUP BY source_key, day, name
             ) GROUP BY ALL ORDER BY series
         """
-        for row in engine.read(sql, first=first):
+        for row in read(sql, first=first):
             counts = self._series[row["source_key"]].setdefault(row["series"], defaultdict(dict))
             for column in ("rows", "files", "usual_files"):
                 counts[column][row["day"]] = row[column]

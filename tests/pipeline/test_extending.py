@@ -36,7 +36,7 @@ def test_each_example_works_on_an_existing_project_with_no_other_file_changed(fi
     command = [sys.executable, "-m", "spillover_assets", "run", "-p", finished]
     environment = os.environ | {"PYTHONPATH": str(package.parent)}
     run = subprocess.run(command, cwd=package.parent, env=environment, capture_output=True, text=True)
-    assert run.returncode == 0 and "Warning: Zero for everyone: never." in run.stderr, run.stderr
+    assert run.returncode == 0 and "Warning: trial: Zero for everyone: never." in run.stderr, run.stderr
 
     log = small_log()
     events = log[log.day.between(day(15), day(21))].merge(

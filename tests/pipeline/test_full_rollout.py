@@ -185,7 +185,7 @@ def test_an_experiment_whose_pre_period_was_forgotten_before_an_upgrade_stays_wi
 def test_publishing_the_readouts_first_records_neither_the_end_nor_a_correction_twice(tmp_path):
     folder, log = short_project(tmp_path), small_log(days=5)
     run_stages(folder, day(4))
-    for late in log[:0], log[log.day == day(4)][:200]:
+    for late in log[:0], log[log.day == day(4)][:280]:
         write_days(folder, late)
         run_up_to(folder, "readouts")
         run_stages(folder)

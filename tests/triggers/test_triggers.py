@@ -146,7 +146,7 @@ def test_a_gap_in_the_rates_is_not_forgotten_when_it_closes(folder):
     serve(folder, change=lambda events: control_logs_late(events[events.time.dt.date <= DAYS[-1]]))
     run_stages(folder, stages=CHECKING)
     assert last(folder, "triggers").p_value.min() > 0.01
-    assert failed(folder)["trigger_rate"].description.startswith(f"By {DAYS[-2]}, ")
+    assert failed(folder)["trigger_rate"].description.startswith(f"{NAME}: By {DAYS[-2]}, ")
 
 
 @pytest.mark.parametrize(
