@@ -132,7 +132,7 @@ def judge_matches(engine: Engine, scope: Scope) -> Outcome:
         if fault := _fault(row):
             failures.append(row["file"] == "assignments" and row["matched"] <= row["unmatched_lookalikes"])
             sentences.append(fault)
-            if row["file"] == "assignments":
+            if scope.experiment.assignments:
                 sentences.append(f"Then import it again, with spillover run --replace-assignment {scope.name}.")
     return Outcome(not failures, " ".join(sentences), figures, Consequence.INVALID if any(failures) else None)
 
