@@ -9,7 +9,7 @@ from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.files.source_files import source_key
-from spillover_assets.pipeline.partial_days import BUSY_ROWS, FileSeries, is_thin, silent_hours, usual_rows
+from spillover_assets.pipeline.partial_days import BUSY_ROWS, FileSeries, is_thin, silent_hours, too_few
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.pipeline.surveyed import Read, survey_reader
 from spillover_assets.sources.places.base import PART_OF
@@ -146,12 +146,13 @@ class Arrival:
     def _lacking(self, key: str, day: date) -> Iterator[str]:
         """Empty hours on an earlier day than the source's last are an outage, since what came later has arrived."""
         rows = self._rows[key]
-        yield from self._series.lacking(key, day, rows)
-        hours = silent_hours(rows, self._hours[key], day)
-        if hours and not any(count > rows[day] / 10 for later, count in rows.items() if later > day):
+        is_latest = not any(count > rows[day] / 10 for later, count in rows.items() if later > day)
+        is_last = is_latest or any(day == each.end for each in self._project.experiments.values())
+        if is_latest and (hours := silent_hours(rows, self._hours[key], day)):
             yield f"no rows for {hours} hours of {day} that are never empty in the week before"
-        if is_thin(rows, day):
-            yield f"{rows[day]:,} of its usual {usual_rows(rows, day):,.0f} rows"
+        yield from self._series.lacking(key, day, rows, is_last)
+        if is_thin(rows, day, is_last):
+            yield too_few(rows, day)
 
     def _absent_days(self, source: Source, key: str) -> Iterator[date]:
         rows, start, quiet = self._rows[key], min(self.days, default=self._project.start), set(self._project.quiet_days)

@@ -18,8 +18,10 @@ BUSY_ROWS = 50
 
 _FEWEST_DAYS = 3
 """With fewer days before it, nothing says what is usual for a day."""
-_DEVIATIONS, _LEAST_FALL = 3, 0.15
-"""A thin day is under the lowest of two weeks by so many of the usual changes from day to day, and by this much."""
+_DEVIATIONS = 3
+"""A thin day is under the lowest of two weeks by so many of the usual changes from day to day."""
+_MOST_OF_A_DAY, _MOST_OF_A_LAST_DAY = 0.6, 0.85
+"""It also has at most this share of that lowest day's rows."""
 _SILENT_HOURS = 3
 """Files cut at midnight UTC leave a hole of hours, not of a day, in a project that keeps another time."""
 
@@ -33,18 +35,24 @@ def _before(series: Mapping[date, int], day: date, days: int) -> list[int]:
     return [series[each] for each in (day - n * DAY for n in range(1, days + 1)) if each in series]
 
 
-def is_thin(rows: Mapping[date, int], day: date) -> bool:
+def is_thin(rows: Mapping[date, int], day: date, is_last: bool = True) -> bool:
     """Whether a day has far fewer rows than the source's own ups and downs explain.
 
     A fall that the next day shares is a new level, as when a harmful feature starts, unless under a quarter is left.
+    It takes less to doubt a day that `is_last`, of the source or of an experiment.
     """
     earlier = _before(rows, day, 14)
     if day not in rows or len(earlier) < _FEWEST_DAYS or median(earlier) < BUSY_ROWS:
         return False
     changes = fmean(math.log(one / other) ** 2 for one, other in pairwise(earlier))
-    kept = math.exp(-max(_LEAST_FALL, _DEVIATIONS * math.sqrt(max(changes, 2 / median(earlier)))))
+    by_chance = _DEVIATIONS * math.sqrt(max(changes, 2 / median(earlier)))
+    kept = min(math.exp(-by_chance), _MOST_OF_A_LAST_DAY if is_last else _MOST_OF_A_DAY)
     is_new_level = rows[day] >= max(kept * rows.get(day + DAY, math.inf), min(earlier) / 4)
     return rows[day] < kept * min(earlier) and not is_new_level
+
+
+def too_few(rows: Mapping[date, int], day: date) -> str:
+    return f"{rows[day]:,} rows for {day}, against its usual {usual_rows(rows, day):,.0f}"
 
 
 def silent_hours(rows: Mapping[date, int], hours: Mapping[date, int], day: date) -> int:
@@ -79,7 +87,7 @@ class FileSeries:
             for column in ("rows", "files", "usual_files"):
                 counts[column][row["day"]] = row[column]
 
-    def lacking(self, key: str, day: date, source_rows: Mapping[date, int]) -> Iterator[str]:
+    def lacking(self, key: str, day: date, source_rows: Mapping[date, int], is_last: bool) -> Iterator[str]:
         """Yields what each series of a source lacks of a day, unless its files have new names on that day."""
         week = [each for each in (day - n * DAY for n in range(1, 8)) if each in source_rows]
         series = self._series[key]
@@ -95,5 +103,5 @@ class FileSeries:
             usual, files = {counts["usual_files"].get(each, 0) for each in week}, counts["files"].get(day, 0)
             if len(usual) == 1 and files < min(usual):
                 yield f"{files} of its usual {min(usual)} files like {name}"
-            elif is_thin(counts["rows"], day):
-                yield f"{counts['rows'][day]:,} of its usual {usual_rows(counts['rows'], day):,.0f} rows in {name}"
+            elif len(series) > 1 and is_thin(counts["rows"], day, is_last):
+                yield f"{too_few(counts['rows'], day)} in {name}"

@@ -98,7 +98,7 @@ def test_materialize_all_works_with_an_experiment_in_the_future_and_shows_partit
         ui.shows(
             "/assets/trial/readouts?view=partitions", str(day(9) + shift), str(day(11) + shift), "Materialized (3)"
         )
-        ui.shows("/assets/trial/containment?view=checks", "observed_wgsr", "The WGSR of trial")
+        ui.shows("/assets/trial/containment?view=checks", "observed_wgsr", "trial: The WGSR")
         ui.shows("/assets/clusters?view=checks", "max_cluster_size", "Succeeded")
         ui.shows("/assets/next/assignments?view=checks&checkDetail=up_to_date", "Waiting: it needs the snapshot of")
         assert ask(ui.address, WAITING)["assetNodeOrError"]["assetMaterializations"] == []

@@ -17,7 +17,8 @@ def _log_with_planted_effect():
     log = small_log(users=480, events_a_day=1500)
     odd = log["source"].str[1:].astype(int) // 12 % 2 == 1
     again = log[odd & (log["behavior"] == "share") & (log["day"] >= day(15))]
-    return pd.concat([log, again, again, again], ignore_index=True)
+    later = (again.assign(time=again["time"] + pd.Timedelta(milliseconds=number)) for number in (1, 2, 3))
+    return pd.concat([log, *later], ignore_index=True)
 
 
 @pytest.fixture(scope="session")

@@ -75,7 +75,7 @@ def test_stops_before_the_days_that_late_events_made_stale(folder, spillover):
     outcome = spillover("report", "planted", "-p", folder)
     assert f"out of date after {day(17)}" in outcome.err
     assert "Incomplete: day 3 of 7" in outcome.out
-    assert f"WGSR of planted through {day(17)}" in (folder / "reports" / "planted.html").read_text(encoding="utf-8")
+    assert f"planted: The WGSR through {day(17)}" in (folder / "reports" / "planted.html").read_text(encoding="utf-8")
 
 
 def test_before_any_run(folder, spillover):

@@ -72,7 +72,8 @@ def _hidden_spillover(facts: Facts, arm: str) -> str:
         return ""
     hidden = 5 * round(20 * (1 - days[-1]["exposure_contrast"]))
     amount = "nearly all" if hidden >= 95 else "almost none" if hidden <= 0 else f"about {hidden}%"
-    return f"The readout hides {amount} of any spillover, which is what the feature sets off among friends."
+    by_user = "Users were randomised one by one. " * (facts.assignment.is_by_user and facts.design != "user")
+    return f"{by_user}The readout hides {amount} of any spillover, which is what the feature sets off among friends."
 
 
 def _tally(results: list[Result]) -> str:
