@@ -66,7 +66,7 @@ def silent_hours(rows: Mapping[date, int], hours: Mapping[date, int], day: date)
 class FileSeries:
     """The files of each source, by series: those whose names differ only in their numbers, as 01-eu.csv and 02-eu.csv.
 
-    A file is usual for a day if it has at least ten rows of it, and a tenth of what the largest of its series has.
+    A file is usual for a day if it has at least ten rows of it, and a thirtieth of what it has of any day.
     That leaves out the few late rows of a day that come in the next day's file.
     """
 
@@ -74,11 +74,11 @@ class FileSeries:
         self._series: dict[str, dict[str, dict[str, dict[date, int]]]] = defaultdict(dict)
         sql = f"""
             SELECT source_key, series, day, sum(rows) AS rows, count(*) AS files,
-                count(*) FILTER (rows >= greatest(10, largest / 10)) AS usual_files
+                count(*) FILTER (rows >= greatest(10, largest / 30)) AS usual_files
             FROM (
                 SELECT source_key, day, split_part(file, '{PART_OF}', 1) AS name, sum(rows) AS rows,
                     regexp_replace(name, '[0-9a-f]{{8,}}(-[0-9a-f]{{4,}})*|[0-9]+', '*', 'g') AS series,
-                    max(sum(rows)) OVER (PARTITION BY source_key, day, series) AS largest
+                    max(sum(rows)) OVER (PARTITION BY source_key, name) AS largest
                 FROM bookkeeping.file_days WHERE day >= $first GROUP BY source_key, day, name
             ) GROUP BY ALL ORDER BY series
         """

@@ -45,6 +45,11 @@ def test_files_that_are_merged_under_a_new_name_are_a_whole_day(tmp_path):
     assert decided(tmp_path, GAIN, files=files) == ("ship", {})
 
 
+def test_a_few_rows_that_always_come_a_day_late_hold_nothing_back(tmp_path):
+    files = (GAIN["number"] + (GAIN.index % 80 == 0)).map("{:02}".format)
+    assert decided(tmp_path, GAIN[files != "12"], files=files) == ("ship", {})
+
+
 def test_a_harmful_feature_is_not_taken_for_missing_data(tmp_path):
     assert decided(tmp_path, trial_log(lift=-0.7))[0] == "do_not_ship"
 
