@@ -31,7 +31,7 @@ def test_the_demo_and_the_ui_work_once_installed(tmp_path, wheel):
     python, spillover = tmp_path / "env/bin/python", tmp_path / "env/bin/spillover"
     run(*UV, "venv", "--python", sys.executable, "env", cwd=tmp_path)
     pins = ["--constraint", CHECKOUT / "constraints.txt"]
-    run(*UV, "pip", "install", "--compile-bytecode", "--python", python, *pins, wheel, cwd=tmp_path)
+    run(*UV, "pip", "install", "--python", python, *pins, wheel, cwd=tmp_path)
     assert not list(tmp_path.glob("env/lib/*/site-packages/pyspark"))
 
     results = json.loads(run(spillover, "demo", "--json", cwd=tmp_path))
