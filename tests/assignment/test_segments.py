@@ -6,7 +6,16 @@ import pandas as pd
 import pytest
 
 from spillover_assets.errors import SpilloverError
-from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, tables, write_days
+from tests.support.pipeline import (
+    day,
+    experiment,
+    frame,
+    rows,
+    run_stages,
+    small_log,
+    tables,
+    write_days,
+)
 from tests.support.pipeline import write_settings as write
 
 LOG = small_log(days=7, users=120)
@@ -74,6 +83,7 @@ def test_a_later_users_file_redoes_nothing_of_a_finished_experiment(folder):
     assert_split_by(folder, "drawn", plan=USERS)
 
 
+@pytest.mark.slow
 def test_a_file_that_changes_before_the_first_readout_moves_nobody_through_a_ramp_step_and_new_names(folder):
     configure(folder, LATER, drawn=DRAWN | {"ramp": [STEP]}, imported=IMPORTED)
     run_stages(folder, stages=ASSIGNING)
@@ -98,6 +108,7 @@ def test_a_column_that_is_named_later_is_frozen_from_then(folder):
     assert_split_by(folder, "drawn", plan=USERS, phone=LATER)
 
 
+@pytest.mark.slow
 def test_a_new_assignment_freezes_the_file_anew_and_one_without_a_file_freezes_the_first(folder):
     stages = [*ASSIGNING, "bucket_metrics"]
     configure(folder, None, drawn=DRAWN)

@@ -90,6 +90,7 @@ def test_a_fault_that_changes_the_size_but_not_the_verdict_is_a_reservation(tmp_
     assert decided(tmp_path, log) == ("ship_with_reservations", {"spellings": "ship_with_reservations"})
 
 
+@pytest.mark.slow
 def test_what_a_fault_does_to_each_metric_agrees_with_pandas_day_by_day_and_in_a_backfill(tmp_path):
     clean = trial_log(rate=0.5, seed=3)
     lost = clean["hit"] & (clean.index % 2 == 0) & (clean["number"] != 10)

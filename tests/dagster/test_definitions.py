@@ -108,6 +108,7 @@ def test_a_prefix_that_dagster_would_refuse_is_explained(finished):
         open_project(finished).definitions("my team")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("checkout", [False, True])
 def test_loading_the_definitions_does_no_work(tmp_path, checkout):
     if checkout:

@@ -1,10 +1,12 @@
 import json
 
 import dagster as dg
+import pytest
 
 from tests.support.pipeline import day, run_stages, small_log, small_project, tables
 
 
+@pytest.mark.slow
 def test_snapshots_made_together_are_each_checked_and_equal_those_made_apart(tmp_path, spillover):
     log = small_log(days=36, users=60, events_a_day=40)
     log.loc[0, "behavior"] = "Share."

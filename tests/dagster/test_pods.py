@@ -10,6 +10,8 @@ from tests.dagster.shown import SETTINGS, add_event, catch_up, materialize
 from tests.support.history import tick_sensor, work_to_do
 from tests.support.pipeline import day, experiment, rows, small_log, small_project, write_settings
 
+pytestmark = pytest.mark.slow
+
 REFUSAL = "history has an assignment of trial .* mount .* docs/backup.md .* --replace-assignment trial"
 ASSIGNED = "SELECT count(*) FROM assignments"
 
@@ -44,7 +46,6 @@ def test_neither_another_projects_assignment_nor_an_empty_one_is_taken_for_lost(
         pod(project, tmp_path / "pod").run(instance=instance)
 
 
-@pytest.mark.slow
 def test_a_lost_warehouse_shows_in_dagster_and_its_published_arms_can_be_imported(project, instance):
     arms, defs = "SELECT user_id, arm FROM assignments ORDER BY ALL", project.definitions()
     served, cursor = rows(project.folder, arms), tick_sensor(defs, instance).cursor

@@ -120,6 +120,7 @@ def test_the_team_keeps_its_executor(team):
     assert team["defs"].resolve_job_def("social_catch_up").executor_def.name == "in_process"
 
 
+@pytest.mark.slow
 def test_loading_gives_no_warning_and_leaves_the_teams_filters_alone(tmp_path):
     script = """
 import sys, warnings

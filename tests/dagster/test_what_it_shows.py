@@ -71,6 +71,7 @@ def test_an_instance_that_missed_the_work_is_told_of_it_and_nothing_is_redone(pr
     assert (project.folder / "results.duckdb").stat().st_mtime_ns == written
 
 
+@pytest.mark.slow
 def test_a_new_version_of_a_stage_redoes_it_and_what_follows_but_no_assignment(project, instance, monkeypatch):
     before = tables(project.folder)
     for stage in containment, assignments:
@@ -90,6 +91,7 @@ def test_a_new_version_of_a_stage_redoes_it_and_what_follows_but_no_assignment(p
     assert project.run().done == [] and not_fresh(project.definitions(), instance) == set()
 
 
+@pytest.mark.slow
 def test_a_snapshot_that_fails_does_not_hold_up_an_assigned_experiment(tmp_path, monkeypatch):
     log = small_log()
     project = open_project(small_project(tmp_path, log[log.day <= day(16)]))

@@ -149,6 +149,7 @@ def test_asking_for_a_new_draw_discards_nothing_until_it_is_made(finished):
         assign(finished)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("faults", [[deliver_late_rows], [lose], [as_an_older_release_published, lose]])
 def test_a_new_draw_is_published_though_its_run_was_stopped(finished, monkeypatch, faults):
     def stop(*_):
@@ -165,6 +166,7 @@ def test_a_new_draw_is_published_though_its_run_was_stopped(finished, monkeypatc
     assert arms(finished) == arms(finished, "warehouse.duckdb") != served
 
 
+@pytest.mark.slow
 def test_a_ramp_step_that_the_backup_lacks_is_added_again_only_as_it_was(fresh):
     def ramp(*traffic):
         steps = [{"date": day(5), "arms": {"control": each / 2, "treatment": each / 2}} for each in traffic]

@@ -10,7 +10,17 @@ import pytest
 
 from spillover_assets.stages.chain import load_project
 from spillover_assets.warehouse import connection
-from tests.support.pipeline import SHORT, day, log_path, rows, run_stages, small_log, tables, write_days, write_settings
+from tests.support.pipeline import (
+    SHORT,
+    day,
+    log_path,
+    rows,
+    run_stages,
+    small_log,
+    tables,
+    write_days,
+    write_settings,
+)
 from tests.support.processes import Run, fill_disk_at
 
 
@@ -59,6 +69,7 @@ def test_a_warehouse_held_open_is_named_with_its_holder(finished, spillover, mon
     assert spillover("run", "-p", finished).code == 0
 
 
+@pytest.mark.slow
 def test_a_notebook_on_the_results_never_stops_a_run(fresh, spillover):
     run_stages(fresh, through=day(4))
     assert spillover("run", "-p", fresh, "--through", day(4)).code == 0
@@ -71,6 +82,7 @@ def test_a_notebook_on_the_results_never_stops_a_run(fresh, spillover):
     assert storage_version == 64  # what DuckDB's documentation lists for 1.0
 
 
+@pytest.mark.slow
 def test_a_memory_limit_spills_to_disk_and_changes_no_figure(finished, fresh):
     write_settings(fresh, **SHORT, memory_limit="128MB")
     run_stages(fresh)
@@ -110,6 +122,7 @@ def test_bad_input_gets_one_message_and_leaves_the_data_alone(finished, spillove
     assert tables(finished) == before
 
 
+@pytest.mark.slow
 def test_a_second_run_does_no_work(fresh, spillover):
     assert spillover("run", "-p", fresh).code == 0
 
@@ -124,6 +137,7 @@ def test_a_second_run_does_no_work(fresh, spillover):
         assert results.sql("SELECT rows_read FROM row_accounting").fetchall() == [(len(small_log(days=5)),)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"memory_limit": "1GB"}])
 def test_emptying_the_cache_frees_its_memory_and_keeps_the_limit(fresh, settings):
     write_settings(fresh, **SHORT, **settings)

@@ -110,6 +110,7 @@ def test_the_balance_of_an_exploratory_metric_has_no_part_in_the_decision(finish
         assert read_out(finished)[0].decision == decision
 
 
+@pytest.mark.slow
 def test_days_made_one_by_one_equal_a_backfill(ended, fresh):
     for number in 15, 16, 18:
         read_out(fresh, through=day(number))

@@ -164,6 +164,7 @@ def null(tmp_path_factory):
     return staggered(tmp_path_factory.mktemp("null"))
 
 
+@pytest.mark.slow
 def test_three_more_events_from_each_treated_user_are_an_effect_of_three_in_every_segment(null, tmp_path):
     more = TREATED.assign(source=TREATED.user_id, behavior="share", day=day(21), time=pd.Timestamp(day(21)))
     log = pd.concat([LOG, *[more[["source", "behavior", "day", "time"]]] * 3])
@@ -199,6 +200,7 @@ def shares_since_entry():
     return events[events.day >= events.entry].source.value_counts().reindex(USERS.user_id, fill_value=0).to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("lift", "constant"), [(0.7, False), (-0.6, False), (0.7, True), (-0.3, True)])
 def test_users_summed_in_the_database_are_capped_as_they_would_be_one_by_one(null, monkeypatch, lift, constant):
     monkeypatch.setattr(learning, "SAMPLE_USERS", 100)
@@ -215,6 +217,7 @@ def test_users_summed_in_the_database_are_capped_as_they_would_be_one_by_one(nul
     )
 
 
+@pytest.mark.slow
 def test_hashed_units_hold_everyone_and_each_lies_in_one_fold(null):
     project = open_project(null).settings
     with open_warehouse(project) as engine:
@@ -223,6 +226,7 @@ def test_hashed_units_hold_everyone_and_each_lies_in_one_fold(null):
     assert (pd.Series(trial.learning.cells.folds).groupby(trial.learning.units).nunique() == 1).all()
 
 
+@pytest.mark.slow
 def test_aa_reports_what_each_method_recovers_and_what_the_cap_leaves(null, spillover):
     done = spillover("aa", "trial", "-p", null, "--runs", 10, "--lift", 0.5, "--json")
     results = pd.DataFrame(json.loads(done.out)["results"]).query("arm == 'treatment'").set_index(["metric", "method"])

@@ -77,6 +77,7 @@ def test_moving_start_forward_makes_a_result_final_and_moving_it_back_undoes_tha
     assert len(decisions(finished)) == 1
 
 
+@pytest.mark.slow
 def test_forget_says_what_it_deletes_and_results_stay_whatever_happens_next(finished, spillover):
     before, log = results(finished), small_log()
     size = (finished / "warehouse.duckdb").stat().st_size

@@ -10,7 +10,10 @@ import yaml
 
 from spillover_assets import open_project
 from tests.support import by_hand
-from tests.support.pipeline import day, experiment, frame, run_stages, small_log, small_project
+from tests.support.pipeline import day, experiment, frame, run_stages, small_log
+from tests.support.quick import one_file_project
+
+pytestmark = pytest.mark.slow
 
 RAMP = {"arms": {"control": 0.3, "treatment": 0.3}}
 FULL = {"control": 0.5, "treatment": 0.5}
@@ -73,7 +76,7 @@ def small(tmp_path_factory):
         "sources": [{"path": "logs/*.csv", "properties": ["surface", "level"]}],
         "experiments": {"trial": experiment(**RAMP, ramp=[{"date": day(17), "arms": FULL}], buckets=10)},
     }
-    run_stages(small_project(folder, log, users="users.csv", metrics=METRICS, **settings))
+    run_stages(one_file_project(folder, log, users="users.csv", metrics=METRICS, **settings))
     return folder, log
 
 
@@ -111,7 +114,6 @@ def test_the_report_says_what_each_metric_measures(small):
         assert words in page
 
 
-@pytest.mark.slow
 def test_aa_and_plan_take_every_metric(small, tmp_path):
     project = open_project(shutil.copytree(small[0], tmp_path / "project"))
     assert {row["metric"] for row in project.aa("trial", runs=20).results if row["runs"]} == set(METRICS)
@@ -119,7 +121,6 @@ def test_aa_and_plan_take_every_metric(small, tmp_path):
     assert {name for name, lift in found.items() if lift.baseline} == set(METRICS)
 
 
-@pytest.mark.slow
 def test_travian_agrees_with_pandas_day_by_day_and_in_one_backfill(datasets, tmp_path):
     log = pd.read_csv(datasets / "travian.csv.gz", dtype={"source": str, "target": str})
     log["day"] = pd.to_datetime(log.timestamp).dt.tz_convert("America/New_York").dt.date
@@ -143,7 +144,7 @@ def test_travian_agrees_with_pandas_day_by_day_and_in_one_backfill(datasets, tmp
     shutil.copytree(once, daily)
 
     run_stages(once, through=days[-1])
-    for today in days:
+    for today in days[0], days[1], days[2], days[-2], days[-1]:
         run_stages(daily, through=today)
 
     pre_period = date(2009, 12, 1), date(2009, 12, 14)

@@ -124,6 +124,7 @@ def test_a_new_property_is_filled_in_from_the_files_that_remain_and_a_correction
     assert feed_shares(folder) == expected_feed_shares(folder, corrected) > expected_feed_shares(folder)
 
 
+@pytest.mark.slow
 def test_a_new_day_leaves_a_finished_experiment_with_a_condition_alone(folder):
     write_settings(folder, **settings() | {"end": day(9)})
     run_stages(folder)
@@ -131,6 +132,7 @@ def test_a_new_day_leaves_a_finished_experiment_with_a_condition_alone(folder):
     assert {each.stage for each in run_stages(folder)} == {"interactions", "condition_matches"}
 
 
+@pytest.mark.slow
 def test_a_metric_is_withheld_over_days_that_lack_its_property_until_their_files_are_back(folder):
     for number in range(1, 7):
         log_path(folder, number).unlink()
@@ -149,6 +151,7 @@ def test_a_metric_is_withheld_over_days_that_lack_its_property_until_their_files
     assert feed_shares(folder) == expected_feed_shares(folder)
 
 
+@pytest.mark.slow
 def test_a_day_whose_files_partly_expired_keeps_each_event_once_as_properties_come_and_go(tmp_path):
     (tmp_path / "logs").mkdir()
     first = LOG[LOG.day == day(1)].drop(columns="day")
@@ -209,6 +212,7 @@ def test_what_the_files_contradict_is_refused_before_anything_is_stored(tmp_path
     ]
 
 
+@pytest.mark.usefixtures("no_dagster")
 def test_a_condition_that_matches_no_event_gets_a_warning_until_one_does(tmp_path, spillover):
     metrics = FEED | {"typo": {"type": "count", "where": "surface = 'Feed'"}}
     small_project(tmp_path, LOG[LOG.day == day(1)], **settings(metrics=metrics))

@@ -54,6 +54,7 @@ def test_a_small_source_that_thins_out_is_not_hidden_by_a_large_one(tmp_path, sp
     assert "second.csv has 5 rows for 2026-03-18" in input_checks(spillover, tmp_path)["volume"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("first", "sparse", "days"), [(18, False, 0), (18, True, 7), (15, False, 7), (22, False, 7)])
 def test_a_busy_source_may_not_begin_in_the_middle_of_an_experiment(tmp_path, first, sparse, days):
     second = small_log(events_a_day=60, seed=1)

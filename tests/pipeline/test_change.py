@@ -124,6 +124,7 @@ def test_readouts_wait_for_every_source_that_is_not_sparse(tmp_path, sparse, las
     assert last_readout(tmp_path) == day(last)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("events_a_day", "last"), [(300, 17), (10, 21)])
 def test_a_gap_inside_one_file_is_quiet_only_where_the_log_is_thin(tmp_path, events_a_day, last):
     log = small_log(events_a_day=events_a_day)

@@ -32,6 +32,7 @@ def test_an_edit_is_refused_by_name(finished, spillover, edit, named):
     assert tables(finished) == before
 
 
+@pytest.mark.slow
 def test_the_flag_replaces_an_assignment_and_all_that_follows(finished, spillover, tmp_path):
     changed = {"trial": experiment(seed="other", start=day(17))}
     write_settings(finished, experiments=changed)
@@ -73,6 +74,7 @@ def test_a_snapshot_that_fails_a_blocking_check_never_reaches_an_assignment(tmp_
     assert rows(tmp_path, "SELECT approved FROM cluster_quality WHERE snapshot = ?", day(15)) == [(False,)]
 
 
+@pytest.mark.slow
 def test_a_blocked_experiment_does_not_stop_another(tmp_path, spillover):
     experiments = {"trial": experiment(), "early": experiment(start=day(8), end=day(9))}
     checks = {"min_stability": 1, "block_on": ["stability"]}

@@ -7,11 +7,14 @@ from itertools import groupby
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from spillover_assets.pipeline.files.expiry import Change, Piece
 from spillover_assets.pipeline.files.table_expiry import judge_table
+
+pytestmark = pytest.mark.slow
 
 FIRST_HOUR = 24 * 20_000
 

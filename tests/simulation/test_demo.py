@@ -13,6 +13,7 @@ from spillover_assets.studies.demo.society import make_society
 from tests.support.pipeline import frame, rows
 
 
+@pytest.mark.slow
 def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(spillover, tmp_path):
     folder = tmp_path / "my demo"
     first = spillover("demo", folder, "--users", 2000, "--json")

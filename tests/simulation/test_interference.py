@@ -47,6 +47,7 @@ def test_a_design_without_figures_passes_on_its_reason():
     assert (found.status, found.difference, found.p_value) == ("too_few_buckets", None, None)
 
 
+@pytest.mark.slow
 def test_the_full_rollout_interval_covers_the_truth_that_the_user_design_misses():
     rates = error_rates(trials(5000, 6, 25, spreads=True, days=7))
     assert rates[["covered", "lift_covered"]].min(axis=None) >= 0.9
@@ -54,6 +55,7 @@ def test_the_full_rollout_interval_covers_the_truth_that_the_user_design_misses(
     assert rates.loc["watch_time", "designs_differ"] > 0.2
 
 
+@pytest.mark.slow
 def test_the_interference_test_holds_its_level_without_spillover():
     rates = error_rates(trials(5000, 6, 25, spreads=False, days=7))
     assert 0.025 <= rates["designs_differ"].drop("shares_received").mean() <= 0.07

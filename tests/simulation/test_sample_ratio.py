@@ -8,6 +8,7 @@ from benchmarks.sample_ratio import HALVES, draw, heavy_tailed_sizes
 from spillover_assets.inference.sample_ratio import check_sample_ratio, entry_p_value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shares", [HALVES, {"control": 0.95, "treatment": 0.05}, {"a": 0.1, "b": 0.1, "c": 0.02}])
 def test_fair_assignments_of_heavy_tailed_clusters_rarely_raise_the_alarm(shares):
     random = np.random.default_rng(1)

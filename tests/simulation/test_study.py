@@ -13,6 +13,7 @@ def summary():
     return summarise(run_study(runs=12))
 
 
+@pytest.mark.slow
 def test_the_study_gives_the_papers_effects_and_bias_reduction(summary):
     assert len(summary) == 6
     for row in summary.itertuples():
@@ -21,11 +22,13 @@ def test_the_study_gives_the_papers_effects_and_bias_reduction(summary):
         assert 0.84 <= row.bias_reduction <= 0.92
 
 
+@pytest.mark.slow
 def test_extrapolating_on_the_contrast_finds_the_truth_for_both_splits(summary):
     truth = [PAPER[degree][1] for degree in summary["degree"]]
     assert list(summary["extrapolated_on_exposure_contrast"]) == pytest.approx(truth, rel=0.01)
 
 
+@pytest.mark.slow
 def test_small_traffic_flatters_wgsr_so_that_extrapolating_on_it_falls_short(summary):
     halves, tenths = (summary[summary["split"] == split] for split in ("50/50", "10/10"))
     assert list(halves["cluster_wgsr"]) == pytest.approx([0.95, 0.94, 0.94], abs=0.015)
@@ -34,6 +37,7 @@ def test_small_traffic_flatters_wgsr_so_that_extrapolating_on_it_falls_short(sum
     assert tenths["error_on_wgsr"].max() < -0.04
 
 
+@pytest.mark.slow
 def test_simulate_prints_the_same_figures_for_a_seed_and_draws_its_plot(spillover, tmp_path):
     arguments = "simulate", "--runs", 2, "--users", 1000, "--plot", tmp_path / "plots" / "study.png"
     table, figures = spillover(*arguments), spillover(*arguments, "--json")
