@@ -12,6 +12,8 @@ import yaml
 
 from tests.support import pipeline
 from tests.support.pipeline import day, experiment, log_path, run_stages, small_log, small_project, write_settings
+from tests.support.quick import run_up_to
+from tests.support.trial import trial_log, write_trial
 
 FILLED = ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts", "full_rollout")
 METRICS = {
@@ -109,6 +111,20 @@ def test_an_imported_assignment_is_the_same(spark, section, tmp_path):
     run_stages(on_spark)
 
     assert_same_tables(local, on_spark, filled=FILLED[2:])
+
+
+def test_what_faults_do_is_the_same(spark, section, tmp_path):
+    log = trial_log(rate=1).query("6 < number < 9")
+    for number, cells in enumerate([{"time": "never"}, {"source": ""}, {"source": "U5"}, {"country": "fr"}]):
+        log.loc[log["hit"] & (log.index % 9 == number), list(cells)] = list(cells.values())
+    metrics = {"received": {"type": "sum", "role": "target", "where": "country = 'FR'"}, "sent": {"type": "count"}}
+    local = write_trial(tmp_path / "local", pd.concat([log, log.tail(20)]), metrics)
+    on_spark = spark_copy(local, tmp_path / "spark", section)
+    for folder in (local, on_spark):
+        run_up_to(folder, "faults")
+    expected, found = (public_tables(folder)["faults"] for folder in (local, on_spark))
+    pd.testing.assert_frame_equal(found, expected)
+    assert set(found["fault"]) == {"rejected_rows", "repeated_events", "ids_matched", "spellings"}
 
 
 def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_path, spillover):

@@ -126,7 +126,7 @@ def repeated_events(engine: Engine, scope: Scope, first: date) -> str | None:
         return None
     fine = _finely_timed(engine, behaviors, first_day_read(scope, _HISTORY_DAYS), start - DAY)
     return f"""
-        SELECT {EVENT}, concat('"', behavior, '" by "', source, '" at ', CAST(time AS VARCHAR)) AS example,
+        SELECT {EVENT}, concat('"', behavior, '" by "', source, '" on ', CAST(day AS VARCHAR)) AS example,
             false AS is_added
         FROM {repeats} WHERE {engine.among("behavior", fine)}
     """
