@@ -12,6 +12,7 @@ from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.partial_days import BUSY_ROWS, FileSeries, is_thin, silent_hours, too_few
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.pipeline.surveyed import Read, survey_reader
+from spillover_assets.pipeline.undated import file_spans
 from spillover_assets.sources.places.base import PART_OF
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
@@ -31,11 +32,7 @@ class Arrival:
         self._read(read)
         for row in engine.read("SELECT day, sum(hash(event_id)) AS digest FROM bookkeeping.redelivered GROUP BY day"):
             self._content[row["day"]][2] = row["digest"]
-        self._rejected = read("""
-            SELECT file, sum(rows) FILTER (day IS NULL) AS rows, sum(digest) FILTER (day IS NULL) AS digest,
-                min(day) AS first, max(day) AS last
-            FROM bookkeeping.file_days GROUP BY source_key, file HAVING bool_or(day IS NULL) ORDER BY ALL
-        """)
+        self._rejected = read(f"FROM {file_spans(project)} ORDER BY ALL")
         seen = [day for rows in self._rows.values() for day in rows]
         self.first_seen, self.last_seen = min(seen, default=date.max), max(seen, default=date.min)
         last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
@@ -120,7 +117,7 @@ class Arrival:
         return next(filter(None, map(self.why_missing, needed)), None)
 
     def rejected_between(self, first: date, last: date) -> str:
-        """A digest of the rejected rows that may be of these days: those of files with such days, or with none."""
+        """A digest of the rows with no day that may be of these days: those of files with such days, or with none."""
         spans = (row | {"last": row["last"] or self.last_seen} for row in self._rejected)
         return digest([row for row in spans if (row["first"] or first) <= last and first <= row["last"]])
 

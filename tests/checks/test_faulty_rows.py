@@ -29,6 +29,7 @@ def third_of(log, treated=True):
     ("check", "cells", "metrics"),
     [
         ("rejected_rows", {"time": "Invalid Date"}, SHARES),
+        ("rejected_rows", {"time": "1970-01-01 00:00:00"}, SHARES),
         ("rejected_rows", {"source": ""}, SHARES),
         ("rejected_rows", {"behavior": ""}, SHARES),
         ("rejected_rows", {"value": "two"}, SECONDS),
@@ -73,6 +74,12 @@ def test_three_unreadable_rows_decide_nothing_unless_they_are_an_arms_only_crash
     crashes = broken(log, log.index.isin(three), time="never", behavior="crash")
     decision, failed = decided(tmp_path, crashes, **settings)
     assert (decision, failed["rejected_rows"]) == ("invalid", "invalid")
+
+
+def test_crashes_that_one_arm_logs_under_a_new_name_are_not_a_cure(tmp_path):
+    crashes = trial_log(behavior="crash", rate=0.1, seed=1)
+    log = pd.concat([GAIN, broken(crashes, crashes["hit"], behavior="app_crash")], ignore_index=True)
+    assert decided(tmp_path, log, metrics=CRASHES, guardrails="crashes") == ("invalid", {"behaviors": "invalid"})
 
 
 def test_rejected_rows_that_no_arm_or_metric_has_more_of_leave_a_plain_ship(tmp_path):

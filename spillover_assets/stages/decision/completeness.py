@@ -1,8 +1,10 @@
 """The checks that the readouts rest on whole days, on every arm's users, and on the behaviors that they name."""
 
 from spillover_assets.config.project import DAY, days_between
-from spillover_assets.inference.corrections import EXPLORATORY
-from spillover_assets.metrics.base import Formula
+from spillover_assets.errors import first_few
+from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL, PRIMARY
+from spillover_assets.inference.estimate import FEW_BUCKETS
+from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.checks import Consequence, Outcome
@@ -32,11 +34,42 @@ def volume(engine: Engine, scope: Scope) -> Outcome:
 
 @readouts.check(subject="Behaviors in the logs", failure="The logs lack something that it names", risk=COUNTING_NOTHING)
 def behaviors(engine: Engine, scope: Scope) -> Outcome:
-    """On the experiment's days, the data has every behavior that it and the metrics name."""
+    """On the experiment's days, the data has every behavior that it and the metrics name, and no arm has lost one."""
     days = tuple(days_between(scope.experiment.start, scope.day))
     measures, spillover = measures_of(_planned(engine, scope).values()), scope.experiment.spillover_behavior or ()
     problems = lacking_behaviors(engine, Scope(scope.project, scope.name, days), measures, spillover)
-    return Outcome(not problems, " ".join(problems))
+    stopped = _stopped_in_one_arm(engine, scope)
+    renamed = _new_behaviors(engine, scope, measures) if stopped else []
+    if renamed:
+        stopped.append(f"If those events are now logged as {first_few(renamed)}, name both behaviors in the metric.")
+    return Outcome(
+        not (problems or stopped), " ".join(problems + stopped), {}, Consequence.INVALID if renamed else None
+    )
+
+
+def _stopped_in_one_arm(engine: Engine, scope: Scope) -> list[str]:
+    """Returns a sentence for each metric that decides, and that an arm had before the start and now has none of."""
+    sql = """
+        SELECT DISTINCT metric, totals.arm FROM (
+            SELECT experiment, day, design, metric, arm, bool_and(numerator = 0) AS has_none,
+                sum(count(*) FILTER (numerator <> 0)) OVER (PARTITION BY design, metric) AS buckets
+            FROM bucket_metrics WHERE experiment = $name AND day = $day GROUP BY experiment, day, design, metric, arm
+        ) AS totals JOIN verdicts USING (experiment, day, design, metric)
+            JOIN balance USING (experiment, design, metric)
+        WHERE has_none AND buckets >= $fewest AND role IN ($primary, $guardrail)
+            AND balance.control_mean <> 0 AND balance.treatment_mean <> 0 ORDER BY ALL
+    """
+    rows = engine.read(sql, name=scope.name, day=scope.day, fewest=FEW_BUCKETS, primary=PRIMARY, guardrail=GUARDRAIL)
+    return [f"Since the start, {row['arm']} has had no event at all for {row['metric']}." for row in rows]
+
+
+def _new_behaviors(engine: Engine, scope: Scope, measures: list[Measure]) -> list[str]:
+    """The behaviors that first appear in the experiment, and that neither a metric nor its trigger names."""
+    trigger = scope.experiment.trigger
+    named = {name for each in (*measures, *filter(None, [trigger])) for name in each.behavior or ()}
+    sql = "SELECT behavior FROM bookkeeping.file_days GROUP BY 1 HAVING min(day) BETWEEN $first AND $last ORDER BY 1"
+    rows = engine.read(sql, first=scope.experiment.start, last=scope.day)
+    return [f'"{row["behavior"]}"' for row in rows if row["behavior"] not in named]
 
 
 @readouts.check(

@@ -17,6 +17,7 @@ from spillover_assets.metrics.events import properties_in
 from spillover_assets.metrics.per_user import LARGEST_VALUE
 from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.undated import rejected_by_day
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.checks import letters
@@ -24,15 +25,6 @@ from spillover_assets.stages.results.id_matches import lookalikes
 from spillover_assets.warehouse.engine import Engine
 
 EVENT = "day, source, target, behavior, value, properties"
-
-REJECTED = """(
-    SELECT rejected_rows.*, CASE WHEN day IS NULL THEN first ELSE greatest(day, first) END AS first_day,
-        CASE WHEN day IS NULL THEN last ELSE greatest(day, first) END AS last_day
-    FROM rejected_rows LEFT JOIN (
-        SELECT source_key, file, min(day) AS first, max(day) AS last FROM bookkeeping.file_days GROUP BY ALL
-    ) USING (source_key, file)
-)"""
-"""The rejected rows, with the days that each may be of: its own, or else its file's. Both are NULL if neither tells."""
 
 _COARSE = 0.05
 """Where this share of events were alike before the start, times are too coarse to tell repeats from events."""
@@ -86,7 +78,7 @@ def rejected_rows(engine: Engine, scope: Scope, first: date) -> str | None:
         FROM (
             SELECT *, greatest(first_day, $start) AS low, least(
                 coalesce(last_day, (SELECT max(day) FROM bookkeeping.file_days WHERE day <= $today)), $end
-            ) AS high FROM {REJECTED}
+            ) AS high FROM {rejected_by_day(scope.project)}
         ) WHERE low <= high AND source IS NOT NULL AND behavior IS NOT NULL
             AND {engine.among("behavior", counted_behaviors(scope))}
         """,

@@ -15,8 +15,9 @@ from spillover_assets.config.project import DAY, WEEK, days_between
 from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.events import properties_in
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.pipeline.undated import file_spans, has_no_day, rejected_by_day
 from spillover_assets.stages.events.checks import RETRIED_SHARE
-from spillover_assets.stages.results.faults.repairs import REJECTED, events_since, first_day_read, measures
+from spillover_assets.stages.results.faults.repairs import events_since, first_day_read, measures
 from spillover_assets.warehouse.engine import Engine, Row
 
 Counts = Counter[tuple[str | None, date]]
@@ -68,11 +69,18 @@ def readable_rows(engine: Engine, scope: Scope) -> Counts:
 
 def unplaced_faults(engine: Engine, scope: Scope) -> Iterator[Unplaced]:
     span = {"first": first_day_read(scope), "last": scope.day}
-    needs_targets = attrgetter("needs_targets")
-    unnamed = "source IS NULL OR behavior IS NULL"
-    yield Unplaced("rejected_rows", "whose user or behavior is not known", _rejected(engine, scope, unnamed))
-    no_target = f"NOT ({unnamed}) AND target IS NULL"
-    yield Unplaced("rejected_rows", "whose target is not known", _rejected(engine, scope, no_target), needs_targets)
+    project, needs_targets = scope.project, attrgetter("needs_targets")
+    rejected, unnamed = f"SELECT *, 1 AS n FROM {rejected_by_day(project)}", "source IS NULL OR behavior IS NULL"
+    counts = _undated(engine, scope, f"{rejected} WHERE {unnamed}")
+    yield Unplaced("rejected_rows", "whose user or behavior is not known", counts)
+    counts = _undated(engine, scope, f"{rejected} WHERE NOT ({unnamed}) AND target IS NULL")
+    yield Unplaced("rejected_rows", "whose target is not known", counts, needs_targets)
+    misdated = f"""
+        SELECT behavior, days.rows AS n, first AS first_day, last AS last_day
+        FROM bookkeeping.file_days AS days JOIN {file_spans(project)} USING (source_key, file)
+        WHERE day IS NOT NULL AND {has_no_day(project)}
+    """
+    yield Unplaced("rejected_rows", "dated before 1971 or over a year ahead", _undated(engine, scope, misdated))
     sql = f"""
         SELECT NULL AS behavior, day, other_events + if(other_times > {RETRIED_SHARE} * sum(rows), other_times, 0) AS n
         FROM bookkeeping.loaded_days JOIN bookkeeping.file_days USING (day) WHERE day BETWEEN $first AND $last
@@ -101,11 +109,11 @@ def _without_property(engine: Engine, scope: Scope, name: str) -> Unplaced:
     )
 
 
-def _rejected(engine: Engine, scope: Scope, condition: str) -> Counts:
-    """A row with no time counts on the first of its file's days, or on the start if that is among them."""
+def _undated(engine: Engine, scope: Scope, rows: str) -> Counts:
+    """Counts each `n` on its `first_day`, or on the start if that lies between it and its `last_day`."""
     sql = f"""
-        SELECT behavior, count(*) AS n,
+        SELECT behavior, sum(n) AS n,
             CASE WHEN last_day < $start THEN first_day ELSE greatest(first_day, $start) END AS counted_on
-        FROM {REJECTED} WHERE {condition} GROUP BY ALL
+        FROM ({rows}) GROUP BY ALL
     """
     return _counts([row | {"day": row["counted_on"]} for row in engine.read(sql, start=scope.experiment.start)])
