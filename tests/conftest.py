@@ -8,7 +8,6 @@ import pytest
 from hypothesis import settings
 
 from spillover_assets.cli.main import main
-from spillover_assets.loop.run import begin
 from tests.support.pipeline import run_stages, small_project
 
 os.environ["DAGSTER_DISABLE_TELEMETRY"] = "1"
@@ -66,13 +65,13 @@ def spillover(capsys):
 
 @pytest.fixture
 def no_dagster(monkeypatch):
-    """Has `spillover run` and `Project.run` call the loop directly, for a test of what they print or store."""
+    """Has `spillover run`, `plan` and `Project.run` call the loop directly, for a test of what they print or store."""
 
-    def run(project, order, progress, instance, on_done):
-        with begin(project, order, progress) as loop:
-            return loop.run(on_done=on_done)
+    def launch(loop, _instance, on_done):
+        (loop.project.folder / "dagster_home").mkdir(exist_ok=True)
+        return loop.run(on_done=on_done)
 
-    monkeypatch.setattr("spillover_assets.api.run.run", run)
+    monkeypatch.setattr("spillover_assets.assets.launch.launch", launch)
 
 
 @pytest.fixture(scope="session")

@@ -63,7 +63,8 @@ def loaded(tmp_path_factory):
     folder, log = tmp_path_factory.mktemp("plan"), small_log(users=480, events_a_day=1500)
     log = log[log.day >= day(12)]
     again = log[(log.source.str[1:].astype(int) // 12 % 2 == 1) & (log.behavior == "share") & (log.day >= day(15))]
-    write_days(folder, pd.concat([log, again, again]))
+    later = (again.assign(time=again.time + pd.Timedelta(milliseconds=number)) for number in (1, 2))
+    write_days(folder, pd.concat([log, *later]))
     users = pd.DataFrame({"user_id": [f"u{n}" for n in range(432)], "cluster_id": [n // 12 for n in range(432)]})
     arms = users.assign(arm=users.cluster_id.mod(2).map({0: "control", 1: "treatment"}))
     arms.assign(bucket=users.cluster_id // 2 % 10).to_csv(folder / "arms.csv", index=False)

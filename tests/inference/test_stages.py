@@ -218,7 +218,7 @@ def test_aa_rehearses_on_earlier_days_until_the_experiment_has_its_own(tmp_path,
 def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
     daily = [{"source": user, "behavior": "login", "day": day(n)} for user in USERS.user_id for n in range(1, 23)]
     log = pd.concat([LOG, pd.DataFrame(daily).assign(time=lambda logins: pd.to_datetime(logins.day))])
-    imported(tmp_path, log, metrics={"logins": {"type": "count", "behavior": "login"}}, last_stage="assignments")
+    imported(tmp_path, log, metrics={"logins": {"type": "count", "behavior": "login"}}, last_stage="bucket_metrics")
     assert "is 7 in every unit" in " ".join(spillover("aa", "trial", "-p", tmp_path, "--runs", 20).err.split())
 
 
@@ -226,7 +226,7 @@ def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
 def test_on_travian_every_method_holds_its_level_and_the_headline_beats_cuped(datasets, tmp_path, spillover):
     shutil.copy(datasets / "travian.yaml", tmp_path / "spillover.yaml")
     (tmp_path / "travian.csv.gz").symlink_to(datasets / "travian.csv.gz")
-    run_up_to(tmp_path, "assignments")
+    run_up_to(tmp_path, "bucket_metrics")
     results = pd.DataFrame(aa(spillover, tmp_path, "null_test", "--runs", 2000)["results"])
     assert len(results) == 16
     assert results.false_positive_rate.between(0.035, 0.065).all()

@@ -11,7 +11,7 @@ import yaml
 from spillover_assets import open_project
 from tests.support import by_hand
 from tests.support.pipeline import day, experiment, frame, run_stages, small_log
-from tests.support.quick import one_file_project
+from tests.support.quick import one_file_project, run_up_to
 
 pytestmark = pytest.mark.slow
 
@@ -123,10 +123,11 @@ def test_aa_and_plan_take_every_metric(small, tmp_path):
 
 def test_travian_agrees_with_pandas_day_by_day_and_in_one_backfill(datasets, tmp_path):
     log = pd.read_csv(datasets / "travian.csv.gz", dtype={"source": str, "target": str})
-    log["day"] = pd.to_datetime(log.timestamp).dt.tz_convert("America/New_York").dt.date
+    log["day"] = pd.to_datetime(log.timestamp).dt.tz_convert("America/New_York").dt.tz_localize(None).dt.normalize()
+    log = log.assign(hour=log.timestamp.str[11:13].astype(int), behavior=log.behavior.astype("category"))
     conditions = {
         "kind <> 'attack' AND source <> target": lambda log: (log.behavior != "attack") & (log.source != log.target),
-        "CAST(substr(utc, 12, 2) AS INTEGER) < 6": lambda log: log.timestamp.str[11:13].astype(int) < 6,
+        "CAST(substr(utc, 12, 2) AS INTEGER) < 6": lambda log: log.hour < 6,
     }
     settings = yaml.safe_load((datasets / "travian.yaml").read_text(encoding="utf-8"))
     settings["sources"][0] |= {
@@ -141,14 +142,15 @@ def test_travian_agrees_with_pandas_day_by_day_and_in_one_backfill(datasets, tmp
     (once / "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
     users = log.source.drop_duplicates().to_frame("user_id")
     users.assign(side=users.user_id.str[-1] < "5").to_csv(once / "users.csv", index=False)
+    run_up_to(once, "assignments", through=days[0] - timedelta(1))
     shutil.copytree(once, daily)
 
-    run_stages(once, through=days[-1])
+    run_up_to(once, "full_rollout", through=days[-1])
     for today in days[0], days[1], days[2], days[-2], days[-1]:
-        run_stages(daily, through=today)
+        run_up_to(daily, "full_rollout", through=today)
 
     pre_period = date(2009, 12, 1), date(2009, 12, 14)
-    assert_all_agree_with_pandas(once, log, settings["metrics"], conditions, days, pre_period)
+    assert_all_agree_with_pandas(once, log.drop(columns="timestamp"), settings["metrics"], conditions, days, pre_period)
     for name in "bucket_metrics", "segment_metrics", "readouts", "segment_readouts", "full_rollout":
         pd.testing.assert_frame_equal(
             *(frame(each, f"FROM {name} ORDER BY ALL") for each in (once, daily)), check_exact=True
