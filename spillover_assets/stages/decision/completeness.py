@@ -66,7 +66,7 @@ def _stopped_in_one_arm(engine: Engine, scope: Scope) -> list[str]:
 def _new_behaviors(engine: Engine, scope: Scope, measures: list[Measure]) -> list[str]:
     """The behaviors that first appear in the experiment, and that neither a metric nor its trigger names."""
     trigger = scope.experiment.trigger
-    named = {name for each in (*measures, *filter(None, [trigger])) for name in each.behavior or ()}
+    named = {name for measure in measures for name in measure.behavior or ()}.union(trigger.behavior if trigger else ())
     sql = "SELECT behavior FROM bookkeeping.file_days GROUP BY 1 HAVING min(day) BETWEEN $first AND $last ORDER BY 1"
     rows = engine.read(sql, first=scope.experiment.start, last=scope.day)
     return [f'"{row["behavior"]}"' for row in rows if row["behavior"] not in named]
