@@ -4,8 +4,8 @@ WORKERS ?= 2
 BIN := $(VENV)/bin
 LOCAL_TESTS := --ignore tests/spark --ignore tests/install --ignore tests/places
 LOWEST := $(VENV)/lowest
-# A quick pass over reading, clustering, the statistics, the report and the Python API.
-CORE_TESTS := tests/config tests/sources tests/assignment tests/api tests/clustering/test_command.py \
+# A quick pass over reading, clustering, the statistics and the report.
+CORE_TESTS := tests/config tests/sources tests/assignment tests/clustering/test_command.py \
 	tests/inference/test_analyze.py tests/inference/test_methods.py tests/pipeline/test_figures.py
 
 # uv is much quicker. pip is the fallback, for a machine whose package settings only pip knows.
@@ -44,8 +44,10 @@ test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
 test-install: $(VENV)/.has-dev
 	$(BIN)/pytest tests/install
 
+test-lowest: export NUMBA_CACHE_DIR = $(abspath $(LOWEST))/numba
 test-lowest: $(LOWEST)/.has-tests
-	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/numba $(LOWEST)/bin/pytest -n $(WORKERS) --dist loadfile -m 'not slow' $(CORE_TESTS)
+	$(LOWEST)/bin/pytest tests/api
+	$(LOWEST)/bin/pytest -n $(WORKERS) --dist loadfile -m 'not slow' $(CORE_TESTS)
 
 lint: $(VENV)/.has-dev $(VENV)/.has-spark
 	$(BIN)/ruff check .

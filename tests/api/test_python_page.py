@@ -22,6 +22,7 @@ def passes(text, **names):
     return result.attempted and not result.failed
 
 
+@pytest.mark.slow
 def test_the_page_runs_as_written(tmp_path, monkeypatch):
     one_file_project(tmp_path / "my_project")
     monkeypatch.chdir(tmp_path)

@@ -74,6 +74,7 @@ def folder(assigned, tmp_path):
     return shutil.copytree(assigned, tmp_path / "project")
 
 
+@pytest.mark.slow
 def test_a_later_users_file_redoes_nothing_of_a_finished_experiment(folder):
     run_stages(folder)
     before = tables(folder)

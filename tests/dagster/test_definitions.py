@@ -85,6 +85,7 @@ def materialize(defs, *key, **options):
     return dg.materialize(defs.assets, resources=defs.resources, selection=[dg.AssetKey(key)], **options)
 
 
+@pytest.mark.slow
 def test_the_tag_on_an_assignments_run_draws_it_afresh(finished):
     write_settings(finished, experiments={"trial": experiment(seed="other")})
     defs, before = open_project(finished).definitions(), tables(finished)["assignments"]

@@ -40,6 +40,7 @@ def test_a_backfill_reads_the_late_file_and_makes_what_its_days_need(project, in
     assert "trial/report" in behind(project) and "trial/readouts" not in behind(project)
 
 
+@pytest.mark.slow
 def test_work_that_waits_is_not_shown_as_done_and_a_backfill_reads_the_files_once_they_come(tmp_path):
     log = small_log(days=7)
     project = open_project(small_project(tmp_path, log[log.day <= day(2)], **SETTINGS | {"users": None}))

@@ -13,6 +13,7 @@ from tests.support.history import materialized, not_fresh, tick_sensor, work_to_
 from tests.support.pipeline import day, run_stages, small_log, small_project, tables, write_days
 
 
+@pytest.mark.slow
 def test_a_run_is_one_run_of_catch_up_and_leaves_all_fresh(project, instance):
     [run] = instance.get_runs()
     assert (run.job_name, run.is_success) == ("catch_up", True)
@@ -49,6 +50,7 @@ def test_a_late_file_shows_as_work_on_the_assets_that_status_names_but_never_on_
     assert latest.partition_key == str(day(7))
 
 
+@pytest.mark.slow
 def test_the_sensor_says_what_would_stop_a_run_and_gives_way_to_one(project, instance):
     defs = project.definitions()
     (project.folder / "logs").rename(project.folder / "unmounted")
@@ -62,6 +64,7 @@ def test_the_sensor_says_what_would_stop_a_run_and_gives_way_to_one(project, ins
     assert "warehouse.duckdb" in work_to_do(defs, instance)["trial/readouts"]
 
 
+@pytest.mark.slow
 def test_an_instance_that_missed_the_work_is_told_of_it_and_nothing_is_redone(project):
     with dg.DagsterInstance.ephemeral() as other:
         assert "trial/readouts 2026-03-07" in not_fresh(project.definitions(), other)

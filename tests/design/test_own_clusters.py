@@ -78,6 +78,7 @@ def assert_apart(folder, names):
         assert len(one) > 100 < len(other) and not one & other
 
 
+@pytest.mark.slow
 def test_auto_finds_the_planted_groups_and_expects_what_they_contain(assigned):
     users = members(assigned, "auto")
     homes = users.groupby(users.user_id.str[1:].astype(int) // 12).cluster_id
@@ -88,6 +89,7 @@ def test_auto_finds_the_planted_groups_and_expects_what_they_contain(assigned):
     assert 1 in set(tried.max_cluster_size) and choice(assigned, "auto").expected_error == tried.expected_error.min()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "ramp", "layer auto"])
 def test_every_arm_gets_25_effective_clusters_under_the_chosen_cap(assigned, name):
     sizes = members(assigned, name).groupby(["arm", "cluster_id"]).size()
@@ -95,6 +97,7 @@ def test_every_arm_gets_25_effective_clusters_under_the_chosen_cap(assigned, nam
     assert 1 < sizes.max() <= choice(assigned, name).max_cluster_size
 
 
+@pytest.mark.slow
 def test_the_reason_warns_of_a_ramp_and_reaches_the_metadata(assigned, instance):
     chosen = choice(assigned, "ramp")
     metadata = instance.get_latest_materialization_event(dg.AssetKey(["ramp", "assignments"]))
@@ -103,6 +106,7 @@ def test_the_reason_warns_of_a_ramp_and_reaches_the_metadata(assigned, instance)
     assert "early in the ramp" in chosen.reason and "ramp" not in choice(assigned, "auto").reason
 
 
+@pytest.mark.slow
 def test_a_layer_with_three_caps_shares_no_user_and_each_keeps_its_own(assigned):
     assert_apart(assigned, LAYER)
     assert members(assigned, "layer by threes").groupby("cluster_id").size().max() == 3
@@ -112,6 +116,7 @@ def test_a_layer_with_three_caps_shares_no_user_and_each_keeps_its_own(assigned)
     assert 0.1 < rows(assigned, sql)[0][0] < 0.3  # by chance, a user's two mates would get a sixth of nine tenths
 
 
+@pytest.mark.slow
 def test_the_arms_of_regrouped_users_are_as_large_as_planned(assigned, instance):
     key = dg.AssetCheckKey(dg.AssetKey([load_project(assigned).slug("layer by threes"), "assignments"]), "sample_ratio")
     found = instance.event_log_storage.get_latest_asset_check_execution_by_key([key])[key].evaluation
@@ -119,6 +124,7 @@ def test_the_arms_of_regrouped_users_are_as_large_as_planned(assigned, instance)
     assert found.passed and f"({users / 2:.0f} expected)" in found.description
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["auto", "layer by threes"])
 def test_the_growthbook_sdk_serves_the_experiments_own_clusters(assigned, tmp_path, name):
     open_project(assigned).export(name, tmp_path, "growthbook")
@@ -130,6 +136,7 @@ def test_the_growthbook_sdk_serves_the_experiments_own_clusters(assigned, tmp_pa
     assert {user: arm for user, arm in served.items() if arm} == dict(zip(stored.user_id, stored.arm, strict=True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "cap", "named"),
     [("auto", 5, "was nothing and is now 5"), ("layer by threes", "none", 'was 3 and is now "none"')],
@@ -141,6 +148,7 @@ def test_an_edit_of_the_cap_is_refused(copy, name, cap, named):
         run_stages(copy, stages=STAGES)
 
 
+@pytest.mark.slow
 def test_the_choice_can_be_made_without_assigning(assigned):
     project = load_project(assigned)
     with open_warehouse(project) as engine:
@@ -148,6 +156,7 @@ def test_the_choice_can_be_made_without_assigning(assigned):
     assert reason == choice(assigned, "auto").reason
 
 
+@pytest.mark.slow
 def test_a_sample_of_users_measures_about_the_same(assigned, monkeypatch):
     project, found = load_project(assigned), []
     groups = "(SELECT user_id, CAST(substr(user_id, 2) AS INTEGER) // 12 AS cluster_id FROM clusters)"
@@ -159,6 +168,7 @@ def test_a_sample_of_users_measures_about_the_same(assigned, monkeypatch):
         assert each.containment == pytest.approx(0.89, abs=0.03) and each.effective_clusters == pytest.approx(135, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "last", "cap", "said"),
     [
@@ -174,6 +184,7 @@ def test_too_little_to_choose_from(copy, changes, last, cap, said):
     assert said in found.reason and found.max_cluster_size == (cap or found.max_cluster_size)
 
 
+@pytest.mark.slow
 def test_a_balance_that_was_set_is_kept(copy):
     write_settings(copy, **SETTINGS | {"clustering": {"max_cluster_size": "auto", "balance": 0}})
     with open_warehouse(project := load_project(copy)) as engine:

@@ -67,7 +67,14 @@ def as_an_older_release_published(folder):
         results.execute("DROP SCHEMA bookkeeping CASCADE")
 
 
-@pytest.mark.parametrize("fault", [lose, empty, restore_from_before_the_draw, restore_an_earlier_draw])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        lose,
+        restore_an_earlier_draw,
+        *(pytest.param(each, marks=pytest.mark.slow) for each in (empty, restore_from_before_the_draw)),
+    ],
+)
 def test_all_that_writes_refuses_each_time_and_the_served_arms_can_be_imported(finished, fault):
     fault(finished)
     project, served = open_project(finished), arms(finished)

@@ -91,6 +91,7 @@ def finished(ended, tmp_path):
     return shutil.copytree(ended, tmp_path / "finished")
 
 
+@pytest.mark.slow
 def test_a_metric_added_after_the_end_is_exploratory_and_changes_nothing_else(finished):
     before = stored(finished)
     edit(finished, METRICS | {"shares": SHARES})
@@ -102,6 +103,7 @@ def test_a_metric_added_after_the_end_is_exploratory_and_changes_nothing_else(fi
     assert rows(finished, sql, day(18)) == [("exploratory", "better")]
 
 
+@pytest.mark.slow
 def test_the_balance_of_an_exploratory_metric_has_no_part_in_the_decision(finished):
     edit(finished, METRICS | {"shares": SHARES})
     read_out(finished)

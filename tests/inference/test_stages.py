@@ -137,6 +137,7 @@ def test_a_segments_readout_is_that_of_its_users_alone(one_metric):
     assert found.corrected_p_value.min() == pytest.approx(min(3 * found.p_value.min(), 1))
 
 
+@pytest.mark.slow
 def test_the_balance_check_passes_a_fair_assignment_and_names_an_unfair_one(plain, tmp_path):
     assert finding(plain, "pre_period_balance").passed
     senders = LOG[(LOG.behavior == "share") & (LOG.day < day(15))].source.str[1:].astype(int)
@@ -153,6 +154,7 @@ def test_a_metrics_readouts_do_not_depend_on_the_other_metrics(plain, tmp_path):
     assert rows(alone, sql) == rows(plain, sql)
 
 
+@pytest.mark.slow
 def test_an_experiment_that_starts_with_the_logs_is_read_out_unadjusted(tmp_path):
     folder = imported(tmp_path, start=day(1), end=day(2))
     found = frame(folder, "FROM readouts WHERE day = ? AND metric = 'shares'", day(2))
@@ -169,12 +171,14 @@ def test_a_model_that_learns_from_a_sample_still_adjusts_every_user(plain, tmp_p
     assert rows(sampled, sql)[0][0] == pytest.approx(rows(plain, sql)[0][0], rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_blocking_wgsr_check_withholds_the_figures(tmp_path):
     one_file_project(tmp_path, checks={"min_wgsr": 1.0, "block_on": ["observed_wgsr"]})
     run_up_to(tmp_path, "readouts")
     assert rows(tmp_path, f"SELECT DISTINCT status, effect FROM readouts WHERE {LAST}") == [("blocked", None)]
 
 
+@pytest.mark.slow
 def test_a_ramp_counts_users_from_their_entry_and_adjusts_for_their_days(tmp_path):
     ramp = [{"date": day(20), "arms": {"control": 0.5, "treatment": 0.5}}]
     trial = experiment(arms={"control": 0.25, "treatment": 0.25}, ramp=ramp, buckets=20)

@@ -140,6 +140,7 @@ def test_a_backfill_in_dagster_leaves_expired_events_and_final_results_alone(fin
     assert len(decisions(finished)) == 1
 
 
+@pytest.mark.slow
 def test_what_a_live_experiment_needs_can_be_neither_forgotten_nor_cut_off(finished):
     live = {"trial": experiment(end=None)}
     write_settings(finished, end=day(40), experiments=live)

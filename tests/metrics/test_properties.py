@@ -101,6 +101,7 @@ def test_decimal_commas_are_refused_as_numbers_until_the_source_says_so(tmp_path
     assert [each["price"] for each in stored(tmp_path)] == ["1234.5", "2.5", "1000"]
 
 
+@pytest.mark.slow
 def test_a_new_property_is_filled_in_from_the_files_that_remain_and_a_correction_reaches_the_metric(folder):
     before = rows(folder, "FROM readouts ORDER BY ALL")
     for number in 1, 2, 3:

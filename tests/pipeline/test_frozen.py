@@ -104,6 +104,7 @@ def test_a_ramp_step_added_later_gives_what_planning_it_would_have(tmp_path):
     assert run_stages(late) == []
 
 
+@pytest.mark.slow
 def test_a_ramp_step_may_not_take_clusters_from_the_design_by_user(tmp_path):
     both = {"arms": FIFTH, "user_arms": {"control": 0.1, "treatment": 0.1}}
     run_up_to(one_file_project(tmp_path, experiments={"trial": experiment(**both)}), "assignments", through=day(14))
@@ -112,6 +113,7 @@ def test_a_ramp_step_may_not_take_clusters_from_the_design_by_user(tmp_path):
         run_up_to(tmp_path, "assignments")
 
 
+@pytest.mark.slow
 def test_a_layer_shares_no_user_even_after_the_clustering_changes(tmp_path):
     first = experiment(start=day(9), layer="feed", arms=FIFTH, user_arms={"control": 0.05, "treatment": 0.05})
     second = experiment(layer="feed", arms=FIFTH, snapshot=day(8))
@@ -152,6 +154,7 @@ def test_a_ramp_step_on_a_day_already_measured_is_refused(tmp_path):
     assert tables(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_renamed_experiment_is_refused_until_its_seed_says_which_arms_it_has(tmp_path):
     def arms(name):
         return rows(tmp_path, "SELECT user_id, arm, bucket FROM assignments WHERE experiment = ? ORDER BY 1", name)

@@ -91,6 +91,7 @@ def test_a_population_too_large_to_collect_gets_the_same_figures(plan, tmp_path,
     assert asdict(found) == pytest.approx(asdict(plan.configured.detectable["shares"]), rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_dagster")
 def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tmp_path):
     metrics = {"<b>$x$": {"type": "count", "behavior": "share"}, "never": {"type": "count", "behavior": "gift"}}

@@ -10,6 +10,8 @@ from tests.report.figures import assert_reads_as, compare, last_rows, launch_row
 from tests.support.pipeline import SHORT, frame, run_stages, small_log, small_project
 from tests.support.report import ARMS, HOSTILE, LONG, METRICS, SEGMENTS
 
+pytestmark = pytest.mark.slow
+
 
 def test_opens_with_no_error_or_request(tab, pages):
     page, problems, requests = tab, [], []
@@ -105,7 +107,6 @@ def test_a_rates_change_is_given_in_points_too(original, opened):
         assert "Cumulative" not in cell.inner_text()
 
 
-@pytest.mark.slow
 def test_penetration_is_said_to_be_cumulative(tmp_path, tab):
     metrics = {"sharers": {"type": "penetration", "behavior": "share"}}
     run_stages(small_project(tmp_path, small_log(days=5), metrics=metrics, **SHORT))

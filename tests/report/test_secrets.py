@@ -16,6 +16,7 @@ from tests.support.pipeline import day, rows, run_stages, small_log, write_setti
 from tests.support.secrets import SECRET, holders, project_with_queries, settings_with_queries
 
 
+@pytest.mark.slow
 def test_no_query_is_shown_or_stored_even_when_it_is_edited(tmp_path):
     run_stages(project_with_queries(tmp_path))
     write_settings(tmp_path, **settings_with_queries(f"{SECRET}2", alpha=0.1))

@@ -97,6 +97,7 @@ def test_spaces_between_plain_names_are_settled_for_the_small_files_that_cannot_
     assert init_project(tmp_path, tmp_path / "logs").guess.contents.days.total() == 20
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("no_dagster")
 @pytest.mark.parametrize("copy", ["0.csv.gz", "all.zip", None])
 def test_init_and_each_run_warn_of_files_that_hold_the_same_events(spillover, tmp_path, copy):

@@ -57,6 +57,7 @@ def finished(assigned, tmp_path_factory):
     return folder, events
 
 
+@pytest.mark.slow
 def test_the_triggered_readout_covers_the_truth_and_is_narrower_than_the_headline(finished):
     found = last(finished[0], "triggered_readouts").set_index("metric")
     headline = last(finished[0], "readouts", "headline").set_index("metric")
@@ -72,6 +73,7 @@ def test_the_triggered_readout_covers_the_truth_and_is_narrower_than_the_headlin
     assert shares.diluted_effect == pytest.approx(shares.effect * shares.triggered_share)
 
 
+@pytest.mark.slow
 def test_the_report_shows_those_figures_beside_the_headline(finished):
     page = (finished[0] / "reports" / f"{NAME}.html").read_text(encoding="utf-8").partition('id="triggered"')[2]
     [own] = last(finished[0], "triggered_readouts", "metric = 'share_count'").itertuples()
@@ -116,6 +118,7 @@ def test_under_a_ramp_the_plain_difference_is_that_of_the_users_who_triggered_si
     assert "served_arm" not in failed(tmp_path)
 
 
+@pytest.mark.slow
 def test_serving_two_users_in_a_hundred_the_wrong_arm_fails_with_their_share_and_examples(folder):
     wrong = np.arange(USERS) % 50 == 0
     events = serve(folder, wrong=wrong)
@@ -129,6 +132,7 @@ def test_serving_two_users_in_a_hundred_the_wrong_arm_fails_with_their_share_and
     assert "trigger_rate" not in failed(folder)
 
 
+@pytest.mark.slow
 def test_a_feature_that_draws_users_to_its_trigger_has_its_triggered_readouts_withheld_and_keeps_its_headline(folder):
     serve(folder, Product.make(USERS, drawn=0.1))
     run_stages(folder)
@@ -139,6 +143,7 @@ def test_a_feature_that_draws_users_to_its_trigger_has_its_triggered_readouts_wi
     assert "Withheld.</strong> By" in (folder / "reports" / f"{NAME}.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_a_gap_in_the_rates_is_not_forgotten_when_it_closes(folder):
     def control_logs_late(events):
         return events.assign(time=events.time.mask(events.variant == "control", pd.Timestamp(DAYS[-1])))
@@ -149,6 +154,7 @@ def test_a_gap_in_the_rates_is_not_forgotten_when_it_closes(folder):
     assert failed(folder)["trigger_rate"].description.startswith(f"{NAME}: By {DAYS[-2]}, ")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "check", "message"),
     [
