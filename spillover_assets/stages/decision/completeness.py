@@ -32,7 +32,9 @@ def volume(engine: Engine, scope: Scope) -> Outcome:
     return Outcome(not reason, f"{reason}." if reason else "")
 
 
-@readouts.check(subject="Behaviors in the logs", failure="The logs lack something that it names", risk=COUNTING_NOTHING)
+@readouts.check(
+    subject="Behaviors in the logs", failure="The logs lack something that the settings name", risk=COUNTING_NOTHING
+)
 def behaviors(engine: Engine, scope: Scope) -> Outcome:
     """On the experiment's days, the data has every behavior that it and the metrics name, and no arm has lost one."""
     days = tuple(days_between(scope.experiment.start, scope.day))
