@@ -11,6 +11,7 @@ import sys
 import time
 from collections import Counter
 from datetime import date, timedelta
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -111,13 +112,14 @@ def added_days(folder: Path) -> dict[str, float]:
 
 
 def stage_seconds(folder: Path) -> Counter[str]:
-    from dagster import DagsterInstance
+    """Each stage's time, from the last materialization of the stage before it to its own last."""
+    from dagster import DagsterEventType, DagsterInstance
 
-    seconds = Counter[str]()
+    seconds, kinds = Counter[str](), {DagsterEventType.STEP_START, DagsterEventType.ASSET_MATERIALIZATION}
     with DagsterInstance.from_config(str(folder / "dagster_home")) as instance:
         for run in instance.get_runs(ascending=True):
-            for step in instance.get_run_step_stats(run.run_id):
-                seconds[step.step_key.removesuffix("[panel]")] += step.end_time - step.start_time
+            for before, event in pairwise(instance.all_logs(run.run_id, of_type=kinds)):
+                seconds[event.asset_materialization.asset_key.path[-1]] += event.timestamp - before.timestamp
     return seconds
 
 

@@ -1,11 +1,12 @@
 """False decisions where one arm of a real log has a fault, and the feature does nothing.
 
-SPILLOVER_DATASETS=DIR python -m benchmarks.verdicts.broken [DRAWS] [--log LOG] [--fault WORD]
+SPILLOVER_DATASETS=DIR python -m benchmarks.verdicts.broken [DRAWS] [--log LOG] [--fault WORD] [--size SHARE]
 
 Each draw deals the automatic design's clusters into two arms. The fault is in treatment in even draws, and in control
 in odd ones. The pipeline's own stages read the broken file and make the last day, as one look that spends all of α.
 A false decision is a verdict of better or worse that no check withholds. In brackets is the rate with no checks.
-A cell stops early once its rate is under 7% with 95% confidence.
+A cell stops early once its rate is under 7% with 95% confidence. A fault that moves under 2% of the events is not run
+in a draw whose clean p-value is above 0.2, and counts there as no decision.
 """
 
 import sys
@@ -14,6 +15,7 @@ from argparse import ArgumentParser
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,7 +32,7 @@ from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine
 
-SIZES, TARGET = (0.01, 0.1, 0.5), 0.07
+SIZES, TARGET, FAR = (0.01, 0.1, 0.5), 0.07, 0.2
 STAGE = {stage.name: stage for stage in STAGES}
 
 
@@ -61,21 +63,30 @@ FAULTS: dict[str, Callable[[pd.DataFrame, pd.Series, pd.Series], pd.DataFrame]] 
 }
 
 
-def judged(engine: Engine, scope: Scope, log: pd.DataFrame) -> tuple[bool, bool]:
-    """Returns whether the readout has a verdict of better or worse, and whether that stands after the checks."""
+class Judged(NamedTuple):
+    p_value: float
+    is_significant: bool = False
+    stands: bool = False
+    """Whether it is significant, and no check withholds it."""
+
+
+def judged(engine: Engine, scope: Scope, log: pd.DataFrame) -> Judged:
     project = scope.project
     log.to_parquet(project.folder / "logs" / "during.parquet", index=False)
+    days = tuple(days_between(scope.experiment.start, scope.day))
     with engine.transaction(keep=False):
         survey(engine, project, source_files(project))
-        STAGE["interactions"].write(engine, Scope(project, "", tuple(days_between(scope.experiment.start, scope.day))))
-        for stage in ("bucket_metrics", "readouts"):
-            STAGE[stage].write(engine, scope)
-        if not engine.read("FROM verdicts WHERE planned_end_verdict IN ('better', 'worse')"):
-            return False, False
+        STAGE["interactions"].write(engine, Scope(project, "", days))
+        STAGE["bucket_metrics"].write(engine, Scope(project, "trial", days[-3:]))
+        STAGE["readouts"].write(engine, scope)
+        [verdict] = engine.read("FROM verdicts")
+        if verdict["planned_end_verdict"] == "inconclusive":
+            return Judged(verdict["p_value"])
         for stage in ("faults", "presence", "triggers"):
             STAGE[stage].write(engine, scope)
         checks = (check for stage in ("triggers", "readouts") for check in STAGE[stage].checks)
-        return True, all(check(engine, scope).consequence.rank < Consequence.WAIT.rank for check in checks)
+        stands = all(check(engine, scope).consequence.rank < Consequence.WAIT.rank for check in checks)
+        return Judged(verdict["p_value"], True, stands)
 
 
 def clusters_of(period: Period) -> pd.DataFrame:
@@ -106,13 +117,19 @@ def one_draw(period: Period, members: pd.DataFrame, draw: int, cells: dict[tuple
             )
             for stage in ("assignments", "covariates"):
                 STAGE[stage].write(engine, Scope(project, "trial"))
+            clean = judged(engine, scope, log)
             for (fault, size), outcomes in cells.items():
-                broken = FAULTS[fault](log, by_row < size, by_user < size) if size else log
-                outcomes.append(judged(engine, scope, broken))
+                is_slight = (
+                    size <= SIZES[0] or FAULTS[fault] is wrong_arms or (FAULTS[fault] is late_rows and size < 0.5)
+                )
+                if not size or (is_slight and clean.p_value > FAR):
+                    outcomes.append(clean)
+                else:
+                    outcomes.append(judged(engine, scope, FAULTS[fault](log, by_row < size, by_user < size)))
 
 
-def is_settled(outcomes: list[tuple[bool, bool]]) -> bool:
-    return binom.cdf(sum(stands for _, stands in outcomes), len(outcomes), TARGET) < 0.05
+def is_settled(outcomes: list[Judged]) -> bool:
+    return binom.cdf(sum(each.stands for each in outcomes), len(outcomes), TARGET) < 0.05
 
 
 if __name__ == "__main__":
@@ -120,12 +137,13 @@ if __name__ == "__main__":
     parser.add_argument("draws", type=int, nargs="?", default=100)
     parser.add_argument("--log", choices=LOGS, action="append")
     parser.add_argument("--fault", default="", help="Only the faults with this in their name")
+    parser.add_argument("--size", type=float, action="append")
     given = parser.parse_args()
     for log_name in given.log or LOGS:
         period, found = periods(log_name)[0], defaultdict(list)
         members, keys = (
             clusters_of(period),
-            [("None", 0), *((fault, size) for fault in FAULTS if given.fault in fault for size in SIZES)],
+            [("None", 0), *((fault, size) for fault in FAULTS if given.fault in fault for size in given.size or SIZES)],
         )
         for draw in range(given.draws):
             one_draw(
@@ -133,5 +151,5 @@ if __name__ == "__main__":
             )
             print(f"{log_name}: draw {draw + 1}", file=sys.stderr, flush=True)
         for (fault, size), outcomes in found.items():
-            unchecked, checked = np.mean(outcomes, axis=0)
+            _, unchecked, checked = np.mean(outcomes, axis=0)
             print(f"{log_name} | {fault} | {size:.0%} | {checked:.1%} ({unchecked:.0%}) of {len(outcomes)}", flush=True)

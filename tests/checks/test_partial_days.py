@@ -1,6 +1,7 @@
 """A day that has only partly arrived waits, and never finishes an experiment."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from spillover_assets.pipeline.partial_days import is_thin
@@ -43,6 +44,14 @@ def test_a_thin_day_of_one_file_waits_until_it_is_declared_real(tmp_path, absent
 def test_files_that_are_merged_under_a_new_name_are_a_whole_day(tmp_path):
     files = (NUMBER + "-part" + (GAIN["user"] % 2).astype(str)).mask(GAIN["number"] == 11, "merged")
     assert decided(tmp_path, GAIN, files=files) == ("ship", {})
+
+
+def test_one_arms_loss_is_waited_for_where_the_total_swings_too_much_to_show_it(tmp_path):
+    views = trial_log(behavior="view", rate=6, seed=1).query("number in (5, 7, 9, 11)")
+    log = pd.concat(
+        [GAIN[~(GAIN["treated"] & (GAIN["number"] == 11) & (GAIN.index % 2 == 0))], views], ignore_index=True
+    )
+    assert decided(tmp_path, log) == WAITING
 
 
 def test_a_few_rows_that_always_come_a_day_late_hold_nothing_back(tmp_path):

@@ -89,12 +89,12 @@ def test_lost_events_are_found_in_either_arm_and_not_where_both_arms_share_the_l
 
 
 @pytest.mark.slow
-def test_a_win_that_lost_events_explain_has_a_reservation_and_negative_totals_are_called_so(folder):
+def test_a_win_that_lost_events_explain_is_invalid_and_negative_totals_are_called_so(folder):
     run_stages(folder)
     project = load_project(folder)
     with open_warehouse(project) as engine:
         [conclusion] = conclusions(current_facts(engine, project, "trial"))
-    assert conclusion.decision == "ship_with_reservations"
+    assert conclusion.decision == "invalid"
     assert "Fewer users were seen in one arm than in another." in conclusion.reservations
     capping = finding(folder, "winsorising").description
     assert "negative totals for refunds" in capping
