@@ -52,16 +52,22 @@ class Log:
         return np.bincount(ends, weights, self.users)[: self.users].astype(float)
 
 
-def read_log(name: str, start: date | None = None) -> Log:
-    file, usual_start, window, days = LOGS[name]
-    path, start = Path(os.environ["SPILLOVER_DATASETS"], file), start or usual_start
+def read_events(name: str) -> pd.DataFrame:
+    """Returns the `source`, `target` and local `time` of each event of a log."""
+    path = Path(os.environ["SPILLOVER_DATASETS"], LOGS[name][0])
     if name == "Travian":
         events = pd.read_csv(path).query("behavior == 'message'")
         time = pd.to_datetime(events["timestamp"], utc=True).dt.tz_convert("America/New_York").dt.tz_localize(None)
     else:
         events = pd.read_csv(path, sep=" ", header=None, usecols=[0, 1, 2], names=["source", "target", "seconds"])
         time = pd.to_datetime(events["seconds"], unit="s")
-    events = events[["source", "target"]].assign(day=(time - pd.Timestamp(start)).dt.days)
+    return events[["source", "target"]].assign(time=time)
+
+
+def read_log(name: str, start: date | None = None) -> Log:
+    _, usual_start, window, days = LOGS[name]
+    events, start = read_events(name), start or usual_start
+    events = events[["source", "target"]].assign(day=(events["time"] - pd.Timestamp(start)).dt.days)
     events = events[events["day"].between(-window, days - 1)].sort_values("day", kind="stable")
     ends = pd.factorize(events[["source", "target"]].to_numpy().ravel())[0].reshape(-1, 2)
     events = events.assign(source=ends[:, 0], target=ends[:, 1])

@@ -134,6 +134,13 @@ def read_plan(engine: Engine, name: str) -> AnalysisPlan | None:
     return None
 
 
+def planned_formulas(engine: Engine, scope: Scope) -> dict[str, Formula]:
+    """The metrics that are not exploratory, since adding one of those changes no decision."""
+    plan = read_plan(engine, scope.name)
+    roles = plan.roles(scope) if plan else {}
+    return {name: formula for name, formula in scope.formulas.items() if roles.get(name) != EXPLORATORY}
+
+
 def store_plan(engine: Engine, name: str, plan: AnalysisPlan) -> None:
     engine.delete(TABLE, experiment=[name])
     engine.write(TABLE, [asdict(plan) | {"settings": json.dumps(plan.settings)}], experiment=name)
