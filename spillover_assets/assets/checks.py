@@ -18,7 +18,7 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.pipeline.checks import Check, Consequence, Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.scope import Partition, Per, Scope
+from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.status import refusals, states
 from spillover_assets.report.stage import ALL_STAGES
@@ -31,12 +31,6 @@ _NOTHING_TO_CHECK = "There is nothing to check yet."
 Assets = Iterable[tuple[Stage, str]]
 """Stages, each with the name of its experiment if it has one."""
 Evaluations = list[dg.AssetCheckEvaluation]
-
-
-def checks_shown(stage: Stage, scope: Scope) -> list[Check]:
-    """Returns the stage's checks that apply to its experiment, or to any experiment if all of them share the stage."""
-    scopes = [scope] if scope.name else [Scope(scope.project, name) for name in scope.project.experiments]
-    return [check for check in stage.checks if not scopes or any(map(check.applies, scopes))]
 
 
 def evaluations(site: Site, freshness: Freshness, assets: Assets = ()) -> Evaluations:

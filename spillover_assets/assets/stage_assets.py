@@ -7,7 +7,7 @@ from typing import Any
 import dagster as dg
 from dagster._core.definitions.source_asset import SYSTEM_METADATA_KEY_SOURCE_ASSET_OBSERVATION
 
-from spillover_assets.assets.checks import NOTHING_TO_DO, UP_TO_DATE, checks_shown
+from spillover_assets.assets.checks import NOTHING_TO_DO, UP_TO_DATE
 from spillover_assets.assets.history import code_version
 from spillover_assets.assets.lineage import SOURCES, edges, partitions_of
 from spillover_assets.assets.listener import Herald
@@ -33,7 +33,7 @@ def stage_asset(site: Site, stage: Stage, scope: Scope, resources: set[str]) -> 
     by_snapshot = partitions if stage.per is Per.SNAPSHOT else None
     checks = [
         dg.AssetCheckSpec(check.name, asset=key, description=check.statement, partitions_def=by_snapshot)
-        for check in checks_shown(stage, scope)
+        for check in stage.checks
     ]
 
     @dg.asset(

@@ -128,14 +128,6 @@ def test_a_check_that_makes_a_result_invalid_is_an_error_and_one_that_cannot_app
     shown = checks_shown(defs, instance)["lopsided/assignments sample_ratio"]
     assert (shown.passed, shown.severity) == (False, dg.AssetCheckSeverity.ERROR)
 
-    def names():
-        return {key.name for key in project.definitions().resolve_asset_graph().asset_check_keys}
-
-    assert "guardrails" not in names()
-    metrics = {name: {"type": "count", "behavior": name} for name in ("share", "watch")}
-    write_settings(project.folder, metrics=metrics, experiments={"trial": experiment(guardrails=["watch"])})
-    assert "guardrails" in names()
-
 
 def test_readouts_show_the_primary_metric_with_the_reports_effect_and_the_interval_that_decides(project, instance):
     subject, shown = "shares (primary), treatment by cluster", {}

@@ -38,14 +38,15 @@ def behaviors(engine: Engine, scope: Scope) -> Outcome:
 def _stopped_in_one_arm(engine: Engine, scope: Scope) -> list[str]:
     """Returns a sentence for each metric that decides, and that an arm had before the start and now has none of."""
     sql = """
-        SELECT DISTINCT metric, totals.arm FROM (
-            SELECT experiment, day, design, metric, arm, bool_and(numerator = 0) AS has_none,
+        SELECT DISTINCT metric, arm FROM (
+            SELECT metric, arm, bool_and(numerator = 0) AS has_none,
                 sum(count(*) FILTER (numerator <> 0)) OVER (PARTITION BY design, metric) AS buckets
-            FROM bucket_metrics WHERE experiment = $name AND day = $day GROUP BY experiment, day, design, metric, arm
-        ) AS totals JOIN verdicts USING (experiment, day, design, metric)
-            JOIN balance USING (experiment, design, metric)
-        WHERE has_none AND buckets >= $fewest AND role IN ($primary, $guardrail)
-            AND balance.control_mean <> 0 AND balance.treatment_mean <> 0 ORDER BY ALL
+            FROM bucket_metrics WHERE experiment = $name AND day = $day GROUP BY design, metric, arm
+        )
+        SEMI JOIN (FROM verdicts WHERE experiment = $name AND day = $day AND role IN ($primary, $guardrail))
+            USING (metric)
+        SEMI JOIN (FROM balance WHERE experiment = $name AND control_mean <> 0 AND treatment_mean <> 0) USING (metric)
+        WHERE has_none AND buckets >= $fewest ORDER BY ALL
     """
     rows = engine.read(sql, name=scope.name, day=scope.day, fewest=FEW_BUCKETS, primary=PRIMARY, guardrail=GUARDRAIL)
     return [f"Since the start, {row['arm']} has had no event at all for {row['metric']}." for row in rows]

@@ -36,8 +36,8 @@ class Scales:
             FROM bucket_metrics {of_day} GROUP BY ALL
         """
         self.totals = {(row["metric"], row["arm"]): row for row in engine.read(sql, **key)}
-        sql = f"FROM verdicts JOIN readouts USING (experiment, day, design, metric, arm, method) {of_day}"
-        self._results = engine.read(f"{sql} AND role <> $role ORDER BY metric, arm", role=EXPLORATORY, **key)
+        sql = f"FROM (FROM verdicts {of_day}) JOIN (FROM readouts {of_day} AND headline) USING (day, metric, arm)"
+        self._results = engine.read(f"{sql} WHERE role <> $role ORDER BY metric, arm", role=EXPLORATORY, **key)
 
     def weigh(self, changes: list[Row]) -> Weight:
         """The gravest weight of these rows of `faults`, on any comparison."""

@@ -1,5 +1,6 @@
 """Each arm against control, by every method and in every segment, cumulative from the experiment's start."""
 
+from dataclasses import replace
 from itertools import groupby
 from operator import itemgetter
 from typing import Any
@@ -29,7 +30,10 @@ from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm
 from spillover_assets.stages.triggers.triggers import triggers
 from spillover_assets.warehouse.engine import Engine, Row
 
-CHECKED_FIRST = [each.made_first() for each in (faults, presence, triggers)]
+CHECKED_FIRST = [
+    *(each.made_first() for each in (faults, presence, triggers)),
+    replace(bucket_metrics.since_start(), only_precedes=True),
+]
 """What the checks that can withhold a decision read. So no readout is ever stored, or decided on, without it."""
 
 _ANALYSIS_KEYS = {"primary", "guardrails", "alpha", "correction", "headline", "cupac_model", "end"}
