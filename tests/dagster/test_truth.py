@@ -116,7 +116,7 @@ def test_files_too_large_for_the_sensor_show_on_all_that_they_could_make_stale(p
     assert log_path(project.folder, 2).name in said["trial/readouts"]
 
 
-def test_a_check_that_makes_a_result_invalid_is_an_error_and_one_that_cannot_apply_is_left_out(project, instance):
+def test_a_check_that_makes_a_result_invalid_is_an_error(project, instance):
     arms = project.table("assignments")
     kept = pd.concat([arms[arms.arm == "control"], arms[arms.arm == "treatment"].head(12)])
     kept[["user_id", "arm"]].to_csv(project.folder / "arms.csv", index=False)
