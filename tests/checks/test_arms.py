@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from tests.support.trial import START, decided, published, trial_log, write_trial
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.chain import load_project
+from spillover_assets.stages.decision.weighing import Scales
+from spillover_assets.warehouse.connection import open_warehouse
+from tests.support.pipeline import day
+from tests.support.trial import END, START, decided, published, trial_log, write_trial
 
 NULL, GAIN = trial_log(), trial_log(lift=0.3)
 
@@ -25,6 +30,16 @@ def test_wrong_arms_are_invalid_once_they_take_much_of_the_effect(tmp_path, wron
 def test_users_who_are_missing_from_one_arm_make_no_decision(tmp_path, treated):
     missing = (NULL["number"] >= START) & (NULL["treated"] == treated) & (NULL["user"] % 11 == 0)
     assert decided(tmp_path, NULL[~missing]) == ("invalid", {"users_seen": "invalid"})
+
+
+def test_a_suspected_loss_that_could_only_understate_a_win_does_not_question_it(tmp_path):
+    assert decided(tmp_path, GAIN) == ("ship", {})
+    project = load_project(tmp_path)
+    with open_warehouse(project) as engine:
+        scales = Scales(engine, Scope(project, "trial", (day(END),)))
+    lost = {"metric": "shares", "numerator": 700, "denominator": 0}  # about the whole gain: 200 users, 3.6 shares each
+    found = {arm: scales.explains([lost | {"arm": arm}]).consequence for arm in ("control", "treatment")}
+    assert found == {"control": "invalid", "treatment": "unchanged"}
 
 
 def test_a_feature_that_brings_users_back_ships(tmp_path):

@@ -44,12 +44,14 @@ class Scales:
         return max([Weight(), *(self._weight(result, changes) for result in self._results)], key=_rank)
 
     def explains(self, changes: list[Row]) -> Weight:
-        """Weighs a fault that is only suspected: it is invalid if it explains all of an arm's wins, or harms."""
+        """Weighs a loss that is only suspected: it is invalid if it explains all of an arm's wins, or harms."""
         findings = defaultdict(list)
         for result in self._results:
             gain = self._gain(result)
             if (gain.low > 0 and result["role"] == PRIMARY) or (gain.high < 0 and result["role"] != SECONDARY):
-                findings[result["arm"], gain.low > 0].append(self._weight(result, changes))
+                lower = self._control if result["effect"] > 0 else result["arm"]  # the other's loss understates it
+                against = [each for each in changes if each["arm"] == lower]
+                findings[result["arm"], gain.low > 0].append(self._weight(result, against))
         weakest = (min(weights, key=_rank) for weights in findings.values())
         return next((each for each in weakest if each.consequence is Consequence.INVALID), Weight())
 
