@@ -5,7 +5,6 @@ with no events, such as 007, beside a source of events that the file lacks, such
 """
 
 from datetime import date
-from string import ascii_letters, punctuation
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -19,7 +18,6 @@ MOST_LOST = 0.01
 """The share of a file's active users that may go unmatched for their spelling."""
 
 _FORMS = pa.schema([("user_id", pa.string()), ("form", pa.string()), ("whole", pa.bool_())])
-_IGNORED = ascii_letters + punctuation + " 0"
 _AFFIX = r"^.*[:|/]|^\pL+[_\-. #]+|@.*$"
 _LETTERS_BEFORE_A_NUMBER = r"^\pL+(\d+)$"
 
@@ -69,7 +67,8 @@ def _by_first_days(engine: Engine, listed: str, sources: str) -> list[Row]:
 def lookalikes(engine: Engine, listed: str, others: str) -> str:
     """SQL: each `user_id` of the relation `listed` beside each `lookalike` of it among the ids of `others`."""
     # Lookalikes have the same digits from 1 to 9, which is far quicker to find out than their forms.
-    digits = f"translate(split_part(user_id, '@', 1), {engine.bind(_IGNORED)}, '')"
+    everywhere = ", 'g'" if engine.dialect == "duckdb" else ""  # Spark replaces every match unasked
+    digits = f"regexp_replace(user_id, '@.*|[^1-9@]+', ''{everywhere})"
     alike = f"SELECT user_id FROM {listed} AS listed WHERE {digits} IN (SELECT {digits} FROM {others} AS others)"
     ours, theirs = (engine.map_batches(sql, _forms, _FORMS) for sql in (alike, f"SELECT user_id FROM {others} AS o"))
     # Two different prefixes, as in u7 and page7, usually mark different things, so one side must be whole.
