@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from spillover_assets.config.experiments import Experiment
-from spillover_assets.config.project import ProjectFile, days_between
+from spillover_assets.config.project import DAY, ProjectFile, days_between
 from spillover_assets.metrics.base import Formula
 from spillover_assets.metrics.catalog import formulas_of
 
@@ -70,6 +70,11 @@ class Scope:
     def day(self) -> date:
         """The last of `days`."""
         return self.days[-1]
+
+    def days_before(self, most: int) -> list[date]:
+        """Returns the last days of the experiment's pre-period, at most this many."""
+        start = self.experiment.start
+        return days_between(self.project.history_start(start), start - DAY)[-most:]
 
     @cached_property
     def formulas(self) -> dict[str, Formula]:

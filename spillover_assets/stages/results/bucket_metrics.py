@@ -21,7 +21,7 @@ from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.warehouse.engine import Engine
 
-_PARTS = ("numerator", "denominator")
+PARTS = ("numerator", "denominator")
 BUCKET = ["design", "arm", "bucket"]
 
 
@@ -60,7 +60,7 @@ def bucket_metrics(engine: Engine, scope: Scope) -> None:
         cap_rows = [
             key | {"metric": name, "part": part, "cap": caps(day)[measure]}
             for name, formula in formulas.items()
-            for part, measure in zip(_PARTS, formula.measures, strict=False)
+            for part, measure in zip(PARTS, formula.measures, strict=False)
             if measure in caps(day)
         ]
         engine.write("metric_caps", cap_rows)
@@ -82,7 +82,7 @@ def bucket_sums(
     keys = ", ".join(groups)
     wide = metrics.engine.query(f"SELECT {keys}, {', '.join(aggregates)} FROM {values} AS v GROUP BY {keys}")
     wide = wide.sort_by([(group, "ascending") for group in groups])
-    figures = [*_PARTS, "users"]
+    figures = [*PARTS, "users"]
     parts = [
         wide.select(groups + [f"{figure}{number}" for figure in figures])
         .rename_columns(groups + figures)

@@ -34,8 +34,7 @@ _SPANS: list[Measure] = [Penetration(), Retention(days=7)]
 
 
 def _pre_period(scope: Scope) -> list[date]:
-    start = scope.experiment.start
-    return days_between(scope.project.history_start(start), start - DAY)[-_HISTORY_DAYS:]
+    return scope.days_before(_HISTORY_DAYS)
 
 
 @stage(

@@ -13,7 +13,7 @@ from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.results.bucket_metrics import bucket_metrics, bucket_sums, stored_caps
+from spillover_assets.stages.results.bucket_metrics import PARTS, bucket_metrics, bucket_sums, stored_caps
 from spillover_assets.stages.results.faults.repairs import (
     EVENT,
     REPAIRS,
@@ -25,7 +25,6 @@ from spillover_assets.stages.results.faults.repairs import (
 from spillover_assets.stages.results.faults.unplaced import readable_rows, unplaced_faults
 from spillover_assets.warehouse.engine import Engine, Row
 
-PARTS = ("numerator", "denominator")
 _ARM = ["design", "arm"]
 
 

@@ -10,7 +10,7 @@ from datetime import date
 import pyarrow as pa
 
 from spillover_assets.conditions import event_condition
-from spillover_assets.config.project import DAY, days_between
+from spillover_assets.config.project import DAY
 from spillover_assets.metrics.base import EXACT, Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.events import properties_in
@@ -33,8 +33,7 @@ _HISTORY_DAYS = 3
 
 def days_before(scope: Scope, most: int = 7) -> list[date]:
     """The last days of the pre-period, which show what the logs are like without the feature."""
-    start = scope.experiment.start
-    return days_between(scope.project.history_start(start), start - DAY)[-most:]
+    return scope.days_before(most)
 
 
 def first_day_read(scope: Scope, most: int = 7) -> date:
