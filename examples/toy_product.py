@@ -1,4 +1,4 @@
-"""A stand-in for your product in docs/tutorial.md. It writes SYNTHETIC logs, a file for each day.
+"""A stand-in for your product in docs/start/tutorial.md. It writes SYNTHETIC logs, a file for each day.
 
 python toy_product.py FOLDER                  the three weeks before the experiment
 python toy_product.py FOLDER ARMS.csv         the experiment's week, with a share panel for the users in treatment

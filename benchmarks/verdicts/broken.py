@@ -25,10 +25,10 @@ from benchmarks.verdicts.logs import LOGS, Period, periods, run
 from spillover_assets import open_project
 from spillover_assets.config.project import days_between
 from spillover_assets.pipeline.checks import Consequence
-from spillover_assets.pipeline.files.source_files import source_files
-from spillover_assets.pipeline.files.survey import survey
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.chain import STAGES, load_project
+from spillover_assets.store.source_files import source_files
+from spillover_assets.store.survey import survey
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine
 

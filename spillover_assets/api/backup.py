@@ -5,9 +5,9 @@ from pathlib import Path
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.files.source_files import local_files
 from spillover_assets.pipeline.work import RUN_LOCK
 from spillover_assets.sources.places.base import COPIES
+from spillover_assets.store.source_files import local_files
 from spillover_assets.warehouse.backup import is_warehouse, write_backup
 from spillover_assets.warehouse.connection import CACHE, warehouse_path
 from spillover_assets.warehouse.damage import log_of, refuse_foreign_files

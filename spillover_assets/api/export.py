@@ -6,13 +6,13 @@ from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError, suggestion
-from spillover_assets.pipeline.files.source_files import local_files
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
 from spillover_assets.stages.assignments.export import export_growthbook, export_table, formula_cells, sdk_warnings
 from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.assignments.served import refuse_other_arms
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.store.source_files import local_files
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.published import RESULTS, open_results

@@ -15,7 +15,7 @@ from spillover_assets.api.file_settings import checked, naming_flags
 from spillover_assets.clustering.options import ClusteringOptions, resolve_cap
 from spillover_assets.config.sources import FileFormat, Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.sources.edges import read_edges
 from spillover_assets.sources.tables import read_table
 

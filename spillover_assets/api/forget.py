@@ -4,11 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
 
-from spillover_assets.arrays.folder import discard
 from spillover_assets.config.project import DAY, WEEK, ProjectFile
 from spillover_assets.errors import SpilloverError, first_few
-from spillover_assets.pipeline.files.deliveries import forget_ids
-from spillover_assets.pipeline.files.source_files import discard_copies
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import clear
 from spillover_assets.pipeline.retention import last_day_of
@@ -20,6 +17,9 @@ from spillover_assets.report.publishing import publish
 from spillover_assets.report.standing import shown_facts
 from spillover_assets.stages.assignments.served import keeping_arms, refuse_lost_arms
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.store.counting.folder import discard
+from spillover_assets.store.deliveries import forget_ids
+from spillover_assets.store.source_files import discard_copies
 from spillover_assets.warehouse.compact import compact
 from spillover_assets.warehouse.connection import CACHE, faults_explained, open_warehouse, queued, warehouse_path
 from spillover_assets.warehouse.engine import Engine, Progress

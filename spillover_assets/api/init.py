@@ -15,7 +15,6 @@ from spillover_assets.config.addresses import masked
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.sources import Source, known_zone
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.files.copies import doubled
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.edges import notes_on_ends
 from spillover_assets.sources.guessing.columns import guess_source
@@ -23,6 +22,7 @@ from spillover_assets.sources.guessing.sample import File, open_each
 from spillover_assets.sources.places.base import COPIES, Home, Part, copies_folder
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.databases.table import only_table
+from spillover_assets.store.copies import doubled
 from spillover_assets.studies.init.address import address_of
 from spillover_assets.studies.init.contents import Survey, survey
 from spillover_assets.studies.init.starter import (

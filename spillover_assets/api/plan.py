@@ -12,7 +12,7 @@ from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import AUTO
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.pipeline.findings import findings_of
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import materialise

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 
 def open_project(folder: str | Path = ".", progress: Progress = silent) -> "Project":
-    """Opens the project in a folder. It checks spillover.yaml, and reads no data. docs/python.md has examples.
+    """Opens the project in a folder. It checks spillover.yaml and reads no data. See docs/reference/python.md.
 
     Args:
         folder: The folder that holds spillover.yaml.
@@ -111,7 +111,7 @@ class Project:
         """Writes a consistent copy of the warehouse to one file, also while a run is going, and returns its path.
 
         Args:
-            path: The file to write. It appears whole or not at all. docs/backup.md says how to restore it.
+            path: The file to write. It appears whole or not at all. docs/guides/backup.md says how to restore it.
 
         Raises:
             SpilloverError: The warehouse is missing or damaged, or the file exists and is not an earlier backup.

@@ -11,14 +11,14 @@ from spillover_assets.assets.site import Site
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import DAY, WEEK, ProjectFile
 from spillover_assets.errors import SpilloverError, first_few
-from spillover_assets.pipeline.files.source_files import SourceFile, local_files, source_files
-from spillover_assets.pipeline.files.survey import surveyed, unsurveyed
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.work import RUN_LOCK
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.served import refuse_lost_arms
 from spillover_assets.stages.chain import load_project
+from spillover_assets.store.source_files import SourceFile, local_files, source_files
+from spillover_assets.store.survey import surveyed, unsurveyed
 from spillover_assets.warehouse.connection import WAITING, open_warehouse, queued, warehouse_path
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine

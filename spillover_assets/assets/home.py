@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 
 SETTINGS = """\
 telemetry:

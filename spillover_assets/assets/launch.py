@@ -13,7 +13,7 @@ from spillover_assets.assets.home import dagster_home
 from spillover_assets.assets.leases import lease
 from spillover_assets.assets.listener import Herald
 from spillover_assets.assets.site import Site
-from spillover_assets.interrupts import interrupted_safely, is_interrupt
+from spillover_assets.helpers.interrupts import interrupted_safely, is_interrupt
 from spillover_assets.loop.run import Loop, Run
 from spillover_assets.pipeline.work import Done
 

@@ -11,7 +11,7 @@ from spillover_assets.assets.quick_storage import connections_kept
 from spillover_assets.assets.site import Site
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.interrupts import interrupted_safely
+from spillover_assets.helpers.interrupts import interrupted_safely
 from spillover_assets.loop.run import Loop, begin
 from spillover_assets.pipeline.checks import Blocked
 from spillover_assets.pipeline.work import Order

@@ -18,4 +18,4 @@ def command(
 
     with progress("Backing up the warehouse") as update:
         written = open_project(project, update).backup(file)
-    print(f"Wrote {file} ({written.stat().st_size / 1e6:,.1f} MB). To restore it, see docs/backup.md.")
+    print(f"Wrote {file} ({written.stat().st_size / 1e6:,.1f} MB). To restore it, see docs/guides/backup.md.")

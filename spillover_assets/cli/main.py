@@ -14,7 +14,7 @@ import typer
 
 from spillover_assets.cli.output import escaped
 from spillover_assets.errors import SpilloverError, printable
-from spillover_assets.interrupts import interrupted_safely, is_interrupt
+from spillover_assets.helpers.interrupts import interrupted_safely, is_interrupt
 
 COMMANDS = (
     "demo",

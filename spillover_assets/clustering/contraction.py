@@ -7,8 +7,8 @@ import pandas as pd
 
 from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.tally import Tally, add_edges, look_ahead, new_tally, slot_mask, take
-from spillover_assets.compiled import kernel, thread_count, threads
-from spillover_assets.sorting import grouped
+from spillover_assets.helpers.compiled import kernel, thread_count, threads
+from spillover_assets.helpers.sorting import grouped
 
 _ARCS_PER_PIECE = 1 << 20
 

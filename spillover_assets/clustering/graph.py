@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from spillover_assets.compiled import kernel, prefetch, thread_count, threads
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.compiled import kernel, prefetch, thread_count, threads
 
 Array = NDArray[Any]
 

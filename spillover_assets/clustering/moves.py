@@ -15,7 +15,7 @@ from spillover_assets.clustering.tally import (
     slot_mask,
     take,
 )
-from spillover_assets.compiled import inlined, kernel, prefetch
+from spillover_assets.helpers.compiled import inlined, kernel, prefetch
 
 ALONE = -1
 """The target of a node that would do best in a new cluster."""

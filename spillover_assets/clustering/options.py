@@ -15,7 +15,7 @@ Effort = Literal["low", "normal", "high"]
 
 @dataclass(frozen=True)
 class ClusteringOptions:
-    """How to cluster. docs/clustering.md says which method reads which setting."""
+    """How to cluster. docs/guides/clustering.md says which method reads which setting."""
 
     method: Method = "balanced_louvain"
     max_cluster_size: int | None = None

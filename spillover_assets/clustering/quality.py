@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from spillover_assets.clustering.contraction import ranks
 from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.tally import look_ahead
-from spillover_assets.compiled import in_parts, kernel, prefetch
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.compiled import in_parts, kernel, prefetch
 
 
 @dataclass(frozen=True)

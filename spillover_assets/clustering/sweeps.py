@@ -14,7 +14,7 @@ from spillover_assets.clustering.moves import (
     select_nodes,
 )
 from spillover_assets.clustering.tally import Tally, new_tally
-from spillover_assets.compiled import in_parts, thread_count, threads
+from spillover_assets.helpers.compiled import in_parts, thread_count, threads
 
 # Batches depend on the graph alone, which is why the result is the same on any number of threads.
 _ARCS_PER_BATCH = 200_000

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover_assets.clustering.graph import Adjacency, Array
-from spillover_assets.compiled import inlined, prefetch
+from spillover_assets.helpers.compiled import inlined, prefetch
 
 _EMPTY = -1
 _SMALLEST = 2048

@@ -113,4 +113,4 @@ def _refuse_unless_allowed(node: Node) -> None:
             f"the function {shown(node)} is not allowed, since a condition must not read files, be random or differ "
             f"between engines. The functions are {_FUNCTIONS}."
         )
-    raise ValueError(f"{shown(node)} is not allowed in a condition. docs/metrics.md lists what is.")
+    raise ValueError(f"{shown(node)} is not allowed in a condition. docs/guides/metrics.md lists what is.")

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.interrupts import is_interrupt
+from spillover_assets.helpers.interrupts import is_interrupt
 from spillover_assets.loop.turns import Turns
 from spillover_assets.pipeline.failures import forget_failure, noted
-from spillover_assets.pipeline.files.source_files import discard_copies, source_files
-from spillover_assets.pipeline.files.survey import survey
 from spillover_assets.pipeline.findings import findings_of
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import InputsBehind, materialise
@@ -21,6 +19,8 @@ from spillover_assets.report.decisions import corrections, record_decisions
 from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.stages.assignments.served import keeping_arms
+from spillover_assets.store.source_files import discard_copies, source_files
+from spillover_assets.store.survey import survey
 from spillover_assets.warehouse.connection import faults_explained, queued
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Progress, silent

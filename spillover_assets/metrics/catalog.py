@@ -7,7 +7,7 @@ from typing import cast
 
 from spillover_assets.config.metrics import Metric
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.discovery import members_of
+from spillover_assets.helpers.discovery import members_of
 from spillover_assets.metrics.base import Formula, Measure, MetricType
 
 

@@ -18,7 +18,7 @@ from spillover_assets.metrics.events import CountedEvents, is_in_arrays
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:
-    from spillover_assets.arrays.totals import DayTotal
+    from spillover_assets.store.counting.totals import DayTotal
 
 LARGEST_VALUE = 1e18
 
@@ -159,7 +159,7 @@ class UserMetrics:
         engine.drop(*self._tally)
         self._tally = []
         if totals := dict(pair for each in self.measures if each not in self._in_sql for pair in self._by_day(each)):
-            from spillover_assets.arrays.totals import with_totals
+            from spillover_assets.store.counting.totals import with_totals
 
             members = with_totals(engine, members, totals, self._first, self._days[-1], self._since_entry)
             self._tally = [members]

@@ -8,12 +8,12 @@ from statistics import median
 from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.partial_days import BUSY_ROWS, FileSeries, is_thin, silent_hours, too_few
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.pipeline.surveyed import Read, survey_reader
 from spillover_assets.pipeline.undated import file_spans
 from spillover_assets.sources.places.base import PART_OF
+from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
 

@@ -6,8 +6,8 @@ from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
-from spillover_assets.interrupts import is_interrupt
+from spillover_assets.helpers.files import replacing
+from spillover_assets.helpers.interrupts import is_interrupt
 from spillover_assets.pipeline.materialise import InputsBehind
 from spillover_assets.warehouse.digests import digest
 

@@ -15,7 +15,7 @@ from spillover_assets.config.consistency import calendar_conflicts, late_start
 from spillover_assets.config.load import refusal_at
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import file_digest
+from spillover_assets.helpers.files import file_digest
 from spillover_assets.metrics.events import settled_condition
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.scope import Partition, Per, Scope

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from datetime import date
 
 from spillover_assets.errors import SpilloverError, first_few
-from spillover_assets.files import file_digest
+from spillover_assets.helpers.files import file_digest
 from spillover_assets.pipeline.checks import Blocked, Blocking
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, Per, Scope
@@ -91,7 +91,9 @@ def clear(freshness: Freshness, partitions: Iterable[Partition]) -> None:
         groups.setdefault(each[:2], []).extend([each.day] if each.day else [])
         freshness.stored.pop(each, None)
     for (stage, name), days in groups.items():
-        for table in freshness.stages[stage].all_tables:
+        if clears := freshness.stages[stage].clears:
+            clears(freshness.engine, Scope(freshness.project, name, tuple(sorted(days))))
+        for table in () if clears else freshness.stages[stage].all_tables:
             freshness.engine.delete(table, **_key(freshness.stages[stage], name, days))
         _forget(freshness.engine, stage, name, days)
 

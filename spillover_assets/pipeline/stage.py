@@ -77,6 +77,8 @@ class Stage:
     with nothing cleared, only to amend it when the settings that this gives have changed. None means never."""
     merges: bool = False
     """Its partitions are not cleared first: `write` replaces their rows itself, since it may have to keep some."""
+    clears: Work | None = None
+    """Takes the rows of a scope out of its tables, for a stage whose rows may not simply be deleted."""
     guard: Work = lambda *_: None
     """Raises an error if the project file contradicts what the stage has stored, or the files that it would read."""
     figures: Callable[[Engine, Scope], Mapping[date, Mapping[str, float | str]]] = lambda *_: {}

@@ -9,13 +9,13 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.failures import last_failure
-from spillover_assets.pipeline.files.removals import Removal, removals
-from spillover_assets.pipeline.files.survey import surveyed
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, span
 from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.work import refuse_to_start
+from spillover_assets.store.removals import Removal, removals
+from spillover_assets.store.survey import surveyed
 from spillover_assets.warehouse.engine import Engine
 
 

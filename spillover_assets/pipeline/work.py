@@ -7,16 +7,16 @@ from datetime import date
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.checks import Finding
-from spillover_assets.pipeline.files.expiry import REPLACED
-from spillover_assets.pipeline.files.removals import described, removals
-from spillover_assets.pipeline.files.source_files import source_files
-from spillover_assets.pipeline.files.survey import survey, words_for_nobody
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import clear
 from spillover_assets.pipeline.scope import Partition, Per, Scope, span
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import PART_OF
+from spillover_assets.store.expiry import REPLACED
+from spillover_assets.store.removals import described, removals
+from spillover_assets.store.source_files import source_files
+from spillover_assets.store.survey import survey, words_for_nobody
 from spillover_assets.warehouse.engine import Engine
 
 RUN_LOCK = ".run.lock"

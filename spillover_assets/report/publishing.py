@@ -1,7 +1,7 @@
 """Gives readers what is stored: the record of decisions, results.duckdb and reports/index.html."""
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.files import file_digest, replacing
+from spillover_assets.helpers.files import file_digest, replacing
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.report.check_table import record_checks
 from spillover_assets.report.decisions import record_decisions

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from spillover_assets.config.load import Choices, read_project_file
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.discovery import members_of
+from spillover_assets.helpers.discovery import members_of
 from spillover_assets.inference.methods import METHODS
 from spillover_assets.metrics.catalog import metric_types
 from spillover_assets.pipeline.stage import Stage, in_order

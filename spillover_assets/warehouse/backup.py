@@ -8,7 +8,7 @@ import duckdb
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.warehouse.compact import rewrite
 from spillover_assets.warehouse.connection import is_read_only, private_copy, queued, warehouse_path
 from spillover_assets.warehouse.engine import LARGE_TABLES, Progress

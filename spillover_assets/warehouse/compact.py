@@ -4,7 +4,7 @@ from pathlib import Path
 
 import duckdb
 
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.warehouse.connection import connect
 from spillover_assets.warehouse.engine import Progress
 from spillover_assets.warehouse.published import attach_sql

@@ -12,10 +12,10 @@ from filelock import FileLock, Timeout
 
 from spillover_assets.config.load import WAREHOUSE_NAME
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.cores import threads_allowed
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import is_writable, replacing
-from spillover_assets.interrupts import is_interrupt
+from spillover_assets.helpers.cores import threads_allowed
+from spillover_assets.helpers.files import is_writable, replacing
+from spillover_assets.helpers.interrupts import is_interrupt
 from spillover_assets.warehouse.damage import failed_read, is_damage, log_of, refuse_foreign_files, why_not_opened
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.live_copy import copy_live

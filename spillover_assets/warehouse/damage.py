@@ -5,7 +5,7 @@ from pathlib import Path
 
 from spillover_assets.errors import SpilloverError
 
-_RESTORE = "restore a backup, as docs/backup.md describes"
+_RESTORE = "restore a backup, as docs/guides/backup.md describes"
 
 _MAGIC = slice(8, 12)
 _LOG_START = b"\x64\x00\x62"

@@ -18,8 +18,10 @@ import pyarrow as pa
 
 from spillover_assets.config.project import ProjectFile
 
+EVENTS, SET_ASIDE = "bookkeeping.events", "bookkeeping.set_aside"
 LARGE_TABLES = {
-    "interactions": ("day",),
+    EVENTS: ("day",),
+    SET_ASIDE: ("day",),
     "users": (),
     "user_attributes": (),
     "graph_edges": ("snapshot",),
@@ -50,6 +52,8 @@ class Engine:
 
     dialect = "duckdb"
     """sqlglot's name for the SQL of `query`."""
+    stored_events = EVENTS
+    """The rows and columns of `EVENTS`, quicker to read. Its users and behaviors can only be compared for equality."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, progress: Progress) -> None:
         self.connection = connection

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.files import file_digest, replacing
+from spillover_assets.helpers.files import file_digest, replacing
 from spillover_assets.warehouse.connection import CACHE
 from spillover_assets.warehouse.damage import log_of
 from spillover_assets.warehouse.digests import digest

@@ -122,7 +122,7 @@ def lost_assignments(engine: Engine, folder: Path, only: str | None = None) -> l
         raise UnreadableResults(
             f"{folder / RESULTS} is damaged, and the warehouse is missing or is not the one that wrote it, so a run "
             "could draw other arms than were served. Nothing was changed. Restore a backup of warehouse.duckdb, as "
-            f"docs/backup.md describes. Or, to start afresh, move {RESULTS} out of the folder."
+            f"docs/guides/backup.md describes. Or, to start afresh, move {RESULTS} out of the folder."
         ) from None
     return [each for each in compared if each.differing]
 

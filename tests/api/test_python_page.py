@@ -1,4 +1,4 @@
-"""The examples in docs/python.md, docs/dagster.md and the public docstrings."""
+"""The examples in docs/reference/python.md, docs/guides/dagster.md and the public docstrings."""
 
 import doctest
 import re
@@ -14,7 +14,7 @@ from tests.support.pipeline import day, experiment, log_path
 from tests.support.quick import one_file_project
 
 DOCS = Path(__file__).parents[2] / "docs"
-PAGE = (DOCS / "python.md").read_text(encoding="utf-8")
+PAGE = (DOCS / "reference/python.md").read_text(encoding="utf-8")
 
 
 def passes(text, **names):
@@ -47,7 +47,7 @@ def test_a_docstrings_example_runs(function):
 
 def test_the_example_deployment_loads(tmp_path):
     one_file_project(tmp_path, experiments={"share_panel": experiment()})
-    example = re.search(r"```python\n(.*?)```", (DOCS / "dagster.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    example = re.search(r"```python\n(.*?)```", (DOCS / "guides/dagster.md").read_text(encoding="utf-8"), re.DOTALL)[1]
     exec(example.replace("/srv/experiments/social", str(tmp_path)), names := {})
     graph = names["defs"].resolve_asset_graph()
     assert dg.AssetKey("exported_events") in graph.get_ancestor_asset_keys(dg.AssetKey("dashboard"))

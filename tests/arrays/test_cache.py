@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from spillover_assets import open_project
-from spillover_assets.arrays.events import read_events
+from spillover_assets.store.counting.events import read_events
 from spillover_assets.warehouse import connection
 from tests.support.pipeline import (
     day,
@@ -131,7 +131,7 @@ def loaded(tmp_path_factory):
 @pytest.mark.parametrize("large_day", [100, 1_000_000])
 def test_the_copy_follows_the_warehouse(loaded, tmp_path, happening, large_day, monkeypatch):
     folder = shutil.copytree(loaded, tmp_path / "project")
-    monkeypatch.setattr("spillover_assets.arrays.events._ROWS_AT_ONCE", large_day)
+    monkeypatch.setattr("spillover_assets.store.counting.events._ROWS_AT_ONCE", large_day)
     copied(folder)
     happening(folder)
     found, stored = copied(folder)

@@ -9,10 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from spillover_assets.arrays import pairs
-from spillover_assets.arrays.events import Block
-from spillover_assets.arrays.numbering import NOBODY, Numbering
-from spillover_assets.sorting import grouped
+from spillover_assets.helpers.sorting import grouped
+from spillover_assets.store.counting import pairs
+from spillover_assets.store.counting.events import Block
+from spillover_assets.store.counting.numbering import NOBODY, Numbering
 
 TEXTS = st.lists(st.none() | st.text("0\0é😀", min_size=1, max_size=20), max_size=60)
 

@@ -31,8 +31,8 @@ EXPERIMENTS = {
     "some": BOTH | {"population": "plan = 'pro'"},
 }
 SETTINGS = {"graph": {"window_days": 3}, "clustering": {"max_cluster_size": 3}, "users": "u.csv"}
-PAGE = (Path(__file__).parents[2] / "docs" / "serving.md").read_text(encoding="utf-8")
-RECIPE = compile(re.search(r"```python\n(.*?)arm = ", PAGE, re.DOTALL)[1], "serving.md", "exec")
+PAGE = (Path(__file__).parents[2] / "docs" / "guides/serving.md").read_text(encoding="utf-8")
+RECIPE = compile(re.search(r"```python\n(.*?)arm = ", PAGE, re.DOTALL)[1], "guides/serving.md", "exec")
 
 
 def as_documented(user_id, cluster_of):

@@ -12,7 +12,7 @@ from tests.support.pipeline import day, experiment, rows, small_log, small_proje
 
 pytestmark = pytest.mark.slow
 
-REFUSAL = "history has an assignment of trial .* mount .* docs/backup.md .* --replace-assignment trial"
+REFUSAL = "history has an assignment of trial .* mount .* docs/guides/backup.md .* --replace-assignment trial"
 ASSIGNED = "SELECT count(*) FROM assignments"
 
 

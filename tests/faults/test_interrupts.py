@@ -5,7 +5,7 @@ import duckdb
 import pytest
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.interrupts import is_interrupt
+from spillover_assets.helpers.interrupts import is_interrupt
 
 
 @pytest.mark.parametrize("kind", [KeyboardInterrupt, dg.DagsterExecutionInterruptedError, ValueError])

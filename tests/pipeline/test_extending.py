@@ -1,4 +1,4 @@
-"""The stage, check and metric type of docs/architecture.md, added to a copy of the package."""
+"""The stage, check and metric type of docs/reference/architecture.md, added to a copy of the package."""
 
 import os
 import re
@@ -22,7 +22,7 @@ METRICS = {
 @pytest.mark.slow
 def test_each_example_works_on_an_existing_project_with_no_other_file_changed(finished, tmp_path):
     package = shutil.copytree(ROOT / "spillover_assets", tmp_path / "copy" / "spillover_assets")
-    page = (ROOT / "docs" / "architecture.md").read_text(encoding="utf-8")
+    page = (ROOT / "docs" / "reference/architecture.md").read_text(encoding="utf-8")
     files = re.findall(
         r"(?:is|migration,) `([\w/]+\.(?:py|sql))`[^\n]*(?:\n[^\n]+)?\n\n```\w+\n(.*?)```", page, re.DOTALL
     )

@@ -11,8 +11,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spillover_assets.pipeline.files.expiry import Change, Piece
-from spillover_assets.pipeline.files.table_expiry import judge_table
+from spillover_assets.store.expiry import Change, Piece
+from spillover_assets.store.table_expiry import judge_table
 
 pytestmark = pytest.mark.slow
 

@@ -1,4 +1,4 @@
-"""docs/tutorial.md, followed to the letter."""
+"""docs/start/tutorial.md, followed to the letter."""
 
 import base64
 import io
@@ -15,7 +15,7 @@ from tests.support.pages import follow
 def test_the_tutorial_leads_to_its_decision(tmp_path, monkeypatch, spillover):
     monkeypatch.chdir(tmp_path)
     page, kept = tmp_path / "tutorial" / "reports" / "share_panel.html", None
-    for _ in follow("tutorial.md", tmp_path / "tutorial", spillover):
+    for _ in follow("start/tutorial.md", tmp_path / "tutorial", spillover):
         kept = page.read_bytes() if page.exists() else None
 
     assert kept == page.read_bytes(), "the asset's page is the command's"

@@ -1,4 +1,4 @@
-"""Metrics recomputed with pandas from a raw log, by the rules of docs/metrics.md and without the product's code."""
+"""Metrics recomputed from a raw log with pandas alone, by the rules of docs/guides/metrics.md."""
 
 from datetime import timedelta
 

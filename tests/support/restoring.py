@@ -1,4 +1,4 @@
-"""Ways to test backups, and the commands that docs/backup.md gives."""
+"""Ways to test backups, and the commands that docs/guides/backup.md gives."""
 
 import re
 import subprocess
@@ -6,7 +6,7 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-PAGE = Path(__file__).parents[2] / "docs" / "backup.md"
+PAGE = Path(__file__).parents[2] / "docs" / "guides/backup.md"
 
 
 def documented(word):

@@ -5,7 +5,7 @@ import numpy as np
 from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.sweeps import visiting_order
 from spillover_assets.clustering.tally import Tally, add_edges, look_ahead, new_tally, slot_mask, take
-from spillover_assets.compiled import kernel
+from spillover_assets.helpers.compiled import kernel
 
 _MOST_SWEEPS = 50
 

@@ -11,8 +11,8 @@ from spillover_assets.clustering.graph import Adjacency, Array, Graph
 from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.quality import weight_inside
 from spillover_assets.clustering.sweeps import Mover
-from spillover_assets.compiled import inlined, kernel, mapped
-from spillover_assets.sorting import grouped
+from spillover_assets.helpers.compiled import inlined, kernel, mapped
+from spillover_assets.helpers.sorting import grouped
 
 # The penalised score is not the gain of any objective, so moves can go round in circles.
 _MOST_SWEEPS = 32

@@ -12,7 +12,7 @@ from spillover_assets.clustering.graph import LARGE, Adjacency, Array, Graph
 from spillover_assets.clustering.moves import Nodes
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.clustering.sweeps import Mover
-from spillover_assets.compiled import inlined, kernel, prefetch
+from spillover_assets.helpers.compiled import inlined, kernel, prefetch
 
 
 class Cycle(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spillover_assets.compiled import inlined, kernel
+from spillover_assets.helpers.compiled import inlined, kernel
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.outcome import Traits
 from spillover_assets.inference.rollout.sums import Reals

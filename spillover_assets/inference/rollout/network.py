@@ -8,11 +8,11 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from scipy.sparse import csr_array
 
-from spillover_assets.compiled import mapped
+from spillover_assets.helpers.compiled import mapped
+from spillover_assets.helpers.sorting import grouped
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.inputs import Integers, Members, Ties, precision_for
 from spillover_assets.inference.rollout.sums import Reals, add_by, blocks, combined, sums_by
-from spillover_assets.sorting import grouped
 
 # A pair with ten times the earlier contact has about six times the later contact.
 PERSISTENCE = 0.8

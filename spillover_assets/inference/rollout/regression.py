@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from spillover_assets.compiled import kernel
+from spillover_assets.helpers.compiled import kernel
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.averaging import DIRECT, Average, Belief, Moments, average
 from spillover_assets.inference.rollout.draw import effective_count

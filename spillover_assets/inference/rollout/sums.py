@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from spillover_assets.compiled import kernel, prefetch
+from spillover_assets.helpers.compiled import kernel, prefetch
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.inputs import Integers, precision_for
 

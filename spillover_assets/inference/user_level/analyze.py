@@ -59,7 +59,7 @@ def analyze(
     Returns:
         A row for each metric, arm and method, with the columns of the `readouts` table that apply to a single look.
         `headline` marks the method to decide on. `user_cupac` here fits another model than the pipeline's, since it
-        has your covariates and not the users' history: docs/method.md compares the two.
+        has your covariates and not the users' history: docs/reference/method.md compares the two.
 
     Example:
         >>> pupils = {"school": [1, 1, 2, 2, 3, 3, 4, 4], "arm": list("aaaabbbb"), "score": [1, 3, 2, 4, 4, 6, 5, 7]}

@@ -4,7 +4,7 @@ from itertools import groupby
 from pathlib import Path
 from typing import Any
 
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.inference.methods import METHODS
 from spillover_assets.report.decisions import corrections
 from spillover_assets.report.facts import Facts, Interval, Launch, Result, interval

@@ -17,7 +17,7 @@ from filelock import FileLock
 
 from spillover_assets.config.sources import Source, Stored
 from spillover_assets.errors import SpilloverError, changed_meanwhile, no_column
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.sources.formats.records import holds
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Progress, silent

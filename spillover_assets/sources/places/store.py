@@ -15,7 +15,7 @@ from typing import Any
 from spillover_assets.config.addresses import expanded, is_remote, without_login
 from spillover_assets.config.sources import Stored
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.sources.places.faults import Caller, imported
 
 ABSENT = FileNotFoundError, NotADirectoryError

@@ -13,7 +13,6 @@ from spillover_assets.config.project import DAY, WEEK, days_between
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.exposure import expected_exposure
 from spillover_assets.pipeline.arrival import Arrival
-from spillover_assets.pipeline.files.source_files import table_path
 from spillover_assets.pipeline.freshness import FROZEN_INPUTS
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
@@ -43,6 +42,7 @@ from spillover_assets.stages.snapshots.cluster_quality import cluster_quality, o
 from spillover_assets.stages.snapshots.clusters import clusters
 from spillover_assets.stages.snapshots.graph_edges import graph_edges
 from spillover_assets.stages.snapshots.held_out import Reach, days_for_expected_reach
+from spillover_assets.store.source_files import table_path
 from spillover_assets.warehouse.engine import Engine
 
 _PLACED = pa.schema([("user_id", pa.string()), ("cluster_id", pa.string()), *PLACEMENT])

@@ -11,8 +11,8 @@ from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.load import refusal_at
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.files.source_files import table_path
 from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.store.source_files import table_path
 from spillover_assets.warehouse.engine import Engine
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from spillover_assets.assignment.growthbook import CLUSTER_ID, feature, stand_ins
 from spillover_assets.errors import SpilloverError, first_few
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.stages.assignments.frozen import Frozen
 from spillover_assets.stages.assignments.population import OUTSIDE
 from spillover_assets.warehouse.engine import Engine

@@ -11,10 +11,10 @@ from spillover_assets.assignment.layout import LayerRange, Layout
 from spillover_assets.conditions import user_condition
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import file_digest
-from spillover_assets.pipeline.files.source_files import find_table
+from spillover_assets.helpers.files import file_digest
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
+from spillover_assets.store.source_files import find_table
 from spillover_assets.warehouse.engine import Engine
 
 

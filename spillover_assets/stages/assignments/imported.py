@@ -11,12 +11,12 @@ import pyarrow.compute as pc
 from spillover_assets.assignment.hashing import buckets
 from spillover_assets.config.experiments import MAX_BUCKETS
 from spillover_assets.errors import SpilloverError, first_few, suggestion
-from spillover_assets.files import file_digest
-from spillover_assets.pipeline.files.source_files import table_path
+from spillover_assets.helpers.files import file_digest
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.eligibility import Eligible
 from spillover_assets.stages.assignments.frozen import Frozen, former_names, read_all, settings_of
+from spillover_assets.store.source_files import table_path
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:

@@ -16,7 +16,7 @@ from spillover_assets.warehouse.connection import open_warehouse, warehouse_path
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.published import RESULTS, Lost, lost_assignments
 
-_RESTORE = "Restore a backup of warehouse.duckdb that has these arms, as docs/backup.md describes."
+_RESTORE = "Restore a backup of warehouse.duckdb that has these arms, as docs/guides/backup.md describes."
 
 
 @contextmanager

@@ -22,7 +22,7 @@ from spillover_assets.metrics.totals import Count
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:
-    from spillover_assets.arrays.totals import DayTotal
+    from spillover_assets.store.counting.totals import DayTotal
 
 ANY_EVENT = Count()
 
@@ -63,7 +63,7 @@ class UserHistory:
         in_sql = {key: name for key, name in self._aggregates.items() if not in_arrays(key[0])}
         totals = {name: self._by_day(*key) for key, name in self._aggregates.items() if key not in in_sql}
         if totals:
-            from spillover_assets.arrays.totals import with_totals
+            from spillover_assets.store.counting.totals import with_totals
 
             self.table = members = with_totals(engine, members, totals, *window)
         if in_sql or not totals:

@@ -10,15 +10,15 @@ from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
-from spillover_assets.pipeline.files.copies import copied_days, doubled
-from spillover_assets.pipeline.files.source_files import source_key
-from spillover_assets.pipeline.files.survey import words_for_nobody
 from spillover_assets.pipeline.partial_days import BUSY_ROWS, usual_rows
 from spillover_assets.pipeline.scope import Scope, span
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import UNDATED
 from spillover_assets.stages.events.gaps import days_with_gaps
 from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.store.copies import copied_days, doubled
+from spillover_assets.store.source_files import source_key
+from spillover_assets.store.survey import words_for_nobody
 from spillover_assets.warehouse.engine import Engine, Row
 
 PARTIAL = "The figures may rest on part of the events."

@@ -10,9 +10,9 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.metrics.base import Formula
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.events import ChoosesEvents, properties_in
-from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.events.properties import trigger_properties
+from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.engine import Engine
 
 

@@ -7,15 +7,15 @@ from datetime import date
 from functools import partial
 from typing import TYPE_CHECKING
 
-from spillover_assets.arrays.folder import discard
 from spillover_assets.errors import SpilloverError, changed_meanwhile
 from spillover_assets.pipeline.checks import Blocked
-from spillover_assets.pipeline.files.source_files import SourceFile, fetched, read_together, source_files
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.events.gaps import write_gaps
 from spillover_assets.stages.events.properties import refuse_misread_properties
-from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.store.counting.folder import discard
+from spillover_assets.store.source_files import SourceFile, fetched, read_together, source_files
+from spillover_assets.warehouse.engine import EVENTS, Engine, Row
 
 if TYPE_CHECKING:
     from spillover_assets.sources.events import Events
@@ -25,11 +25,17 @@ _COLUMNS = f"{_EVENT}, properties"
 _REPEATS = ("repeated", "other_events", "other_times")
 
 
+def _clear(engine: Engine, scope: Scope) -> None:
+    for table in EVENTS, *interactions.all_tables[1:]:
+        engine.delete(table, day=scope.days)
+
+
 @stage(
     per=Per.PROJECT_DAY,
     version=1,
     tables=["interactions", "bookkeeping.loaded_days", "property_gaps"],
     merges=True,
+    clears=_clear,
     content=lambda scope, arrival: [scope.day, arrival.content(scope.day)],
     waits=lambda scope, arrival: None if arrival.reaches(scope.day) else arrival.why_missing(scope.day),
     guard=refuse_misread_properties,
@@ -42,8 +48,7 @@ def interactions(engine: Engine, scope: Scope) -> None:
     discard(engine.arrays, scope.days)
     counts = {day: Counter(dict.fromkeys(_REPEATS, 0)) for day in scope.days}
     with _keeping_expired(engine, scope) as merged:
-        for table in interactions.all_tables:
-            engine.delete(table, day=scope.days)
+        _clear(engine, scope)
         for key in dict.fromkeys(file.source_key for file in files):
             of_source = {file: rows for file, rows in files.items() if file.source_key == key}
             for row in _load_source(engine, scope, of_source):
@@ -78,7 +83,7 @@ def _keeping_expired(engine: Engine, scope: Scope) -> Iterator[list[date]]:
     """
     kept = engine.scratch(stored)
     yield days
-    engine.insert("interactions", _not_loaded_again(kept, f"({stored})"))
+    engine.insert(EVENTS, _not_loaded_again(kept, f"({stored})"))
     engine.drop(expired, kept)
 
 
@@ -140,12 +145,12 @@ def _files_with(engine: Engine, scope: Scope) -> dict[SourceFile, int]:
 
 def _load_source(engine: Engine, scope: Scope, files: dict[SourceFile, int]) -> list[Row]:
     """Returns each day's counts of repeated deliveries."""
-    first, table = next(iter(files)), "interactions"
+    first, table = next(iter(files)), EVENTS
     if first.source.columns.event_id:
         table = engine.scratch(f"SELECT {_COLUMNS}, CAST(NULL AS VARCHAR) AS event_id FROM interactions LIMIT 0")
     expected = {file.label: rows for file, rows in files.items()}
     read_together(engine, scope.project, "Loading", fetched(files), partial(_load_files, table, scope.days, expected))
-    return [] if table == "interactions" else _keep_first_deliveries(engine, table, first.source_key)
+    return [] if table == EVENTS else _keep_first_deliveries(engine, table, first.source_key)
 
 
 def _load_files(
@@ -186,6 +191,6 @@ def _keep_first_deliveries(engine: Engine, delivered: str, key: str) -> list[Row
             count(CASE WHEN is_later AND NOT is_other THEN 1 END) AS other_times
         FROM {judged} WHERE is_repeat GROUP BY day
     """)
-    engine.insert("interactions", f"SELECT {_COLUMNS} FROM {judged} WHERE NOT is_repeat ORDER BY day")
+    engine.insert(EVENTS, f"SELECT {_COLUMNS} FROM {judged} WHERE NOT is_repeat ORDER BY day")
     engine.drop(delivered, judged, again)
     return counts.to_pylist()

@@ -8,10 +8,10 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
 from spillover_assets.config.yaml_text import Location
 from spillover_assets.metrics.events import ChoosesEvents, properties_in, property_profiles, settled_condition
-from spillover_assets.pipeline.files.source_files import source_files, source_key
-from spillover_assets.pipeline.files.survey import is_surveyed, no_such_column
-from spillover_assets.pipeline.retention import forgotten_before
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.store.calendar import forgotten_before
+from spillover_assets.store.source_files import source_files, source_key
+from spillover_assets.store.survey import is_surveyed, no_such_column
 from spillover_assets.warehouse.engine import Engine
 
 

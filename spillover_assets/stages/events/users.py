@@ -6,11 +6,11 @@ import pyarrow as pa
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.files.source_files import table_path
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import Input, stage
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.events.frozen_users import copy_frozen_users
+from spillover_assets.store.source_files import table_path
 from spillover_assets.warehouse.engine import Engine
 
 

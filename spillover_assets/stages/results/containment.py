@@ -67,8 +67,8 @@ def _from_sql(engine: Engine, scope: Scope, is_drawn: bool) -> tuple[Flows, dict
 
 
 def _from_arrays(engine: Engine, scope: Scope, is_drawn: bool) -> tuple[Flows, dict[date, int] | None]:
-    from spillover_assets.arrays.events import read_events
-    from spillover_assets.arrays.flows import events_between, first_seen
+    from spillover_assets.store.counting.events import read_events
+    from spillover_assets.store.counting.flows import events_between, first_seen
 
     assigned, events = members(engine, scope.name), read_events(engine, scope.experiment.start, scope.day)
     distinct = f"(SELECT DISTINCT design, arm, entry FROM {assigned})"

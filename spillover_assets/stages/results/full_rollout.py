@@ -96,7 +96,7 @@ def _withheld(engine: Engine, scope: Scope) -> dict[tuple[date, str], LaunchEffe
 
 def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wanted: set[tuple[date, str]]) -> Effects:
     """The effects on the days and metrics that are `wanted`, or none if no member has a tie."""
-    from spillover_assets.compiled import thread_count
+    from spillover_assets.helpers.compiled import thread_count
     from spillover_assets.inference.rollout.trial import Look, Trial
 
     engine.progress(f"Ties of {scope.name}")

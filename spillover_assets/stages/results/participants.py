@@ -145,8 +145,8 @@ class ParticipantsInArrays(Participants):
 
     def network(self, window: tuple[date, date]) -> "Network | None":
         """It is kept for the next day, until the experiment's last."""
-        from spillover_assets.arrays.kept import Kept, keep_only
         from spillover_assets.inference.rollout.network import Network
+        from spillover_assets.store.counting.kept import Kept, keep_only
 
         engine, project, name = self._engine, self._scope.project, self._scope.name
         drawn = engine.read(f"SELECT count(*), sum(hash(user_id, design, unit, arm)) FROM {members(engine, name)}")
@@ -160,9 +160,9 @@ class ParticipantsInArrays(Participants):
         return network
 
     def ties(self, window: tuple[date, date]) -> Ties | None:
-        from spillover_assets.arrays.events import read_events
-        from spillover_assets.arrays.pairs import pair_sums
-        from spillover_assets.arrays.users import release_users
+        from spillover_assets.store.counting.events import read_events
+        from spillover_assets.store.counting.pairs import pair_sums
+        from spillover_assets.store.counting.users import release_users
 
         events, count = read_events(self._engine, *window), len(self._ids)
         labels = events.users.labelled(self._ids, np.arange(count))
@@ -186,8 +186,8 @@ class ParticipantsInArrays(Participants):
         return Ties(ends[0, :found], ends[1, :found], sums[:measures, :found].T) if found else None
 
     def contacts(self) -> Iterator[Contacts]:
-        from spillover_assets.arrays.events import read_events
-        from spillover_assets.arrays.users import release_users
+        from spillover_assets.store.counting.events import read_events
+        from spillover_assets.store.counting.users import release_users
 
         start, count = self._scope.experiment.start, len(self._ids)
         events, real = read_events(self._engine, start, self._scope.day), precision_for(count)

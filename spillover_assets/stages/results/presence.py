@@ -72,7 +72,7 @@ def _with_history(engine: Engine, scope: Scope, first: date) -> str:
     group = "substr(md5(unit), 1, 2) AS unit_group"
     assigned = f"(SELECT user_id, design, arm, entry, {group} FROM {members(engine, scope.name)} AS m)"
     if engine.arrays:
-        from spillover_assets.arrays.totals import with_totals
+        from spillover_assets.store.counting.totals import with_totals
 
         bits = {day: 1 << number for number, day in enumerate(days_between(first, last))}
         history = with_totals(engine, assigned, {"days": (None, bits, True)}, first, last)

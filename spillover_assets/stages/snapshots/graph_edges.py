@@ -15,8 +15,8 @@ from spillover_assets.stages.snapshots.weighing import Weighing
 from spillover_assets.warehouse.engine import ROW_GROUP, Engine
 
 if TYPE_CHECKING:
-    from spillover_assets.arrays.folder import Arrays
-    from spillover_assets.arrays.kept import Kept
+    from spillover_assets.store.counting.folder import Arrays
+    from spillover_assets.store.counting.kept import Kept
 
 _GROUPS_AT_ONCE = 20
 
@@ -68,7 +68,7 @@ def take_numbered(engine: Engine, scope: Scope) -> tuple[pa.Array, "Arrays"]:
 
 
 def _kept(engine: Engine, scope: Scope) -> "Kept":
-    from spillover_assets.arrays.kept import Kept
+    from spillover_assets.store.counting.kept import Kept
 
     return Kept.of(engine, "graph", scope.day, scope.project.window(scope.day), scope.project.graph.model_dump())
 
@@ -79,7 +79,7 @@ def _as_arrays(ids: pa.Array) -> "Arrays":
 
 
 def _as_text(user_ids: pa.Array, edges: "Arrays") -> Iterator[pa.Table]:
-    from spillover_assets.compiled import mapped
+    from spillover_assets.helpers.compiled import mapped
 
     def part(start: int) -> pa.Table:
         a, b, weight = (column[start : start + ROW_GROUP] for column in edges.values())

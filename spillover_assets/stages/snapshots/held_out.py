@@ -34,7 +34,7 @@ def reach_by_behavior(
     engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None
 ) -> list[Row]:
     if engine.arrays:
-        from spillover_assets.arrays.flows import reach_of_groups
+        from spillover_assets.store.counting.flows import reach_of_groups
 
         rows = engine.query(f"SELECT user_id, cluster_id FROM ({clusters}) AS c")
         found = reach_of_groups(engine, rows["user_id"], rows["cluster_id"], first, last, behaviors)

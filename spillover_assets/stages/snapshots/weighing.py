@@ -12,7 +12,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.warehouse.engine import Engine, Row
 
 if TYPE_CHECKING:
-    from spillover_assets.arrays.folder import Arrays
+    from spillover_assets.store.counting.folder import Arrays
 
 _STRENGTH = {"log1p": "ln(1 + {total})", "count": "{total}", "binary": "least({total}, 1)"}
 
@@ -66,8 +66,8 @@ class Weighing:
 
     def numbered(self) -> tuple[pa.Array, "Arrays"]:
         """The ids of everyone seen, in order, and the edges: `a`, `b` and `weight`. It needs the engine's `arrays`."""
-        from spillover_assets.arrays.events import read_events
-        from spillover_assets.arrays.pairs import pair_sums
+        from spillover_assets.store.counting.events import read_events
+        from spillover_assets.store.counting.pairs import pair_sums
 
         engine, events = self._engine, read_events(self._engine, *self._span)
         seen, blocks, users = events.seen(), events.of(self._weights), events.users

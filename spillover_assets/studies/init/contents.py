@@ -10,9 +10,9 @@ import duckdb
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.files.unstored import HASHED
 from spillover_assets.sources.events import open_events
 from spillover_assets.sources.places.base import Part
+from spillover_assets.store.unstored import HASHED
 
 _COMPARED_ROWS = 2_000_000
 """Sources and targets are compared in this many of the first rows."""

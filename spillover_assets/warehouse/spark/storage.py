@@ -11,7 +11,7 @@ import duckdb
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, silent
 from spillover_assets.warehouse.migrations import migrate, stored_version
 from spillover_assets.warehouse.spark import parquet

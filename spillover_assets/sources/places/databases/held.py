@@ -7,7 +7,7 @@ from datetime import date
 from pathlib import Path
 from statistics import median
 
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.sources.places.databases.slices import ALL, Span, number_of
 
 _FILE_NAME = "held.json"

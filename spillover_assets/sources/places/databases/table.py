@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from spillover_assets.config.addresses import expanded, masked, without_login
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError, first_few
-from spillover_assets.files import replacing
+from spillover_assets.helpers.files import replacing
 from spillover_assets.sources.formats.columnar import count_and_hash
 from spillover_assets.sources.formats.records import identifier, literal, match_names, scratch_connection
 from spillover_assets.sources.places.base import (

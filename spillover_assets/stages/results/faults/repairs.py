@@ -15,13 +15,13 @@ from spillover_assets.metrics.base import EXACT, Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.events import properties_in
 from spillover_assets.metrics.per_user import LARGEST_VALUE
-from spillover_assets.pipeline.files.source_files import source_key
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.pipeline.undated import rejected_by_day
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.checks import letters
 from spillover_assets.stages.results.id_matches import lookalikes
+from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.engine import Engine
 
 EVENT = "day, source, target, behavior, value, properties"

@@ -8,7 +8,7 @@ from fastdigest import merge_all
 from spillover_assets.clustering.graph import Array
 from spillover_assets.clustering.moves import ALONE, Nodes, Rules, State, select_nodes, still_good
 from spillover_assets.clustering.sweeps import Mover
-from spillover_assets.compiled import inlined, kernel
+from spillover_assets.helpers.compiled import inlined, kernel
 from spillover_assets.warehouse.spark.clustering import workers
 from spillover_assets.warehouse.spark.clustering.rounds import Rounds, ShardedGraph
 

@@ -1,1 +1,0 @@
-"""The record of what the sources hold, and of what has left them."""

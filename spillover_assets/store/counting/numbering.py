@@ -1,0 +1,147 @@
+"""Gives each distinct text a number, in a hash table that costs one read from memory for each look-up.
+
+A text is known by a hash of 96 bits. Among a billion ids, the chance that any two share one is under 1 in 10¹¹.
+"""
+
+from collections.abc import Iterator
+from threading import Lock
+from typing import TypeAlias
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from spillover_assets.helpers.compiled import in_parts, inlined, kernel, prefetch
+
+NOBODY = -1
+"""The number of a NULL, and of a text that is not known. An array by number can hold a last entry for it."""
+
+Numbers = NDArray[np.int32]
+Texts: TypeAlias = pa.Array | pa.ChunkedArray
+
+_ROWS_AT_ONCE = 1 << 16
+_FULLEST = 0.7
+_LOW_HALF = 0xFFFFFFFF
+
+
+class Numbering:
+    """Numbers count from 0, and the distinct `texts` that it starts with get their positions. Threads may share it."""
+
+    def __init__(self, texts: Texts | None = None) -> None:
+        self.count, self._lock, self._texts = 0, Lock(), list[pa.Array]()
+        self._slots = np.zeros((0, 2), np.int64)
+        """A hash's first 64 bits, and then its other 32 beside the number plus 1. An empty slot is all zero."""
+        if texts is not None:
+            self._make_room(len(texts))
+            self.add(texts)
+
+    @property
+    def texts(self) -> pa.Array:
+        """In the order of their numbers."""
+        self._texts = [pa.chunked_array(self._texts, pa.large_string()).combine_chunks()]
+        return self._texts[0]
+
+    def add(self, texts: Texts) -> Numbers:
+        """Each text's number. One that is new gets the next."""
+        numbers, new_rows = np.empty(len(texts), np.int32), np.empty(min(len(texts), _ROWS_AT_ONCE), np.int32)
+        for rows, piece in _pieces(texts):
+            hashes = _hashes(piece)
+            with self._lock:
+                self._make_room(len(piece))
+                if new := _look_up(self._slots, hashes, numbers[rows], self.count, new_rows):
+                    self._texts.append(
+                        (piece if new == len(piece) else piece.take(new_rows[:new])).cast(pa.large_string())
+                    )
+                    self.count += new
+        return numbers
+
+    def find(self, texts: Texts) -> Numbers:
+        """Each text's number, or `NOBODY`. Nothing may be added meanwhile."""
+        numbers = np.full(len(texts), NOBODY, np.int32)
+
+        def look_up(part: slice) -> None:
+            for rows, piece in _pieces(texts[part]):
+                _look_up(self._slots, _hashes(piece), numbers[part][rows], 0, np.empty(0, np.int32))
+
+        in_parts(look_up, len(texts) if self.count else 0, least=_ROWS_AT_ONCE)
+        return numbers
+
+    def _make_room(self, more: int) -> None:
+        if self.count + more >= _FULLEST * len(self._slots):
+            slots = np.zeros((1 << int((self.count + more) / _FULLEST).bit_length(), 2), np.int64)
+            _move(self._slots, slots)
+            self._slots = slots
+
+
+def _pieces(texts: Texts) -> Iterator[tuple[slice, pa.Array]]:
+    done = 0
+    for chunk in texts.chunks if isinstance(texts, pa.ChunkedArray) else [texts]:
+        for start in range(0, len(chunk), _ROWS_AT_ONCE):
+            piece = chunk.slice(start, _ROWS_AT_ONCE)
+            piece = piece if pa.types.is_string(piece.type) else piece.cast(pa.large_string())
+            yield slice(done, done := done + len(piece)), piece
+
+
+def _hashes(texts: pa.Array) -> NDArray[np.int64]:
+    texts = texts.fill_null("") if texts.null_count else texts
+    _, offsets, characters = texts.buffers()
+    ends = np.frombuffer(offsets, np.int32 if pa.types.is_string(texts.type) else np.int64)
+    ends = ends[texts.offset : texts.offset + len(texts) + 1].astype(np.int64)
+    padded = bytearray(memoryview(characters or b"")[ends[0] : ends[-1]]) + bytes(16)
+    hashes = np.empty((len(texts), 2), np.int64)
+    _hash(ends - ends[0], np.ndarray(len(padded) - 7, "<i8", padded, strides=(1,)), hashes)
+    return hashes
+
+
+@inlined
+def _mixed(bits: int, first: int, second: int) -> int:
+    """A one-to-one scrambling of 64 bits, of the form of SplitMix64's."""
+    bits = (bits ^ (bits >> 32 & _LOW_HALF)) * first
+    bits = (bits ^ (bits >> 29 & 0x7FFFFFFFF)) * second
+    return bits ^ (bits >> 32 & _LOW_HALF)
+
+
+@kernel
+def _hash(ends: NDArray[np.int64], words: NDArray[np.int64], hashes: NDArray[np.int64]) -> None:
+    """`words` has the eight bytes from each position on. A hash's second half is zero for the empty text alone."""
+    for row in range(len(hashes)):
+        start, end = ends[row], ends[row + 1]
+        one = other = (end - start) * 0x61C8864680B583EB
+        while start < end:
+            word = words[np.uint64(start)] << 8 * max(0, start + 8 - end)
+            one = _mixed(one ^ word, 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D)
+            other = _mixed(other + word, 0x369DEA0F31A53F85, 0x27BB2EE687B0B0FD)
+            start += 8
+        hashes[row, 0], hashes[row, 1] = one, (other | 1) * (ends[row] < end)
+
+
+@kernel
+def _look_up(
+    slots: NDArray[np.int64], hashes: NDArray[np.int64], numbers: Numbers, count: int, new_rows: Numbers
+) -> int:
+    """Writes the numbers. If `new_rows` has room, it adds the unknown hashes, lists their rows, and counts them."""
+    mask, new = len(slots) - 1, 0
+    for row in range(len(hashes)):
+        if row + 24 < len(hashes):
+            prefetch(slots, 2 * (hashes[row + 24, 0] & mask))
+        one, other = hashes[row, 0], hashes[row, 1]
+        slot = np.uint64(one & mask)
+        while slots[slot, 1] and (slots[slot, 0] != one or slots[slot, 1] >> 32 != other >> 32):
+            slot = np.uint64((np.int64(slot) + 1) & mask)
+        if not slots[slot, 1] and other and len(new_rows):
+            new_rows[new] = row
+            new += 1
+            slots[slot, 0], slots[slot, 1] = one, other >> 32 << 32 | count + new
+        numbers[row] = (slots[slot, 1] & _LOW_HALF) - 1
+    return new
+
+
+@kernel
+def _move(slots: NDArray[np.int64], larger: NDArray[np.int64]) -> None:
+    mask = len(larger) - 1
+    for old in range(len(slots)):
+        if slots[old, 1]:
+            slot = slots[old, 0] & mask
+            while larger[slot, 1]:
+                slot = (slot + 1) & mask
+            larger[slot, 0], larger[slot, 1] = slots[old, 0], slots[old, 1]

@@ -1,0 +1,90 @@
+"""Reads files into the survey's record: their counts and hashes by day and behavior, and their rejected rows."""
+
+from datetime import date
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.conditions.kinds import profile_sql
+from spillover_assets.store.source_files import SourceFile
+from spillover_assets.store.unstored import HASHED, HOUR
+from spillover_assets.warehouse.engine import Engine
+
+if TYPE_CHECKING:
+    from spillover_assets.sources.events import Events
+
+
+def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
+    """The files are of one source."""
+    days, source = _days(engine, files), next(iter(files)).source
+    profiles = {file.label: _profiles(engine, events, list(source.properties)) for file, events in files.items()}
+    keys = zip(*(days[name].to_pylist() for name in ("file", "day", "behavior")), strict=True)
+    column = pa.array((profiles[label].get((day, behavior)) for label, day, behavior in keys), pa.string())
+    engine.write(
+        "bookkeeping.file_days", days.append_column("profiles", column), source_key=next(iter(files)).source_key
+    )
+    with_rejects = set(days["file"].filter(pc.is_null(days["day"])).to_pylist())
+    for file, events in files.items():
+        if file.label in with_rejects:
+            engine.write("rejected_rows", events.rejected(), source_key=file.source_key, file=file.label)
+    if source.columns.event_id:
+        ids = (
+            f"SELECT {engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file, day, event_id "
+            f"FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL"
+            for file, events in files.items()
+        )
+        engine.insert("bookkeeping.event_ids", " UNION ALL ".join(ids))
+    absent = [None if events.absent is None else sorted(events.absent) for events in files.values()]
+    rows = pa.Table.from_pylist([file.record for file in files])
+    engine.write("bookkeeping.files", rows.append_column("lacks", pa.array(absent, pa.list_(pa.string()))))
+
+
+def _days(engine: Engine, files: dict[SourceFile, "Events"]) -> pa.Table:
+    """Rejected rows have no day and no behavior."""
+    labels = [file.label for file in files]
+    rows = " UNION ALL ".join(
+        f"SELECT {n} AS place, * FROM {each.relation}" for n, each in enumerate(files.values(), 1)
+    )
+    of_properties = f"sum(hash({HASHED}, properties) >> 32)" if next(iter(files)).source.properties else "0"
+    tables = [n for n, file in enumerate(files, 1) if file.part.kind == "table"]
+    by_hour = "json_group_object(coalesce(hour, 0), [rows::VARCHAR::JSON, digest::VARCHAR::JSON])"
+    # The innermost grouping meets every row, so it has only plain keys and aggregates.
+    return engine.read_arrow(
+        f"""
+        SELECT $labels[place] AS file, day, behavior, sum(rows)::BIGINT AS rows, max(largest_value) AS largest_value,
+            sum(with_target)::BIGINT AS with_target, sum(with_value)::BIGINT AS with_value,
+            bit_or(1 << ((hour % 24 + 24) % 24)::INTEGER) AS hours, sum(digest)::VARCHAR AS digest,
+            sum(property_digest)::BIGINT AS property_digest, min(first_time) FILTER (day IS NOT NULL) AS first_time,
+            CASE WHEN {engine.among("place", tables)} THEN {by_hour}::VARCHAR END AS by_hour,
+            list_sort(list_distinct(flatten(list(nobody)))) AS nobody
+        FROM (
+            SELECT place, CASE WHEN is_read THEN day END AS day, CASE WHEN is_read THEN behavior END AS behavior, hour,
+                sum(rows) AS rows, sum(with_target) AS with_target, sum(with_value) AS with_value,
+                max(largest_value) AS largest_value, sum(digest) AS digest, sum(property_digest) AS property_digest,
+                min(first_time) AS first_time, list(nobody) AS nobody
+            FROM (
+                SELECT place, reason IS NULL AS is_read, day, behavior, {HOUR} AS hour, nobody,
+                    count(*) AS rows, count(target) AS with_target, count(value) AS with_value,
+                    max(abs(value)) AS largest_value, sum({HASHED}) AS digest, {of_properties} AS property_digest,
+                    min(epoch_us(time)) AS first_time
+                FROM ({rows}) GROUP BY 1, 2, 3, 4, 5, 6
+            ) GROUP BY 1, 2, 3, 4
+        ) GROUP BY place, day, behavior
+        """,
+        labels=labels,
+    )
+
+
+def _profiles(engine: Engine, events: "Events", properties: list[str]) -> dict[tuple[date, str], str]:
+    """For each day and behavior, the kinds of value of each of the properties that the file has, as JSON."""
+    if not (told := [name for name in properties if f"property_{name}" not in (events.absent or ())]):
+        return {}
+    profiles = ", ".join(f"'{name}', {profile_sql(f'cells[{place}]')}" for place, name in enumerate(told, 1))
+    rows = engine.read(f"""
+        SELECT day, behavior, json_object({profiles})::VARCHAR AS profiles FROM (
+            SELECT day, behavior, json_extract_string(properties, {[f"/{name}" for name in told]}) AS cells
+            FROM (SELECT DISTINCT day, behavior, properties FROM {events.relation} WHERE reason IS NULL)
+        ) GROUP BY day, behavior
+    """)
+    return {(row["day"], row["behavior"]): row["profiles"] for row in rows}

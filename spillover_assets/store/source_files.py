@@ -1,0 +1,201 @@
+"""The files of a project's sources, wherever those are kept, and the local copies of the ones that are not local."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, suppress
+from dataclasses import dataclass, field, replace
+from datetime import date
+from functools import cache, partial
+from itertools import groupby
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
+
+from spillover_assets.config.experiments import TableFile
+from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.sources import Source, Stored
+from spillover_assets.errors import SpilloverError, changed_meanwhile
+from spillover_assets.helpers.files import is_writable
+from spillover_assets.sources.cells.zones import Clocks, clocks_of
+from spillover_assets.sources.places.base import COPIES, Home, Part, Place, copies_folder, remove_others
+from spillover_assets.sources.places.choose import place_of
+from spillover_assets.sources.places.folder import file_stamp, list_files
+from spillover_assets.warehouse.digests import digest
+from spillover_assets.warehouse.engine import Engine, Progress, Row, silent
+
+if TYPE_CHECKING:
+    from duckdb import DuckDBPyConnection
+
+    from spillover_assets.sources.events import Events
+
+_COPY_DAYS = 30
+"""A late row has its day loaded again from all the files that hold it, so recent copies are worth their room."""
+_FILES_AT_ONCE, _BYTES_AT_ONCE = 16, 32_000_000
+
+
+@dataclass(frozen=True)
+class SourceFile:
+    source: Source = field(hash=False)
+    source_key: str
+    part: Part
+    place: Place | None = field(default=None, compare=False)
+
+    @property
+    def label(self) -> str:
+        return self.part.label
+
+    @property
+    def record(self) -> Row:
+        """Its row of `bookkeeping.files`. The file is read again when this changes."""
+        key = properties_key(self.source)
+        return {"source_key": self.source_key, "file": self.label, "stamp": self.part.stamp, "properties": key}
+
+    def events(self, connection: "DuckDBPyConnection", clocks: Clocks) -> AbstractContextManager["Events"]:
+        from spillover_assets.sources.events import open_events
+
+        return open_events(connection, self.part.path, self.part.reading(self.source), clocks, self.label)
+
+    def refuse_if_changed(self) -> None:
+        part = self.part
+        if part.kind == "file" and (not part.path.exists() or file_stamp(part.path) != part.stamp):
+            raise changed_meanwhile(part.label)
+
+
+def source_key(project: ProjectFile, source: Source) -> str:
+    """Properties are no part of it, nor of a row's hash: with another, a source still has the same events."""
+    return digest(source.model_dump(exclude={"sparse", "properties"}, exclude_defaults=True), project.timezone)
+
+
+def properties_key(source: Source) -> str | None:
+    return digest(sorted(source.properties.items())) if source.properties else None
+
+
+@cache
+def _temporary_copies(folder: Path) -> TemporaryDirectory[str]:
+    """Returns where a read-only project's copies go, until this process ends."""
+    return TemporaryDirectory(prefix=COPIES)
+
+
+def _home(project: ProjectFile, progress: Progress = silent) -> Home:
+    """Spark's executors read the copies, so those are in its storage, which several projects may share."""
+    copies = project.folder / COPIES
+    if project.engine == "spark" and project.spark:
+        copies = project.folder / Path(project.spark.storage).expanduser() / COPIES / digest(project.folder)
+    if not is_writable(project.folder, copies):
+        copies = Path(_temporary_copies(project.folder).name)
+    return Home(project.folder, copies, project.start, project.end, progress)
+
+
+def source_files(project: ProjectFile, ask: bool = True, progress: Progress = silent) -> list[SourceFile]:
+    """Every source's files. Without `ask`, no server is contacted, and those of a server are as it last gave them."""
+    home, files = _home(project, progress), []
+    readers: dict[tuple[Path | str, str], int] = {}
+    for number, source in enumerate(project.sources, start=1):
+        place = place_of(source, home)
+        if not (parts := place.parts(ask)):
+            where = f" in {project.folder}. Paths are relative to that folder" * place.is_local
+            raise SpilloverError(
+                f'spillover.yaml: sources[{number}]: no file matches "{source.name}"{where}. '
+                "An empty or unmounted source is not taken for expired, so nothing was changed."
+            )
+        key, reading = source_key(project, source), digest(source.model_dump(exclude={"path", "sparse", "properties"}))
+        for part in parts:
+            first = readers.setdefault((part.path.resolve() if part.kind == "file" else part.label, reading), number)
+            if first != number:
+                raise SpilloverError(
+                    f"spillover.yaml: sources[{first}] and sources[{number}] both read {part.label} in the same way, "
+                    "so its events would count twice. Narrow one of the paths."
+                )
+            files.append(SourceFile(source, key, part, place))
+    for table in project.table_files if ask else ():
+        if not (place := place_of(table, home)).is_local:
+            place.parts()
+    return files
+
+
+def fetched(files: Iterable[SourceFile]) -> list[SourceFile]:
+    """The files, once each has its local copy. They no longer know their place, so that they can go to an executor."""
+    ready = []
+    for place, group in groupby(files, key=lambda file: file.place):
+        alike = list(group)
+        if place:
+            place.fetch(file.part for file in alike)
+        ready += [replace(file, place=None) for file in alike]
+    return ready
+
+
+def read_together(
+    engine: Engine,
+    project: ProjectFile,
+    verb: str,
+    files: Iterable[SourceFile],
+    task: Callable[[dict[SourceFile, "Events"], Engine], None],
+) -> None:
+    """Runs `task` on the events of the fetched files, a few of one source at a time. It must pickle.
+
+    A statement over one small file would keep only one thread busy.
+    """
+    groups: list[list[SourceFile]] = []
+    for file in files:
+        last = groups[-1] if groups else []
+        has_room = len(last) < _FILES_AT_ONCE and sum(each.part.size for each in [*last, file]) < _BYTES_AT_ONCE
+        if last and last[0].source == file.source and has_room:
+            last.append(file)
+        else:
+            groups.append([file])
+    clocks = (clocks_of(project.timezone, group[0].source.timezone) for group in groups)
+    tasks = [(group[0].label, partial(_read, task, group, its)) for group, its in zip(groups, clocks, strict=True)]
+    engine.read_files(verb, tasks)
+
+
+def _read(
+    task: Callable[[dict[SourceFile, "Events"], Engine], None], files: list[SourceFile], clocks: Clocks, engine: Engine
+) -> None:
+    with ExitStack() as stack:
+        task({file: stack.enter_context(file.events(engine.connection, clocks)) for file in files}, engine)
+    for file in files:
+        file.refuse_if_changed()
+
+
+def find_table(project: ProjectFile, file: TableFile) -> Path | None:
+    """The users file or an imported assignment, if it exists. One in a store is as the last survey listed it."""
+    return place_of(file, _home(project)).only_file()
+
+
+def table_path(project: ProjectFile, file: TableFile, key: str) -> Path:
+    if (path := find_table(project, file)) is None:
+        where = f" in {project.folder}" * place_of(file, _home(project)).is_local
+        raise SpilloverError(f'spillover.yaml: {key}: there is no file "{file.name}"{where}.')
+    return path
+
+
+def local_files(project: ProjectFile, sources: Iterable[Stored]) -> Iterator[Path]:
+    """The files on this machine that these name. One whose path needs a variable that is not set is left out."""
+    for source in sources:
+        with suppress(SpilloverError):
+            if place_of(source, _home(project)).is_local:
+                yield from list_files(project.folder, source)
+
+
+def discard_copies(engine: Engine, project: ProjectFile, forgotten: date | None = None) -> None:
+    """Deletes the copies of sources that have left the project file, and those of files whose days are long loaded.
+
+    With `forgotten`, it deletes those of the days before that instead, a database's too.
+    """
+    if not (home := _home(project)).copies.exists():
+        return
+    remove_others(home.copies, {copies_folder(each, home).name for each in (*project.sources, *project.table_files)})
+    latest = engine.read("SELECT max(day) AS day FROM bookkeeping.loaded_days")[0]["day"] or project.start
+    for source in project.sources:
+        old = engine.read(
+            """
+            SELECT file FROM bookkeeping.file_days LEFT JOIN bookkeeping.loaded_days AS loaded USING (day)
+            WHERE source_key = $key AND NOT expired GROUP BY file
+            HAVING max(day) < $before AND bool_and(day IS NULL OR day < $first OR loaded.day IS NOT NULL)
+            """,
+            key=source_key(project, source),
+            before=forgotten or latest - _COPY_DAYS * DAY,
+            first=forgotten or project.start,
+        )
+        if old and (forgotten or not source.database):  # a database may no longer have the rows of its copies
+            with suppress(SpilloverError):
+                place_of(source, home).discard({row["file"] for row in old})
