@@ -13,6 +13,7 @@ from spillover_assets.pipeline.retention import Retention
 from spillover_assets.pipeline.surveyed import Read, survey_reader
 from spillover_assets.pipeline.undated import file_spans
 from spillover_assets.sources.places.base import PART_OF
+from spillover_assets.store.revisions import revisions
 from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine
@@ -30,6 +31,8 @@ class Arrival:
         self._with_ids: dict[date, list[int]] = defaultdict(list)
         self._properties: dict[date, list[tuple[list[str], int]]] = defaultdict(list)
         self._read(read)
+        for day, count in revisions(engine).items():
+            self._content[day].append(count)
         for row in engine.read("SELECT day, sum(hash(event_id)) AS digest FROM bookkeeping.redelivered GROUP BY day"):
             self._content[row["day"]][2] = row["digest"]
         self._rejected = read(f"FROM {file_spans(project)} ORDER BY ALL")
