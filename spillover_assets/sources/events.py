@@ -25,7 +25,7 @@ from spillover_assets.sources.log import ID_ROLES, Log
 
 _SCHEMA = (
     "time TIMESTAMPTZ, day DATE, source VARCHAR, target VARCHAR, behavior VARCHAR, value DOUBLE, event_id VARCHAR, "
-    "reason VARCHAR, line BIGINT, properties VARCHAR, nobody VARCHAR"
+    "reason VARCHAR, line BIGINT, properties VARCHAR, nobody VARCHAR, is_first BOOLEAN"
 )
 _SAMPLE_ROWS = 1000
 _EXACT_BELOW = 2**53

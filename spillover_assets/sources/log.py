@@ -131,7 +131,7 @@ class Log:
                         WHEN behavior IS NULL THEN 'the behavior is empty'
                         WHEN isinf(value::DOUBLE) THEN 'the value is infinite' END AS reason,
                    line, {f"json_object({pairs})" if pairs else "NULL"}::VARCHAR AS properties,
-                   nobody::VARCHAR AS nobody
+                   nobody::VARCHAR AS nobody, is_first
             FROM {self.times.select(raw, times)}
             WHERE (is_first OR reason IS NULL)
                 {"AND (source IS NOT NULL OR fault IS NOT NULL)" if self.source.skip_anonymous else ""}"""

@@ -125,6 +125,12 @@ def test_several_columns_may_name_recipients(read):
     assert found.column("target") == ["u2", "u3", "u4", None]
 
 
+def test_one_event_of_each_row_is_the_first(read, write):
+    found = read(as_csv([("u0", "u1;u2;u3"), ("u0", ""), ("u4", "u5")]))
+    assert found.rows("line", "is_first") == [(2, True), (2, False), (2, False), (3, True), (4, True)]
+    assert read(as_parquet(write, target=["u1", "u2"])).column("is_first") == [True, True]
+
+
 def test_a_row_that_cannot_be_read_is_rejected_once(read):
     found = read('source,target,behavior,time\nu1,u2;u3,share,never\nu1,"[1, 1.23457E+17]",share,2026-01-05\n')
     assert not found.events and list(found.rejected) == [2, 3]
