@@ -17,9 +17,8 @@ from spillover_assets.sources.cells.times import FIRST_YEAR, LAST_YEAR, TimeColu
 from spillover_assets.sources.cells.zones import Clocks, Zone, clocks_of
 from spillover_assets.sources.formats.delimited import Delimited
 from spillover_assets.sources.formats.detect import open_records
-from spillover_assets.sources.formats.fields import Indices
 from spillover_assets.sources.formats.nested import Nested
-from spillover_assets.sources.formats.records import Batch, add_fault, fold, no_faults, scratch_connection
+from spillover_assets.sources.formats.records import Batch, Indices, add_fault, fold, no_faults, scratch_connection
 
 ID_ROLES = ("source", "target", "event_id")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"

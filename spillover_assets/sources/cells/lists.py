@@ -9,9 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.sources.cells.ids import GROUPED, all_match, as_text, text_bytes
-from spillover_assets.sources.formats.fields import Indices
 from spillover_assets.sources.formats.nested import cell_text
 from spillover_assets.sources.formats.printed import QUOTED, Bare, parsed
+from spillover_assets.sources.formats.records import Indices
 
 MARKS = '[{(";,| \n\t\x02'
 """A cell with none of these is one id."""

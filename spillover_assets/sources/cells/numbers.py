@@ -8,8 +8,7 @@ import pyarrow.compute as pc
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.ids import as_text, is_text
-from spillover_assets.sources.formats.fields import Indices
-from spillover_assets.sources.formats.records import Records, first_true
+from spillover_assets.sources.formats.records import Indices, Records, first_true
 
 _MISSING = pa.array(["na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-"])
 _CURRENCY = r"(?P<sign>\p{Sc})"

@@ -9,8 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.fields import Indices
-from spillover_assets.sources.formats.records import Records, first_true
+from spillover_assets.sources.formats.records import Indices, Records, first_true
 
 TimeBatches = Callable[[], Iterator[tuple[pa.Array, Indices]]]
 

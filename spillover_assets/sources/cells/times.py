@@ -15,8 +15,7 @@ from spillover_assets.sources.cells import spellings
 from spillover_assets.sources.cells.ids import as_text, is_text
 from spillover_assets.sources.cells.offsets import with_known_abbreviations, with_plain_offsets
 from spillover_assets.sources.cells.zones import SECOND, Clocks
-from spillover_assets.sources.formats.fields import Indices
-from spillover_assets.sources.formats.records import Records, literal, scratch_connection
+from spillover_assets.sources.formats.records import Indices, Records, literal, scratch_connection
 
 FIRST_YEAR, LAST_YEAR = 1901, 2199
 _EARLIEST, _LATEST = (

@@ -19,6 +19,8 @@ from spillover_assets.sources.formats.text import UNDECODABLE
 if TYPE_CHECKING:
     import duckdb
 
+Indices = NDArray[np.int64]
+
 BATCH_ROWS = 500_000
 SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NUM!", "#NULL!")
 
