@@ -23,9 +23,9 @@ from spillover_assets.inference.looks import ALWAYS_VALID, FIXED, NO_FIGURES, PL
 from spillover_assets.inference.methods import read_out
 from spillover_assets.inference.rerandomise import deal, into_buckets
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.report.facts import Result
-from spillover_assets.report.verdict import decide
 from spillover_assets.stages.assignments.frozen import members
+from spillover_assets.stages.decision.conclusion import decide
+from spillover_assets.stages.decision.facts import Result
 from spillover_assets.stages.results.verdicts import verdicts
 from spillover_assets.studies.unit_sums import unit_sums
 from spillover_assets.warehouse.connection import open_warehouse

@@ -7,8 +7,8 @@ from spillover_assets.api.project import open_project
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import DAY
 from spillover_assets.helpers.files import replacing
-from spillover_assets.report.facts import Facts
-from spillover_assets.report.standing import shown_facts
+from spillover_assets.stages.decision.facts import Facts
+from spillover_assets.stages.decision.standing import shown_facts
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, Row
 

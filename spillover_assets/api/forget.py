@@ -11,12 +11,12 @@ from spillover_assets.pipeline.materialise import clear
 from spillover_assets.pipeline.retention import last_day_of
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.work import RUN_LOCK
-from spillover_assets.report.decisions import record_decisions
 from spillover_assets.report.overview import report_file
 from spillover_assets.report.publishing import publish
-from spillover_assets.report.standing import shown_facts
 from spillover_assets.stages.assignments.served import keeping_arms, refuse_lost_arms
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.stages.decision.record import record_decisions
+from spillover_assets.stages.decision.standing import shown_facts
 from spillover_assets.store.counting.folder import discard
 from spillover_assets.store.deliveries import forget_ids
 from spillover_assets.store.source_files import discard_copies

@@ -9,10 +9,11 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.report.stage import report_path
-from spillover_assets.report.standing import shown_facts
-from spillover_assets.report.verdict import Conclusion, as_text, conclusions
-from spillover_assets.report.verdict.checks import failures
+from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.assignments.served import refuse_other_arms
+from spillover_assets.stages.decision.conclusion import Conclusion, conclusions
+from spillover_assets.stages.decision.findings import failures
+from spillover_assets.stages.decision.standing import shown_facts
 from spillover_assets.store.survey import surveyed
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, Row

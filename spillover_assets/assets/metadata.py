@@ -8,19 +8,19 @@ from typing import Any
 
 import dagster as dg
 
+from spillover_assets.helpers.words import percent
 from spillover_assets.inference.corrections import ROLES
 from spillover_assets.inference.looks import ALWAYS_VALID
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import row_counts, scope_of
 from spillover_assets.pipeline.scope import Partition, Scope
 from spillover_assets.pipeline.stage import Stage
-from spillover_assets.report.facts import Facts, Result
 from spillover_assets.report.stage import report
-from spillover_assets.report.standing import shown_facts
-from spillover_assets.report.verdict import as_text
-from spillover_assets.report.verdict.metric import effect
-from spillover_assets.report.wording import percent
+from spillover_assets.report.text.metric import effect
+from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.assignments.analysis_plan import read_plan
+from spillover_assets.stages.decision.facts import Facts, Result
+from spillover_assets.stages.decision.standing import shown_facts
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Engine

@@ -33,7 +33,7 @@ def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
 
 
 def _print_launches(rows: list[dict[str, Any]]) -> None:
-    from spillover_assets.report.verdict.launch import IN_BRIEF, in_brief
+    from spillover_assets.report.text.launch import IN_BRIEF, in_brief
 
     if rows:
         cells = [(row["experiment"], row["arm"], row["metric"], *in_brief(row)) for row in rows]

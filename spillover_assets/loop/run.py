@@ -15,10 +15,10 @@ from spillover_assets.pipeline.materialise import InputsBehind, materialise
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, Work, prepare, to_make
-from spillover_assets.report.decisions import corrections, record_decisions
 from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.stages.assignments.served import keeping_arms
+from spillover_assets.stages.decision.record import corrections, record_decisions
 from spillover_assets.store.source_files import discard_copies, source_files
 from spillover_assets.store.survey import survey
 from spillover_assets.warehouse.connection import faults_explained, queued

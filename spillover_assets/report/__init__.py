@@ -1,1 +1,1 @@
-"""The decision on each experiment, its record, and the pages that show it."""
+"""The pages and the text that show each experiment's results and decision."""

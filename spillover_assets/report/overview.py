@@ -9,9 +9,9 @@ from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.inference.corrections import PRIMARY
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
-from spillover_assets.report.facts.launch import read_launches
-from spillover_assets.report.standing import read_standing
 from spillover_assets.stages.assignments.frozen import read_all
+from spillover_assets.stages.decision.facts.launch import read_launches
+from spillover_assets.stages.decision.standing import read_standing
 from spillover_assets.warehouse.engine import Row
 
 INDEX = "index"

@@ -7,10 +7,10 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from spillover_assets.report.facts import Facts, Result
 from spillover_assets.report.page import charts
-from spillover_assets.report.verdict.metric import label
-from spillover_assets.report.verdict.summary import confidence
+from spillover_assets.report.text.metric import label
+from spillover_assets.report.text.summary import confidence
+from spillover_assets.stages.decision.facts import Facts, Result
 
 _MOST_ROWS = 24
 _MOST_PANELS = 4

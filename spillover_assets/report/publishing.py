@@ -3,12 +3,12 @@
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.helpers.files import file_digest, replacing
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.report.check_table import record_checks
-from spillover_assets.report.decisions import record_decisions
 from spillover_assets.report.overview import INDEX, overview, report_file
-from spillover_assets.report.standing import FinalFacts, read_standing
 from spillover_assets.stages.assignments.frozen import read_all
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.stages.decision.check_table import record_checks
+from spillover_assets.stages.decision.record import record_decisions
+from spillover_assets.stages.decision.standing import FinalFacts, read_standing
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.publish import publish_results
 

@@ -5,7 +5,7 @@ from typing import Any
 import yaml
 
 from spillover_assets.config.addresses import MASK
-from spillover_assets.report.facts import Facts
+from spillover_assets.stages.decision.facts import Facts
 
 
 def settings_text(facts: Facts) -> str:

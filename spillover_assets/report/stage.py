@@ -8,10 +8,10 @@ from typing import Any
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
-from spillover_assets.report.decisions import record, release
 from spillover_assets.report.overview import report_file
-from spillover_assets.report.standing import shown_facts
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.stages.decision.record import record, release
+from spillover_assets.stages.decision.standing import shown_facts
 from spillover_assets.warehouse.engine import Engine
 
 

@@ -9,7 +9,8 @@ from spillover_assets.inference.methods import METHODS
 from spillover_assets.metrics.catalog import metric_types
 from spillover_assets.pipeline.stage import Stage, in_order
 
-STAGES = in_order(found for found in members_of(__package__) if isinstance(found, Stage))
+# The decision imports this module, and declares no stage.
+STAGES = in_order(found for found in members_of(__package__, skip="decision") if isinstance(found, Stage))
 CHECKS = {check.name: check for stage in STAGES for check in stage.checks}
 
 

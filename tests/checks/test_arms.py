@@ -6,7 +6,7 @@ import pytest
 
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.chain import load_project
-from spillover_assets.stages.decision.weighing import Scales
+from spillover_assets.stages.checks.weighing import Scales
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day
 from tests.support.trial import END, START, decided, published, trial_log, write_trial

@@ -12,10 +12,11 @@ import yaml
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import materialise
-from spillover_assets.report.facts import current_facts
 from spillover_assets.report.settings import settings_text
-from spillover_assets.report.verdict import as_text, conclusions
+from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.chain import STAGES, load_project
+from spillover_assets.stages.decision.conclusion import conclusions
+from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.migrations import SCHEMA, migrate
 from tests.support.pipeline import (

@@ -6,9 +6,9 @@ import pytest
 
 from spillover_assets.inference.presence import gap_in_users_seen
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.report.facts import current_facts
-from spillover_assets.report.verdict import conclusions
 from spillover_assets.stages.chain import CHECKS, load_project
+from spillover_assets.stages.decision.conclusion import conclusions
+from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.stages.results.id_matches import write_matches
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day, experiment, frame, run_stages

@@ -3,9 +3,9 @@ import shutil
 import pandas as pd
 import pytest
 
-from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
 from spillover_assets.stages.chain import STAGES, load_project
+from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day, experiment, run_stages, small_log
 from tests.support.quick import one_file_project

@@ -2,9 +2,9 @@
 
 import pytest
 
-from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
 from spillover_assets.stages.chain import load_project
+from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.report.figures import assert_reads_as, compare, last_rows, launch_rows
 from tests.support.pipeline import SHORT, frame, run_stages, small_log, small_project

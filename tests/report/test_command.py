@@ -9,12 +9,12 @@ import pytest
 import yaml
 
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.report.facts import Facts
-from spillover_assets.report.facts import experiment as facts_module
 from spillover_assets.report.page import experiment as page
 from spillover_assets.report.previews import previews
 from spillover_assets.report.settings import settings_text
 from spillover_assets.stages.chain import STAGES, load_project
+from spillover_assets.stages.decision.facts import Facts
+from spillover_assets.stages.decision.facts import experiment as facts_module
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import LARGE_TABLES
 from tests.support.pipeline import day, rows, run_stages

@@ -8,13 +8,14 @@ from matplotlib.figure import Figure
 
 from spillover_assets.inference.rollout.result import FIGURES
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.report.facts import current_facts
 from spillover_assets.report.overview import overview
 from spillover_assets.report.page import charts, render
 from spillover_assets.report.page.environment import template
 from spillover_assets.report.previews import previews
-from spillover_assets.report.verdict import as_text, conclusions
+from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.stages.decision.conclusion import conclusions
+from spillover_assets.stages.decision.facts import current_facts
 from tests.report.figures import compare, last_rows, launch_rows
 from tests.support.report import HOSTILE
 
@@ -30,7 +31,9 @@ POINTS = [(False, 0.1, 0.78), (False, 0.4, 0.74), (True, 0.5, 0.68), (True, 0.9,
 
 @pytest.fixture
 def engine(warehouse, monkeypatch):
-    monkeypatch.setattr("spillover_assets.report.facts.experiment.MOST_IN_DETAIL", 1)  # plots take most of the time
+    monkeypatch.setattr(
+        "spillover_assets.stages.decision.facts.experiment.MOST_IN_DETAIL", 1
+    )  # plots take most of the time
     with warehouse[0].transaction(keep=False):
         yield warehouse[0]
 

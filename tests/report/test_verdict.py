@@ -7,14 +7,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from spillover_assets.helpers import words
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.report import wording
-from spillover_assets.report.facts import current_facts
 from spillover_assets.report.page import render
 from spillover_assets.report.page.scale import Scale
-from spillover_assets.report.verdict import as_text, conclusions
-from spillover_assets.report.verdict.metric import label, measured, remarks, unit
+from spillover_assets.report.text.metric import label, measured, remarks, unit
+from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.stages.decision.conclusion import conclusions
+from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.warehouse.migrations import SCHEMA
 from tests.support.report import LONG
 
@@ -162,8 +163,8 @@ def test_a_quiet_guardrail_says_how_much_harm_is_possible(facts_with, metric, wo
 
 @given(st.floats(-1e15, 1e15, allow_subnormal=False))
 def test_a_figure_keeps_its_sign_and_size(value):
-    assert float(wording.change(value).replace(",", "")) == pytest.approx(value, rel=5.1e-4, abs=0)
-    shown = float(wording.lift(value).replace(",", "").rstrip("%"))
+    assert float(words.change(value).replace(",", "")) == pytest.approx(value, rel=5.1e-4, abs=0)
+    shown = float(words.lift(value).replace(",", "").rstrip("%"))
     assert (shown > 0, shown < 0) == (value > 0, value < 0)
     assert shown == pytest.approx(100 * value, abs=0.0501)
 

@@ -19,10 +19,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from spillover_assets.report.facts import Facts, Launch, Result
+from spillover_assets.helpers.words import month, percent, short_day
 from spillover_assets.report.page.scale import Scale, tick_label
-from spillover_assets.report.verdict.metric import label
-from spillover_assets.report.wording import month, percent, short_day
+from spillover_assets.report.text.metric import label
+from spillover_assets.stages.decision.facts import Facts, Launch, Result
 
 INK, FAINT, RULE = "#1c2430", "#5b6675", "#e3e7ec"
 DESIGN_COLORS = {"cluster": "#2457a6", "user": "#b8650a"}

@@ -6,14 +6,14 @@ from typing import Any
 
 from spillover_assets.helpers.files import replacing
 from spillover_assets.inference.methods import METHODS
-from spillover_assets.report.decisions import corrections
-from spillover_assets.report.facts import Facts, Interval, Launch, Result, interval
-from spillover_assets.report.facts.launch import is_stale
 from spillover_assets.report.page.environment import template
 from spillover_assets.report.page.scale import Scale
 from spillover_assets.report.settings import settings_text
-from spillover_assets.report.verdict import conclusions
-from spillover_assets.report.verdict.summary import confidence
+from spillover_assets.report.text.summary import confidence
+from spillover_assets.stages.decision.conclusion import conclusions
+from spillover_assets.stages.decision.facts import Facts, Interval, Launch, Result, interval
+from spillover_assets.stages.decision.facts.launch import is_stale
+from spillover_assets.stages.decision.record import corrections
 from spillover_assets.warehouse.engine import Row
 
 MOST_SEGMENTS = 12

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from statistics import median
 from typing import Self
 
-from spillover_assets.report.facts import Interval
+from spillover_assets.stages.decision.facts import Interval
 
 _MARGIN = 0.06
 _WIDEST = 4

@@ -8,9 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from spillover_assets.report.facts import interval
 from spillover_assets.report.page import charts
 from spillover_assets.report.page.scale import Scale, tick_label
+from spillover_assets.stages.decision.facts import interval
 
 _COLUMNS = 3
 _TRUTH = charts.TONE_COLORS["good"]

@@ -1,1 +1,1 @@
-"""Measures what each fault in the data does to each arm's metrics. The checks in `stages.decision` weigh that."""
+"""Measures what each fault in the data does to each arm's metrics. The checks in `stages.checks` weigh that."""

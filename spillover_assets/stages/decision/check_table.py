@@ -10,10 +10,10 @@ from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Per
-from spillover_assets.report.facts import Facts
-from spillover_assets.report.standing import TABLE, read_standing
 from spillover_assets.stages.assignments.frozen import read_all
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.stages.decision.facts import Facts
+from spillover_assets.stages.decision.standing import TABLE, read_standing
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Row
 

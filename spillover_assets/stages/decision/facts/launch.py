@@ -7,7 +7,7 @@ from datetime import date
 from spillover_assets.inference.estimate import OK
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
-from spillover_assets.report.facts.result import Interval, interval
+from spillover_assets.stages.decision.facts.result import Interval, interval
 from spillover_assets.warehouse.engine import Row
 
 STAGE = "full_rollout"

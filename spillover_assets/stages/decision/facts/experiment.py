@@ -12,12 +12,12 @@ from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, Per, Scope
-from spillover_assets.report.facts.assignment import Assignment
-from spillover_assets.report.facts.launch import Launch, read_launches
-from spillover_assets.report.facts.result import Result
 from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition, read_plan
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.stages.chain import CHECKS, STAGES
+from spillover_assets.stages.decision.facts.assignment import Assignment
+from spillover_assets.stages.decision.facts.launch import Launch, read_launches
+from spillover_assets.stages.decision.facts.result import Result
 from spillover_assets.stages.results.readouts import CHECKED_FIRST
 from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Engine, Row

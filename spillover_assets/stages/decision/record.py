@@ -9,11 +9,11 @@ from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.retention import Retention
 from spillover_assets.pipeline.scope import Partition
-from spillover_assets.report.facts import Facts
-from spillover_assets.report.reasons import causes_of, what_changed, why_changed
-from spillover_assets.report.standing import TABLE, Standing, read_standing, settings_of
-from spillover_assets.report.verdict import conclusions
 from spillover_assets.stages.chain import STAGES
+from spillover_assets.stages.decision.conclusion import conclusions
+from spillover_assets.stages.decision.facts import Facts
+from spillover_assets.stages.decision.reasons import causes_of, what_changed, why_changed
+from spillover_assets.stages.decision.standing import TABLE, Standing, read_standing, settings_of
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Row
 

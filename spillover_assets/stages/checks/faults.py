@@ -3,7 +3,7 @@
 from spillover_assets.errors import first_few
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.stages.decision.weighing import Scales
+from spillover_assets.stages.checks.weighing import Scales
 from spillover_assets.stages.events.checks import PARTIAL, has_event_ids
 from spillover_assets.stages.results.id_matches import judge_matches
 from spillover_assets.stages.results.readouts import readouts

@@ -2,7 +2,7 @@
 
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.stages.decision.weighing import Scales, Weight
+from spillover_assets.stages.checks.weighing import Scales, Weight
 from spillover_assets.stages.results.presence import ALARM_LEVEL, possible_losses
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.warehouse.engine import Engine, Row

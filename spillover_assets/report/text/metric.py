@@ -1,18 +1,10 @@
 """One metric's verdict and effect, in plain words."""
 
+from spillover_assets.helpers.words import between, change, lift, percent, points
 from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL
-from spillover_assets.report.facts import Facts, Launch, Result
-from spillover_assets.report.wording import (
-    between,
-    change,
-    described,
-    is_rate,
-    lift,
-    percent,
-    points,
-)
-
-GOOD, BAD, DOUBT, PLAIN = "good", "bad", "doubt", "plain"
+from spillover_assets.report.wording import described, is_rate
+from spillover_assets.stages.decision.conclusion import BAD, DOUBT, GOOD, PLAIN, is_harmed
+from spillover_assets.stages.decision.facts import Facts, Launch, Result
 
 
 def label(result: Result) -> tuple[str, str]:
@@ -36,15 +28,6 @@ def label(result: Result) -> tuple[str, str]:
     if result.row["role"] == GUARDRAIL:
         return "No harm found" if result.final else "No harm found so far", PLAIN
     return "No clear difference" if result.final else "Too early to tell", PLAIN
-
-
-def is_harmed(result: Result) -> bool:
-    """Whether a guardrail settles the decision alone. Lesser alarms only stand in the way of a win.
-
-    It takes the sequential test even on a planned last day, when the primary metrics have spent all of α.
-    """
-    may_yet_be_tolerable = result.margin_verdict == "unclear" and not result.final
-    return result.alarming and result.row["always_valid_verdict"] == "worse" and not may_yet_be_tolerable
 
 
 def measured(result: Result) -> str:

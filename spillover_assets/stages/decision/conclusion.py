@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
+from spillover_assets.helpers.words import listed
 from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY
 from spillover_assets.pipeline.checks import Consequence
-from spillover_assets.report.facts import Facts, Result
-from spillover_assets.report.verdict.checks import failures, meaning
-from spillover_assets.report.verdict.metric import BAD, DOUBT, GOOD, PLAIN, is_harmed
-from spillover_assets.report.wording import (
-    listed,
-)
+from spillover_assets.stages.decision.facts import Facts, Result
+from spillover_assets.stages.decision.findings import failures, meaning
+
+GOOD, BAD, DOUBT, PLAIN = "good", "bad", "doubt", "plain"
+"""The tones in which a decision or a verdict is shown."""
 
 _WITHHELD = {
     Consequence.INVALID: (
@@ -84,6 +84,15 @@ def _tally(results: list[Result]) -> str:
         "Worse on the guardrail {}.": [result.row["metric"] for result in results if is_harmed(result)],
     }
     return " ".join(sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics)
+
+
+def is_harmed(result: Result) -> bool:
+    """Whether a guardrail settles the decision alone. Lesser alarms only stand in the way of a win.
+
+    It takes the sequential test even on a planned last day, when the primary metrics have spent all of α.
+    """
+    may_yet_be_tolerable = result.margin_verdict == "unclear" and not result.final
+    return result.alarming and result.row["always_valid_verdict"] == "worse" and not may_yet_be_tolerable
 
 
 def decide(results: list[Result], final: bool, reserved: bool) -> tuple[str, str, str, str]:

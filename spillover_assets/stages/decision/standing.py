@@ -10,8 +10,8 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.pipeline.checks import Consequence, Finding
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.retention import Retention
-from spillover_assets.report.facts import Facts, current_facts
 from spillover_assets.stages.chain import CHECKS, STAGES, choices
+from spillover_assets.stages.decision.facts import Facts, current_facts
 from spillover_assets.warehouse.engine import Engine
 
 TABLE = "bookkeeping.standings"

@@ -1,17 +1,12 @@
 """Where an experiment stands, what its verdicts rest on, and the top of its report as text."""
 
+from spillover_assets.helpers.words import counted, full_day, listed, percent
 from spillover_assets.inference.corrections import EXPLORATORY
-from spillover_assets.report.facts import Facts, interval
-from spillover_assets.report.verdict.checks import failures, invalidated
-from spillover_assets.report.verdict.decision import conclusions
-from spillover_assets.report.verdict.launch import as_lines, caution, shared_assumption
-from spillover_assets.report.verdict.metric import effect, label, unit
-from spillover_assets.report.wording import (
-    counted,
-    full_day,
-    listed,
-    percent,
-)
+from spillover_assets.report.text.launch import as_lines, caution, shared_assumption
+from spillover_assets.report.text.metric import effect, label, unit
+from spillover_assets.stages.decision.conclusion import conclusions
+from spillover_assets.stages.decision.facts import Facts, interval
+from spillover_assets.stages.decision.findings import failures, invalidated
 
 SYNTHETIC = "Synthetic data: these users and events were simulated, and say nothing of any real product."
 

@@ -2,11 +2,11 @@
 
 import re
 
+from spillover_assets.helpers.words import between, change, lift, number, p_equals
 from spillover_assets.inference.corrections import PRIMARY
-from spillover_assets.report.facts import Facts, Launch, Result
-from spillover_assets.report.facts.launch import is_stale
-from spillover_assets.report.verdict.metric import effect
-from spillover_assets.report.wording import between, change, lift, number, p_equals
+from spillover_assets.report.text.metric import effect
+from spillover_assets.stages.decision.facts import Facts, Launch, Result
+from spillover_assets.stages.decision.facts.launch import is_stale
 from spillover_assets.warehouse.engine import Row
 
 IN_BRIEF = (

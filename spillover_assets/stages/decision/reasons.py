@@ -5,10 +5,10 @@ from typing import Any
 
 from spillover_assets.config.project import days_between
 from spillover_assets.errors import first_few
+from spillover_assets.helpers.words import change
 from spillover_assets.pipeline.scope import Partition
-from spillover_assets.report.facts import Facts
-from spillover_assets.report.standing import Standing
-from spillover_assets.report.wording import change
+from spillover_assets.stages.decision.facts import Facts
+from spillover_assets.stages.decision.standing import Standing
 
 _LONGEST_SETTING = 80
 

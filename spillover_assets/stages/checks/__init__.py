@@ -1,0 +1,1 @@
+"""The checks that weigh a fault beside the effect, and so can withhold the decision."""
