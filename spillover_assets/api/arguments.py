@@ -4,6 +4,7 @@ from collections.abc import Collection
 from datetime import date, datetime
 
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.words import percent
 
 DateLike = date | str
 
@@ -29,6 +30,6 @@ def as_share(argument: str, given: float | str, least: float, most: float) -> fl
         share = -1
     if not least <= share <= most:
         raise SpilloverError(
-            f'{argument} is a share from {least * 100:g}% to {most * 100:g}%, written as 0.8 or 80%, not "{text}".'
+            f'{argument} is a share from {percent(least)} to {percent(most)}, written as 0.8 or 80%, not "{text}".'
         )
     return share

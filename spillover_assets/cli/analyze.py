@@ -10,6 +10,7 @@ from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Head
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.words import percent
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -101,7 +102,7 @@ def command(
         print_json(rows + launch)
         return
     units = f" in {users[cluster].nunique():,} clusters" if cluster else ""
-    interval = f"{100 * (1 - alpha):g}% interval"
+    interval = f"{percent(1 - alpha)} interval"
     counted = {name: len(users.dropna(subset=[name, *ratio])) for name in metrics}
     fewer = "".join(f" Only {count:,} have {name}." for name, count in counted.items() if count < len(users))
     print_table(

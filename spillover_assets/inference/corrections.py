@@ -46,16 +46,6 @@ def correct_family(p_values: Sequence[float | None], correction: str, untested: 
     return [None if p_value is None else float(next(corrected)) for p_value in p_values]
 
 
-def correct(p_values: Sequence[float | None], roles: Sequence[str], correction: str) -> list[float | None]:
-    """Corrects the tests of each role as one family, but for guardrails, whose harm that would make harder to find."""
-    corrected = list(p_values)
-    for role in set(roles) - {GUARDRAIL}:
-        places = [place for place, its_role in enumerate(roles) if its_role == role]
-        for place, value in zip(places, correct_family([p_values[place] for place in places], correction), strict=True):
-            corrected[place] = value
-    return corrected
-
-
 def verdict(gain: float | None, p_value: float | None, alpha: float) -> str | None:
     """Says better, worse or inconclusive, or None with no test. `gain` is the effect, signed so that more is better."""
     if gain is None or p_value is None:

@@ -56,15 +56,7 @@ def overview(freshness: Freshness) -> list[ExperimentSummary]:
         day, note = reading.last if reading else None, retention.final.get(name)
         if experiment and not note:
             start, end = experiment.start, experiment.end
-            state = (
-                "planned"
-                if name not in assigned
-                else "assigned"
-                if not day
-                else "finished"
-                if day == end
-                else "running"
-            )
+            state = _state(name in assigned, day, end)
             waits = (why for each, why in freshness.waiting.items() if each in _awaited(name, day, start))
             note = "its readouts are out of date, so use spillover run" if name in behind else next(waits, None)
         else:
@@ -79,6 +71,14 @@ def overview(freshness: Freshness) -> list[ExperimentSummary]:
         report, launches = path if path.is_file() else None, _primary_launches(freshness, name, day, decided)
         summaries.append(ExperimentSummary(name, state, start, end, day, days, decided, note, report, launches))
     return sorted(summaries, key=lambda each: (each.state == "removed", -each.start.toordinal(), each.experiment))
+
+
+def _state(is_assigned: bool, last_read: date | None, end: date | None) -> str:
+    if not is_assigned:
+        return "planned"
+    if not last_read:
+        return "assigned"
+    return "finished" if last_read == end else "running"
 
 
 def _primary_launches(freshness: Freshness, name: str, day: date | None, decisions: dict[str, str]) -> list[Row]:

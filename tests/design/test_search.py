@@ -8,7 +8,7 @@ from scipy.stats import binom
 from spillover_assets.assignment.hashing import slots
 from spillover_assets.assignment.layout import LayerRange
 from spillover_assets.assignment.regrouping import ids_within
-from spillover_assets.inference.design.error import AssumedEffect, expected_error
+from spillover_assets.inference.design.error import expected_error
 from spillover_assets.inference.design.held_out import HeldOut, Measured, Pairs, adjusted
 from spillover_assets.inference.design.search import clusters_needed, search, worth_running
 from spillover_assets.inference.design.smoothing import smoothed
@@ -47,9 +47,9 @@ def test_ties_that_predict_nothing_leave_the_readouts_error():
     random = np.random.default_rng(1)
     found = HeldOut(friendships(random, inside=0), friendships(random), random.normal(size=(USERS, 1)))
     clustered = found.measure(np.arange(USERS) // SIZE)
-    expected = expected_error(clustered, [0.5, 0.5], AssumedEffect(direct=5, spillover_share=0.5))
-    assert expected.withheld and expected.bias == pytest.approx(0.4 * 0.5, abs=0.01)
-    assert expected.noise == pytest.approx(0.1, rel=0.1)  # the effect is ten standard errors
+    expected = expected_error(clustered, [0.5, 0.5])
+    assert expected.withheld and expected.bias == pytest.approx(0.4 * 0.7, abs=0.014)
+    assert expected.noise == pytest.approx(1 / 9.3, rel=0.1)  # the assumed effect is 9.3 standard errors
 
 
 def test_an_outcome_that_the_covariates_give_away_has_no_noise():

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
 from benchmarks.inference_trials import ever_significant, population
-from spillover_assets.inference.corrections import correct, verdict
+from spillover_assets.inference.corrections import correct_family, verdict
 from spillover_assets.inference.estimate import compare
 from spillover_assets.inference.looks import Looks
 from spillover_assets.inference.sequential import spent_by
@@ -14,9 +14,7 @@ from spillover_assets.inference.sequential import spent_by
 @pytest.mark.parametrize(("ours", "theirs"), [("holm", "holm"), ("benjamini_hochberg", "fdr_bh")])
 @given(st.lists(st.sampled_from([0.0, 0.01, 1.0]) | st.floats(0, 1), min_size=1, max_size=12))
 def test_corrections_agree_with_statsmodels(no_garbage_collection, ours, theirs, p_values):
-    assert correct(p_values, ["primary"] * len(p_values), ours) == pytest.approx(
-        multipletests(p_values, method=theirs)[1]
-    )
+    assert correct_family(p_values, ours) == pytest.approx(multipletests(p_values, method=theirs)[1])
 
 
 @pytest.fixture(scope="module")
@@ -27,10 +25,8 @@ def no_garbage_collection():
         yield
 
 
-def test_each_role_is_a_family_and_guardrails_are_not_corrected():
-    roles = ["primary", "primary", "primary", "secondary", "guardrail", "guardrail"]
-    corrected = correct([0.01, 0.04, None, 0.02, 0.03, 0.04], roles, "holm")
-    assert corrected == [0.02, 0.04, None, 0.02, 0.03, 0.04]
+def test_a_test_without_a_p_value_is_no_member_of_its_family():
+    assert correct_family([0.01, 0.04, None], "holm") == [0.02, 0.04, None]
 
 
 def test_a_verdict_needs_a_test_that_rejects():

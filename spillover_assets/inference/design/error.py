@@ -13,24 +13,10 @@ FORM_BIAS = 0.2
 LEAST_GAIN, CLEAR_GAIN = 0.1, 0.25
 """The share of the error that clusters must remove. It is the larger if they cost the readout, which decides, its
 power, or if ties are so weak that the clusters will soon contain less than they did on the held-out days."""
-
-
-@dataclass(frozen=True)
-class AssumedEffect:
-    """The effect against which variance and bias are weighed."""
-
-    direct: float = 2.8
-    """In standard errors of the readout by user. The default is what that readout detects with 80% power."""
-    spillover_share: float = 0.7
-    """Of the total effect, from 0 to below 1."""
-
-    def __post_init__(self) -> None:
-        if not (self.direct > 0 and 0 <= self.spillover_share < 1):
-            raise ValueError(f"{self} needs a direct effect above 0, and a spillover_share from 0 to below 1.")
-
-    @property
-    def total(self) -> float:
-        return self.direct / (1 - self.spillover_share)
+DIRECT_EFFECT, SPILLOVER_SHARE = 2.8, 0.7
+"""Variance and bias are weighed against an assumed effect. Its direct part is what a readout by user detects with 80%
+power, in that readout's standard errors. Spillover is this share of the total."""
+TOTAL_EFFECT = DIRECT_EFFECT / (1 - SPILLOVER_SHARE)
 
 
 @dataclass(frozen=True)
@@ -54,24 +40,23 @@ class ExpectedError:
         return self.error <= (1 - gain) * by_user.error
 
 
-def expected_error(measured: Measured, shares: Iterable[float], effect: AssumedEffect | None = None) -> ExpectedError:
+def expected_error(measured: Measured, shares: Iterable[float]) -> ExpectedError:
     """The error in the smallest treatment arm. `shares` are the arms' shares of all traffic, control first."""
-    effect = effect or AssumedEffect()
     if measured.containment is None:  # with no contact, nothing spills over
-        return ExpectedError(sqrt(measured.design_effect) / effect.total, 0.0, False, measured.design_effect**-0.5)
+        return ExpectedError(sqrt(measured.design_effect) / TOTAL_EFFECT, 0.0, False, measured.design_effect**-0.5)
     kept, variance = measured.containment, measured.design_effect
-    hidden = (1 - kept) * effect.spillover_share
-    signal = (1 - hidden) / (1 - effect.spillover_share) / sqrt(variance)
+    hidden = (1 - kept) * SPILLOVER_SHARE
+    signal = (1 - hidden) / (1 - SPILLOVER_SHARE) / sqrt(variance)
     if kept < 1 and measured.tie_strength < WEAKEST_TIES:
-        return ExpectedError(sqrt(variance) / effect.total, hidden, True, signal)
+        return ExpectedError(sqrt(variance) / TOTAL_EFFECT, hidden, True, signal)
     # The hidden part is estimated from contact across clusters, and by scaling up the part that the readout shows.
     from_across = (1 - kept) ** 2 * measured.slope_variance * _thinning(*shares) if kept < 1 else 0.0
     from_inside = variance * ((1 - hidden) ** -2 - 1) / kept if kept else inf
     if from_across and from_inside:
         precision = 1 / from_across + 1 / from_inside
         variance += 1 / precision if precision else inf
-    bias = FORM_BIAS * effect.spillover_share * sqrt(1 - kept)
-    return ExpectedError(sqrt(variance) / effect.total, bias, False, signal)
+    bias = FORM_BIAS * SPILLOVER_SHARE * sqrt(1 - kept)
+    return ExpectedError(sqrt(variance) / TOTAL_EFFECT, bias, False, signal)
 
 
 def _thinning(control: float, *treatments: float) -> float:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from math import inf, sqrt
 
-from spillover_assets.inference.design.error import AssumedEffect, ExpectedError, expected_error
+from spillover_assets.inference.design.error import ExpectedError, expected_error
 from spillover_assets.inference.design.held_out import Measured
 from spillover_assets.inference.design.smoothing import smoothed
 
@@ -44,11 +44,7 @@ def clusters_needed(share: float) -> float:
 
 
 def search(
-    measure: Callable[[int, float], Measured],
-    users: int,
-    shares: Sequence[float],
-    balances: Sequence[float] = BALANCES,
-    effect: AssumedEffect | None = None,
+    measure: Callable[[int, float], Measured], users: int, shares: Sequence[float], balances: Sequence[float] = BALANCES
 ) -> list[Candidate]:
     """The candidates tried, least error first. They are at most a dozen for any number of users.
 
@@ -59,9 +55,8 @@ def search(
         users: How many will be clustered, which may be more than the rehearsal has.
         shares: The arms' shares of all traffic, control first.
         balances: The first is searched with. The others are tried near the best cap.
-        effect: The effect to assume.
     """
-    tried, balance = _Tried(measure, users, shares, effect, balances[0]), balances[0]
+    tried, balance = _Tried(measure, users, shares, balances[0]), balances[0]
     cap = _largest_cap(tried, balance, users, clusters_needed(min(shares)))
     step = max(2.0, (cap / 2) ** (1 / _STEPS))
     for power in range(1, _STEPS + 1):
@@ -109,17 +104,11 @@ class _Tried:
     """The designs measured so far, with the one by user."""
 
     def __init__(
-        self,
-        measure: Callable[[int, float], Measured],
-        users: int,
-        shares: Sequence[float],
-        effect: AssumedEffect | None,
-        balance: float,
+        self, measure: Callable[[int, float], Measured], users: int, shares: Sequence[float], balance: float
     ) -> None:
-        self._measure, self._shares, self._effect = measure, shares, effect
+        self._measure, self._shares, self._users = measure, shares, users
         self._by_user = measure(1, balance)
         self._measured = {(1, 0.0): self._by_user}
-        self._users = users
 
     def add(self, cap: float, balance: float) -> Candidate:
         key = max(2, round(cap)), balance
@@ -132,7 +121,7 @@ class _Tried:
         candidates = []
         for key, found in zip(self._measured, smoothed(list(self._measured.values()), rehearsed), strict=True):
             effective = found.effective_clusters * self._users / rehearsed
-            candidates.append(Candidate(*key, effective, found, expected_error(found, self._shares, self._effect)))
+            candidates.append(Candidate(*key, effective, found, expected_error(found, self._shares)))
         return sorted(candidates, key=lambda each: (each.error, each.max_cluster_size))
 
     def best_clusters(self) -> Candidate:

@@ -10,6 +10,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from spillover_assets.inference.arm_effects import within_arms
 from spillover_assets.inference.estimate import Floats, linearise
 from spillover_assets.inference.methods import CUPED, DIM, USER_CUPAC, Sums, add_up
 from spillover_assets.inference.user_level.table import cluster_sums, shuffled_ranks
@@ -79,10 +80,7 @@ def _predicted_totals(
 
     Both compare only within an arm and a stratum, so an effect does not move the prediction.
     """
-    sizes, outcome = np.bincount(clusters), np.empty(len(clusters))
-    for arm in np.unique(arm_of):
-        rows = arm_of[clusters] == arm
-        outcome[rows] = linearise(numerator[rows], denominator[rows])
+    sizes, outcome = np.bincount(clusters), within_arms(numerator, denominator, arm_of[clusters])
     straight = [part for covariate in covariates for part in _filled(covariate)]
     bends = [_bends(part) for part in straight if part.shape[1] == 1 and len(np.unique(part)) > 2]
     columns = np.column_stack([outcome, *(_scaled(part, clusters, sizes) for part in (*straight, *bends))])

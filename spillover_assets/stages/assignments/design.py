@@ -8,7 +8,6 @@ from math import isclose
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.errors import SpilloverError
-from spillover_assets.inference.design.error import AssumedEffect
 from spillover_assets.inference.design.held_out import Measured
 from spillover_assets.inference.design.search import BALANCES, Candidate, clusters_needed, search, worth_running
 from spillover_assets.stages.assignments.eligibility import Eligible
@@ -88,7 +87,7 @@ class Designer:
             engine.drop(divided, held)
             whole.close()
 
-    def choose(self, users: int, cut: Callable[[int, float], float], effect: AssumedEffect | None = None) -> Choice:
+    def choose(self, users: int, cut: Callable[[int, float], float]) -> Choice:
         """The best design for a window with this many eligible users.
 
         `cut` clusters the whole window with a cap and a balance, and gives the effective clusters, as if over all
@@ -96,7 +95,7 @@ class Designer:
         """
         experiment = self._project.experiments[self._name]
         shares = list(experiment.waves[-1].arms.values())
-        ranked, share = self._ranked(users, shares, effect), min(shares)
+        ranked, share = self._ranked(users, shares), min(shares)
         for rehearsed in worth_running(ranked, share):
             candidate = replace(rehearsed, effective_clusters=cut(rehearsed.max_cluster_size, rehearsed.balance))
             ranked[ranked.index(rehearsed)] = candidate
@@ -124,7 +123,7 @@ class Designer:
             self._cuts[cap, balance] = self._graph.cut(self._settings, cap, balance)
         return self._cuts[cap, balance]
 
-    def _ranked(self, users: int, shares: list[float], effect: AssumedEffect | None) -> list[Candidate]:
+    def _ranked(self, users: int, shares: list[float]) -> list[Candidate]:
         if not (self._days and self._graph):
             weekly = self._settings.options(users).max_cluster_size or users
             cap = min(weekly, int(users / clusters_needed(min(shares))))
@@ -137,7 +136,7 @@ class Designer:
         def measure(cap: int, balance: float) -> Measured:
             return evidence.measure(self._cut(cap, balance) if cap > 1 else None)
 
-        ranked = search(measure, users, shares, _balances(self._settings), effect)
+        ranked = search(measure, users, shares, _balances(self._settings))
         evidence.close()
         return ranked
 
@@ -148,9 +147,7 @@ def _balances(settings: ClusteringSettings) -> tuple[float, ...]:
     return BALANCES if is_free else (settings.balance,)
 
 
-def choose_design(
-    engine: Engine, project: ProjectFile, name: str, last: date | None = None, effect: AssumedEffect | None = None
-) -> Choice:
+def choose_design(engine: Engine, project: ProjectFile, name: str, last: date | None = None) -> Choice:
     """What auto would choose for an experiment that is the first of its layer, or in none. Nothing is stored.
 
     `last` is the last day known. If the snapshot's window is not over by then, the window that ends on it stands in.
@@ -167,7 +164,7 @@ def choose_design(
         engine.drop(clusters)
         return found
 
-    choice = designer.choose(count_rows(engine, eligible.among(graph.users)), cut, effect)
+    choice = designer.choose(count_rows(engine, eligible.among(graph.users)), cut)
     designer.close()
     graph.close()
     eligible.close()

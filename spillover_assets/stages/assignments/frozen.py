@@ -15,7 +15,9 @@ from spillover_assets.helpers.files import file_digest
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.store.source_files import find_table
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import Engine, Row
+
+_AS_JSON = ("settings", "layout", "designs")
 
 
 @dataclass(frozen=True)
@@ -60,22 +62,15 @@ def members(engine: Engine, name: str) -> str:
 
 
 def read_all(engine: Engine, names: Iterable[str] | None = None) -> dict[str, Frozen]:
-    return {
-        row["experiment"]: Frozen(
-            row["experiment"],
-            row["snapshot"],
-            json.loads(row["settings"]),
-            row["layout"] and Layout.from_plain(json.loads(row["layout"])),
-            json.loads(row["designs"]),
-            row["file_stamp"],
-            row["file_digest"],
-            row["max_cluster_size"],
-            row["own_clusters"],
-            row["regroupings"],
-            row["hashes_only_ascii"],
-        )
-        for row in engine.read(f"FROM experiments WHERE {engine.among('experiment', names)} ORDER BY experiment")
-    }
+    """Returns the record of each assigned experiment, or of those among `names`, in the order of their names."""
+    rows = engine.read(f"FROM experiments WHERE {engine.among('experiment', names)} ORDER BY experiment")
+    return {row["experiment"]: _from_row(row) for row in rows}
+
+
+def _from_row(row: Row) -> Frozen:
+    values = row | {key: row[key] and json.loads(row[key]) for key in _AS_JSON}
+    values["layout"] = values["layout"] and Layout.from_plain(values["layout"])
+    return Frozen(values.pop("experiment"), **values)
 
 
 def read_frozen(engine: Engine, name: str) -> Frozen:
@@ -85,19 +80,10 @@ def read_frozen(engine: Engine, name: str) -> Frozen:
 
 
 def store(engine: Engine, frozen: Frozen) -> None:
-    row = {
-        "experiment": frozen.name,
-        "snapshot": frozen.snapshot,
-        "settings": json.dumps(frozen.settings),
-        "layout": frozen.layout and json.dumps(asdict(frozen.layout)),
-        "designs": json.dumps(frozen.designs),
-        "file_stamp": frozen.file_stamp,
-        "file_digest": frozen.file_digest,
-        "max_cluster_size": frozen.max_cluster_size,
-        "own_clusters": frozen.own_clusters,
-        "regroupings": frozen.regroupings,
-        "hashes_only_ascii": frozen.hashes_only_ascii,
-    }
+    """Writes the experiment's row of `experiments`, whose other columns are the fields of `Frozen`."""
+    row = asdict(frozen)
+    row["experiment"] = row.pop("name")
+    row |= {key: json.dumps(row[key]) for key in _AS_JSON if row[key] is not None}
     engine.delete("experiments", experiment=[frozen.name])
     engine.write("experiments", [row])
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
 
-from spillover_assets.inference.corrections import correct
+from spillover_assets.inference.corrections import correct_family
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Estimate
 from spillover_assets.inference.methods import read_out
 from spillover_assets.pipeline.scope import Scope
@@ -71,5 +71,5 @@ class Comparison:
             for (attribute, segment), buckets in segments.items()
             for row in self.rows((attribute, segment), buckets, [experiment.headline])
         ]
-        corrected = correct([row["p_value"] for row in rows], ["segment"] * len(rows), experiment.correction)
+        corrected = correct_family([row["p_value"] for row in rows], experiment.correction)
         return [row | {"corrected_p_value": p_value} for row, p_value in zip(rows, corrected, strict=True)]

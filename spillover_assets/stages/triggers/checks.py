@@ -1,6 +1,7 @@
 """Whether the app served the arms that were assigned, and whether those who triggered are a fair sample of each arm."""
 
 from spillover_assets.errors import first_few
+from spillover_assets.helpers.words import percent
 from spillover_assets.inference.triggers import ALARM_LEVEL
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
@@ -39,7 +40,7 @@ def served_arm(engine: Engine, scope: Scope) -> Outcome:
     share, most = wrong / served, scope.project.checks.max_wrong_arm_share
     found = [
         f"By {scope.day}, {wrong:,} of {served:,} users who triggered ({share:.1%}) were served another arm than theirs"
-        + (f", {'within' if share <= most else 'above'} the limit of {100 * most:g}%." if wrong else ".")
+        + (f", {'within' if share <= most else 'above'} the limit of {percent(most)}." if wrong else ".")
     ]
     if examples := [_example(pair) for pair in pairs if pair["assigned"]]:
         found.append(f"Of those, {first_few(examples, 3)}. Check that the app serves the latest export.")

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, PercentFormatter
 from matplotlib.transforms import offset_copy
 
+from spillover_assets.helpers.words import counted, percent
 from spillover_assets.studies.plan.designs import LARGEST_LIFT_SHOWN, UNDETECTABLE, is_detectable
 from spillover_assets.studies.plan.plan import Plan
-from spillover_assets.studies.plan.recommend import describe, in_days, weakest
+from spillover_assets.studies.plan.recommend import describe, weakest
 from spillover_assets.studies.plan.tables import cap_name
 
 MOST_SERIES = 6
@@ -32,7 +33,7 @@ def plan_figure(plan: Plan) -> Figure:
         chosen, verdict = plan.recommendation.design, "no design has enough power"
         if chosen and plan.recommendation.enough_power:
             verdict = f"randomise {describe(chosen)}"
-        figure.suptitle(f"{plan.experiment[:40]}, to detect {plan.question.effect * 100:g}%: {verdict}")
+        figure.suptitle(f"{plan.experiment[:40]}, to detect {percent(plan.question.effect)}: {verdict}")
     return figure
 
 
@@ -54,7 +55,9 @@ def _mark_undetectable(panel: Axes, places: Sequence[int], lifts: Sequence[float
 def _cap_axis(panel: Axes, plan: Plan) -> range:
     positions = range(len(plan.by_cap()))
     panel.set_xticks(positions, [cap_name(design) for design in plan.by_cap()])
-    panel.set_xlabel(f"Cap, at {plan.configured.traffic * 100:g}% of traffic for {in_days(plan.configured.days)}")
+    panel.set_xlabel(
+        f"Cap, at {percent(plan.configured.traffic)} of traffic for {counted(plan.configured.days, 'day')}"
+    )
     return positions
 
 
@@ -63,7 +66,7 @@ def _effect_axis(panel: Axes, plan: Plan) -> None:
     panel.set(yscale="log", ylabel="Smallest detectable lift")
     low, high = panel.dataLim.y0 / 1.3, panel.dataLim.y1 * 1.3
     ticks = LogLocator(subs=(1, 2, 3, 5, 7)).tick_values(low, high)
-    labels = {tick: f"{tick * 100:g}%" for tick in ticks if is_detectable(tick)}
+    labels = {tick: percent(tick) for tick in ticks if is_detectable(tick)}
     labels[_BEYOND] = UNDETECTABLE.replace(" be ", " be\n")
     panel.set_yticks(list(labels), list(labels.values()))
     panel.set_yticks([], minor=True)
@@ -100,7 +103,7 @@ def _sizes(panel: Axes, plan: Plan) -> None:
     for number, (traffic, group) in enumerate(by_traffic):
         row = list(group)
         days, lifts = [one.days for one in row], [weakest(one, plan.question)[0] for one in row]
-        panel.plot(days, _shown(lifts), f"C{number}o-", markerfacecolor="white", label=f"{traffic * 100:g}% of traffic")
+        panel.plot(days, _shown(lifts), f"C{number}o-", markerfacecolor="white", label=f"{percent(traffic)} of traffic")
         panel.plot(days, _shown(lifts), f"C{number}o", markevery=[one.rehearsed_days == one.days for one in row])
         _mark_undetectable(panel, days, lifts, number)
     _effect_axis(panel, plan)

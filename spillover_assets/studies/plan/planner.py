@@ -11,6 +11,7 @@ from spillover_assets.assignment.hashing import SLOTS
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import AUTO, ClusteringSettings
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.words import percent
 from spillover_assets.inference.methods import DIM
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
@@ -187,7 +188,7 @@ def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -
         )
     by_user = sum((project.experiments[name].waves[-1].user_arms or {}).values())
     if chosen.traffic + by_user > 1 + 1e-9:
-        yield f"user_arms takes {by_user * 100:g}% of traffic, for which the recommended design leaves no room."
+        yield f"user_arms takes {percent(by_user)} of traffic, for which the recommended design leaves no room."
 
 
 def _auto_may_differ(project: ProjectFile, name: str, last: date) -> Iterator[str]:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from spillover_assets.helpers.words import counted, percent
 from spillover_assets.inference.design.search import LEAST_CLUSTERS
 from spillover_assets.studies.plan.designs import Design, Question, is_detectable
 
@@ -20,10 +21,6 @@ class Recommendation:
     reason: str
 
 
-def in_days(days: int) -> str:
-    return f"{days} day{'s' * (days != 1)}"
-
-
 def _units(design: Design) -> str:
     if design.design == "user":
         return "by user"
@@ -31,7 +28,7 @@ def _units(design: Design) -> str:
 
 
 def describe(design: Design) -> str:
-    return f"{_units(design)} on {design.traffic * 100:g}% of traffic for {in_days(design.days)}"
+    return f"{_units(design)} on {percent(design.traffic)} of traffic for {counted(design.days, 'day')}"
 
 
 def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
@@ -43,7 +40,7 @@ def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
     if powered := [design for design in clustered + by_user if weakest(design, question)[0] <= question.effect]:
         chosen = _least_error([design for design in powered if design.design == "cluster"] or powered)
         return Recommendation(chosen, True, _why(chosen, designs, question))
-    failure = f"No design has enough power to detect {question.effect * 100:g}%"
+    failure = f"No design has enough power to detect {percent(question.effect)}"
     for candidates, nearest in (clustered, "the nearest that contains spillover"), (by_user, "the nearest"):
         if sound := [design for design in candidates if math.isfinite(weakest(design, question)[0])]:
             cap = _least_error(_near_best(sound, question)).max_cluster_size
@@ -106,12 +103,14 @@ def detects(design: Design, question: Question) -> str:
     effect, metric = weakest(design, question)
     if math.isinf(effect):
         return f"has so little power that even a tripling of {metric} cannot be detected"
-    basis = f" (extrapolated from {in_days(design.rehearsed_days)})" if design.rehearsed_days < design.days else ""
+    basis = (
+        f" (extrapolated from {counted(design.rehearsed_days, 'day')})" if design.rehearsed_days < design.days else ""
+    )
     return f"detects a lift of {effect:.1%} in {metric}{basis}"
 
 
 def _why(chosen: Design, designs: Sequence[Design], question: Question) -> str:
-    said, effect = f"Randomise {describe(chosen)}: it {detects(chosen, question)}.", f"{question.effect * 100:g}%"
+    said, effect = f"Randomise {describe(chosen)}: it {detects(chosen, question)}.", percent(question.effect)
     if chosen.design == "cluster":
         return (
             f"{said} The launch effect's expected error is {chosen.launch_error:.0%}, against "

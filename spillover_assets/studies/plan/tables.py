@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 
+from spillover_assets.helpers.words import counted, percent
 from spillover_assets.inference.design.search import LEAST_CLUSTERS
 from spillover_assets.studies.plan.designs import LARGEST_LIFT_SHOWN, UNDETECTABLE, Design, Detectable, is_detectable
 from spillover_assets.studies.plan.plan import Plan
-from spillover_assets.studies.plan.recommend import in_days, weakest
+from spillover_assets.studies.plan.recommend import weakest
 
 Table = tuple[str, Sequence[str], list[list[str]]]
 """A title, a header and rows."""
@@ -83,10 +84,10 @@ def _containment(plan: Plan) -> Table:
 def _detectable(plan: Plan) -> Table:
     title = (
         f"The smallest lift that each cap detects {plan.question.power:.0%} of the time, testing at "
-        f"{plan.question.alpha * 100:g}%. Lifts above {LARGEST_LIFT_SHOWN:.0%} are not shown."
+        f"{percent(plan.question.alpha)}. Lifts above {LARGEST_LIFT_SHOWN:.0%} are not shown."
     )
     if plan.configured.rehearsed_days < plan.configured.days:
-        title += f" Extrapolated from {in_days(plan.configured.rehearsed_days)}."
+        title += f" Extrapolated from {counted(plan.configured.rehearsed_days, 'day')}."
     rows = []
     for metric in _metrics(plan):
         found = [design.detectable[metric] for design in plan.by_cap()]
@@ -107,7 +108,7 @@ def _sizes(plan: Plan) -> Table:
     rows = []
     for pair in pairs:
         effects = [_lift(weakest(design, question)[0]) if question.deciding else "-" for design in pair]
-        rows.append([f"{pair[0].traffic * 100:g}%", _days(pair[0]), *_exposure(pair[0]), *effects, _remarks(pair[0])])
+        rows.append([percent(pair[0].traffic), _days(pair[0]), *_exposure(pair[0]), *effects, _remarks(pair[0])])
     return title, ("Traffic", "Days", *_EXPOSURE, "Detectable lift", "If by user", ""), rows
 
 
@@ -117,7 +118,7 @@ def _everything(plan: Plan) -> Table:
         return UNDETECTABLE if raw == adjusted == UNDETECTABLE else f"{raw} / {adjusted}"
 
     rows = [
-        [cap_name(design), f"{design.traffic * 100:g}%", _days(design), *_exposure(design)]
+        [cap_name(design), percent(design.traffic), _days(design), *_exposure(design)]
         + [lifts(design.detectable[metric]) for metric in _metrics(plan)]
         for design in plan.designs
     ]
@@ -126,7 +127,7 @@ def _everything(plan: Plan) -> Table:
 
 
 def _behaviors(plan: Plan) -> Table:
-    days = in_days(min(plan.rehearsals[0].days, 7))
+    days = counted(min(plan.rehearsals[0].days, 7), "day")
     title = (
         f"How well each behavior predicts the spillover behavior of the next {days}. "
         "Precision is the share of its pairs of users that go on to have any; recall is the share of those events "
