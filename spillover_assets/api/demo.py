@@ -22,7 +22,7 @@ _ABOUT_THE_LINE = "assumption", "status", "note"
 
 
 def demo_of_checkout(folder: Path) -> Path | None:
-    """A checkout of this package is no project itself, so the UI serves the demo inside it."""
+    """Returns the folder of the demo if `folder` is a checkout of this package and no project, and else None."""
     is_checkout = (folder / "workspace.yaml").exists() and (folder / "spillover_assets").is_dir()
     return folder / "demo" if is_checkout and not (folder / FILE_NAME).exists() else None
 

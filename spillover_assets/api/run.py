@@ -23,7 +23,10 @@ def run(
     instance: "DagsterInstance | None" = None,
     on_done: Callable[[Done], None] | None = None,
 ) -> Run:
-    """If a stage fails, those that do not need it still run, and the error is raised at the end."""
+    """Makes all that is due, and returns what was made.
+
+    If a stage fails, those that do not need it still run, and the error is raised at the end.
+    """
     told = project.folder / _TOLD
     with begin(project, order, progress) as loop:
         has_history = instance is not None or (project.folder / _HISTORY).exists()

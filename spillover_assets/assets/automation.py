@@ -118,7 +118,7 @@ def _give_way(progress: str) -> None:
 
 
 def _stamps(project: ProjectFile) -> list[object]:
-    """All but the logs that can change what is due: the date, the settings, the other files, and what was last made."""
+    """Returns the date and the stamps of the settings, tables and outputs: all but logs that can change what is due."""
     paths = [project.folder / FILE_NAME, project.folder / RESULTS, warehouse_path(project)]
     paths += local_files(project, project.table_files)
     paths += sorted((project.folder / "reports").glob("*.html"))

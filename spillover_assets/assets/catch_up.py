@@ -21,7 +21,7 @@ STAGES_TAG = "spillover/stages"
 
 
 def tags_of(order: Order) -> dict[str, str]:
-    """An assignment to replace is left out, so that re-executing the run does not draw it yet again."""
+    """Returns the run's tags. An assignment to replace gets none, so that re-executing does not draw it again."""
     tags = {THROUGH_TAG: str(order.through) if order.through < date.max else "", STAGES_TAG: " ".join(order.stages)}
     return {key: value for key, value in tags.items() if value}
 

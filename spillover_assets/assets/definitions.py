@@ -16,7 +16,10 @@ from spillover_assets.report.stage import ALL_STAGES
 
 
 def project_definitions(site: Site, project: ProjectFile, alone: bool = False) -> dg.Definitions:
-    """With `alone`, the project has Dagster to itself, so a run of assets stays in one process and has a lease."""
+    """Returns the project's assets, job, schedule, sensor and resources.
+
+    With `alone`, the project has Dagster to itself, so a run of assets stays in one process and holds a lease.
+    """
     resources = {site.warehouse_key: site.warehouse()} | ({"run_lease": lease_resource(site.folder)} if alone else {})
     with warnings.catch_warnings():
         for category in dg.PreviewWarning, dg.BetaWarning:  # about our use of Dagster, which a team cannot change

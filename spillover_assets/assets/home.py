@@ -24,7 +24,7 @@ run_monitoring:
 
 
 def dagster_home(project: ProjectFile) -> Path:
-    """The folder, which is made with its settings if it is not there."""
+    """Returns the project's dagster_home, and first makes it with its settings if it is not there."""
     settings = project.folder / "dagster_home" / "dagster.yaml"
     if not settings.exists():
         with replacing(settings) as draft:

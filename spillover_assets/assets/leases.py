@@ -47,7 +47,7 @@ def _dead_runs(folder: Path) -> list[str]:
 
 
 def fail_dead_runs(instance: dg.DagsterInstance, folder: Path) -> None:
-    """A lease that belongs to another instance's run is left for that instance."""
+    """Marks as failed each run whose lease is no longer locked. Another instance's runs are left for that instance."""
     for run in filter(None, map(instance.get_run_by_id, _dead_runs(folder))):
         if not run.is_finished:
             instance.report_run_failed(run, _DIED)

@@ -18,7 +18,7 @@ _HORIZON = 60 * DAY
 
 
 def _first_snapshot(project: ProjectFile) -> date:
-    """The first that the project makes, now or later."""
+    """Returns the date of the first snapshot that the project makes, even if that is still to come."""
     until = min(project.snapshots_from or project.first_snapshot, project.end or project.today())
     weeks = days_between(project.first_snapshot, until + WEEK)[::7]
     return next(filter(project.makes_snapshot, weeks), max(weeks, default=project.first_snapshot))
@@ -75,7 +75,7 @@ class Edge:
         return dg.AssetDep(self.key, partition_mapping=mapping)
 
     def days(self, day: date | None) -> list[date]:
-        """The parent's dates that Dagster takes the partition of `day` to read."""
+        """Returns the dates of the parent that, as Dagster sees it, the partition of `day` reads."""
         if not (day and self.offsets):
             return self.pinned or []
         first, last = (day + offset * self.period * DAY for offset in self.offsets)

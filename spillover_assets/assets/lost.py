@@ -73,7 +73,10 @@ def refuse_if_lost(instance: dg.DagsterInstance, site: Site, freshness: Freshnes
 
 
 def _was_assigned(instance: dg.DagsterInstance, site: Site, freshness: Freshness, partition: Partition) -> bool:
-    """Earlier releases reported an assignment that waited for data as an empty materialization."""
+    """Whether Dagster's history has an assignment of this experiment that may be this project's.
+
+    An event with `left_empty_because` is none: earlier releases logged it for an assignment that waited for data.
+    """
     key, ours = site.key(freshness.project, *partition[:2]), origin_tags(freshness, partition.experiment)
     events = (each.asset_materialization for each in instance.fetch_materializations(key, _EVENTS_SEARCHED).records)
     return any(

@@ -101,7 +101,10 @@ def _table_metadata(table: str) -> dict[str, Any]:
 
 
 def sources_asset(site: Site, project: ProjectFile, resources: set[str]) -> dg.AssetsDefinition:
-    """Its data version is constant, or each new export would mark every day of history as stale."""
+    """Returns the asset between a team's own assets and ours, which surveys the source files.
+
+    Its data version is constant, or each new export would mark every day of history as stale.
+    """
 
     @dg.asset(
         key=site.key(project, SOURCES),

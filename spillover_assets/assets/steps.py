@@ -22,7 +22,10 @@ _SECONDS_BETWEEN_LOGS = 2.0
 
 
 def logged(context: dg.OpExecutionContext) -> Progress:
-    """Progress for the run's log. It stops a run that was terminated where Dagster cannot signal its process."""
+    """Returns a function that writes progress to the run's log, at most every two seconds.
+
+    It also stops a run that was terminated, for when Dagster cannot signal the run's process.
+    """
     last = -_SECONDS_BETWEEN_LOGS
 
     def log(text: str) -> None:

@@ -137,7 +137,7 @@ class Condition:
         raise ValueError(f'there is no column "{given}".{hint} The columns are {first_few(list(self._known), 30)}.')
 
     def _kind(self, node: Node) -> Kind | None:
-        """None for what takes the kind that its place asks for: NULL, and a column without a kind."""
+        """Returns a node's kind, or None if it takes whichever its place asks for, as NULL and an untyped column do."""
         if isinstance(node, exp.Literal):
             return Kind.TEXT if node.is_string else Kind.NUMBER
         if isinstance(node, exp.Column):
@@ -160,7 +160,7 @@ class Condition:
         return [self._name(part) for part in parts if isinstance(part, exp.Column) and not self._kind(part)]
 
     def _as(self, kind: Kind, node: Node, depth: int) -> Node:
-        """A new tree for the node, which must be of this kind."""
+        """Checks that the node is of this kind, and returns a copy of it with its values as placeholders."""
         if depth > MOST_LEVELS:
             raise ValueError(TOO_DEEP)
         if isinstance(node, exp.Paren):
@@ -221,7 +221,7 @@ class Condition:
         return new if isinstance(new, exp.Func | exp.Null | exp.Boolean) else exp.paren(new, copy=False)
 
     def _compared_as(self, node: Node) -> Kind:
-        """The kind of a comparison's sides. What their values must bear out for that to be right goes in `uses`."""
+        """Returns the kind that a comparison reads its sides as, and adds to `uses` what their values must bear out."""
         parts, is_ordering = alike_parts(node), isinstance(node, ORDERINGS)
         if isinstance(node, exp.In) and not node.expressions:
             raise ValueError(f"{shown(node)} lists no value.")
@@ -252,7 +252,7 @@ class Condition:
         return leaf.is_string or isinstance(leaf, exp.Null) or bool(self._untyped([leaf]))
 
     def _by_spelling(self, leaves: list[Node], names: list[str], is_ordering: bool) -> Kind | None:
-        """A time or a version, if the literals among a comparison's leaves are spelt so, or its columns hold such."""
+        """Returns TIME or VERSION if a comparison's literals or columns hold such values, and else None."""
         literals = [leaf for leaf in leaves if leaf.is_string]
         texts = [literal.this for literal in literals]
         if any(map(has_clock, literals)) and all(fits(Kind.TIME, text) for text in texts):

@@ -33,7 +33,7 @@ def texts_beside(node: Node) -> list[str]:
 
 
 def leaves_of(node: Node) -> list[Node]:
-    """The parts whose value a node may pass on, as coalesce does, or as lower does but for its case."""
+    """Returns the parts whose value a node can take: `a` and `b` for `coalesce(lower(a), b)`."""
     if isinstance(node, exp.Lower | exp.Upper | exp.Trim):
         return leaves_of(node.this.unnest())
     passes_on = isinstance(node, exp.Coalesce | exp.Nullif | exp.If | exp.Case)

@@ -17,7 +17,7 @@ class Clock(Protocol):
 
 @dataclass(frozen=True)
 class Reader:
-    """Each method takes SQL for a text, and gives SQL in this dialect."""
+    """Writes SQL in one dialect that reads text as another kind. Each method takes the SQL of a text."""
 
     dialect: str
     bind: Callable[[Any], str]
@@ -25,7 +25,7 @@ class Reader:
     """Gives the project's time zone, whose rules take a while to list."""
 
     def read(self, text: str, kind: Kind) -> str:
-        """A time is read as microseconds in UTC, and a version as a text that sorts as versions do."""
+        """Reads the text as this kind. A time becomes microseconds in UTC, and a version a text that sorts rightly."""
         if kind is Kind.BOOLEAN:
             cases = " ".join(f"WHEN {self.bind(word)} THEN {truth}" for word, truth in TRUTHS.items())
             return f"CASE lower({text}) {cases} END"
@@ -34,7 +34,7 @@ class Reader:
         return {Kind.DATE: self._date, Kind.TIME: self._time, Kind.VERSION: self._version}[kind](text)
 
     def without_point(self, text: str) -> str:
-        """The text, with 17 for 17.0."""
+        """Drops the zeros after the point of a whole number, so that 17.0 reads as 17. Other text stays as it is."""
         return f"coalesce(nullif({self._group(text, WHOLE_WITH_POINT, 1)}, ''), {text})"
 
     def unless_among(self, text: str, words: Sequence[str]) -> str:
@@ -42,7 +42,7 @@ class Reader:
         return f"CASE WHEN lower({text}) NOT IN ({', '.join(map(self.bind, words))}) THEN {text} END" if words else text
 
     def _date(self, text: str) -> str:
-        """The day in the project's zone, for a time with an offset, and else the day that is written."""
+        """Reads a time with an offset as its day in the project's zone, and any other as the day that is written."""
         timestamp = "make_timestamp" if self.dialect == "duckdb" else "timestamp_micros"
         wall = self._of(self._utc(text), self.zone().to_wall)
         return (

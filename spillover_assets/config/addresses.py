@@ -44,7 +44,7 @@ def masked(address: str, instead: str = MASK) -> str:
 
 
 def without_login(address: str) -> str:
-    """What stays the same when the user or the password is rotated."""
+    """Returns the address without its user and password, which is what stays the same when those are rotated."""
     return re.sub(r"(?<=://)[^/@]*@|^[^/@\s]*@|\buser\s*=\s*[^&\s]+", "", masked(address))
 
 

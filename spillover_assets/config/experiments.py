@@ -79,7 +79,7 @@ def _margins(guardrails: Any) -> dict[Any, float | None]:
 
 
 def _own_cap(given: Any, validate: ValidatorFunctionWrapHandler) -> int | str | None:
-    """One spelling for each cap, since it is compared with the one that was frozen."""
+    """Validates an experiment's cap, and gives it one spelling, since it is compared with the cap that was frozen."""
     if given is None:
         return None
     cap = str(validate(given)).lower().replace(" ", "")
@@ -87,7 +87,7 @@ def _own_cap(given: Any, validate: ValidatorFunctionWrapHandler) -> int | str | 
 
 
 class TableFile(Stored):
-    """A path, or a mapping with the path and how to read it."""
+    """The users file or an imported assignment. It is written as a path, or as a mapping with the path and settings."""
 
     user_column: str = Field("user_id", min_length=1)
     time_format: TimeFormat | None = None
@@ -115,7 +115,7 @@ class Trigger(Section):
 
 
 class Wave(Section):
-    """The traffic from a date on."""
+    """The arms' shares of traffic from one date on: at the start, or at a step of a ramp."""
 
     date: Day
     arms: Arms

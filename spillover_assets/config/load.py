@@ -38,7 +38,7 @@ class Choices:
 
 
 def read_project_file(folder: Path, choices: Choices) -> ProjectFile:
-    """A mistake in the file is an error that names its line."""
+    """Reads and validates the folder's spillover.yaml. A mistake in it is an error that names its line."""
     folder = folder.resolve()
     document = parse(_read(folder / FILE_NAME), FILE_NAME)
     if not isinstance(document.content, dict):
@@ -57,7 +57,7 @@ def read_project_file(folder: Path, choices: Choices) -> ProjectFile:
 
 
 def refusal_at(project: ProjectFile, location: Location, reason: str) -> SpilloverError:
-    """An error that names a key's line, for a rule that can only be applied once the warehouse is open."""
+    """Returns an error that names a key's line, for a rule that can only be applied once the warehouse is open."""
     return _refusal(parse(_read(project.folder / FILE_NAME), FILE_NAME), location, reason)
 
 

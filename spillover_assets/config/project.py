@@ -27,7 +27,7 @@ LEAD_IN = 4 * WEEK
 
 
 def days_between(first: date, last: date) -> list[date]:
-    """Both ends included."""
+    """Returns each day from `first` through `last`, both included."""
     return [first + n * DAY for n in range((last - first).days + 1)]
 
 
@@ -139,13 +139,16 @@ class ProjectFile(Section):
         return [day for day in dates if (day <= (self.end or day) or day in used) and self.makes_snapshot(day)]
 
     def makes_snapshot(self, day: date) -> bool:
-        """For a date on the snapshots' weekday. One whose week before is not made starts its clusters afresh."""
+        """Whether the project makes a snapshot on this day, which must be on the snapshots' weekday.
+
+        Before `snapshots_from`, it makes only those that an experiment uses, and those in the four weeks before them.
+        """
         if day < self.first_snapshot or day >= (self.snapshots_from or day):
             return day >= self.first_snapshot
         return any(used and day <= used <= day + LEAD_IN for used in map(self.snapshot_for, self.experiments))
 
     def chain_start(self, snapshot: date) -> date:
-        """The snapshot from which each week's clusters follow on the last, up to this one."""
+        """Returns the first snapshot of the unbroken weekly series up to this one. Its clusters start afresh."""
         while self.makes_snapshot(snapshot - WEEK):
             snapshot -= WEEK
         return snapshot

@@ -23,7 +23,7 @@ class GraphSettings(Section):
 
     @property
     def behaviors(self) -> tuple[str, ...] | None:
-        """Those that make edges, or None for all."""
+        """The behaviors that make edges, or None if all do."""
         return None if self.weights is None else tuple(sorted(name for name, weight in self.weights.items() if weight))
 
     @model_validator(mode="after")
@@ -69,7 +69,7 @@ class ClusteringSettings(Section):
         return self.max_cluster_size == AUTO
 
     def options(self, users: int) -> ClusteringOptions:
-        """For a graph of this many users.
+        """Returns the clustering's options for a graph of this many users.
 
         Under auto each experiment chooses its own cap. These are then the options of the weekly snapshots, whose cap
         follows a fixed rule so that one week can be compared with the next.

@@ -74,7 +74,7 @@ def _word(text: str) -> Any:
 
 
 def _refuse_deep_nesting(text: str, label: str) -> None:
-    """Before composing, which recurses."""
+    """Refuses deeply nested YAML from its events alone, before PyYAML's composer can recurse into it."""
     depth = 0
     for event in yaml.parse(text, yaml.BaseLoader):
         depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)

@@ -8,7 +8,7 @@ _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct",
 
 
 def number(value: float, sign: str = "") -> str:
-    """Four significant digits, or all before the point."""
+    """Writes a number with four significant digits, or with all those before the point: 0.1235, 12,346."""
     if value == 0:
         return "0"
     magnitude = math.floor(math.log10(abs(value)))
@@ -20,14 +20,14 @@ def change(value: float) -> str:
 
 
 def lift(share: float) -> str:
-    """With enough decimals that a bound near zero still shows its side."""
+    """Writes a share as a signed percentage, with enough decimals that a bound near zero still shows its side."""
     if abs(share) < 0.0001:
         return f"{100 * share:+.1g}%" if share else "0%"
     return f"{share:+,.{1 if abs(share) >= 0.01 else 2}%}"
 
 
 def points(difference: float) -> str:
-    """The difference between two rates: 0.012 is +1.2 percentage points."""
+    """Writes the difference between two rates: 0.012 is "+1.2 percentage points"."""
     return f"{bare_points(difference)} percentage points"
 
 
@@ -36,7 +36,7 @@ def bare_points(difference: float) -> str:
 
 
 def percent(share: float) -> str:
-    """A setting, as exact as it was given."""
+    """Writes a share as a percentage, as exact as it was given: 0.025 is "2.5%"."""
     return f"{100 * share:g}%"
 
 
@@ -49,7 +49,7 @@ def p_equals(value: float) -> str:
 
 
 def short_day(day: date) -> str:
-    """In English whatever the locale, like the rest of the page."""
+    """Writes a day as "9 Feb", in English whatever the locale, like the rest of the page."""
     return f"{day.day} {_MONTHS[day.month - 1]}"
 
 
@@ -66,6 +66,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def listed(names: Iterable[str], joint: str = "and", most: int = 4) -> str:
+    """Joins names as "a, b and c". With more than `most`, it counts the last ones: "a, b, c and 2 more"."""
     names = list(names)
     if len(names) > most:
         names = [*names[: most - 1], f"{len(names) - most + 1} more"]

@@ -88,7 +88,7 @@ class Adjustment:
         return Sums(nothing, nothing, cells.users, history, sizes, chosen, prediction)
 
     def _prepare(self, cells: Cells, counted: NDArray[np.bool_], day: int) -> "_Prepared":
-        """Keeps the last model, which serves every day of a single wave and every draw of a re-randomisation."""
+        """Returns the model for this day. The last one is kept, since it serves each day of one wave and every draw."""
         days = _days(self._sample, day, self._accrual)
         shape = counted * days / days[counted].max()
         last = self._prepared if self._prepared and np.array_equal(self._prepared.shape, shape) else None
@@ -112,7 +112,7 @@ class _Prepared:
     """The sample's days in the experiment, as shares of the most. They are 0 for users who do not count."""
     model: UserModel
     inputs: Floats
-    """The cells'."""
+    """The model's inputs for each of `cells`."""
 
 
 class _Inputs:
@@ -138,7 +138,11 @@ class _Inputs:
         return np.column_stack([excess, cells.features[:, 1 : -len(CLUSTER_FEATURES)]])
 
     def of(self, cells: Cells) -> Floats:
-        """In waves: the history scaled to the days, CUPED's covariate, the days, and the features scaled two ways."""
+        """Returns the model's inputs for these cells. With a single day of entry, they are the plain features.
+
+        With several, they are the history scaled to a cell's days, CUPED's covariate, the days and their logarithm, the
+        features scaled to the days, and those times the logarithm.
+        """
         plain = self._plain(cells)
         if not self._in_waves:
             return plain

@@ -70,7 +70,7 @@ def fit_forecast(history: History, days: int, worth: Floats) -> Forecast:
 
 
 def _poisson_weights(strengths: sparse.csr_array, contact: Floats, worth: Floats) -> tuple[float, Floats]:
-    """The log-likelihood and the weights, by EM. A gamma prior weighs a rare behavior by its worth."""
+    """Fits the weights by EM, and returns the log-likelihood too. A gamma prior pulls a rare behavior to its worth."""
     totals = strengths.sum(axis=0)
     rate = contact.sum() / totals.sum()
     weights, prior_strength = np.full(len(worth), rate), _PRIOR_PAIRS * contact[contact > 0].mean() / rate
@@ -82,5 +82,5 @@ def _poisson_weights(strengths: sparse.csr_array, contact: Floats, worth: Floats
 
 
 def _rounded(value: float) -> float:
-    """Three digits, so that a processor's last bits do not reach the graph."""
+    """Rounds to three digits, so that differences in a processor's last bits do not reach the graph."""
     return float(f"{value:.3g}")

@@ -108,7 +108,7 @@ def compare_each(
     alpha: float = 0.05,
     model: "Model | None" = None,
 ) -> list[Estimate]:
-    """`compare` with each covariate in turn, on one unadjusted fit. `model` replaces that of one level for each arm."""
+    """Runs `compare` with each covariate in turn, sharing the unadjusted fit. `model` replaces the usual `_fit`."""
     model = model or _fit
     if (refusal := _refusal(numerator, denominator, treated)) is not None:
         return [refusal] * len(covariates)

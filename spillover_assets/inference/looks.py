@@ -20,10 +20,10 @@ NO_FIGURES: dict[str, float | None] = {
 
 @dataclass(frozen=True)
 class Look:
-    """What the next look needs of this one."""
+    """One day's estimate, reduced to what the next day needs in order to find its correlation with it."""
 
     correlation: float
-    """With the look before, or 0 for the first."""
+    """The correlation with the look before, or 0 for the first look."""
     buckets: NDArray[np.int64]
     errors: Floats
     """Each bucket's contribution to the effect's error, scaled to a length of 1."""

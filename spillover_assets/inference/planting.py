@@ -20,7 +20,7 @@ class Numerators:
     """A metric's numerator before any cap. A row is one user, or several whom a cap would treat alike."""
 
     values: Floats
-    """Per user."""
+    """The value of each one of a row's users."""
     users: Floats
     counted: Floats
     """The users who count in the metric. All `users` set the cap, even those whose denominator is not yet defined."""
@@ -67,7 +67,7 @@ class Numerators:
 
 
 def winsorising_cap(values: Floats, users: Floats, percentile: float | None) -> float:
-    """SQL's `percentile_disc` of values that `users` each have. As in a readout, one not above zero caps nobody."""
+    """Returns SQL's `percentile_disc` of values that `users` each have, or infinity if that is not above zero."""
     if not percentile:
         return np.inf
     order = np.argsort(values, kind="stable")
@@ -88,10 +88,10 @@ class Learning:
     adjustment: Adjustment
     sample: NDArray[np.intp]
     denominators: Floats
-    """The sample's. NaN for a user who does not count yet."""
+    """The denominator of each user in the sample, or NaN for one who does not count yet."""
     cells: Cells
     units: NDArray[np.intp]
-    """Each cell's."""
+    """The unit that each of `cells` belongs to."""
     day: int
 
 
@@ -113,7 +113,7 @@ class Trial:
         return cls(units, Numerators(units.numerator, ones, ones), np.arange(len(ones)))
 
     def distribution(self) -> Numerators | None:
-        """Each distinct value with its users, in the model's sample if there is one. None if nothing bounds a lift."""
+        """Returns the distinct values and their numbers of users, or None if neither a cap nor a rate bounds a lift."""
         rows = self.numerators
         if not (rows.percentile or rows.yes_or_no):
             return None

@@ -20,7 +20,7 @@ Floats = NDArray[np.float64]
 
 _CELL = 0.05
 _EDGES = np.arange(140, -1, -1) * _CELL
-"""Of the cells that |z| is tracked in, the largest first."""
+"""The edges of the cells in which |z| is tracked, the largest first."""
 _NORMAL = np.diff(2 * ndtr(-_EDGES))
 _ALPHAS = np.logspace(-4, 0, 17)
 """Thresholds are found for each of these, and interpolated between them: a p-value needs them all."""
@@ -88,13 +88,16 @@ def _crossing(waiting: Floats, share: float) -> Floats:
 
 
 def _threshold(crossing: Floats, share: float) -> Threshold:
-    """Below the smallest α, it tends to the day's share alone, which holds for any correlation."""
+    """Returns a look's threshold. Below the smallest α it tends to α × `share`, which holds for any correlation."""
     levels = np.clip(crossing @ _NORMAL, share * _ALPHAS, _ALPHAS)
     return Threshold(np.log([_TINY / share, *_ALPHAS]), np.log([_TINY, *levels]))
 
 
 def _transition(correlation: float) -> Floats:
-    """A step is rounded up, which is cautious: to a cell's width at least, and to a size whose matrix is kept."""
+    """Returns the matrix that moves |z| to the next look.
+
+    The size of the step is rounded up, which is cautious: to a cell's width at least, and to one of the cached sizes.
+    """
     step = max(math.sqrt(max(1 - correlation**2, 0)), _CELL)
     return _transition_by(math.ceil(_STEPS_PER_E * math.log(step)))
 

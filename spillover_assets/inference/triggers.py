@@ -22,7 +22,10 @@ class RateGap(NamedTuple):
 
 
 def compare_rates(triggered: Floats, users: Floats, treated: NDArray[np.bool_], history: Floats) -> RateGap:
-    """Each array has a row for each bucket. `history` has sums from before the start, the most useful first."""
+    """Compares the arms' shares of users who triggered, adjusted for activity before the start.
+
+    Each array has a row for each bucket. `history` has a column for each covariate, the most useful first.
+    """
     columns = history[:, : len(users) // BUCKETS_PER_COVARIATE]
     found = compare(triggered, users, treated, linearise(columns, users) if columns.size else None)
     if found.status == NO_VARIANCE and found.treatment_mean is not None and found.control_mean is not None:

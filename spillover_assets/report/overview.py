@@ -37,14 +37,14 @@ class ExperimentSummary:
     decisions: dict[str, str]
     """The last recorded decision on each arm."""
     note: str | None
-    """Why it is final, waiting or out of date."""
+    """Why the experiment is final, waiting or out of date."""
     report: Path | None
     full_rollout: list[Row]
     """The primary metrics' rows of that table for `day`, unless they are stale or a check has made them invalid."""
 
 
 def overview(freshness: Freshness) -> list[ExperimentSummary]:
-    """The project file's experiments, and then those that have left it, each with the latest start first."""
+    """Summarises the project file's experiments, and then the removed ones. In each group the latest comes first."""
     engine, project, retention = freshness.engine, freshness.project, freshness.retention
     assigned, summaries = read_all(engine), []
     decisions: dict[str, dict[str, str]] = {}

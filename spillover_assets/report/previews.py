@@ -18,7 +18,7 @@ _WIDTH = 6.4
 
 
 def previews(facts: Facts, stage: str) -> dict[str, str]:
-    """Data URIs by name, of the stage's plots that have something to show."""
+    """Returns those of a stage's plots that have something to show, as data URIs by name."""
     figures = {}
     with charts.styled():
         if stage == "assignments" and facts.assignment.cluster_sizes:
@@ -74,7 +74,7 @@ def _exposures(facts: Facts) -> Figure:
 def _panels(
     facts: Facts, draw: Callable[[Axes, Any], None], shown: Sequence[tuple[Result, Any]], title: str, below: float = 0.3
 ) -> Figure:
-    """Two to a row. `below` is the room under each, in inches."""
+    """Draws a panel for each result, two to a row. `below` is the room under each panel, in inches."""
     rows = math.ceil(len(shown) / 2)
     figure = Figure((_WIDTH, height := 0.4 + (1.7 + below) * rows))
     figure.subplots_adjust(0.1, below / height, 0.95, 1 - 0.65 / height, wspace=0.3, hspace=0.15 + below)

@@ -9,7 +9,11 @@ from spillover_assets.stages.decision.facts import Facts
 
 
 def settings_text(facts: Facts) -> str:
-    """With the defaults spelled out, since a release may change them. Where it runs is left out: that may be secret."""
+    """Returns the YAML of a project file that would make this experiment's results again.
+
+    The defaults are spelled out, since a release may change them. The engine's settings are left out, since they may be
+    secret.
+    """
     project, experiment = facts.project, facts.experiment
     optional = project.model_dump(mode="json", exclude_defaults=True, include={"synthetic", "users", "quiet_days"})
     calendar = {"timezone": project.timezone, "start": project.start, "end": project.end}

@@ -34,12 +34,12 @@ def is_cumulative(formula: Formula) -> bool:
 
 
 def kept(contrast: float) -> str:
-    """How much spillover a design keeps in its arm, by its exposure contrast."""
+    """Says in a word or two how much spillover stays in its arm, under a design with this exposure contrast."""
     return "most" if contrast > 0.5 else "only part" if contrast >= 0.1 else "almost none"
 
 
 def described(formula: Formula) -> str:
-    """What a metric measures."""
+    """Returns a sentence, without its full stop, that says what a metric measures."""
     top, bottom = formula.numerator, formula.denominator
     text = f"Ratio of {_summed(top)} to {_summed(bottom)}" if bottom else top.mean_wording.format(total=_summed(top))
     if is_cumulative(formula):

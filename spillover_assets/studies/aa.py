@@ -146,7 +146,7 @@ def deal_again(
     progress: Progress,
     constant: bool = False,
 ) -> list[Row]:
-    """A row for each design, metric, arm and method."""
+    """Re-randomises the outcomes, and returns a row of figures for each design, metric, arm and method."""
     experiment, rows = project.experiments[name], []
     for design, metrics in outcomes.trials.items():
         shares = outcomes.shares[design]

@@ -35,7 +35,7 @@ HASHED_UNITS = "substr(md5(unit), 30, 3)"
 @dataclass(frozen=True)
 class UnitSums:
     units: pa.ChunkedArray
-    """In order. Each of the sums has a row for each."""
+    """The units' ids, sorted. Every trial has a row for each, in this order."""
     trials: dict[str, Trial]
     """By metric, without those that have no value yet, or whose events lack a property."""
 
@@ -61,7 +61,7 @@ def unit_sums(
     lift: float = 0.0,
     constant: bool = False,
 ) -> UnitSums:
-    """What a readout on the day `last` would rest on, had an experiment on `members` begun on `start`.
+    """Returns the sums that a readout on the day `last` would rest on, had an experiment on `members` begun on `start`.
 
     `members` is a relation with `user_id`, `unit` and `entry`, and at least one row. `lift` and `constant` are the
     largest effect that will be planted, which decides whose totals must be held one by one. Nothing is stored.
@@ -103,12 +103,12 @@ class _Outcomes:
         return pc.index_in(ids, self.units).fill_null(len(self.units)).to_numpy().astype(np.intp)
 
     def mean(self, formula: Formula) -> float | None:
-        """Of the uncapped numerator. None if nobody counts yet."""
+        """Returns the mean of the metric's numerator before any cap, or None if nobody counts yet."""
         numerator, _ = self._metrics.terms(formula, {})
         return self.engine.query(f"SELECT avg(CAST({numerator} AS DOUBLE)) AS mean FROM {self.values}")[0][0].as_py()
 
     def rows(self, formula: Formula, sampled: str | None, lift: float, constant: bool) -> pa.Table:
-        """The rows of `Numerators`. A user of the model's sample has their own, and so has a value near a cap."""
+        """Reads the rows of `Numerators`. Like users share a row, but sampled users and values near a cap do not."""
         measure, (_, denominator) = formula.numerator, self._metrics.terms(formula, self._caps)
         value = exact = self._metrics.column(measure)
         if cap := self._caps.get(measure):

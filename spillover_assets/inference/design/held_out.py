@@ -56,7 +56,7 @@ class HeldOut:
         self._degree = degree / degree.mean() if degree.any() else np.zeros(self._users)
 
     def measure(self, labels: Integers | None = None) -> Measured:
-        """For each user's cluster, numbered from 0. None stands for a design by user."""
+        """Measures a clustering. `labels` has each user's cluster, numbered from 0, or is None for a design by user."""
         if labels is None:
             senders = max(pairs.source.max(initial=0) for pairs in (self._ties, self._contacts))
             labels = np.arange(max(self._users, senders + 1))
@@ -73,11 +73,11 @@ class HeldOut:
         )
 
     def _in_population(self, ratio: float) -> float:
-        """A sum over pairs of users relative to the sum over users, from the same in the sample."""
+        """Scales a ratio of a sum over pairs of users to a sum over users, from the sample up to all users."""
         return float(1 + (ratio - 1) / self._sampled)
 
     def _by_cluster(self, pairs: Pairs, labels: Integers) -> csr_array:
-        """What each user received from each cluster."""
+        """Returns a matrix of the weight that each user received from each cluster."""
         cells = pairs.target, labels[pairs.source]
         return csr_array((pairs.weight.astype(float), cells), shape=(self._users, labels.max(initial=0) + 1))
 
@@ -105,13 +105,13 @@ class HeldOut:
 
 
 def _across(received: csr_array, own: Integers) -> csr_array:
-    """Without what each user received from their own cluster."""
+    """Returns the matrix without what each user received from their own cluster."""
     crosses = received.indices != own.repeat(np.diff(received.indptr))
     return csr_array((received.data * crosses, received.indices, received.indptr), shape=received.shape)
 
 
 def adjusted(numerator: Floats, denominator: Floats | None, covariates: Floats) -> Floats:
-    """What each user adds to the error of a readout that adjusts for the covariates (a matrix, NaN for gaps).
+    """Returns each user's residual, which is what they add to the error of a readout adjusted for the covariates.
 
     `denominator` is None for a mean. A user whose numerator is NaN does not count, and adds nothing.
     """

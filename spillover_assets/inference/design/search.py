@@ -73,7 +73,7 @@ def search(
 
 
 def worth_running(ranked: Sequence[Candidate], smallest_arm: float) -> list[Candidate]:
-    """In order, those with enough clusters and enough gain on a design by user, and then that design."""
+    """Returns, best first, the candidates with enough clusters and enough gain, and then the design by user."""
     by_user = next(each for each in ranked if each.max_cluster_size == 1)
     return [
         each
@@ -85,7 +85,7 @@ def worth_running(ranked: Sequence[Candidate], smallest_arm: float) -> list[Cand
 
 
 def _largest_cap(tried: "_Tried", balance: float, users: int, needed: float) -> int:
-    """About the largest that leaves `needed` effective clusters. A cap of `users / needed` always does."""
+    """Finds about the largest cap that leaves `needed` effective clusters. A cap of `users / needed` always does."""
     safe = max(2, int(users / needed))
     cap, fitting, too_large = safe * 3.0, safe, inf
     for _ in range(3):

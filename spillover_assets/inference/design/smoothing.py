@@ -12,7 +12,7 @@ _SLOPE, _BEND = 0.5, 0.15
 
 
 def smoothed(measured: Sequence[Measured], users: float) -> list[Measured]:
-    """The same clusterings of this many users, with steadier design effects.
+    """Returns the measures of several clusterings of this many users, with their design effects smoothed.
 
     The log design effect is fitted as a cubic smoothing spline in the log of the average user's cluster size. It starts
     at zero for a design by user, and keeps closest to the estimates that rest on most clusters. Half a standard

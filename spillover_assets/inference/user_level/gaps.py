@@ -66,7 +66,7 @@ def _sign(values: Floats, sizes: Floats, draw: Draw, arm: int) -> int:
 def analyze_despite_gaps(
     users: pd.DataFrame, cluster: Hashable, arm: Hashable, control: Any, metrics: Sequence[Hashable], **asked: Any
 ) -> pd.DataFrame:
-    """As `analyze`, on the users who have each metric. Each row is noted or withheld as `judge_gaps` says."""
+    """Runs `analyze` on the users who have each metric, and notes or withholds each row as `judge_gaps` says."""
     draw, tables = read_draw(users, cluster, arm, control, [], []), []
     sizes = None if asked.get("denominator") is None else as_numbers(users, asked["denominator"], gaps=True)
     for metric in metrics:

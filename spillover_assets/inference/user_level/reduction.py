@@ -31,7 +31,10 @@ def adjusted_sums(
     buckets: int,
     seed: int,
 ) -> tuple[Sums, str]:
-    """Each cluster's sums and the headline method, chosen blind to outcomes. The two smallest arms have `buckets`."""
+    """Returns each cluster's sums, and the headline method, which is chosen without looking at the outcomes.
+
+    `buckets` is the number of buckets in the two smallest arms together.
+    """
     columns = np.hstack([np.empty((len(clusters), 0)), *covariates])
     sums = cluster_sums(numerator, denominator, columns, clusters, seed)
     if sums.history is None:

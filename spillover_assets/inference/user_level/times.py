@@ -21,7 +21,7 @@ _HAS_OFFSET = r"\d:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:Z|[+-]\d\d(?::?\d\d)?)$"
 @dataclass(frozen=True)
 class Times:
     days: Floats
-    """Since 1970 on the column's own clock, so that a whole number is its midnight. Or a count of the user's own."""
+    """Days since 1970 on the column's clock, so a whole number is a midnight. Or the caller's own count of days."""
     is_dated: bool
     """False for a count of days, which cannot be compared with dates."""
     zone: tzinfo | None = None

@@ -54,14 +54,14 @@ _MOST_MARKED_DAYS = 31
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Draw and save within this. It ignores the user's matplotlibrc."""
+    """Applies the report's style, in place of the user's matplotlibrc, to all that the block draws and saves."""
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph|Matplotlib currently does not support")
         yield
 
 
 def drawn(draw: Callable[[Axes, Any], None], subject: Any, size: tuple[float, ...]) -> str:
-    """One plot for the page, as a data URI."""
+    """Calls `draw` with a new panel and the subject, and returns the plot as the data URI of an SVG."""
     with styled():
         panel = _page_panel(*size)
         draw(panel, subject)
@@ -69,14 +69,14 @@ def drawn(draw: Callable[[Axes, Any], None], subject: Any, size: tuple[float, ..
 
 
 def _page_panel(width: float, height: float, bottom: float = 0.3) -> Axes:
-    """With fixed margins in inches, since fitting them would draw everything twice."""
+    """Returns the panel of a new figure. Its margins are fixed in inches, since fitting them would draw it twice."""
     left, right, top = 0.62, 0.25, 0.08
     box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height
     return Figure((width, height)).add_axes(box)
 
 
 def _as_svg(panel: Axes) -> str:
-    """A data URI, with text in the reader's own font."""
+    """Returns the panel's figure as the data URI of an SVG, whose text is set in the reader's own font."""
     assert isinstance(panel.figure, Figure)
     text = io.StringIO()
     panel.figure.savefig(text, format="svg", transparent=True, metadata=dict.fromkeys(("Date", "Creator")))
@@ -85,7 +85,7 @@ def _as_svg(panel: Axes) -> str:
 
 
 def as_png(figure: Figure) -> str:
-    """A data URI."""
+    """Returns the figure as the data URI of a PNG."""
     content = io.BytesIO()
     figure.savefig(content, format="png", dpi=100)
     return _data_uri("png", content.getvalue())
@@ -100,7 +100,7 @@ def _floats(values: Sequence[float | None]) -> np.ndarray:
 
 
 def _day_axis(panel: Axes, days: Sequence[date]) -> list[int]:
-    """The days' places on it."""
+    """Makes the horizontal axis one of days, and returns each day's place on it."""
     places = [day.toordinal() for day in days]
     first, last = min(places), max(places)
     ticks = sorted(places if len(places) <= 4 else {round(first + (last - first) * third / 3) for third in range(4)})
@@ -124,7 +124,7 @@ def _share_axis(panel: Axes, minimum: float | None, lowest: float = 0) -> None:
 
 
 def lift_by_day(panel: Axes, days: list[Result]) -> None:
-    """Relative if the last day's lift has bounds, and else in the metric's own units."""
+    """Draws each day's effect and interval: as a lift if the last day's has bounds, and else in the metric's units."""
     relative = days[-1].relative_interval is not None
     bounds = [day.relative_interval if relative else day.interval for day in days]
     column = "relative_effect" if relative else "effect"
@@ -142,7 +142,7 @@ def lift_by_day(panel: Axes, days: list[Result]) -> None:
 
 
 def outcome_by_exposure(panel: Axes, launch: Launch) -> None:
-    """Each arm's points with their intervals, and the two estimated ends, where nobody or everyone is treated.
+    """Draws each arm's outcome against exposure, and the two estimated ends, where nobody or everyone is treated.
 
     The marks differ in shape, so that they can be told apart without color.
     """
@@ -175,7 +175,7 @@ def wgsr_by_day(panel: Axes, facts: Facts) -> None:
 
 
 def cluster_sizes(panel: Axes, facts: Facts) -> None:
-    """By users, since a count of clusters would show little but the many who are alone."""
+    """Draws the share of users by their cluster's size. Counting clusters would show little but those of one user."""
     sizes, largest = np.array(list(facts.assignment.cluster_sizes)), max(facts.assignment.cluster_sizes)
     users = sizes * np.array(list(facts.assignment.cluster_sizes.values()))
     width = math.ceil(largest / _MOST_BARS)

@@ -17,11 +17,11 @@ from spillover_assets.stages.decision.record import corrections
 from spillover_assets.warehouse.engine import Row
 
 MOST_SEGMENTS = 12
-"""Of one attribute, besides those with a clear effect."""
+"""The page shows this many segments of one attribute, and any other with a clear effect."""
 
 _SMALL, _WIDE = (3.1, 1.9), (4.1, 2.3)
 _LABELLED = (3.3, 2.1, 0.52)
-"""With room below for the name of the axis."""
+"""A plot's width and height in inches, and the room below it for the name of the axis."""
 
 
 def write_report(facts: Facts, path: Path) -> None:
@@ -89,7 +89,7 @@ def _scale(rows: list[Row]) -> Scale:
 
 
 def _segments(facts: Facts, result: Result) -> tuple[list[Row], int]:
-    """The rows to show, each saying whether it is `significant`, and how many are left out."""
+    """Returns the segments' rows to show, each marked `significant` or not, and how many rows are left out."""
     rows, shown = facts.segments[result.key], []
     for _, group in groupby(rows, key=lambda row: row["attribute"]):
         for place, row in enumerate(group):
@@ -108,7 +108,7 @@ def _clusters(facts: Facts) -> dict[str, Any]:
 
 
 def _plots(facts: Facts) -> dict[Any, str]:
-    """Data URIs. Those of the lift by day are under their metric and arm."""
+    """Draws the page's plots as data URIs by name. A plot of the lift by day is under its metric and arm."""
     from spillover_assets.report.page import charts
 
     assignment = facts.assignment
@@ -123,7 +123,7 @@ def _plots(facts: Facts) -> dict[Any, str]:
 
 
 def _exposure_plots(facts: Facts) -> dict[tuple[str, str], str]:
-    """Data URIs, by metric and arm."""
+    """Draws the outcome against exposure, as a data URI for each metric and arm."""
     from spillover_assets.report.page import charts
 
     return {result.key: charts.drawn(charts.outcome_by_exposure, launch, _LABELLED) for result, launch in facts.plotted}

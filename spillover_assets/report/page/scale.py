@@ -19,7 +19,7 @@ class Scale:
 
     @classmethod
     def around(cls, estimates: Iterable[tuple[float | None, Interval | None]]) -> Self:
-        """Holds zero and every estimate that has an interval."""
+        """Returns a scale that holds zero, and every estimate that has an interval."""
         drawn = [(point, bounds) for point, bounds in estimates if point is not None and bounds]
         if not drawn:
             return cls(-0.01, 0.01)
@@ -31,7 +31,7 @@ class Scale:
         return cls(lowest - margin, highest + margin)
 
     def place(self, value: float) -> float:
-        """From 0 at the left edge to 100 at the right."""
+        """Returns the value's place on the axis, from 0 at the left edge to 100 at the right."""
         return round(100 * min(max((value - self.low) / (self.high - self.low), 0), 1), 2)
 
     def ticks(self) -> list[float]:

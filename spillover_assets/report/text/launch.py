@@ -16,12 +16,12 @@ IN_BRIEF = (
 
 
 def unit(launch: Launch) -> str:
-    """What the first figure is measured in."""
+    """Says what the effect at full rollout is measured in."""
     return "of the level if nobody had it" if launch.relative_interval else "in the metric's own units"
 
 
 def part(launch: Launch, column: str) -> str:
-    """The direct effect or the spillover, on the scale of the first figure, so that the two add up to it."""
+    """Writes the direct effect or the spillover on the scale of the whole effect, so that the two add up to it."""
     row = launch.row
     return lift(row[column] / abs(row["baseline"])) if launch.relative_interval else change(row[column])
 
@@ -31,7 +31,7 @@ def why_withheld(launch: Launch) -> str:
 
 
 def by_reason(facts: Facts) -> dict[str, list[Result]]:
-    """The comparisons whose estimate is withheld."""
+    """Returns the comparisons whose effect at full rollout is withheld, grouped by the reason."""
     found: dict[str, list[Result]] = {}
     for result in facts.results:
         if (launch := facts.launches.get(result.key)) and launch.withheld:
@@ -40,7 +40,7 @@ def by_reason(facts: Facts) -> dict[str, list[Result]]:
 
 
 def why_absent(facts: Facts) -> str:
-    """Why readouts have no rows of `full_rollout` beside them."""
+    """Says why the readouts have no rows of `full_rollout` beside them."""
     if facts.name in facts.freshness.retention.final:
         return "These results became final without it, and are never recomputed."
     if is_stale(facts.freshness, facts.name, facts.day):
@@ -49,13 +49,13 @@ def why_absent(facts: Facts) -> str:
 
 
 def shared_assumption(facts: Facts) -> list[str]:
-    """The sentences that the assumptions of all shown figures have in common, which a list of them says once."""
+    """Returns the sentences that all shown figures have in their `assumption`, so that they can be said once."""
     each = [_sentences(launch) for launch in facts.launches.values() if not launch.withheld]
     return [sentence for sentence in each[0] if all(sentence in other for other in each)] if each else []
 
 
 def own_assumption(launch: Launch, shared: list[str]) -> str:
-    """The rest of one figure's assumption."""
+    """Returns the sentences of one figure's `assumption` that are not among the `shared` ones."""
     return " ".join(sentence for sentence in _sentences(launch) if sentence not in shared)
 
 
@@ -64,7 +64,7 @@ def _sentences(launch: Launch) -> list[str]:
 
 
 def caution(facts: Facts) -> str:
-    """A warning that the interval is for one look, unless this look was fixed in advance."""
+    """Returns a warning that the interval is for one look, or nothing if this look was fixed in advance."""
     if facts.ends_as_planned:
         return ""
     why = "this end was not planned" if facts.final else "the experiment is still running: do not stop it on this"
@@ -85,7 +85,7 @@ def plot_in_words(launch: Launch, metric: str) -> str:
 
 
 def in_brief(row: Row) -> tuple[str, str]:
-    """A row of `full_rollout` for a list of experiments: its figure and its interval, or that it is withheld."""
+    """Writes a row of `full_rollout` as its figure and its interval, or as "withheld", for a list of experiments."""
     launch = Launch(row, [])
     if launch.withheld:
         return "withheld", ""
@@ -94,7 +94,7 @@ def in_brief(row: Row) -> tuple[str, str]:
 
 
 def as_lines(facts: Facts, arm: str, confidence: str) -> list[str]:
-    """An arm's primary metrics, for a terminal."""
+    """Returns the lines that a terminal shows for the effect at full rollout on an arm's primary metrics."""
     keys = [result.key for result in facts.results if (result.row["role"], result.row["arm"]) == (PRIMARY, arm)]
     shared, launches = shared_assumption(facts), facts.launches
     lines = [f"  {key[0]}: {_as_line(launches[key], confidence, shared)}" for key in keys if key in launches]

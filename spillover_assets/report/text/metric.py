@@ -8,7 +8,7 @@ from spillover_assets.stages.decision.facts import Facts, Launch, Result
 
 
 def label(result: Result) -> tuple[str, str]:
-    """A metric's verdict, and its tone."""
+    """Returns a metric's verdict in a few words, and the tone to show it in."""
     if result.verdict is None:
         return "Not yet" if result.row["status"] == "not_yet" and not result.final else "No figure", PLAIN
     if result.row["role"] == EXPLORATORY:
@@ -31,7 +31,7 @@ def label(result: Result) -> tuple[str, str]:
 
 
 def measured(result: Result) -> str:
-    """What the metric measures, and which way is better if that is down."""
+    """Says what the metric measures, and adds "Lower is better" where that is so."""
     if result.formula:
         what = f"{described(result.formula)}."
     else:
@@ -41,7 +41,7 @@ def measured(result: Result) -> str:
 
 
 def unit(result: Result) -> str:
-    """What the figure of `effect` is measured in. A rate's change is given in percentage points as well."""
+    """Says what the figure of `effect` is measured in. A rate's change is given in percentage points as well."""
     relative = result.relative_interval is not None
     if not (result.formula and is_rate(result.formula)):
         return "of control's level" if relative else "in the metric's own units"
@@ -50,7 +50,7 @@ def unit(result: Result) -> str:
 
 
 def effect(result: Result | Launch) -> tuple[str, str]:
-    """With its interval. Relative where that has bounds, and else in the metric's own units."""
+    """Writes an effect and its interval: as a lift if that has bounds, and else in the metric's own units."""
     if bounds := result.relative_interval:
         return lift(result.row["relative_effect"]), between(bounds)
     assert result.interval
@@ -58,7 +58,7 @@ def effect(result: Result | Launch) -> tuple[str, str]:
 
 
 def remarks(result: Result, facts: Facts) -> list[str]:
-    """What a reader needs in order not to misread the figure."""
+    """Returns the sentences that a reader needs in order not to misread the figure."""
     found = [result.row["note"]] if result.row["note"] else []
     if result.row["role"] == EXPLORATORY:
         found.append("It was added after the first readout, so it has no part in the decision and is not corrected.")

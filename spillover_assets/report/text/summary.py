@@ -12,7 +12,7 @@ SYNTHETIC = "Synthetic data: these users and events were simulated, and say noth
 
 
 def progress(facts: Facts) -> str:
-    """Where the experiment stands."""
+    """Says whether the experiment is running, finished or final, and which days are read out."""
     start, end = facts.experiment.start, facts.experiment.end
     if facts.day is None:
         return f"No results yet. The first day is {full_day(start)}."
@@ -40,7 +40,7 @@ def exploratory(facts: Facts) -> str:
 
 
 def basis(facts: Facts) -> str:
-    """Which test the verdicts and intervals rest on."""
+    """Says which test the verdicts and intervals rest on."""
     if not facts.final:
         tighter = facts.plan and facts.plan.end and not facts.plan.end_moved
         text = "While the test runs, verdicts and measured intervals are stricter, so they hold however often you look."
@@ -55,7 +55,7 @@ def basis(facts: Facts) -> str:
 
 
 def as_text(facts: Facts) -> str:
-    """The top of the report, for a terminal or the Dagster UI."""
+    """Returns the top of the report as text, for a terminal or the Dagster UI."""
     lines = [SYNTHETIC] * facts.project.synthetic + [f"{facts.name}. {progress(facts)}"]
     if facts.experiment.population:
         lines.append(f"Population: {facts.experiment.population}")

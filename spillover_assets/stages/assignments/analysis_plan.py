@@ -24,7 +24,7 @@ _ENTRY = re.compile(r"(?P<role>\w+): (?P<definition>.*), (?P<direction>up|down) 
 
 
 def definition(formula: Formula) -> str:
-    """What a metric measures. Stored plans and verdicts are compared by this text, so it must not be reworded."""
+    """Describes what a metric measures. Stored plans and verdicts are compared by this text, so never reword it."""
     return " per ".join(map(_described, formula.measures))
 
 
@@ -36,7 +36,7 @@ def _described(measure: Measure) -> str:
 
 
 def _settings(scope: Scope, roles: Mapping[str, str]) -> dict[str, Any]:
-    """What the project file now says of the analysis, with an entry for each of these metrics that it still has."""
+    """Returns the project file's settings for the analysis, with an entry for each metric of `roles` that it has."""
     project, experiment = scope.project, scope.experiment
     settings = experiment.model_dump(mode="json", include=_KEYS) | {"timezone": project.timezone}
     for name in (name for name in roles if name in project.metrics):
@@ -98,7 +98,7 @@ class AnalysisPlan:
         )
 
     def changes(self, scope: Scope) -> list[str]:
-        """How the project file departs from the plan, and how the primary metrics ever have."""
+        """Describes each way in which the project file departs from the plan, and each earlier choice of primary."""
         planned, roles = self.planned_roles, self.roles(scope)
         before, now = (
             {"primary": _having(each, PRIMARY), "guardrails": _having(each, GUARDRAIL)} for each in (planned, roles)
@@ -108,7 +108,7 @@ class AnalysisPlan:
         return differences(before, now | _settings(scope, roles)) + [f"primary was for a time {one}" for one in earlier]
 
     def after_readouts(self, scope: Scope, worse: Iterable[str]) -> Self:
-        """The record once results were made with today's project file, and the metrics in `worse` were found worse.
+        """Returns the plan to store after a readout under today's project file found the metrics in `worse` worse.
 
         A secondary metric that is worse is a reservation, so from then on its definition is held to as well.
         """
@@ -126,7 +126,7 @@ class AnalysisPlan:
 
 
 def read_plan(engine: Engine, name: str) -> AnalysisPlan | None:
-    """None before the first readout. A plan without metrics was stored before there was any result to see."""
+    """Returns the frozen plan, or None before the first readout. A stored plan with no metrics counts as none."""
     for row in engine.read(f"SELECT * EXCLUDE (experiment) FROM {TABLE} WHERE experiment = $name", name=name):
         plan = AnalysisPlan(**row | {"settings": json.loads(row["settings"])})
         if plan.planned_roles:
@@ -135,7 +135,7 @@ def read_plan(engine: Engine, name: str) -> AnalysisPlan | None:
 
 
 def planned_formulas(engine: Engine, scope: Scope) -> dict[str, Formula]:
-    """The metrics that are not exploratory, since adding one of those changes no decision."""
+    """Returns the formulas of the metrics that are not exploratory, since only those bear on the decision."""
     plan = read_plan(engine, scope.name)
     roles = plan.roles(scope) if plan else {}
     return {name: formula for name, formula in scope.formulas.items() if roles.get(name) != EXPLORATORY}

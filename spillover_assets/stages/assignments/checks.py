@@ -14,11 +14,11 @@ UNFAIR = "The arms may not be comparable, so a difference between them need not 
 LEAKY = "What the feature sets off reaches control too, so its effect at full rollout may differ from this one."
 
 _LEAST_KEPT, _LEAST_FALL = 2 / 3, 0.15
-"""Containment is clearly below what was expected if it is under this share of it, and less by this much."""
+"""Containment is clearly too low if it is under two thirds of what was expected, and over 15 points below it."""
 
 
 def mean_containment(engine: Engine, name: str, rows: list[Row]) -> float | None:
-    """The containment that these rows' `wgsr` shows, as a mean over the arms of the design by cluster."""
+    """Returns the containment that the `wgsr` of these rows implies, as a mean over the arms by cluster."""
     shares = read_frozen(engine, name).shares_of_clusters.get("cluster", {})
     found = [containment_from(row["wgsr"], shares[row["arm"]]) for row in _by_cluster(rows)]
     return fmean(found) if found else None
@@ -29,7 +29,11 @@ def _by_cluster(rows: list[Row]) -> list[Row]:
 
 
 def wgsr_outcome(subject: str, engine: Engine, scope: Scope, rows: list[Row], expected: float | None) -> Outcome:
-    """Judges the design by cluster: its lowest `wgsr` by `min_wgsr`, or else its containment by the one `expected`."""
+    """Judges the WGSR of the design by cluster.
+
+    If `min_wgsr` is set, every arm must reach it. Otherwise the containment that the WGSR implies must not be clearly
+    below the `expected` one.
+    """
     found, least = mean_containment(engine, scope.name, rows), scope.project.checks.min_wgsr
     if found is None:
         return Outcome(True, f"{subject} cannot be measured: it needs clusters, and events between their users.")

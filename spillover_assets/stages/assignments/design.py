@@ -31,7 +31,7 @@ class Choice:
     candidates: list[Candidate]
     """All that were tried, by cap, with the chosen one among them."""
     smallest_arm: float
-    """Its final share of all traffic."""
+    """The smallest arm's share of all traffic, at the end of any ramp."""
     reason: str
 
     @property
@@ -88,7 +88,7 @@ class Designer:
             whole.close()
 
     def choose(self, users: int, cut: Callable[[int, float], float]) -> Choice:
-        """The best design for a window with this many eligible users.
+        """Returns the best design for a window with this many eligible users.
 
         `cut` clusters the whole window with a cap and a balance, and gives the effective clusters, as if over all
         traffic. Its last call is for the design chosen.
@@ -142,13 +142,13 @@ class Designer:
 
 
 def _balances(settings: ClusteringSettings) -> tuple[float, ...]:
-    """Only the default method reads `balance`, and one that the user set is kept."""
+    """Returns the values of `balance` to try: only the settings' own, if it was set or the method ignores it."""
     is_free = "balance" not in settings.model_fields_set and settings.method == "balanced_louvain" and settings.refine
     return BALANCES if is_free else (settings.balance,)
 
 
 def choose_design(engine: Engine, project: ProjectFile, name: str, last: date | None = None) -> Choice:
-    """What auto would choose for an experiment that is the first of its layer, or in none. Nothing is stored.
+    """Returns what auto would choose for an experiment that is the first of its layer, or in none. It stores nothing.
 
     `last` is the last day known. If the snapshot's window is not over by then, the window that ends on it stands in.
     """

@@ -26,7 +26,7 @@ class Eligible:
 
     @classmethod
     def of(cls, engine: Engine, project: ProjectFile, name: str, former: str | None = None) -> Self:
-        """An experiment that had a `former` name keeps its users, whatever the users file says now."""
+        """Finds an experiment's eligible users. One that had a `former` name keeps the users that it had then."""
         if former and project.experiments[name].population:
             return cls(engine, engine.scratch("SELECT user_id FROM populations WHERE experiment = $name", name=former))
         ids = eligible_ids(project, name)
@@ -43,7 +43,10 @@ class Eligible:
 
 
 def eligible_ids(project: ProjectFile, name: str) -> pa.Array | None:
-    """None without a population. A condition that the file cannot answer, or that nobody meets, is an error."""
+    """Returns the ids of the users who meet the experiment's `population`, or None if it has none.
+
+    A condition that the users file cannot answer, or that nobody meets, is an error.
+    """
     if not (text := project.experiments[name].population):
         return None
     assert project.users is not None
@@ -58,7 +61,7 @@ def eligible_ids(project: ProjectFile, name: str) -> pa.Array | None:
 
 @lru_cache(maxsize=4)
 def _meeting(text: str, file: TableFile, timezone: str, path: Path, _stamp: str) -> pa.Array:
-    """The file is read here, and not from the warehouse, so that a mistake is found before anything is stored."""
+    """Returns the ids that meet the condition. It reads the file, to find a mistake before anything is stored."""
     from spillover_assets.sources.population import users_meeting
 
     return users_meeting(text, file, path, timezone)

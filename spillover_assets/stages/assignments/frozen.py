@@ -47,7 +47,7 @@ class Frozen:
 
     @property
     def shares_of_clusters(self) -> dict[str, dict[str, float]]:
-        """As `designs`, but as shares of the users whom its clusters cover."""
+        """Each design's arms, with shares of the users whom its clusters cover in place of shares of all traffic."""
         covered = self.regrouped_slots.share if self.regrouped_slots else 1
         return {name: {arm: share / covered for arm, share in arms.items()} for name, arms in self.designs.items()}
 
@@ -89,7 +89,7 @@ def store(engine: Engine, frozen: Frozen) -> None:
 
 
 def settings_of(project: ProjectFile, name: str) -> dict[str, Any]:
-    """The experiment's keys that decide who gets what, as JSON values."""
+    """Returns the experiment's keys that decide who gets what, as JSON values."""
     experiment = project.experiments[name]
     keys = {"start", "arms", "user_arms", "buckets", "layer", "layer_share"}
     # Only if they are set, so that what was frozen without these keys stays current.
@@ -170,7 +170,7 @@ def _removed_alike(project: ProjectFile, name: str, stored: dict[str, Frozen]) -
 
 
 def hash_seed(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> str:
-    """The seed to draw an assignment with. It is ASCII, unless the experiment had another under a former name."""
+    """Returns the seed to hash with: the project file's in ASCII, or the stored one of a renamed experiment."""
     seed = project.seed(name)
     for earlier in _removed_alike(project, name, stored):
         if earlier.layout and earlier.settings["seed"] == seed:
@@ -179,7 +179,7 @@ def hash_seed(project: ProjectFile, name: str, stored: dict[str, Frozen]) -> str
 
 
 def former_names(project: ProjectFile, name: str, digest: str | None, stored: dict[str, Frozen]) -> list[str]:
-    """The names under which this same assignment was stored before. `digest` is that of its file, if it has one."""
+    """Returns the names under which this same assignment was stored. `digest` is that of its imported file, if any."""
     now = settings_of(project, name)
     ignored = ("ramp", "seed") if digest else ("ramp",)  # an imported file's arms do not follow from the seed
     return [

@@ -84,7 +84,7 @@ def _designs(scope: Scope, present: set[str]) -> dict[str, dict[str, float]]:
 
 
 def _refuse_misnamed_clusters(table: "TextTable", read_whole: "partial[TextTable]") -> None:
-    """Reading a cluster trial as one by user would make its intervals far too narrow."""
+    """Refuses a column such as `cluster` where there is no `cluster_id`. By user, intervals would be too narrow."""
     if "cluster_id" not in table:
         for name in read_whole().names:
             if "cluster" in name.lower():
@@ -130,7 +130,7 @@ def _one_of(table: "TextTable", column: str, allowed: list[str]) -> pa.Array:
 
 
 def _buckets(table: "TextTable", scope: Scope, units: pa.Array, designs: pa.Array) -> np.ndarray:
-    """The file's, or those that the product would have drawn."""
+    """Returns each row's bucket: the file's own if it has that column, and else the one that hashing gives."""
     if "bucket" not in table:
         seed, count = scope.project.seed(scope.name), scope.experiment.buckets
         by_user = pc.equal(designs, "user").to_numpy(zero_copy_only=False)
@@ -175,7 +175,7 @@ def _refuse_conflicts(engine: Engine, units: str, label: str) -> None:
 
 
 def _refuse_uneven_entry(engine: Engine, units: str, label: str) -> None:
-    """An arm that enters sooner has more days in which to count events, and that is no effect of the feature."""
+    """Refuses arms that enter at different paces, since the earlier arm has more days in which to count events."""
     from spillover_assets.inference.sample_ratio import ALARM_LEVEL, entry_p_value
 
     sql = f"SELECT design, entry, arm, count(DISTINCT unit) AS units FROM {units} GROUP BY design, entry, arm"
@@ -192,7 +192,7 @@ def _refuse_uneven_entry(engine: Engine, units: str, label: str) -> None:
 
 
 def _refuse_uneven_strata(rows: pa.Table, column: str, label: str) -> None:
-    """A readout pools the strata, so if their rates of treatment differ, their levels would pass for an effect."""
+    """Refuses strata with different rates of treatment. Once they are pooled, their levels would pass for an effect."""
     from spillover_assets.inference.sample_ratio import strata_p_value
 
     counts = rows.group_by(["design", "stratum", "arm"]).aggregate([("unit", "count_distinct")]).to_pandas()

@@ -43,7 +43,7 @@ def layer_mates(scope: Scope, stored: dict[str, Frozen]) -> list[Frozen]:
 
 
 def layer_range(scope: Scope, mates: list[Frozen]) -> LayerRange | None:
-    """Slots go out in the project file's order, whichever experiment is assigned first."""
+    """Returns the experiment's slots in its layer, if it has one. They go out in the project file's order."""
     layer = scope.experiment.layer
     if not layer:
         return None
@@ -68,12 +68,12 @@ def layer_range(scope: Scope, mates: list[Frozen]) -> LayerRange | None:
 
 
 def within(engine: Engine, clustered: str, layer: LayerRange) -> str:
-    """A scratch table with those of the SQL `clustered` (`user_id`, `cluster_id`) who are in these slots."""
+    """Returns a scratch table of the rows of the SQL `clustered` whose `cluster_id` hashes to these slots."""
     return engine.map_batches(clustered, partial(_held, layer), _CLUSTERED)
 
 
 def renamed_into(engine: Engine, clustered: str, layer: LayerRange) -> str:
-    """A scratch table with the same clusters, under ids that hash to these slots."""
+    """Returns a scratch table of the same clusters, under new ids that hash to these slots."""
     return engine.map_batches(clustered, partial(_renamed, layer), _CLUSTERED)
 
 

@@ -9,7 +9,10 @@ from spillover_assets.stages.assignments.own_clusters import Span
 def reason_for(
     chosen: Candidate, ranked: list[Candidate], experiment: Experiment, days: tuple[Span, Span] | None
 ) -> str:
-    """`ranked` has the least expected error first. `days` were clustered and held out, if there was a rehearsal."""
+    """Says why `chosen` was chosen among the candidates in `ranked`, which has the least expected error first.
+
+    `days` are the days that were clustered and those that were held out, or None if nothing was rehearsed.
+    """
     share = min(experiment.waves[-1].arms.values())
     if days is None:
         why = [f"Randomise {_design(chosen)}. The window has under two days of contact, so nothing could be rehearsed."]

@@ -40,7 +40,7 @@ class Scales:
         self._results = engine.read(f"{sql} WHERE role <> $role ORDER BY metric, arm", role=EXPLORATORY, **key)
 
     def weigh(self, changes: list[Row]) -> Weight:
-        """The gravest weight of these rows of `faults`, on any comparison."""
+        """Returns the gravest weight that these rows of `faults` have on any comparison."""
         return max([Weight(), *(self._weight(result, changes) for result in self._results)], key=_rank)
 
     def explains(self, changes: list[Row]) -> Weight:
@@ -56,7 +56,7 @@ class Scales:
         return next((each for each in weakest if each.consequence is Consequence.INVALID), Weight())
 
     def _weight(self, result: Row, changes: list[Row]) -> Weight:
-        """A secondary metric decides nothing, so a fault in it is at most a reservation."""
+        """Weighs the changes on one comparison. On a secondary metric they are at most a reservation."""
         if any((result["metric"], arm) not in self.totals for arm in (self._control, result["arm"])):
             return Weight()
         own = [each for each in changes if each["metric"] == result["metric"]]
@@ -65,14 +65,14 @@ class Scales:
         return Weight(Consequence.RESERVATION, weight.reason) if is_capped else weight
 
     def _gain(self, result: Row) -> Gain:
-        """A comparison without a figure, as when neither arm has an event, counts as one of zero with no error."""
+        """Returns a comparison's effect, signed so that more is better. One without a figure is zero, with no error."""
         test, good = deciding_test(self._plan, result["day"]), _good(result)
         low, high = sorted(good * (result[f"{test}ci_{end}"] or 0) for end in ("low", "high"))
         tolerable = (result["margin"] or 0) * abs(result["control_mean"] or 0) if result["role"] == GUARDRAIL else None
         return Gain(good * (result["effect"] or 0), low, high, result["std_error"] or 0, tolerable)
 
     def _moves(self, metric: str, arm: str, changes: list[Row]) -> tuple[float, float]:
-        """An arm's level, and how far these changes to its sums move it."""
+        """Returns an arm's level of the metric, and how far these changes to its sums would move it."""
         total = self.totals[metric, arm]
         top, bottom = (total[part] + sum(each[part] for each in changes) for part in ("numerator", "denominator"))
         level = total["numerator"] / total["denominator"] if total["denominator"] else 0

@@ -39,7 +39,7 @@ def record_checks(engine: Engine, project: ProjectFile) -> None:
 
 
 def _row(finding: Row, name: str | None, day: date | None) -> Row:
-    """A check that is not of an experiment changes no decision itself: the experiment's own row says what did."""
+    """Returns a row of `checks`. One without an experiment decides nothing, so its consequence is `unchanged`."""
     owner = f"{name}: " if name else ""
     return {
         "check": finding["check"],
@@ -62,7 +62,7 @@ def _of_the_project(freshness: Freshness) -> Iterator[Row]:
 
 
 def _of_experiments(freshness: Freshness) -> Iterator[Row]:
-    """The findings that each recorded decision rests on, or before the first readout those on the assignment."""
+    """Yields the findings that each recorded decision rests on, or before any readout those on the assignment."""
     for name in sorted(read_all(freshness.engine)):
         standing = read_standing(freshness.engine, name)
         if standing and standing.day:

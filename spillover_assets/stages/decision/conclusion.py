@@ -39,12 +39,13 @@ class Conclusion:
     summary: str
     reservations: list[str]
     results: list[Result]
-    """On the primary metrics and the guardrails."""
+    """The arm's results on the primary metrics and the guardrails."""
     hidden_spillover: str
-    """A sentence on how much of it the readout hides, or nothing if no event between users tells."""
+    """A sentence on how much spillover the readout hides, or nothing if there was no event between users."""
 
 
 def conclusions(facts: Facts) -> list[Conclusion]:
+    """Returns the decision on each arm other than control."""
     arms: dict[str, list[Result]] = {}
     for result in facts.all_results:
         arms.setdefault(result.row["arm"], []).append(result)
@@ -66,7 +67,7 @@ def _conclude(facts: Facts, arm: str, in_both_designs: list[Result]) -> Conclusi
 
 
 def _hidden_spillover(facts: Facts, arm: str) -> str:
-    """A readout holds the share of spillover that is its exposure contrast, and hides the rest."""
+    """Says how much of any spillover the arm's readout hides, which is one less its exposure contrast."""
     days = facts.assignment.containment.get((facts.design, arm))
     if not days or days[-1]["exposure_contrast"] is None:
         return ""
@@ -96,7 +97,10 @@ def is_harmed(result: Result) -> bool:
 
 
 def decide(results: list[Result], final: bool, reserved: bool) -> tuple[str, str, str, str]:
-    """The decision on one arm's results in one design, with its tone, title and advice."""
+    """Decides on one arm's results in one design. Returns the decision, and its tone, title and advice.
+
+    `final` says that the experiment is finished, and `reserved` that there is a reservation.
+    """
     better, worse, unclear = (_metrics(results, "primary", verdict) for verdict in ("better", "worse", "inconclusive"))
     early = "" if final else " This holds despite the early look, but only for the days so far."
     guarding = f"A guardrail is a metric that the feature must not harm.{early}"

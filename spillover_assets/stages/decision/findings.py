@@ -9,7 +9,7 @@ def meaning(finding: Finding) -> Check:
 
 
 def failures(findings: list[Finding]) -> list[Finding]:
-    """The checks that failed, the gravest first."""
+    """Returns the findings of the checks that failed, the gravest first."""
     return sorted((finding for finding in findings if not finding.passed), key=lambda one: -one.consequence.rank)
 
 
@@ -18,7 +18,7 @@ def invalidated(findings: list[Finding]) -> bool:
 
 
 def outcome(finding: Finding) -> str:
-    """A check with nothing to measure does not fail, but it is no assurance either."""
+    """Returns "Passed" or "Failed", or "Not measured" for a check that passed with nothing to measure."""
     if not finding.passed:
         return "Failed"
     unmeasured = meaning(finding).needs_figures and (not finding.figures or None in finding.figures.values())

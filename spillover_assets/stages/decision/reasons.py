@@ -14,6 +14,7 @@ _LONGEST_SETTING = 80
 
 
 def causes_of(facts: Facts, release: str) -> dict[str, Any]:
+    """Returns all that a result is made from, in a form that `why_changed` can compare with an earlier record's."""
     project, stored = facts.project, facts.freshness.stored
 
     def made_from(*partition: Any) -> str | None:
@@ -32,7 +33,7 @@ def causes_of(facts: Facts, release: str) -> dict[str, Any]:
 
 
 def what_changed(before: Standing | None, now: Standing, arm: str, was: str | None, decision: str) -> str:
-    """How an arm's result differs from its last record, or nothing if that needs no row."""
+    """Says how an arm's result differs from its last record, or returns nothing if that needs no row."""
     found = []
     if was != decision:
         found.append(f"The decision was {was}." if was else "The first decision.")
@@ -46,7 +47,7 @@ def what_changed(before: Standing | None, now: Standing, arm: str, was: str | No
 
 
 def _changed_figures(before: Standing, now: Standing, arm: str) -> list[str]:
-    """Figures that were only added, such as a new metric's, change none."""
+    """Says which of an arm's final figures changed or went. A figure that was only added is no change."""
     old, new = (
         {(row["metric"], row["source"]): row for row in each.figures if row["arm"] == arm} for each in (before, now)
     )
@@ -63,6 +64,7 @@ def _changed_figures(before: Standing, now: Standing, arm: str) -> list[str]:
 
 
 def why_changed(before: Standing | None, now: Standing, missing: str | None, by_earlier_release: bool) -> str:
+    """Says what differs between the causes of two records: the release, events, assignment, users or settings."""
     if not before:
         return "It is as an earlier release left it." if by_earlier_release else ""
     old, new = before.causes, now.causes
@@ -87,7 +89,7 @@ def why_changed(before: Standing | None, now: Standing, missing: str | None, by_
 
 
 def _bearing_on(standing: Standing) -> dict[str, Any]:
-    """The settings that a result can depend on. An edited source shows in the events."""
+    """Returns the settings that a result can depend on. Sources are left out, since their edits show in the events."""
     settings = standing.settings
     shared = ("timezone", "start", "end", "quiet_days", "graph", "checks", "metrics")
     own = {standing.experiment: settings["experiments"][standing.experiment]}
@@ -95,7 +97,7 @@ def _bearing_on(standing: Standing) -> dict[str, Any]:
 
 
 def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    """By dotted key, down to a whole metric or one key of an experiment."""
+    """Flattens the settings to dotted keys, down to a whole metric or to one key of an experiment."""
     flat: dict[str, str] = {}
     for key, value in settings.items():
         if isinstance(value, dict) and prefix.count(".") < (2 if prefix.startswith("experiments") else 1):

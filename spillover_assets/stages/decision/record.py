@@ -25,7 +25,7 @@ release = cache(partial(metadata.version, "spillover-assets"))
 _TICK = timedelta(microseconds=1)
 """Keeps an arm's rows in order, even if the clock is set back."""
 _AFTER_READOUTS = ("interference", "full_rollout", "triggered_readouts")
-"""Each is a stage and its table."""
+"""The stages that follow the readouts. Each writes the table of its own name."""
 _RESULT_STAGES = ("faults", "readouts", *_AFTER_READOUTS)
 _RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", *_AFTER_READOUTS)
 
@@ -99,7 +99,7 @@ def _states(engine: Engine) -> dict[str, str]:
 
 
 def _figures(facts: Facts, before: Standing | None) -> list[Row]:
-    """The digests of a finished experiment's figures.
+    """Returns the digests of a finished experiment's figures, by which a later change to them is noticed.
 
     A run in Dagster publishes the readouts before the stages that follow them. Those stages' figures are then left
     out, so that their arrival is no second change. Where the readouts did not change, the last record of them stands.
@@ -114,7 +114,7 @@ def _figures(facts: Facts, before: Standing | None) -> list[Row]:
 
 
 def _digests(facts: Facts) -> list[Row]:
-    """A digest of each table's rows by arm and metric. NULL is left out, so a column that is added changes none."""
+    """Returns a digest of each table's rows by arm and metric. NULL is left out, so a new column changes none."""
     tables = " UNION ALL ".join(
         f"SELECT '{table}' AS source, arm, metric, concat_ws('|', *COLUMNS(*)) AS line FROM {table} "
         "WHERE experiment = $name"
@@ -127,7 +127,7 @@ def _digests(facts: Facts) -> list[Row]:
 
 
 def _next_missing(facts: Facts, before: Standing | None) -> str | None:
-    """Why a day that used to be read out no longer is."""
+    """Says why a day that used to be read out no longer is, or returns None if no day has gone."""
     if not (before and before.day) or (facts.day or date.min) >= before.day or facts.final:
         return None
     partition = Partition("readouts", facts.name, facts.day + DAY if facts.day else facts.experiment.start)

@@ -45,7 +45,7 @@ def read_standing(engine: Engine, name: str) -> Standing | None:
 
 
 def settings_of(project: ProjectFile, name: str) -> dict[str, Any]:
-    """The project file with only this experiment and those of its layer. It omits the engine, which may be secret."""
+    """Returns the project file with only this experiment and its layer's, and no engine, which may be secret."""
     layer = project.experiments[name].layer
     others = {
         each for each, other in project.experiments.items() if each != name and not (layer and other.layer == layer)
@@ -72,7 +72,7 @@ class FinalFacts(Facts):
 
 
 def shown_facts(engine: Engine, project: ProjectFile, name: str) -> Facts:
-    """What a report shows: the final result if there is one, and otherwise the readouts that are current."""
+    """Returns what a report shows: the final result if there is one, and otherwise the current readouts."""
     if name in Retention(engine, project).final and (standing := read_standing(engine, name)):
         return FinalFacts(Freshness(engine, project, STAGES), name, standing.day, standing=standing)
     return current_facts(engine, project, name)

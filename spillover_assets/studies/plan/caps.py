@@ -43,7 +43,10 @@ class AutoChoice:
 
 
 def auto_choice(engine: Engine, project: ProjectFile, name: str, asked: Sequence[str], last: date) -> AutoChoice | None:
-    """The stored choice, or else the one that the days up to `last` lead to. Caps `asked` for without auto skip it."""
+    """Returns auto's stored choice, or else the one that the days up to `last` lead to.
+
+    It returns None if auto cannot choose, or if caps were `asked` for and neither they nor the experiment use auto.
+    """
     if stored := engine.read("FROM design_choices WHERE experiment = $name", name=name):
         return _chosen(stored, frozen=True)
     settings = project.clustering_for(name)
@@ -68,7 +71,7 @@ def _chosen(candidates: list[Row], frozen: bool) -> AutoChoice:
 def caps_to_try(
     engine: Engine, project: ProjectFile, name: str, asked: Sequence[str], auto: AutoChoice | None, users: int
 ) -> Caps:
-    """The experiment's own comes first. No cap and the design by user are always among them."""
+    """Returns the caps to rehearse, the experiment's own first. No cap and the design by user are always among them."""
     settings, frozen = project.clustering_for(name), read_all(engine, [name]).get(name)
     own = None if settings.method == "louvain" else settings.options(users).max_cluster_size
     middle = users / 100 if own is None or own == BY_USER else own
@@ -93,7 +96,7 @@ def _with_cap(settings: ClusteringSettings, cap: int | None, **changes: object) 
 def measure_as_auto_does(
     engine: Engine, project: ProjectFile, name: str, caps: Caps, auto: AutoChoice | None, last: date
 ) -> dict[int | None, Measured]:
-    """What each cap's error follows from. It is empty if the window has under two days of contact, or no eligible user.
+    """Measures each cap on held-out days, for its expected error. It is empty without two days of contact, or any user.
 
     The days are auto's and not the plan's rehearsal, so that the plan and auto give one figure for one design.
     """

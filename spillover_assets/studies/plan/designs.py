@@ -50,9 +50,9 @@ class Measurement:
     across: float
     to_strangers: float
     noise: Mapping[str, Sequence[Noise]]
-    """Each metric's in each rehearsed period, the latest first. It has none if it did not vary in the latest."""
+    """Each metric's noise in each rehearsed period, the latest first. A metric that was constant there has none."""
     held_out: Measured | None = None
-    """What the launch effect's error follows from."""
+    """The measures on held-out days, from which the expected error of the launch effect follows."""
     held_out_by_user: Measured | None = None
     auto: bool = False
 

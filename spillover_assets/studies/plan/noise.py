@@ -76,7 +76,7 @@ def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
 
 
 def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days: int, days: int) -> Noise:
-    """The variances after more `days` than were rehearsed: a lasting part, plus one that falls as 1 / days.
+    """Extrapolates the variances to more `days` than were rehearsed, as a lasting part plus one that falls as 1 / days.
 
     They never fall faster than independent days would make them. Without `shorter`, they do not fall at all.
     """
@@ -93,13 +93,13 @@ def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days:
 
 
 def usual_period(periods: Sequence[Noise]) -> Noise:
-    """The first of the periods, which is the latest, with the mean variances of them all."""
+    """Returns the latest period, which is the first, with the mean variances of all the periods."""
     variance, adjusted = np.mean([(period.variance, period.adjusted_variance) for period in periods], axis=0)
     return replace(periods[0], variance=float(variance), adjusted_variance=float(adjusted))
 
 
 def noisy_period(periods: Sequence[Noise]) -> Noise:
-    """A period as noisy as one in twenty. What it adds to the usual variance, no covariate predicts.
+    """Returns a period as noisy as the worst one in twenty. No covariate predicts what it adds to the usual variance.
 
     The unexplained variance is taken to be log-normal from period to period. A short history seldom holds the other
     risk of a skewed total: that one of the few units which dominate it stops following its past. That unit's share of

@@ -52,5 +52,5 @@ def rehearsals(
 
 
 def _whole_weeks(wanted: int, most: int) -> int:
-    """The days wanted if there is room, or else whole weeks, since weekends differ."""
+    """Returns the days wanted if there are that many, or else the most whole weeks, since weekends differ."""
     return wanted if wanted <= most else most // 7 * 7 or most

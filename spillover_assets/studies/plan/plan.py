@@ -12,7 +12,7 @@ from spillover_assets.studies.plan.weights import BehaviorScore
 
 @dataclass(frozen=True)
 class Request:
-    """The experiment's own cap, traffic and duration are always tried too, and so is no cap."""
+    """What a plan is asked to try. It adds the experiment's own cap, traffic and duration, and a design with no cap."""
 
     effect: float = 0.05
     power: float = 0.8
@@ -28,14 +28,14 @@ class Plan:
     question: Question
     adjusted_by: str
     rehearsals: list[Rehearsal]
-    """The first gives the containment of the experiment's own duration."""
+    """The periods that were rehearsed. The first gives the containment for the experiment's own duration."""
     configured: Design
-    """As the project file has it."""
+    """The design that the project file now has."""
     recommendation: Recommendation
     designs: list[Design]
     behaviors: list[BehaviorScore]
     contrast_with_weights: float | None
-    """Over the first week of the rehearsal, at the experiment's cap. None if a forecast learns the weights."""
+    """The exposure contrast in the rehearsal's first week, at the experiment's cap. None under a forecast."""
     contrast_with_suggested_weights: float | None
     notes: list[str]
     settings: dict[str, object]

@@ -32,7 +32,7 @@ FEW_SOURCES = 20
 
 
 def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request) -> Plan:
-    """The events before the experiment's start must be loaded."""
+    """Rehearses the requested designs and recommends one. The events before the experiment's start must be loaded."""
     experiment = project.experiment(name)
     own_days = (experiment.end - experiment.start).days + 1 if experiment.end else OPEN_ENDED_DAYS
     own_traffic = round(sum(experiment.waves[-1].arms.values()), 9)
@@ -113,7 +113,7 @@ def _known_days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, 
 def _measurements(
     latest: Rehearsing, earlier: Rehearsing | None, caps: Caps, durations: list[int]
 ) -> Iterator[Measurement]:
-    """The latest period's containment, with the noise of both."""
+    """Yields each cap's and duration's containment in the latest period, with the metrics' noise in both periods."""
     before = earlier.measure(caps.values(), durations) if earlier else ()
     for one, other in zip_longest(latest.measure(caps.values(), durations), before):
         if other:
@@ -175,7 +175,7 @@ def _settings(
 
 
 def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -> Iterator[str]:
-    """What stands between the recommended design and running it."""
+    """Yields a sentence for each thing that would stop the recommended design from running as planned."""
     if name in read_all(engine):
         yield (
             f"{name} is already assigned. Another cap or traffic needs a new experiment, or spillover run "

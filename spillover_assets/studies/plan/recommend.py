@@ -32,7 +32,7 @@ def describe(design: Design) -> str:
 
 
 def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
-    """Of the designs with enough power, that with the least expected error of the launch effect."""
+    """Picks, among the designs with enough power, the one with the least expected error of the launch effect."""
     if not question.deciding:
         return Recommendation(None, False, "No design has enough power: no primary metric varies before the start.")
     clustered = worth_clustering(designs)
@@ -93,7 +93,7 @@ def _near_best(designs: Sequence[Design], question: Question) -> list[Design]:
 
 
 def _least_error(designs: Sequence[Design]) -> Design:
-    """Among near equals: a rehearsed duration, then the least traffic × days, then auto's cap."""
+    """Picks the least error. Of near equals it prefers a rehearsed duration, less traffic × days, then auto's cap."""
     least = min(map(_error, designs))
     near = [design for design in designs if _error(design) <= NEGLIGIBLE_ERROR_RATIO * least]
     return min(near, key=lambda one: (one.rehearsed_days < one.days, one.traffic * one.days, not one.auto, _error(one)))

@@ -87,7 +87,7 @@ class Rehearsing:
         return reach(self._engine, f"SELECT * FROM {units.table}", *span, self._project.spillover_behaviors(self._name))
 
     def measure(self, caps: Iterable[ClusteringSettings], durations: Collection[int]) -> Iterator[Measurement]:
-        """Each cap for each duration. The covariates' model is fitted on the first cap's clusters."""
+        """Yields a measurement for each cap and duration. The covariates' model is fitted under the first cap."""
         for units in map(self._under, caps):
             yield from self._measure(units, durations)
             self._engine.drop(units.table)

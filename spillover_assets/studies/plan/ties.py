@@ -12,7 +12,7 @@ MOST_BEHAVIORS = 30
 def behavior_scores(
     engine: Engine, project: ProjectFile, rehearsal: Rehearsal, spillover: tuple[str, ...] | None
 ) -> list[BehaviorScore]:
-    """The graph's behaviors and the commonest others, against the first week of the rehearsal."""
+    """Scores the graph's behaviors, and the commonest others, by how they predict the rehearsal's first week."""
     window = rehearsal.graph_start, rehearsal.graph_end
     # A forecast scales each behavior by a weight that it learnt, and these weights must not count twice.
     graph = project.graph

@@ -30,7 +30,7 @@ def introduction(plan: Plan) -> str:
 
 
 def conclusion(plan: Plan) -> Iterator[str]:
-    """Paragraphs, of which the last is the recommendation."""
+    """Yields the plan's closing paragraphs, of which the last is the recommendation."""
     if advice := _weights_advice(plan):
         yield advice
     yield from plan.notes

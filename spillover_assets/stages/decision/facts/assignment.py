@@ -24,7 +24,7 @@ class Assignment:
 
     @property
     def cap(self) -> int | None:
-        """On the size of its clusters. An imported assignment has none."""
+        """The most users that one of the clusters may have. An imported assignment has no cap."""
         return self.frozen.max_cluster_size if self.frozen else None
 
     @cached_property
@@ -43,7 +43,7 @@ class Assignment:
 
     @cached_property
     def containment(self) -> dict[tuple[str, str], list[Row]]:
-        """Each design's and arm's days, with what was expected."""
+        """The daily rows of `containment` by design and arm, each with the WGSR that was expected."""
         rows = defaultdict(list)
         for row in self._read("""
             SELECT containment.*, expected.wgsr AS expected_wgsr

@@ -28,13 +28,13 @@ _TRIGGERED = "triggered_readouts"
 
 
 def _place(name: str, names: list[str]) -> tuple[int, str]:
-    """Those that have left the project file come last."""
+    """Returns a key that sorts names in the project file's order, with those that have left it last."""
     return names.index(name) if name in names else len(names), name
 
 
 @dataclass(frozen=True)
 class Facts:
-    """Reads each table when it is first asked for, so use it while the warehouse is open."""
+    """An experiment's stored results and checks. It reads each table on first use, so keep the warehouse open."""
 
     freshness: Freshness
     name: str
@@ -68,7 +68,7 @@ class Facts:
 
     @property
     def ends_as_planned(self) -> bool:
-        """Otherwise the verdict rests on the sequential test, even if the experiment is finished."""
+        """Whether this is the last day as it was planned. If not, the verdict rests on the sequential test."""
         return self.plan is not None and self.plan.ends_as_planned(self.day)
 
     @property
@@ -141,7 +141,7 @@ class Facts:
 
     @cached_property
     def days(self) -> dict[tuple[str, str], list[Result]]:
-        """Each day has the interval that could be decided on then."""
+        """Each detailed comparison's result on every day so far, with the interval that could be decided on then."""
         rows = self._details("readouts", "headline AND day < $day", "day")
         return {
             last.key: [*(Result(row, False, ALWAYS_VALID) for row in rows[last.key]), last] for last in self.detailed
@@ -200,7 +200,10 @@ class Facts:
 
 
 def current_facts(engine: Engine, project: ProjectFile, name: str) -> Facts:
-    """Stops before the first stale day, whose figures would stand under settings that they were not made with."""
+    """Returns the facts through the last day before any that is stale.
+
+    A stale day's figures would be shown beside settings that they were not made with.
+    """
     freshness = Freshness(engine, project, STAGES)
     freshness.refuse_edits([name])
     stored = [partition for partition in freshness.stored if partition[:2] == ("readouts", name)]

@@ -15,7 +15,7 @@ STAGE = "full_rollout"
 
 @dataclass(frozen=True)
 class Launch:
-    """One metric with everyone in one arm, against everyone in control."""
+    """The effect at full rollout on one metric: everyone in one arm, against everyone in control."""
 
     row: Row
     """A row of `full_rollout`."""
@@ -51,7 +51,7 @@ def is_stale(freshness: Freshness, name: str, day: date | None) -> bool:
 
 
 def read_launches(freshness: Freshness, name: str, day: date | None) -> dict[tuple[str, str], Launch]:
-    """By metric and arm. It is empty if they are stale, or if none are stored."""
+    """Returns the day's effects at full rollout by metric and arm, or none if they are stale or not stored."""
     if is_stale(freshness, name, day):
         return {}
 
