@@ -22,7 +22,7 @@ from spillover_assets.studies.plan.figure import plan_figure
 from spillover_assets.studies.plan.plan import Plan, Request
 from spillover_assets.studies.plan.planner import make_plan
 from spillover_assets.warehouse.connection import is_read_only, open_warehouse
-from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, Progress
+from spillover_assets.warehouse.engine import Engine, Progress
 from spillover_assets.warehouse.spark.storage import detach_from_storage
 
 
@@ -72,7 +72,7 @@ def plan(project: ProjectFile, name: str, asked: Request, progress: Progress) ->
 
 def _load_into_copy(engine: Engine, project: ProjectFile, order: Order) -> list[str]:
     """Makes what is due in the private copy of a read-only warehouse, and returns what the failed checks say."""
-    detach_from_storage(engine, project, LARGE_TABLES)
+    detach_from_storage(engine, project)
     warnings = []
     for (stage, _), group in groupby(prepare(engine, project, STAGES, order).due, key=lambda each: each[:2]):
         freshness, due = Freshness(engine, project, STAGES), list(group)

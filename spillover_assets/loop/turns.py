@@ -32,7 +32,8 @@ class Turns:
         connection, self._connection = self._connection, None
         with self._held.pop_all() as held:
             if connection is None:
-                connection = held.enter_context(connect(warehouse_path(self._project), progress))
+                path, memory_limit = warehouse_path(self._project), self._project.memory_limit
+                connection = held.enter_context(connect(path, progress, memory_limit=memory_limit))
                 self._ends = time.monotonic() + _SECONDS_A_TURN
             connection.execute("RESET memory_limit")  # the engine's limit is worked out from DuckDB's default
             with connection.cursor() as cursor, engine_on(cursor, self._project, progress) as engine:

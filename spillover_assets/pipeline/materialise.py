@@ -9,7 +9,7 @@ from spillover_assets.pipeline.checks import Blocked, Blocking
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.pipeline.stage import Stage
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import Engine, as_stored
 from spillover_assets.warehouse.published import note_replacement
 
 _RECORD = "bookkeeping.partitions"
@@ -114,7 +114,7 @@ def _record(freshness: Freshness, partitions: Sequence[Partition]) -> None:
 
 def row_counts(engine: Engine, stage: Stage, scope: Scope) -> dict[date | None, int]:
     """The rows that each partition has in the stage's main table."""
-    table, key = stage.all_tables[0], _key(stage, scope.name, scope.days)
+    table, key = as_stored(stage.all_tables[0]), _key(stage, scope.name, scope.days)
     conditions = " AND ".join(engine.among(column, values) for column, values in key.items()) or "true"
     rows = engine.read(
         f"SELECT {stage.per.date_column or 'NULL'} AS day, count(*) AS n FROM {table} WHERE {conditions} GROUP BY 1"

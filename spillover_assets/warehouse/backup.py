@@ -11,7 +11,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.helpers.files import replacing
 from spillover_assets.warehouse.compact import rewrite
 from spillover_assets.warehouse.connection import is_read_only, private_copy, queued, warehouse_path
-from spillover_assets.warehouse.engine import LARGE_TABLES, Progress
+from spillover_assets.warehouse.engine import Progress
 from spillover_assets.warehouse.migrations import stored_version
 from spillover_assets.warehouse.published import attach_sql
 from spillover_assets.warehouse.spark.storage import detach_from_storage
@@ -32,7 +32,7 @@ def write_backup(project: ProjectFile, to: Path, progress: Progress) -> None:
     ):
         if not stored_version(engine.connection, str(path)):
             raise SpilloverError(f"{path} has no tables, so there is nothing to back up.")
-        detach_from_storage(engine, project, LARGE_TABLES)
+        detach_from_storage(engine, project)
         progress(f"Writing {to.name}")
         rewrite(engine.connection, draft)
         draft.chmod(path.stat().st_mode | stat.S_IWUSR)

@@ -1,6 +1,7 @@
 """Opens the warehouse, one process at a time."""
 
 import re
+import shutil
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -19,7 +20,7 @@ from spillover_assets.helpers.interrupts import is_interrupt
 from spillover_assets.warehouse.damage import failed_read, is_damage, log_of, refuse_foreign_files, why_not_opened
 from spillover_assets.warehouse.engine import Engine, Progress, silent
 from spillover_assets.warehouse.live_copy import copy_live
-from spillover_assets.warehouse.migrations import migrate, stored_version
+from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
 from spillover_assets.warehouse.spark.storage import as_tables, chosen_engine, detach_from_storage
 
 FILE_NAME = WAREHOUSE_NAME
@@ -67,10 +68,12 @@ def queued(path: Path, progress: Progress) -> Iterator[None]:
 
 
 @contextmanager
-def connect(path: Path, progress: Progress = silent, create: bool = True) -> Iterator[duckdb.DuckDBPyConnection]:
+def connect(
+    path: Path, progress: Progress = silent, create: bool = True, memory_limit: str | None = None
+) -> Iterator[duckdb.DuckDBPyConnection]:
     """The warehouse at the latest format. Without `create`, one that does not exist is an empty stand-in in memory.
 
-    Do not open it again inside the block: the second would wait for the first.
+    Do not open it again inside the block: the second would wait for the first. `memory_limit` is for a migration.
     """
     with faults_explained(path.parent), queued(path.with_suffix(".lock"), progress):
         if not path.exists():
@@ -78,7 +81,7 @@ def connect(path: Path, progress: Progress = silent, create: bool = True) -> Ite
             if create:
                 _create(path)
         with _connect_checked(path) if path.exists() else duckdb.connect() as connection:
-            migrate(connection, stored_version(connection, str(path)), around=as_tables)
+            _upgrade(connection, path, progress, memory_limit)
             yield connection
         _left[path] = _stamps(path)
 
@@ -89,7 +92,7 @@ def engine_on(
 ) -> Iterator[Engine]:
     """The engine that the project file names, on a connection from `connect`."""
     local = Engine(connection, progress)
-    local.arrays, local.memory_limit = project.folder / CACHE, _configure(connection, project)
+    local.arrays, local.memory_limit = project.folder / CACHE, _configure(connection, project.memory_limit)
     with chosen_engine(local, project, may_move) as engine:
         engine.project = project
         yield engine
@@ -103,14 +106,14 @@ def open_warehouse(project: ProjectFile, progress: Progress = silent, create: bo
     """
     if not create and is_read_only(project):
         with private_copy(project, progress) as engine:
-            migrate(
-                engine.connection, stored_version(engine.connection, str(warehouse_path(project))), around=as_tables
-            )
+            stored_version(engine.connection, str(warehouse_path(project)))  # a refusal names the original
+            [(copy,)] = engine.execute("SELECT path FROM duckdb_databases() WHERE NOT internal").fetchall()
+            _upgrade(engine.connection, Path(copy), progress, project.memory_limit)
             detach_from_storage(engine, project, ["bookkeeping.event_ids"])  # the large table that a survey writes to
             yield engine
         return
     with (
-        connect(warehouse_path(project), progress, create) as connection,
+        connect(warehouse_path(project), progress, create, project.memory_limit) as connection,
         engine_on(connection, project, progress, create) as engine,
     ):
         yield engine
@@ -131,8 +134,28 @@ def private_copy(project: ProjectFile, progress: Progress, within: Path | None =
         with _connect(copy, read_only=False, original=path) as connection:
             connection.execute("PRAGMA disable_checkpoint_on_shutdown")
             engine = Engine(connection, progress)
-            engine.project, engine.memory_limit = project, _configure(connection, project)
+            engine.project, engine.memory_limit = project, _configure(connection, project.memory_limit)
             yield engine
+
+
+def _upgrade(connection: duckdb.DuckDBPyConnection, path: Path, progress: Progress, memory_limit: str | None) -> None:
+    """Migrates a warehouse to the latest format, if the disk has room to write its tables anew beside the old ones."""
+    version = stored_version(connection, str(path))
+    if version == latest_version():
+        return
+    if version:
+        shutil.rmtree(path.parent / CACHE, ignore_errors=True)  # what an earlier release kept there is of no more use
+        needed, free = path.stat().st_size, shutil.disk_usage(path.parent).free
+        if free < needed:
+            raise SpilloverError(
+                f"Upgrading {path} from format {version} to {latest_version()} needs {needed / 1e6:,.0f} MB of free "
+                f"disk, and there are {free / 1e6:,.0f} MB. It was not changed: free some space and run again."
+            )
+        progress(f"Upgrading {path.name} from format {version}")
+    [(usual,)] = connection.execute("SELECT current_setting('memory_limit')").fetchall()
+    _configure(connection, memory_limit)
+    migrate(connection, version, around=as_tables)
+    connection.execute("SET memory_limit = ?", [usual])
 
 
 def _create(path: Path) -> None:
@@ -182,14 +205,14 @@ def _bytes(amount: str) -> float:
     return float(number) * (1024 if binary else 1000) ** " KMGTP".index(prefix or " ")
 
 
-def _configure(connection: duckdb.DuckDBPyConnection, project: ProjectFile) -> str:
+def _configure(connection: duckdb.DuckDBPyConnection, memory_limit: str | None) -> str:
     """Returns the limit on memory that it set."""
     [(threads, most)] = connection.execute(
         "SELECT current_setting('threads'), current_setting('memory_limit')"
     ).fetchall()
     threads = threads_allowed(threads)
     default = min(_bytes(most), max(_DEFAULT_MEMORY, 4 * threads * _MEMORY_PER_THREAD))
-    memory = _bytes(project.memory_limit) if project.memory_limit else default
+    memory = _bytes(memory_limit) if memory_limit else default
     settings = {
         "threads": max(1, min(threads, int(memory // _MEMORY_PER_THREAD))),
         "memory_limit": f"{memory:.0f}B",

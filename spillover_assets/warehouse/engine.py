@@ -17,6 +17,13 @@ import duckdb
 import pyarrow as pa
 
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.warehouse.numbered import (
+    NUMBERED,
+    ROW_GROUP,
+    delete_unused_numbers,
+    deleting_sql,
+    insert_numbered,
+)
 
 EVENTS, SET_ASIDE = "bookkeeping.events", "bookkeeping.set_aside"
 LARGE_TABLES = {
@@ -38,8 +45,6 @@ Row = dict[str, Any]
 Progress = Callable[[str], None]
 
 _BATCH_ROWS = 1_000_000
-ROW_GROUP = 122_880
-"""DuckDB gives each batch of an Arrow table to one thread, and stores this many rows together."""
 _CACHE_BYTES = 250_000_000
 
 
@@ -47,12 +52,18 @@ def silent(text: str) -> None:
     """Progress that goes nowhere."""
 
 
+def as_stored(table: str) -> str:
+    """Returns the relation in DuckDB that has a table's rows and is quickest to count. It may have numbers for ids."""
+    numbered = NUMBERED.get(EVENTS if table == "interactions" else table)
+    return numbered.stored if numbered else table
+
+
 class Engine:
     """SQL takes values as `$name` parameters: by keyword, or from `bind` where SQL is put together from parts."""
 
     dialect = "duckdb"
     """sqlglot's name for the SQL of `query`."""
-    stored_events = EVENTS
+    stored_events = NUMBERED[EVENTS].stored
     """The rows and columns of `EVENTS`, quicker to read. Its users and behaviors can only be compared for equality."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, progress: Progress) -> None:
@@ -67,6 +78,12 @@ class Engine:
         self._bound: dict[str, Any] = {}
         self._placeholders: dict[tuple[type, Any], str] = {}
         self._numbers = count()
+
+    @property
+    def is_numbered(self) -> bool:
+        """Whether events and edges are stored here as numbers, which they are unless Spark's storage has them."""
+        sql = "FROM duckdb_tables() WHERE database_name = current_database() AND table_name = 'stored_events'"
+        return bool(self.read(f"SELECT table_name {sql}"))
 
     def bind(self, value: Any) -> str:
         """A placeholder that stands for the value in any later SQL."""
@@ -193,12 +210,26 @@ class Engine:
 
     def insert(self, table: str, sql: str, /, **values: Any) -> int:
         """Add the result to a large table, by column name, and say how many rows it had."""
+        if table in NUMBERED:
+            return insert_numbered(self.connection, NUMBERED[table], sql, self.parameters(sql, values))
         return int(self.execute(f"INSERT INTO {table} BY NAME {sql}", **values).fetchall()[0][0])
 
     def delete(self, table: str, **key: Iterable[Any] | None) -> None:
         """Remove whole partitions from any table: the rows whose columns each hold one of the values given."""
         conditions = [self.among(column, values) for column, values in key.items()]
-        self.execute(f"DELETE FROM {table} WHERE {' AND '.join(conditions) or 'true'}")
+        self.execute(f"DELETE FROM {as_stored(table)} WHERE {' AND '.join(conditions) or 'true'}")
+
+    def delete_where(self, table: str, condition: str, /, **values: Any) -> int:
+        """Removes the rows of a large table that meet a condition in the SQL of `query`, and returns their number."""
+        sql = (
+            deleting_sql(NUMBERED[table], condition) if table in NUMBERED else f"DELETE FROM {table} WHERE {condition}"
+        )
+        return int(self.execute(sql, **values).fetchall()[0][0])
+
+    def delete_unused_ids(self) -> None:
+        """Removes from the tables of numbers each user and behavior that no event or edge names any longer."""
+        if self.is_numbered:
+            delete_unused_numbers(self.connection)
 
     @contextmanager
     def _registered(self, rows: pa.Table) -> Iterator[str]:

@@ -21,7 +21,7 @@ _ROW_FILTERS = {
 
 
 def is_published(table: str) -> bool:
-    return "." not in table and (table not in LARGE_TABLES or table in _ROW_FILTERS)
+    return "." not in table and (table not in {*LARGE_TABLES, "interactions"} or table in _ROW_FILTERS)
 
 
 def _state(engine: Engine) -> str:

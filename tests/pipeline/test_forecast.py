@@ -10,6 +10,7 @@ from spillover_assets.stages.chain import load_project
 from spillover_assets.stages.snapshots import forecast
 from spillover_assets.stages.snapshots.weighing import edges_sql
 from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.engine import EVENTS
 from tests.support.pipeline import day, frame, rows, small_log
 from tests.support.quick import one_file_project
 
@@ -62,7 +63,7 @@ def test_the_edges_follow_from_what_the_table_and_the_asset_say_was_learnt(made)
 def test_events_after_the_window_teach_it_nothing(engine):
     before = edges(engine, day(1), day(8))
     with engine.transaction(keep=False):
-        assert engine.execute("DELETE FROM interactions WHERE day = $day", day=day(9)).fetchall() == [(900,)]
+        assert engine.delete_where(EVENTS, "day = $day", day=day(9)) == 900
         assert edges(engine, day(1), day(8)) == before
 
 

@@ -12,7 +12,8 @@ from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.snapshots.weighing import Weighing
-from spillover_assets.warehouse.engine import ROW_GROUP, Engine
+from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.numbered import ROW_GROUP
 
 if TYPE_CHECKING:
     from spillover_assets.store.counting.folder import Arrays

@@ -15,8 +15,8 @@ from spillover_assets.warehouse.spark.session import require_installed
 
 if TYPE_CHECKING:
     from spillover_assets.clustering.graph import Graph
+    from spillover_assets.helpers.numbering import Numbering
     from spillover_assets.store.counting.folder import Arrays
-    from spillover_assets.store.counting.numbering import Numbering
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def users_of_window(engine: Engine, graph: GraphSettings, edges: str, first: dat
 
 def read_graph(engine: Engine, users: str, edges: str) -> tuple[pa.Array, "Graph"]:
     """The ids of the SQL `users` in order, and the graph of the SQL `edges` on their positions."""
-    from spillover_assets.store.counting.numbering import Numbering
+    from spillover_assets.helpers.numbering import Numbering
 
     if isinstance(engine, SparkEngine):
         engine.require_within_budget(edges)
@@ -75,14 +75,14 @@ def graph_of_days(engine: Engine, settings: GraphSettings, first: date, last: da
 
 def _previous_labels(engine: Engine, users: "Numbering", previous: str) -> tuple[np.ndarray, pa.Array]:
     """Each user's previous cluster, or -1, as a position in the ids returned. Those are in order of first user."""
-    from spillover_assets.store.counting.numbering import NOBODY, Numbering
+    from spillover_assets.helpers.numbering import NOBODY, Numbering
 
     rows, clusters = engine.query(f"SELECT user_id, cluster_id FROM ({previous}) AS p"), Numbering()
     labels = np.full(users.count + 1, -1, np.int32)
     labels[users.find(rows["user_id"])] = clusters.add(rows["cluster_id"])
     labels = labels[:NOBODY]
     encoded = pa.array(labels, mask=labels < 0).dictionary_encode()
-    return encoded.indices.fill_null(-1).to_numpy(), clusters.texts.take(encoded.dictionary)
+    return encoded.indices.fill_null(-1).to_numpy(), clusters.texts.take(encoded.dictionary).combine_chunks()
 
 
 def numbered_ids(prefix: str, numbers: np.ndarray) -> pa.Array:
@@ -116,7 +116,7 @@ def cluster_graph(
     from spillover_assets.clustering.methods import partition
     from spillover_assets.clustering.quality import measure
     from spillover_assets.clustering.stability import compare
-    from spillover_assets.store.counting.numbering import Numbering
+    from spillover_assets.helpers.numbering import Numbering
 
     before, old_ids = _previous_labels(engine, Numbering(user_ids), previous) if previous else (None, None)
     labels = partition(graph, settings.options(len(user_ids)), before, engine.progress)

@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.helpers.compiled import thread_count
+from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers
 from spillover_assets.helpers.sorting import grouped
 from spillover_assets.store.counting.folder import day_file, read_arrays, write_arrays
-from spillover_assets.store.counting.numbering import NOBODY, Numbering, Numbers
 from spillover_assets.store.counting.users import Users, users_in
 from spillover_assets.warehouse.engine import Engine
 
@@ -70,12 +70,12 @@ class Events:
 
 def day_keys(engine: Engine, first: date, last: date) -> dict[date, Key]:
     """For each day with events, in order."""
-    span = f"FROM interactions WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}"
+    span = f"FROM {engine.stored_events} WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}"
     counts = f"SELECT day, count(*) AS events {span} GROUP BY day"
     if engine.read(f"SELECT count(*) AS n {span}")[0]["n"] > _ROWS_AT_ONCE * ((last - first).days + 1):
         # DuckDB counts one day's events from the statistics of its blocks, without reading them.
         counts = " UNION ALL ".join(
-            f"SELECT {day} AS day, count(*) AS events FROM interactions WHERE day = {day}"
+            f"SELECT {day} AS day, count(*) AS events FROM {engine.stored_events} WHERE day = {day}"
             for day in map(engine.bind, days_between(first, last))
         )
     rows = engine.execute(f"""
@@ -117,7 +117,7 @@ def _read_day(folder: Path, users: Users, day: date, key: Key) -> list[Block]:
 def _copy_days(engine: Engine, folder: Path, users: Users, keys: dict[date, Key]) -> None:
     """Each group of days is numbered and written on another thread, while the next is read."""
     numbering, addition, running = users.numbering, uuid4().hex, deque[Future[None]]()
-    with ThreadPoolExecutor(thread_count()) as pool:
+    with ThreadPoolExecutor(1) as pool:
         for days in _groups(keys):
             engine.progress(f"Numbering the users of {days[0]}")
             chosen = f"day BETWEEN {engine.bind(days[0])} AND {engine.bind(days[-1])} AND {engine.among('day', days)}"

@@ -7,8 +7,8 @@ from datetime import date
 import numpy as np
 from numpy.typing import ArrayLike
 
+from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers, Texts
 from spillover_assets.store.counting.events import Events, read_events
-from spillover_assets.store.counting.numbering import NOBODY, Numbering, Numbers, Texts
 from spillover_assets.warehouse.engine import Engine
 
 Behaviors = tuple[str, ...] | None

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spillover_assets.helpers.compiled import kernel, mapped, prefetch, thread_count
+from spillover_assets.helpers.numbering import NOBODY, Numbers
 from spillover_assets.helpers.sorting import DIGIT_BITS, Integers, sort_by_digit
 from spillover_assets.store.counting.events import Block
-from spillover_assets.store.counting.numbering import NOBODY, Numbers
 
 _PLACE_BITS, _KIND_BITS = 11, 21
 _EVENTS_IN_A_RANGE = 1 << 14

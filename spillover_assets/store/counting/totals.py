@@ -9,8 +9,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from spillover_assets.helpers.compiled import kernel, mapped, prefetch
+from spillover_assets.helpers.numbering import Numbers
 from spillover_assets.store.counting.events import read_events
-from spillover_assets.store.counting.numbering import Numbers
 from spillover_assets.warehouse.engine import Engine
 
 _EPOCH = date(1970, 1, 1)

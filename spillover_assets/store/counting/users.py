@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
+from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers, Texts
 from spillover_assets.store.counting.folder import read_users, write_users
-from spillover_assets.store.counting.numbering import NOBODY, Numbering, Numbers, Texts
 from spillover_assets.warehouse.engine import Engine
 
 _EMPTY = pa.table({"user_id": pa.array([], pa.large_string()), "in_order": pa.array([], pa.int32())})
@@ -45,7 +45,7 @@ class Users:
     def save(self, engine: Engine, folder: Path, addition: str) -> None:
         """Takes in those who were added to `numbering`."""
         if self.numbering.count > self.count:
-            ids = self.numbering.texts
+            ids = self.numbering.texts.combine_chunks()
             listed = engine.view(pa.table({"user_id": ids, "number": np.arange(len(ids), dtype=np.int32)}))
             in_order = engine.query(f"SELECT number FROM {listed} ORDER BY user_id")["number"].combine_chunks()
             engine.drop(listed)

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from spillover_assets.config.spark import SparkSettings
 from spillover_assets.errors import SpilloverError
-from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, Progress, Row
+from spillover_assets.warehouse.engine import EVENTS, LARGE_TABLES, Engine, Progress, Row
 from spillover_assets.warehouse.spark import parquet
 from spillover_assets.warehouse.spark.session import collect, failures_explained, open_session, require_installed
 from spillover_assets.warehouse.spark.tasks import run_task
@@ -36,6 +36,7 @@ class SparkEngine(Engine):
     """Scratch tables are Parquet files too, so that losing an executor never loses or recomputes one."""
 
     dialect = "spark"
+    stored_events = EVENTS
 
     def __init__(
         self, connection: duckdb.DuckDBPyConnection, progress: Progress, settings: SparkSettings, root: Path
@@ -110,9 +111,12 @@ class SparkEngine(Engine):
             parquet.remove(self._scratch.pop(name).folders)
 
     def insert(self, table: str, sql: str, /, **values: Any) -> int:
+        from pyspark.sql.functions import lit
+
         frame, folder = self._frame(sql, values), parquet.new_folder(self.root, table)
         fields = self._spark_schema(parquet.schema_of(self, table))
-        typed = frame.select([frame[field.name].cast(field.dataType).alias(field.name) for field in fields])
+        given = {name: frame[name] for name in frame.columns}
+        typed = frame.select([given.get(each.name, lit(None)).cast(each.dataType).alias(each.name) for each in fields])
         with failures_explained():
             typed.selectExpr("*", f"{parquet.part_sql(table)} AS part").write.parquet(str(folder), partitionBy="part")
         files = parquet.describe(self.root, table, folder)
@@ -126,6 +130,20 @@ class SparkEngine(Engine):
         assert set(key) <= set(LARGE_TABLES[table]), "only whole partitions can be deleted"
         super().delete(parquet.FILES, table_name=[table], **key)
         parquet.refresh_view(self, self.root, table)
+
+    def delete_where(self, table: str, condition: str, /, **values: Any) -> int:
+        """Writes again, without those rows, the partitions that have any."""
+        columns = LARGE_TABLES[table]
+        keys = ", ".join([*columns, "count(*) AS matches"])
+        found = self.query(f"SELECT {keys} FROM {table} WHERE {condition} GROUP BY ALL", **values).to_pydict()
+        if deleted := sum(found["matches"]):
+            key = {column: set(found[column]) for column in columns}
+            chosen = "".join(f" AND {self.among(column, held)}" for column, held in key.items())
+            kept = self.scratch(f"SELECT * FROM {table} WHERE NOT coalesce({condition}, false){chosen}", **values)
+            self.delete(table, **key)
+            self.insert(table, f"SELECT * FROM {kept}")
+            self.drop(kept)
+        return int(deleted)
 
     def files(self, table: str) -> list[Path]:
         """The Parquet files of a large or scratch table."""
@@ -155,15 +173,18 @@ class SparkEngine(Engine):
         session = self.session
         with failures_explained():
             for table in set(re.findall(r"\b(?:FROM|JOIN)\s+([\w.]+)", sql)):
-                if table in self._scratch or table in LARGE_TABLES:
+                if table in self._scratch or table in LARGE_TABLES or table == "interactions":
                     self._view(table)
             arguments = {name: _argument(value) for name, value in self.parameters(sql, values).items()}
             return session.sql(_in_spark_dialect(sql), arguments)
 
     def _view(self, table: str) -> None:
-        paths = self.files(table)
+        stored = EVENTS if table == "interactions" else table
+        paths = self.files(stored)
         if self._viewed.get(table) != paths:
-            self._read(table, paths).createOrReplaceTempView(_in_spark_dialect(table))
+            rows = self._read(stored, paths)
+            rows = rows if stored == table else rows.select(*parquet.columns_of(self, table))
+            rows.createOrReplaceTempView(_in_spark_dialect(table))
             self._viewed[table] = paths
 
     def _read(self, table: str, paths: list[Path]) -> "DataFrame":
@@ -173,7 +194,7 @@ class SparkEngine(Engine):
         day = None if scratch or not paths else parquet.date_column(table)
         if not day:
             return reader.option("recursiveFileLookup", True).parquet(*names)
-        rows = reader.option("basePath", str(self.root / table)).parquet(*names)
+        rows = reader.option("basePath", str(parquet.folder_of(self.root, table))).parquet(*names)
         return rows.selectExpr(*(f"part AS {name}" if name == day else name for name in schema.names))
 
     def _spark_schema(self, schema: pa.Schema) -> "StructType":

@@ -12,7 +12,7 @@ from uuid import uuid4
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, Row
+from spillover_assets.warehouse.engine import EVENTS, LARGE_TABLES, Engine, Row
 
 FILES = "bookkeeping.parquet_files"
 SCRATCH = "scratch"
@@ -28,9 +28,14 @@ def part_sql(table: str) -> str:
     return date_column(table) or f"md5(concat('part'{names}))"
 
 
+def folder_of(root: Path, table: str) -> Path:
+    """Returns the folder of a large table's files. That of the events is named after their documented view."""
+    return root / ("interactions" if table == EVENTS else table)
+
+
 def new_folder(root: Path, table: str) -> Path:
     """Each attempt at a write has its own."""
-    parent = root / (table if table in LARGE_TABLES else SCRATCH)
+    parent = folder_of(root, table if table in LARGE_TABLES else SCRATCH)
     parent.mkdir(exist_ok=True)
     return parent / f"write=w{uuid4().hex}"
 
@@ -101,7 +106,7 @@ def sweep(engine: Engine, root: Path) -> None:
     remove([root / SCRATCH])
     for table in LARGE_TABLES:
         for pattern in ("write=*", "write=*/part=*"):
-            remove([folder for folder in (root / table).glob(pattern) if folder not in kept])
+            remove([folder for folder in folder_of(root, table).glob(pattern) if folder not in kept])
 
 
 def remove(folders: Iterable[Path]) -> None:

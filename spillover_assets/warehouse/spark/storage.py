@@ -12,8 +12,9 @@ import duckdb
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.helpers.files import replacing
-from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, silent
-from spillover_assets.warehouse.migrations import migrate, stored_version
+from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, as_stored, silent
+from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
+from spillover_assets.warehouse.numbered import BEHAVIOR_NUMBERS, NUMBERED, USER_NUMBERS, insert_numbered
 from spillover_assets.warehouse.spark import parquet
 from spillover_assets.warehouse.spark.engine import SparkEngine
 
@@ -29,7 +30,7 @@ def chosen_engine(local: Engine, project: ProjectFile, may_move: bool) -> Iterat
     if may_move and settings and not root:
         root = _move_to_parquet(local, project, settings.storage)
     elif may_move and root and not settings:
-        _copy_to_duckdb(local, root, LARGE_TABLES)
+        _copy_to_duckdb(local, root)
         parquet.remove([root])
     if not (root and settings):
         yield local
@@ -45,33 +46,65 @@ def chosen_engine(local: Engine, project: ProjectFile, may_move: bool) -> Iterat
 def as_tables(connection: duckdb.DuckDBPyConnection) -> Iterator[None]:
     """Puts empty tables in the place of the views over Parquet, so that a migration can add columns and large tables.
 
-    If the files are out of reach, the views come back once they are found.
+    The views come back after the last step, or, if the files are out of reach, once they are found.
     """
     engine = Engine(connection, silent)
-    stored = engine.read(f"FROM {_ROOT}")
-    for table in _large(engine, "VIEW"):
-        columns = ", ".join(map(" ".join, parquet.columns_of(engine, table).items()))
-        engine.execute(f"DROP VIEW {table}; CREATE TABLE {table} ({columns})")
+    stored, version = engine.read(f"FROM {_ROOT}"), stored_version(connection, "The warehouse")
+    for definitions in _in_parquet(engine).values() if stored else ():
+        _redefine(engine, definitions)
     yield
     for root in (Path(row["folder"]) for row in stored):
-        if not _first_missing(engine, root):
+        if version + 1 == latest_version() and not _first_missing(engine, root):
             _point_views(engine, root)
 
 
-def _large(engine: Engine, kind: str) -> list[str]:
-    """The large tables that the catalog has as a VIEW, or as a BASE TABLE."""
-    rows = engine.read("FROM information_schema.tables WHERE table_type = $kind", kind=kind)
-    names = (f"{row['table_schema']}.{row['table_name']}".removeprefix("main.") for row in rows)
-    return [name for name in names if name in LARGE_TABLES]
+def _definitions(connection: duckdb.DuckDBPyConnection, kind: str) -> dict[str, str]:
+    """Returns the statement that makes each "table" or each "view" of a database."""
+    rows = connection.execute(
+        f"SELECT schema_name, {kind}_name, sql FROM duckdb_{kind}s() WHERE database_name = current_database() "
+        "AND NOT internal"
+    )
+    return {f"{schema}.{name}".removeprefix("main."): sql for schema, name, sql in rows.fetchall()}
+
+
+def _in_parquet(engine: Engine) -> dict[str, dict[str, str]]:
+    """Returns the tables that are views over Parquet, each with the definitions that make it an empty one in DuckDB.
+
+    They follow from the warehouse's own format, which may be older than this release's.
+    """
+    with duckdb.connect() as blank:
+        migrate(blank, 0, to=stored_version(engine.connection, "The warehouse"))
+        tables, views = _definitions(blank, "table"), _definitions(blank, "view")
+    found = {name: {name: tables[name]} for name in _definitions(engine.connection, "view") if name in tables}
+    for name, numbered in NUMBERED.items():
+        if numbered.stored in found:
+            found[name] = found.pop(numbered.stored) | {name: views[name]}
+    return found
+
+
+def _redefine(engine: Engine, definitions: dict[str, str]) -> None:
+    for view, definition in definitions.items():
+        engine.connection.execute(f"DROP VIEW {view}; {definition}")
+
+
+def _in_duckdb(engine: Engine) -> list[str]:
+    """Returns the large tables that are not views over Parquet."""
+    tables = _definitions(engine.connection, "table")
+    return [table for table in LARGE_TABLES if as_stored(table) in tables]
 
 
 def _point_views(engine: Engine, root: Path) -> None:
-    tables = _large(engine, "BASE TABLE")
-    for table in tables + _large(engine, "VIEW"):
-        columns = parquet.columns_of(engine, table)
-        if table in tables:
-            engine.execute(f"DROP TABLE {table}")
+    """Puts views over the files in the place of the large tables, or of views that point to another folder."""
+    tables = _definitions(engine.connection, "table")
+    for table in LARGE_TABLES:
+        columns, stored = parquet.columns_of(engine, table), as_stored(table)
+        if stored in tables:
+            engine.execute(f"DROP TABLE {stored}")
         parquet.refresh_view(engine, root, table, columns)
+        if stored != table:
+            engine.execute(f"CREATE OR REPLACE VIEW {stored} AS FROM {table}")
+    for numbers in USER_NUMBERS, BEHAVIOR_NUMBERS:
+        engine.delete(numbers)
 
 
 def _folder(project: ProjectFile, storage: str, name: str) -> Path:
@@ -92,7 +125,7 @@ def _find_root(engine: Engine, project: ProjectFile) -> Path | None:
         root = _folder(project, storage, stored["id"])
         _require_files(engine, root, stored["folder"])
         _claim(root, project)
-        if (storage, str(root)) != (stored["storage"], stored["folder"]) or _large(engine, "BASE TABLE"):
+        if (storage, str(root)) != (stored["storage"], stored["folder"]) or _in_duckdb(engine):
             with engine.transaction():
                 engine.execute(f"UPDATE {_ROOT} SET storage = $storage, folder = $at", storage=storage, at=str(root))
                 _point_views(engine, root)
@@ -147,27 +180,30 @@ def _move_to_parquet(engine: Engine, project: ProjectFile, storage: str) -> Path
     return root
 
 
-def detach_from_storage(engine: Engine, project: ProjectFile, tables: Collection[str]) -> None:
-    """Gives a private copy of the warehouse its own rows of these large tables. The storage is only read."""
+def detach_from_storage(engine: Engine, project: ProjectFile, tables: Collection[str] | None = None) -> None:
+    """Gives a private copy of the warehouse its own rows of these large tables, or of all. The storage is only read."""
     for stored in engine.read(f"SELECT * FROM {_ROOT}"):
         root = _folder(project, project.spark.storage if project.spark else stored["storage"], stored["id"])
         _require_files(engine, root, stored["folder"])
-        _point_views(engine, root)
+        if tables is not None:
+            _point_views(engine, root)
         _copy_to_duckdb(engine, root, tables)
 
 
-def _copy_to_duckdb(engine: Engine, root: Path, tables: Collection[str]) -> None:
-    """Puts tables in the place of these views. Once no view is left, the warehouse forgets the storage."""
-    with duckdb.connect() as blank:
-        migrate(blank, 0, to=stored_version(engine.connection, "The warehouse"))
-        definitions = dict(blank.execute("SELECT table_name, sql FROM duckdb_tables()").fetchall())
+def _copy_to_duckdb(engine: Engine, root: Path, tables: Collection[str] | None = None) -> None:
+    """Copies these tables from their files into DuckDB, or else all, after which the warehouse forgets the storage."""
     with engine.transaction():
-        for table in (each for each in _large(engine, "VIEW") if each in tables):
-            engine.progress(f"Copying {table} from {root}")
-            rows = parquet.select_sql(parquet.columns_of(engine, table), parquet.listed(engine, root, table))
-            engine.execute(f"DROP VIEW {table}")
-            engine.execute(definitions[table.split(".")[-1]])
-            engine.connection.execute(f"INSERT INTO {table} BY NAME {rows}")
-        if not _large(engine, "VIEW"):
+        for table, definitions in _in_parquet(engine).items():
+            if tables is None or table in tables:
+                _redefine(engine, definitions)
+        for [table] in engine.execute(f"SELECT DISTINCT table_name FROM {parquet.FILES}").fetchall():
+            if tables is None or table in tables:
+                engine.progress(f"Copying {table} from {root}")
+                rows = parquet.select_sql(parquet.columns_of(engine, table), parquet.listed(engine, root, table))
+                if table in NUMBERED and engine.is_numbered:
+                    insert_numbered(engine.connection, NUMBERED[table], rows, {})
+                else:
+                    engine.connection.execute(f"INSERT INTO {table} BY NAME {rows}")
+        if tables is None:
             engine.delete(parquet.FILES)
             engine.delete(_ROOT)

@@ -9,17 +9,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from spillover_assets.helpers.numbering import NOBODY, Numbering
 from spillover_assets.helpers.sorting import grouped
 from spillover_assets.store.counting import pairs
 from spillover_assets.store.counting.events import Block
-from spillover_assets.store.counting.numbering import NOBODY, Numbering
 
-TEXTS = st.lists(st.none() | st.text("0\0é😀", min_size=1, max_size=20), max_size=60)
+TEXTS = st.lists(st.none() | st.text("0\0é😀", max_size=20), max_size=60)
 
 
 @given(TEXTS, TEXTS, st.sampled_from([pa.string(), pa.large_string(), pa.string_view()]), st.integers(0, 3))
 def test_texts_are_numbered_in_the_order_in_which_they_first_come(added, sought, kind, skipped):
-    expected = {text: number for number, text in enumerate(dict.fromkeys(filter(None, added)))}
+    expected = {text: number for number, text in enumerate(dict.fromkeys(each for each in added if each is not None))}
     numbering = Numbering()
     given_as = pa.chunked_array([pa.array(["x"] * skipped + added[:5], kind)[skipped:], pa.array(added[5:], kind)])
     assert numbering.add(given_as).tolist() == [expected.get(text, NOBODY) for text in added]

@@ -4,7 +4,6 @@ A text is known by a hash of 96 bits. Among a billion ids, the chance that any t
 """
 
 from collections.abc import Iterator
-from threading import Lock
 from typing import TypeAlias
 
 import numpy as np
@@ -25,38 +24,38 @@ _LOW_HALF = 0xFFFFFFFF
 
 
 class Numbering:
-    """Numbers count from 0, and the distinct `texts` that it starts with get their positions. Threads may share it."""
+    """Numbers count from 0. The distinct `texts` that it starts with get their positions, or else these `numbers`."""
 
-    def __init__(self, texts: Texts | None = None) -> None:
-        self.count, self._lock, self._texts = 0, Lock(), list[pa.Array]()
+    def __init__(self, texts: Texts | None = None, numbers: NDArray[np.integer] | None = None) -> None:
+        self.count, self._texts = 0, list[pa.Array]()
         self._slots = np.zeros((0, 2), np.int64)
         """A hash's first 64 bits, and then its other 32 beside the number plus 1. An empty slot is all zero."""
         if texts is not None:
             self._make_room(len(texts))
             self.add(texts)
+        if numbers is not None and (shifts := numbers - np.arange(len(numbers))).any():
+            self._slots[:, 1] += np.append(0, shifts)[self._slots[:, 1] & _LOW_HALF]
+            positions = np.full(numbers.max() + 1, NOBODY)
+            positions[numbers] = np.arange(len(numbers))
+            self.count, self._texts = len(positions), self.texts.take(pa.array(positions, mask=positions < 0)).chunks
 
     @property
-    def texts(self) -> pa.Array:
-        """In the order of their numbers."""
-        self._texts = [pa.chunked_array(self._texts, pa.large_string()).combine_chunks()]
-        return self._texts[0]
+    def texts(self) -> pa.ChunkedArray:
+        """The text of each number, or null for a number that was skipped."""
+        return pa.chunked_array(self._texts, pa.large_string())
 
     def add(self, texts: Texts) -> Numbers:
-        """Each text's number. One that is new gets the next."""
+        """Returns each text's number. One that is new gets the next."""
         numbers, new_rows = np.empty(len(texts), np.int32), np.empty(min(len(texts), _ROWS_AT_ONCE), np.int32)
         for rows, piece in _pieces(texts):
-            hashes = _hashes(piece)
-            with self._lock:
-                self._make_room(len(piece))
-                if new := _look_up(self._slots, hashes, numbers[rows], self.count, new_rows):
-                    self._texts.append(
-                        (piece if new == len(piece) else piece.take(new_rows[:new])).cast(pa.large_string())
-                    )
-                    self.count += new
+            self._make_room(len(piece))
+            if new := _look_up(self._slots, _hashes(piece), numbers[rows], self.count, new_rows):
+                self._texts.append((piece if new == len(piece) else piece.take(new_rows[:new])).cast(pa.large_string()))
+                self.count += new
         return numbers
 
     def find(self, texts: Texts) -> Numbers:
-        """Each text's number, or `NOBODY`. Nothing may be added meanwhile."""
+        """Returns each text's number, or `NOBODY`."""
         numbers = np.full(len(texts), NOBODY, np.int32)
 
         def look_up(part: slice) -> None:
@@ -83,13 +82,14 @@ def _pieces(texts: Texts) -> Iterator[tuple[slice, pa.Array]]:
 
 
 def _hashes(texts: pa.Array) -> NDArray[np.int64]:
-    texts = texts.fill_null("") if texts.null_count else texts
     _, offsets, characters = texts.buffers()
     ends = np.frombuffer(offsets, np.int32 if pa.types.is_string(texts.type) else np.int64)
     ends = ends[texts.offset : texts.offset + len(texts) + 1].astype(np.int64)
     padded = bytearray(memoryview(characters or b"")[ends[0] : ends[-1]]) + bytes(16)
     hashes = np.empty((len(texts), 2), np.int64)
     _hash(ends - ends[0], np.ndarray(len(padded) - 7, "<i8", padded, strides=(1,)), hashes)
+    if texts.null_count:
+        hashes[texts.is_null().to_numpy(zero_copy_only=False)] = 0
     return hashes
 
 
@@ -103,7 +103,7 @@ def _mixed(bits: int, first: int, second: int) -> int:
 
 @kernel
 def _hash(ends: NDArray[np.int64], words: NDArray[np.int64], hashes: NDArray[np.int64]) -> None:
-    """`words` has the eight bytes from each position on. A hash's second half is zero for the empty text alone."""
+    """`words` has the eight bytes from each position on. A hash's second half is never zero, which marks a NULL."""
     for row in range(len(hashes)):
         start, end = ends[row], ends[row + 1]
         one = other = (end - start) * 0x61C8864680B583EB
@@ -112,7 +112,7 @@ def _hash(ends: NDArray[np.int64], words: NDArray[np.int64], hashes: NDArray[np.
             one = _mixed(one ^ word, 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D)
             other = _mixed(other + word, 0x369DEA0F31A53F85, 0x27BB2EE687B0B0FD)
             start += 8
-        hashes[row, 0], hashes[row, 1] = one, (other | 1) * (ends[row] < end)
+        hashes[row, 0], hashes[row, 1] = one, other | 1
 
 
 @kernel

@@ -1,0 +1,65 @@
+"""Events come back from the numbered table as they were given, whatever has happened to the table of numbers."""
+
+from datetime import date
+
+import duckdb
+import pyarrow as pa
+import pytest
+
+from spillover_assets.warehouse import numbered
+from spillover_assets.warehouse.engine import EVENTS, Engine, silent
+from spillover_assets.warehouse.migrations import migrate
+
+DAY = date(2026, 3, 2)
+
+
+@pytest.fixture
+def engine(tmp_path):
+    with duckdb.connect(tmp_path / "warehouse.duckdb") as connection:
+        migrate(connection, 0)
+        yield Engine(connection, silent)
+
+
+def add(engine, *events):
+    rows = engine.upload(pa.table(list(map(pa.array, zip(*events, strict=True))), ["source", "target", "behavior"]))
+    assert engine.insert(EVENTS, f"SELECT $day AS day, now() AS time, * FROM {rows}", day=DAY) == len(events)
+
+
+def stored(engine):
+    return engine.execute("SELECT source, target, behavior FROM interactions ORDER BY ALL").fetchall()
+
+
+def known_ids(engine):
+    return [text for [text] in engine.execute(f"SELECT text FROM {numbered.USER_NUMBERS} ORDER BY 1").fetchall()]
+
+
+@pytest.mark.parametrize("bytes_in_memory", [0, 10**6])
+def test_ids_that_look_alike_stay_apart(engine, monkeypatch, bytes_in_memory):
+    monkeypatch.setattr(numbered, "_BYTES_IN_MEMORY", bytes_in_memory)
+    events = [("", "7", "a"), ("007", None, "a"), ("7", "7.0", "7"), ("7 ", "-7", "b"), ("é", "e\u0301", "b")]
+    add(engine, *events[:2])
+    add(engine, *events[2:])
+    assert stored(engine) == events
+
+
+def test_a_rolled_back_load_leaves_no_number_behind(engine):
+    add(engine, ("ann", "bo", "share"))
+    with engine.transaction(keep=False):
+        add(engine, ("cy", "di", "like"))
+    with pytest.raises(duckdb.ConstraintException), engine.transaction():
+        add(engine, ("ed", "flo", "poke"), (None, "ann", "poke"))
+    add(engine, ("di", "ann", "poke"), ("flo", "gus", "like"))
+    assert stored(engine) == [("ann", "bo", "share"), ("di", "ann", "poke"), ("flo", "gus", "like")]
+    assert known_ids(engine) == ["ann", "bo", "di", "flo", "gus"]
+
+
+@pytest.mark.parametrize("erased", ["ann", "cy", "di"])
+def test_an_erased_users_id_is_gone_and_later_events_keep_their_own_users(engine, erased):
+    events = [("ann", "bo", "share"), ("bo", None, "like"), ("cy", "di", "share")]
+    kept, later = [each for each in events if erased not in each], [("di", "bo", "like"), ("ed", "ann", "like")]
+    add(engine, *events)
+    assert engine.delete_where(EVENTS, "$id IN (source, target)", id=erased) == 1
+    engine.delete_unused_ids()
+    assert known_ids(engine) == sorted({user for each in kept for user in each[:2] if user})
+    add(engine, *later)
+    assert stored(engine) == kept + later
