@@ -106,7 +106,7 @@ def _hash(ends: NDArray[np.int64], words: NDArray[np.int64], hashes: NDArray[np.
     """`words` has the eight bytes from each position on. A hash's second half is never zero, which marks a NULL."""
     for row in range(len(hashes)):
         start, end = ends[row], ends[row + 1]
-        one = other = (end - start) * 0x61C8864680B583EB
+        one = other = (end - start + 1) * 0x61C8864680B583EB
         while start < end:
             word = words[np.uint64(start)] << 8 * max(0, start + 8 - end)
             one = _mixed(one ^ word, 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D)

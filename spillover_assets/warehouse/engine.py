@@ -21,8 +21,8 @@ from spillover_assets.warehouse.numbered import (
     NUMBERED,
     ROW_GROUP,
     delete_unused_numbers,
-    deleting_sql,
     insert_numbered,
+    meeting_sql,
 )
 
 EVENTS, SET_ASIDE = "bookkeeping.events", "bookkeeping.set_aside"
@@ -221,10 +221,8 @@ class Engine:
 
     def delete_where(self, table: str, condition: str, /, **values: Any) -> int:
         """Removes the rows of a large table that meet a condition in the SQL of `query`, and returns their number."""
-        sql = (
-            deleting_sql(NUMBERED[table], condition) if table in NUMBERED else f"DELETE FROM {table} WHERE {condition}"
-        )
-        return int(self.execute(sql, **values).fetchall()[0][0])
+        chosen = meeting_sql(NUMBERED[table], condition) if table in NUMBERED else condition
+        return int(self.execute(f"DELETE FROM {as_stored(table)} WHERE {chosen}", **values).fetchall()[0][0])
 
     def delete_unused_ids(self) -> None:
         """Removes from the tables of numbers each user and behavior that no event or edge names any longer."""

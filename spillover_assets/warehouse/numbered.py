@@ -119,15 +119,15 @@ def _insert(connection: DuckDBPyConnection, table: str, rows: object, columns: s
     return int(count)
 
 
-def deleting_sql(table: Numbered, condition: str) -> str:
-    """Returns a statement that deletes the stored rows whose texts meet the condition."""
+def meeting_sql(table: Numbered, condition: str) -> str:
+    """Returns a condition on the stored rows, which holds for those whose texts meet the given one."""
     texts = ", ".join(f"{column}s.text AS {column}" for column in table.columns)
     joins = " ".join(
         f"LEFT JOIN {numbers} AS {column}s ON stored.{column} = {column}s.number"
         for column, numbers in table.columns.items()
     )
     rows = f"SELECT stored.rowid AS stored_row, stored.* REPLACE ({texts}) FROM {table.stored} AS stored {joins}"
-    return f"DELETE FROM {table.stored} WHERE rowid IN (SELECT stored_row FROM ({rows}) WHERE {condition})"
+    return f"rowid IN (SELECT stored_row FROM ({rows}) WHERE {condition})"
 
 
 def delete_unused_numbers(connection: DuckDBPyConnection) -> None:

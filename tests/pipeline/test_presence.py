@@ -11,6 +11,7 @@ from spillover_assets.stages.decision.conclusion import conclusions
 from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.stages.results.id_matches import write_matches
 from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.engine import EVENTS
 from tests.support.pipeline import day, experiment, frame, run_stages
 from tests.support.quick import one_file_project
 
@@ -121,8 +122,8 @@ def judge(tmp_path_factory):
     def judge(listed, sources):
         with engine.transaction(keep=False):
             engine.execute("INSERT INTO users SELECT unnest($ids)", ids=listed)
-            sql = "INSERT INTO interactions SELECT $day, now(), unnest($ids), NULL, 'share', NULL, NULL"
-            engine.execute(sql, day=day(15), ids=sources)
+            sql = "SELECT $day AS day, now() AS time, unnest($ids) AS source, 'share' AS behavior"
+            engine.insert(EVENTS, sql, day=day(15), ids=sources)
             write_matches(engine, scope, day(8))
             return CHECKS["ids_matched"](engine, scope)
 

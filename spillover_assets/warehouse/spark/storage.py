@@ -204,6 +204,6 @@ def _copy_to_duckdb(engine: Engine, root: Path, tables: Collection[str] | None =
                     insert_numbered(engine.connection, NUMBERED[table], rows, {})
                 else:
                     engine.connection.execute(f"INSERT INTO {table} BY NAME {rows}")
+        engine.delete(parquet.FILES, table_name=tables)
         if tables is None:
-            engine.delete(parquet.FILES)
             engine.delete(_ROOT)
