@@ -15,9 +15,11 @@ import pandas as pd
 
 from spillover_assets.config.project import DAY
 from spillover_assets.config.settings import ClusteringSettings, GraphSettings
-from spillover_assets.stages.snapshots.graphs import cluster_users, users_seen
+from spillover_assets.stages.snapshots.graphs import cluster_users
 from spillover_assets.stages.snapshots.held_out import reach
-from spillover_assets.stages.snapshots.weighing import between_users, edges_sql
+from spillover_assets.stages.snapshots.weighing import edges_sql
+from spillover_assets.store.counting import counts_of
+from spillover_assets.store.counting.in_sql import Edges, between_users
 from spillover_assets.studies.demo.history import BEHAVIORS, make_history
 from spillover_assets.studies.demo.society import make_society
 from spillover_assets.warehouse.engine import Engine, silent
@@ -95,13 +97,15 @@ def measure(case: Case, clustering: dict, seeds: int) -> Iterator[dict]:
         engine = Engine(connection, silent)
         for snapshot in case.snapshots:
             window = snapshot - case.window_days * DAY, snapshot - DAY
-            seen = engine.scratch(users_seen(engine, *window, engine.among("behavior", case.weights)))
+            seen = engine.scratch(counts_of(engine, *window).users_seen(engine.among("behavior", case.weights)))
             for strength in "log1p", "forecast":
                 graph = GraphSettings(weights=case.weights, strength=strength)
                 edges = engine.scratch(edges_sql(engine, graph, *window))
                 for seed in range(seeds):
                     settings = ClusteringSettings(**clustering, seed=seed)
-                    clusters = cluster_users(engine, settings, f"FROM {seen}", f"FROM {edges}", None, "c").table
+                    clusters = cluster_users(
+                        engine, settings, Edges.of(engine, f"FROM {seen}", f"FROM {edges}"), None, "c"
+                    ).table
                     figures = next_week(engine, clusters, snapshot, case.spillover)
                     yield {"strength": strength, "snapshot": snapshot} | figures
 

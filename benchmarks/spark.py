@@ -24,6 +24,7 @@ from spillover_assets.clustering.methods import partition
 from spillover_assets.clustering.quality import measure
 from spillover_assets.stages.chain import load_project
 from spillover_assets.stages.snapshots.graphs import cluster_users
+from spillover_assets.store.counting.in_sql import Edges
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.spark.application import application, executors
 from tests.spark.servers import RedisServer
@@ -82,7 +83,7 @@ def run(project, users, file):
         edges = "SELECT concat('u', a) AS user_a, concat('u', b) AS user_b, CAST(1 AS DOUBLE) AS weight FROM pairs"
         everyone = f"SELECT concat('u', id) AS user_id FROM range({users})"
         began, worked = time.monotonic(), time.thread_time()
-        found = cluster_users(engine, project.clustering, everyone, edges, None, "c")
+        found = cluster_users(engine, project.clustering, Edges.of(engine, everyone, edges), None, "c")
         seconds, worked = time.monotonic() - began, time.thread_time() - worked
         sizes = engine.query(f"SELECT count(*) AS size FROM {found.table} GROUP BY cluster_id")["size"].to_numpy()
         rounds = pd.DataFrame(map(asdict, engine.rounds))

@@ -110,7 +110,6 @@ def one_draw(period: Period, members: pd.DataFrame, draw: int, cells: dict[tuple
         arms.to_csv(folder / "arms.csv", index=False)
         scope = Scope(project := load_project(folder), "trial", (period.end,))
         with open_warehouse(project) as engine:
-            engine.arrays = None  # that copy of the events would outlive the transactions that are rolled back
             survey(engine, project, source_files(project))
             STAGE["interactions"].write(
                 engine, Scope(project, "", tuple(days_between(period.first, period.start))[:-1])

@@ -1,5 +1,6 @@
 """Deletes old events and snapshots from the warehouse. Results stay, and those that used the events become final."""
 
+import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
@@ -17,7 +18,6 @@ from spillover_assets.stages.assignments.served import keeping_arms, refuse_lost
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.decision.record import record_decisions
 from spillover_assets.stages.decision.standing import shown_facts
-from spillover_assets.store.counting.folder import discard
 from spillover_assets.store.deliveries import forget_ids
 from spillover_assets.store.source_files import discard_copies
 from spillover_assets.warehouse.compact import compact
@@ -58,10 +58,11 @@ def forget(project: ProjectFile, before: date, confirm: Callable[[Forgetting], b
             if not confirm(plan):
                 return plan
             record_decisions(engine, project)
-            discard(project.folder / CACHE)
+            shutil.rmtree(project.folder / CACHE, ignore_errors=True)
             with engine.transaction():
                 clear(freshness, doomed)
                 _forget_records(engine, max(before, freshness.retention.forgotten_before))
+                engine.delete_unused_ids()
             discard_copies(engine, project, before)
             publish(engine, project)
             _mark_reports(engine, project, plan.final)

@@ -75,10 +75,10 @@ def is_plain(measure: Measure) -> bool:
     return _Stream.of(measure, before=True) is None
 
 
-def is_in_arrays(engine: Engine, measure: Measure, events: str, before: bool) -> bool:
-    """Whether a measure only counts a user's own events by day and behavior, and the engine has those as arrays."""
+def is_tallied(measure: Measure, events: str, before: bool) -> bool:
+    """Whether a measure only counts a user's own stored events by day and behavior, so that a `Tally` can give it."""
     counts = type(measure).aggregate is Measure.aggregate and _Stream.of(measure, before) is None
-    return counts and events == "interactions" and engine.arrays is not None
+    return counts and events == "interactions"
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,16 @@ their entry on, and a member with no events counts as zero.
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import date
 from math import inf
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import SpilloverError
 from spillover_assets.metrics.base import EXACT, Formula, Measure, Total
-from spillover_assets.metrics.events import CountedEvents, is_in_arrays
+from spillover_assets.metrics.events import CountedEvents, is_tallied
+from spillover_assets.store.counting import counts_of
+from spillover_assets.store.counting.in_sql import Tally
 from spillover_assets.warehouse.engine import Engine
-
-if TYPE_CHECKING:
-    from spillover_assets.store.counting.totals import DayTotal
 
 LARGEST_VALUE = 1e18
 
@@ -90,7 +88,7 @@ class UserMetrics:
         self._first, self._last, self._before = first, last, before
         self._columns = {measure: f"measure{number}" for number, measure in enumerate(measures)}
         self._since_entry = not (all_entered or before)
-        self._in_sql = [measure for measure in measures if not is_in_arrays(engine, measure, events, before)]
+        self._in_sql = [measure for measure in measures if not is_tallied(measure, events, before)]
         entered = members if self._since_entry else None
         self._counted = CountedEvents(engine, self._in_sql, first, last, events, entered, before)
         self._events = self._counted.sql
@@ -159,9 +157,7 @@ class UserMetrics:
         engine.drop(*self._tally)
         self._tally = []
         if totals := dict(pair for each in self.measures if each not in self._in_sql for pair in self._by_day(each)):
-            from spillover_assets.store.counting.totals import with_totals
-
-            members = with_totals(engine, members, totals, self._first, self._days[-1], self._since_entry)
+            members = counts_of(engine, self._first, self._days[-1]).totals(members, totals, self._since_entry)
             self._tally = [members]
         if self._in_sql or not totals:
             joined = self._with_sql_totals(members)
@@ -196,15 +192,15 @@ class UserMetrics:
             for event in days_between(self._first, self._days[-1])
         }
 
-    def _by_day(self, measure: Measure) -> Iterator[tuple[str, "DayTotal"]]:
-        """As `_totals`, for the arrays."""
+    def _by_day(self, measure: Measure) -> Iterator[tuple[str, Tally]]:
+        """Yields the tallies of a measure that only counts events, under the names that `_totals` would give them."""
         column, events = self.column(measure), days_between(self._first, self._days[-1])
         if takes_one_event(measure):
-            yield f"{column}_days", (measure.behaviors, self._bits(measure), True)
+            yield f"{column}_days", Tally(measure.behaviors, self._bits(measure), as_bits=True)
             return
         for number, day in enumerate(self._days):
             counted = {event: 1 for event in events if self._counts_on(measure, event, day)}
-            yield f"{column}_day{number}", (measure.behaviors, counted, False)
+            yield f"{column}_day{number}", Tally(measure.behaviors, counted)
 
     def _totals(self, measure: Measure) -> Iterator[tuple[str, str]]:
         """Aggregates over one user's events, with their names."""

@@ -92,7 +92,7 @@ def engine_on(
 ) -> Iterator[Engine]:
     """The engine that the project file names, on a connection from `connect`."""
     local = Engine(connection, progress)
-    local.arrays, local.memory_limit = project.folder / CACHE, _configure(connection, project.memory_limit)
+    local.memory_limit = _configure(connection, project.memory_limit)
     with chosen_engine(local, project, may_move) as engine:
         engine.project = project
         yield engine

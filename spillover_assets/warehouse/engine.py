@@ -10,7 +10,6 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from itertools import count
-from pathlib import Path
 from typing import Any
 
 import duckdb
@@ -69,8 +68,6 @@ class Engine:
     def __init__(self, connection: duckdb.DuckDBPyConnection, progress: Progress) -> None:
         self.connection = connection
         self.progress = progress
-        self.arrays: Path | None = None
-        """The folder for the numbered copy of the events. Without one, as on Spark, all counting is done in SQL."""
         self.memory_limit: str | None = None
         self.project: ProjectFile | None = None
         """The project whose warehouse this is. An engine on a scratch database has none."""
@@ -160,7 +157,7 @@ class Engine:
             return self.scratch(f"SELECT * FROM {view}")
 
     def view(self, rows: pa.Table, columns: str = "*") -> str:
-        """As `upload`, but with no copy made, for rows that are read once or twice. It is for DuckDB alone."""
+        """Returns a scratch table of these SQL `columns` of rows that are read once or twice. DuckDB makes no copy."""
         name, given = (f"scratch{next(self._numbers)}" for _ in range(2))
         self.connection.register(given, pa.Table.from_batches(rows.to_batches(ROW_GROUP), rows.schema))
         self.execute(f"CREATE TEMPORARY VIEW {name} AS SELECT {columns} FROM {given}")

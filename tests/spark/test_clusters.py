@@ -16,6 +16,7 @@ from spillover_assets.pipeline.scope import Partition
 from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.stages.snapshots.clusters import clusters
 from spillover_assets.stages.snapshots.graphs import cluster_users, read_graph
+from spillover_assets.store.counting.in_sql import Edges
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.spark.application import executors
 from tests.spark.graphs import containment
@@ -45,7 +46,7 @@ def test_two_levels_on_the_executors_keep_the_local_containment(datasets, sectio
     with open_warehouse(project, said.append) as engine:
         table = engine.upload(pa.table(edges.set_axis(["user_a", "user_b", "weight"], axis=1)))
         users = f"SELECT user_a AS user_id FROM {table} UNION SELECT user_b FROM {table}"
-        found = cluster_users(engine, project.clustering, users, f"SELECT * FROM {table}", None, "c")
+        found = cluster_users(engine, project.clustering, Edges.of(engine, users, f"SELECT * FROM {table}"), None, "c")
         labels = engine.query(f"SELECT * FROM {found.table}").to_pandas().set_index("user_id")["cluster_id"]
 
     ours, local = (
@@ -148,4 +149,4 @@ def test_what_cannot_run_above_the_budget_is_refused(snapshots):
     with pytest.raises(SpilloverError, match=r"only the default method.*raise spark.driver_edges"):
         snapshots.cluster()
     with open_warehouse(load_project(snapshots.folder)) as engine, pytest.raises(SpilloverError, match="driver_edges"):
-        read_graph(engine, "SELECT user_a AS user_id FROM graph_edges", "SELECT * FROM graph_edges")
+        read_graph(Edges.of(engine, "SELECT user_a AS user_id FROM graph_edges", "SELECT * FROM graph_edges"))

@@ -1,7 +1,5 @@
 """The kernels on numbered users, against dictionaries and pandas."""
 
-from datetime import date
-
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -12,7 +10,6 @@ from hypothesis import strategies as st
 from spillover_assets.helpers.numbering import NOBODY, Numbering
 from spillover_assets.helpers.sorting import grouped
 from spillover_assets.store.counting import pairs
-from spillover_assets.store.counting.events import Block
 
 TEXTS = st.lists(st.none() | st.text("0\0é😀", max_size=20), max_size=60)
 
@@ -51,12 +48,12 @@ def test_sums_by_pair_agree_with_pandas(monkeypatch, users, directed):
     source, target = random.choice(active, (2, 6, 900)).astype(np.int32)
     target[:, ::7] = NOBODY
     labels = np.append(random.permutation(users), NOBODY).astype(np.int32)
-    blocks = [Block(date.min, "share", *ends) for ends in zip(source, target, strict=True)]
+    kinds = random.integers(0, len(worth), source.shape, np.int32)
     members = users // 2 + 1 if directed else NOBODY
-    parts = pairs.pair_sums(blocks, worth, labels, members)
+    parts = pairs.pair_sums(zip(source, target, kinds, strict=True), source.size, worth, labels, members)
     found = np.vstack([np.column_stack([part.first, part.second, *part.sums]) for part in parts])
 
     ends = labels[np.column_stack([source.ravel(), target.ravel()])]
     kept = (ends.min(axis=1) >= 0) & (ends[:, 0] != ends[:, 1]) & (ends.min(axis=1) < (members if directed else users))
-    events = pd.DataFrame(np.hstack([ends if directed else np.sort(ends), worth.repeat(900, axis=0)])[kept])
+    events = pd.DataFrame(np.hstack([ends if directed else np.sort(ends), worth[kinds.ravel()]])[kept])
     assert found.tolist() == events.groupby([0, 1], as_index=False).sum().to_numpy().tolist()

@@ -13,8 +13,8 @@ from spillover_assets.metrics.catalog import formulas_of, measures_of
 from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.metrics.totals import Count
 from spillover_assets.stages.assignments.own_clusters import Span, count_rows
-from spillover_assets.stages.snapshots.graphs import users_seen
-from spillover_assets.stages.snapshots.weighing import between_users
+from spillover_assets.store.counting import counts_of
+from spillover_assets.store.counting.in_sql import between_users
 from spillover_assets.warehouse.engine import Engine
 
 MOST_USERS = 200_000
@@ -32,7 +32,7 @@ class Evidence:
         self, engine: Engine, project: ProjectFile, name: str, earlier: Span, later: Span, among: str | None = None
     ) -> None:
         self._engine, self._behaviors = engine, _carriers(engine, project, name, earlier)
-        population = engine.scratch(users_seen(engine, *earlier))
+        population = engine.scratch(counts_of(engine, *earlier).users_seen())
         users = count_rows(engine, among or population)
         sample = engine.scratch(f"SELECT user_id FROM {among or population} WHERE {_sampled(engine, users)}")
         measured = count_rows(engine, sample)

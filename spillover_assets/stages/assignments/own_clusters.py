@@ -10,8 +10,10 @@ import pyarrow as pa
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER
-from spillover_assets.stages.snapshots.graphs import cluster_users, numbered_ids, read_graph, users_of_window
+from spillover_assets.stages.snapshots.graphs import cluster_users, numbered_ids, read_graph
 from spillover_assets.stages.snapshots.weighing import edges_sql
+from spillover_assets.store.counting import counts_of
+from spillover_assets.store.counting.in_sql import Edges
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.spark.engine import SparkEngine
 
@@ -37,7 +39,7 @@ class StoredGraph:
     def of_days(cls, engine: Engine, project: ProjectFile, span: Span, edges: str | None = None) -> Self:
         """`edges` is the SQL of these days' edges, if they are stored already."""
         table = engine.scratch(edges or edges_sql(engine, project.graph, *span))
-        users = users_of_window(engine, project.graph, f"SELECT * FROM {table}", *span)
+        users = counts_of(engine, *span).users_of_edges(f"SELECT * FROM {table}", project.graph.behaviors)
         return cls(engine, engine.scratch(users), table)
 
     def among(self, users: str) -> "StoredGraph":
@@ -56,7 +58,7 @@ class StoredGraph:
             return engine.scratch(f"SELECT user_id, {OWN_CLUSTER} AS cluster_id FROM {self.users}")
         engine.progress(f"Clustering with a cap of {cap:,}" if cap else "Clustering with no cap")
         if isinstance(engine, SparkEngine) and max(self.size.values()) > engine.settings.driver_edges:
-            return cluster_users(engine, settings, *self._sql, previous=None, prefix=prefix).table
+            return cluster_users(engine, settings, self._edges, previous=None, prefix=prefix).table
         from spillover_assets.clustering.methods import partition
 
         user_ids, graph = self._in_memory
@@ -68,12 +70,13 @@ class StoredGraph:
         return {"users": count_rows(self.engine, self.users), "edges": count_rows(self.engine, self.edges)}
 
     @property
-    def _sql(self) -> tuple[str, str]:
-        return f"SELECT user_id FROM {self.users}", f"SELECT user_a, user_b, weight FROM {self.edges}"
+    def _edges(self) -> Edges:
+        pairs = f"SELECT user_a, user_b, weight FROM {self.edges}"
+        return Edges.of(self.engine, f"SELECT user_id FROM {self.users}", pairs)
 
     @cached_property
     def _in_memory(self) -> tuple[pa.Array, "Graph"]:
-        return read_graph(self.engine, *self._sql)
+        return read_graph(self._edges)
 
     def close(self) -> None:
         self.engine.drop(self.users, self.edges)

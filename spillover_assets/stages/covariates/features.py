@@ -6,9 +6,7 @@ a whole number or an exact decimal, so that its sum is the same on any number of
 
 from collections.abc import Iterable, Sequence
 from datetime import date
-from functools import partial
 from math import ceil
-from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
@@ -16,13 +14,12 @@ from spillover_assets.config.project import days_between
 from spillover_assets.inference.adjustment import CLUSTER_FEATURES, HISTORY
 from spillover_assets.metrics.base import Formula, Measure, Total
 from spillover_assets.metrics.catalog import measures_of
-from spillover_assets.metrics.events import CountedEvents, is_in_arrays, is_plain
+from spillover_assets.metrics.events import CountedEvents, is_plain, is_tallied
 from spillover_assets.metrics.per_user import as_measured, capped, refuse_huge_values, takes_one_event
 from spillover_assets.metrics.totals import Count
+from spillover_assets.store.counting import counts_of
+from spillover_assets.store.counting.in_sql import Tally
 from spillover_assets.warehouse.engine import Engine
-
-if TYPE_CHECKING:
-    from spillover_assets.store.counting.totals import DayTotal
 
 ANY_EVENT = Count()
 
@@ -59,13 +56,10 @@ class UserHistory:
         refuse_huge_values(engine, measures, *window)
         for formula in formulas:
             self.features(formula)  # for the aggregates that they name
-        in_arrays = partial(is_in_arrays, engine, events=events, before=True)
-        in_sql = {key: name for key, name in self._aggregates.items() if not in_arrays(key[0])}
+        in_sql = {key: name for key, name in self._aggregates.items() if not is_tallied(key[0], events, before=True)}
         totals = {name: self._by_day(*key) for key, name in self._aggregates.items() if key not in in_sql}
         if totals:
-            from spillover_assets.store.counting.totals import with_totals
-
-            self.table = members = with_totals(engine, members, totals, *window)
+            self.table = members = counts_of(engine, *window).totals(members, totals)
         if in_sql or not totals:
             counted = CountedEvents(engine, [measure for measure, _ in in_sql], *window, events, before=True)
             self.table = self._with_sql_totals(members, counted, in_sql)
@@ -136,9 +130,9 @@ class UserHistory:
             measure = _events_of(measure)  # so that measures of the same events share their totals
         return self._aggregates.setdefault((measure, days), f"total{len(self._aggregates)}")
 
-    def _by_day(self, measure: Measure, days: int | None) -> "DayTotal":
+    def _by_day(self, measure: Measure, days: int | None) -> Tally:
         worth = {day: 1 if days else 1 << age for age, day in enumerate(self._latest_first[:days])}
-        return measure.behaviors, worth, days is None
+        return Tally(measure.behaviors, worth, as_bits=days is None)
 
     def _with_sql_totals(
         self, members: str, counted: CountedEvents, names: dict[tuple[Measure, int | None], str]

@@ -13,7 +13,6 @@ from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.events.gaps import write_gaps
 from spillover_assets.stages.events.properties import refuse_misread_properties
-from spillover_assets.store.counting.folder import discard
 from spillover_assets.store.source_files import SourceFile, fetched, read_together, source_files
 from spillover_assets.warehouse.engine import EVENTS, Engine, Row
 
@@ -45,7 +44,6 @@ def interactions(engine: Engine, scope: Scope) -> None:
     if failed := interactions.blockers(engine, scope):
         raise Blocked("No events were loaded.", failed)
     files = _files_with(engine, scope)
-    discard(engine.arrays, scope.days)
     counts = {day: Counter(dict.fromkeys(_REPEATS, 0)) for day in scope.days}
     with _keeping_expired(engine, scope) as merged:
         _clear(engine, scope)

@@ -1,7 +1,6 @@
 """How much of the spillover behavior stays inside each arm, cumulative from the experiment's start."""
 
 from collections import Counter, defaultdict
-from datetime import date
 
 from spillover_assets.config.project import days_between
 from spillover_assets.inference.exposure import observed_exposure
@@ -13,14 +12,11 @@ from spillover_assets.stages.assignments.checks import LEAKY, expected_rows, mea
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.snapshots.weighing import between_users
-from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.store.counting import counts_of
+from spillover_assets.warehouse.engine import Engine
 
 _FEWEST_EVENTS = 100
 """With fewer events in an arm, chance alone can halve its containment."""
-
-Flows = defaultdict[date, list[Row]]
-"""Each day's events by the sender's and the receiver's design and arm."""
 
 
 @stage(
@@ -33,7 +29,10 @@ def containment(engine: Engine, scope: Scope) -> None:
     """How much of the spillover behavior stays inside each arm (WGSR), and the exposure contrast."""
     engine.progress(f"Containment of {scope.name}")
     frozen = read_frozen(engine, scope.name)
-    flows, newcomers = (_from_arrays if engine.arrays else _from_sql)(engine, scope, frozen.layout is not None)
+    counts, flows = counts_of(engine, scope.experiment.start, scope.day), defaultdict(list)
+    for flow in counts.flows(members(engine, scope.name), scope.project.spillover_behaviors(scope.name)):
+        flows[flow["day"]].append(flow)
+    newcomers = None if frozen.layout is None else counts.newcomers(f"({known_to(engine, scope.name)})")
     in_design: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     as_served: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     rows = []
@@ -60,71 +59,6 @@ def containment(engine: Engine, scope: Scope) -> None:
             for arm, exposure in observed_exposure(shares, in_design[design], as_served[design]).items()
         ]
     engine.write("containment", rows)
-
-
-def _from_sql(engine: Engine, scope: Scope, is_drawn: bool) -> tuple[Flows, dict[date, int] | None]:
-    return _flows(engine, scope), _newcomers(engine, scope) if is_drawn else None
-
-
-def _from_arrays(engine: Engine, scope: Scope, is_drawn: bool) -> tuple[Flows, dict[date, int] | None]:
-    from spillover_assets.store.counting.events import read_events
-    from spillover_assets.store.counting.flows import events_between, first_seen
-
-    assigned, events = members(engine, scope.name), read_events(engine, scope.experiment.start, scope.day)
-    distinct = f"(SELECT DISTINCT design, arm, entry FROM {assigned})"
-    kinds = engine.scratch(f"SELECT *, CAST(row_number() OVER () - 1 AS INTEGER) AS kind FROM {distinct}")
-    users = engine.query(f"SELECT user_id, kind FROM {assigned} JOIN {kinds} USING (design, arm, entry)")
-    kind_of, flows = engine.read(f"FROM {kinds} ORDER BY kind"), Flows(list)
-    engine.drop(kinds)
-    behaviors = scope.project.spillover_behaviors(scope.name)
-    for day, source, target, count in events_between(events, users["user_id"], users["kind"].to_numpy(), behaviors):
-        sender, receiver = (
-            kind_of[end] if end >= 0 and day >= kind_of[end]["entry"] else {} for end in (source, target)
-        )
-        if sender:
-            flows[day].append(
-                sender | {"to_design": receiver.get("design"), "to_arm": receiver.get("arm"), "events": count}
-            )
-    if not is_drawn:
-        return flows, None
-    return flows, first_seen(events, engine.query(f"SELECT user_id FROM ({known_to(engine, scope.name)})")["user_id"])
-
-
-def _flows(engine: Engine, scope: Scope) -> Flows:
-    assigned = members(engine, scope.name)
-    spillover = between_users(engine, scope.experiment.start, scope.day, scope.project.spillover_behaviors(scope.name))
-    rows = engine.query(f"""
-        SELECT day, sender.design, sender.arm,
-            CASE WHEN day >= receiver.entry THEN receiver.design END AS to_design,
-            CASE WHEN day >= receiver.entry THEN receiver.arm END AS to_arm,
-            count(*) AS events
-        FROM interactions JOIN {assigned} AS sender ON source = sender.user_id
-            LEFT JOIN {assigned} AS receiver ON target = receiver.user_id
-        WHERE {spillover} AND day >= sender.entry
-        GROUP BY 1, 2, 3, 4, 5
-    """)
-    flows = defaultdict(list)
-    for row in rows.to_pylist():
-        flows[row["day"]].append(row)
-    return flows
-
-
-def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
-    """People whom the assignment did not know, by the first day of the experiment on which they were seen."""
-    rows = engine.query(
-        f"""
-        SELECT day, count(*) AS users FROM (
-            SELECT min(day) AS day FROM (
-                SELECT source AS user_id, day FROM interactions WHERE day BETWEEN $first AND $last
-                UNION ALL SELECT target, day FROM interactions WHERE day BETWEEN $first AND $last AND target IS NOT NULL
-            ) AS seen ANTI JOIN ({known_to(engine, scope.name)}) AS known USING (user_id)
-            GROUP BY user_id
-        ) AS firsts GROUP BY day
-        """,
-        first=scope.experiment.start,
-        last=scope.day,
-    )
-    return {row["day"]: row["users"] for row in rows.to_pylist()}
 
 
 @containment.check(

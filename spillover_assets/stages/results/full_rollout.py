@@ -24,8 +24,9 @@ from spillover_assets.stages.covariates.covariates import PRE_PERIOD
 from spillover_assets.stages.covariates.learning import history_window
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics, stored_caps
-from spillover_assets.stages.results.participants import Participants, ParticipantsInArrays, TooLarge
+from spillover_assets.stages.results.participants import Participants
 from spillover_assets.stages.results.readouts import readouts
+from spillover_assets.store.counting.in_sql import TooLarge
 from spillover_assets.warehouse.engine import Engine, Row
 
 TOO_LARGE = "too_large"
@@ -103,7 +104,7 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
     start, effects = scope.experiment.start, Effects()
     if not (window := history_window(scope.project, start)):
         return effects
-    people = (ParticipantsInArrays if engine.arrays else Participants)(engine, scope, frozen, arms)
+    people = Participants(engine, scope, frozen, arms)
     if not (network := people.network(window)):
         people.close()
         return effects
@@ -118,7 +119,6 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
 
     # Most of the work is outside Python's lock, so metrics are estimated side by side.
     with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
-        # The values come first, since reading the contacts frees the table of users that both need.
         for day, values, contacts in zip(scope.days, _values(engine, scope, people), people.contacts(), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
             if formulas := {(day, name): each for name, each in scope.formulas.items() if (day, name) in wanted}:

@@ -20,6 +20,8 @@ from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.events.users import USERS_AS_FROZEN
 from spillover_assets.stages.results.id_matches import write_matches
+from spillover_assets.store.counting import counts_of
+from spillover_assets.store.counting.in_sql import Tally
 from spillover_assets.warehouse.engine import Engine, Row
 
 ALARM_LEVEL = 0.001
@@ -71,26 +73,15 @@ def _with_history(engine: Engine, scope: Scope, first: date) -> str:
     last = scope.experiment.start - DAY
     group = "substr(md5(unit), 1, 2) AS unit_group"
     assigned = f"(SELECT user_id, design, arm, entry, {group} FROM {members(engine, scope.name)} AS m)"
-    if engine.arrays:
-        from spillover_assets.store.counting.totals import with_totals
-
-        bits = {day: 1 << number for number, day in enumerate(days_between(first, last))}
-        history = with_totals(engine, assigned, {"days": (None, bits, True)}, first, last)
-        active, latest = "bit_count(days)::BIGINT", f"{engine.bind(first)} + floor(log2(days | 1) + 1e-9)::INTEGER"
-        table = engine.scratch(f"SELECT *, {active} AS active_days, {latest} AS last_active FROM {history}")
-        engine.drop(history)
-        return table
-    return engine.scratch(
-        f"""
-        SELECT m.*, coalesce(active_days, 0) AS active_days, coalesce(last_active, $first) AS last_active
-        FROM {assigned} AS m LEFT JOIN (
-            SELECT source, count(DISTINCT day) AS active_days, max(day) AS last_active
-            FROM interactions WHERE day BETWEEN $first AND $last GROUP BY source
-        ) AS history ON user_id = source
-        """,
-        first=first,
-        last=last,
-    )
+    bits = {day: 1 << number for number, day in enumerate(days_between(first, last))}
+    history = counts_of(engine, first, last).totals(assigned, {"days": Tally(None, bits, as_bits=True)})
+    table = engine.scratch(f"""
+        SELECT *, CAST(bit_count(days) AS BIGINT) AS active_days,
+            {engine.bind(first)} + CAST(floor(log2(days | 1) + 1e-9) AS INTEGER) AS last_active
+        FROM {history}
+    """)
+    engine.drop(history)
+    return table
 
 
 def compare_arms(cells: pa.Table, designs: dict[str, dict[str, float]], day: date, pre_period: list[date]) -> list[Row]:

@@ -6,8 +6,9 @@ from spillover_assets.config.project import WEEK, ProjectFile
 from spillover_assets.pipeline.checks import Blocking, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
-from spillover_assets.stages.snapshots.graph_edges import WINDOW, graph_edges, take_numbered
-from spillover_assets.stages.snapshots.graphs import as_graph, cluster_graph, cluster_users, users_of_window
+from spillover_assets.stages.snapshots.graph_edges import WINDOW, graph_edges
+from spillover_assets.stages.snapshots.graphs import cluster_users
+from spillover_assets.store.counting import counts_of
 from spillover_assets.warehouse.engine import Engine, Row
 
 SWAYED = "A few large clusters can sway the result, and make its intervals less reliable."
@@ -42,13 +43,8 @@ def clusters(engine: Engine, scope: Scope) -> None:
     engine.progress(f"Clusters of {snapshot}")
     previous = previous_snapshot(engine, project, snapshot)
     start = clusters_of(engine, previous) if previous else None
-    prefix = f"c{snapshot:%Y%m%d}-"
-    if engine.arrays:
-        clustered = cluster_graph(engine, project.clustering, *as_graph(*take_numbered(engine, scope)), start, prefix)
-    else:
-        edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
-        users = users_of_window(engine, project.graph, edges, *project.window(snapshot))
-        clustered = cluster_users(engine, project.clustering, users, edges, start, prefix)
+    edges = counts_of(engine, *project.window(snapshot)).stored_graph(snapshot, project.graph.behaviors)
+    clustered = cluster_users(engine, project.clustering, edges, start, prefix=f"c{snapshot:%Y%m%d}-")
     engine.insert("clusters", f"SELECT $snapshot AS snapshot, * FROM {clustered.table}", snapshot=snapshot)
     size = sizes(engine, project, snapshot)
     row = clustered.measures | {key: size[key] for key in ("largest", "max_cluster_size")}

@@ -1,14 +1,13 @@
 """Between the warehouse's text ids and the clustering's integer arrays."""
 
 from dataclasses import dataclass
-from datetime import date
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
-from spillover_assets.config.settings import ClusteringSettings, GraphSettings
-from spillover_assets.stages.snapshots.weighing import Weighing
+from spillover_assets.config.settings import ClusteringSettings
+from spillover_assets.store.counting.in_sql import Edges
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.spark.engine import SparkEngine
 from spillover_assets.warehouse.spark.session import require_installed
@@ -16,7 +15,6 @@ from spillover_assets.warehouse.spark.session import require_installed
 if TYPE_CHECKING:
     from spillover_assets.clustering.graph import Graph
     from spillover_assets.helpers.numbering import Numbering
-    from spillover_assets.store.counting.folder import Arrays
 
 
 @dataclass(frozen=True)
@@ -27,50 +25,12 @@ class Clustered:
     """The columns of bookkeeping.cluster_measures."""
 
 
-def users_seen(engine: Engine, first: date, last: date, condition: str = "true") -> str:
-    """SQL: the `user_id` of everyone at either end of an event on these days that meets the condition."""
-    events = f"day BETWEEN {engine.bind(first)} AND {engine.bind(last)} AND {condition}"
-    return f"""
-        SELECT source AS user_id FROM interactions WHERE {events}
-        UNION SELECT target FROM interactions WHERE {events} AND target IS NOT NULL
-    """
-
-
-def users_of_window(engine: Engine, graph: GraphSettings, edges: str, first: date, last: date) -> str:
-    """As `users_seen`, but quicker where these days' SQL `edges` are stored, since edges are fewer than events."""
-    makes_no_edge = f"(target IS NULL OR source = target OR NOT {engine.among('behavior', graph.behaviors)})"
-    return f"""
-        {users_seen(engine, first, last, makes_no_edge)}
-        UNION SELECT user_a FROM ({edges}) AS edges UNION SELECT user_b FROM ({edges}) AS edges
-    """
-
-
-def read_graph(engine: Engine, users: str, edges: str) -> tuple[pa.Array, "Graph"]:
-    """The ids of the SQL `users` in order, and the graph of the SQL `edges` on their positions."""
-    from spillover_assets.helpers.numbering import Numbering
-
-    if isinstance(engine, SparkEngine):
-        engine.require_within_budget(edges)
-    user_ids = engine.query(f"SELECT user_id FROM ({users}) AS seen ORDER BY user_id")["user_id"].combine_chunks()
-    rows, numbering = engine.query(f"SELECT user_a, user_b, weight FROM ({edges}) AS edges"), Numbering(user_ids)
-    a, b, weight = numbering.find(rows["user_a"]), numbering.find(rows["user_b"]), rows["weight"].to_numpy()
-    del rows, numbering
-    known = slice(None) if min(a.min(initial=0), b.min(initial=0)) >= 0 else (a >= 0) & (b >= 0)
-    return as_graph(user_ids, {"a": a[known], "b": b[known], "weight": weight[known]})
-
-
-def as_graph(user_ids: pa.Array, edges: "Arrays") -> tuple[pa.Array, "Graph"]:
+def read_graph(edges: Edges) -> tuple[pa.Array, "Graph"]:
+    """Returns the users' ids in order, and the graph on their positions."""
     from spillover_assets.clustering.graph import Graph
 
-    return user_ids, Graph.from_edges(len(user_ids), edges["a"], edges["b"], edges["weight"])
-
-
-def graph_of_days(engine: Engine, settings: GraphSettings, first: date, last: date) -> tuple[pa.Array, "Graph"]:
-    """As `read_graph`, for everyone seen on these days and their edges."""
-    weighing = Weighing(engine, settings, first, last)
-    if engine.arrays:
-        return as_graph(*weighing.numbered())
-    return read_graph(engine, users_seen(engine, first, last), weighing.sql())
+    user_ids, (a, b, [weight]) = edges.read()
+    return user_ids, Graph.from_edges(len(user_ids), a, b, weight)
 
 
 def _previous_labels(engine: Engine, users: "Numbering", previous: str) -> tuple[np.ndarray, pa.Array]:
@@ -92,25 +52,19 @@ def numbered_ids(prefix: str, numbers: np.ndarray) -> pa.Array:
 
 
 def cluster_users(
-    engine: Engine, settings: ClusteringSettings, users: str, edges: str, previous: str | None, prefix: str
+    engine: Engine, settings: ClusteringSettings, edges: Edges, previous: str | None, prefix: str, measured: bool = True
 ) -> Clustered:
-    """Cluster the SQL `users` on the SQL `edges`, starting from the SQL `previous` (`user_id`, `cluster_id`).
+    """Clusters a graph, starting from the SQL `previous` (`user_id`, `cluster_id`).
 
-    A cluster that continues a previous one keeps its id. A new one's is `prefix` and a number.
+    A cluster that continues a previous one keeps its id. A new one's is `prefix` and a number. Without `measured`, the
+    clusters' quality may be left out.
     """
     if isinstance(engine, SparkEngine):
         require_installed()
         from spillover_assets.warehouse.spark.clustering.clusters import cluster_on_executors
 
-        if found := cluster_on_executors(engine, settings, users, edges, previous, prefix):
+        if found := cluster_on_executors(engine, settings, edges.users, edges.pairs, previous, prefix):
             return Clustered(*found)
-    return cluster_graph(engine, settings, *read_graph(engine, users, edges), previous, prefix)
-
-
-def cluster_graph(
-    engine: Engine, settings: ClusteringSettings, user_ids: pa.Array, graph: "Graph", previous: str | None, prefix: str
-) -> Clustered:
-    """As `cluster_users`, for a graph that has been read."""
     import pyarrow.compute as pc
 
     from spillover_assets.clustering.methods import partition
@@ -118,11 +72,14 @@ def cluster_graph(
     from spillover_assets.clustering.stability import compare
     from spillover_assets.helpers.numbering import Numbering
 
+    user_ids, graph = read_graph(edges)
+    engine.release_memory()
     before, old_ids = _previous_labels(engine, Numbering(user_ids), previous) if previous else (None, None)
     labels = partition(graph, settings.options(len(user_ids)), before, engine.progress)
-    quality = measure(graph, labels)
-    measures = {name: getattr(quality, name) for name in ("modularity", "containment", "user_containment")}
-    ids = numbered_ids(prefix, np.arange(quality.clusters))
+    quality = measure(graph, labels) if measured else None
+    measures = {name: getattr(quality, name, None) for name in ("modularity", "containment", "user_containment")}
+    del graph
+    ids = numbered_ids(prefix, np.arange(labels.max(initial=-1) + 1))
     if before is not None and old_ids is not None:
         agreement = compare(before, labels)
         measures |= {"stability": agreement.stability, "adjusted_rand": agreement.adjusted_rand}

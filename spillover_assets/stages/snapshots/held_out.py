@@ -4,12 +4,11 @@ from collections.abc import Callable
 from datetime import date
 from typing import NamedTuple
 
-import pyarrow as pa
-
 from spillover_assets.config.project import DAY, WEEK, ProjectFile, days_between
 from spillover_assets.stages.snapshots.clusters import clusters_of, previous_snapshot
-from spillover_assets.stages.snapshots.graphs import cluster_users, graph_of_days, numbered_ids, users_seen
-from spillover_assets.stages.snapshots.weighing import between_users, edges_sql
+from spillover_assets.stages.snapshots.graphs import cluster_users
+from spillover_assets.stages.snapshots.weighing import edges_of_days
+from spillover_assets.store.counting import counts_of
 from spillover_assets.warehouse.engine import Engine, Row
 
 
@@ -33,20 +32,7 @@ class Reach(NamedTuple):
 def reach_by_behavior(
     engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None
 ) -> list[Row]:
-    if engine.arrays:
-        from spillover_assets.store.counting.flows import reach_of_groups
-
-        rows = engine.query(f"SELECT user_id, cluster_id FROM ({clusters}) AS c")
-        found = reach_of_groups(engine, rows["user_id"], rows["cluster_id"], first, last, behaviors)
-        return [{"behavior": behavior} | Reach(*counts)._asdict() for behavior, counts in found.items()]
-    return engine.query(f"""
-        SELECT behavior, count(CASE WHEN sender.cluster_id = receiver.cluster_id THEN 1 END) AS inside,
-            count(CASE WHEN sender.cluster_id <> receiver.cluster_id THEN 1 END) AS across,
-            count(CASE WHEN receiver.cluster_id IS NULL THEN 1 END) AS to_strangers
-        FROM interactions JOIN ({clusters}) AS sender ON source = sender.user_id
-            LEFT JOIN ({clusters}) AS receiver ON target = receiver.user_id
-        WHERE {between_users(engine, first, last, behaviors)} GROUP BY behavior
-    """).to_pylist()
+    return counts_of(engine, first, last).reach(f"({clusters})", behaviors)
 
 
 def reach(engine: Engine, clusters: str, first: date, last: date, behaviors: tuple[str, ...] | None) -> Reach:
@@ -81,16 +67,8 @@ def expected_reach(engine: Engine, project: ProjectFile, snapshot: date, among: 
     first, last = project.window(snapshot)
     seen = first, last - held_out * DAY
     engine.progress(f"Clustering without the last {held_out} days, to measure the expected WGSR on them")
-    if engine.arrays:
-        from spillover_assets.clustering.methods import partition
-
-        user_ids, graph = graph_of_days(engine, project.graph, *seen)
-        labels = partition(graph, project.clustering.options(len(user_ids)), progress=engine.progress)
-        del graph
-        clusters = engine.upload(pa.table({"user_id": user_ids, "cluster_id": numbered_ids("c", labels)}))
-    else:
-        users, edges = users_seen(engine, *seen), edges_sql(engine, project.graph, *seen)
-        clusters = cluster_users(engine, project.clustering, users, edges, previous=None, prefix="c").table
+    edges = edges_of_days(engine, project.graph, *seen)
+    clusters = cluster_users(engine, project.clustering, edges, previous=None, prefix="c", measured=False).table
     found = reach_by_behavior(engine, f"SELECT * FROM {among(clusters)} AS c", seen[1] + DAY, last, None)
     engine.drop(clusters)
     return found

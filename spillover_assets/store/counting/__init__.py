@@ -1,4 +1,15 @@
-"""A copy of the events in which users are numbers, and the counts that are several times quicker on it than in SQL.
+"""The one interface through which stages count events: totals by user, sums by pair and flows between groups."""
 
-A user's number depends on the order in which the copy was made, so no result may depend on it.
-"""
+from datetime import date
+
+from spillover_assets.store.counting.in_sql import Counts
+from spillover_assets.warehouse.engine import Engine
+
+
+def counts_of(engine: Engine, first: date, last: date) -> Counts:
+    """Returns the counts of the events from `first` to `last`, in the quickest way that the engine's storage allows."""
+    if not engine.is_numbered:
+        return Counts(engine, first, last)
+    from spillover_assets.store.counting.in_arrays import ArrayCounts  # Numba takes long to import
+
+    return ArrayCounts(engine, first, last)

@@ -15,8 +15,9 @@ from spillover_assets.config.settings import ClusteringSettings, GraphSettings
 from spillover_assets.inference.methods import DIM, USER_CUPAC, Sums
 from spillover_assets.inference.planting import Numerators
 from spillover_assets.stages.assignments.eligibility import eligible_ids
-from spillover_assets.stages.snapshots.graphs import graph_of_days
+from spillover_assets.stages.snapshots.graphs import read_graph
 from spillover_assets.stages.snapshots.held_out import Reach, reach
+from spillover_assets.stages.snapshots.weighing import edges_of_days
 from spillover_assets.studies.plan.caps import BY_USER
 from spillover_assets.studies.plan.designs import Measurement
 from spillover_assets.studies.plan.noise import Noise, extend, measure_noise
@@ -64,7 +65,7 @@ class Rehearsing:
 
     def _read_graph(self, settings: GraphSettings) -> tuple[pa.Array, Graph]:
         window = self.rehearsal.graph_start, self.rehearsal.graph_end
-        return graph_of_days(self._engine, settings, *window)
+        return read_graph(edges_of_days(self._engine, settings, *window))
 
     def _under(self, settings: ClusteringSettings, weights: dict[str, float] | None = None) -> Units:
         """The units of these settings, on the project's graph or on one with other `weights`."""

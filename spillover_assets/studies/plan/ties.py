@@ -1,7 +1,8 @@
 """Which behaviors' pairs of users go on to exchange the spillover behavior."""
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.stages.snapshots.weighing import between_users, edges_sql
+from spillover_assets.stages.snapshots.weighing import edges_sql
+from spillover_assets.store.counting.in_sql import between_users
 from spillover_assets.studies.plan.periods import Rehearsal
 from spillover_assets.studies.plan.weights import BehaviorScore, Ties, score_behaviors
 from spillover_assets.warehouse.engine import Engine

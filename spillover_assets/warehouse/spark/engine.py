@@ -73,6 +73,9 @@ class SparkEngine(Engine):
         pq.write_table(rows, folder / "rows.parquet", row_group_size=_ROWS_PER_GROUP)
         return self._name(self._spark_schema(rows.schema), folder)
 
+    def view(self, rows: pa.Table, columns: str = "*") -> str:
+        return self.upload(rows) if columns == "*" else self.scratch(f"SELECT {columns} FROM {self.upload(rows)}")
+
     def map_batches(self, sql: str, function: Callable[[pa.Table], pa.Table], schema: pa.Schema) -> str:
         frame = self._frame(sql, {})
         return self._keep(frame.mapInArrow(partial(_mapped, function, schema), self._spark_schema(schema)))

@@ -1,0 +1,225 @@
+"""The counts of `in_sql`, made by adding numbered events into arrays. That is several times quicker than grouping."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from datetime import date
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import DTypeLike, NDArray
+
+from spillover_assets.helpers.compiled import kernel, prefetch
+from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers
+from spillover_assets.store.counting.events import NumberedEvents
+from spillover_assets.store.counting.in_sql import Behaviors, Counts, Edges, Pairs, PairWeight, Tally
+from spillover_assets.store.counting.pairs import pair_sums
+from spillover_assets.warehouse.engine import Row, as_stored
+
+_NEVER = np.iinfo(np.int16).max
+_ROWS_IN_CACHE = 4096
+
+
+class ArrayCounts(Counts):
+    """Each method returns what that of `Counts` does, whatever the users' numbers are."""
+
+    @cached_property
+    def _events(self) -> NumberedEvents:
+        return NumberedEvents(self.engine, self.first, self.last)
+
+    def totals(self, members: str, tallies: Mapping[str, Tally], since_entry: bool = False) -> str:
+        rows, events = self.engine.query(f"SELECT * FROM {members} AS members"), self._events
+        place_of = events.by_user(rows["user_id"], np.arange(len(rows)))
+        entries = np.append(self._entries(rows) if since_entry else np.zeros(len(rows), np.int16), np.int16(_NEVER))
+        worth, starts = events.worth(list(tallies.values()))
+        as_bits = np.array([tally.as_bits for tally in tallies.values()])
+        most = max(int((worth * as_bits).max(initial=0)), int((worth * ~as_bits).max(initial=0)) * events.count())
+        kind = np.uint32 if most < 2**32 else np.int64
+        sums, added, ored = np.zeros((len(rows) + 1, len(tallies)), kind), worth * ~as_bits, worth * as_bits
+        for batch in events.batches(_counted(list(tallies.values())), between_users=False):
+            places = place_of.take(batch.source)
+            if since_entry:
+                places[entries.take(places) > batch.day] = NOBODY
+            _add_up(places, starts.take(batch.behavior) + batch.day, added.astype(kind), ored.astype(kind), sums)
+        columns = dict(zip(tallies, _narrow_columns(sums[:-1]), strict=True))
+        del sums
+        self.engine.release_memory()
+        table = pa.table(dict(zip(rows.column_names, rows.columns, strict=True)) | columns)
+        widened = [f"CAST({name} AS BIGINT) AS {name}" for name in tallies]
+        return self.engine.view(table, ", ".join([*rows.column_names, *widened]))
+
+    def flows(self, members: str, behaviors: Behaviors) -> list[Row]:
+        engine, events = self.engine, self._events
+        arms = engine.query(f"SELECT DISTINCT design, arm FROM {members} AS members")
+        labels = engine.view(arms.append_column("label", pa.array(range(1, len(arms) + 1), pa.int32())))
+        rows = engine.query(f"SELECT user_id, entry, label FROM {members} AS members JOIN {labels} USING (design, arm)")
+        engine.drop(labels)
+        numbers, width = events.users.find(rows["user_id"]), len(arms) + 1
+        label = events.by_user(numbers, rows["label"].to_numpy(), 0, np.min_scalar_type(width))
+        entry = events.by_user(numbers, self._entries(rows), _NEVER, np.int16)
+        counts = np.zeros((len(events.days), width, width), np.int64)
+        for source, target, _, day in events.batches(behaviors, between_users=True):
+            sender, receiver = (label.take(end) * (entry.take(end) <= day) for end in (source, target))
+            counts += np.bincount((day * width + sender) * width + receiver, minlength=counts.size).reshape(
+                counts.shape
+            )
+        named = [{"design": None, "arm": None}, *arms.to_pylist()]
+        return [
+            {"day": events.days[day], **named[sender], "events": int(counts[day, sender, receiver])}
+            | {f"to_{key}": value for key, value in named[receiver].items()}
+            for day, sender, receiver in np.argwhere(counts)
+            if sender
+        ]
+
+    def reach(self, members: str, behaviors: Behaviors) -> list[Row]:
+        rows, events = self.engine.query(f"SELECT user_id, cluster_id FROM {members} AS members"), self._events
+        cluster = events.by_user(rows["user_id"], Numbering().add(rows["cluster_id"]))
+        counts = np.zeros((len(events.behaviors), 3), np.int64)
+        for batch in events.batches(behaviors, between_users=True):
+            sender, receiver = cluster.take(batch.source), cluster.take(batch.target)
+            cells = batch.behavior * 3 + (sender != receiver) + (receiver == NOBODY)
+            counts += np.bincount(cells[sender != NOBODY], minlength=counts.size).reshape(counts.shape)
+        found = sorted((name, row) for name, row in zip(events.behaviors, counts.tolist(), strict=True) if any(row))
+        keys = "behavior", "inside", "across", "to_strangers"
+        return [dict(zip(keys, [name, *row], strict=True)) for name, row in found]
+
+    def newcomers(self, members: str) -> dict[date, int]:
+        events, known = self._events, self.engine.query(f"SELECT user_id FROM {members} AS members")["user_id"]
+        is_new = events.by_user(known, False, True, bool)
+        is_new[NOBODY] = False
+        first_seen = np.full(len(is_new), _NEVER, np.int32)
+        for batch in events.batches(None, between_users=False) if is_new.any() else ():
+            for end in batch.source, batch.target:
+                new = np.flatnonzero(is_new.take(end))
+                np.minimum.at(first_seen, end[new], batch.day[new])
+        users = np.bincount(first_seen[first_seen < _NEVER]).tolist()
+        return {day: count for day, count in zip(events.days, users, strict=False) if count}
+
+    def ties(self, members: str, count: int, tallies: Sequence[Tally], kind: DTypeLike) -> Pairs:
+        rows, events = self.engine.query(f"SELECT user_id, number FROM {members}"), self._events
+        labels = events.by_user(rows["user_id"], rows["number"].to_numpy())
+        del rows
+        others = events.in_order()[labels[events.in_order()] == NOBODY]
+        labels[others] = count + np.arange(len(others))
+        return self._gathered(self._pair_sums(tallies, None, labels, count), len(tallies), kind)
+
+    def contacts(
+        self, members: str, shape: tuple[int, int], days: Sequence[date], behaviors: Behaviors
+    ) -> Iterator[NDArray[np.int32]]:
+        rows, events = self.engine.query(f"SELECT user_id, number, entry, arm FROM {members}"), self._events
+        numbers = events.users.find(rows["user_id"])
+        place = events.by_user(numbers, rows["number"].to_numpy())
+        entry = events.by_user(numbers, self._entries(rows), _NEVER, np.int16)
+        arm = events.by_user(numbers, rows["arm"].to_numpy(), 0, np.min_scalar_type(shape[0]))
+        del rows, numbers
+        totals = np.zeros(shape, np.int32)
+        for stretch in self._stretches(days):
+            for source, target, _, day in events.batches(behaviors, between_users=True, days=stretch):
+                sends, receives = (entry.take(end) <= day for end in (source, target))
+                cells = (arm.take(source) * sends).astype(np.int64) * shape[1] + place.take(target)
+                np.add.at(totals.reshape(-1), cells[receives], np.int32(1))
+                np.add.at(totals[-1], place.take(source[sends]), np.int32(1))
+            yield totals
+
+    def graph(self, weight: PairWeight) -> Edges:
+        return super().graph(weight)._replace(read=partial(self._read_graph, weight))
+
+    def store_graph(self, weight: PairWeight, snapshot: date) -> None:
+        order = self._events.in_order()
+        for a, b, sums in self._weighted_pairs(weight, order):
+            with self._as_table(Pairs(order.take(a), order.take(b), sums)) as pairs:
+                sql = f"INSERT INTO {as_stored('graph_edges')} SELECT $snapshot, a, b, {weight.sql} FROM {pairs}"
+                self.engine.execute(sql, snapshot=snapshot)
+
+    def stored_graph(self, snapshot: date, behaviors: Behaviors) -> Edges:
+        return super().stored_graph(snapshot, behaviors)._replace(read=partial(self._read_stored_graph, snapshot))
+
+    def _read_graph(self, weight: PairWeight) -> tuple[pa.Array, Pairs]:
+        def weighed(pairs: Pairs) -> Pairs:  # DuckDB computes the weight, so that its last digit is as in SQL
+            with self._as_table(pairs) as table:
+                return pairs._replace(sums=self.engine.query(f"SELECT {weight.sql} FROM {table}")[0].to_numpy())
+
+        seen = self._events.seen()
+        return self._ids(seen), self._gathered(map(weighed, self._weighted_pairs(weight, seen)), 1, float)
+
+    def _read_stored_graph(self, snapshot: date) -> tuple[pa.Array, Pairs]:
+        seen = self._events.seen()
+        place = self._events.by_user(seen, np.arange(len(seen)))
+        sql = f"SELECT user_a, user_b, weight FROM {as_stored('graph_edges')} WHERE snapshot = $snapshot"
+        with self.engine.in_order():  # edges that come in order need no sorting
+            rows = self.engine.query(sql, snapshot=snapshot).to_batches()
+        parts = (Pairs(place.take(a), place.take(b), weight) for a, b, weight in (map(np.asarray, r) for r in rows))
+        return self._ids(seen), self._gathered(parts, 1, float, sum(map(len, rows)))
+
+    def _ids(self, numbers: Numbers) -> pa.Array:
+        return self._events.users.texts.take(numbers).combine_chunks()
+
+    def _entries(self, rows: pa.Table) -> NDArray[np.int16]:
+        """Returns each member's entry in days from the first."""
+        days = rows["entry"].cast(pa.int32()).to_numpy() - np.int32((self.first - date(1970, 1, 1)).days)
+        return np.clip(days, 0, _NEVER).astype(np.int16)  # type: ignore[no-any-return]
+
+    def _weighted_pairs(self, weight: PairWeight, users: Numbers) -> Iterator[Pairs]:
+        labels = self._events.by_user(users, np.arange(len(users)))
+        return self._pair_sums(weight.tallies, weight.behaviors, labels, NOBODY)
+
+    def _pair_sums(
+        self, tallies: Sequence[Tally], behaviors: Behaviors, labels: Numbers, members: int
+    ) -> Iterator[Pairs]:
+        (worth, starts), most = self._events.worth(tallies), self._events.count()
+        events = (
+            (batch.source, batch.target, starts.take(batch.behavior) + batch.day)
+            for batch in self._events.batches(behaviors, between_users=False)
+        )
+        parts = pair_sums(events, most, worth, labels, members)
+        self.engine.release_memory()
+        return parts
+
+    @contextmanager
+    def _as_table(self, pairs: Pairs) -> Iterator[str]:
+        """Yields a table with `a`, `b`, `total0`, `total1` and so on, whose rows keep their order in the block."""
+        totals = {f"total{number}": row for number, row in enumerate(pairs.sums)}
+        view = self.engine.view(pa.table({"a": pairs.first, "b": pairs.second} | totals))
+        with self.engine.in_order():
+            yield view
+        self.engine.drop(view)
+
+    def _gathered(self, parts: Iterator[Pairs], totals: int, kind: DTypeLike, most: int | None = None) -> Pairs:
+        # Pages that are never written cost no memory, so room for a pair in every event is free.
+        most, found = self._events.count() if most is None else most, 0
+        ends, sums = np.empty((2, most), np.int32), np.empty((totals, most), kind)
+        for part in parts:
+            rows = slice(found, found := found + len(part.first))
+            ends[0, rows], ends[1, rows], sums[:, rows] = part
+        return Pairs(ends[0, :found], ends[1, :found], sums[:, :found])
+
+
+def _counted(tallies: Sequence[Tally]) -> Behaviors:
+    """Returns the behaviors that any of the tallies may count."""
+    if any(tally.behaviors is None or tally.excluding for tally in tallies):
+        return None
+    return tuple(name for tally in tallies for name in tally.behaviors or ())
+
+
+def _narrow_columns(matrix: NDArray[Any]) -> list[NDArray[Any]]:
+    """Returns each column in the smallest type that holds it. They are copied a few rows at a time, for the cache."""
+    columns = [np.empty(len(matrix), np.min_scalar_type(most)) for most in matrix.max(axis=0, initial=0)]
+    for start in range(0, len(matrix), _ROWS_IN_CACHE):
+        for column, part in zip(columns, matrix[start : start + _ROWS_IN_CACHE].T, strict=True):
+            column[start : start + _ROWS_IN_CACHE] = part
+    return columns
+
+
+@kernel
+def _add_up(places: Numbers, rows: Numbers, added: NDArray[Any], ored: NDArray[Any], sums: NDArray[Any]) -> None:
+    """Combines each event's row of `added` and of `ored` into the row of `sums` at its place."""
+    width = sums.shape[1]
+    for event in range(len(places)):
+        if event + 16 < len(places):
+            prefetch(sums, places[event + 16] * width)
+            prefetch(sums, places[event + 16] * width + width - 1)
+        if places[event] != NOBODY:
+            place, row = np.uint32(places[event]), np.uint32(rows[event])
+            for total in range(np.uint64(width)):
+                sums[place, total] = sums[place, total] + added[row, total] | ored[row, total]
