@@ -1,8 +1,9 @@
 """Starts a project, by writing its project file."""
 
 import os
+import re
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from pathlib import Path
@@ -23,7 +24,7 @@ from spillover_assets.sources.places.base import COPIES, Home, Part, copies_fold
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.databases.table import only_table
 from spillover_assets.store.copies import doubled
-from spillover_assets.studies.init.address import address_of
+from spillover_assets.studies.init.address import Address, address_of
 from spillover_assets.studies.init.contents import Survey, survey
 from spillover_assets.studies.init.starter import (
     Calendar,
@@ -35,6 +36,12 @@ from spillover_assets.studies.init.starter import (
 )
 
 _DEFAULT_BEHAVIOR = "interaction"
+_TO_DAILY_TABLES = (
+    (r"(events_?)?\*(?=[^/]*$)", "events_2*"),
+    (r"(events_?)?\*+", "events_2*"),
+    (r"/*$", "/events_2*"),
+    (r"/*$", "/**/events_2*"),
+)
 
 
 @dataclass(frozen=True)
@@ -108,6 +115,9 @@ def init_project(
         home, sampled = Home(Path.cwd(), copies, progress=progress), checked(Source, **settings)
         guessed = guess_source(_sample(sampled, home), dict(columns or {}), masked(str(log)))
         behavior = None if "behavior" in guessed.columns else _DEFAULT_BEHAVIOR
+        if guessed.vendor == "GA4":
+            address = _without_provisional_tables(address, sampled, home)
+            settings[address.key] = address.given
         settings = guessed.settings | {key: value for key, value in settings.items() if value is not None}
         read = checked(Source, **settings, columns=guessed.columns, behavior=behavior)
         place = place_of(read, home)
@@ -153,6 +163,21 @@ def _sample(source: Source, home: Home) -> Iterator[File]:
         yield part.path, part.reading(source), part.label
 
 
+def _without_provisional_tables(address: Address, source: Source, home: Home) -> Address:
+    """Narrows the path to GA4's daily tables, since its intraday and fresh tables are earlier copies of the same days.
+
+    The path stays as it is if no pattern matches exactly the daily tables.
+    """
+    labels = {part.label for part in place_of(source, home).parts()} if source.path else set()
+    daily = {label for label in labels if not re.search("events_(intraday|fresh)_", label)}
+    for old, new in _TO_DAILY_TABLES if any("events_2" in label for label in daily) else ():
+        given, written = (re.sub(old, new, path, count=1) for path in (address.given, address.written))
+        with suppress(SpilloverError):
+            if {part.label for part in place_of(source.model_copy(update={"path": given}), home).parts()} == daily:
+                return replace(address, given=given, written=written)
+    return address
+
+
 def _labelled(parts: list[Part], source: Source) -> list[Part]:
     """Messages call a local file as the user did, or by its path from the current folder."""
     is_one = len(parts) == 1 and parts[0].kind == "file" and Path(source.path).is_file()
@@ -172,7 +197,7 @@ def _doubts(found: Survey, source: Source, anonymous: float) -> Iterator[str]:
     """Warnings about guesses that the data does not bear out, and about what was taken for no user."""
     if not found.sources_repeat:
         yield (
-            f'No source appears twice, so "{source.columns.source}" may be the id of the event. '
+            f'No source appears twice, so "{source.roles["source"]}" may be the id of the event. '
             "Name the user's column with --source."
         )
     if found.social.total() and not found.targets_act:

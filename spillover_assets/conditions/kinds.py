@@ -45,6 +45,8 @@ TRUTHS = dict.fromkeys(["true", "t", "yes", "y", "1", "1.0"], True)
 TRUTHS |= dict.fromkeys(["false", "f", "no", "n", "0", "0.0"], False)
 NO_VALUE = ("na", "n/a", "#n/a", "<na>", "nan", "nat", "null", "none", ".", "-")
 """The words, in any case, that stand for a missing value in a column of any kind but text."""
+INFINITE = {"infinity": "9999-12-31", "-infinity": "0001-01-01"}
+"""PostgreSQL's and DuckDB's times after and before all others, with the day that each is read as."""
 
 _ISO = "A property's are written as 2026-01-31 12:00:00, and for the users file time_format can be set"
 _CURES = {
@@ -101,8 +103,8 @@ def profile_sql(column: str) -> str:
     fitting = {
         Kind.NUMBER: f"regexp_matches({column}, '{NUMBER}')",
         Kind.BOOLEAN: f"lower({column}) IN {tuple(TRUTHS)}",
-        Kind.DATE: is_date,
-        Kind.TIME: f"regexp_matches({column}, '{TIME}') AND {is_date}",
+        Kind.DATE: f"{is_date} OR {column} IN {tuple(INFINITE)}",
+        Kind.TIME: f"regexp_matches({column}, '{TIME}') AND {is_date} OR {column} IN {tuple(INFINITE)}",
         Kind.VERSION: f"regexp_matches({column}, '{VERSION}')",
         Kind.TEXT: f"regexp_matches({column}, '{DATE}') OR NOT regexp_matches({column}, '{UNSORTED}')",
     }

@@ -4,7 +4,17 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from spillover_assets.conditions.kinds import CLOCK, DATE, NUMBER, TIME, TRUTHS, VERSION, WHOLE_WITH_POINT, Kind
+from spillover_assets.conditions.kinds import (
+    CLOCK,
+    DATE,
+    INFINITE,
+    NUMBER,
+    TIME,
+    TRUTHS,
+    VERSION,
+    WHOLE_WITH_POINT,
+    Kind,
+)
 
 
 class Clock(Protocol):
@@ -31,7 +41,11 @@ class Reader:
             return f"CASE lower({text}) {cases} END"
         if kind is Kind.NUMBER:
             return f"TRY_CAST({self._group(text, NUMBER)} AS DOUBLE)"
-        return {Kind.DATE: self._date, Kind.TIME: self._time, Kind.VERSION: self._version}[kind](text)
+        if kind is Kind.VERSION:
+            return self._version(text)
+        read, end = (self._date, "DATE '{}'") if kind is Kind.DATE else (self._time, self._micros("TIMESTAMP '{}'"))
+        ends = " ".join(f"WHEN '{word}' THEN {end.format(day)}" for word, day in INFINITE.items())
+        return f"CASE {text} {ends} ELSE {read(text)} END"
 
     def without_point(self, text: str) -> str:
         """Drops the zeros after the point of a whole number, so that 17.0 reads as 17. Other text stays as it is."""
@@ -57,8 +71,10 @@ class Reader:
         )
 
     def _wall(self, text: str) -> str:
-        micros = "epoch_us" if self.dialect == "duckdb" else "unix_micros"
-        return f"{micros}(TRY_CAST({self._group(text, CLOCK)} AS TIMESTAMP))"
+        return self._micros(f"TRY_CAST({self._group(text, CLOCK)} AS TIMESTAMP)")
+
+    def _micros(self, timestamp: str) -> str:
+        return f"{'epoch_us' if self.dialect == 'duckdb' else 'unix_micros'}({timestamp})"
 
     def _utc(self, text: str) -> str:
         hours, minutes = (f"CAST('0' || {self._group(text, TIME, group)} AS BIGINT)" for group in (3, 4))

@@ -17,7 +17,7 @@ from spillover_assets.errors import suggestion
 DELIMITER_NAMES = {"comma": ",", "tab": "\t", "\\t": "\t", "semicolon": ";", "pipe": "|", "space": " ", "spaces": " "}
 UNIX_UNITS = ("unix_seconds", "unix_milliseconds", "unix_microseconds", "unix_nanoseconds")
 UNIX_UNIT_BELOW = (10**11, 10**14, 10**17)  # as seconds the year 5138, as milliseconds 1973
-TIME_FORMATS = ("day_first", "month_first", "spreadsheet", *UNIX_UNITS)
+TIME_FORMATS = ("day_first", "month_first", "spreadsheet", "julian", *UNIX_UNITS)
 MAX_PROPERTIES = 50
 
 
@@ -161,7 +161,8 @@ class Stored(FileFormat):
 class Columns(Section):
     """Which of a file's columns is which. See `Source.mapping` for those that are left out."""
 
-    source: Column = "source"
+    source: SeveralColumns = "source"
+    """Of several columns, the first that names a user counts."""
     target: SeveralColumns | None = None
     """Of several columns, each names recipients."""
     behavior: SeveralColumns | None = None
@@ -169,7 +170,10 @@ class Columns(Section):
     time: SeveralColumns = "time"
     """Several columns are joined with spaces, as a date, a time of day and a zone may be."""
     value: Column | None = None
-    event_id: Column | None = None
+    event_id: SeveralColumns | None = None
+    """Several columns identify an event together."""
+    device: Column | None = None
+    """The id of the device. A source that only repeats it is a visitor who has not signed in, and so no user."""
 
 
 class Source(Stored):

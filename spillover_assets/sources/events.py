@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,6 +17,7 @@ from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.ids import ROUNDED, as_text, is_text, uuid_spelling
 from spillover_assets.sources.cells.lists import MARKS
+from spillover_assets.sources.cells.readings import Reading, Readings, agreed
 from spillover_assets.sources.cells.zones import Clocks, Zone
 from spillover_assets.sources.formats.columnar import Parquet, damaged_parquet
 from spillover_assets.sources.formats.compression import members
@@ -37,6 +38,7 @@ class Events:
     connection: duckdb.DuckDBPyConnection
     relation: str  # SQL to put after FROM, with the columns of `_SCHEMA`
     absent: set[str] | None  # the roles for which the file has no column, or None if the file is empty
+    readings: dict[str, Reading]  # how its numbers and dates were read, where there are several ways
 
     def rejected(self) -> pa.Table:
         """Returns each row that cannot be read, with its line, the reason, and the cells that can be read.
@@ -48,21 +50,48 @@ class Events:
         return self.connection.sql(query).to_arrow_table()
 
 
+class Evidence:
+    """What the files of one source prove about its ambiguous numbers and dates.
+
+    Args:
+        files: The path, settings and label of each file that is about to be read. They are searched only when a cell
+            is in doubt, and only until one has proof.
+        earlier: The readings of each file that was read before.
+    """
+
+    def __init__(
+        self, files: Sequence[tuple[Path, Source, str]], earlier: Iterable[Mapping[str, Reading]] = ()
+    ) -> None:
+        self._files, readings = files, agreed(earlier)
+        self._answers = {question: choice for question in readings.used if (choice := readings.settled(question))}
+
+    def __call__(self, question: str) -> str | None:
+        if question not in self._answers:
+            logs = (log for file, source, label in self._files for log, _ in _logs(file, source, "UTC", label, None))
+            self._answers[question] = next(filter(None, (log.proof(question) for log in logs)), "")
+        return self._answers[question] or None
+
+
 @contextmanager
 def open_events(
-    connection: duckdb.DuckDBPyConnection, file: Path, source: Source, timezone: str | Zone | Clocks, label: str
+    connection: duckdb.DuckDBPyConnection,
+    file: Path,
+    source: Source,
+    timezone: str | Zone | Clocks,
+    label: str,
+    evidence: Evidence | None = None,
 ) -> Iterator[Events]:
     """Yields the events of a file or an archive as a relation that lasts until the block ends.
 
-    A transaction may be open.
+    A transaction may be open. Without `evidence` from the whole source, ambiguous cells follow this file alone.
     """
-    table, absent = f"staged_events_{next(_table_numbers)}", []
+    table, absent, readings = f"staged_events_{next(_table_numbers)}", [], Readings()
+    logs = _logs(file, source, timezone, label, evidence or Evidence([(file, source, label)]))
     try:
-        for number, (path, member) in enumerate(members(file, label, source.members)):
-            log = _open_member(path, source, timezone, label, member)
-            if path == file and (in_place := _parquet_in_place(log)):
+        for number, (log, member) in enumerate(logs):
+            if in_place := _parquet_in_place(log, file):
                 try:
-                    yield Events(connection, in_place, log.absent)
+                    yield Events(connection, in_place, log.absent, log.readings.used)
                 except duckdb.Error:
                     _refuse_if_unreadable(in_place, label)
                     raise
@@ -72,21 +101,26 @@ def open_events(
             for events in log.events():
                 connection.from_arrow(_naming(member, events)).insert_into(table)
             absent += [log.absent] * bool(log.records.names)
-        yield Events(connection, table, set.intersection(*absent) if absent else None)
+            readings.add(log.readings.used)
+        yield Events(connection, table, set.intersection(*absent) if absent else None, readings.used)
     finally:
         with suppress(duckdb.Error):  # an aborted transaction takes the table with it
             connection.execute(f"DROP TABLE IF EXISTS {table}")
 
 
-def _open_member(path: Path, source: Source, timezone: str | Zone | Clocks, label: str, member: str | None) -> Log:
-    if member is None:
-        return Log(path, source, timezone, label)
-    try:
-        return Log(path, source, timezone, f"{label}, {member}")
-    except SpilloverError as error:
-        raise SpilloverError(
-            f'{error} To read only some files of the archive, set members, as to "*/*.json".'
-        ) from None
+def _logs(
+    file: Path, source: Source, timezone: str | Zone | Clocks, label: str, evidence: Evidence | None
+) -> Iterator[tuple[Log, str | None]]:
+    """Yields the file, or each member of an archive with its name. A log can be read until the next is asked for."""
+    for path, member in members(file, label, source.members):
+        try:
+            log = Log(path, source, timezone, f"{label}, {member}" if member else label, evidence)
+        except SpilloverError as error:
+            if member is None:
+                raise
+            cure = 'To read only some files of the archive, set members, as to "*/*.json".'
+            raise SpilloverError(f"{error} {cure}") from None
+        yield log, member
 
 
 def _naming(member: str | None, events: pa.Table) -> pa.Table:
@@ -97,16 +131,18 @@ def _naming(member: str | None, events: pa.Table) -> pa.Table:
     return events.set_column(events.schema.get_field_index("reason"), "reason", reasons)
 
 
-def _parquet_in_place(log: Log) -> str | None:
+def _parquet_in_place(log: Log, file: Path) -> str | None:
     """SQL that scans a Parquet file where it is, or None if the file is of another format or needs parsing."""
     records = log.records.file
-    if not isinstance(records, Parquet) or not records.row_count or "time" not in log.positions:
+    if not isinstance(records, Parquet) or records.path != file or not records.row_count or "time" not in log.positions:
         return None
-    if any(" " in role for role in log.source.roles):  # a role with several columns
+    if any(" " in role or role == "device" for role in log.source.roles):  # a role that takes several columns
         return None
     names = {role: log.records.names[position] for role, position in log.positions.items()}
     folded = [name.lower() for name in [*records.schema.names, "file_row_number"]]
     if len(set(folded)) < len(folded) or not set(names.values()) <= set(records.schema.names):
+        return None
+    if pa.duration("us") in map(records.hidden_types.get, names.values()):
         return None
     cells = {role: _plain_cell(role, records.schema.field(name)) for role, name in names.items()}
     path = str(records.path.absolute())
@@ -143,7 +179,7 @@ def _unusual_ids(log: Log, shown: dict[str, pa.Array], names: dict[str, str]) ->
             yield f"{names[role]} IN ({', '.join(map(literal, words) if is_text(shown[role].type) else words)})"
     if "target" not in shown or not is_text(shown["target"].type):
         return
-    ids = as_text(shown.get("source", shown["target"]), log.records.label).drop_null()
+    ids = as_text(shown.get("source", shown["target"])).drop_null()
     if spelling := uuid_spelling(ids):
         yield f"{names['target']} <> '' AND NOT regexp_matches({names['target']}, {literal(spelling)})"
     elif (separator := log.source.list_separator) != "none":

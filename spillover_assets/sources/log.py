@@ -1,6 +1,7 @@
 """One file of a source, with its columns mapped and its cells turned into events."""
 
 from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -9,14 +10,16 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.cells.ids import IdColumn, Nobody, as_text
-from spillover_assets.sources.cells.numbers import NumberColumn, with_plain_numbers
+from spillover_assets.sources.cells.ids import IdColumn, Nobody, as_text, is_device
+from spillover_assets.sources.cells.numbers import NumberColumn, duration_seconds, with_plain_numbers
+from spillover_assets.sources.cells.readings import Proof, Readings
 from spillover_assets.sources.cells.spellings import pattern_of
 from spillover_assets.sources.cells.targets import Targets
 from spillover_assets.sources.cells.times import FIRST_YEAR, LAST_YEAR, TimeColumn
 from spillover_assets.sources.cells.zones import Clocks, Zone, clocks_of
 from spillover_assets.sources.formats.delimited import Delimited
 from spillover_assets.sources.formats.detect import open_records
+from spillover_assets.sources.formats.json_lines import JsonLines
 from spillover_assets.sources.formats.nested import Nested
 from spillover_assets.sources.formats.records import Batch, Indices, add_fault, fold, no_faults, scratch_connection
 
@@ -25,7 +28,11 @@ _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Log:
-    def __init__(self, file: Path, source: Source, timezone: str | Zone | Clocks, label: str) -> None:
+    """Reads one file as events. An ambiguous cell follows the proof from `elsewhere`, or else from this file."""
+
+    def __init__(
+        self, file: Path, source: Source, timezone: str | Zone | Clocks, label: str, elsewhere: Proof | None = None
+    ) -> None:
         self.source = source
         in_path = {fold(name): text for name, text in hive_partitions(file).items()}
         wanted = [column for column in source.roles.values() if fold(str(column)) not in in_path]
@@ -47,13 +54,34 @@ class Log:
         for name, column in source.properties.items():
             if self._find(role := f"property_{name}", column, in_path) or self._may_omit(column):
                 self.properties[name] = role
-        self._decimal = source.decimal if isinstance(self.records.file, Delimited) else None
-        self._ids = {role: IdColumn(role, label) for role in ("source", "event_id")}
+        further_keys = {role: at for role, at in self.positions.items() if role.startswith("event_id ")}
+        self._times_in_key = [role for role, at in further_keys.items() if at == self.positions.get("time")]
+        """The time is a part of the event's key as an instant, however each delivery spells it."""
         self.nobody = Nobody(source.nobody, source.somebody)
+        self._ids = {role: IdColumn(role.partition(" ")[0]) for role in [*self.positions, *self.constants]}
         self._targets = Targets(source.list_separator, self.nobody, label)
-        self._values = NumberColumn(self.records, source.decimal)
-        clocks = timezone if isinstance(timezone, Clocks) else clocks_of(timezone, source.timezone)
-        self.times = TimeColumn(self.records, source, clocks, self._all_times)
+        self._clocks = timezone if isinstance(timezone, Clocks) else clocks_of(timezone, source.timezone)
+        self.readings = Readings(elsewhere or cache(self.proof))
+        self.times, self._values = self._parsers(self.readings)
+
+    def _parsers(self, readings: Readings) -> tuple[TimeColumn, NumberColumn]:
+        is_workbook = isinstance(self.records.file, Delimited) and self.records.unit == "row"
+        from_numbers = is_workbook or isinstance(self.records.file, JsonLines)
+        return (
+            TimeColumn(self.records, self.source, self._clocks, readings),
+            NumberColumn(self.records, self.source.decimal, readings, from_numbers),
+        )
+
+    def proof(self, question: str) -> str | None:
+        """Reads the times and values until one answers a question of `cells.readings`, and returns that answer."""
+        times, values = self._parsers(trial := Readings(is_trial=True))
+        for cells, batch in self._batches():
+            times.prepare(cells["time"], batch.lines)
+            if "value" in cells:
+                values.read(cells["value"], batch.lines)
+            if trial.settled(question):
+                break
+        return trial.settled(question)
 
     @property
     def absent(self) -> set[str]:
@@ -83,7 +111,8 @@ class Log:
                 f"{self.records.label}: nothing says what these events are. "
                 "Set behavior for this source, or map a behavior column under columns."
             )
-        required = {"time": True, "source": not source.skip_anonymous, "behavior": "behavior 2" not in source.roles}
+        has_one = f"{kind} 2" not in source.roles
+        required = {"time": True, "source": has_one and not source.skip_anonymous, "behavior": has_one}
         if required.get(kind) or not self._may_omit(column):
             self.records.position(column)
 
@@ -110,17 +139,18 @@ class Log:
 
     def repairs_ids(self, cells: dict[str, pa.Array]) -> bool:
         """Whether these ids need more than trimming, as "7.0" and "nan" do when they are text."""
-        label, faults = self.records.label, no_faults(len(cells["time"]))
-        given = {role: as_text(cells[role], label) for role in ID_ROLES if role in cells}
-        return any(not IdColumn(role, label).read(ids, faults)[0].equals(ids) for role, ids in given.items())
+        given = {role: as_text(cells[role]) for role in ID_ROLES if role in cells}
+        return any(not IdColumn(role).read(ids, no_faults(len(ids)))[0].equals(ids) for role, ids in given.items())
 
     def select(self, raw: str, times: pa.Array) -> str:
         """The query that turns `raw` into events. Its ids and values are already parsed, and its times are not."""
-        texts = {name: with_plain_numbers(f"{role}::VARCHAR", self._decimal) for name, role in self.properties.items()}
+        decimal = self.source.decimal if isinstance(self.records.file, Delimited) else None
+        texts = {name: with_plain_numbers(f"{role}::VARCHAR", decimal) for name, role in self.properties.items()}
         pairs = ", ".join(f"'{name}', {texts[name]}" for name in sorted(texts))
+        key = "event_id || chr(31) || epoch_us(time)" if self._times_in_key else "event_id::VARCHAR"
         return f"""
             SELECT time, day, source::VARCHAR AS source, target::VARCHAR AS target, behavior::VARCHAR AS behavior,
-                   value::DOUBLE AS value, event_id::VARCHAR AS event_id,
+                   value::DOUBLE AS value, {key} AS event_id,
                    CASE WHEN fault IS NOT NULL THEN fault
                         WHEN source IS NULL THEN 'the source is empty'
                         WHEN raw_time IS NULL THEN 'the time is empty'
@@ -141,39 +171,68 @@ class Log:
                 role: pa.repeat(pa.scalar(text, pa.string()), len(batch)) for role, text in self.constants.items()
             }
             cells = dict(zip(self.positions, batch.columns, strict=True)) | constants
+            for role, position in self.positions.items():
+                self._refuse_wrong_type(role.partition(" ")[0], self.records.names[position], cells[role].type)
             if "time 2" in cells:
-                pieces = [as_text(column, self.records.label) for column in _of_role("time", cells)]
+                pieces = map(as_text, _of_role("time", cells))
                 cells["time"] = pc.binary_join_element_wise(*pieces, " ", null_handling="replace")
             yield cells, batch
 
-    def _all_times(self) -> Iterator[tuple[pa.Array, Indices]]:
-        for cells, batch in self._batches():
-            yield pc.if_else(batch.faults.is_null(), as_text(cells["time"], self.records.label), None), batch.lines
+    def _refuse_wrong_type(self, role: str, name: str, kind: pa.DataType) -> None:
+        is_moment = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
+        takes_lists = role == "target" or role.startswith("property_")
+        if (pa.types.is_nested(kind) and not takes_lists) or (is_moment and role == "value"):
+            raise SpilloverError(
+                f'{self.records.label}: the column "{name}" has the type {kind}, so it cannot be the {role}. '
+                f"Name another column, or a field of this one, as in {name}.id."
+            )
 
     def _read(self, cells: dict[str, pa.Array], batch: Batch) -> pa.Table:
-        label, faults = self.records.label, batch.faults
-        raw = {role: pa.nulls(len(batch), pa.string()) for role in (*ID_ROLES, "value")}
-        for role, reader in self._ids.items():
-            if role in cells:
-                raw[role], faults = reader.read(cells[role], faults)
-        raw["source"], words = self.nobody.take_out(raw["source"])
+        raw = {"raw_time": self.times.prepare(cells["time"], batch.lines), "line": batch.lines}
+        raw["behavior"] = pc.coalesce(*map(as_text, _of_role("behavior", cells)))
+        raw["source"], faults = self._sources(cells, batch.faults)
+        raw["event_id"], faults = self._keys(cells, faults)
+        raw["value"], raw["fault"] = self._numbers(cells.get("value"), batch.lines, faults)
+        rows = pa.table(raw | {role: as_text(cells[role]) for role in self.properties.values()})
+        targets = _of_role("target", cells) or [pa.nulls(len(batch), pa.string())]
+        return _with_targets(rows, self._targets.read(targets, raw["source"]))
+
+    def _read_ids(self, role: str, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[list[pa.Array], pa.Array]:
+        """Returns the ids in each column of a role, and `faults` extended by the rows that have a damaged one."""
+        columns = []
+        for name in sorted(cells.keys() - self._times_in_key):
+            if name.partition(" ")[0] == role:
+                ids, faults = self._ids[name].read(cells[name], faults)
+                columns.append(ids)
+        return columns, faults
+
+    def _sources(self, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[pa.Array, pa.Array]:
+        """Returns the first id in each row that is a user's, and not a word for nobody or the id of its device."""
+        columns, faults = self._read_ids("source", cells, faults)
+        if "device" in cells:
+            columns = [pc.if_else(is_device(ids, as_text(cells["device"])), None, ids) for ids in columns]
+        sources, words = (pc.coalesce(*each) for each in zip(*map(self.nobody.take_out, columns), strict=True))
         if not self.source.skip_anonymous:
-            faults = add_fault(faults, words.is_valid(), 'the source "', words, '" stands for nobody')
-        if "value" in cells:
-            raw["value"], unreadable = self._values.read(cells["value"], batch.lines)
-            if unreadable.true_count:
-                faults = add_fault(
-                    faults, unreadable, 'the value "', as_text(cells["value"], label), '" is not a number'
-                )
-        times = self.times.prepare(cells["time"], batch.lines)
-        others = {
-            "behavior": pc.coalesce(*(as_text(column, label) for column in _of_role("behavior", cells))),
-            "raw_time": times,
-            "fault": faults,
-            "line": batch.lines,
-        }
-        rows = pa.table(raw | others | {role: as_text(cells[role], label) for role in self.properties.values()})
-        return _with_targets(rows, self._targets.read(_of_role("target", cells) or [raw["target"]], raw["source"]))
+            is_nobody = pc.and_(sources.is_null(), words.is_valid())
+            faults = add_fault(faults, is_nobody, 'the source "', words, '" stands for nobody')
+        return sources, faults
+
+    def _keys(self, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[pa.Array, pa.Array]:
+        """Returns each row's event_id, joined from its columns. A row in which the first is empty has none."""
+        columns, faults = self._read_ids("event_id", cells, faults)
+        first, *further = columns or [pa.nulls(len(faults), pa.string())]
+        further = [each.fill_null("") for each in further]
+        return pc.binary_join_element_wise(first, *further, "\x1f") if further else first, faults
+
+    def _numbers(self, column: pa.Array | None, lines: Indices, faults: pa.Array) -> tuple[pa.Array, pa.Array]:
+        if column is None:
+            return pa.nulls(len(lines), pa.float64()), faults
+        values, unreadable = self._values.read(column, lines)
+        if unreadable.true_count:
+            text = pc.if_else(unreadable, as_text(column), None)
+            values = pc.coalesce(values, duration_seconds(text))
+            faults = add_fault(faults, pc.and_(unreadable, values.is_null()), 'the value "', text, '" is not a number')
+        return values, faults
 
 
 def _of_role(role: str, cells: dict[str, pa.Array]) -> list[pa.Array]:

@@ -38,7 +38,7 @@ class TextTable:
             position: pa.concat_arrays([batch.columns[index] for batch in batches])
             for index, position in enumerate(positions)
         }
-        self.names = [records.names[at] for at, cells in self._columns.items() if not pa.types.is_nested(cells.type)]
+        self.names = [records.names[at] for at in self._columns]
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -96,7 +96,7 @@ class TextTable:
         # Dates with no time of day are the same days in any zone.
         has_clock = pc.match_substring_regex(text, r":|^\d{9}|\d[T ]\d{6}|^\d{5}[.,]\d+$").true_count
         clocks = clocks_of(timezone, file.timezone if has_clock else None)
-        column = TimeColumn(self._records, file, clocks, lambda: iter([(text, self.lines)]))
+        column = TimeColumn(self._records, file, clocks)
         raw = column.prepare(cells, self.lines)
         rows = pa.table({"raw_time": raw, "cell": text, "place": pa.arange(0, len(self))})
         is_small = f"try_cast(cell AS DOUBLE) IS NOT NULL AND abs(epoch(time)) < {SMALLEST_UNIX_TIME}"

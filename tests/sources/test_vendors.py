@@ -66,7 +66,7 @@ def snowplow(n, user, other, kind, time):
     row = {"app_id": "app", "collector_tstamp": clock(time + 9), "event": "unstruct", "event_id": f"e{n}"}
     wrapped = {"schema": "iglu:a/b/jsonschema/1-0-0", "data": {"schema": "iglu:a/c", "data": about(n, other)}}
     row |= {"user_id": user, "domain_userid": f"d{n % 30}", "se_action": None, "unstruct_event": json.dumps(wrapped)}
-    return row | {"derived_tstamp": clock(time), "event_name": kind}
+    return row | {"derived_tstamp": clock(time), "event_name": kind, "page_title": ('"Once', 'Say "hi"')[n % 2]}
 
 
 def ga4(n, user, other, kind, time):
@@ -85,7 +85,7 @@ def save(form, rows, path):
         return path.write_text("".join(json.dumps(row) + "\n" for row in rows))
     frame = pd.DataFrame(rows)
     if form == "enriched":  # the positions of Snowplow's 131 fields, from its analytics SDK
-        at = dict(zip(frame.columns, (1, 4, 6, 7, 13, 16, 55, 59, 125, 127), strict=True))
+        at = dict(zip(frame.columns, (1, 4, 6, 7, 13, 16, 55, 59, 125, 127, 31), strict=True))
         cells = frame.rename(columns=at).reindex(columns=range(1, 132)).astype(object).fillna("").astype(str)
         return path.write_text("".join("\t".join(row) + "\n" for row in cells.values))
     return frame.to_csv(path, index=False) if form == "csv" else frame.to_parquet(path)
@@ -95,10 +95,10 @@ def save(form, rows, path):
     ("layout", "form", "event_id"),
     [
         (segment, "jsonl", "messageId"),
-        (amplitude, "jsonl", "$insert_id"),
+        (amplitude, "jsonl", ("$insert_id", "event_time")),
         (posthog, "parquet", "uuid"),
         (posthog, "csv", "uuid"),
-        (mixpanel, "jsonl", "properties.$insert_id"),
+        (mixpanel, "jsonl", ("properties.$insert_id", "properties.time")),
         (snowplow, "csv", "event_id"),
         (snowplow, "enriched", 7),
         (ga4, "jsonl", None),
@@ -114,6 +114,69 @@ def test_a_vendors_export_gives_its_events(read, tmp_path, layout, form, event_i
     found = read(tmp_path / "export", "America/Los_Angeles", source_timezone=source.timezone, **settings)
     expected = [(user, other, kind, clock(time, "%F %T")) for _, user, other, kind, time in events() if user]
     assert found.rows("source", "target", "behavior", "time") == expected and not found.rejected
+
+
+def guessed_events(read, folder, log):
+    save("jsonl", log, folder / "export")
+    return read(
+        folder / "export", **init_project(folder, folder / "export").guess.source.model_dump(exclude_defaults=True)
+    )
+
+
+@pytest.mark.parametrize("has_server", [False, True])
+@pytest.mark.parametrize("visitor", ["d{}", "$device:d{}"])
+def test_mixpanels_users_are_the_apps_and_never_devices(read, tmp_path, visitor, has_server):
+    def row(n, user, other, kind, time):
+        ids = {"$user_id": user, "$device_id": f"d{n}", "distinct_id": user if user and n % 2 else visitor.format(n)}
+        ids = {"distinct_id": user} if has_server and user and n % 4 == 0 else ids
+        return {"event": kind, "properties": {"time": time} | ids | about(n, other)}
+
+    found = guessed_events(read, tmp_path, [row(*event) for event in events()])
+    assert found.rows("source", "target") == [(user, other) for _, user, other, *_ in events() if user]
+
+
+def test_posthogs_visitors_are_no_users(read, tmp_path):
+    def row(n, user, *rest):
+        return posthog(n, user or f"d{n}", *rest) | {"properties": {"$device_id": f"d{n}"}}
+
+    found = guessed_events(read, tmp_path, [row(*event) for event in events()])
+    assert found.column("source") == [user for _, user, *_ in events() if user]
+
+
+def test_a_key_of_several_columns_has_the_time_as_an_instant(read):
+    cells = [("a", "phone", START), ("a", "phone", clock(START)), ("a", "phone", START + 1), ("a", "", START)]
+    log = "id,device,time\n" + "".join(f"{id},{device},{time}\n" for id, device, time in [*cells, ("", "phone", START)])
+    keys = read(log, behavior="b", columns={"source": "time", "event_id": ["id", "device", "time"]}).column("event_id")
+    assert keys[0] == keys[1] and len(set(keys[1:4])) == 3 and keys[4] is None
+
+
+@pytest.mark.parametrize("name", ["messageId", "event_id"])
+def test_a_retry_with_another_time_leaves_the_event_id(tmp_path, name):
+    def row(n, user, other, kind, time):
+        return {name: f"m{n}", "userId": user, "to": other, "type": "track", "event": kind, "timestamp": time}
+
+    log = [row(*event) for event in events(20) if event[1]]
+    save("jsonl", [*log, log[0], log[1] | {"timestamp": log[1]["timestamp"] + 1}], tmp_path / "log")
+    assert init_project(tmp_path, tmp_path / "log").guess.source.columns.event_id == name
+
+
+@pytest.mark.parametrize(("one", "several"), [("type", "event"), ("event_type", "name"), ("action", "data.kind")])
+def test_the_behavior_is_not_a_column_with_one_value_while_another_has_several(tmp_path, one, several):
+    def row(n, user, other, kind, time):
+        return {"platform": ("ios", "web")[n % 2], one: "track", several: kind, "from": user, "to": other, "ts": time}
+
+    assert guess(tmp_path, row).guess.source.columns.behavior == several
+
+
+@pytest.mark.parametrize(
+    ("ending", "given"), [(".json", ""), (".json", "events_*"), (".json", "*.json"), ("/0", "*/0")]
+)
+def test_init_leaves_out_the_provisional_tables_of_ga4(tmp_path, ending, given):
+    for table in "events_20260301", "events_intraday_20260301":
+        (path := tmp_path / "ga4" / f"{table}{ending}").parent.mkdir(parents=True, exist_ok=True)
+        save("jsonl", [ga4(*event) for event in events(9)], path)
+    made = init_project(tmp_path, tmp_path / "ga4" / given)
+    assert made.guess.contents.days.total() == 9 and load_project(tmp_path).sources[0].path.startswith("ga4/events_2*")
 
 
 def guess(tmp_path, row, **given):

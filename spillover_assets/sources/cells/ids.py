@@ -1,12 +1,13 @@
 """Converts cells to text, so that an id names the same user in every file format."""
 
-import uuid
 from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.errors import first_few
+from spillover_assets.sources.formats.column_types import TICKS_PER_SECOND
+from spillover_assets.sources.formats.nested import cell_text, python_cells
 from spillover_assets.sources.formats.records import SPREADSHEET_ERRORS, add_fault
 
 ROUNDED = '" was rounded as a number: export ids as text'
@@ -18,7 +19,7 @@ _NOBODY = (
     *("(blank)", "<unknown>", "(unknown)", "Undefined", "Deleted User", "--", ".", "?"),
     *("anonymous", "Anonymous", "unknown", "Unknown", "UNKNOWN", "00000000-0000-0000-0000-000000000000"),
 )
-NOT_AN_ID = r"""^\{\s*["'][^"']*["']\s*:|^\[\s*["'{\[]|^\[.*(,| \.\.\. ).*\]$"""
+NOT_AN_ID = r"""^\{\s*["'][^"']*["']\s*:|^\[\s*["'{\[]|^\[(\d+|.*(,| \.\.\. ).*)\]$"""
 _TYPED = r"""^\{\s*"\$(?:oid|uuid|number\w+)"\s*:\s*"([^"]*)"\s*\}$"""  # MongoDB wraps only the large numbers
 _WITH_EXPONENT = r"^\d([.,]\d+)?[eE]\+\d\d$"
 _GROUP_MARK = "[,\xa0\u202f]"
@@ -30,6 +31,7 @@ _UUIDS = [
     for mark in ("-", "")
 ]
 _ANY_UUID = "(?i)^" + "-?".join(f"([0-9a-f]{{{length}}})" for length in _UUID_PARTS) + "$"
+_FIRST_DAY, _AFTER_LAST_DAY = -719_162, 2_932_897  # of the years 1 to 9999, counted from 1970
 _SHOWN_WHOLE_BELOW = 1e11
 _EXACT_BELOW = {16: 2.0**11, 32: 2.0**24, 64: 2.0**53}
 
@@ -38,19 +40,22 @@ def is_text(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
 
 
-def as_text(column: pa.Array, label: str) -> pa.Array:
-    """The column as trimmed text in Unicode's composed form, and null where empty. The number 7.0 becomes "7"."""
+def as_text(column: pa.Array, label: str = "") -> pa.Array:
+    """Returns the column as trimmed text in Unicode's composed form, and null where it is empty.
+
+    The number 7.0 becomes "7", and a list becomes JSON.
+    """
     if pa.types.is_floating(column.type):
         return _float_text(column)
-    if isinstance(column.type, pa.BaseExtensionType) and column.type.extension_name == "arrow.uuid":
-        return pa.array([cell and str(uuid.UUID(bytes=cell)) for cell in column.storage.to_pylist()], pa.string())
+    if pa.types.is_nested(column.type):
+        return pa.array(map(cell_text, python_cells(column)), pa.string())
+    if pa.types.is_timestamp(column.type) or pa.types.is_date32(column.type):
+        return _time_text(column)
+    if isinstance(column.type, pa.UuidType):
+        return pa.array([cell and str(cell) for cell in column.to_pylist()], pa.string())
     try:
         text = column.cast(pa.string())
-    except pa.ArrowException:
-        if pa.types.is_nested(column.type):
-            raise SpilloverError(
-                f"{label}: a column of type {column.type} is not one value a row. Unnest it."
-            ) from None
+    except pa.ArrowInvalid:  # bytes that are not text
         return pa.array([cell and cell.hex() for cell in column.to_pylist()], pa.string())
     if pa.types.is_integer(column.type):
         return text
@@ -74,16 +79,26 @@ def _float_text(column: pa.Array) -> pa.Array:
     return pc.if_else(pc.is_nan(numbers), _NOTHING, pc.if_else(is_whole, whole, column.cast(pa.string())))
 
 
+def _time_text(column: pa.Array) -> pa.Array:
+    """Databases store an infinite time as the largest or smallest number, which is far outside the years 1 to 9999."""
+    is_date = pa.types.is_date32(column.type)
+    ticks = column.cast(pa.int32() if is_date else pa.int64()).cast(pa.int64())
+    per_day = 1 if is_date else 86_400 * TICKS_PER_SECOND[column.type.unit]
+    first, last = max(_FIRST_DAY * per_day, 2 - 2**63), min(_AFTER_LAST_DAY * per_day, 2**63 - 2)
+    text = pc.if_else(pc.less(ticks, first), "-infinity", column.cast(pa.string()))
+    return pc.if_else(pc.greater(ticks, last), "infinity", text)
+
+
 class IdColumn:
     """Repairs ids that an export reformatted, such as 7.0 for 7. The first batch with one decides for the file."""
 
-    def __init__(self, name: str, label: str) -> None:
-        self._name, self._label = name, label
+    def __init__(self, name: str, label: str = "") -> None:
+        self._name = name
         self._went_through_floats: bool | None = None
 
     def read(self, column: pa.Array, faults: pa.Array) -> tuple[pa.Array, pa.Array]:
         """Returns the ids, and `faults` extended by the rows whose id was rounded or is a spreadsheet error."""
-        ids = as_text(column, self._label)
+        ids = as_text(column)
         if b'"$' in text_bytes(ids):
             ids = pc.replace_substring_regex(ids, _TYPED, r"\1")
         rounded = None
@@ -155,6 +170,11 @@ def spelled_as_sources(targets: pa.Array, sources: pa.Array) -> pa.Array:
     joined = pc.replace_substring_regex(targets, _ANY_UUID, ("-" if "}-" in spelling else "").join(_UUID_GROUPS))
     cased = pc.utf8_upper(joined) if "A-F" in spelling else pc.utf8_lower(joined)
     return pc.if_else(pc.match_substring_regex(targets, _ANY_UUID), cased, targets)
+
+
+def is_device(ids: pa.Array, devices: pa.Array) -> pa.Array:
+    """Marks the ids of visitors, which repeat their row's device or begin with Mixpanel's mark for one."""
+    return pc.or_kleene(pc.equal(ids, devices), pc.starts_with(ids, "$device:")).fill_null(False)
 
 
 def taken_for_nobody(words: Sequence[str]) -> list[str]:

@@ -26,7 +26,7 @@ _THOUSANDS = re.compile(r"[1-9]\d?(,\d{3})*,0\d\d(,\d{3})*")
 
 
 def split_lists(
-    column: pa.Array, sources: pa.Array, separator: str | None, nobody: Collection[str], label: str
+    column: pa.Array, sources: pa.Array, separator: str | None, nobody: Collection[str]
 ) -> tuple[pa.Array, Indices] | None:
     """The items of all cells, each with the number of its row. None if no cell is a list.
 
@@ -36,12 +36,10 @@ def split_lists(
         rows = np.arange(len(column))
         while _is_list(column.type):
             rows, column = rows.repeat(pc.list_value_length(column).fill_null(0).to_numpy()), column.flatten()
-        return _with_objects_as_text(column), rows
-    if pa.types.is_nested(column.type):
-        return _with_objects_as_text(column), np.arange(len(column))
+        return column, rows
     if separator == "none" or pa.types.is_primitive(column.type):
         return None
-    text = as_text(column, label)
+    text = as_text(column)
     content, marks = text_bytes(text), [*MARKS, *filter(None, [separator])]
     if not any(mark.encode() in content for mark in marks):
         return None
@@ -62,18 +60,11 @@ def split_lists(
     if lists.keys().isdisjoint(marked):
         return None
     items = pa.array([lists.get(cell, [cell]) for cell in cells], pa.list_(pa.string())).take(coded.indices)
-    return split_lists(items, sources, None, (), label)
+    return split_lists(items, sources, None, ())
 
 
 def _is_list(kind: pa.DataType) -> bool:
     return pa.types.is_nested(kind) and hasattr(kind, "value_type")
-
-
-def _with_objects_as_text(column: pa.Array) -> pa.Array:
-    """Objects and maps become JSON, which is then refused as an id like that of any other format."""
-    if not pa.types.is_nested(column.type):
-        return column
-    return pa.array([cell_text(dict(cell)) if cell else None for cell in column.to_pylist()], pa.string())
 
 
 def _items(cell: str, ids_have_spaces: bool) -> list[str]:

@@ -6,19 +6,30 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.cells.ids import as_text, is_text
-from spillover_assets.sources.formats.records import Indices, Records, first_true
+from spillover_assets.sources.cells.ids import as_text, text_bytes
+from spillover_assets.sources.cells.readings import CURRENCY, DECIMAL, Reading, Readings
+from spillover_assets.sources.formats.column_types import seconds
+from spillover_assets.sources.formats.records import Indices, Records
 
 _MISSING = pa.array(["na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-"])
-_CURRENCY = r"(?P<sign>\p{Sc})"
+_CODES = "usd|eur|gbp|jpy|cny|inr|chf|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|brl|mxn|krw|sgd|hkd|zar|kr|zł|kč"
+_MONEY = rf"^[-+(\d.,'’ ]*(?P<sign>[a-z]{{0,2}}\p{{Sc}}|{_CODES})[-+()\d.,'’ ]*$"
+_UNIT = r"(ms|s|m|h|d|((milli)?sec(ond)?|min(ute)?|hour|hr|day|week|mon(th)?|year)s?)"
+_DURATION = rf"^(\d+(\.\d+)? ?{_UNIT} ?)+$|^(-?\d+ {_UNIT} )*-?\d+:\d\d:\d\d(\.\d+)?$"
+_DURATION_SPELLINGS = {
+    r"^[\d.]+ ?m$": "",  # minutes, metres or millions
+    r"^p(?:(\d+d)t?|t)": r"\1",  # ISO 8601
+    r"(days?),? \+?": r"\1 ",  # Python and pandas
+    r"^(\d+)[. ](\d\d:)": r"\1 days \2",  # .NET and the SQL standard
+}
 _OTHER_MARK = {".": ",", ",": "."}
 
 
-def _pattern(mark: str) -> str:
+def _fits(text: pa.Array, mark: str) -> pa.Array:
+    """Marks the cells that are numbers if `mark` is the decimal mark."""
     point, group = re.escape(mark), f"[{_OTHER_MARK[mark]} '’]"
     whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+|[1-9]\d?({group}\d\d)+{group}\d{{3}})"
-    return rf"^[-+]?({whole}({point}\d*)?|{point}\d+)(e[-+]?\d+)?$"
+    return pc.match_substring_regex(text, rf"^[-+]?({whole}({point}\d*)?|{point}\d+)(e[-+]?\d+)?$")
 
 
 def with_plain_numbers(text: str, decimal: str | None) -> str:
@@ -31,63 +42,97 @@ def with_plain_numbers(text: str, decimal: str | None) -> str:
     return f"CASE WHEN regexp_full_match({text}, '{number}') THEN {plain} ELSE {text} END"
 
 
-class NumberColumn:
-    """Parses one column in batches. The decimal mark is the given one, or else is inferred from unambiguous cells."""
+def duration_seconds(text: pa.Array) -> pa.Array:
+    """Returns the seconds in each length of time, and null for other text. "3:25" and "5m" have several meanings.
 
-    def __init__(self, records: Records, decimal: str | None) -> None:
-        self._records, self._mark = records, decimal
-        self._currency: str | None = None
+    >>> duration_seconds(pa.array(["0 days 00:01:30", "PT1M30S", "1m30s", "90 seconds", "1:30"])).to_pylist()
+    [90.0, 90.0, 90.0, 90.0, None]
+    """
+    text = pc.utf8_lower(text)
+    for spelling, usual in _DURATION_SPELLINGS.items():
+        text = pc.replace_substring_regex(text, spelling, usual)
+    return seconds(pc.if_else(pc.match_substring_regex(text, _DURATION), text, None))
+
+
+class NumberColumn:
+    """Parses one column in batches. The decimal mark is the given one, or else the one that its cells prove.
+
+    `from_numbers` says that a text such as 1.234 may have been a number in the file, as it may in JSON or a workbook.
+    """
+
+    def __init__(
+        self, records: Records, decimal: str | None, readings: Readings | None = None, from_numbers: bool = False
+    ) -> None:
+        self._records, self._decimal, self._from_numbers = records, decimal, from_numbers
+        self._readings = readings or Readings()
 
     def read(self, column: pa.Array, lines: Indices) -> tuple[pa.Array, pa.Array]:
         """Returns the numbers, which are null where missing or unreadable, and a mask of the unreadable cells."""
-        kind = column.type
-        if pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_boolean(kind):
+        if pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_boolean(column.type):
             return _finite(column.cast(pa.float64(), safe=False))
-        text = as_text(column, self._records.label)
-        if self._mark == "." or (self._mark or self._records.decimal) is None or not is_text(kind):
-            with suppress(pa.ArrowInvalid):
-                numbers = text.cast(pa.float64())
-                if self._mark is None and pc.match_substring(text, ".").true_count:
-                    self._mark = "."
+        text = as_text(column)
+        if pa.types.is_decimal(column.type):
+            return _finite(text.cast(pa.float64()))
+        with suppress(pa.ArrowInvalid):
+            text[:10].cast(pa.float64())  # a cast that fails is slow, so try it on a few first
+            numbers = text.cast(pa.float64())
+            if b"." not in text_bytes(text) or self._proved_mark(text[:1000], lines) == ".":
                 return _finite(numbers)
         text = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), "−", "-")
-        text = self._without_accounting(text)
+        text = self._without_accounting(text, lines)
         text = pc.if_else(pc.is_in(text, _MISSING), None, text)
         text = pc.if_else(pc.equal(text, "true"), "1", pc.if_else(pc.equal(text, "false"), "0", text))
-        fits = {mark: pc.match_substring_regex(text, _pattern(mark)) for mark in ".,"}
-        self._mark = self._mark or self._proven_mark(text, fits, lines)
-        mark = self._mark or "."
-        plain = pc.replace_substring_regex(pc.if_else(fits[mark], text, None), rf"^\+|[{_OTHER_MARK[mark]} '’]", "")
+        mark = self._proved_mark(text, lines) or self._doubted_mark(text, lines) or "."
+        fits = _fits(text, mark)
+        plain = pc.replace_substring_regex(pc.if_else(fits, text, None), rf"^\+|[{_OTHER_MARK[mark]} '’]", "")
         numbers, infinite = _finite(pc.replace_substring(plain, ",", ".").cast(pa.float64()))
-        return numbers, pc.or_(infinite, pc.invert(fits[mark]).fill_null(False))
+        return numbers, pc.or_(infinite, pc.invert(fits).fill_null(False))
 
-    def _without_accounting(self, text: pa.Array) -> pa.Array:
-        """Rewrites $5, (5) and 5- as 5, -5 and -5. Only the first currency is accepted, so that two are never added."""
-        if self._currency is None:
-            signs = pc.struct_field(pc.extract_regex(text, _CURRENCY), "sign").drop_null()
-            self._currency = signs[0].as_py() if len(signs) else None
-        if self._currency:
-            sign = re.escape(self._currency)
-            text = pc.replace_substring_regex(text, rf"^([-+(]?){sign} *| *{sign}([-)]?)$", r"\1\2")
+    def _without_accounting(self, text: pa.Array, lines: Indices) -> pa.Array:
+        """Rewrites $5, (5) and 5- as 5, -5 and -5. Only the commonest currency is read, so that two are never added."""
+        if (sign := self._readings.settled(CURRENCY)) is None:
+            signs = pc.struct_field(pc.extract_regex(text, _MONEY), "sign")
+            if counts := signs.drop_null().value_counts().to_pylist():
+                sign = max(counts, key=lambda each: each["counts"])["values"]
+                self._readings.prove(CURRENCY, sign, *self._example(text, lines, pc.equal(signs, sign)))
+        if sign:
+            text = pc.replace_substring_regex(
+                text, rf"^([-+(]?){re.escape(sign)} *| *{re.escape(sign)}([-)]?)$", r"\1\2"
+            )
         return pc.replace_substring_regex(text, r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", r"-\1\2")
 
-    def _proven_mark(self, text: pa.Array, fits: dict[str, pa.Array], lines: Indices) -> str | None:
-        points, commas = (pc.and_not(fits[mark], fits[_OTHER_MARK[mark]]).true_count for mark in ".,")
-        either = pc.and_(fits["."], fits[","])
-        if points or commas:
-            # One stray "1,5" must not turn every 1.234 of the column into a thousand.
-            dotted = pc.and_(either, pc.match_substring(text, ".")).true_count
-            return "," if commas > points and commas * 10 >= dotted else "."
-        # Where fields are separated by semicolons 1,234 is a decimal and 1.234 is in doubt; elsewhere the reverse.
+    def _proved_mark(self, text: pa.Array, lines: Indices) -> str | None:
+        if known := self._decimal or self._readings.settled(DECIMAL):
+            return known
+        as_point, as_comma = _fits(text, "."), _fits(text, ",")
+        proofs = {".": pc.and_not(as_point, as_comma), ",": pc.and_not(as_comma, as_point)}
+        points, commas = (each.true_count for each in proofs.values())
+        # One stray "1,5" must not turn every 1.234 of the column into a thousand.
+        dotted = pc.and_(pc.and_(as_point, as_comma), pc.match_substring(text, ".")).true_count
+        mark = "," if commas > points and commas * 10 >= dotted else "."
+        if not proofs[mark].true_count:
+            return None
+        return self._readings.prove(DECIMAL, mark, *self._example(text, lines, proofs[mark]))
+
+    def _doubted_mark(self, text: pa.Array, lines: Indices) -> str | None:
+        """Where nothing proves the mark, 1.234 is a decimal, except between semicolons, where 1,234 is."""
         usual = self._records.decimal or "."
-        doubtful = _OTHER_MARK[usual]
-        row = first_true(pc.and_(either, pc.match_substring(text, doubtful)))
-        if row is None:
-            return usual if pc.and_(either, pc.match_substring(text, usual)).true_count else None
-        cell = text[row].as_py()
-        readings = f"{cell.replace(doubtful, '.')} or {cell.replace(doubtful, '')}"
-        cure = f'Set decimal to "{doubtful}" for the first or "{usual}" for the second.'
-        raise SpilloverError(f'{self._records.place(lines[row])}: "{cell}" could be {readings}. {cure}')
+        either, other = pc.and_(_fits(text, "."), _fits(text, ",")), _OTHER_MARK[usual]
+        unusual, plain = (pc.and_(either, pc.match_substring(text, mark)) for mark in (other, usual))
+        if unusual.true_count:
+            place, cell = self._example(text, lines, unusual)
+            cure = f'Set decimal to "{other}" for the first or "{usual}" for the second.'
+            meanings = f"{cell.replace(other, '.')} or {cell.replace(other, '')}"
+            return self._readings.doubt(DECIMAL, place, cell, None, f"{meanings}. {cure}")
+        if plain.true_count and self._from_numbers:
+            self._readings.add({DECIMAL: Reading(usual, "assumed", *self._example(text, lines, plain))})
+            return usual
+        return self._readings.doubt(DECIMAL, *self._example(text, lines, plain), usual) if plain.true_count else None
+
+    def _example(self, text: pa.Array, lines: Indices, among: pa.Array) -> tuple[str, str]:
+        """Returns the place and the text of the first cell of a mask."""
+        row = pc.index(among, True).as_py()
+        return self._records.place(lines[row]), text[row].as_py()
 
 
 def _finite(numbers: pa.Array) -> tuple[pa.Array, pa.Array]:

@@ -2,16 +2,14 @@
 
 import calendar
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from datetime import datetime
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.records import Indices, Records, first_true
-
-TimeBatches = Callable[[], Iterator[tuple[pa.Array, Indices]]]
+from spillover_assets.sources.cells.readings import ORDER, Readings
+from spillover_assets.sources.formats.records import first_true
 
 ISO_DATE = r"\d{4}[-/]\d\d?[-/]\d\d?"
 ISO_CLOCK = r"[T ]\d\d?:\d\d(:\d\d(\.\d+)?)?"
@@ -27,7 +25,7 @@ ZONE_OFFSETS = {
     "NZST": 12, "NZDT": 13, "BRT": -3, "AKST": -9, "AKDT": -8, "HST": -10,
 }  # fmt: skip
 
-_DAY_AND_MONTH = r"^(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.](?:\d{4}|\d\d)\b"
+_DAY_AND_MONTH = r"^(?:[A-Za-z]+,? )?(?P<first>\d\d?)[-/.](?P<second>\d\d?)[-/.](?:\d{4}|\d\d)\b"
 _DATES = {
     r"\d{4}([-/.])\d\d?[-/.]\d\d?": "%Y{0}%m{0}%d",
     r"\d{4}年\d\d?月\d\d?日": "%Y年%m月%d日",
@@ -51,7 +49,11 @@ _CLOCK = re.compile(
     re.IGNORECASE,
 )
 _COMPACT = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-_SERIAL_DAYS = range(30_000, 60_000)  # 1982 to 2064 in a spreadsheet
+_COUNTS = {
+    "spreadsheet": (30_000, 60_000),  # 1982 to 2064
+    "julian": (2_440_587, 2_488_070),  # 1970 to 2100
+    "unix_seconds": (0, 10**8),  # as in a log that counts from its own beginning
+}
 
 
 def pattern_of(text: str, order: str) -> str | None:
@@ -97,37 +99,23 @@ def unusual_times(times: pa.Array) -> list[str]:
     return groups.sort_by([("time_count", "descending")])["time_first"][:2000].to_pylist()
 
 
-def has_day_and_month(text: str) -> bool:
-    return bool(re.match(_DAY_AND_MONTH, re.sub(_WEEKDAY, "", text, count=1, flags=re.IGNORECASE)))
+def order_of(times: pa.Array, place: Callable[[int], str], readings: Readings) -> str | None:
+    """Returns day_first or month_first, as a day above 12 proves it, or None if no time depends on the order.
 
-
-def prove_order(batches: TimeBatches, records: Records) -> str:
-    """Returns day_first or month_first, as proved by a day above 12 anywhere in the file. Ambiguity is an error."""
-    examples: dict[str, tuple[int, str]] = {}
-    for times, lines in batches():
-        parts = pc.extract_regex(pc.replace_substring_regex(times, "^[A-Za-z]+,? ", ""), _DAY_AND_MONTH)
-        first, second = (pc.struct_field(parts, name).cast(pa.int8()) for name in ("first", "second"))
-        as_day, as_month = _is_date(first, second), _is_date(second, first)
-        signs = {
-            "day_first": pc.and_not(as_day, as_month),
-            "month_first": pc.and_not(as_month, as_day),
-            "either": pc.and_(pc.and_(as_day, as_month), pc.not_equal(first, second)),
-        }
-        for sign, mask in signs.items():
-            if (row := first_true(mask)) is not None:
-                examples.setdefault(sign, (lines[row], times[row].as_py()))
-    either = examples.pop("either", None)
-    if len(examples) == 1 or (either is None and not examples):
-        return next(iter(examples), "day_first")
+    `place` says where a row of `times` is in its file.
+    """
+    parts = pc.extract_regex(times, _DAY_AND_MONTH)
+    first, second = (pc.struct_field(parts, name).cast(pa.int8()) for name in ("first", "second"))
+    as_day, as_month = _is_date(first, second), _is_date(second, first)
+    for order, proofs in ("day_first", pc.and_not(as_day, as_month)), ("month_first", pc.and_not(as_month, as_day)):
+        if (row := first_true(proofs)) is not None:
+            readings.prove(ORDER, order, place(row), times[row].as_py())
+    if (row := first_true(pc.and_(pc.and_(as_day, as_month), pc.not_equal(first, second)))) is None:
+        return readings.settled(ORDER)
+    one, two = first[row].as_py(), second[row].as_py()
+    either = f"{calendar.month_name[one]} {two} or {calendar.month_name[two]} {one}"
     cure = "Set time_format to day_first or month_first for this source in spillover.yaml."
-    if either is None or examples:
-        (line, text), (other_line, other) = examples["day_first"], examples["month_first"]
-        cause = f'"{text}" has the day first, but "{other}" on {records.unit} {other_line} has the month first.'
-        raise SpilloverError(f"{records.place(line)}: {cause} {cure}")
-    line, text = either
-    one, two = map(int, re.findall(r"\d+", text)[:2])
-    readings = f"{calendar.month_name[one]} {two} or {calendar.month_name[two]} {one}"
-    raise SpilloverError(f'{records.place(line)}: "{text}" could be {readings}. {cure}')
+    return readings.doubt(ORDER, place(row), times[row].as_py(), None, f"{either}. {cure}")
 
 
 def _is_date(day: pa.Array, month: pa.Array) -> pa.Array:
@@ -151,6 +139,11 @@ def compact_pattern(times: list[str]) -> str | None:
     return pattern if sum(map(fits, times)) > 0.9 * len(times) else None
 
 
-def look_like_serial_days(times: list[str]) -> bool:
-    numbers = [float(text) for text in times if re.fullmatch(NUMBER, text)]
-    return len(numbers) * 2 > len(times) and all(_SERIAL_DAYS.start <= day < _SERIAL_DAYS.stop for day in numbers)
+def counted_in(times: list[str]) -> str | None:
+    """Returns the time_format that the size of these numbers suggests, if they are too small for recent Unix times."""
+    numbers = [float(text.replace(",", ".")) for text in times if re.fullmatch(rf"{NUMBER}|\d+,\d+", text)]
+    dated = [number for number in numbers if number]  # 0 often stands for an unknown time
+    for name, (first, last) in _COUNTS.items() if len(dated) * 2 > len(times) else ():
+        if sum(first <= number < last for number in dated) > 0.9 * len(dated):
+            return name
+    return None

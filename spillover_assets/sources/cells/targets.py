@@ -34,9 +34,9 @@ class Targets:
         """
         tables = []
         for number, column in enumerate(columns):
-            split = split_lists(column, sources, self._separator, self._nobody.words, self._label)
+            split = split_lists(column, sources, self._separator, self._nobody.words)
             items, rows = split or (column, np.arange(len(column)))
-            reader = self._ids.setdefault(number, IdColumn("target", self._label))
+            reader = self._ids.setdefault(number, IdColumn("target"))
             ids, faults = reader.read(items, no_faults(len(items)))
             self._refuse_objects(ids, faults)
             ids, words = self._nobody.take_out(spelled_as_sources(ids, sources))

@@ -14,6 +14,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells import spellings
 from spillover_assets.sources.cells.ids import as_text, is_text
 from spillover_assets.sources.cells.offsets import with_known_abbreviations, with_plain_offsets
+from spillover_assets.sources.cells.readings import COUNT, Readings
 from spillover_assets.sources.cells.zones import SECOND, Clocks
 from spillover_assets.sources.formats.records import Indices, Records, literal, scratch_connection
 
@@ -21,21 +22,22 @@ FIRST_YEAR, LAST_YEAR = 1901, 2199
 _EARLIEST, _LATEST = (
     int(datetime(year, 1, 1, tzinfo=UTC).timestamp()) * SECOND for year in (FIRST_YEAR, LAST_YEAR + 1)
 )
-_SERIAL_OF_1970 = 25_569
+_SERIAL_OF_1970, _JULIAN_OF_1970 = 25_569, 2_440_587.5
 _SAMPLE_ROWS = 200
 _MOST_PATTERNS = 40
 _NO_TIME = "NULL::BIGINT"
 
 
 class TimeColumn:
-    """Parses times. The first batch decides what numbers mean, and the whole file decides whether days come first."""
+    """Parses the times of one file. Its first batch decides what numbers mean."""
 
     def __init__(
-        self, records: Records, source: Source | TableFile, clocks: Clocks, whole: spellings.TimeBatches
+        self, records: Records, source: Source | TableFile, clocks: Clocks, readings: Readings | None = None
     ) -> None:
         time_format, self._zone_name = source.time_format, source.timezone
-        self._records, self._format, self._clocks, self._whole = records, time_format, clocks, whole
-        self._order = time_format if time_format in ("day_first", "month_first") else None
+        self._records, self._format, self._clocks = records, time_format, clocks
+        self._readings = readings or Readings()
+        self._given_order = self._order = time_format if time_format in ("day_first", "month_first") else None
         self._is_sampled = False
         if time_format and "%" in time_format and (fault := _pattern_fault(time_format)):
             raise SpilloverError(f'{records.label}: time_format "{time_format}" is not a strptime pattern ({fault}).')
@@ -43,23 +45,27 @@ class TimeColumn:
     def prepare(self, column: pa.Array, lines: Indices) -> pa.Array:
         """Prepares a column for `select`. Text that is all ISO or all integers is parsed here, which is faster."""
         if not self._is_sampled:
-            sample = as_text(column[:: len(column) // _SAMPLE_ROWS + 1], self._records.label).drop_null().to_pylist()
+            sample = as_text(column[:: len(column) // _SAMPLE_ROWS + 1]).drop_null().to_pylist()
             self._settle_numbers(sample, lines)
             self._is_sampled = True
         if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type) or pa.types.is_integer(column.type):
             return column
-        text = as_text(column, self._records.label)
+        text = as_text(column)
         if "%" not in (self._format or ""):
             for kind in pa.int64(), pa.timestamp("us", "UTC"), pa.timestamp("us"):
                 with suppress(pa.ArrowInvalid):
                     text[:10].cast(kind)  # a cast that fails is slow, so try it on a few first
                     return text.cast(kind)
-            return with_plain_offsets(text, self._zone_name)
+            text = with_plain_offsets(text, self._zone_name)
+            self._order = self._given_order or spellings.order_of(
+                text, lambda row: self._records.place(lines[row]), self._readings
+            )
+            return text
         return with_known_abbreviations(text, self._zone_name) if "%Z" in (self._format or "") else text
 
     def select(self, relation: str, column: pa.Array) -> str:
         """SQL that adds `time` and `day` from `raw_time`, or NULL if it is unreadable. `column` is a sample of it."""
-        instant, wall = self._readings(column)
+        instant, wall = self._as_micros(column)
         times, days, zone = [], [], self._clocks.project
         if self._clocks.source != zone and wall != _NO_TIME:
             relation = f"(SELECT *, {wall} AS their_wall FROM {relation})"
@@ -80,13 +86,15 @@ class TimeColumn:
         if self._format is not None:
             return
         self._format = spellings.compact_pattern(sample)
-        if spellings.look_like_serial_days(sample):
-            raise SpilloverError(
-                f'{self._records.place(lines[0])}: "{sample[0]}" could be a spreadsheet\'s count of days, or seconds. '
-                "Set time_format to spreadsheet or unix_seconds for this source in spillover.yaml."
-            )
+        count, place = spellings.counted_in(sample), self._records.place(lines[0])
+        if self._format is None and count == "unix_seconds":
+            self._readings.prove(COUNT, count, place, sample[0])
+        elif self._format is None and count:
+            cure = "Set time_format to spreadsheet or unix_seconds for this source in spillover.yaml."
+            usual, either = count if count == "julian" else None, f"a spreadsheet's count of days, or seconds. {cure}"
+            self._format = self._readings.doubt(COUNT, place, sample[0], usual, either)
 
-    def _readings(self, column: pa.Array) -> tuple[str, str]:
+    def _as_micros(self, column: pa.Array) -> tuple[str, str]:
         """Two SQL expressions in microseconds since 1970: UTC for times with an offset, and local time for the rest."""
         kind = column.type
         if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
@@ -96,17 +104,17 @@ class TimeColumn:
         if self._format and "%" in self._format:
             text = "raw_time" if is_text(kind) else "try_cast(raw_time AS BIGINT)::VARCHAR"
             return _by_patterns(text, list(dict.fromkeys([self._format.replace("%Z", "%z"), self._format])))
+        days = "try_cast(replace(raw_time::VARCHAR, ',', '.') AS DOUBLE)"
         if self._format == "spreadsheet":
-            days = f"try_cast(replace(raw_time::VARCHAR, ',', '.') AS DOUBLE) - {_SERIAL_OF_1970}"
-            return _NO_TIME, f"try_cast(round(({days}) * 86400) * {SECOND} AS BIGINT)"
+            return _NO_TIME, f"try_cast(round(({days} - {_SERIAL_OF_1970}) * 86400) * {SECOND} AS BIGINT)"
+        if self._format == "julian":  # a float holds these only to a twentieth of a millisecond
+            return f"try_cast(round(({days} - {_JULIAN_OF_1970}) * 86400000) * 1000 AS BIGINT)", _NO_TIME
         if not is_text(kind):
             return _unix("raw_time" if pa.types.is_integer(kind) else "raw_time::DOUBLE", kind, self._format), _NO_TIME
-        return self._text_readings(column)
+        return self._text_as_micros(column)
 
-    def _text_readings(self, column: pa.Array) -> tuple[str, str]:
+    def _text_as_micros(self, column: pa.Array) -> tuple[str, str]:
         examples = spellings.unusual_times(column)
-        if self._order is None and any(map(spellings.has_day_and_month, examples)):
-            self._order = spellings.prove_order(self._whole, self._records)
         patterns = dict.fromkeys(spellings.pattern_of(example, self._order or "") for example in examples)
         instant, wall = _by_patterns("raw_time", [pattern for pattern in patterns if pattern][:_MOST_PATTERNS])
         number = _unix("try_cast(replace(raw_time, ',', '.') AS DOUBLE)", pa.float64(), self._format)

@@ -12,36 +12,66 @@ import pyarrow.parquet as pq
 from spillover_assets.config.addresses import scrubbed
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError, suggestion
+from spillover_assets.sources.formats.column_types import (
+    exact_in_arrow,
+    flat_fields,
+    hidden_types,
+    plain,
+    unreadable_type,
+)
 from spillover_assets.sources.formats.records import BATCH_ROWS, Batch, Records, identifier, literal, no_faults
 
 if TYPE_CHECKING:
     import duckdb
 
 
-class Parquet(Records):
+class _Typed(Records):
+    """A table with a schema. A column whose type cannot be read is empty, and looking it up is an error."""
+
     unit = "row"
 
+    def _describe(self, schema: pa.Schema, hidden: dict[str, pa.DataType]) -> None:
+        self.schema, self.hidden_types, self._fields = schema, hidden, list(flat_fields(schema))
+        self.names = [field.name for field in self._fields]
+
+    def find(self, column: str | int) -> int | None:
+        position = super().find(column)
+        if position is not None and (kind := unreadable_type(self._fields[position])):
+            raise SpilloverError(
+                f'{self.label}: the column "{self.names[position]}" has the type {kind}, which cannot be read. '
+                "Export it as text, JSON, a number or a timestamp."
+            )
+        return position
+
+    def _numbered(self, batches: Iterable[pa.RecordBatch], positions: Sequence[int]) -> Iterator[Batch]:
+        row = 1
+        for batch in filter(len, batches):
+            table = pa.Table.from_batches([batch])
+            while any(pa.types.is_struct(field.type) for field in table.schema):
+                table = table.flatten()
+            columns = [self._column(table, self._fields[position]) for position in positions]
+            yield Batch(columns, np.arange(row, row + len(batch)), no_faults(len(batch)))
+            row += len(batch)
+
+    def _column(self, table: pa.Table, field: pa.Field) -> pa.Array:
+        if unreadable_type(field):
+            return pa.nulls(len(table), pa.string())
+        return plain(table[table.column_names.index(field.name)].combine_chunks(), self.hidden_types.get(field.name))
+
+
+class Parquet(_Typed):
     def __init__(self, path: Path, label: str) -> None:
         self.path, self.label = path, label
         with self._open() as file:
-            self.schema, self.row_count = file.schema_arrow, file.metadata.num_rows
-            # Spark and Hive store instants as INT96, which cannot say that it is in UTC.
-            is_from_arrow = b"ARROW:schema" in (file.metadata.metadata or {})
-            self._in_utc = {
-                column.path for column in file.schema if column.physical_type == "INT96" and not is_from_arrow
-            }
-        self.names = _flat_names(self.schema)
+            self._describe(file.schema_arrow, hidden_types(file))
+            self.row_count = file.metadata.num_rows
         status = path.stat()
         self.version = status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     def batches(self, positions: Sequence[int], size: int = BATCH_ROWS) -> Iterator[Batch]:
-        wanted = [self.names[position] for position in positions]
+        wanted = list(dict.fromkeys(self.names[position] for position in positions))
         with self._open() as file:
-            for batch in _numbered(file.iter_batches(size, columns=list(dict.fromkeys(wanted))), wanted):
-                for index, name in enumerate(wanted):
-                    if name in self._in_utc:
-                        batch.columns[index] = batch.columns[index].cast(pa.timestamp("us", "UTC"))
-                yield batch
+            yield from self._numbered(file.iter_batches(size, columns=wanted), positions)
 
     @contextmanager
     def _open(self) -> Iterator[pq.ParquetFile]:
@@ -64,19 +94,17 @@ def is_duckdb(path: Path) -> bool:
     return start[8:12] == b"DUCK" and b"\0" in start
 
 
-class Database(Records):
+class Database(_Typed):
     """A DuckDB file. It is opened read-only on its own connection, so a query cannot change it or the warehouse."""
-
-    unit = "row"
 
     def __init__(self, path: Path, settings: FileFormat, label: str) -> None:
         self.label, self._path, self._settings = label, path, settings
         with self._open() as relation:
-            self.names = _flat_names(relation.limit(0).to_arrow_table().schema)
+            self._describe(relation.limit(0).to_arrow_table().schema, {})
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         with self._open() as relation:
-            yield from _numbered(relation.to_arrow_reader(BATCH_ROWS), [self.names[index] for index in positions])
+            yield from self._numbered(relation.to_arrow_reader(BATCH_ROWS), positions)
 
     def reads_other_files(self) -> bool:
         """Whether the rows can change while this file does not, as those of a view over a folder of logs do."""
@@ -111,7 +139,7 @@ class Database(Records):
                 connection.execute(f"SET file_search_path = {literal(str(self._path.absolute().parent))}")
                 if sealed:
                     connection.execute("SET enable_external_access = false")
-                yield self._relation(connection)
+                yield _exact(self._relation(connection))
         except (duckdb.Error, pa.ArrowException, OSError) as error:
             cause = scrubbed(str(error), "", {}, self._settings.query).partition("\n")[0].rstrip(".")
             error.args = (cause,)  # Dagster stores the errors that led to ours, and DuckDB's quote the query
@@ -145,34 +173,11 @@ def count_and_hash(rows: "duckdb.DuckDBPyRelation") -> tuple[int, int | None]:
     return count, hashed
 
 
-def _flatten(table: pa.Table) -> pa.Table:
-    while any(pa.types.is_struct(field.type) for field in table.schema):
-        table = table.flatten()
-    return table
-
-
-def _flat_names(fields: Iterable[pa.Field], prefix: str = "") -> list[str]:
-    names: list[str] = []
-    for field in fields:
-        name = prefix + field.name
-        names += _flat_names(field.type, name + ".") if pa.types.is_struct(field.type) else [name]
-    return names
-
-
-def _plain(column: pa.Array) -> pa.Array:
-    """The column in the type that all of Arrow's functions take. delta-rs and Polars write views, for example."""
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(pa.dictionary(column.type.index_type, _plain(column.dictionary).type)).dictionary_decode()
-    if isinstance(column.type, pa.JsonType):
-        column = column.storage
-    views = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
-    return column.cast(views[column.type]) if column.type in (*views,) else column
-
-
-def _numbered(batches: Iterable[pa.RecordBatch], names: Sequence[str]) -> Iterator[Batch]:
-    row = 1
-    for batch in filter(len, batches):
-        table = _flatten(pa.Table.from_batches([batch]))
-        columns = [_plain(table.column(table.column_names.index(name)).combine_chunks()) for name in names]
-        yield Batch(columns, np.arange(row, row + len(batch)), no_faults(len(batch)))
-        row += len(batch)
+def _exact(rows: "duckdb.DuckDBPyRelation") -> "duckdb.DuckDBPyRelation":
+    """Casts the columns that would lose digits on their way to Arrow or Parquet, such as integers of 128 bits."""
+    casts = [
+        f"CAST({identifier(name)} AS {exact_in_arrow(kind)}) AS {identifier(name)}"
+        for name, kind in zip(rows.columns, map(str, rows.types), strict=True)
+        if exact_in_arrow(kind) != kind
+    ]
+    return rows.project(f"* REPLACE ({', '.join(casts)})") if casts else rows

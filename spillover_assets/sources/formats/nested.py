@@ -21,6 +21,7 @@ _PAIR_NAMES = ({"key", "value"}, {"name", "value"}, {"k", "v"})
 _TYPE_NAME = re.compile(r"(string|int|float|double|bool)_?[vV]alue|set_timestamp_micros|\$(oid|date|number\w+)")
 _STARTS = re.compile(STARTS)
 _ABSENT = object()
+_as_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=str).encode
 
 
 class Nested(Records):
@@ -34,7 +35,7 @@ class Nested(Records):
         self.has_header, self.omits_empty_columns = records.has_header, records.omits_empty_columns
         self._fields: dict[int, tuple[int, str]] = {}
         for name in dict.fromkeys(names):
-            if isinstance(name, str) and records.find(name) is None and (field := _holder(records, name)):
+            if records.find(name) is None and isinstance(name, str) and (field := _holder(records, name)):
                 self._fields[len(self.names)] = field
                 self.names.append(name)
         self.unseen = set(self._fields)
@@ -60,7 +61,7 @@ class Nested(Records):
         coded = None if pa.types.is_nested(column.type) else column.dictionary_encode()
         fields: dict[int, list[str | None]] = {at: [] for at in positions}
         broken = []
-        for cell in _cells(column if coded is None else coded.dictionary):
+        for cell in python_cells(column if coded is None else coded.dictionary):
             value = _opened(cell)
             broken.append(isinstance(value, str) and value.startswith(("{", "[")))
             for at, texts in fields.items():
@@ -85,23 +86,24 @@ def with_all_fields(records: Records, wanted: Sequence[str | int] = ()) -> Neste
         column = column.drop_null()
         sample = column.take(pa.arange(0, len(column), len(column) // _SAMPLED_CELLS + 1))
         name = records.names[position] or str(position + 1)
-        found = dict.fromkeys(field for cell in _cells(sample) for field in _field_names(cell, name, 0))
+        found = dict.fromkeys(field for cell in python_cells(sample) for field in _field_names(cell, name, 0))
         names += [*found][:_MOST_FIELDS]
     return Nested(records, names, _SAMPLED_ROWS)
 
 
 def cell_text(value: Any) -> str | None:
-    """A parsed value as the text of a cell. A list or an object becomes JSON."""
+    """A parsed value as the text of a cell. A list or an object becomes JSON, spelled as DuckDB spells it."""
     if isinstance(value, dict) and value and all(_TYPE_NAME.fullmatch(str(key)) for key in value):
         return cell_text(next((each for each in value.values() if each is not None), None))
     if isinstance(value, dict | list | tuple | bool):
-        return json.dumps(value, default=str)
+        return _as_json(value).encode(errors="replace").decode()
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     return None if value is None else str(value).strip().encode(errors="replace").decode()
 
 
-def _cells(column: pa.Array) -> Iterator[Any]:
+def python_cells(column: pa.Array) -> Iterator[Any]:
+    """Yields the cells as Python's values, a few at a time, since those take much more memory."""
     for start in range(0, len(column), 10_000):
         yield from column[start : start + 10_000].to_pylist()
 

@@ -1,7 +1,7 @@
 """What the cells of a file's first rows say about each column."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 from spillover_assets.sources.cells import spellings
 from spillover_assets.sources.cells.ids import IdColumn, Nobody, as_text, spelled_as_sources
 from spillover_assets.sources.cells.lists import split_lists
-from spillover_assets.sources.formats.nested import cell_text
 from spillover_assets.sources.formats.records import Batch, Records, fold, no_faults
 from spillover_assets.sources.vocabulary import likeness
 
@@ -68,7 +67,7 @@ class Candidate:
 
     def describes(self, users: "Candidate") -> bool:
         """Whether each user always has the same value here, as with the time of signing up."""
-        return len(users.text) > 2 * len(users.distinct) and users.identifies([self])
+        return len(users.text) > 2 * len(users.distinct) and not users.exceptions([self])
 
     @cached_property
     def holds_objects(self) -> bool:
@@ -79,7 +78,7 @@ class Candidate:
     def users(self, sources: "Candidate") -> pa.Array:
         """The ids that the cells would name as targets: lists are split, and words for nobody left out."""
         cells, nobody = self.text[:_NESTED_ROWS], Nobody()
-        items = (split_lists(cells, sources.ids, None, nobody.words, "") or [cells])[0]
+        items = (split_lists(cells, sources.ids, None, nobody.words) or [cells])[0]
         return nobody.take_out(spelled_as_sources(_repaired(items), sources.ids))[0].drop_null()
 
     @cached_property
@@ -92,11 +91,10 @@ class Candidate:
         is_echo = pc.equal(self.rows, sources.rows).true_count > 0.9 * len(self.text)
         return 0 if is_echo or not len(ids) else pc.is_in(ids, sources.ids).true_count / len(ids)
 
-    def identifies(self, columns: Sequence["Candidate"]) -> bool:
-        """Whether the rows that share a value here are the same in all these columns, as repeated deliveries are."""
-        names = [str(number) for number in range(len(columns) + 1)]
-        rows = pa.table([each.rows for each in (self, *columns)], names).filter(self.rows.is_valid())
-        return bool(self.cells) and len(rows.group_by(names).aggregate([])) == len(self.distinct)
+    def exceptions(self, columns: Iterable["Candidate"]) -> int:
+        """Counts the distinct rows that repeat a value of this column, and yet differ in one of these columns."""
+        rows = pa.table({str(number): each.rows for number, each in enumerate([self, *columns])})
+        return len(rows.filter(self.rows.is_valid()).group_by(rows.column_names).aggregate([])) - len(self.distinct)
 
     @cached_property
     def is_rising(self) -> bool:
@@ -154,7 +152,7 @@ class Candidate:
 
 
 def _repaired(ids: pa.Array) -> pa.Array:
-    return IdColumn("", "").read(ids, no_faults(len(ids)))[0]
+    return IdColumn("").read(ids, no_faults(len(ids)))[0]
 
 
 def candidates(records: Records, positions: Sequence[int], batch: Batch) -> list[Candidate]:
@@ -164,11 +162,8 @@ def candidates(records: Records, positions: Sequence[int], batch: Batch) -> list
         name = records.names[index]
         sound = column.filter(batch.faults.is_null())
         if pa.types.is_nested(column.type):
-            shown = [cell_text(cell) for cell in sound[:_NESTED_ROWS].to_pylist()]
-            sound = pa.array(shown + [None] * (len(sound) - len(shown)), pa.string())
-        found.append(
-            Candidate(name if name and records.names.count(name) == 1 else index + 1, as_text(sound, records.label))
-        )
+            sound = pa.concat_arrays([as_text(sound[:_NESTED_ROWS]), pa.nulls(len(sound[_NESTED_ROWS:]), pa.string())])
+        found.append(Candidate(name if name and records.names.count(name) == 1 else index + 1, as_text(sound)))
     return found
 
 

@@ -5,6 +5,9 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import pyarrow.compute as pc
+
+from spillover_assets.config.sources import Columns
 from spillover_assets.errors import SpilloverError, no_column
 from spillover_assets.sources.cells.ids import Nobody
 from spillover_assets.sources.formats.records import fold, match_names
@@ -13,13 +16,18 @@ from spillover_assets.sources.guessing.doubts import doubts_about
 from spillover_assets.sources.guessing.sample import File, sample_columns
 from spillover_assets.sources.guessing.targets import further_targets, guess_target, is_parted_by_spaces, placeholders
 from spillover_assets.sources.guessing.times import guess_time, time_of_events, timeliness, with_time_of_day
-from spillover_assets.sources.guessing.vendors import Vendor, vendor_of
-from spillover_assets.sources.vocabulary import NAMES, WHOLE_NAME, words
+from spillover_assets.sources.guessing.vendors import Vendor, further_users, vendor_of
+from spillover_assets.sources.vocabulary import WHOLE_NAME, words
 
 _FEW_BEHAVIORS = 20
 _BEST_NAMES = 2.4
 """The likeness of a name such as sender or user, which may be that of a log of one user's events."""
-_NO_BEHAVIOR = r"(?i:_id|content|text|body|subject|title|author|[._]name)$|Id$"
+_NO_BEHAVIOR = (
+    r"(?i:_id|content|text|body|subject|title|author|[._]name|platform|device|browser|country|region|city|locale"
+    r"|language|currency|variant|(\b|_)(os|arm|plan))$|Id$"
+)
+_SHARED_IDS, _RETRIES = 0.01, 0.1
+"""The shares of rows that may repeat an event's id: for other users or another behavior, and at another time."""
 
 
 @dataclass(frozen=True)
@@ -48,9 +56,12 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
     def free() -> list[Candidate]:
         return [column for column in plain if column not in chosen.values() and (column.cells or not vendor)]
 
-    for role, usual in [*vendor.roles.items(), ("behavior", vendor.behaviors)] if vendor else ():
-        if role not in (*chosen, "event_id") and vendor and (found := vendor.columns(usual, free())):
+    for role in "source", "time", "behavior":
+        if vendor and role not in chosen and (found := vendor.columns(getattr(vendor, role), free())):
             chosen[role] = found[0]
+    if vendor and "source" in chosen and "source" not in given:
+        chosen |= further_users(vendor, chosen["source"], plain)
+        plain = [column for column in plain if column not in vendor.columns(vendor.mixed_id, plain)]
     for role, choose in ("time", guess_time), ("source", _source):
         if not (best := chosen.get(role) or choose(free())):
             aside = " For an edge list with no times, use spillover cluster." if role == "time" else ""
@@ -63,31 +74,36 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
     empty, source = [each for each in free() if not each.cells], chosen["source"]
     if "target" not in given and (best := guess_target(_could_be_users(free()), empty, source, bool(vendor))):
         chosen["target"] = best
-        further = further_targets(best, _could_be_users(free()), source)
-        chosen |= {f"target {number}": each for number, each in enumerate(further, start=2)}
+        chosen |= _numbered("target", [best, *further_targets(best, _could_be_users(free()), source)])
     inner = _beside_both(source, chosen.get("target"), columns)
     if "time" not in given and not vendor:
         others = [each for each in free() if each.cells]
-        pieces = with_time_of_day(time_of_events(chosen["time"], others, source, inner), others)
-        chosen |= dict(zip(("time", "time 2"), pieces, strict=False))
-    if best := chosen.get("behavior") or _behavior_of_events(free(), inner):
+        chosen |= _numbered("time", with_time_of_day(time_of_events(chosen["time"], others, source, inner), others))
+    if best := chosen.get("behavior") or _behavior(free()):
         chosen["behavior"] = best
     if best := chosen.get("value") or _value(free()):
         chosen["value"] = best
-    if vendor and "behavior" not in given:
-        further = vendor.columns(vendor.behaviors, free())
-        chosen |= {f"behavior {number}": each for number, each in enumerate(further, start=2)}
-    if best := chosen.get("event_id") or _event_id(free(), chosen, vendor):
-        chosen["event_id"] = best
+    if vendor and "behavior" in chosen and "behavior" not in given:
+        chosen |= _numbered("behavior", [chosen["behavior"], *vendor.columns(vendor.behavior, free())])
+    if "event_id" not in given:
+        chosen |= _numbered("event_id", _event_key(free(), chosen, vendor))
     roles = {
-        role: [each for name, each in chosen.items() if name.split()[0] == role] for role in NAMES if role in chosen
+        role: [each for name, each in chosen.items() if name.split()[0] == role]
+        for role in Columns.model_fields
+        if role in chosen
     }
     keys = {role: some[0].key if len(some) == 1 else [each.key for each in some] for role, some in roles.items()}
     unused = [column.key for column in columns if column not in chosen.values() and not column.holds_objects]
-    anonymous = Nobody().take_out(source.rows)[0].null_count / len(source.rows)
+    users = pc.coalesce(*(Nobody().take_out(each.rows)[0] for each in roles["source"]))
+    anonymous = users.null_count / len(users)
     settings = _settings(chosen, vendor)
     doubts = list(doubts_about(chosen, [each for each in columns if each not in chosen.values()], settings))
     return Guessed(keys, settings, vendor.name if vendor else None, unused, anonymous, doubts)
+
+
+def _numbered(role: str, columns: list[Candidate]) -> dict[str, Candidate]:
+    """Names the columns of one role as `Source.roles` does: "target", "target 2" and so on."""
+    return {f"{role} {number}" if number > 1 else role: each for number, each in enumerate(columns, start=1)}
 
 
 def _beside_both(source: Candidate, target: Candidate | None, columns: list[Candidate]) -> list[Candidate]:
@@ -117,7 +133,7 @@ def _surer(column: Candidate, others: list[Candidate]) -> Candidate:
 
 
 def _settings(chosen: Mapping[str, Candidate], vendor: Vendor | None) -> dict[str, Any]:
-    settings: dict[str, Any] = {}
+    settings: dict[str, Any] = dict(vendor.settings if vendor else {})
     source, time = chosen["source"], chosen["time"]
     is_in_utc = vendor or {"utc", "gmt"} & set(words(str(time.key)))
     if is_in_utc and not time.numbers and not time.mostly(r".*:\d\d\S* ?(Z|UTC|[-+][\d:]+)"):
@@ -136,12 +152,28 @@ def _best_named(columns: list[Candidate], role: str, above: float = 0) -> Candid
     return best if best and best.likeness(role) > above else None
 
 
-def _event_id(columns: list[Candidate], chosen: Mapping[str, Candidate], vendor: Vendor | None) -> Candidate | None:
-    """The column of event ids. One that repeats on rows that differ would have those rows dropped."""
-    named = sorted(columns, key=lambda column: -column.likeness("event_id"))
-    named = [column for column in named if column.likeness("event_id") > WHOLE_NAME]
-    usual = vendor.columns(vendor.roles.get("event_id", ""), columns) if vendor else named
-    return next((column for column in usual if column.identifies(list(chosen.values()))), None)
+def _event_key(columns: list[Candidate], chosen: Mapping[str, Candidate], vendor: Vendor | None) -> list[Candidate]:
+    """Returns the columns that identify an event. An id that many different events share, such as a counter, is none.
+
+    A retry may have another time than the first delivery, so a vendor's own key is held only to the users and behavior.
+    """
+    if vendor:
+        usual = vendor.columns(vendor.event_id, columns)
+        if usual and (rest := vendor.columns(vendor.rest_of_key, [*columns, *dict.fromkeys(chosen.values())])):
+            return [usual[0], *rest]
+    else:
+        named = [column for column in columns if column.likeness("event_id") > WHOLE_NAME]
+        usual = sorted(named, key=lambda column: -column.likeness("event_id"))
+    untimed = [each for role, each in chosen.items() if not role.startswith("time")]
+    for column in usual:
+        is_sound = column.exceptions(untimed) <= max(1, _SHARED_IDS * len(column.text))
+        if (
+            column.cells
+            and is_sound
+            and (vendor or column.exceptions(chosen.values()) <= max(1, _RETRIES * len(column.text)))
+        ):
+            return [column]
+    return []
 
 
 def _could_be_users(columns: list[Candidate]) -> list[Candidate]:
@@ -178,14 +210,13 @@ def _source(columns: list[Candidate]) -> Candidate | None:
     )
 
 
-def _behavior_of_events(columns: list[Candidate], inner: list[Candidate]) -> Candidate | None:
-    """An envelope often has a type of its own, the same in every row, around an event that says what was done."""
-    best = _behavior(columns)
-    named = [each for each in columns if each in inner and each.own_likeness("behavior") > WHOLE_NAME]
-    return (_behavior(named) or best) if best and best.is_constant else best
-
-
 def _behavior(columns: list[Candidate]) -> Candidate | None:
+    """A column with one value, such as the type of an envelope, is taken only if none with several could be it."""
+    varied = [column for column in columns if len(column.distinct) > 1]
+    return _likeliest_behavior(varied) or _likeliest_behavior(columns)
+
+
+def _likeliest_behavior(columns: list[Candidate]) -> Candidate | None:
     kinds = {column: len(set(column.cells)) for column in columns if column.cells and not column.holds_dates}
     few = [column for column, count in kinds.items() if count <= _FEW_BEHAVIORS]
     repeating = [column for column, count in kinds.items() if count * 2 <= len(column.cells)]
@@ -193,9 +224,9 @@ def _behavior(columns: list[Candidate]) -> Candidate | None:
     worded = [one for one in worded if not one.rows.null_count and not re.search(_NO_BEHAVIOR, str(one.key))]
     # Two columns of the same words describe the two users, not the event.
     worded = [one for one in worded if not any(one.overlap(other) > 0.5 for other in worded if other is not one)]
-    return (
-        _best_named(few + repeating, "behavior", WHOLE_NAME) or _best_named(few, "behavior") or next(iter(worded), None)
-    )
+    fields = [one for one in worded if one.own_likeness("behavior") > WHOLE_NAME]
+    named = _best_named(few + repeating, "behavior", WHOLE_NAME)
+    return named or next(iter(fields), None) or _best_named(few, "behavior") or next(iter(worded), None)
 
 
 def _value(columns: list[Candidate]) -> Candidate | None:

@@ -8,6 +8,7 @@ from spillover_assets.errors import first_few
 from spillover_assets.sources.formats.records import fold
 from spillover_assets.sources.guessing.candidates import Candidate
 from spillover_assets.sources.guessing.targets import common_targets, is_placeholder
+from spillover_assets.sources.vocabulary import WHOLE_NAME
 
 _OUTSTANDING = 3
 """A target stands out if it has this many times the events of the next."""
@@ -25,6 +26,9 @@ def doubts_about(chosen: Mapping[str, Candidate], unused: list[Candidate], setti
                     f'"{kinds.key}" says that "{target.key}" holds several kinds of thing: '
                     f"{first_few(kinds.distinct.to_pylist())}. All are taken for users. Empty it in the other rows."
                 )
+    for each in unused if "event_id" not in chosen else ():
+        if each.cells and each.likeness("event_id") > WHOLE_NAME:
+            yield f'Different events share a value of "{each.key}", so it is no event_id, and every delivery counts.'
     has_no_zone = time.holds_dates and not time.mostly(r".*:\d\d.*(Z|[A-Z]{3}|[-+][\d:]+|/\w+\]?)")
     zones = [each for name, each in by_name.items() if re.fullmatch(r"(.*\.)?(timezone|tz|utcoffset)", name)]
     if has_no_zone and "timezone" not in settings and zones and not zones[0].mostly("UTC|GMT|Z|0"):

@@ -1,22 +1,35 @@
 """The layouts in which analytics vendors export events. They write times in UTC, and often do not say so."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.sources.cells.ids import is_device
 from spillover_assets.sources.formats.records import fold
 from spillover_assets.sources.guessing.candidates import Candidate
 
 
 @dataclass(frozen=True)
 class Vendor:
-    """Names are separated by spaces, and match whatever their case and underscores. The first that has cells counts."""
+    """Each text lists names of columns, between spaces. They match whatever their case and underscores."""
 
     name: str
     marks: Sequence[str]
     """An export has all the columns of one of these."""
-    roles: Mapping[str, str]
-    behaviors: str = ""
-    """The columns of which the first that is not empty in a row is its behavior."""
+    source: str
+    """For this and the next two, the first column that has cells counts."""
+    time: str
+    event_id: str = ""
+    behavior: str = ""
+    """The first of these that is not empty in a row is its behavior."""
+    rest_of_key: str = ""
+    """The columns that identify an event together with its `event_id`."""
+    mixed_id: str = ""
+    """The column that has a user's id or a visitor's, which `device` tells apart."""
+    device: str = ""
+    settings: Mapping[str, str] = field(default_factory=dict)
 
     def columns(self, names: str, among: Sequence[Candidate]) -> list[Candidate]:
         by_name = {_name(column.key): column for column in among if column.cells}
@@ -28,46 +41,59 @@ _VENDORS = (
     Vendor(
         "Snowplow",
         ["collector_tstamp", "derived_tstamp"],
-        {"source": "user_id domain_userid", "time": "derived_tstamp collector_tstamp", "event_id": "event_id"},
-        "se_action event_name event",
+        source="user_id domain_userid",
+        time="derived_tstamp collector_tstamp",
+        event_id="event_id",
+        behavior="se_action event_name event",
     ),
     Vendor(
         "GA4",
         ["event_timestamp event_name user_pseudo_id", "event_timestamp event_name event_params"],
-        {"source": "user_id user_pseudo_id", "time": "event_timestamp"},
-        "event_name",
+        source="user_id user_pseudo_id",
+        time="event_timestamp",
+        behavior="event_name",
     ),
     Vendor(
         "Amplitude",
         [f"event_time event_type {mark}" for mark in ("event_properties", "amplitude_id", "server_upload_time")],
-        {"source": "user_id amplitude_id", "time": "event_time", "event_id": "$insert_id insert_id uuid"},
-        "event_type",
+        source="user_id amplitude_id",
+        time="event_time",
+        event_id="$insert_id insert_id uuid",
+        rest_of_key="device_id event_time",
+        behavior="event_type",
     ),
     Vendor(
         "Mixpanel",
         ["event properties.distinct_id properties.time", "distinct_id time event_name", "distinct_id time event"],
-        {
-            "source": "properties.distinct_id distinct_id",
-            "time": "properties.time time",
-            "event_id": "properties.$insert_id $insert_id insert_id mp_insert_id",
-        },
-        "event event_name",
+        source="properties.$user_id $user_id mp_user_id user_id properties.distinct_id distinct_id",
+        mixed_id="properties.distinct_id distinct_id",
+        device="properties.$device_id $device_id mp_device_id device_id",
+        time="properties.time time",
+        event_id="properties.$insert_id $insert_id insert_id mp_insert_id",
+        rest_of_key="properties.time time",
+        behavior="event event_name",
     ),
     Vendor(
         "PostHog",
         ["distinct_id event timestamp"],
-        {"source": "distinct_id", "time": "timestamp", "event_id": "uuid id"},
-        "event",
+        source="distinct_id",
+        mixed_id="distinct_id",
+        device="properties.$device_id",
+        time="timestamp",
+        event_id="uuid id",
+        behavior="event",
     ),
-    Vendor(
+    _SEGMENT := Vendor(
         "Segment",
         ["anonymous_id timestamp", "message_id user_id timestamp type event", "user_id timestamp received_at event"],
-        {"source": "user_id anonymous_id", "time": "timestamp", "event_id": "message_id id"},
-        "event type",
+        source="user_id anonymous_id",
+        time="timestamp",
+        event_id="message_id id",
+        behavior="event type",
     ),
 )
-# Snowplow's enriched files have no header. These are the positions of the same columns.
-_SNOWPLOW_FILES = Vendor("Snowplow", [], {"source": "13 16", "time": "125 4", "event_id": "7"}, "55 127 6")
+# Snowplow's enriched files have no header and no quoting. These are the positions of the same columns.
+_SNOWPLOW_FILES = Vendor("Snowplow", [], "13 16", "125 4", "7", "55 127 6", settings={"quote": "none"})
 
 
 def _name(key: str | int) -> str:
@@ -78,6 +104,24 @@ def vendor_of(columns: Sequence[Candidate]) -> Vendor | None:
     by_key = {column.key: column for column in columns}
     if _SNOWPLOW_FIELDS in by_key and _SNOWPLOW_FIELDS + 1 not in by_key and by_key.get(4, columns[0]).holds_dates:
         return _SNOWPLOW_FILES
+    if {"type", "event", "timestamp"} <= by_key.keys() and {"track"} < set(by_key["type"].cells):
+        return _SEGMENT
     names = set(map(_name, by_key))
     names |= {name.partition(".")[0] for name in names}
     return next((each for each in _VENDORS if any(names >= {*map(fold, mark.split())} for mark in each.marks)), None)
+
+
+def further_users(vendor: Vendor, source: Candidate, columns: Sequence[Candidate]) -> dict[str, Candidate]:
+    """Returns the further roles that it takes to count every event of a user, and none of a visitor.
+
+    An event that a server sends has the user in the vendor's mixed id alone, where a visitor's has the device.
+    """
+    mixed, device = (next(iter(vendor.columns(names, columns)), None) for names in (vendor.mixed_id, vendor.device))
+    if mixed is None:
+        return {}
+    devices = device.rows if device else pa.nulls(len(mixed.rows), pa.string())
+    is_user = pc.and_not(mixed.rows.is_valid(), is_device(mixed.rows, devices))
+    roles = {"device": device} if device else {}
+    if mixed is source:  # an app that never signs anyone in has only devices for users
+        return roles if is_user.true_count else {}
+    return roles | {"source 2": mixed} if pc.and_(is_user, source.rows.is_null()).true_count else {}

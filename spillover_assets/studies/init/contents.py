@@ -10,7 +10,8 @@ import duckdb
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.events import open_events
+from spillover_assets.sources.cells.readings import Readings
+from spillover_assets.sources.events import Evidence, open_events
 from spillover_assets.sources.places.base import Part
 from spillover_assets.store.unstored import HASHED
 
@@ -50,14 +51,16 @@ class Survey:
 
 def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[str], None]) -> Survey:
     """Reads every file exactly as a run will."""
-    found = Survey()
+    found, readings = Survey(), Readings()
+    evidence = Evidence([(part.path, part.reading(source), part.label) for part in parts])
     with duckdb.connect() as connection:
         connection.execute("SET enable_progress_bar = false")
         connection.execute("CREATE TABLE pairs (source VARCHAR, target VARCHAR, file INTEGER, event UBIGINT)")
         for number, part in enumerate(parts):
             say(f"Reading {part.label}")
-            opened = open_events(connection, part.path, part.reading(source), timezone, part.label)
+            opened = open_events(connection, part.path, part.reading(source), timezone, part.label, evidence)
             with _perhaps_another_file(len(parts) > 1 and part.kind != "table"), opened as events:
+                readings.add(events.readings)
                 room = max(0, _COMPARED_ROWS - found.days.total())
                 sound = f"{events.relation} WHERE reason IS NULL"
                 connection.execute(

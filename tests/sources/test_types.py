@@ -1,0 +1,141 @@
+"""Types that arrive as something else: lengths of time, money, infinite times, lists and very wide integers."""
+
+import io
+import json
+import sqlite3
+from datetime import timedelta
+
+import duckdb
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from spillover_assets.api.init import init_project
+from spillover_assets.config.experiments import TableFile
+from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.population import users_meeting
+
+EVENT = {"source": "ann", "behavior": "watch", "time": "2026-03-01"}
+VALUE = {"columns": {"value": "x"}}
+
+
+@pytest.fixture
+def typed(write):
+    """Saves a DuckDB expression as the column x of a log, in a database or in Parquet as DuckDB writes it."""
+
+    def save(expression, form):
+        path = write(b"", f"log.{form}")
+        path.unlink()
+        query = f"SELECT 'ann' AS source, 'watch' AS behavior, DATE '2026-03-01' AS time, {expression} AS x"
+        with duckdb.connect(path if form == "duckdb" else ":memory:") as connection:
+            connection.execute(f"CREATE TABLE log AS {query}" if form == "duckdb" else f"COPY ({query}) TO '{path}'")
+        return path
+
+    return save
+
+
+def parquet(write, cells, notes=None):
+    table = pa.table({name: [cell] * len(cells) for name, cell in EVENT.items()} | {"x": cells})
+    pq.write_table(table.replace_schema_metadata(notes), path := write(b"", "log.parquet"))
+    return path
+
+
+def properties(read, path):
+    return [json.loads(each)["x"] for each in read(path, columns={}, properties=["x"]).column("properties")]
+
+
+@pytest.mark.parametrize("unit", ["s", "ms", "us", "ns"])
+def test_a_duration_is_seconds_in_any_unit(read, write, unit):
+    path = parquet(write, pa.array([timedelta(seconds=90), None], pa.duration(unit)))
+    assert (read(path, **VALUE).column("value"), properties(read, path)) == ([90, None], ["90", None])
+
+
+@pytest.mark.parametrize("form", ["duckdb", "parquet"])
+def test_an_interval_is_seconds(read, typed, form):
+    path = typed("unnest([NULL, INTERVAL '2 days 3.5 seconds'])", form)
+    assert read(path, **VALUE).column("value") == [None, timedelta(days=2, seconds=3.5).total_seconds()]
+
+
+def test_the_interval_that_spark_stores_as_microseconds_is_seconds(read, write):
+    schema = {"type": "struct", "fields": [{"name": "x", "type": "interval day to second"}]}
+    path = parquet(write, [90_000_000], {"org.apache.spark.sql.parquet.row.metadata": json.dumps(schema)})
+    assert read(path, columns={"value": "x"}).column("value") == [90]
+
+
+def test_a_length_of_time_is_seconds_as_each_program_prints_it(read, write):
+    length = pd.Timedelta(days=1, hours=2, seconds=3.5)
+    cells = [length, length.isoformat(), length.to_pytimedelta(), "1 day 02:00:03.5", "26:00:03.5", "26h0m3.5s"]
+    cells += ["1.02:00:03.5", "93603.5s", -length, "3:25", "5m", "P1M", "2026-03-01 10:00:00"]
+    found = read(pd.DataFrame(EVENT | {"x": list(map(str, cells))}).to_csv(), **VALUE)
+    assert (found.column("value"), len(found.rejected)) == ([93_603.5] * 8 + [-93_603.5], 4)
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    for row in [*EVENT, "x"], [*EVENT.values(), length.to_pytimedelta()]:
+        book.active.append(row)
+    book.save(file)
+    assert read(write(file.getvalue(), "log.xlsx"), **VALUE).column("value") == [93_603.5]
+
+
+@pytest.mark.parametrize(
+    "cell", ["$1,234.50", "USD 1234.50", "1.234,50 €", "R$ 1.234,50", "CHF 1'234.50", "1 234,5 kr"]
+)
+def test_money_is_its_amount(read, cell):
+    assert read(pd.DataFrame([EVENT | {"x": cell}]).to_csv(), **VALUE).column("value") == [1234.5]
+
+
+@pytest.mark.parametrize(
+    ("number", "kind"),
+    [(2**128 - 1, "UHUGEINT"), (-(2**127), "HUGEINT"), (10**50 + 1, "BIGNUM"), (2**64 - 1, "UBIGINT")],
+)
+def test_an_integer_of_any_width_keeps_its_digits(read, typed, number, kind):
+    cell = f"'{number}'::{kind}"
+    path = typed(f"{{'id': {cell}, 'to': [{cell}]}}", "duckdb")
+    found = read(path, columns={"source": "x.id", "target": "x.to", "value": "x.id"})
+    assert found.rows("source", "target", "value") == [(str(number), str(number), float(number))]
+
+
+@pytest.mark.parametrize("kind", ["DATE", "TIMESTAMP", "TIMESTAMPTZ", "TIMESTAMP_NS"])
+def test_an_infinite_time_is_no_events_time_and_is_after_every_date(read, typed, kind):
+    path = typed(
+        f"unnest(['infinity', '-infinity', '2026-07-01']::{kind}[]), unnest([1, 2, 3]) AS user_id, 0", "parquet"
+    )
+    pq.write_table(pq.read_table(path).rename_columns([*EVENT, "x", "user_id", "other"]), path)
+    assert properties(read, path)[:2] == ["infinity", "-infinity"]
+    assert list(read(path, columns={"time": "x"}).rejected) == [1, 2]
+    for condition in "x >= '2026-06-01'", "x >= '2026-06-01 12:00'":
+        assert sorted(users_meeting(condition, TableFile(path=path.name), path, "UTC").to_pylist()) == ["1", "3"]
+
+
+def test_a_list_is_the_same_text_from_every_format(read, write, typed):
+    lines = write(json.dumps(EVENT | {"x": ["news", "café"]}))
+    for path in lines, parquet(write, [["news", "café"]]), typed("['news', 'café']", "duckdb"):
+        assert properties(read, path) == ['["news","café"]']
+    assert (
+        users_meeting("contains(x, 'café')", TableFile(path="p", user_column="source"), path, "UTC")[0].as_py() == "ann"
+    )
+
+
+@pytest.mark.parametrize(("role", "cell"), [("source", "[7]"), ("behavior", "['a']"), ("value", "DATE '2026-03-01'")])
+def test_a_type_that_cannot_have_a_role_is_refused_by_its_columns_name(read, typed, role, cell):
+    with pytest.raises(SpilloverError, match=f'the column "x" has the type .* cannot be the {role}'):
+        read(typed(cell, "parquet"), columns={role: "x"})
+
+
+def test_a_type_that_cannot_be_read_matters_only_where_it_is_used(read, write, typed, tmp_path):
+    periods = write(pd.DataFrame(EVENT | {"x": pd.period_range("2026-03-01", periods=1)}).to_parquet(), "log.parquet")
+    for number, path in enumerate([periods, typed("{'to': 7}::VARIANT", "parquet")]):
+        assert init_project(tmp_path / str(number), path).guess.contents.days.total() == 1
+        for columns in {"time": "x"}, {"target": "x.to"}:
+            with pytest.raises(SpilloverError, match=r'the column "x" has the type (pandas.period|VARIANT)'):
+                read(path, columns=columns)
+    assert read(typed("{'to': 7}::VARIANT", "duckdb"), columns={"target": "x.to"}).column("target") == ["7"]
+
+
+def test_julian_days_are_read_as_sqlite_reads_them(read, write):
+    times = ["2026-03-01 23:59:59.999", "2026-03-02 00:00:00"]
+    connection = sqlite3.connect(":memory:")
+    days = [connection.execute("SELECT julianday(?)", [time]).fetchone()[0] for time in times]
+    connection.close()
+    for path in parquet(write, days), write(pd.DataFrame(EVENT | {"x": days}).to_csv()):
+        assert read(path, "Asia/Tokyo", columns={"time": "x"}).column("time") == times
