@@ -1,15 +1,17 @@
 """How kernels are compiled, and how they run on several threads."""
 
+import zlib
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numba
 from llvmlite import ir
 from numba.core import cgutils
-from numba.extending import intrinsic
+from numba.extending import intrinsic, is_jitted
 
 from spillover_assets.helpers.cores import threads_allowed
 
@@ -17,11 +19,15 @@ from spillover_assets.helpers.cores import threads_allowed
 # NumPy, which asks the system for huge pages.
 _jit: Callable[..., Any] = partial(numba.njit, error_model="numpy", _nrt=False, no_cfunc_wrapper=True)
 inlined = _jit(forceinline=True, no_cpython_wrapper=True)
-"""Compiles a helper into the kernels that call it. After editing one, touch their files to renew Numba's cache."""
+"""Compiles a helper into the kernels that call it."""
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Makes a kernel: a function that Numba compiles on first use, and that runs without the interpreter's lock."""
+    # Numba's cache goes by the kernel's name and its own file, and would keep an imported helper as it once was.
+    helpers = {each.__code__.co_filename for each in function.__globals__.values() if is_jitted(each)}
+    for path in sorted(helpers - {function.__code__.co_filename}):
+        function.__qualname__ += f"_{zlib.crc32(Path(path).read_bytes()):x}"
     try:
         return _jit(cache=True, nogil=True)(function)
     except RuntimeError:  # no folder is writable, as in some containers
