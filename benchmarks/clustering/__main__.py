@@ -11,7 +11,7 @@ PARTS = {
     "containment": [("quality", "containment", "1%")],
     "other-caps": [("quality", "containment", "0.1%"), ("quality", "containment", "5%")],
     "modularity": [("quality", "modularity")],
-    "speed": [("speed", "speed", 3)],
+    "speed": [("speed", "speed", 5)],
     "memory": [("scale", "scale", [1_000_000], True)],
     "scale": [("scale", "scale", [1_000_000, 10_000_000], False)],
     "stability": [("stability", "stability")],

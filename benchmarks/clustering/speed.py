@@ -2,6 +2,8 @@
 
 from functools import partial
 
+import numpy as np
+
 from benchmarks.clustering import graphs, peers
 from benchmarks.clustering.timing import ours
 from spillover_assets.cli.output import print_table
@@ -21,8 +23,8 @@ def _compare(kind, users, a, b, repeats):
     rows = []
     for pair in PAIRS:
         rounds = [[method(users, a, b, users // 100) for method in pair.values()] for _ in range(repeats)]
-        best = [min(runs, key=lambda run: run.seconds) for runs in zip(*rounds, strict=True)]
-        for name, run in zip(pair, best, strict=True):
-            rows.append([name, run.containment(a, b), run.seconds, run.seconds / best[1].seconds, run.cpu_seconds])
-    title = f"{kind}: {users:,} users, {len(a):,} edges, cap 1%, best of {repeats}"
+        medians = [np.median([run[1:] for run in runs], axis=0) for runs in zip(*rounds, strict=True)]
+        for name, run, (seconds, cpu_seconds) in zip(pair, rounds[0], medians, strict=True):
+            rows.append([name, run.containment(a, b), seconds, seconds / medians[1][0], cpu_seconds])
+    title = f"{kind}: {users:,} users, {len(a):,} edges, cap 1%, median of {repeats} runs"
     print_table(["Method", "Containment", "Seconds", "Ratio to the peer", "CPU seconds"], rows, title)

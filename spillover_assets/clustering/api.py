@@ -70,7 +70,7 @@ def cluster_table(
     previous: pd.DataFrame | None,
     progress: Callable[[str], None] | None,
 ) -> tuple[pd.DataFrame, Agreement | None]:
-    """The result of `cluster`, and how far it agrees with the previous one."""
+    """Clusters a graph. Returns the table that `cluster` does, and how far it agrees with the `previous` one."""
     if previous is None:
         return pd.DataFrame({"user_id": users, "cluster_id": partition(graph, options, None, progress)}), None
     before, names = previous_labels(previous, users)
@@ -80,7 +80,7 @@ def cluster_table(
 
 
 def _continued_ids(matches: np.ndarray, names: pd.Index) -> np.ndarray:
-    """Each cluster's id: that of the previous cluster which it continues, or else a number that was not in use."""
+    """Returns each cluster's id: that of the previous cluster which it continues, or else an unused number."""
     taken = {as_number(str(name)) for name in names}  # "7.0" and "7" are one id to whoever reads them back from a CSV
     start = max((int(name) for name in map(str, names) if name.isdecimal()), default=-1) + 1
     fresh = list(islice((number for number in count(start) if number not in taken), int((matches < 0).sum())))

@@ -36,7 +36,7 @@ def composite_score(quality: Quality, largest_variance: float, holds_cap: bool) 
 
 
 def compare_methods(graph: Graph, options: ClusteringOptions, progress: Callable[[str], None]) -> Comparison:
-    """Every method at the cap of `options`, whose other settings apply wherever a row does not fix them."""
+    """Runs every method at the cap of `options`, whose other settings apply wherever a row does not fix them."""
     cap = options.max_cluster_size
     if cap is None:
         raise SpilloverError("Methods are compared at a cap. Set max_cluster_size, for example to 1%.")

@@ -71,7 +71,7 @@ class Graph:
         sizes: ArrayLike | None = None,
         loops: ArrayLike | None = None,
     ) -> "Graph":
-        """The graph of edges a[i]-b[i] among nodes 0..users-1, whatever their order and direction.
+        """Builds the graph of edges a[i]-b[i] among nodes 0..users-1, whatever their order and direction.
 
         Weights of the same pair add up; without weights, a pair counts once however often it is given. An edge from
         a node to itself, or of weight 0, is no edge. A contracted graph gives each node's `sizes` in users and, as
@@ -95,7 +95,7 @@ class Graph:
 
 
 def first_bad_weight(weights: Array) -> int | None:
-    """The position of the first weight that is negative or not finite."""
+    """Returns the position of the first weight that is negative or not finite, or None."""
     bad = ~(np.isfinite(weights) & (weights >= 0))
     return int(bad.argmax()) if bad.any() else None
 
@@ -120,7 +120,7 @@ def _checked(users: int, a: Array, b: Array, weight: ArrayLike | None) -> tuple[
 
 
 def _distinct_pairs(a: Array, b: Array, weights: Array | None) -> tuple[Array, Array]:
-    """Sorted pairs, each as lower end << 32 | higher end, and their weights, which are empty if all are 1."""
+    """Returns the sorted pairs, each as lower end << 32 | higher end, and their weights, which are empty if none."""
     pairs = np.minimum(a, b).astype(np.int64, copy=False)
     pairs <<= 32
     np.bitwise_or(pairs, np.maximum(a, b), out=pairs, dtype=np.int64, casting="unsafe")
@@ -200,7 +200,7 @@ def _count_neighbours(pairs: Array, weights: Array, counts: Array, degrees: Arra
 
 @kernel
 def _fill_rows(pairs: Array, weights: Array, cursors: Array, adjacency: Adjacency) -> bool:
-    """Advances each row's cursor to its end. Returns whether any weight was rounded."""
+    """Writes each edge at both of its ends' cursors, which advance. Returns whether any weight was rounded."""
     rounded = False
     for edge in range(len(pairs)):
         if edge + 32 < len(pairs):

@@ -22,7 +22,7 @@ _LARGEST_NUMBERED_ID = 2**63 - 2**32  # leaves room for new clusters
 
 
 def as_graph(edges: Any) -> tuple[pd.Index, Graph]:
-    """The users, sorted so that the order of the input does not matter, and the graph over their positions."""
+    """Returns the users, sorted so that the input's order does not matter, and the graph over their positions."""
     if sparse.issparse(edges):
         return _from_matrix(edges)
     if "networkx" in sys.modules and isinstance(edges, sys.modules["networkx"].Graph):
@@ -38,7 +38,7 @@ def as_graph(edges: Any) -> tuple[pd.Index, Graph]:
 
 
 def numbered_graph(users: pd.Index, a: Array, b: Array, weights: Array | None) -> tuple[pd.Index, Graph]:
-    """As `as_graph`, for edges whose ends are positions in `users`, which is sorted as text. Overwrites the ends."""
+    """Returns the users and their graph, from positions in `users` (sorted as text), which it overwrites."""
     order = _digits_as_numbers(users)
     if order is not None:
         places = np.argsort(order).astype(np.int32)
@@ -198,7 +198,7 @@ def _sorted(users: pd.Index) -> pd.Index:
 
 
 def _digits_as_numbers(users: pd.Index) -> Array | None:
-    """The order that puts "9" before "10", so that ids give the same clusters as text and as numbers."""
+    """Returns the order that puts "9" before "10" if all ids are digits, so that they cluster as numbers would."""
     if users.inferred_type != "string" or not users.str.isdecimal().all():
         return None
     return np.argsort(users.str.len().to_numpy(), kind="stable")

@@ -20,7 +20,7 @@ def partition(
     previous: ArrayLike | None = None,
     progress: Callable[[str], None] | None = None,
 ) -> Array:
-    """Each node's cluster, numbered from 0 in order of first appearance.
+    """Returns each node's cluster, numbered from 0 in order of first appearance.
 
     `previous` is each node's label in the last snapshot, or -1. Only the refined method starts from it.
     """

@@ -1,4 +1,8 @@
-"""The kernels that move nodes between clusters: select those that may gain, propose on any thread, commit in order."""
+"""The kernels that move nodes between clusters.
+
+A sweep selects the nodes that may gain, proposes their moves on several threads, and commits the moves in order.
+A node's *hold* is the cost of staying above which another cluster would win. A neighbour's move lowers it.
+"""
 
 from typing import Any, NamedTuple
 
@@ -23,7 +27,7 @@ NO_LIMIT = 2**31 - 1
 
 TOTALS = np.dtype([("mass", np.float64), ("size", np.int32), ("price", np.float32)], align=True)
 PROPOSAL = np.dtype([("target", np.int32), ("pull", np.float32), ("hold", np.float32)], align=True)
-"""A proposed move. `pull` is the edge weight to the target less that to the own cluster; see `State.holds`."""
+"""A proposed move: the node's edge weight to the target less that to its own cluster (`pull`), and its new hold."""
 
 # Single precision must not turn a tie into a gain.
 _TOLERANCE = 1e-6
@@ -79,6 +83,8 @@ class State(NamedTuple):
 
 @inlined
 def _cost(rules: Rules, size: int, mass: float, others: int, their_mass: float, price: float) -> float:
+    if rules.stiffness + rules.penalty + price == 0:  # the same result, in a third of the time
+        return rules.crowding * mass * their_mass + size * (rules.size_cost * others)
     excess = others - rules.threshold
     seat = price + rules.stiffness * (excess + size)
     cost = rules.crowding * mass * their_mass + size * (rules.size_cost * others + (seat if seat > 0 else 0.0))
@@ -119,25 +125,29 @@ def _choose(
     used = add_edges(tally, mask, np.int64(0), adjacency, state.labels, node)
     if len(nodes.homes) and nodes.homes[node] >= 0:
         used = add_weight(tally, mask, used, nodes.homes[node], nodes.loyalties[node])
-    held = tally.weights[find_slot(tally, mask, state.labels[node])] * (1 + _TOLERANCE)
+    home = find_slot(tally, mask, own)  # its weight becomes -inf, so that the loops below need not test for it
+    held, tally.weights[home] = tally.weights[home] * (1 + _TOLERANCE), -np.inf
     heat = _heat(nodes, rules, node)
     # A new cluster scores 0, less the node's heat, so that random losses alone never leave a node by itself.
     target, attraction, best = ALONE, 0.0, -heat
-    second = best
+    second = bar = best
     if rules.hasty:
-        lead_with_heaviest(tally, used, own)
-    for position in range(used):
+        lead_with_heaviest(tally, used)
+    for position in range(np.uint64(used)):
         label, weight = take(tally, position)
-        if rules.hasty and weight <= best:
-            second = max(second, weight if label != own else second)
-        elif weight > second and label != own:
-            other = state.totals[np.uint32(label)]
-            score = weight - _cost(rules, size, mass, other.size, other.mass, other.price)
+        if weight <= bar:
+            second = max(second, weight)
+            continue
+        other = state.totals[np.uint32(label)]
+        if other.size + size > rules.limit or not _is_in_region(nodes, node, label):
+            continue
+        score = weight - _cost(rules, size, mass, other.size, other.mass, other.price)
+        if heat:
             score -= _TIE_BREAK * heat * _uniform(node + (np.int64(label) << 32), rules.salt)
-            if score > second and other.size + size <= rules.limit and _is_in_region(nodes, node, label):
-                second = score
-                if score > best:
-                    target, attraction, best, second = label, weight, score, best
+        target, attraction = (label, weight) if score > best else (target, attraction)
+        second, best = max(second, min(best, score)), max(best, score)
+        bar = best if rules.hasty else second
+    tally.weights[home] = 0
     staying = held - _cost_of_staying(nodes, state, rules, node)
     leaves = staying < best
     staying += heat * _uniform(node, rules.salt)
@@ -150,7 +160,7 @@ def _choose(
 
 @kernel
 def select_nodes(nodes: Nodes, state: State, rules: Rules, order: Array, selected: Array) -> int:
-    """Lists the nodes of `order` (uint32) that may want to move, and counts them. Converged regions have none."""
+    """Writes to `selected` the nodes of `order` (uint32) whose cost of staying exceeds their hold. Returns how many."""
     count = 0
     for position in range(len(order)):
         if position + 16 < len(order):
@@ -223,7 +233,7 @@ def commit_moves(
 
 @inlined
 def still_good(nodes: Nodes, state: State, rules: Rules, node: int, proposal: Any) -> bool:
-    """Whether the move fits and gains, even if every neighbour that has moved since made it worse."""
+    """Returns whether a proposal still fits and gains, even if each neighbour that moved since made it worse."""
     if proposal.target == state.labels[node]:
         return True
     gain = proposal.pull + _cost_of_staying(nodes, state, rules, node) + state.holds[node] - proposal.hold
@@ -237,7 +247,7 @@ def still_good(nodes: Nodes, state: State, rules: Rules, node: int, proposal: An
 
 @inlined
 def _scattered(state: State, batch: Array) -> bool:
-    """Whether clusters are still so small that their totals are unlikely to be in the cache."""
+    """Returns whether clusters are still so small that their totals are unlikely to be in the cache."""
     sampled = small = 0
     for position in range(0, len(batch), 64):
         sampled += 1

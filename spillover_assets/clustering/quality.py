@@ -29,7 +29,7 @@ class Quality:
 
 
 def measure(graph: Graph, labels: ArrayLike) -> Quality:
-    """The quality of any labels, one for each node."""
+    """Returns the quality of a clustering, given as a label of any type for each node."""
     if np.shape(labels) != (graph.nodes,):
         raise SpilloverError(f"The graph has {graph.nodes} users, but there are {np.size(labels)} labels.")
     if not graph.nodes:
@@ -48,7 +48,7 @@ def measure(graph: Graph, labels: ArrayLike) -> Quality:
 
 
 def edge_measures(degrees: Array, inside: Array, labels: Array, sizes: Array | None = None) -> dict[str, float | None]:
-    """The figures of `Quality` that need the edges, from each node's weight in all and `inside` its cluster."""
+    """Returns modularity and both containments, from each node's edge weight in all and `inside` its cluster."""
     if not (total := degrees.sum()):
         return dict.fromkeys(("modularity", "containment", "user_containment"))
     containment, connected = float(inside.sum() / total), degrees > 0
@@ -61,7 +61,7 @@ def edge_measures(degrees: Array, inside: Array, labels: Array, sizes: Array | N
 
 
 def weight_inside(graph: Graph, labels: Array, nodes: Array | None = None) -> Array:
-    """The edge weight of each node, or each of these (uint32), to the others of its cluster."""
+    """Returns the edge weight from each of `nodes` (uint32; by default all) to the rest of its cluster."""
     nodes = np.arange(graph.nodes, dtype=np.uint32) if nodes is None else nodes
     inside = np.empty(len(nodes))
     in_parts(lambda part: _weigh_inside(graph.adjacency, labels, nodes[part], inside[part]), len(nodes), least=50_000)
@@ -69,7 +69,7 @@ def weight_inside(graph: Graph, labels: Array, nodes: Array | None = None) -> Ar
 
 
 def weight_outside(graph: Graph) -> Array:
-    """Each node's edge weight to other nodes."""
+    """Returns each node's edge weight to other nodes, which leaves out that among a group's own users."""
     outside = np.empty(graph.nodes)
     _sum_rows(graph.adjacency, outside)
     return outside

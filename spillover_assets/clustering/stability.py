@@ -51,7 +51,10 @@ def _adjusted_rand(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -
 
 
 def _best_matching(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -> NDArray[Any]:
-    """The cells of the contingency table that form the one-to-one matching of clusters with the most users."""
+    """Returns the cells that match new clusters one to one with old ones, so that the most users stay.
+
+    Cell i of the contingency table says that `shared[i]` users are in cluster `new[i]`, and were in `old[i]`.
+    """
     chosen, cells = [], np.arange(len(shared))
     while len(cells):
         certain = cells[_certain(new[cells], old[cells], shared[cells])]
@@ -68,7 +71,7 @@ def _best_matching(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -
 
 
 def _certain(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -> NDArray[Any]:
-    """The cells that outweigh the best rivals in their row and column together. Some best matching has them all."""
+    """Returns the cells that outweigh their row's and column's best rivals together. A best matching has them all."""
     rivals = np.zeros_like(shared)
     for side in (new, old):
         largest, second = np.zeros((2, side.max() + 1), shared.dtype)
@@ -84,7 +87,7 @@ def _certain(new: NDArray[Any], old: NDArray[Any], shared: NDArray[Any]) -> NDAr
 
 
 def _independent_parts(new: NDArray[Any], old: NDArray[Any]) -> list[NDArray[Any]]:
-    """Groups of cells with no cluster in common, since the solver's time grows with the square of its input."""
+    """Splits the cells into groups with no cluster in common, since the solver takes quadratic time."""
     rows = new.max() + 1
     size = rows + old.max() + 1
     overlap = sparse.coo_array((np.ones(len(new), bool), (new, rows + old)), shape=(size, size))

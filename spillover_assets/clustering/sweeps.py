@@ -1,4 +1,4 @@
-"""Sweeps of moves over one graph."""
+"""Runs sweeps over a graph. In a sweep, each node may move once to a better cluster."""
 
 import numpy as np
 
@@ -26,7 +26,7 @@ _MOST = 0.7
 
 
 def visiting_order(count: int, random: np.random.Generator) -> Array:
-    """Runs of consecutive nodes in a random order. Reading rows in sequence is several times faster than at random."""
+    """Returns the nodes in shuffled runs of consecutive ones, since edges are far quicker to read in sequence."""
     run = 1 + count // _RUNS
     order = (random.permutation(-(-count // run))[:, None] * run + np.arange(run)).ravel()
     return order[order < count].astype(np.uint32)
@@ -75,7 +75,7 @@ class Mover:
         return np.concatenate(in_parts(select, self._graph.nodes, least=100_000))
 
     def _vacant(self, count: int) -> Array:
-        """The first labels that no node has, up to this many."""
+        """Returns up to `count` labels for new clusters: the lowest that no node has, now or in the last snapshot."""
         sizes, length = self.totals["size"][self._homes :], 2 * count
         while len(vacant := np.flatnonzero(sizes[:length] == 0)) < count and length < len(sizes):
             length *= 4

@@ -59,7 +59,7 @@ class Objective:
         return float(weight_inside(graph, labels).sum() - costs) / 2
 
     def heats(self, graph: Graph, labels: Array) -> Array:
-        """The scale of the losses that each node accepts: nearly the weight that it would have in its cluster."""
+        """Returns each node's heat, which scales the random losses that it accepts. It grows with its edge weight."""
         outside, step = weight_outside(graph), 1 + graph.edges // (LARGE + 1)
         sample = np.arange(0, graph.nodes, step, dtype=np.uint32)
         inside = weight_inside(graph, labels, sample).sum() * (

@@ -29,7 +29,10 @@ class Level:
 def coarsen(
     finest: Level, labels: Array | None, objective: Objective, random: np.random.Generator
 ) -> tuple[list[Level], Array]:
-    """Returns the levels from fine to coarse, and the coarsest's labels. No group spans two clusters, old or new."""
+    """Groups nodes again and again. Returns the levels from fine to coarse, and a clustering of the coarsest.
+
+    The members of a group share their cluster in `labels`, if it is given, and their cluster of the last snapshot.
+    """
     levels = [finest]
     total = float(finest.graph.degrees.sum())
     rules = objective.rules._replace(crowding=max(1 / total, objective.rules.crowding), published=True)
@@ -75,7 +78,7 @@ def _add_level(levels: list[Level], groups: Array) -> None:
 
 
 def _of_groups(values: Array, groups: Array) -> Array:
-    """The value that each group's members share."""
+    """Returns a value for each group, given one for each node that is the same throughout its group."""
     shared = np.empty(groups.max() + 1, values.dtype)
     shared[groups] = values
     return shared

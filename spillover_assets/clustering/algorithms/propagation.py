@@ -41,7 +41,10 @@ def _propagate(
 def _adopt_heaviest(
     adjacency: Adjacency, labels: Array, order: Array, closed: Array, ranks: Array, tally: Tally
 ) -> int:
-    """Gives each node its neighbours' heaviest label. A tie goes to its own label, or else to the highest rank."""
+    """Gives each node the label to which it has the most edge weight, and returns how many nodes changed.
+
+    A tie goes to the node's own label, or else to the label of the highest rank.
+    """
     moved = 0
     for position in range(len(order)):
         look_ahead(adjacency, labels, order, position)

@@ -23,7 +23,7 @@ _ENTRY = np.dtype([("connectivity", np.float64), ("node", np.int64)])
 
 
 def published_rules(total_degree: float, users: int, resolution: float, alpha: float, cap: int | None) -> Rules:
-    """The score ΔQ − α P(|C|), where P is zero up to τ = cap / 2 and then one mean degree per further τ users."""
+    """Returns rules for the score ΔQ − α P(|C|). P is 0 up to τ = cap / 2, then a mean degree per further τ users."""
     rules = Rules(crowding=resolution / total_degree, published=True)
     if cap is None:
         return rules
@@ -72,7 +72,7 @@ def split_by_connectivity(graph: Graph, labels: Array, cap: int) -> Array:
 def _peel_cores(
     adjacency: Adjacency, sizes: Array, labels: Array, connectivity: Array, heap: Array, cap: int, unused: int
 ) -> None:
-    """Gives the best connected members of one cluster an unused label, again and again. It changes no other's entries.
+    """Splits one cluster, by giving its `cap` best connected users a new label until none is left.
 
     Ranking the rest anew each time would take quadratic time. Connectivity only falls, so the heap may hold stale
     entries as long as each is brought up to date when it reaches the top.
@@ -103,7 +103,7 @@ def _peel_cores(
 
 @inlined
 def _sink(heap: Array, position: int, length: int, node: int, connectivity: float) -> None:
-    """Puts a node in place of an entry, and restores the order below it."""
+    """Replaces the heap's entry at `position` with a node, and sifts it down."""
     while 2 * position + 1 < length:
         child = 2 * position + 1
         if child + 1 < length and _precedes(heap[child + 1], heap[child].node, heap[child].connectivity):

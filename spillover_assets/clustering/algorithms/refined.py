@@ -36,7 +36,7 @@ def refined(
     random: np.random.Generator,
     progress: Callable[[str], None],
 ) -> Array:
-    """Labels under the cap, starting from the `previous` ones if there are any."""
+    """Returns each node's cluster, within the cap. It starts from the `previous` labels if there are any."""
     objective = Objective.of(graph, options)
     finest, start = _start(graph, previous, options.inertia)
 
@@ -68,7 +68,7 @@ def _uncoarsen(
     random: np.random.Generator,
     progress: Callable[[str], None],
 ) -> Array:
-    """Anneals each level in turn, and frees it."""
+    """Improves the labels on each level from coarse to fine, and returns the users'. It empties `levels`."""
     prices = np.empty(0, np.float32)
     while True:
         level = levels.pop()
@@ -125,7 +125,7 @@ def _root(parents: Array, node: int) -> int:
 
 @kernel
 def _connect(adjacency: Adjacency, labels: Array, nodes: Array, most_edges: int, parents: Array) -> None:
-    """Union-find over these nodes' first edges inside their clusters. Leaves every node's root in `parents`."""
+    """Unites each of `nodes` with up to `most_edges` neighbours in its cluster. Writes roots to `parents`."""
     for position, node in enumerate(nodes):
         if position + 8 < len(nodes):
             first = adjacency.offsets[nodes[position + 8]]
