@@ -43,8 +43,8 @@ def origin_tags(freshness: Freshness, name: str) -> dict[str, str]:
 
 
 def _place(folder: Path, source: Source) -> str:
-    path = "" if source.database else local_path(folder, source.path)
-    return source.name if source.database or is_remote(path) else str(folder / path)
+    path = local_path(folder, source.path)
+    return source.name if not source.path or is_remote(path) else str(folder / path)
 
 
 def refuse_if_lost(instance: dg.DagsterInstance, site: Site, freshness: Freshness, due: Iterable[Partition]) -> None:

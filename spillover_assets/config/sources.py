@@ -185,7 +185,10 @@ class Source(Stored):
     )
     driver: str | None = Field(default=None, pattern=r"^\w+$", exclude=True)
     """The name of an ADBC driver, if the address does not begin with it."""
-    reread_days: int = Field(default=3, ge=0, le=15_000, exclude=True)
+    reread_days: int | None = Field(default=None, ge=0, le=15_000, exclude=True)
+    """How many days before a database's latest are compared by content. Older ones are then compared by count."""
+    catalog: str | None = Field(default=None, min_length=1)
+    """The name of the Iceberg catalog that has `table`. `options` are its properties."""
     members: str | None = Field(default=None, min_length=1)
     """A pattern for the files to read in an archive."""
     columns: Columns = Columns()
@@ -213,18 +216,25 @@ class Source(Stored):
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
-        if bool(self.path) == bool(self.database):
-            raise ValueError("give either a path or a database" + ", not both" * bool(self.path) + ".")
+        places = [key for key in ("path", "database", "catalog") if getattr(self, key)]
+        if len(places) > 1:
+            raise ValueError(f"give either a {places[0]} or a {places[1]}, not both.")
+        if not places:
+            raise ValueError("give either a path or a database, or an Iceberg catalog.")
+        if self.catalog and not self.table:
+            raise ValueError("give the table's name in the catalog, such as table: app.events.")
         if re.match(r"(postgres(ql)?|sqlite)(\+\w+)?://", self.path):
             raise ValueError("this path is the address of a database. Give it as database, with a table.")
         if self.database and not (self.table or self.query):
             raise ValueError("give the database's table, or a query.")
-        if self.path and (keys := {"driver", "reread_days"} & self.model_fields_set):
+        if not self.database and (keys := {"driver", "reread_days"} & self.model_fields_set):
             raise ValueError(f"{min(keys)} is for a database. Files are read again whenever they change.")
         return self
 
     @property
     def name(self) -> str:
+        if self.catalog:
+            return f"{self.table} in the catalog {self.catalog}"
         return f"{self.table or 'the query'} in {masked(self.database)}" if self.database else super().name
 
     @property

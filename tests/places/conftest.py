@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from spillover_assets.sources.places import faults
+from spillover_assets.sources.places.databases import session
 from tests.places.stores import PASSWORD, Bucket, PostgresTable, SqliteTable
 from tests.support.postgres import postgres_server
 from tests.support.seaweed import KEYS, REGION, Seaweed
@@ -25,7 +25,8 @@ def sealed():
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
         patch.setenv("AWS_CONFIG_FILE", os.devnull)
         patch.setenv("AWS_SHARED_CREDENTIALS_FILE", os.devnull)
-        patch.setattr(faults, "PAUSES", (0.1, 0.2, 0.4))
+        patch.setenv("AWS_MAX_ATTEMPTS", "1")
+        patch.setattr(session, "PAUSE", 0.1)
         active = [True]
         sys.addaudithook(lambda *event: active and _only_this_machine(*event))
         yield

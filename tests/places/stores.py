@@ -141,14 +141,16 @@ class DeltaTable(_TakesSql):
 
 
 class IcebergTable:
-    def __init__(self, path):
-        self.path, self.source, self.table = path, {"path": str(path)}, None
-        self.catalog = SqlCatalog("test", uri="sqlite:///:memory:", warehouse=path.parent.as_uri())
+    def __init__(self, path, uri="sqlite:///:memory:", **properties):
+        self.path, self.source, self.table, self._properties = path, {"path": str(path)}, None, properties
+        self.catalog = SqlCatalog("test", uri=uri, warehouse=path.parent.as_uri())
         self.catalog.create_namespace("app")
 
     def append(self, log):
         rows = log if isinstance(log, pa.Table) else as_arrow(log)
-        self.table = self.table or self.catalog.create_table("app.events", rows.schema, location=self.path.as_uri())
+        self.table = self.table or self.catalog.create_table(
+            "app.events", rows.schema, location=self.path.as_uri(), properties=self._properties
+        )
         self.table.append(rows)
 
     def overwrite(self, log):

@@ -5,25 +5,30 @@ import sys
 import pandas as pd
 import pytest
 
+from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.places.base import Home
+from spillover_assets.sources.places.choose import place_of
 from tests.places.stores import COLUMNS, expected, load, messages, of_days, stored
-from tests.support.pipeline import day, rows
+from tests.support.pipeline import day, rows, write_settings
 
 PLAIN = {"source": "source", "target": "target", "time": "at"}
 
 
-def test_with_a_million_rows_loaded_a_new_day_transfers_little_more_than_itself(pg, tmp_path):
-    pg.append(messages(1, 25))
+def test_a_new_day_transfers_little_more_than_itself_although_no_copy_is_left(pg, tmp_path):
+    pg.append(messages(1, 4))
     load(tmp_path, pg.source | {"columns": PLAIN, "behavior": "message"})
+    for copies in (tmp_path / ".source_copies").glob("*/parts"):
+        shutil.rmtree(copies)
     pg.relay.reset()
     assert load(tmp_path) == []
     idle = pg.relay.received  # the driver reads the server's list of types when it connects
     pg.relay.reset()
-    pg.append(messages(26, 1))
-    assert load(tmp_path) == [day(26)]
-    row = 5 + 2 + 3 * (4 + 8)  # a message's header, the count of fields, and three fields with their lengths
+    pg.append(messages(5, 1))
+    assert load(tmp_path) == [day(5)]
+    row = 5 + 2 + 3 * (4 + 8) + 4 + 4  # a message's header, the count of fields, and three fields and the day
     assert 40_000 <= (pg.relay.received - idle) / row < 40_100 and idle < 300_000
-    assert rows(tmp_path, "SELECT count(*) FROM interactions") == [(1_040_000,)]
+    assert rows(tmp_path, "SELECT count(*) FROM interactions") == [(200_000,)]
 
 
 @pytest.fixture(params=["pg", "sqlite"])
@@ -31,39 +36,64 @@ def database(request):
     return request.getfixturevalue(request.param)
 
 
-def test_only_reread_days_are_looked_at_again(database, tmp_path):
+def test_rows_of_any_age_that_are_changed_deleted_or_added_are_read_in(database, tmp_path):
+    database.append(log := pd.concat([of_days(1, 3), of_days(5, 12)]))
+    load(tmp_path, database.source)
+    database.execute(f"UPDATE events SET source = 'corrected' WHERE time < '{day(2)}'")
+    database.delete(f"time >= '{day(2)} 10:00:00' AND time < '{day(2)} 12:00:00'")
+    database.append(of_days(4))
+    assert load(tmp_path) == [day(1), day(2), day(4)]
+    kept = log[(log.day > day(2)) | (log.day == day(2)) & ~log.time.dt.hour.isin([10, 11])]
+    assert stored(tmp_path) == expected(of_days(1).assign(source="corrected"), of_days(4), kept)
+
+
+def test_days_before_reread_days_are_compared_by_count(database, tmp_path):
     database.append(of_days(1, 9))
     load(tmp_path, database.source | {"reread_days": 2})
     database.execute("UPDATE events SET source = 'corrected' WHERE behavior = 'share'")
-    assert load(tmp_path) == [day(7), day(8), day(9)]
+    database.append(of_days(2).head(1))
+    assert load(tmp_path) == [day(2), day(7), day(8), day(9)]
     assert load(tmp_path, database.source | {"reread_days": 4}) == [day(5), day(6)]
 
 
-def test_a_row_from_a_wrong_clock_does_not_make_the_days_before_it_pass_for_read(database, tmp_path):
-    stray = of_days(12).head(1)
-    database.append(pd.concat([of_days(1, 3), stray]))
-    load(tmp_path, database.source)
-    database.append(of_days(4, 6))
-    load(tmp_path)
-    assert stored(tmp_path) == expected(of_days(1, 6), stray)
+def place(folder, database, **settings):
+    return place_of(Source(**database.source | {"columns": COLUMNS} | settings), Home(folder, folder / "copies"))
 
 
-def test_a_day_that_was_missing_is_taken_in_however_late(database, tmp_path):
-    database.append(pd.concat([of_days(1, 2), of_days(4, 12)]))
-    load(tmp_path, database.source)
-    database.append(of_days(3))
-    assert load(tmp_path) == [day(3)]
-    assert stored(tmp_path) == expected(of_days(1, 12))
+def test_a_day_keeps_its_stamp_without_its_copy_and_is_fetched_only_on_demand(database, tmp_path):
+    database.append(of_days(1, 6).assign(source="ann@example.com"))
+    parts = place(tmp_path, database).parts()
+    place(tmp_path, database).discard({part.label for part in parts})
+    database.execute("UPDATE events SET value = value")
+    assert place(tmp_path, database).parts() == parts
+    assert not any(b"ann@" in path.read_bytes() or path.suffix == ".parquet" for path in tmp_path.glob("copies/**/*.*"))
+    place(tmp_path, database).fetch([parts[1], parts[4]])
+    assert [part.path.exists() for part in parts] == [False, True, False, False, True, False]
+    assert sorted(pd.to_datetime(pd.read_parquet(parts[1].path).time)) == sorted(of_days(2).time)
+    shutil.rmtree(tmp_path / "copies")
+    database.delete_before(day(2))
+    assert place(tmp_path, database).parts() == parts[1:]
 
 
-def test_a_lost_copy_is_asked_for_again(database, tmp_path):
-    database.append(of_days(1, 12))
-    load(tmp_path, database.source)
-    for path in (tmp_path / ".source_copies").rglob("*.parquet"):
-        path.unlink()
-    database.append(late := of_days(2).head(1).assign(source="latecomer"))
-    assert load(tmp_path) == [day(2)]
-    assert stored(tmp_path) == expected(of_days(1, 12), late)
+def test_a_change_that_a_count_missed_is_found_when_the_day_is_fetched(sqlite, tmp_path):
+    sqlite.append(of_days(1, 3))
+    table = place(tmp_path, sqlite, reread_days=0)
+    table.discard({(first := table.parts()[0]).label})
+    sqlite.execute("UPDATE events SET source = 'corrected'")
+    assert table.parts()[0] == first
+    with pytest.raises(SpilloverError, match="2026-03-01 changed"):
+        table.fetch([first])
+    assert set(pd.read_parquet(table.parts()[0].path).source) == {"corrected"}
+
+
+def test_text_that_only_looks_like_a_date_is_listed_as_undated(database, tmp_path):
+    times = "2026-03-01 10:00", "2026-02-30 10:00", "2026-03-0x", "2026/03/02", "20 Mar 2026", "2026-03-09 10:00"
+    database.execute("CREATE TABLE events (source text, time text); INSERT INTO events VALUES ('a', NULL)")
+    database.execute("INSERT INTO events VALUES " + ", ".join(f"('a', '{time}')" for time in times))
+    for _ in range(2):
+        parts = place(tmp_path, database, columns={}, behavior="m", reread_days=0).parts()
+        found = {part.label.partition("::")[2]: len(pd.read_parquet(part.path)) for part in parts}
+        assert found == {"undated": 5, "2026-03-01": 1, "2026-03-09": 1}
 
 
 def test_an_earlier_start_asks_for_the_earlier_days(database, tmp_path):
@@ -167,6 +197,38 @@ def test_postgres_types_keep_their_ids(pg, tmp_path):
     assert rows(tmp_path, "SELECT reason FROM rejected_rows") == [("the time is empty",)]
 
 
+@pytest.mark.parametrize(
+    ("kind", "cell", "value"),
+    [
+        ("money", "1234.5", 1234.5),
+        ("cash", "2.5", 2.5),
+        ("interval", "'1 day 1.5 s'", 86_401.5),
+        ("oid", "4000000000", 4e9),
+    ],
+)
+def test_a_postgres_value_is_what_the_table_shows(pg, tmp_path, kind, cell, value):
+    pg.execute(f"""
+        CREATE DOMAIN cash AS money;
+        CREATE TABLE events (source int, time date, value {kind});
+        INSERT INTO events VALUES (1, '2026-03-01', {cell})
+    """)
+    [part] = place(tmp_path, pg, columns={"value": "value"}, behavior="m").parts()
+    assert pd.read_parquet(part.path).value.astype(float).tolist() == [value]
+
+
+def test_a_role_that_may_read_only_some_columns_is_enough(pg, tmp_path):
+    pg.append((log := of_days(1, 2)).assign(body="private", note="unused"))
+    pg.execute(
+        f"ALTER ROLE {pg.name} NOSUPERUSER; GRANT SELECT (source, target, behavior, time, note) ON events TO {pg.name}"
+    )
+    with pytest.raises(SpilloverError, match=r'may read only some columns: there is no column "value"'):
+        load(tmp_path, pg.source)
+    write_settings(tmp_path, sources=[pg.source], experiments={}, end=None)
+    load(tmp_path)
+    assert stored(tmp_path) == expected(log)
+    assert all("note" not in pd.read_parquet(path) for path in tmp_path.rglob("rows.parquet"))
+
+
 def test_sqlite_cells_may_change_their_type_after_many_rows(sqlite, tmp_path):
     sqlite.execute("""
         CREATE TABLE events (source, target, behavior, time, value);
@@ -185,10 +247,18 @@ def test_a_driver_that_we_know_nothing_of_gets_plain_sql(pg, tmp_path, monkeypat
     """PostgreSQL's own driver stands in for it, under another name."""
     monkeypatch.setitem(sys.modules, "adbc_driver_other.dbapi", sys.modules["adbc_driver_postgresql.dbapi"])
     pg.append(of_days(1, 6))
+    pg.execute("ALTER TABLE events ALTER time TYPE timestamptz USING time AT TIME ZONE 'UTC'")
+    pg.execute(f"ALTER ROLE {pg.name} SET TimeZone = 'America/Los_Angeles'")
     load(tmp_path, pg.source | {"driver": "other"})
     pg.append(of_days(7))
-    assert load(tmp_path) == [day(7)] and b"md5" not in pg.relay.sent
-    assert stored(tmp_path) == expected(of_days(1, 7))
+    pg.append(late := of_days(1).head(1).assign(source="latecomer"))
+    assert load(tmp_path) == [day(1), day(7)] and b"hashtext" not in pg.relay.sent
+    assert stored(tmp_path) == expected(of_days(1, 7), late)
+    pg.execute("ALTER TABLE events ADD spot point, ADD watched interval DEFAULT '90.5 s'")
+    [part, *_] = place(tmp_path, pg, driver="other", properties=["watched"]).parts()
+    assert set(pd.read_parquet(part.path).watched) == {90.5}
+    with pytest.raises(SpilloverError, match='the column "spot" has the type point, which cannot be read'):
+        place(tmp_path, pg, driver="other", properties=["spot"]).parts()
 
 
 def test_a_new_property_is_filled_in_from_the_rows_that_the_database_still_has(database, tmp_path):

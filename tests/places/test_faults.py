@@ -12,7 +12,7 @@ import pytest
 
 from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
-from tests.places.stores import COLUMNS, PASSWORD, DeltaTable, expected, load, of_days, stored
+from tests.places.stores import COLUMNS, PASSWORD, expected, load, of_days, stored
 from tests.support.pipeline import SHORT, day, small_log, tables, write_settings
 from tests.support.seaweed import KEYS
 
@@ -36,25 +36,10 @@ def test_a_server_that_stops_in_mid_read_loses_nothing(place, tmp_path, spillove
         place.server.start()
     assert failed.code == 1 and "Traceback" not in failed.err
     [message] = [line for line in failed.err.splitlines() if line.startswith("Error")]
-    assert place.source.get("path", "events in ${APP_DATABASE_URL}") + " could not be read in 4 tries" in message
+    assert place.source.get("path", "events in ${APP_DATABASE_URL}") in message and "could not be read" in message
     assert tables(tmp_path) == before
     load(tmp_path)
     assert stored(tmp_path) == expected(early, late)
-
-
-def test_a_server_that_stops_while_a_lake_table_is_read_loses_nothing(bucket, tmp_path):
-    lake = DeltaTable(tmp_path / "lake", partition_by=["behavior"])
-    lake.append(log := small_log(days=6, events_a_day=200_000).iloc[:, :5])
-    bucket.server.mirror(lake.path, f"{bucket.name}/logs")
-    bucket.relay.after(200_000, lambda: (bucket.server.stop(), bucket.relay.cut()))
-    try:
-        with pytest.raises(SpilloverError, match="logs could not be read"):
-            load(tmp_path / "project", bucket.source)
-    finally:
-        bucket.server.start()
-    load(tmp_path / "project")
-    with duckdb.connect(tmp_path / "project/warehouse.duckdb") as connection:
-        assert connection.sql("SELECT count(*) FROM interactions").fetchall() == [(len(log),)]
 
 
 def test_a_connection_that_is_lost_once_is_tried_again(place, tmp_path):
@@ -68,8 +53,8 @@ def test_a_connection_that_is_lost_once_is_tried_again(place, tmp_path):
 def test_a_server_that_hangs_times_out(place, tmp_path):
     place.append(log := of_days(1, 1, LARGE))
     place.relay.after(500_000, place.relay.hang)
-    with pytest.raises(SpilloverError, match=r"(?i)could not be read in 2 tries.*time.*raise timeout_seconds"):
-        load(tmp_path, place.source | {"timeout_seconds": 2})
+    with pytest.raises(SpilloverError, match=r"(?i)could not be read.*time"):
+        load(tmp_path, place.source | {"timeout_seconds": 1.5})
     gc.collect()  # the call that was left behind must outlive this, and then get its answer
     place.relay.reset()
     load(tmp_path, place.source)
@@ -105,6 +90,7 @@ def test_what_is_missing_is_named_and_never_taken_for_empty(bucket, pg, tmp_path
         ("adbc_driver_sqlite.dbapi", "sqlite", {"database": "app.db", "table": "t"}),
         ("deltalake", "delta", {"path": "delta"}),
         ("pyiceberg", "iceberg", {"path": "iceberg"}),
+        ("pyiceberg", "iceberg", {"catalog": "lake", "table": "app.events"}),
     ],
 )
 def test_a_missing_extra_is_named(tmp_path, monkeypatch, module, extra, source):

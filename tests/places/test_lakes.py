@@ -1,5 +1,6 @@
 import base64
 import json
+import os
 import shutil
 import struct
 import uuid
@@ -15,7 +16,17 @@ from pyiceberg.types import StringType
 from pyroaring import BitMap64
 
 from spillover_assets.errors import SpilloverError
-from tests.places.stores import COLUMNS, DeltaTable, IcebergTable, as_arrow, expected, load, of_days, stored
+from tests.places.stores import (
+    COLUMNS,
+    DeltaTable,
+    IcebergTable,
+    SqliteTable,
+    as_arrow,
+    expected,
+    load,
+    of_days,
+    stored,
+)
 from tests.support.pipeline import day, rows
 
 
@@ -58,7 +69,15 @@ def test_a_new_day_downloads_one_data_file(lake, bucket, tmp_path):
     assert sum(key.endswith(".parquet") for key in bucket.downloads()) == 1 and len(bucket.downloads()) <= 4
 
 
-@pytest.mark.parametrize("path", ["lake", "lake/events/**/*.parquet", "lake/*"])
+@pytest.mark.parametrize(
+    ("lake", "path"),
+    [
+        (DeltaTable, "lake"),
+        (IcebergTable, "lake/*"),
+        *((each, "lake/events/**/*.parquet") for each in (DeltaTable, IcebergTable)),
+    ],
+    indirect=["lake"],
+)
 def test_a_path_around_or_inside_a_table_reads_no_dead_file(lake, published, tmp_path, path):
     lake.append(of_days(1, 2))
     lake.overwrite(of_days(1, 2).head(200))
@@ -84,6 +103,36 @@ def test_delta_partitions_and_mapped_columns(published, tmp_path):
     lake.append(nested(log), configuration={"delta.columnMapping.mode": "name"})
     load(folder := tmp_path / "project", published() | {"columns": COLUMNS | {"target": "about.to"}})
     assert stored(folder) == expected(log)
+
+
+def test_delta_columns_that_are_mapped_by_id_may_have_any_name_in_a_file(tmp_path):
+    lake = DeltaTable(tmp_path / "events")
+    lake.append(log := of_days(1), configuration={"delta.columnMapping.mode": "name"})
+    [data], [commit] = lake.path.rglob("*.parquet"), lake.path.glob("_delta_log/*.json")
+    fields = [
+        pa.field(f"old{n}", each.type, metadata={"PARQUET:field_id": str(n)})
+        for n, each in enumerate(as_arrow(log).schema, 1)
+    ]
+    size = data.stat().st_size
+    pq.write_table(pa.table(as_arrow(log).columns, schema=pa.schema(fields)), data)
+    text = commit.read_text().replace(f'"size":{size}', f'"size":{data.stat().st_size}')
+    commit.write_text(text.replace('.mode":"name"', '.mode":"id"'))
+    load(tmp_path, lake.source)
+    assert stored(tmp_path) == expected(log)
+
+
+def test_a_delta_table_may_be_partitioned_by_any_type(tmp_path):
+    log = of_days(1).head(2).assign(source=["1", "2"], target=[None, "u1"], value=[0.5, 2.0])
+    table = as_arrow(log).append_column("flag", [[True, False]]).append_column("date", [[day(1), None]])
+    table = table.append_column("hour", table["time"].cast(pa.timestamp("us", "UTC"))).append_column("n", [[1, 2]])
+    lake = DeltaTable(tmp_path / "events", partition_by=["target", "time", "value", "flag", "date", "hour", "n"])
+    lake.append(table)
+    load(tmp_path, lake.source | {"properties": ["flag", "date", "hour", "n"]})
+    assert stored(tmp_path) == expected(log)
+    found = rows(
+        tmp_path, "SELECT value, properties ->> 'flag', properties ->> 'date' FROM interactions ORDER BY source"
+    )
+    assert found == [(0.5, "true", "2026-03-01"), (2.0, "false", None)]
 
 
 def test_a_column_that_a_delta_table_gained_is_empty_before(tmp_path):
@@ -160,16 +209,55 @@ def test_two_iceberg_commits_of_one_version_need_the_right_one_named(tmp_path):
     lake.append(of_days(1))
     committed = lake.table.metadata_location.removeprefix("file://")
     shutil.copy(committed, lake.path / f"metadata/00001-{uuid.uuid4()}.metadata.json")
-    with pytest.raises(SpilloverError, match="two metadata files have the version 1"):
+    with pytest.raises(SpilloverError, match="follow the same version"):
         load(tmp_path, lake.source)
     assert load(tmp_path, {"path": committed}) == [day(1)]
+
+
+def test_iceberg_versions_may_start_again_when_a_catalog_takes_a_table_over(tmp_path):
+    lake = IcebergTable(tmp_path / "events")
+    for number in 1, 2, 3:
+        lake.append(of_days(number))
+    for number, path in enumerate(sorted(lake.path.glob("metadata/*.metadata.json")), start=1):
+        last = path.rename(path.with_name(f"v{number}.metadata.json"))
+    lake.table = lake.catalog.register_table("app.again", last.as_uri())
+    lake.append(of_days(4))
+    os.utime(last)  # as when the folder is copied
+    load(tmp_path, lake.source)
+    assert stored(tmp_path) == expected(of_days(1, 4))
+
+
+def test_a_table_named_through_its_catalog_leaves_out_a_failed_commit(tmp_path):
+    lake = IcebergTable(tmp_path / "events", uri := f"sqlite:///{tmp_path}/catalog.db")
+    lake.append(of_days(1))
+    committed = lake.table.metadata_location
+    lake.append(of_days(2))
+    SqliteTable(tmp_path / "catalog.db").execute(f"UPDATE iceberg_tables SET metadata_location = '{committed}'")
+    source = {"catalog": "test", "table": "app.events", "options": {"uri": uri}}
+    assert load(tmp_path, source) == [day(1)]
+    lake.table.refresh()
+    lake.append(of_days(3))
+    load(tmp_path)
+    assert stored(tmp_path) == expected(of_days(1), of_days(3))
+    with pytest.raises(SpilloverError, match=r"app\.evnts in the catalog test could not be read: Table does not exist"):
+        load(tmp_path, source | {"table": "app.evnts"})
+
+
+def test_iceberg_data_whose_metadata_is_elsewhere_needs_it_named(published, tmp_path):
+    lake = IcebergTable(tmp_path / "lake/events", **{"write.metadata.path": (tmp_path / "meta").as_uri()})
+    lake.append(log := of_days(1))
+    lake.delete_user(user := log.source.iloc[0])
+    with pytest.raises(SpilloverError, match="Iceberg table whose metadata is not beside it"):
+        load(tmp_path, published())
+    load(tmp_path, {"path": lake.table.metadata_location.removeprefix("file://")})
+    assert stored(tmp_path) == expected(log[log.source != user])
 
 
 def test_a_live_file_that_is_missing_stops_the_run(lake, tmp_path):
     lake.append(of_days(1))
     next(lake.path.rglob("*.parquet")).unlink()
     lake.append(of_days(2))
-    with pytest.raises(SpilloverError, match="events could not be read"):
+    with pytest.raises(SpilloverError, match=r"could not be read.*parquet"):
         load(tmp_path, lake.source)
     assert rows(tmp_path, "SELECT count(*) FROM bookkeeping.files") == [(0,)]
 

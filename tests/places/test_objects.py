@@ -1,5 +1,7 @@
 import gzip
 from datetime import timedelta
+from http.server import BaseHTTPRequestHandler, HTTPServer
+from threading import Thread
 
 import pandas as pd
 import pytest
@@ -94,6 +96,34 @@ def test_init_takes_an_address(bucket, tmp_path, spillover):
     load(tmp_path)
     assert len(bucket.downloads()) == 12
     assert stored(tmp_path) == expected(LOG)
+
+
+class Archive(BaseHTTPRequestHandler):
+    """Answers as S3 does for a bucket whose one object is in Glacier. SeaweedFS has no such class."""
+
+    def do_GET(self):
+        item = "<Contents><Key>logs/2019.csv</Key><Size>9</Size><StorageClass>GLACIER</StorageClass></Contents>"
+        listing = f"<ListBucketResult>{item * ('prefix=logs%2F&' in self.path + '&')}</ListBucketResult>"
+        self.send_response(200 if "list-type" in self.path else 403)
+        self.end_headers()
+        self.wfile.write(
+            (listing if "list-type" in self.path else "<Error><Code>InvalidObjectState</Code></Error>").encode()
+        )
+
+    def do_HEAD(self):
+        self.send_error(404)
+
+
+def test_an_archived_object_is_named(tmp_path):
+    with HTTPServer(("127.0.0.1", 0), Archive) as server:
+        Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        options = {"endpoint_url": f"http://127.0.0.1:{server.server_port}", "key": "test", "secret": "test-secret"}
+        with pytest.raises(SpilloverError, match=r"s3://old/logs/2019\.csv is in an archive storage class.*Restore"):
+            load(
+                tmp_path,
+                {"path": "s3://old/logs", "options": options | {"client_kwargs": {"region_name": "us-east-1"}}},
+            )
+        server.shutdown()
 
 
 def test_another_store_of_fsspec_is_read_the_same_way(tmp_path):

@@ -77,6 +77,7 @@ class Place(ABC):
         self.source, self.home = source, home
         self.folder = copies_folder(source, home)
         self._makers: dict[Part, Maker] | None = None
+        self._is_sampled = False
 
     @abstractmethod
     def _list(self) -> dict[Part, Maker]:
@@ -104,7 +105,27 @@ class Place(ABC):
 
     def sample(self) -> list[Part]:
         """The parts to guess the columns from, the best first."""
+        self._is_sampled = True
         return sorted(self.parts(), key=lambda part: -part.size)
+
+    def columns(self, names: list[str], label: str) -> list[str]:
+        """Returns those of a table's columns that the source reads, which is all if it gives any by position.
+
+        A missing column is refused here, where the message can list all the columns that the table has.
+        """
+        source = self.source
+        if self._is_sampled or not isinstance(source, Source):
+            return names
+        for column in (
+            str(each) for role, each in source.roles.items() if role != "behavior" or source.columns.behavior
+        ):
+            if not column.partition(".")[0].isdigit() and not any(holds(name, column) for name in names):
+                raise SpilloverError(f"{label}: {no_column(column, names)}")
+        wanted = [*map(str, source.roles.values()), *map(str, source.properties.values())]
+        wanted += [] if "columns" in source.model_fields_set else ["target", "value"]
+        if any(column.partition(".")[0].isdigit() for column in wanted):
+            return names
+        return [name for name in names if any(holds(name, column) for column in wanted)]
 
     def fetch(self, parts: Iterable[Part]) -> None:
         """Makes the copies that these parts lack."""
@@ -163,21 +184,3 @@ def remove_others(folder: Path, kept: Collection[str]) -> None:
     for entry in folder.iterdir() if folder.is_dir() else ():
         if entry.name not in kept:
             shutil.rmtree(entry, ignore_errors=True)
-
-
-def needed_columns(source: Stored, names: Sequence[str]) -> list[str]:
-    """The columns of a table that a source reads. Where a column goes by position or is not found, that is all."""
-    if not isinstance(source, Source) or "columns" not in source.model_fields_set:
-        return list(names)
-    wanted = [*source.roles.values(), *source.properties.values()]
-    if any(str(column).partition(".")[0].isdigit() for column in wanted):
-        return list(names)
-    return [name for name in names if any(holds(name, str(column)) for column in wanted)] or list(names)
-
-
-def refuse_missing_columns(source: Stored, names: Sequence[str], label: str) -> None:
-    """Before any row is copied. The message lists all the table's columns, which the copies would not have."""
-    if isinstance(source, Source) and "columns" in source.model_fields_set:
-        for column in map(str, source.roles.values()):
-            if not column.partition(".")[0].isdigit() and not any(holds(name, column) for name in names):
-                raise SpilloverError(f"{label}: {no_column(column, names)}")

@@ -1,114 +1,114 @@
-"""The live files of a Delta table. delta-rs reads a local copy of the table's log, so it needs no keys of its own."""
+"""The live files of a Delta table, and their rows as delta-rs scans them.
+
+delta-rs scans only whole tables. So each data file is scanned as a temporary table that has the real table's protocol
+and schema, and that one file.
+"""
 
 import json
 import re
+import uuid
 from collections.abc import Iterator
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
+from string import ascii_letters, digits
+from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.parse import unquote
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
 
-from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.records import BATCH_ROWS
+from spillover_assets.sources.formats.records import identifier
 from spillover_assets.sources.places.faults import imported
-from spillover_assets.sources.places.lake_table import LakeTable, LiveFile
+from spillover_assets.sources.places.lake_table import Choose, LiveFile, Mirror
 from spillover_assets.sources.places.store import Entry
 
-_KNOWN_FEATURES = {
-    *("columnMapping", "deletionVectors", "timestampNtz", "v2Checkpoint", "vacuumProtocolCheck"),
-    *("typeWidening", "typeWidening-preview", "variantType", "variantType-preview"),
-}
-_PHYSICAL_NAME = b"delta.columnMapping.physicalName"
-_VECTORS = re.compile(r"/deletion_vector_[\w-]+\.bin$")
+_Z85 = digits + ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
 
 
-class DeltaTable(LakeTable):
-    def _open(self) -> None:
-        name = self._store.call.name
-        library = imported("deltalake", "delta", name)
-        is_local = self._store.protocol == "file"
-        if not is_local:
-            self._copy_log()
-        self._table = library.DeltaTable(self._root if is_local else self._metadata)
-        features = set(self._table.protocol().reader_features or ())
-        if unknown := features - _KNOWN_FEATURES:
-            raise SpilloverError(f"{name} uses the Delta feature {min(unknown)}, which cannot be read. Export it.")
-        self._has_vectors = "deletionVectors" in features
-        if self._has_vectors and not is_local:
-            self._copy([entry for entry in self._store.find(self._root) if _VECTORS.search(entry.path)])
-        self._remove_unused()
-        self._schema = pa.schema(self._table.schema().to_arrow())
-        self.names = self._schema.names
-
-    def _copy_log(self) -> None:
-        """The latest checkpoint, and the commits from it on."""
-        log = self._store.find(f"{self._root}/_delta_log")
-        pointers = self._copy([entry for entry in log if entry.path.endswith("/_last_checkpoint")])
-        first = min((json.loads(path.read_bytes())["version"] for path in pointers), default=0)
-        versions = {entry: re.search(r"/_delta_log/(\d{20})\.", entry.path) for entry in log}
-        self._copy([entry for entry, version in versions.items() if not version or int(version[1]) >= first])
-        for stale in {*(self._metadata / "_delta_log").glob("[0-9]*")} - self._used:
-            stale.unlink()
-
-    def _copy(self, entries: list[Entry]) -> list[Path]:
-        names = {entry: entry.path.removeprefix(f"{self._root}/") for entry in entries}
-        return [self._cached(entry, name) for entry, name in names.items() if not {"", ".."} & {*name.split("/")}]
-
-    def _deleted_rows(self) -> dict[str, np.ndarray]:
-        """The positions that deletion vectors mark, by the file's path in the table."""
-        vectors, root = pa.table(self._table.deletion_vectors()), unquote(self._table.table_uri).rstrip("/") + "/"
-        return {
-            unquote(address.as_py()).removeprefix(root): np.flatnonzero(~np.asarray(kept.values))
-            for address, kept in zip(vectors["filepath"], vectors["selection_vector"], strict=True)
+def delta_files(mirror: Mirror, root: str, choose: Choose) -> list[LiveFile]:
+    """Returns the live files of the table in the folder `root` of the mirror's store."""
+    library = imported("deltalake", "delta", mirror.store.call.name)
+    table = library.DeltaTable(root if mirror.store.protocol == "file" else _copy_log(mirror, root))
+    whole = pa.schema(table.schema().to_arrow())
+    schema = pa.schema([whole.field(name) for name in choose(whole.names)])
+    fields = {field["name"]: field for field in json.loads(table.schema().to_json())["fields"]}
+    layout, header, files = json.dumps([fields[name] for name in schema.names], sort_keys=True), _header(table), []
+    actions = pa.table(table.get_add_actions())
+    for action in actions.drop_columns({"min", "max", "null_count"} & {*actions.column_names}).to_pylist():
+        values = {
+            fields[name]["metadata"].get("delta.columnMapping.physicalName", name): None if cell is None else str(cell)
+            for name, cell in (action.get("partition") or {}).items()
         }
-
-    def live_files(self, columns: list[str]) -> list[LiveFile]:
-        schema = pa.schema([self._schema.field(name) for name in columns])
-        layout = str(pa.struct(map(_physical, schema)))
-        deleted = self._deleted_rows() if self._has_vectors else {}
-        actions, files = pa.table(self._table.get_add_actions()), []
-        read_from = [name for name in ("path", "size_bytes", "partition") if name in actions.column_names]
-        for action in actions.select(read_from).to_pylist():
-            path, partition = unquote(action["path"]), action.get("partition") or {}
-            rows = deleted.pop(path, np.zeros(0, np.int64))
-            path = self._store.path_of(path) if re.match(r"\w+:/", path) else f"{self._root}/{path}"
-            version = str(schema.names), layout, partition, rows.tobytes().hex()
-            read = partial(_read, schema, partition, rows)
-            files.append(LiveFile(Entry(path, action["size_bytes"], 0, ""), version, schema, read))
-        if deleted:
-            raise ValueError(f"the deleted rows of {min(deleted)} belong to no live file")
-        return files
+        add = {"size": action["size_bytes"], "partitionValues": values, "deletionVector": action.get("deletion_vector")}
+        name = unquote(action["path"])
+        scan = partial(
+            _scan,
+            mirror,
+            root,
+            name,
+            header,
+            add | {"stats": json.dumps({"numRecords": action["num_records"]})},
+            schema.names,
+        )
+        files.append(LiveFile(name, add["size"], (layout, add), schema, scan))
+    return files
 
 
-def _physical(field: pa.Field) -> pa.Field:
-    """The field as the data files name it. That differs once a table lets its columns be renamed."""
-    kind = field.type
-    if pa.types.is_struct(kind):
-        kind = pa.struct(map(_physical, kind))
-    elif pa.types.is_list(kind):
-        kind = pa.list_(_physical(kind.value_field))
-    elif pa.types.is_map(kind):
-        kind = pa.map_(kind.key_field, _physical(kind.item_field))
-    return pa.field((field.metadata or {}).get(_PHYSICAL_NAME, field.name), kind, field.nullable)
+def _copy_log(mirror: Mirror, root: str) -> Path:
+    """Copies the latest checkpoint and the commits from it on. Returns the folder that has this `_delta_log`."""
+    log = {entry: entry.path.removeprefix(f"{root}/") for entry in mirror.store.find(f"{root}/_delta_log")}
+    pointers = [mirror.local(entry, name) for entry, name in log.items() if name == "_delta_log/_last_checkpoint"]
+    first = min((json.loads(path.read_bytes())["version"] for path in pointers), default=0)
+    for entry, name in log.items():
+        version = re.match(r"_delta_log/(\d{20})\.", name)
+        if (not version or int(version[1]) >= first) and not {"", ".."} & {*name.split("/")}:
+            mirror.local(entry, name)
+    mirror.remove_unused()
+    return mirror.folder
 
 
-def _read(schema: pa.Schema, partition: dict[str, Any], deleted: np.ndarray, data: Path) -> Iterator[pa.RecordBatch]:
-    """A column that was added after the file was written is empty, and that of a partition is the same in all rows."""
-    fields = {field.name: _physical(field) for field in schema if field.name not in partition}
-    with pq.ParquetFile(data, coerce_int96_timestamp_unit="us") as file:
-        stored = {name: field for name, field in fields.items() if field.name in file.schema_arrow.names}
-        done = 0
-        for batch in file.iter_batches(BATCH_ROWS, columns=[field.name for field in stored.values()]):
-            columns = [
-                batch[stored[field.name].name].cast(stored[field.name].type).view(field.type)
-                if field.name in stored
-                else pa.repeat(pa.scalar(partition.get(field.name), field.type), len(batch))
-                for field in schema
-            ]
-            is_live = ~np.isin(np.arange(done, done + len(batch)), deleted)
-            yield pa.record_batch(columns, schema=schema).filter(is_live)
-            done += len(batch)
+def _header(table: Any) -> list[dict[str, Any]]:
+    """Returns the actions that begin the log of a table with the same protocol, columns and partitions."""
+    keys, about = ("minReaderVersion", "minWriterVersion", "writerFeatures", "readerFeatures"), table.metadata()
+    metadata = {
+        "id": about.id,
+        "format": {"provider": "parquet", "options": {}},
+        "schemaString": table.schema().to_json(),
+        "partitionColumns": about.partition_columns,
+        "configuration": about.configuration,
+    }
+    return [{"protocol": dict(zip(keys, table.protocol(), strict=True))}, {"metaData": metadata}]
+
+
+def _scan(
+    mirror: Mirror, root: str, name: str, header: list[dict[str, Any]], add: dict[str, Any], columns: list[str]
+) -> Iterator[pa.RecordBatch]:
+    """Yields the live rows of the data file `name`, in their order. `add` is its action in the log, less its path."""
+    from deltalake import DeltaTable, QueryBuilder
+
+    def download(name: str, size: int | None, to: Path) -> None:
+        path = mirror.store.path_of(name) if re.match(r"\w+:/", name) else f"{root}/{name}"
+        mirror.store.download(Entry(path, size), to)
+
+    with TemporaryDirectory(dir=mirror.folder) as scratch:
+        add = add | {"path": "data.parquet", "modificationTime": 0, "dataChange": True}
+        download(name, add["size"], Path(scratch, add["path"]))
+        if (vector := add["deletionVector"]) and vector["storageType"] != "i":  # unless it is inline
+            download(_vector_file(vector), None, copy := Path(scratch, "vector.bin").absolute())
+            add["deletionVector"] = vector | {"storageType": "p", "pathOrInlineDv": copy.as_uri()}
+        Path(scratch, "_delta_log").mkdir()
+        Path(scratch, f"_delta_log/{0:020}.json").write_text("\n".join(map(json.dumps, [*header, {"add": add}])))
+        query = QueryBuilder({"datafusion.execution.target_partitions": "1"}).register("one", DeltaTable(scratch))
+        rows = query.execute(f"SELECT {', '.join(map(identifier, columns))} FROM one")
+        yield from pa.RecordBatchReader.from_stream(rows)
+
+
+def _vector_file(vector: dict[str, Any]) -> str:
+    """Returns the path of a deletion vector's file. The log has it whole, or as a folder and a UUID in Z85."""
+    text = vector["pathOrInlineDv"]
+    if vector["storageType"] == "p":
+        return unquote(text)
+    words = (reduce(lambda number, digit: number * 85 + _Z85.index(digit), text[at:][:5], 0) for at in range(-20, 0, 5))
+    return f"{text[:-20]}/deletion_vector_{uuid.UUID(bytes=b''.join(word.to_bytes(4) for word in words))}.bin".lstrip(
+        "/"
+    )

@@ -1,9 +1,8 @@
-"""Calls to a server or a library that may fail. Passing faults are retried, and any other becomes one message."""
+"""Calls to a server or a library that may fail. A failure becomes one message, without the source's secrets."""
 
 import errno
 import importlib
 import re
-import time
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any, TypeVar
@@ -13,27 +12,16 @@ from spillover_assets.errors import SpilloverError
 
 Result = TypeVar("Result")
 
-PAUSES = (1.0, 2.0, 4.0)
-"""The seconds to wait before each further try."""
-
-_TIME_OUT = r"timed? ?out|timeout"
-_LASTING = {
-    r"equality deletes": "Compact the table with the engine that writes it, which applies those deletes.",
-    r"read-only|readonly": "A source is only ever read, so its query must not write.",
-    r"PermissionError|password|authenticat|credential|permission denied|pg_hba|Forbidden|Unauthorized": (
-        "Check the user, the password or keys, and what they may read."
-    ),
-    r"FileNotFoundError|does not exist|no such|unable to open": "Check the address and the names in it.",
-    r"syntax error": "Check the query.",
+_CURES = {
+    PermissionError: "Check the keys, and what they may read.",
+    FileNotFoundError: "Check the address and the names in it.",
+    TimeoutError: "Check the server, or raise timeout_seconds.",
+    Exception: "Check the source's settings and its server, and run again.",
 }
-_PASSING = (
-    r"connect|closed|reset by|broken pipe|shutting down|starting up|terminating|recovery|too many|slow ?down|throttl"
-    r"|unavailable|internal ?(server )?error|bad gateway|locked|busy|payload|incomplete|cut short|temporar|\b50[0234]\b"
-)
 
 
 def imported(module: str, extra: str, name: str) -> ModuleType:
-    """Imports a library that comes with an optional extra."""
+    """Imports a library that comes with an optional extra, on behalf of the source that has this `name`."""
     try:
         return importlib.import_module(module)
     except ImportError:
@@ -49,42 +37,24 @@ class Caller:
     def __init__(self, name: str, address: str, options: dict[str, Any], query: str | None = None) -> None:
         self.name, self._secrets = name, (address, options, query)
 
-    def __call__(self, action: Callable[[], Result]) -> Result:
-        for tries, pause in enumerate([*PAUSES, None], start=1):
-            try:
-                return action()
-            except SpilloverError:
+    def __call__(self, action: Callable[[], Result], name: str | None = None) -> Result:
+        """Returns the action's result. An error names the source, or the part of it that has this `name`."""
+        try:
+            return action()
+        except SpilloverError:
+            raise
+        except Exception as error:  # each client has errors of its own
+            if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
                 raise
-            except Exception as error:  # each client has errors of its own
-                if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EROFS):
-                    raise
-                kind, cause = type(error).__name__, scrubbed(str(error), *self._secrets)
-            cure, most_tries = _diagnosis(f"{kind} {cause}")
-            if pause is None or tries >= most_tries:
-                break
-            time.sleep(pause)
+            cause = _shortened(type(error).__name__, scrubbed(str(error), *self._secrets))
+            cure = next(cure for kind, cure in _CURES.items() if isinstance(error, kind))
         # Raised out here, the error does not carry the client's own along, which may quote a password.
-        after = f" in {tries} tries" if tries > 1 else ""
-        raise SpilloverError(
-            f"{self.name} could not be read{after}: {_shortened(kind, cause)}. {cure} What is stored stays as it is."
-        )
-
-
-def _diagnosis(text: str) -> tuple[str, int]:
-    """The cure, and how many tries are worth making. A time-out has taken long already."""
-    for pattern, cure in _LASTING.items():
-        if re.search(pattern, text, re.IGNORECASE):
-            return cure, 1
-    if re.search(_TIME_OUT, text, re.IGNORECASE):
-        return "Check the server, or raise timeout_seconds.", 2
-    if re.search(_PASSING, text, re.IGNORECASE):
-        return "Check that the server is up, and run again.", len(PAUSES) + 1
-    return "Check the source and its settings.", 1
+        raise SpilloverError(f"{name or self.name} could not be read: {cause}. {cure} What is stored stays as it is.")
 
 
 def _shortened(kind: str, cause: str) -> str:
-    """The client's own words, without its prefixes and without its copy of the query."""
-    cause = re.split(r"\n\s*(LINE \d|Query was|query:)|\. SQLSTATE", cause, flags=re.IGNORECASE)[0]
+    """Returns the client's own words, without its prefixes, its copy of the query and its backtrace."""
+    cause = re.split(r"\n\s*(LINE \d|Query was|query:|0: )|\. SQLSTATE", cause, flags=re.IGNORECASE)[0]
     cause = " ".join(re.sub(r"^[A-Z_]+: |\[(libpq|SQLite)\] |(ERROR|FATAL): |\[Errno \d+\] ", "", cause).split())
     if kind == "FileNotFoundError" and " " not in cause:
         return f"{cause} does not exist"

@@ -2,24 +2,28 @@
 
 import re
 from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from pathlib import Path
+from posixpath import basename, dirname
 
+import pyarrow as pa
 import pyarrow.parquet as pq
 
+from spillover_assets.config.sources import Stored
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.places.base import PART_OF, Maker, Part, Place, needed_columns, refuse_missing_columns
-from spillover_assets.sources.places.delta import DeltaTable
-from spillover_assets.sources.places.iceberg import METADATA_FILE, IcebergTable
-from spillover_assets.sources.places.lake_table import LakeTable, LiveFile
+from spillover_assets.sources.places.base import Maker, Part, Place
+from spillover_assets.sources.places.delta import delta_files
+from spillover_assets.sources.places.iceberg import METADATA_FILE, iceberg_files
+from spillover_assets.sources.places.lake_table import Mirror, parts_of_files
 from spillover_assets.sources.places.store import ABSENT, Store
 from spillover_assets.warehouse.digests import digest
 
 MARKERS = ("_delta_log", "metadata", ".hoodie")
 """A table's folder has one of these in it."""
 
-_KINDS: dict[str, type[LakeTable]] = {"delta": DeltaTable, "iceberg": IcebergTable}
+_ICEBERG_DATA = re.compile(r"/(\d{5}-\d+|\d{8}_\d{6}_\w+)-[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}[\d-]*\.parquet$")
+"""The names that Spark, Flink, PyIceberg and Trino give to the data files of an Iceberg table."""
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Table:
 
 
 def kind_of(store: Store, folder: str, in_vain: tuple[type[Exception], ...] = ABSENT) -> str | None:
-    """Which kind of table a folder is, if any."""
+    """Returns which kind of table a folder is, if any. The errors `in_vain` mean that a marker is not there."""
     if store.look_for(f"{folder}/_delta_log", in_vain):
         return "delta"
     if any(METADATA_FILE.search(entry.path) for entry in store.look_for(f"{folder}/metadata", in_vain)):
@@ -45,6 +49,7 @@ def roots_among(paths: Iterable[str]) -> set[str]:
 
 
 def may_be_of_a_table(path: str) -> bool:
+    """Whether the name is of a kind that tables write. A CSV file in a table's folder is still a plain file."""
     return bool(
         re.search(r"\.(parquet|orc|avro|puffin|bin|stats)$|/version-hint\.text$|\.metadata\.json(\.gz)?$", path)
     )
@@ -57,6 +62,8 @@ def tables_of(
 
     `folders` may be tables, and `named` is the source's path if it is not a pattern.
     """
+    if named and named in paths and METADATA_FILE.search(named):
+        return [Table(dirname(named).removesuffix("/metadata"), "iceberg", frozenset([named]))], set()
     tables, plain = [], set(paths)
     for root in sorted(folders, reverse=True):  # a table inside another's folder comes first
         is_whole = named is not None and f"{root}/".startswith(f"{named}/")
@@ -69,29 +76,35 @@ def tables_of(
 
 
 def parts_of(place: Place, store: Store, table: Table, label: str) -> dict[Part, Maker]:
-    """A part for each live file. Its copy has the table's present columns, and none of the deleted rows."""
-    if table.kind not in _KINDS:
+    """Returns a part for each live file that the source names."""
+    if table.kind == "hudi":
         raise SpilloverError(f"{label} is a Hudi table, whose live files cannot be told. Export it as Parquet.")
     pinned = next((path for path in table.chosen or () if METADATA_FILE.search(path)), None)
-    metadata = place.folder / "metadata" / digest(table.root)
-    opened = store.call(lambda: _KINDS[table.kind](store, table.root, metadata, pinned))
-    refuse_missing_columns(place.source, opened.names, label)
-    files = store.call(lambda: opened.live_files(needed_columns(place.source, opened.names)))
-    found: dict[Part, Maker] = {}
-    for file in sorted(files, key=lambda file: file.entry.path):
-        if table.chosen is None or pinned or file.entry.path in table.chosen:
-            name = f"{label}{PART_OF}{file.entry.path.removeprefix(f'{table.root}/')}"
-            found[place.copy(name, f"{file.entry.size}-0-{digest(file.version)}", "table")] = partial(
-                _copy, store, file
+    read = delta_files if table.kind == "delta" else partial(iceberg_files, pinned=pinned)
+    mirror = Mirror(store, place.folder / "metadata" / digest(table.root))
+    files = store.call(lambda: read(mirror, table.root, partial(place.columns, label=label)))
+    mirror.remove_unused()
+    if table.chosen is not None and not pinned:
+        files = [file for file in files if f"{table.root}/{file.name}" in table.chosen]
+    return parts_of_files(place, label, files, store.call)
+
+
+def refuse_stray_data(source: Stored, store: Store, paths: Iterable[str]) -> None:
+    """Stops at the data files of an Iceberg table whose metadata is kept elsewhere, as some of them may be dead.
+
+    Such files have Iceberg's names, and ids on their columns. One file of each `data` folder is opened.
+    """
+    named = {path.rpartition("/data/")[0]: path for path in sorted(paths) if _ICEBERG_DATA.search(path)}
+    for path in named.values() if source.format is None else ():
+        if store.call(partial(_has_field_ids, store, path)):
+            raise SpilloverError(
+                f"{source.name}: {basename(path)} is a data file of an Iceberg table whose metadata is not beside it, "
+                "so its deleted rows cannot be told. Name the table by its catalog, or give its latest .metadata.json "
+                "as the path. If these are plain files that all count, set format: parquet."
             )
-    return found
 
 
-def _copy(store: Store, file: LiveFile, to: Path) -> None:
-    def write(data: Path) -> None:
-        with pq.ParquetWriter(to, file.schema) as writer:
-            for rows in file.read(data):
-                writer.write(rows)
-
-    with store.borrowed(file.entry, to.parent) as data:
-        store.call(partial(write, data))
+def _has_field_ids(store: Store, path: str) -> bool:
+    with store.system.open(path, cache_type="none") as file, suppress(pa.ArrowInvalid):  # its reader says what is wrong
+        return all(b"PARQUET:field_id" in (field.metadata or {}) for field in pq.read_schema(file))
+    return False

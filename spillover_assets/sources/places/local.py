@@ -32,7 +32,7 @@ class Local(Place):
         _, tables, views = self._sorted_out
         found: dict[Part, Maker] = {}
         for table in tables:
-            found |= lakes.parts_of(self, self._store(), table, self._label(Path(table.root)))
+            found |= lakes.parts_of(self, self._store, table, self._label(Path(table.root)))
         for path, view in views.items():
             stamp = f"{path.stat().st_size}-0-{digest(view.digest())}"
             found[self.copy(f"{view.label}{PART_OF}rows", stamp, "table")] = view.export
@@ -42,12 +42,11 @@ class Local(Place):
     def _sorted_out(self) -> tuple[list[Path], list[lakes.Table], dict[Path, Database]]:
         """The plain files, the lake tables, and the DuckDB files whose rows come from other files."""
         paths = list_files(self.home.folder, self.source)
-        tables: list[lakes.Table] = []
-        named = self._named
-        if folders := _near_markers(named, paths):
-            whole = _spelled(named) if named.exists() else None
-            tables, plain = lakes.tables_of(self._store(), folders, list(map(_spelled, paths)), whole)
-            paths = [path for path in paths if _spelled(path) in plain]
+        named, spelled = self._named, {_spelled(path): path for path in paths}
+        whole = _spelled(named) if named.exists() else None
+        tables, plain = lakes.tables_of(self._store, _near_markers(named, paths), spelled, whole)
+        lakes.refuse_stray_data(self.source, self._store, plain - {whole})
+        paths = [path for name, path in spelled.items() if name in plain]
         likely = (path for path in paths if len(paths) == 1 or path.suffix in (".duckdb", ".ddb", ".db"))
         views = {path: view for path in likely if is_duckdb(path) and (view := self._view(path))}
         return [path for path in paths if path not in views], tables, views
@@ -64,6 +63,7 @@ class Local(Place):
         note.write_text(stamp)
         return None
 
+    @cached_property
     def _store(self) -> Store:
         return Store(self.source, str(self.home.folder))
 

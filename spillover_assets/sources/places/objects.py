@@ -33,6 +33,7 @@ class Objects(Place):
         above = map(str, PurePosixPath(fixed).parents) if any(map(lakes.may_be_of_a_table, paths)) else ()
         folders = {*lakes.roots_among(entry.path for entry in listed), *above} - {".", "/"}
         tables, plain = lakes.tables_of(store, folders, paths, None if wild else fixed)
+        lakes.refuse_stray_data(self.source, store, plain - {store.root})
         found = self._objects(store, [entry for entry in chosen if entry.path in plain])
         return found | {part: maker for table in tables for part, maker in self._table(store, table).items()}
 

@@ -4,18 +4,15 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from datetime import datetime
 from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any
 
 from spillover_assets.config.addresses import expanded, is_remote, without_login
 from spillover_assets.config.sources import Stored
 from spillover_assets.errors import SpilloverError
-from spillover_assets.helpers.files import replacing
 from spillover_assets.sources.places.faults import Caller, imported
 
 ABSENT = FileNotFoundError, NotADirectoryError
@@ -28,14 +25,18 @@ _TIMES = ("LastModified", "last_modified", "mtime", "updated", "created")
 
 @dataclass(frozen=True)
 class Entry:
+    """A file in a store."""
+
     path: str
-    size: int | None
-    written: int
+    size: int | None = None
+    written: int = 0
     """In nanoseconds since 1970, or 0 if the store does not say."""
-    version: str
+    version: str = ""
 
 
 class Store:
+    """The file system that an address is in. Its client retries passing faults by itself."""
+
     def __init__(self, source: Stored, address: str) -> None:
         self._source, self._address, self._options = source, address, expanded(source.options)
         self.protocol = address.partition("://")[0] if is_remote(address) else "file"
@@ -49,7 +50,7 @@ class Store:
         if is_s3 := self.protocol in ("s3", "s3a"):
             imported("s3fs", "s3", self._source.name)
             seconds = self._source.timeout_seconds or _TIMEOUT_SECONDS
-            limits = {"connect_timeout": min(seconds, 15), "read_timeout": seconds, "retries": {"max_attempts": 0}}
+            limits = {"connect_timeout": min(seconds, 15), "read_timeout": seconds, "retries": {"mode": "standard"}}
             options["config_kwargs"] = limits | options.get("config_kwargs", {})
         try:
             fsspec.get_filesystem_class(self.protocol.partition("::")[0])
@@ -57,8 +58,12 @@ class Store:
             raise SpilloverError(f"{self._source.name}: {str(error).rstrip('.')}.") from None
         system, root = self.call(lambda: fsspec.url_to_fs(self._address, **options))
         if is_s3:
-            system.retries = 1  # or its tries and ours would multiply
+            system.retries = 2  # s3fs resumes a download that is cut, and each of its tries has botocore's three
         return system, root.rstrip("/")
+
+    @property
+    def system(self) -> Any:
+        return self._opened[0]
 
     @property
     def root(self) -> str:
@@ -72,7 +77,7 @@ class Store:
     def path_of(self, address: str) -> str:
         """The store's path for an address that a table's metadata gives, whose scheme may be another, as s3a is."""
         path = re.sub(r"^file:/*", "/", address) if self.protocol == "file" else address
-        return str(self._opened[0]._strip_protocol(re.sub(r"^\w+(?=://)", self.protocol, path)))
+        return str(self.system._strip_protocol(re.sub(r"^\w+(?=://)", self.protocol, path)))
 
     def label(self, path: str) -> str:
         """An address with no login, and without the query that signs a link."""
@@ -83,7 +88,7 @@ class Store:
         return sorted(map(_entry, self.call(lambda: list(self._find(path)))), key=lambda entry: entry.path)
 
     def look_for(self, path: str, in_vain: tuple[type[Exception], ...] = ABSENT) -> list[Entry]:
-        """As `find`, for a path that need not exist."""
+        """Returns the file at a path or all files below it, and none if the store raises an error `in_vain`."""
 
         def look() -> list[dict[str, Any]]:
             try:
@@ -94,7 +99,7 @@ class Store:
         return list(map(_entry, self.call(look)))
 
     def _find(self, path: str) -> Iterator[dict[str, Any]]:
-        system = self._opened[0]
+        system = self.system
         finder = getattr(type(system), "_find", type(system).find)
         if self.is_web:
             yield system.info(path)
@@ -109,29 +114,25 @@ class Store:
             yield from (info for info in found if info["type"] != "directory" and not info["name"].endswith("/"))
 
     def download(self, entry: Entry, to: Path) -> None:
+        """Copies a file to `to`, with its time of writing. An error names the file."""
+        label = self.label(entry.path)
+
         def get() -> None:
-            self._opened[0].get_file(entry.path, str(to))
+            try:
+                self.system.get_file(entry.path, str(to))
+            except PermissionError as error:
+                # The listing's storage class does not tell: an object that was restored keeps its class.
+                if getattr(error.__cause__, "response", {}).get("Error", {}).get("Code") == "InvalidObjectState":
+                    raise SpilloverError(
+                        f"{label} is in an archive storage class, such as Glacier, and cannot be read. Restore it, or "
+                        "narrow the source's path to the objects that the project needs."
+                    ) from None
+                raise
             if entry.size not in (None, to.stat().st_size):
-                raise OSError(f"{self.label(entry.path)} was cut short, or changed while it was being read")
+                raise OSError("it was cut short, or changed while it was being read")
 
-        self.call(get)
+        self.call(get, label)
         os.utime(to, ns=(entry.written, entry.written))
-
-    def cached(self, entry: Entry, copy: Path) -> Path:
-        """A local file with the entry's content. It is downloaded unless `copy` has its size and its time."""
-        if self.protocol == "file":
-            return Path(entry.path)
-        status = copy.stat() if copy.exists() else None
-        if not status or entry.size not in (None, status.st_size) or status.st_mtime_ns != entry.written:
-            with replacing(copy) as draft:
-                self.download(entry, draft)
-        return copy
-
-    @contextmanager
-    def borrowed(self, entry: Entry, folder: Path) -> Iterator[Path]:
-        """A local file with the entry's content, until the block ends."""
-        with TemporaryDirectory(dir=folder) as scratch:
-            yield self.cached(entry, Path(scratch, "data"))
 
 
 def _entry(info: dict[str, Any]) -> Entry:

@@ -3,17 +3,22 @@
 import importlib
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, suppress
 from pathlib import Path
 from threading import Thread
 from typing import Any
 
 import pyarrow as pa
+from tenacity import retry, retry_if_exception, stop_after_attempt, wait_exponential
 
+from spillover_assets.config.addresses import expanded
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.formats.records import literal
-from spillover_assets.sources.places.faults import Result, imported
+from spillover_assets.sources.places.faults import Caller, Result, imported
+
+PAUSE = 2.0
+"""The seconds before the second try. The pause before the third is twice as long."""
 
 _TIMEOUT_SECONDS = 600
 _CONNECTING_SECONDS = 30
@@ -30,26 +35,35 @@ def is_database_address(address: str) -> bool:
     return False
 
 
-@contextmanager
-def open_session(source: Source, address: str, options: dict[str, Any], folder: Path) -> Iterator["Session"]:
+def in_session(source: Source, folder: Path, action: Callable[["Session"], Result]) -> Result:
+    """Runs the action on a connection of its own, and again on another if the connection is refused or lost."""
+    address, options = expanded(source.database), expanded(source.options)
     scheme = re.match(r"(\w{2,})(\+\w+)?:(?=/|.*\.)", address) if "@" not in address.partition("/")[0] else None
     driver = source.driver or (scheme[1] if scheme else "postgresql" if re.match(r"\w+ ?=", address) else "")
     if not driver and "@" in address and not (folder / address).exists():
         raise SpilloverError(f"{source.name}: the address does not say which database this is. Set driver.")
     kinds = {"postgres": Postgres, "postgresql": Postgres} | dict.fromkeys(("sqlite", "sqlite3", "file", ""), Sqlite)
-    session = kinds.get(driver, Session)(source, driver)
-    try:
-        session.connect(address, {key: str(value) for key, value in options.items()}, folder)
-        yield session
-    finally:
-        session.close()
+
+    @retry(retry=retry_if_exception(_may_pass), stop=stop_after_attempt(3), wait=wait_exponential(PAUSE), reraise=True)
+    def attempt() -> Result:
+        with closing(kinds.get(driver, Session)(source, driver)) as session:
+            session.connect(address, {key: str(value) for key, value in options.items()}, folder)
+            return action(session)
+
+    return Caller(source.name, address, options, source.query)(attempt)
+
+
+def _may_pass(error: BaseException) -> bool:
+    """ADBC raises the DB-API's OperationalError for a fault of the connection, and a bare OSError in mid-answer."""
+    return type(error).__name__ in ("OperationalError", "OSError")
 
 
 class Session:
     """Any database with an ADBC driver. It is sent only SELECT statements."""
 
-    has_checksums = False
     table_names = ""
+    note_on_columns = ""
+    """What a message about a missing column adds to the table's name."""
 
     def __init__(self, source: Source, driver: str) -> None:
         self._source, self._driver = source, driver
@@ -85,8 +99,8 @@ class Session:
                     each.close()
 
         if self._connection is not None:
-            (closing := Thread(target=close, daemon=True)).start()
-            closing.join(_CLOSING_SECONDS)
+            (closer := Thread(target=close, daemon=True)).start()
+            closer.join(_CLOSING_SECONDS)
 
     def _in_time(self, action: Callable[[], Result], seconds: float | None = None) -> Result:
         """Drivers wait for ever on a server that has hung, so they are called in a thread that can be left behind."""
@@ -142,18 +156,26 @@ class Session:
 
     def cell(self, field: pa.Field) -> str:
         """SQL that selects a column in a type that the readers know."""
-        return self.quoted(field.name)
+        return self.typed(self.quoted(field.name))
+
+    def can_read(self, field: pa.Field) -> bool:
+        """Whether `cell` gives the column in a type that the readers know. A driver calls its own types opaque."""
+        is_raw = isinstance(field.type, pa.OpaqueType) and not pa.types.is_string(field.type.storage_type)
+        return not is_raw and not pa.types.is_union(field.type)
+
+    def typed(self, value: str) -> str:
+        """Returns SQL that gives a value the same type in all rows."""
+        return value
 
     def holds_numbers(self, field: pa.Field, relation: str) -> bool:
         return pa.types.is_integer(field.type) or pa.types.is_floating(field.type) or pa.types.is_decimal(field.type)
 
-    def checksums(self, day: str, columns: list[str], rows: str) -> dict[int | None, tuple[int, str]]:
-        """The count and a checksum of the `rows` for each value of the SQL `day`, if the server can work them out."""
-        raise NotImplementedError
+    def checksum(self, columns: list[str]) -> str | None:
+        """Returns SQL for a text that changes when these columns of a group of rows do, if the database has any."""
+        return None
 
 
 class Postgres(Session):
-    has_checksums = True
     table_names = """
         SELECT concat(nullif(table_schema, 'public') || '.', table_name) FROM information_schema.tables
         WHERE table_schema NOT IN ('pg_catalog', 'information_schema') ORDER BY 1
@@ -168,30 +190,51 @@ class Postgres(Session):
         self._in_time(lambda: self._cursor.executescript(begin))
 
     def _table(self, parts: list[str]) -> str:
-        """The name as it is written, or else in the lower case that PostgreSQL gives a bare name."""
+        """Returns the table of this very name, or else of the lower case that PostgreSQL gives a bare name.
+
+        If the role may read only some columns, it is a subquery of those, since `SELECT *` would be refused.
+        """
         exact, folded = (".".join(map(self.quoted, each)) for each in (parts, map(str.lower, parts)))
         found = self.read(f"SELECT to_regclass({literal(exact)}) IS NOT NULL").column(0)[0].as_py()
-        return exact if found else folded
+        table = exact if found else folded
+        columns = self.read(f"""
+            SELECT attname::text, has_column_privilege(attrelid, attnum, 'SELECT') AS may FROM pg_attribute
+            WHERE attrelid = to_regclass({literal(table)}) AND attnum > 0 AND NOT attisdropped ORDER BY attnum
+        """)
+        granted = columns.filter(columns["may"])["attname"].to_pylist()
+        if len(granted) in (0, len(columns)):
+            return table
+        self.note_on_columns = ", of which this role may read only some columns"
+        return f"(SELECT {', '.join(map(self.quoted, granted))} FROM {table}) AS events"
 
     def cell(self, field: pa.Field) -> str:
-        """The driver gives a uuid, an enum or an address as bytes in the server's own form, so those come as text."""
-        is_raw = _type_name(field) is not None or isinstance(field.type, pa.BaseExtensionType)
+        """The driver gives money as cents, an oid as signed, and a uuid or an enum as bytes, so the server converts."""
         name = self.quoted(field.name)
-        return f"to_jsonb({name})::text" if pa.types.is_nested(field.type) else f"{name}::text" if is_raw else name
+        if pa.types.is_nested(field.type):
+            return f"to_jsonb({name})::text"
+        if pa.types.is_timestamp(field.type) or pa.types.is_date(field.type):
+            # The driver overflows on an infinite time. The readers take a year outside 1 to 9999 for infinite.
+            return (
+                f"CASE {name} WHEN 'infinity' THEN '12000-01-01' WHEN '-infinity' THEN '4000-01-01 BC' ELSE {name} END"
+            )
+        if _type_name(field) == "interval":
+            return f"extract(epoch FROM {name})::float8"
+        is_raw = isinstance(field.type, pa.BaseExtensionType) or b"ADBC:postgresql:typname" in (field.metadata or {})
+        return name + {"money": "::numeric::text", "oid": "::bigint"}.get(_type_name(field), "::text" * is_raw)
+
+    def can_read(self, field: pa.Field) -> bool:
+        return True
 
     def holds_numbers(self, field: pa.Field, relation: str) -> bool:
         return _type_name(field) == "numeric" or super().holds_numbers(field, relation)
 
-    def checksums(self, day: str, columns: list[str], rows: str) -> dict[int | None, tuple[int, str]]:
-        hashed = f"('x' || left(md5(ROW({', '.join(map(self.quoted, columns))})::text), 15))::bit(60)::bigint"
-        found = self.read(f"SELECT ({day})::bigint AS day, count(*) AS n, sum({hashed})::text AS sum {rows} GROUP BY 1")
-        return {row["day"]: (row["n"], row["sum"]) for row in found.to_pylist()}
+    def checksum(self, columns: list[str]) -> str:
+        return f"sum(hashtextextended(ROW({', '.join(map(self.quoted, columns))})::text, 0))::text"
 
 
-def _type_name(field: pa.Field) -> str | None:
-    """PostgreSQL's name for a type that Arrow lacks."""
-    name = (field.metadata or {}).get(b"ADBC:postgresql:typname")
-    return name.decode() if name else getattr(field.type, "type_name", None)
+def _type_name(field: pa.Field) -> str:
+    """Returns PostgreSQL's name for a column's type. That of a domain is the name of the type beneath it."""
+    return str((field.metadata or {}).get(b"POSTGRESQL:type", b""), "utf-8")
 
 
 class Sqlite(Session):
@@ -207,20 +250,27 @@ class Sqlite(Session):
         path = next((each for each in paths if each.is_file()), None)
         if path is None:
             raise FileNotFoundError(f"the file {name} does not exist in {folder}")
+        files = (each.stat() for each in (path, Path(f"{path.resolve()}-wal")) if each.exists())
+        self._version = "-".join(
+            f"{each.st_size}-{each.st_mtime_ns}-{each.st_ctime_ns}" for each in files if each.st_size
+        )
         self._start(lambda: library.connect(f"{path.resolve().as_uri()}?mode=ro", autocommit=True))
+        self.read(f"PRAGMA busy_timeout = {_CONNECTING_SECONDS * 1000}")  # SQLite then waits for a writer by itself
         self._cursor.adbc_statement.set_options(**{"adbc.sqlite.query.batch_rows": str(_SQLITE_ROWS)})
 
     def _table(self, parts: list[str]) -> str:
         return ".".join(map(self.quoted, parts))
 
-    def cell(self, field: pa.Field) -> str:
+    def typed(self, value: str) -> str:
         """Each cell has a type of its own, and the driver takes that of the first rows for all. So all come as text."""
-        name = self.quoted(field.name)
-        real = (
-            f"iif({name} = CAST({name} AS INTEGER) AND abs({name}) < {2**53}, CAST({name} AS INTEGER), quote({name}))"
-        )
-        cases = f"WHEN 'null' THEN '' WHEN 'blob' THEN lower(hex({name})) WHEN 'real' THEN {real} ELSE {name}"
-        return f"CAST(CASE typeof({name}) {cases} END AS TEXT)"
+        whole = f"CAST({value} AS INTEGER)"
+        real = f"iif({value} = {whole} AND abs({value}) < {2**53}, {whole}, quote({value}))"
+        cases = f"WHEN 'null' THEN '' WHEN 'blob' THEN lower(hex({value})) WHEN 'real' THEN {real} ELSE {value}"
+        return f"CAST(CASE typeof({value}) {cases} END AS TEXT)"
+
+    def checksum(self, columns: list[str]) -> str:
+        """SQLite has no hash function, so any day may have changed once the file has been written."""
+        return literal(self._version)
 
     def holds_numbers(self, field: pa.Field, relation: str) -> bool:
         name = self.quoted(field.name)

@@ -1,7 +1,7 @@
 """Cuts a database's rows into days by the plain values of their time column, so that an index on it serves.
 
-A slice need not be a day of the project. It is a range of values, and its rows are then read like those of a file.
-Slices are numbered by their days since 1970. The slice None has all rows whose time is empty or out of the ordinary.
+Such a day need not be a day of the project: its rows are read like those of a file. Days are numbered from 1970. The
+day None has all rows whose time is empty or out of the ordinary.
 """
 
 import re
@@ -16,10 +16,13 @@ from spillover_assets.config.sources import UNIX_UNIT_BELOW
 from spillover_assets.sources.cells.ids import as_text
 from spillover_assets.sources.places.databases.session import Session
 
+Day = int | None
 Span = tuple[int, int]
-"""The first slice, and the one after the last."""
+"""The first day, and the one after the last."""
 
 _EPOCH = date(1970, 1, 1)
+_JULIAN_EPOCH = 2_440_587.5
+_ISO = "'____-__-__%'"
 _SAMPLED_TIMES = 20
 
 
@@ -36,48 +39,59 @@ ALL: Span = number_of(date(1990, 1, 1)), number_of(date(2200, 1, 1))
 
 @dataclass(frozen=True)
 class Slicer:
+    """Writes the SQL by which a database tells the day of a row, and chooses the rows of some days."""
+
     column: str = ""
     """As the database's SQL names it."""
     kind: str = "none"
-    """instant, clock, number, or text in ISO's form. With none, all rows are in the slice None."""
+    """instant, clock, number, or text in ISO's form. With none, all rows are in the day None."""
     per_day: int = 86_400
+    epoch: float = 0
+    """The number that stands for the start of 1970."""
 
-    def condition(self, spans: Iterable[Span], undated: bool) -> str:
-        """The database's SQL for the rows of these slices. It may let in others, where a time is not what it seems."""
+    @property
+    def key(self) -> str:
+        """SQL for a row's day, as a date or a number that `day_of` reads."""
+        time = self.column
+        keys = {"number": f"floor(({time} - {self.epoch}) / {self.per_day})", "text": f"substr({time}, 1, 10)"}
+        return f"CASE WHEN {self.within(ALL)} THEN {keys.get(self.kind, f'CAST({time} AS DATE)') if time else 0} END"
+
+    def day_of(self, key: object) -> Day:
+        """Returns the day that a value of `key` stands for. Text such as 2026-02-30 stands for none."""
+        try:
+            day = int(float(str(key))) if self.kind == "number" else number_of(date.fromisoformat(str(key)))
+        except ValueError:
+            return None
+        return day if self.kind == "number" or str(date_of(day)) == str(key) else None
+
+    def within(self, span: Span) -> str:
+        """Returns the condition that a row's time is in the span."""
         if self.kind == "none":
-            return "1 = 1" if undated else "1 = 0"
-        time = self.column
-        terms = [f"({time} >= {self._bound(first)} AND {time} < {self._bound(end)})" for first, end in spans]
-        if undated:
-            terms += [f"{time} IS NULL", f"{time} < {self._bound(ALL[0])}", f"{time} >= {self._bound(ALL[1])}"]
-            terms += [f"{time} NOT LIKE '____-__-__%'"] * (self.kind == "text")
-        return " OR ".join(terms) or "1 = 0"
+            return "1 = 0"
+        time, (first, end) = self.column, map(self._bound, span)
+        return f"{time} >= {first} AND {time} < {end}" + f" AND {time} LIKE {_ISO}" * (self.kind == "text")
 
-    def _bound(self, number: int) -> str:
+    def or_undated(self, span: Span) -> str:
+        """Returns the condition that a row's time is in the span, or is in no span at all."""
+        if self.kind == "none":
+            return "1 = 1"
+        time, (first, end) = self.column, map(self._bound, ALL)
+        unusual = f" OR {time} NOT LIKE {_ISO}" * (self.kind == "text")
+        return f"{self.within(span)} OR {time} IS NULL OR {time} < {first} OR {time} >= {end}{unusual}"
+
+    def other_than(self, days: Iterable[int]) -> str:
+        """Returns the condition that a row is in none of these days."""
+        keys = ", ".join(str(day) if self.kind == "number" else f"'{date_of(day)}'" for day in sorted(days))
+        return f"{self.key} IS NULL OR {self.key} NOT IN ({keys})" if keys else "1 = 1"
+
+    def _bound(self, day: int) -> str:
         if self.kind == "number":
-            return str(number * self.per_day)
-        return f"'{date_of(number)}{' 00:00:00+00:00' * (self.kind == 'instant')}'"
-
-    def in_postgres(self) -> str:
-        """PostgreSQL's SQL for a row's slice, unless the times are text."""
-        time = self.column
-        seconds = f"{time}::numeric" if self.kind == "number" else f"extract(epoch FROM {time})"
-        dated = f"CASE WHEN {self.condition([ALL], False)} THEN floor({seconds} / {self.per_day}) END"
-        return "NULL" if self.kind == "none" else dated
-
-    def in_duckdb(self, time: str) -> str:
-        """DuckDB's SQL for the slice of a row that was received, whose time is in the column `time`."""
-        text = f"{time}::VARCHAR"  # SQLite's driver takes an answer with no rows for one of numbers
-        number = {
-            "none": "NULL::BIGINT",
-            "number": f"floor(try_cast({time} AS DECIMAL(38, 9)))::HUGEINT // {self.per_day}",
-            "text": f"if({text} LIKE '____-__-__%', try_cast(left({text}, 10) AS DATE) - DATE '{_EPOCH}', NULL)",
-        }.get(self.kind, f"epoch_us({time}) // 86400000000")
-        return f"CASE WHEN {number} >= {ALL[0]} AND {number} < {ALL[1]} THEN ({number})::BIGINT END"
+            return str(day * self.per_day + self.epoch)
+        return f"'{date_of(day)}{' 00:00:00+00:00' * (self.kind == 'instant')}'"
 
 
 def slicer_for(session: Session, relation: str, field: pa.Field | None) -> Slicer:
-    """Looks at a few times, if their type does not say what they are."""
+    """Returns the slicer for a time column. It looks at a few times if their type does not say what they are."""
     if field is None:
         return Slicer()
     column = session.quoted(field.name)
@@ -89,6 +103,7 @@ def slicer_for(session: Session, relation: str, field: pa.Field | None) -> Slice
     times: list[str] = as_text(sample.column(0).combine_chunks(), field.name).drop_null().to_pylist()
     numbers = [float(each) for each in times if re.fullmatch(r"\d+(\.\d*)?(e\+?\d+)?", each)]
     if numbers and session.holds_numbers(field, relation):
-        power = sum(median(numbers) >= limit for limit in UNIX_UNIT_BELOW)
-        return Slicer(column, "number", 86_400 * 1000**power)
+        if ALL[0] <= median(numbers) - _JULIAN_EPOCH < ALL[1]:
+            return Slicer(column, "number", 1, _JULIAN_EPOCH)
+        return Slicer(column, "number", 86_400 * 1000 ** sum(median(numbers) >= limit for limit in UNIX_UNIT_BELOW))
     return Slicer(column, "text") if any(re.match(r"\d{4}-\d\d-\d\d", each) for each in times) else Slicer()
