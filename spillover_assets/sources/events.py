@@ -20,7 +20,7 @@ from spillover_assets.sources.cells.lists import MARKS
 from spillover_assets.sources.cells.readings import Reading, Readings, agreed
 from spillover_assets.sources.cells.zones import Clocks, Zone
 from spillover_assets.sources.formats.columnar import Parquet, damaged_parquet
-from spillover_assets.sources.formats.compression import members
+from spillover_assets.sources.formats.packing import members
 from spillover_assets.sources.formats.records import identifier, literal, scratch_connection
 from spillover_assets.sources.log import ID_ROLES, Log
 

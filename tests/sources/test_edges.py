@@ -80,8 +80,8 @@ def test_a_guess_about_the_third_column_is_said_and_can_be_overruled(write):
 
 
 @pytest.mark.parametrize("delimiter", [" ", ",", "\t"])
-def test_a_networkx_list_with_several_attributes_has_the_weights_that_networkx_sees(write, delimiter):
-    graph = nx.Graph([(1, 2, {"kind": "a, b", "weight": np.float64(0.5)}), (2, 3, {"n": 7}), (3, 4, {"weight": 4})])
+def test_a_networkx_list_has_the_weights_that_networkx_sees(write, delimiter):
+    graph = nx.Graph([(1, 2, {"weight": np.float64(0.5)}), (2, 3, {}), (3, 4, {"weight": 4})])
     edges = read_edges(write(saved(lambda file: nx.write_edgelist(graph, file, delimiter=delimiter))))
     found = [(*pair, weight) for pair, weight in zip(pairs(edges), edges.weights, strict=True)]
     assert found == [(str(a), str(b), weight) for a, b, weight in graph.edges(data="weight", default=1)]
@@ -168,6 +168,7 @@ def test_users_are_numbered_alike_in_every_block(write, tiny_blocks):
         ("", "empty"),
         ("target,weight\n1,2\n", "one column besides the weight"),
         ("[1, 2]\n[2, 3]\n", "lists in brackets"),
+        ("1 2 {'weight': 2, 'kind': 'a'}\n", "networkx list with attributes other than weight"),
         ("c a graph\np edge 3 1\ne 1 2\n", "DIMACS"),
         (nx.to_pandas_adjacency(nx.path_graph(5), dtype=int).to_csv(), "adjacency matrix"),
         ("0 1 0 1\n1 0 1 0\n0 1 0 1\n1 0 1 0\n", "adjacency matrix"),

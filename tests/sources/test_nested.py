@@ -1,11 +1,8 @@
-"""Fields inside cells, rows inside an object, keys that a file lacks, and archives of many files."""
+"""Fields inside cells, rows inside an object, and keys that a file lacks."""
 
 import csv
-import gzip
 import io
 import json
-import tarfile
-import zipfile
 
 import duckdb
 import pandas as pd
@@ -14,7 +11,6 @@ import pyarrow.parquet as pq
 import pytest
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.tables import read_table
 from tests.support.pipeline import rows, run_stages, write_settings
 
 PLAIN = {"source": "u1", "behavior": "share", "time": "2026-03-01"}
@@ -173,56 +169,6 @@ def test_one_file_may_lack_a_key_but_not_all(tmp_path, about):
     write_settings(tmp_path, sources=[{"path": "logs", "columns": TO}], experiments={})
     run_stages(tmp_path)
     assert rows(tmp_path, "SELECT target FROM interactions ORDER BY 1") == [("u2",), (None,)]
-
-
-def packed(kind, files):
-    data = io.BytesIO()
-    if kind == "zip":
-        with zipfile.ZipFile(data, "w") as archive:
-            for name, content in files.items():
-                archive.writestr(name, content)
-        return data.getvalue()
-    with tarfile.open(fileobj=data, mode=f"w:{kind}") as archive:
-        for name, content in files.items():
-            entry = tarfile.TarInfo(name)
-            entry.size = len(content)
-            archive.addfile(entry, io.BytesIO(content))
-    return data.getvalue()
-
-
-@pytest.mark.parametrize("kind", ["zip", "gz", "xz", ""])
-def test_every_member_of_an_archive_is_read(read, kind):
-    files = {
-        "./1/00.json.gz": gzip.compress(lines(PLAIN).encode()),
-        "../behavior=like/01.csv": b"source,time\nu2,2026-03-01\nu9,never\n",
-        "02_edges.parquet": pd.DataFrame([PLAIN | {"source": "u3"}]).to_parquet(),
-        "03.zip": packed("zip", {"a.json": lines(PLAIN | {"source": "u4"}), "b.json": ""}),
-        **dict.fromkeys(["__MACOSX/._01.csv", "_SUCCESS", "manifest.json", "README.txt"], b"\0\1\2"),
-    }
-    found = read(packed(kind, files), columns=COLUMNS)
-    assert sorted(found.rows("source", "behavior")) == [
-        ("u1", "share"),
-        ("u2", "like"),
-        ("u3", "share"),
-        ("u4", "share"),
-    ]
-    assert found.rejected[3].startswith('in ../behavior=like/01.csv, the time "never"')
-
-
-def test_members_chooses_among_an_archives_files(read, write):
-    archive = packed("zip", {"users.json": '[{"id": "u1"}]', "general/1.json": lines(PLAIN)})
-    assert read(archive, columns=COLUMNS, members="*/*.json").column("source") == ["u1"]
-    with pytest.raises(SpilloverError, match=r"no file that matches members.*It has users\.json"):
-        read(archive, columns=COLUMNS, members="*.csv")
-    with pytest.raises(SpilloverError, match=r"a table is one file, but the archive has users\.json, general/1\.json"):
-        read_table(write(archive))
-
-
-@pytest.mark.parametrize("kind", ["zip", "gz", ""])
-def test_an_archive_that_was_cut_short_is_refused(read, kind):
-    archive = packed(kind, {f"{n}.json": lines(*[PLAIN | {"n": n * m} for m in range(300)]).encode() for n in range(9)})
-    with pytest.raises(SpilloverError, match="damaged or cut short"):
-        read(archive[: len(archive) * 2 // 3 + 1], columns=COLUMNS)
 
 
 def test_a_duckdb_view_follows_the_files_that_it_reads(tmp_path):

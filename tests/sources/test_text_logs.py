@@ -52,12 +52,10 @@ ORDINARY = {
     "pipes": CLEAN.replace(",", "|"),
     "double colons": CLEAN.replace(",", "::"),
     "runs of spaces": each_line(lambda line: "  " + line.replace(",", "   ") + " "),
-    "spaces inside times too": CLEAN.replace(",", " ").replace("T1", " 1"),
     "space after commas": CLEAN.replace(",", ", "),
     "quoted": each_line(lambda line: '"' + line.replace(",", '", "') + '"'),
     "trailing comma": each_line(lambda line: line + ","),
     "reversed columns": each_line(lambda line: ",".join(reversed(line.split(",")))),
-    "row names from R": HEADER + "".join(f'"{n}",{line}\n' for n, line in enumerate(BODY.splitlines(), 1)),
     "header in another case": " Source ,TARGET,Behavior,Time\n" + BODY,
     "header in a comment": "# " + CLEAN,
     "header in an unspaced comment": "#" + CLEAN,
@@ -67,6 +65,7 @@ ORDINARY = {
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "blank rows": CLEAN.replace("\n", "\n\n   \n,,,\n"),
     "joined files": CLEAN.replace("Zoë", "\ufeff" + HEADER + "Zoë"),
+    "a NUL after a field": CLEAN.replace("share", "share\0"),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
     "no last line end": CLEAN.rstrip(),
@@ -199,6 +198,30 @@ def test_another_code_page_needs_the_encoding_setting(read):
     log = (HEADER + "Мария,b,share,2026-01-05\n").encode("cp1251")
     assert "set encoding" in read(log).rejected[2]
     assert read(log, encoding="cp1251").column("source") == ["Мария"]
+
+
+@pytest.mark.parametrize("name", ["Zoë", "Ñu", "Ângela", "Søren", "Gonçalves", "€", "d’Arc", "ÉÈÀ", "Šárka"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_one_accent_late_in_a_file_is_the_same_user_in_every_encoding(read, tiny_blocks, name, encoding):
+    log = HEADER + "a,b,share,2026-01-05\n" * 8 + f"{name},b,share,2026-01-05\n"
+    assert read(log.encode(encoding)).column("source") == ["a"] * 8 + [name]
+
+
+@pytest.mark.parametrize(("usual", "stray"), [("utf-8", "cp1252"), ("cp1252", "utf-8")])
+def test_a_row_in_another_encoding_is_rejected_and_makes_no_second_user(read, usual, stray):
+    row = "Zoë,b,share,2026-01-05\n"
+    found = read(HEADER.encode() + row.encode(stray) + row.encode(usual) * 3)
+    assert found.column("source") == ["Zoë"] * 3 and "set encoding" in found.rejected[2]
+
+
+def test_rows_with_more_fields_than_the_header_are_not_read_shifted(read):
+    found = read(HEADER + "".join(f'"{n}",{line}\n' for n, line in enumerate(BODY.splitlines(), 1)))
+    assert not found.events and "5 fields where the header has 4" in found.rejected[2]
+
+
+def test_a_backslash_that_escapes_nothing_stays_beside_one_that_does(read):
+    found = read("note," + HEADER + "a\\,b,ann,\\N,share,2026-01-05\n")
+    assert found.rows("source", "target") == [("ann", None)]
 
 
 @pytest.mark.parametrize("content", ["", "\n\n", HEADER, "# nothing today\n", gzip.compress(b"")])

@@ -147,8 +147,8 @@ def test_a_json_key_may_first_appear_late(read, tiny_blocks):
 
 def test_a_json_array_of_nested_objects_is_a_log(read):
     content = json.dumps([{"by": {"id": number}, "at": "2026-01-05"} for number in (1, None)], indent=1)
-    found = read(content, columns={"source": "by.id", "time": "at"}, behavior="post")
-    assert (found.rows("line", "source"), list(found.rejected)) == ([(2, "1")], [8])
+    found = read(f"// exported\n{content}", columns={"source": "by.id", "time": "at"}, behavior="post")
+    assert (found.rows("line", "source"), list(found.rejected)) == ([(3, "1")], [9])
 
 
 @pytest.fixture

@@ -1,7 +1,9 @@
-"""CSV and its relatives."""
+"""CSV and its relatives: which of a file's lines are rows of data, and which of those rows are faulty."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -9,17 +11,17 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.fields import Indices, Mask, Rows
+from spillover_assets.sources.formats.fields import MAX_ROW_LINES, Row, irregular_lines, read_columns, read_rows
 from spillover_assets.sources.formats.layout import find_layout
 from spillover_assets.sources.formats.records import (
     SPREADSHEET_ERRORS,
     Batch,
+    Indices,
     Records,
-    add_fault,
     add_undecodable,
     no_faults,
 )
-from spillover_assets.sources.formats.text import MAX_LINE_BYTES
+from spillover_assets.sources.formats.text import UNDECODABLE, numbered_lines
 
 
 class Delimited(Records):
@@ -31,109 +33,93 @@ class Delimited(Records):
         wanted: Sequence[str],
         label: str,
     ) -> None:
-        self.layout = find_layout(start, settings, wanted)
+        self.layout = find_layout(start, settings, wanted, label)
         self.label, self.names, self.has_header = label, self.layout.names, self.layout.has_header
         self.decimal = "," if self.layout.dialect.delimiter == ";" else None
         self._blocks, self._settings = blocks, settings
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
-        line, carried = self.layout.lines_above_data + 1, b""
-        blocks = _without_first_lines(self._blocks(), self.layout.lines_above_data)
-        block = next(blocks, None)
-        while block is not None:
-            following = next(blocks, None)
-            block = carried + block
-            rows = Rows(block, self.layout.dialect, len(self.names))
-            # A quote that is open near the block's end may close in the next block.
-            waiting = np.flatnonzero(rows.unclosed & (rows.starts > len(block) - MAX_LINE_BYTES))
-            count = int(waiting[0]) if following and len(waiting) else len(rows)
-            self._refuse_swallowed_rows(rows, line)
-            batch = self._batch(rows, count, positions, line, is_last=following is None)
-            if len(batch):
-                yield batch
-            done = int(rows.lines[count]) if count < len(rows) else rows.line_count
-            carried = block.split(b"\n", done)[-1] if count < len(rows) else b""
-            line, block = line + done, following
+        blocks = numbered_lines(map(self.layout.dialect.simplified, self._blocks()), self.label)
+        unread = self.layout.lines_above_data + 1
+        for (first, lines), (_, following) in pairwise(chain(blocks, [(0, pa.array([], pa.string()))])):
+            at, columns, others = self._split(lines, max(unread - first, 0), following, positions)
+            unread = max([unread, *(first + row.line + row.span for row in others)])
+            others = [row for row in others if self._is_data(row, first + row.line)]
+            at = np.append(at, np.array([row.line for row in others], np.int64))
+            last = at.max() if len(at) > 1 and not len(following) else None
+            reasons = pa.array([self._fault(row, row.line == last) for row in others], pa.string())
+            cells = [pa.array(["".join(row.cells[n : n + 1]) for row in others], pa.string()) for n in positions]
+            order = np.argsort(at, kind="stable")
+            pairs = zip([no_faults(len(at) - len(others)), *columns], [reasons, *cells], strict=True)
+            faults, *columns = (pa.concat_arrays(pair).take(order) if others else pair[0] for pair in pairs)
+            if len(at):
+                is_decoded = UNDECODABLE.encode() not in lines.buffers()[2].to_pybytes()
+                yield Batch(columns, at[order] + first, faults if is_decoded else add_undecodable(faults, columns))
 
-    def _batch(self, rows: Rows, count: int, positions: Sequence[int], line: int, is_last: bool) -> Batch:
-        kept = np.flatnonzero(~self._is_comment(rows)[:count])
-        kept = self._without_blanks_and_headers(rows, kept, line)
-        columns = [rows.column(position, kept) for position in positions]
-        faults = add_fault(no_faults(len(kept)), pa.array(rows.unclosed[kept]), "a quote is opened and never closed")
-        widths, width = rows.widths[kept], len(self.names)
-        ragged = widths < width
-        ragged[widths > width] = rows.filled_from(width, kept[widths > width])
-        if ragged.any():
-            expected = f" where {'the header has' if self.has_header else 'the others have'} {width}"
-            found = pa.array(widths).cast(pa.string())
-            noun = pc.if_else(pa.array(widths == 1), " field", " fields")
-            faults = add_fault(faults, pa.array(ragged), "the row has ", found, noun, expected)
-        if is_last and len(kept) > 1 and self._is_total(rows, kept[-1]):
-            faults = add_fault(faults, pa.array(kept == kept[-1]), "the row is a total of the others")
-        if not rows.is_ascii:
-            faults = add_undecodable(faults, columns)
-        return Batch(columns, rows.lines[kept] + line, faults)
+    def _split(
+        self, lines: pa.Array, start: int, following: pa.Array, positions: Sequence[int]
+    ) -> tuple[Indices, list[pa.Array], list[Row]]:
+        """Splits a block from line `start` on. Its last row may go on in the `following` block.
 
-    def _is_total(self, rows: Rows, row: int) -> bool:
-        if not re.match(rb"(?i)\W*(grand )?(totals?|sum)\b", rows.text(row)):
-            return False
-        cells = Rows(rows.text(row), self.layout.dialect).cells(1)[0][: len(self.names)]
-        is_named_so = re.fullmatch(r"(?i)(grand )?(totals?|sum):?", next(filter(None, cells)))
-        return bool(is_named_so) and (self.layout.starts_with_figures or not all(cells))
+        Returns the lines that are plainly sound rows of data, their columns, and the other rows, to be judged singly.
+        """
+        dialect, width = self.layout.dialect, len(self.names)
+        is_left = np.asarray(pc.binary_length(lines)) > 1
+        is_left[:start] = False
+        irregular = [line for line in irregular_lines(lines, dialect).tolist() if line >= start]
+        ahead = pa.concat_arrays([lines, following[:MAX_ROW_LINES]]) if irregular else lines
+        others = list(read_rows(ahead, irregular, dialect, width))
+        for row in others:
+            is_left[row.line : row.line + row.span] = False
 
-    def _is_comment(self, rows: Rows) -> Mask:
-        """Marks the comment rows. An id may start with # or %, so a full row can be data unless a space follows."""
-        is_comment = np.zeros(len(rows), bool)
-        for row in rows.marked() if self._settings.comments is not False else ():
-            text = rows.text(row).decode().lstrip()
-            is_comment[row] = self._settings.comments or (
-                not text.startswith(SPREADSHEET_ERRORS)
-                and (text[1] in " #%\n" or rows.widths[row] != len(self.names) or self.layout.starts_with_figures)
+        unnamed = range(width, self.layout.width)  # as a delimiter at the end of every row leaves
+        read = [0, *positions, *unnamed]
+        regular, (leading, *columns) = read_columns(lines, np.flatnonzero(is_left), dialect, self.layout.width, read)
+        columns, beyond = columns[: len(positions)], columns[len(positions) :]
+        named = next((column for at, column in zip(positions, columns, strict=True) if self.names[at]), leading)
+        doubts = [
+            reduce(pc.and_, (pc.equal(column, "") for column in [leading, *columns])),
+            pc.is_in(named, pa.array([*filter(None, self.names), "```"])),
+            *(pc.starts_with(leading, mark) for mark in "#%"),
+            *(pc.not_equal(column, "") for column in beyond),
+        ]
+        is_plain = ~np.asarray(reduce(pc.or_, doubts))
+        is_plain[np.flatnonzero(is_plain)[-1:]] = len(following) > 0  # the last row may be a total
+        is_left[regular[is_plain]] = False
+        others += read_rows(lines, np.flatnonzero(is_left).tolist(), dialect, width)
+        return regular[is_plain], [column.filter(is_plain) for column in columns], others
+
+    def _is_data(self, row: Row, line: int) -> bool:
+        """Whether a row is not blank, a comment, or the repeated header that joining files leaves."""
+        cells, width, mark = row.cells[: len(self.names)], len(self.names), self.layout.dialect.mark
+        if self.has_header and cells != self.names and sorted(cells) == sorted(self.names):
+            raise SpilloverError(
+                f"{self.place(line)}: a second header has the columns in another order. Split the file there."
             )
-        return is_comment
+        is_suspect = row.span > 1 and not self._settings.quote and mark not in ",;"
+        if is_suspect and all(text.count(mark) == width - 1 for text in row.text.split("\n") if text):
+            raise SpilloverError(
+                f"{self.place(line)}: a quote spans {row.span} lines that each look like a row. "
+                """Set quote to none if they are rows, or to '"' if they are one."""
+            )
+        return "".join(row.cells) not in ("", "```") and cells != self.names and not self._is_comment(row)
 
-    def _refuse_swallowed_rows(self, rows: Rows, first_line: int) -> None:
-        """Refuses a quoted field that spans what look like whole rows, as two stray quotes in a TSV file cause."""
-        delimiter = self.layout.dialect.delimiter
-        if self._settings.quote or delimiter in ",;":
-            return
-        for row in np.flatnonzero(np.diff(rows.lines, append=rows.line_count) > 1).tolist():
-            lines = rows.text(row).decode().splitlines()
-            if all(line.count(delimiter) == len(self.names) - 1 for line in lines if line):
-                raise SpilloverError(
-                    f"{self.place(first_line + rows.lines[row])}: a quote spans {len(lines)} lines that each look like "
-                    """a row. Set quote to none if they are rows, or to '"' if they are one."""
-                )
+    def _is_comment(self, row: Row) -> bool:
+        """An id may start with # or %, so a row with all its fields can be data unless a space follows the mark."""
+        text = row.text.lstrip()
+        if not text.startswith(("#", "%")) or self._settings.comments is not None:
+            return text.startswith(("#", "%")) and bool(self._settings.comments)
+        is_unlike_data = text[1] in " #%\n" or len(row.cells) != self.layout.width or self.layout.starts_with_figures
+        return is_unlike_data and not text.startswith(SPREADSHEET_ERRORS)
 
-    def _without_blanks_and_headers(self, rows: Rows, kept: Indices, first_line: int) -> Indices:
-        """Drops blank rows, and the repeated headers that concatenating files leaves."""
-        first = rows.column(0, kept)
-        dropped = _equals(first, "") | _equals(first, "```")
-        dropped[dropped] = ~rows.filled_from(1, kept[dropped])
-        names = pa.array(self.names if self.has_header else [], pa.string())
-        headers = np.flatnonzero(pc.is_in(first, names).to_numpy(zero_copy_only=False) & ~dropped)
-        for position in range(1, len(names)):
-            if len(headers):
-                headers = headers[pc.is_in(rows.column(position, kept[headers]), names).to_numpy(zero_copy_only=False)]
-        for index in headers:
-            cells = Rows(rows.text(kept[index]), self.layout.dialect).cells(1)[0][: len(self.names)]
-            dropped[index] = cells == self.names
-            if not dropped[index] and sorted(cells) == sorted(self.names):
-                raise SpilloverError(
-                    f"{self.place(first_line + rows.lines[kept[index]])}: a second header has the columns in another "
-                    "order. Split the file there."
-                )
-        return kept[~dropped]
-
-
-def _equals(column: pa.Array, text: str) -> Mask:
-    return pc.equal(column, text).to_numpy(zero_copy_only=False)
-
-
-def _without_first_lines(blocks: Iterator[bytes], count: int) -> Iterator[bytes]:
-    for block in blocks:
-        if count:
-            *skipped, block = block.split(b"\n", count)
-            count -= len(skipped)
-        if block:
-            yield block
+    def _fault(self, row: Row, is_last: bool) -> str | None:
+        count, width = len(row.cells), len(self.names)
+        if row.is_unclosed:
+            return "a quote is opened and never closed"
+        if not row.fits(width):
+            others = "the header has" if self.has_header else "the others have"
+            return f"the row has {count} field{'s' * (count != 1)} where {others} {width}"
+        is_total = is_last and re.fullmatch(r"(?i)(grand )?(totals?|sum):?", next(filter(None, row.cells)))
+        if is_total and (self.layout.starts_with_figures or not all(row.cells[:width])):
+            return "the row is a total of the others"
+        return None

@@ -2,6 +2,8 @@
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import partial
+from itertools import islice
 from pathlib import Path
 
 from spillover_assets.config.sources import FileFormat
@@ -9,11 +11,12 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.formats.columnar import Database, Parquet, is_duckdb
 from spillover_assets.sources.formats.delimited import Delimited
 from spillover_assets.sources.formats.json_lines import JsonLines
-from spillover_assets.sources.formats.networkx_lists import NetworkxList, networkx_delimiter
+from spillover_assets.sources.formats.packing import ZIP
 from spillover_assets.sources.formats.records import Records
 from spillover_assets.sources.formats.text import text_blocks
 from spillover_assets.sources.formats.workbook import is_workbook, open_sheet
 
+_NETWORKX = rb"(?:#.*\n)*(?:[^ \t,;|\n{]+[ \t,;|]){2}"
 _UNSUPPORTED = {
     rb"\xd0\xcf\x11\xe0": "an .xls workbook, or one with a password",
     rb"SQLite format 3": "a SQLite database, which a source names as its database and not as its path",
@@ -28,6 +31,7 @@ _UNSUPPORTED = {
     rb"(?i)(creator .*\s+)?graph\s*\[": "a GML graph",
     rb"(c\b.*\s+)*p [a-z]+ \d+ \d+\s|nodedef>|(strict )?(di)?graph\b.*\{\s": "a DIMACS, GDF or DOT graph",
     rb"\s*[\[(][\s\[(]*[\"'\d][^\])]*,[^\])]*[\])]+(,|\s*$|[\r\n])": "lists in brackets, not a table",
+    _NETWORKX + rb"\{'(?!weight': [^,\n]*\}\r?\n)": "a networkx list with attributes other than weight",
     rb"version https://git-lfs": "a Git LFS pointer, not the data itself",
 }
 _JSON = re.compile(rb'(\s*(?:[#%`]|//).*\n)*+\s*(\[\s*(\{|\]\s*$)|\x1e?\{\s*["}])')
@@ -69,7 +73,7 @@ def _binary_format(path: Path, label: str) -> str | None:
         return "parquet"
     if is_duckdb(path):
         return "duckdb"
-    if start.startswith(b"PK\x03\x04") and is_workbook(path):
+    if start.startswith(ZIP) and is_workbook(path):
         return "xlsx"
     _refuse_unsupported(start, label)
     return None
@@ -82,14 +86,11 @@ def _refuse_unsupported(start: bytes, label: str) -> None:
 
 
 def _open_text(path: Path, settings: FileFormat, wanted: list[str], optional: list[str], label: str) -> Records:
-    ahead = text_blocks(path, settings.encoding, label)
-    start, following = next(ahead, b""), next(ahead, b"")
-    is_whole = next(ahead, None) is None
-    start += following
-    del ahead
+    ahead = list(islice(text_blocks(path, settings.encoding, label), 2))
+    start, is_whole = b"".join(ahead), len(ahead) < 2
 
     def blocks() -> Iterator[bytes]:
-        return iter([start] if start else []) if is_whole else text_blocks(path, settings.encoding, label)
+        return iter(ahead) if is_whole else text_blocks(path, settings.encoding, label)
 
     if settings.format is None:
         _refuse_unsupported(start[:256], label)
@@ -101,8 +102,9 @@ def _open_text(path: Path, settings: FileFormat, wanted: list[str], optional: li
             )
     if settings.format == "jsonl" or (settings.format is None and _is_json(start, settings.delimiter)):
         return JsonLines(blocks, start, wanted, optional, settings.table, label)
-    if settings.format is None and (delimiter := networkx_delimiter(start)):
-        return NetworkxList(blocks, start, delimiter, label)
+    if settings.format is None and re.match(_NETWORKX + rb"\{('weight': [^,\n]*)?\}\n", start):
+        plain = partial(_without_dicts, is_weighted=b"'weight'" in start)
+        return Delimited(lambda: map(plain, blocks()), plain(start), settings, wanted, label)
     table = Delimited(blocks, start, settings, wanted, label)
     if "." in "".join(wanted) and None in map(table.find, wanted):  # the header has only the columns that hold fields
         holders = [name if table.find(name) is not None else name.partition(".")[0] for name in wanted]
@@ -110,6 +112,12 @@ def _open_text(path: Path, settings: FileFormat, wanted: list[str], optional: li
     if not table.names and not is_whole:
         raise SpilloverError(f"{label}: the first {len(start) >> 20} MiB hold no rows. Remove what is above the table.")
     return table
+
+
+def _without_dicts(block: bytes, is_weighted: bool) -> bytes:
+    """Rewrites the lines of networkx's write_edgelist, such as "1 2 {'weight': 0.5}". A missing weight is 1."""
+    block = re.sub(rb"(.)\{\}\n", rb"\g<1>1\n" if is_weighted else b"\n", block)
+    return re.sub(rb"\{'weight': (?:np\.\w+\()?([^,)}]*)\)?\}\n", rb"\1\n", block)
 
 
 def _is_json(start: bytes, delimiter: str | None) -> bool:

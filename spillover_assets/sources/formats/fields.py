@@ -1,195 +1,150 @@
-"""Splits a block of text into rows and fields, as whole arrays.
+"""Splits lines of delimited text into fields.
 
-Ready-made CSV readers stop at a ragged row, lose count of lines at comments and quoted line breaks, or let one
-stray quote swallow the rest of the file. Here each row keeps its line, and a fault stays in its row.
+Arrow's reader splits the regular lines, which are one whole row each. It has no line numbers, and would let one stray
+quote swallow the rows below. So it never sees the other lines, which the csv module reads one row at a time.
 """
 
+import csv
 import re
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
+from pyarrow import csv as arrow_csv
 
-Indices = NDArray[np.int64]
-Mask = NDArray[np.bool_]
-Bytes = NDArray[np.uint8]
+from spillover_assets.sources.formats.records import Indices
+from spillover_assets.sources.formats.text import MAX_LINE_BYTES
 
 SPACES = " "
 UNIT_SEPARATOR = "\x1f"
-DATE_THEN_CLOCK = re.compile(rb"(\d[-/.]\d\d?[-/.]\d+) (?=\d\d?:\d\d)")
-_LINE_FEED, _SPACE, _TAB, _BACKSLASH = b"\n \t\\"
-_PADDING = " \t\n\0\x1a"
+MAX_ROW_LINES = 2000
+_PADDING = " \t\n\0\x1a\xa0\u3000"
+
+csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str  # SPACES stands for any run of spaces and tabs
     quote: str = '"'  # empty when quotes are ordinary text
-    joins_clocks: bool = False  # whether the space in "2026-01-05 10:00" is inside a field
+    escapes: bool = False  # whether a backslash is first tried as an escape, as Spark and Snowflake write it
+
+    @property
+    def mark(self) -> str:
+        """The one byte between fields in text that has been through `simplified`."""
+        return self.delimiter if len(self.delimiter.encode()) == 1 else UNIT_SEPARATOR
+
+    def simplified(self, block: bytes) -> bytes:
+        """Rewrites delimiters of several bytes, which neither reader takes."""
+        if self.delimiter != SPACES:
+            return block if self.mark == self.delimiter else block.replace(self.delimiter.encode(), self.mark.encode())
+        block = block.replace(b"\t", b" ")
+        while not (self.quote and self.quote.encode() in block) and b"  " in block:
+            block = block.replace(b"  ", b" ")
+        return block.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
 
 
-class Rows:
-    """The rows of a block that ends in a line feed. Arrays have one entry a row, blank and comment rows included."""
+@dataclass(frozen=True)
+class Row:
+    line: int  # the index of its first line
+    cells: list[str]
+    text: str
+    span: int = 1  # the number of its lines
+    is_escaped: bool = False  # whether it was read with backslashes as escapes
+    is_unclosed: bool = False  # whether a field opens a quote and never closes it
 
-    def __init__(self, block: bytes, dialect: Dialect, width: int | None = None) -> None:
-        """`width` is the number of fields that a row should have, if that is known."""
-        delimiter = dialect.delimiter.encode()
-        if dialect.joins_clocks:
-            block = DATE_THEN_CLOCK.sub(rb"\1T", block)
-        if len(delimiter) > 1:
-            block, delimiter = block.replace(delimiter, UNIT_SEPARATOR.encode()), UNIT_SEPARATOR.encode()
-        self._block = block
-        self._quote = dialect.quote if dialect.quote.encode() in block else ""
-        self._has_doubled_quotes = bool(self._quote) and self._quote.encode() * 2 in block
-        self.is_ascii = block.isascii()
-        data = np.frombuffer(block, np.uint8)
-        quoted, unclosed = _quoted_bytes(block, delimiter, self._quote.encode())
-
-        is_end = data == _LINE_FEED
-        ends = line_ends = np.flatnonzero(is_end)
-        self.lines = np.arange(len(ends))
-        if quoted is not None:
-            is_end &= ~quoted
-            ends = np.flatnonzero(is_end)
-            self.lines = np.searchsorted(line_ends, np.append(0, ends[:-1] + 1))
-        self.line_count = len(line_ends)
-        self.starts = np.append(0, ends[:-1] + 1)
-        self.unclosed = np.zeros(len(ends), bool)
-        self.unclosed[np.searchsorted(ends, unclosed)] = True
-
-        # Snowflake, Redshift and MySQL put a backslash before a delimiter in a field. A Windows path may end in one.
-        split, self._escapes = _Split.of(data, is_end, delimiter[0], quoted, self.starts), ""
-        if delimiter != b" " and b"\\" + delimiter in block:
-            literal = _escaped_bytes(block, delimiter) | (False if quoted is None else quoted)
-            escaped = _Split.of(data, is_end, delimiter[0], literal, self.starts)
-            if escaped.full_rows(width) > split.full_rows(width):
-                split, self._escapes = escaped, rf"\\(\\|\x{delimiter[0]:02x})"
-        self._data, self._offsets, self._first, self.widths = split
-        buffers = [None, pa.py_buffer(self._offsets.astype(np.int32)), pa.py_buffer(self._data)]
-        self._fields = pa.Array.from_buffers(pa.string(), len(self._offsets) - 1, buffers)
-
-    def __len__(self) -> int:
-        return len(self.starts)
-
-    def column(self, position: int, rows: Indices) -> pa.Array:
-        """One field of each of these rows, trimmed and unquoted; empty where the row is too short."""
-        absent = self.widths[rows] <= position
-        if not absent.any():
-            return self._clean(self._fields.take(self._first[rows] + position))
-        return self._clean(self._fields.take(pa.array(self._first[rows] + position, mask=absent)).fill_null(""))
-
-    def cells(self, count: int) -> list[list[str]]:
-        """The first `count` rows as lists of text, for detecting the layout."""
-        bounds = np.append(self._first, len(self._fields))[: count + 1].tolist()
-        fields = self._clean(self._fields[: bounds[-1]]).to_pylist()
-        return [fields[start:end] for start, end in pairwise(bounds)]
-
-    def filled_from(self, position: int, rows: Indices) -> Mask:
-        """Whether each of these rows has any text in this field or a later one."""
-        if not len(rows):
-            return np.zeros(0, bool)
-        filled = np.append(0, np.cumsum(pc.binary_length(self._clean(self._fields)).to_numpy() > 0))
-        first, widths = self._first[rows], self.widths[rows]
-        return filled[first + widths] > filled[first + np.minimum(position, widths)]
-
-    def text(self, row: int) -> bytes:
-        return self._block[self.starts[row] : self.starts[row + 1] if row + 1 < len(self) else None]
-
-    def marked(self) -> Indices:
-        """The rows that start with # or %."""
-        if b"#" not in self._block and b"%" not in self._block:
-            return np.zeros(0, np.int64)
-        first = pc.ascii_ltrim(self._fields.take(pa.array(self._first, mask=self.widths == 0)).fill_null(""), " ")
-        marked = pc.or_(pc.starts_with(first, "#"), pc.starts_with(first, "%"))
-        return np.flatnonzero(marked.to_numpy(zero_copy_only=False))
-
-    def _clean(self, fields: pa.Array) -> pa.Array:
-        fields = self._trim(pc.replace_substring_regex(fields, self._escapes, r"\1") if self._escapes else fields)
-        if not self._quote:
-            return fields
-        quote = self._quote
-        is_quoted = pc.and_(pc.starts_with(fields, quote), pc.ends_with(fields, quote))
-        if not is_quoted.true_count:
-            return fields
-        inner = pc.utf8_slice_codeunits(fields, 1, -1)
-        if self._has_doubled_quotes:
-            inner = pc.replace_substring(inner, quote * 2, quote)
-        return pc.if_else(is_quoted, self._trim(inner), fields) if is_quoted.false_count else self._trim(inner)
-
-    def _trim(self, fields: pa.Array) -> pa.Array:
-        return pc.ascii_trim(fields, _PADDING) if self.is_ascii else pc.utf8_trim(fields, _PADDING + "\xa0\u3000")
+    def fits(self, width: int) -> bool:
+        return len(self.cells) >= width and not any(self.cells[width:])
 
 
-class _Split(NamedTuple):
-    data: Bytes
-    offsets: Indices
-    first: Indices  # each row's first field
-    widths: Indices
-
-    @classmethod
-    def of(cls, data: Bytes, is_end: Mask, delimiter: int, literal: Mask | None, starts: Indices) -> Self:
-        data, offsets = _field_offsets(data, is_end, delimiter, literal)
-        first = np.searchsorted(offsets, starts)
-        return cls(data, offsets, first, np.diff(first, append=len(offsets) - 1))
-
-    def full_rows(self, width: int | None) -> int:
-        """How many rows have this width, or else the commonest one."""
-        return int((self.widths == width).sum() if width else np.bincount(self.widths).max())
+def read_rows(lines: pa.Array, starts: Iterable[int], dialect: Dialect, width: int = 0) -> Iterator[Row]:
+    """Yields the row that starts at each of these lines, unless the line is inside the row before."""
+    end = 0
+    for start in starts:
+        if start >= end:
+            row = _read_row(lines, start, dialect, width)
+            end = start + row.span
+            yield row
 
 
-def _escaped_bytes(block: bytes, delimiter: bytes) -> Mask:
-    """Marks the delimiters that follow a backslash, unless that is itself escaped."""
-    data = np.frombuffer(block.replace(b"\\\\", b"__"), np.uint8)
-    return np.append(False, (data[:-1] == _BACKSLASH) & (data[1:] == delimiter[0]))
+def _read_row(lines: pa.Array, start: int, dialect: Dialect, width: int) -> Row:
+    """Reads one row, with backslashes as escapes if only then it has `width` fields. A `width` of 0 is unknown."""
+    mark, quote, first = dialect.mark, dialect.quote, lines[start].as_py()
+    options: dict[str, Any] = {"quotechar": quote} if quote else {"quoting": csv.QUOTE_NONE}
+    misfit = None
+    for escape in ("\\", None) if dialect.escapes else (None, "\\"):
+        taken: list[str] = []
+        texts = _lines_from(lines, start, dialect, escape, taken)
+        reader = csv.reader(texts, delimiter=mark, escapechar=escape, skipinitialspace=True, strict=True, **options)
+        with suppress(csv.Error):
+            cells, text = [cell.strip(_PADDING) for cell in next(reader)], "".join(taken)
+            row = Row(start, cells, text, len(taken), bool(escape and escape in text))
+            if not width or row.fits(width):
+                return row
+            misfit = misfit or (row if row.span == 1 else None)
+    # The quotes do not pair up as in CSV, as in the title "Dune" is back. Only those around a whole field are dropped.
+    cells = [cell.strip(_PADDING) for cell in first.split(None if mark == SPACES else mark)]
+    is_unclosed = any(quote and cell.startswith(quote) and cell.count(quote) % 2 for cell in cells)
+    cells = [cell[1:-1].replace(quote * 2, quote) if cell and cell[0] == cell[-1] == quote else cell for cell in cells]
+    return misfit or Row(start, cells, first, is_unclosed=is_unclosed)
 
 
-def _field_offsets(data: Bytes, is_end: Mask, delimiter: int, quoted: Mask | None) -> tuple[Bytes, Indices]:
-    """Where each field starts. A field runs up to the next, so delimiters become spaces for trimming to remove."""
-    between = (data == _SPACE) | (data == _TAB) if delimiter == _SPACE else data == delimiter
-    if quoted is not None:
-        between &= ~quoted
-    if delimiter == _SPACE:
-        between |= is_end
-        return data, np.append(np.flatnonzero(~between & np.append(True, between[:-1])), len(data))
-    ends = np.flatnonzero(between | is_end)
-    spaced = data.copy()
-    spaced[ends] = _SPACE
-    return spaced, np.append(0, ends + 1)
+def _lines_from(lines: pa.Array, start: int, dialect: Dialect, escape: str | None, taken: list[str]) -> Iterator[str]:
+    """Yields the lines that a row may have, and adds each to `taken`. A quote in a comment ends with its line."""
+    for index in range(start, min(start + MAX_ROW_LINES, len(lines))):
+        taken.append(line := lines[index].as_py())
+        if escape and escape in line:  # any other backslash is text, as in \N
+            escaped = re.escape(dialect.mark + dialect.quote + escape * (escape + dialect.quote in line))
+            line = re.sub(rf"(\\[{escaped}])|(\\)", r"\1\2\2", line)
+        yield line.rstrip(" \n") + "\n" if dialect.mark == SPACES else line
+        if taken[0].startswith(("# ", "% ")):
+            return
 
 
-def _quoted_bytes(block: bytes, delimiter: bytes, quote: bytes) -> tuple[Mask | None, list[int]]:
-    """Which bytes are inside a quoted field, and where a field opens a quote that it never closes."""
-    if not quote:
-        return None, []
-    data = np.frombuffer(block, np.uint8)
-    toggles = data == quote[0]
-    unclosed = []
-    if not _quotes_pair_up(data, np.flatnonzero(toggles), delimiter + quote + b"\n"):
-        toggles[:] = False
-        for match in _quoted_field(delimiter, quote).finditer(block):
-            if match["field"]:
-                toggles[match.start("field")] = toggles[match.end("field") - 1] = True
-            elif match["unclosed"]:
-                unclosed.append(match.start("unclosed"))
-    return np.logical_xor.accumulate(toggles), unclosed
+def irregular_lines(lines: pa.Array, dialect: Dialect) -> Indices:
+    """Returns the lines that Arrow would misread: with a stray or padded quote, an open one, or an odd backslash."""
+    if not dialect.escapes and (not dialect.quote or dialect.quote.encode() not in lines.buffers()[2].to_pybytes()):
+        return np.zeros(0, np.int64)
+    quote, mark = dialect.quote, rf"\x{ord(dialect.mark):02x}"
+    letter = rf"(?:[^{mark}\\\n]|\\[{mark}{quote}])" if dialect.escapes else rf"[^{mark}\n]"
+    bare = rf"[^{quote} {mark}\\\n]{letter}*" if dialect.escapes else rf"[^{quote} {mark}\n]{letter}*"
+    bare = bare if dialect.mark == SPACES else f" *(?:{bare})?"
+    inside = rf"[^{quote}\\]|\\[{quote}\\]" if dialect.escapes else rf"\\*(?:[^{quote}\\]|{quote}{quote})"
+    field = rf"(?:{quote}(?:{inside})*{quote}|{bare})" if quote else bare
+    return np.flatnonzero(~np.asarray(pc.match_substring_regex(lines, rf"^{field}(?:{mark}{field})*\n$")))
 
 
-def _quotes_pair_up(data: Bytes, quotes: Indices, neighbours: bytes) -> bool:
-    allowed = np.zeros(256, bool)
-    allowed[list(neighbours)] = True
-    return len(quotes) % 2 == 0 and bool(allowed[data[quotes[::2] - 1]].all() & allowed[data[quotes[1::2] + 1]].all())
+def read_columns(
+    lines: pa.Array, chosen: Indices, dialect: Dialect, width: int, positions: Sequence[int]
+) -> tuple[Indices, list[pa.Array]]:
+    """Splits the `chosen` regular lines. Returns those that have `width` fields, and their columns at `positions`."""
+    if not len(chosen):
+        return chosen, [pa.array([], pa.string())] * len(positions)
+    text = (lines if len(chosen) == len(lines) else lines.take(chosen)).buffers()[2]
+    names, ragged = [str(position) for position in range(width)], []
 
+    def skip(row: arrow_csv.InvalidRow) -> str:
+        ragged.append(row.number - 1)
+        return "skip"
 
-def _quoted_field(delimiter: bytes, quote: bytes) -> re.Pattern[bytes]:
-    """The pattern of a quoted field. Inner quotes are doubled, or follow a backslash as Spark and MySQL write them."""
-    edge, padding = (rb" \t\n", b"") if delimiter == b" " else (re.escape(delimiter) + rb"\n", b" *+")
-    pattern = (
-        rb"^[#%][ #%].*|(?<![^EDGE])PAD(?:"
-        rb"(?P<field>Q(?:[^Q]++|QQ)*+Q|Q(?:[^Q\\]++|\\.)*+Q)PAD(?=[EDGE])"
-        rb"|Q[^QEDGE]*+Q(?!Q)|(?P<unclosed>Q))"
+    table = arrow_csv.read_csv(
+        pa.BufferReader(text),
+        arrow_csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+        arrow_csv.ParseOptions(
+            delimiter=dialect.mark,
+            quote_char=dialect.quote or False,
+            escape_char=dialect.escapes and "\\",
+            invalid_row_handler=skip,
+        ),
+        arrow_csv.ConvertOptions(
+            check_utf8=False,
+            column_types=dict.fromkeys(names, pa.string()),
+            include_columns=[names[position] for position in sorted(set(positions))],
+        ),
     )
-    return re.compile(pattern.replace(b"Q", quote).replace(b"PAD", padding).replace(b"EDGE", edge), re.MULTILINE)
+    columns = [pc.utf8_trim(table[names[position]].combine_chunks(), _PADDING) for position in positions]
+    return np.delete(chosen, ragged), columns

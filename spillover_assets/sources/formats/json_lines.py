@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from itertools import chain, islice
 from typing import Any
 
 import numpy as np
@@ -23,17 +23,21 @@ from spillover_assets.sources.formats.records import (
     no_faults,
     scratch_connection,
 )
-from spillover_assets.sources.formats.text import UNDECODABLE
+from spillover_assets.sources.formats.text import MAX_LINE_BYTES, UNDECODABLE, numbered_lines
 from spillover_assets.sources.formats.wrapped import find_rows, rows_at, with_rows_as_objects
+
+MAX_OBJECT_BYTES = 256 << 20
 
 _DEEPEST_KEY = 8
 _SAMPLED_OBJECTS = 200
 _WRAPPERS = 20
 # Text cut to a length in JavaScript can end in half a surrogate pair, for which DuckDB would refuse the whole object.
 _HALF_EMOJI = re.compile(rb"\\u[dD][89abAB][0-9a-fA-F]{2}(?!\\u[dD][c-fC-F])")
-_SPREAD = re.compile(rb'\s*(\[|\{\s*\n|\{.*,\s*\n\s*"|\{.*[\[{]\s*\n\s*("|\{\s*\n|\{.*(,\s*\n|\s*\])))')
+_SPREAD = re.compile(
+    rb'(?:\s*(?:[#%`]|//).*\n)*+\s*(\[|\{\s*\n|\{.*,\s*\n\s*"|\{.*[\[{]\s*\n\s*("|\{\s*\n|\{.*(,\s*\n|\s*\])))'
+)
 """The start of a list, or of an object that goes on in the next line."""
-_BETWEEN_OBJECTS = re.compile(r"[\s,\[\]]*")
+_BETWEEN_OBJECTS = re.compile(r"(?:[\s,\[\]]+|(?:[#%`]|//).*\n)*+")
 
 
 class JsonLines(Records):
@@ -49,7 +53,7 @@ class JsonLines(Records):
         label: str,
     ) -> None:
         self.label, self._blocks = label, blocks
-        self._is_one_to_a_line = not _SPREAD.match(start)
+        self._is_one_to_a_line = b"\n" in start[:MAX_LINE_BYTES] and not _SPREAD.match(start)
         self._pointers: dict[str, list[str]] = {}
         first = [
             with_rows_as_objects(_parsed(text))
@@ -121,34 +125,48 @@ class JsonLines(Records):
         if not self._is_one_to_a_line:
             yield from self._spread_objects()
             return
-        line = 1
-        for block in self._blocks():
-            whole = _HALF_EMOJI.sub(rb"\\ufffd", block[:-1])
-            texts = pc.utf8_trim(pc.split_pattern(pa.array([whole], pa.string()), "\n").values, " \t\0\x1e,")
-            kept = np.flatnonzero(~pc.match_substring_regex(texts, "^($|[#%]|//|```)").to_numpy(zero_copy_only=False))
+        for line, lines in numbered_lines(self._whole_letters(), self.label):
+            texts = pc.utf8_trim(lines, " \t\n\0\x1e,")
+            kept = np.flatnonzero(~np.asarray(pc.match_substring_regex(texts, "^($|[#%]|//|```)")))
             if len(kept):
                 objects = texts.take(kept), kept + line
-                yield _cut_apart(*objects) if b"}{" in whole or b"} {" in whole else objects
-            line += len(texts)
+                yield _cut_apart(*objects) if re.search(rb"\} ?\{", lines.buffers()[2]) else objects
+
+    def _whole_letters(self) -> Iterator[bytes]:
+        return (_HALF_EMOJI.sub(rb"\\ufffd", block) for block in self._blocks())
 
     def _spread_objects(self) -> Iterator[tuple[pa.Array, Any]]:
-        text = _HALF_EMOJI.sub(rb"\\ufffd", b"".join(self._blocks())).decode()
-        texts, lines, done, line = [], [], 0, 1
-        try:
-            for start, end in _spans(text):
-                line, done = line + text.count("\n", done, start), start
-                texts.append(text[start:end])
-                lines.append(line)
-        except (ValueError, RecursionError) as error:
-            place = self.place(getattr(error, "lineno", line))
-            raise SpilloverError(f"{place}: this is not valid JSON ({error}). Correct it.") from None
-        if texts:
-            yield pa.array(texts, pa.string()), np.array(lines)
+        """Yields the objects of a list or of text with no line ends. Only one that is not yet whole stays in memory."""
+        text, line, waited = "", 1, 0
+        for block in chain(self._whole_letters(), [b""]):
+            text += block.decode()
+            if block and len(text) < min(2 * waited, MAX_OBJECT_BYTES):  # or a long object would be parsed many times
+                continue
+            texts, lines, counted, done = [], [], 0, 0
+            try:
+                for start, done in _spans(text):
+                    line, counted = line + text.count("\n", counted, start), start
+                    texts.append(text[start:done])
+                    lines.append(line)
+                done = len(text)
+            except (ValueError, RecursionError) as error:
+                place = self.place(line + text.count("\n", counted, getattr(error, "pos", done)))
+                if not block:
+                    cause = getattr(error, "msg", "it is nested too deeply")
+                    raise SpilloverError(f"{place}: this is not valid JSON ({cause}). Correct it.") from None
+                if len(text) - done >= MAX_OBJECT_BYTES:
+                    raise SpilloverError(
+                        f"{place}: a JSON object does not end within the limit of {MAX_OBJECT_BYTES >> 20} MiB. "
+                        "Correct it, or write its rows as JSON Lines."
+                    ) from None
+            text, line, waited = text[done:], line + text.count("\n", counted, done), len(text) - done
+            if texts:
+                yield pa.array(texts, pa.string()), np.array(lines)
 
 
 def _spans(text: str) -> Iterator[tuple[int, int]]:
     """Where each of several values starts and ends. They may be the items of a list."""
-    decoder, end = json.JSONDecoder(parse_int=str), 0
+    decoder, end = json.JSONDecoder(parse_int=str, object_pairs_hook=len), 0
     while (gap := _BETWEEN_OBJECTS.match(text, end)) and gap.end() < len(text):
         end = decoder.raw_decode(text, gap.end())[1]
         yield gap.end(), end

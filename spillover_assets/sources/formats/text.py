@@ -1,110 +1,83 @@
-"""Bytes in any encoding and with any line ending, as blocks of whole UTF-8 lines that end in a line feed."""
+"""Decodes a file into blocks of UTF-8 with line feeds for line ends, and cuts the blocks into numbered lines."""
 
 import codecs
+import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import IO
+
+import numpy as np
+import pyarrow as pa
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.compression import open_bytes
+from spillover_assets.sources.formats.packing import open_bytes
 
 MAX_LINE_BYTES = 2 << 20
 BLOCK_BYTES = 8 << 20
-UNDECODABLE = "\uffff"  # a noncharacter, so never a user's own text
+UNDECODABLE = "\uffff"
+"""Stands for bytes that are not text in the file's encoding. It is a noncharacter, so never a user's own text."""
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_LONGEST_ACCENTED_RUN = 3
+_WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NOT_WESTERN = re.compile(r"[^\0-\x7f]{4,}|ƒ|[Â-ß][^\0-\x7fÀ-ÿ]|[à-ï][^\0-\x7fÀ-ÿ]{2}")
+"""What Cyrillic, Chinese, Japanese or UTF-8 looks like when it is read as cp1252."""
+
+codecs.register_error("undecodable", lambda error: (UNDECODABLE, error.end))  # type: ignore[attr-defined]
 
 
-def text_blocks(path: Path, encoding: str | None, label: str) -> Iterator[bytes]:
+def text_blocks(path: Path, stated: str | None, label: str) -> Iterator[bytes]:
+    """Yields the text in blocks of whole lines. Only a line longer than `MAX_LINE_BYTES` may span blocks."""
+    newlines, decoder, rest = io.IncrementalNewlineDecoder(None, translate=True), None, ""
     with open_bytes(path, label) as stream:
-        rest, line = b"", 1
-        for chunk in _with_line_feeds(_as_utf8(stream, encoding, label)):
-            data = rest + chunk
-            if line > 1 or not re.match(rb"(\xef\xbb\xbf)?[\[{]", data):  # a JSON document may be one line
-                _refuse_long_line(data, line, label)
-            cut = data.rfind(b"\n") + 1
-            block, rest = data[:cut], data[cut:]
-            if block:
-                yield _repair(block, encoding)
-                line += block.count(b"\n")
-        if rest:
-            yield _repair(rest + b"\n", encoding)
-
-
-def _detect_encoding(start: bytes, given: str | None) -> str:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if given not in (None, "utf-16"):
-        return given or "utf-8"
-    even, odd = start[:2000:2].count(0), start[1:2000:2].count(0)
-    if given or (max(even, odd) > len(start[:2000]) / 4 and min(even, odd) < max(even, odd) / 4):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
-def _as_utf8(stream: IO[bytes], given: str | None, label: str) -> Iterator[bytes]:
-    chunk = stream.read(BLOCK_BYTES)
-    encoding = _detect_encoding(chunk, given)
-    decoder = codecs.getincrementaldecoder(encoding)("replace")
-    while chunk:
-        following = stream.read(BLOCK_BYTES)
-        if encoding == "utf-8":
-            yield chunk
-        else:
+        while chunk := stream.read(BLOCK_BYTES) + stream.readline(MAX_LINE_BYTES):
+            if decoder is None and (stated or not chunk.isascii() or b"\0" in chunk):
+                is_guessed = stated in (None, "utf-16") or chunk.startswith((codecs.BOM_UTF8, *_WIDE_MARKS))
+                encoding = _guess(chunk) if is_guessed else str(stated)
+                decoder = codecs.getincrementaldecoder(encoding)("undecodable")
             try:
-                yield decoder.decode(chunk, not following).replace("\ufffd", UNDECODABLE).encode()
+                text = chunk.decode() if decoder is None else decoder.decode(chunk, len(chunk) < BLOCK_BYTES)
             except UnicodeError as error:
                 raise SpilloverError(f"{label}: the text is not {encoding} ({error}). Set encoding.") from error
-        chunk = following
+            if decoder and is_guessed and encoding == "cp1252":
+                text = _NOT_WESTERN.sub(UNDECODABLE, text)
+            text = rest + newlines.decode(text.replace("\ufeff", ""))  # files joined end to end keep their marks
+            cut = text.rfind("\n") + 1
+            text, rest = (text[:cut], text[cut:]) if len(text) - cut <= MAX_LINE_BYTES else (text, "")
+            if text:
+                yield text.encode(errors="replace")
+    if rest:
+        yield f"{rest}\n".encode(errors="replace")
 
 
-def _with_line_feeds(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    after_return = False
-    for chunk in filter(None, chunks):
-        text = chunk.removeprefix(b"\n") if after_return else chunk
-        after_return = chunk.endswith(b"\r")
-        yield text.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in text else text
+def _guess(chunk: bytes) -> str:
+    """Returns the encoding of a file, from its first block that is not plain ASCII.
+
+    Given a free choice, charset-normalizer takes a few accents for cp1250 in one file and cp1257 in the next, and UTF-8
+    with one damaged letter for cp1252. A user would get two ids, so it chooses only where the text is not mostly UTF-8,
+    and any code page but cp1252 has to be stated.
+    """
+    from charset_normalizer import from_bytes
+
+    sample = chunk[: min(4096, len(chunk) // 4 * 4 or 4)]
+    is_wide = sample.startswith(_WIDE_MARKS) or abs(sample[::2].count(0) - sample[1::2].count(0)) > len(sample) / 8
+    sample = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", sample)  # half an emoji of UTF-16
+    text = chunk.lstrip(bytes(range(128)))[: 1 << 16].decode(errors="undecodable")
+    if not is_wide and len(re.findall(r"[^\0-\x7f]", text)) >= 2 * text.count(UNDECODABLE):
+        return "utf-8"
+    best = from_bytes(sample, cp_isolation=_WIDE if is_wide else ["cp1252"], threshold=10).best()
+    return best.encoding if best else "utf-8"
 
 
-def _refuse_long_line(data: bytes, first_line: int, label: str) -> None:
-    start = 0
-    while len(data) - start > MAX_LINE_BYTES:
-        end = data.rfind(b"\n", start, start + MAX_LINE_BYTES + 1)
-        if end < 0:
-            line = first_line + data.count(b"\n", 0, start)
+def numbered_lines(blocks: Iterable[bytes], label: str) -> Iterator[tuple[int, pa.Array]]:
+    """Yields the number of each block's first line, and the block's lines, each with its line feed."""
+    first = 1
+    for block in blocks:
+        ends = np.flatnonzero(np.frombuffer(block, np.uint8) == ord("\n")) + 1
+        offsets = np.append(0, ends).astype(np.int32)
+        if len(long := np.flatnonzero(np.diff(offsets, append=len(block)) > MAX_LINE_BYTES)):
             raise SpilloverError(
-                f"{label}, line {line}: the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
+                f"{label}, line {first + long[0]}: the line is longer than the limit of {MAX_LINE_BYTES >> 20} MiB. "
                 "Write one record to a line, without the large field."
             )
-        start = end + 1
-
-
-def _repair(block: bytes, encoding: str | None) -> bytes:
-    if block.isascii():
-        return block
-    block = block.replace(codecs.BOM_UTF8, b"")  # files joined end to end keep their marks
-    try:
-        block.decode()
-    except UnicodeDecodeError:
-        return re.sub(rb"[\x80-\xff]+", lambda run: _decode_run(run[0], encoding is None).encode(), block)
-    return block
-
-
-def _decode_run(run: bytes, may_be_cp1252: bool) -> str:
-    """Decodes a run of non-ASCII bytes as UTF-8, or as cp1252 if it could be a few Western accents and has no ƒ."""
-    is_western = may_be_cp1252 and len(run) <= _LONGEST_ACCENTED_RUN and b"\x83" not in run
-    for encoding in ("utf-8", "cp1252") if is_western else ("utf-8",):
-        try:
-            return run.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    return UNDECODABLE
+        yield first, pa.Array.from_buffers(pa.string(), len(ends), [None, pa.py_buffer(offsets), pa.py_buffer(block)])
+        first += len(ends)

@@ -12,8 +12,10 @@ from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.sources.formats.delimited import Delimited
 from spillover_assets.sources.formats.fields import UNIT_SEPARATOR
+from spillover_assets.sources.formats.packing import data_files, refuse_expansion
 from spillover_assets.sources.formats.records import match_names
 
+_BYTES_OF_A_ROW, _BYTES_OF_A_CELL = 56, 8  # in a list
 _EXACT_DIGITS = 15  # Excel rounds longer numbers
 
 
@@ -27,6 +29,7 @@ def is_workbook(path: Path) -> bool:
 
 def open_sheet(path: Path, settings: FileFormat, wanted: Sequence[str], label: str) -> Delimited:
     """The sheet that is named; or else the only one with data, or the only one with the wanted columns."""
+    data_files(path, label, None, is_log=False)  # refuses a workbook that expands past the limit
     texts = _sheet_texts(path, settings.sheet, label)
     sheets = {name: _as_table(text, settings, wanted, label) for name, text in texts.items()}
     filled = [name for name, sheet in sheets.items() if sheet.names] or list(sheets)[:1]
@@ -52,7 +55,9 @@ def _sheet_texts(path: Path, wanted: str | None, label: str) -> dict[str, bytes]
             names = [sheet.title for sheet in sheets]
             visible = [index for index, sheet in enumerate(sheets) if sheet.sheet_state == "visible"]
             chosen = visible if wanted is None else match_names(wanted, names)
-            texts = {names[index]: _sheet_text(sheets[index]) for index in chosen}
+            texts = {names[index]: _sheet_text(sheets[index], path.stat().st_size, label) for index in chosen}
+    except SpilloverError:
+        raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
         raise SpilloverError(f"{label}: the workbook cannot be read ({error}). Save it again, or as CSV.") from error
     if not texts:
@@ -61,11 +66,16 @@ def _sheet_texts(path: Path, wanted: str | None, label: str) -> dict[str, bytes]
     return texts
 
 
-def _sheet_text(sheet: Any) -> bytes:
+def _sheet_text(sheet: Any, packed: int, label: str) -> bytes:
+    """A workbook keeps repeated text once and leaves out empty cells, so the text too is held against the limit."""
     sheet.reset_dimensions()  # some writers record a wrong size
-    rows = [[_cell_text(cell) for cell in row] for row in sheet.iter_rows()]
-    width = max((index + 1 for row in rows for index, cell in enumerate(row) if cell), default=0)
-    first = min((index for row in rows for index, cell in enumerate(row) if cell), default=0)
+    rows, size, longest = [], 0, 1
+    for row in sheet.iter_rows():
+        rows.append(cells := [_cell_text(cell) for cell in row])
+        size, longest = size + sum(map(len, cells)), max(longest, len(cells))
+        refuse_expansion(label, size + len(rows) * (_BYTES_OF_A_CELL * longest + _BYTES_OF_A_ROW), packed)
+    filled = {index for row in rows for index, cell in enumerate(row) if cell} or {0}
+    first, width = min(filled), max(filled) + 1
     return "".join(UNIT_SEPARATOR.join((row + [""] * width)[first:width]) + "\n" for row in rows).encode()
 
 

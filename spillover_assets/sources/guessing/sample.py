@@ -8,9 +8,9 @@ import pyarrow as pa
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.compression import members
 from spillover_assets.sources.formats.detect import open_records
 from spillover_assets.sources.formats.nested import Nested, with_all_fields
+from spillover_assets.sources.formats.packing import members
 from spillover_assets.sources.guessing.candidates import Candidate, candidates, is_frame_index
 from spillover_assets.sources.log import hive_partitions
 
