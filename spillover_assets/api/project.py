@@ -95,17 +95,25 @@ class Project:
         with open_warehouse(settings := self.settings, self.progress, create=False) as engine:
             return overview(Freshness(engine, settings, STAGES))
 
-    def forget(self, before: DateLike, confirm: Callable[[Forgetting], bool] = lambda _: True) -> Forgetting:
-        """Deletes older events and snapshots from the warehouse, for good. Assignments and results stay.
+    def forget(
+        self,
+        before: DateLike | None = None,
+        confirm: Callable[[Forgetting], bool] = lambda _: True,
+        *,
+        users: str | int | Collection[str | int] | None = None,
+    ) -> Forgetting:
+        """Deletes old events, or erases people, from the project's folder for good. See docs/guides/forget.md.
 
         Args:
-            before: The first day whose events are kept.
+            before: The first day whose events are kept. Assignments and results stay.
             confirm: Called first with what would be deleted. Nothing is, unless it returns True.
+            users: Instead of `before`, the ids of the people to erase. The next `run` redoes the live results.
 
         Raises:
-            SpilloverError: An experiment that has not been read out to its end needs some of those events.
+            SpilloverError: An experiment that has not been read out to its end needs some of the days before `before`.
         """
-        return forget(self.settings, as_date("before", before) or date.min, confirm, self.progress)
+        people = [users] if isinstance(users, str | int) else users
+        return forget(self.settings, as_date("before", before), people, confirm, self.progress)
 
     def backup(self, path: str | Path) -> Path:
         """Writes a consistent copy of the warehouse to one file, also while a run is going, and returns its path.

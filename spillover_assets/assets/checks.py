@@ -1,6 +1,6 @@
 """What each asset's checks say now, and which of that Dagster has yet to hear."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import cache, partial
 from itertools import groupby
 
@@ -18,6 +18,7 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.pipeline.checks import Check, Consequence, Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.quoting import without_cells
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.status import refusals, states
@@ -35,7 +36,7 @@ Evaluations = list[dg.AssetCheckEvaluation]
 
 def evaluations(site: Site, freshness: Freshness, assets: Assets = ()) -> Evaluations:
     """Evaluates the own checks of some assets, or else of all, as `status` does. Final results keep their last."""
-    project, found = freshness.project, []
+    project, found, unquote = freshness.project, [], without_cells(freshness.project)
     for stage, name in assets or stages_of(ALL_STAGES, project):
         if name in freshness.retention.final or not stage.checks:
             continue
@@ -43,7 +44,7 @@ def evaluations(site: Site, freshness: Freshness, assets: Assets = ()) -> Evalua
         for each in freshness.partitions(stage.name, name) if stage.per is Per.SNAPSHOT else [Partition(stage.name)]:
             for finding in standing_findings(freshness, stage, name, *[each.day] * 2 if each.day else ()) or idle:
                 is_grave = finding.consequence is Consequence.INVALID or finding.check in project.checks.block_on
-                found.append(_evaluation(key, finding, is_grave, partition_key(each)))
+                found.append(_evaluation(key, finding, is_grave, partition_key(each), unquote))
     return found
 
 
@@ -130,7 +131,11 @@ def _idle(check: Check) -> Finding:
 
 
 def _evaluation(
-    key: dg.AssetKey, finding: Finding, is_grave: bool = False, partition: str | None = None
+    key: dg.AssetKey,
+    finding: Finding,
+    is_grave: bool = False,
+    partition: str | None = None,
+    unquote: Callable[[str], str] = str,
 ) -> dg.AssetCheckEvaluation:
     return dg.AssetCheckEvaluation(
         key,
@@ -138,6 +143,6 @@ def _evaluation(
         finding.passed,
         {name: value for name, value in finding.figures.items() if value is not None},
         severity=dg.AssetCheckSeverity.ERROR if is_grave else dg.AssetCheckSeverity.WARN,
-        description=finding.description,
+        description=unquote(finding.description),
         partition=partition,
     )

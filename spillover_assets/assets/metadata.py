@@ -13,6 +13,7 @@ from spillover_assets.inference.corrections import ROLES
 from spillover_assets.inference.looks import ALWAYS_VALID
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import row_counts, scope_of
+from spillover_assets.pipeline.quoting import without_cells
 from spillover_assets.pipeline.scope import Partition, Scope
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.report.stage import report
@@ -39,8 +40,9 @@ def metadata_of(freshness: Freshness, stage: Stage, stored: Sequence[Partition])
     figures = _effects(engine, scope) if stage is readouts else stage.figures(engine, scope)
     shared: Metadata = {"path": dg.MetadataValue.path(stage.file(scope))} if stage.file else {}
     if stage is report:
+        # It is indented as code, so that users' names stay text.
         verdict = textwrap.indent(as_text(shown_facts(engine, scope.project, scope.name)), "    ")
-        shared |= {"verdict": dg.MetadataValue.md(verdict)}  # as code, so that users' names stay text
+        shared |= {"verdict": dg.MetadataValue.md(without_cells(scope.project)(verdict))}
     found = {}
     for each in stored:
         counted = {"dagster/row_count": rows.get(each.day, 0)} if stage.all_tables else {}

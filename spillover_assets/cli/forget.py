@@ -18,14 +18,20 @@ if TYPE_CHECKING:
 
 def command(
     before: Annotated[
-        datetime, typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="The first day whose events are kept.")
-    ],
+        datetime | None,
+        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="The first day whose events are kept."),
+    ] = None,
+    user: Annotated[list[str] | None, typer.Option(metavar="ID", help="A person to erase. It may be repeated.")] = None,
+    users: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="People to erase: one id a line, or a column user_id.")
+    ] = None,
     project: ProjectFolder = Path(),
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Only say what would be deleted.")] = False,
     yes: Annotated[bool, typer.Option("--yes", "-y", help="Do not ask first, as it does on a terminal.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Delete older events and snapshots from the warehouse, for good. Assignments and results stay."""
+    """Delete old events, or erase people, from the project's folder for good."""
+    from spillover_assets.api.forget import ids_in_file
     from spillover_assets.api.project import open_project
 
     def confirm(plan: "Forgetting") -> bool:
@@ -34,11 +40,19 @@ def command(
             warn(
                 f"A run would still change {first_few(plan.out_of_date)}. Use spillover run first to keep that change."
             )
+        if plan.unknown:
+            warn(f"The warehouse has no row of {first_few(plan.unknown)}. Check that the logs write the id so.")
         return not dry_run and (yes or not sys.stdin.isatty() or typer.confirm("Delete them?", err=True))
 
-    done = open_project(project).forget(before, confirm)
+    opened = open_project(project)
+    people = [*(user or ()), *(ids_in_file(opened.settings, users) if users else ())] if user or users else None
+    done = opened.forget(before, confirm, users=people)
+    for warning in done.warnings:
+        warn(warning)
     if as_json:
         print_json(asdict(done))
+    elif done.deleted and not before:
+        print("Erased. Use spillover run to redo the live results without them.")
     elif done.deleted:
         print(f"Deleted. warehouse.duckdb is {done.bytes_freed / 1e6:,.1f} MB smaller.")
     else:
@@ -47,6 +61,11 @@ def command(
 
 def _in_words(plan: "Forgetting") -> str:
     days = f" of {plan.days[0]} to {plan.days[-1]}" if plan.days else ""
+    if not plan.before:
+        return (
+            f"This will erase {plan.users:,} user{'s' * (plan.users != 1)}, with {plan.events:,} events{days} that "
+            "they sent or received.\nThey will never be loaded again. Final results and everyone else's arm stay."
+        )
     snapshots = f"the snapshots of {first_few(plan.snapshots)}" if plan.snapshots else "no snapshot"
     lines = [
         f"This will delete {plan.events:,} events{days}, and {snapshots}.",

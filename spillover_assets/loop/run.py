@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.helpers.interrupts import is_interrupt
+from spillover_assets.loop.forgetting import finish, is_unfinished
 from spillover_assets.loop.turns import Turns
 from spillover_assets.pipeline.failures import forget_failure, noted
 from spillover_assets.pipeline.findings import findings_of
@@ -65,6 +66,9 @@ class Loop:
         self.project, self.order, self.turns = project, order, turns
         self._progress, self._listener = progress, Listener()
         with keeping_arms(project, self._step(), order.replacing) as engine:
+            was_stopped = is_unfinished(engine, project)
+        self._not_cleaned = self._finish_forgetting() if was_stopped else []
+        with self._step() as engine:
             record_decisions(engine, project)
             self._known_corrections = corrections(engine)
             self.work = prepare(engine, project, ALL_STAGES, order)
@@ -93,9 +97,16 @@ class Loop:
             corrected = self._corrected(engine)
             if listener:
                 listener.ended(Freshness(engine, self.project, ALL_STAGES))
+            must_compact = is_unfinished(engine, self.project)
         if errors:
             raise _as_one(errors)
-        return Run(done, self.work.notices + corrected)
+        if must_compact:
+            self._finish_forgetting()
+        return Run(done, self._not_cleaned + self.work.notices + corrected)
+
+    def _finish_forgetting(self) -> list[str]:
+        self.turns.close()
+        return finish(self.project, self._progress)
 
     def state(self) -> str:
         """Returns a digest of the settings and of what is stored and surveyed, which is all that checks go by."""

@@ -85,6 +85,11 @@ def _home(project: ProjectFile, progress: Progress = silent) -> Home:
     return Home(project.folder, copies, project.start, project.end, progress)
 
 
+def copies_root(project: ProjectFile) -> Path:
+    """Returns the folder that holds the local copies of the project's remote sources."""
+    return _home(project).copies
+
+
 def source_files(project: ProjectFile, ask: bool = True, progress: Progress = silent) -> list[SourceFile]:
     """Every source's files. Without `ask`, no server is contacted, and those of a server are as it last gave them."""
     home, files = _home(project, progress), []

@@ -15,6 +15,7 @@ from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.sources.places.base import PART_OF, UNDATED
 from spillover_assets.store.calendar import note_timezone
 from spillover_assets.store.deliveries import Deliveries
+from spillover_assets.store.erasure import clean_survey
 from spillover_assets.store.record import record
 from spillover_assets.store.removals import FileKey, Removals, Table
 from spillover_assets.store.source_files import (
@@ -62,6 +63,7 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
         _keep_rejected(engine, rejected, {key for key in expired if key[1] not in labels})
         with_ids = [(file.source_key, file.label) for file in fresh if file.source.columns.event_id]
         deliveries.settle(with_ids, expired, removals.heirs)
+        clean_survey(engine)
     note_timezone(engine, project)
     return sorted({label for _, label in gone} | {file.label for file in fresh})
 

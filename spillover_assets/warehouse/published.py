@@ -19,6 +19,8 @@ from spillover_assets.warehouse.engine import Engine
 
 RESULTS = "results.duckdb"
 REPLACED = "bookkeeping.replaced_assignments"
+STAND_IN = "erased-"
+"""Where a text held an erased id, it has this and some digits of the id's hash, so texts that differed still do."""
 
 _ARMS = """
     SELECT user_id, design, arm, entry, CASE WHEN design = 'cluster' THEN cluster_id END AS cluster_id
@@ -129,7 +131,18 @@ def lost_assignments(engine: Engine, folder: Path, only: str | None = None) -> l
 
 def _compared(engine: Engine, folder: Path, name: str) -> Lost:
     stored = engine.read_arrow(_ARMS, name=name)  # outside the block, or damage here would be blamed on the results
-    sql = f"SELECT (SELECT count(*) FROM ({_ARMS})), (SELECT count(*) FROM ({_ARMS} EXCEPT FROM stored))"
+    erased = engine.read_arrow("FROM bookkeeping.erased")
+    # Erasing a user takes away their row, and renames an imported cluster that was named after them.
+    lacking = f"""
+        FROM (FROM ({_ARMS} EXCEPT FROM stored)) AS served WHERE NOT EXISTS (
+            FROM (SELECT DISTINCT salt FROM erased) WHERE md5(salt || user_id) IN (SELECT hash FROM erased)
+        ) AND NOT EXISTS (
+            FROM stored AS s WHERE s.user_id = served.user_id AND s.arm = served.arm AND s.entry = served.entry
+                AND contains(s.cluster_id || served.cluster_id, '{STAND_IN}')
+        )
+    """
+    sql = f"SELECT (SELECT count(*) FROM ({_ARMS})), (SELECT count(*) {lacking})"
     with open_results(folder) as results:
+        results.register("erased", erased)
         [(users, differing)] = results.register("stored", stored).execute(sql, {"name": name}).fetchall()
     return Lost(name, users, differing)

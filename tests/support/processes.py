@@ -1,5 +1,6 @@
 """`spillover run` in another process, where a fault can strike it."""
 
+import importlib
 import itertools
 import multiprocessing
 import os
@@ -22,9 +23,9 @@ _CONTEXT.set_forkserver_preload(
 class Run:
     """`fault` is a function of this module and its arguments, which the process calls first."""
 
-    def __init__(self, folder, *fault):
+    def __init__(self, folder, *fault, command=("run",)):
         self._messages, theirs = _CONTEXT.Pipe(duplex=False)
-        self._process = _CONTEXT.Process(target=_run, args=(folder, theirs, fault))
+        self._process = _CONTEXT.Process(target=_run, args=(folder, theirs, fault, command))
         self._process.start()
         theirs.close()
 
@@ -52,13 +53,13 @@ class _Output(list):
 _statements = Counter()
 
 
-def _run(folder, messages, fault):
+def _run(folder, messages, fault, command):
     sys.stdout = sys.stderr = output = _Output()
     signal.signal(signal.SIGINT, signal.default_int_handler)
     if fault:
         fault[0](*fault[1:])
     try:
-        main(["run", "-p", str(folder)])
+        main([*command, "-p", str(folder)])
     except Exception:
         traceback.print_exc()
         raise
@@ -86,6 +87,19 @@ def kill_at(database=None, statement=None, delay=0, kind=signal.SIGKILL):
 
     Engine.execute = execute
     sqlalchemy.event.listen(sqlalchemy.Engine, "before_cursor_execute", lambda *_: count("dagster"))
+
+
+def kill_after(module, name):
+    """A kill as soon as a function of one of our modules has first returned."""
+    module = importlib.import_module(f"spillover_assets.{module}")
+
+    original = getattr(module, name)
+
+    def call(*arguments):
+        original(*arguments)
+        signal.raise_signal(signal.SIGKILL)
+
+    setattr(module, name, call)
 
 
 def interrupt_in(place, number):

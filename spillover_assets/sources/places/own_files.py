@@ -68,12 +68,17 @@ def _is_output(path: Path) -> bool:
     """Whether a command wrote this file where the user told it to."""
     if _DRAFTS_PAGES_AND_PLOTS.fullmatch(path.name):
         return True
-    table = path.with_name("units.csv") if path.name == "features.json" else path
+    return bool(exported_columns(path.with_name("units.csv") if path.name == "features.json" else path))
+
+
+def exported_columns(path: Path) -> tuple[str, ...]:
+    """Returns a file's columns if it is a table that `export` or `cluster` wrote, and otherwise nothing."""
     try:
-        status = table.stat()
-        return _columns(table, status.st_size, status.st_mtime_ns) in _TABLES
+        status = path.stat()
+        columns = _columns(path, status.st_size, status.st_mtime_ns)
     except (OSError, EOFError, zlib.error, pa.ArrowException):  # the reader says what is wrong with it
-        return False
+        return ()
+    return columns if columns in _TABLES else ()
 
 
 @lru_cache(100_000)

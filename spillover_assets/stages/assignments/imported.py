@@ -16,6 +16,7 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.eligibility import Eligible
 from spillover_assets.stages.assignments.frozen import Frozen, former_names, read_all, settings_of
+from spillover_assets.store.erased import without_erased
 from spillover_assets.store.source_files import table_path
 from spillover_assets.warehouse.engine import Engine
 
@@ -57,6 +58,7 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
             CASE WHEN design = 'cluster' THEN coalesce(cluster_id, {OWN_CLUSTER}) ELSE cluster_id END AS cluster_id
         FROM {listed}
     """)
+    units = without_erased(engine, units, ["cluster_id"])
     _refuse_conflicts(engine, units, file.name)
     if "entry" in table:
         _refuse_uneven_entry(engine, units, file.name)

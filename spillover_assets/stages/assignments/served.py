@@ -12,6 +12,7 @@ from spillover_assets.errors import SpilloverError, first_few, printable
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import read_all, refuse_edits
+from spillover_assets.store.erasure import PENDING
 from spillover_assets.warehouse.connection import open_warehouse, warehouse_path
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.published import RESULTS, Lost, lost_assignments
@@ -49,6 +50,8 @@ def refuse_lost_arms(engine: Engine, project: ProjectFile, replacing: Collection
 
 def refuse_other_arms(engine: Engine, project: ProjectFile, name: str) -> None:
     """Raises an error if one experiment's stored arms are not the published ones, for a command that shows them."""
+    if engine.read(f"FROM {PENDING} WHERE step = 'delete'"):
+        raise SpilloverError("spillover forget was stopped before it had finished. Use spillover run first.")
     if any(each.experiment == name for each in lost_assignments(engine, project.folder)):
         refuse_lost_arms(engine, project)
         raise SpilloverError(f'The warehouse has yet to get back the arms of "{name}". Use spillover run first.')

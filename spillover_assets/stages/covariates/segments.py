@@ -12,6 +12,7 @@ from spillover_assets.stages.events.frozen_users import (
     frozen_users,
 )
 from spillover_assets.stages.events.users import USERS_AS_FROZEN
+from spillover_assets.store.source_files import table_path
 from spillover_assets.warehouse.engine import Engine
 
 UNKNOWN = "(unknown)"
@@ -34,9 +35,13 @@ def segment_attributes(engine: Engine, scope: Scope) -> list[str]:
         values = count_values(engine)
         [attribute] = as_in_file([lacking], values)
         if attribute not in values:
+            from spillover_assets.sources.tables import read_table
+
+            file = scope.project.users
+            columns = read_table(table_path(scope.project, file, "users"), [file.user_column], file.name, file).names
             raise SpilloverError(
                 f'{place}: {scope.project.users.name} has no values in a column "{attribute}".'
-                f"{suggestion(attribute, values)}"
+                f"{suggestion(attribute, set(columns) - {attribute})}"
             )
         raise SpilloverError(
             f'{place}: "{attribute}" has {values[attribute]:,} values, above the limit of {MOST_IF_NAMED}. '

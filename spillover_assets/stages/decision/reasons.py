@@ -9,6 +9,7 @@ from spillover_assets.helpers.words import change
 from spillover_assets.pipeline.scope import Partition
 from spillover_assets.stages.decision.facts import Facts
 from spillover_assets.stages.decision.standing import Standing
+from spillover_assets.store.erased import Erased
 
 _LONGEST_SETTING = 80
 
@@ -29,7 +30,20 @@ def causes_of(facts: Facts, release: str) -> dict[str, Any]:
         "events": {str(day): made_from("interactions", "", day) for day in days_between(first, last)},
         "assignment": made_from("assignments", facts.name),
         "users": facts.freshness.frozen_inputs.get((facts.name, "users")),
+        "erased": len(Erased.read(facts.freshness.engine).hashes),
     }
+
+
+def _lost_users(before: Standing, now: Standing) -> bool:
+    """Returns whether users were erased from the events or the arms that the last record rested on."""
+    old, new = before.causes, now.causes
+    is_touched = _changed_days(before, now) or old["assignment"] != new["assignment"]
+    return bool(is_touched) and old.get("erased", 0) != new["erased"]
+
+
+def _changed_days(before: Standing, now: Standing) -> list[str]:
+    old, new = before.causes["events"], now.causes["events"]
+    return [day for day, made in old.items() if day <= str(before.day) and day in new and made != new[day]]
 
 
 def what_changed(before: Standing | None, now: Standing, arm: str, was: str | None, decision: str) -> str:
@@ -43,6 +57,8 @@ def what_changed(before: Standing | None, now: Standing, arm: str, was: str | No
         found += _changed_figures(before, now, arm)
     elif now.finished and (was == decision or not before):
         found.append("The experiment has finished.")
+    elif before and before.day and now.day and _lost_users(before, now):
+        found.append("The figures so far were redone.")
     return " ".join(found) if was != "withdrawn" or decision != was else ""
 
 
@@ -69,13 +85,14 @@ def why_changed(before: Standing | None, now: Standing, missing: str | None, by_
         return "It is as an earlier release left it." if by_earlier_release else ""
     old, new = before.causes, now.causes
     redone = [stage for stage, version in new["code"].items() if old["code"].get(stage, version) != version]
-    seen = {day: made for day, made in old["events"].items() if day <= str(before.day) and day in new["events"]}
-    days = [day for day, made in seen.items() if made != new["events"][day]]
+    days, erased = _changed_days(before, now), _lost_users(before, now)
+    how = "changed" if erased else "arrived late, or were corrected or removed"
     edits = _edits(*(_flat(_bearing_on(each)) for each in (before, now)))
     causes = {
         f"release {new['release']} computes {first_few(redone)} differently": redone,
-        f"the events of {first_few(days)} arrived late, or were corrected or removed": days,
-        "the assignment was replaced or extended": old["assignment"] != new["assignment"],
+        "users were erased": erased,
+        f"the events of {first_few(days)} {how}": days,
+        "the assignment was replaced or extended": old["assignment"] != new["assignment"] and not erased,
         "the users file changed": old["users"] != new["users"],
         f"in spillover.yaml, {first_few(edits)}": edits,
         f"the days through {now.day} were read out": now.day and (not before.day or before.day < now.day),

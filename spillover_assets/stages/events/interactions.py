@@ -13,6 +13,7 @@ from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.events.gaps import write_gaps
 from spillover_assets.stages.events.properties import refuse_misread_properties
+from spillover_assets.store.erased import anyone_erased, without_erased
 from spillover_assets.store.source_files import SourceFile, fetched, read_together, source_files
 from spillover_assets.warehouse.engine import EVENTS, Engine, Row
 
@@ -144,17 +145,17 @@ def _files_with(engine: Engine, scope: Scope) -> dict[SourceFile, int]:
 def _load_source(engine: Engine, scope: Scope, files: dict[SourceFile, int]) -> list[Row]:
     """Returns each day's counts of repeated deliveries."""
     first, table = next(iter(files)), EVENTS
-    if first.source.columns.event_id:
+    if first.source.columns.event_id or anyone_erased(engine):
         table = engine.scratch(f"SELECT {_COLUMNS}, CAST(NULL AS VARCHAR) AS event_id FROM interactions LIMIT 0")
     expected = {file.label: rows for file, rows in files.items()}
     read_together(engine, scope.project, "Loading", fetched(files), partial(_load_files, table, scope.days, expected))
-    return [] if table == EVENTS else _keep_first_deliveries(engine, table, first.source_key)
+    return [] if table == EVENTS else _keep_first_deliveries(engine, without_erased(engine, table), first.source_key)
 
 
 def _load_files(
     table: str, days: tuple[date, ...], expected: dict[str, int], files: dict[SourceFile, "Events"], engine: Engine
 ) -> None:
-    columns = _COLUMNS + (", event_id" if next(iter(files)).source.columns.event_id else "")
+    columns = _COLUMNS + (", event_id" if table != EVENTS else "")
     rows = {
         file: f"FROM {each.relation} WHERE reason IS NULL AND {_wanted(engine, days)}" for file, each in files.items()
     }
