@@ -115,6 +115,26 @@ class Project:
         people = [users] if isinstance(users, str | int) else users
         return forget(self.settings, as_date("before", before), people, confirm, self.progress)
 
+    def sources(self) -> Sources:
+        """Each part of each source, such as a file, with its days, events and state. It changes nothing."""
+        return sources(self.settings, self.progress)
+
+    def keep(self, *patterns: str) -> list[str]:
+        """Lets the events of the parts that match count, from the next run on. Returns the parts' names.
+
+        Args:
+            patterns: Such as "logs/2026-03-0*". If a run has stopped with a question, only its parts are meant.
+        """
+        return settle(self.settings, answers.keep, patterns, self.progress)
+
+    def drop(self, *patterns: str) -> list[str]:
+        """Sets aside the events of the parts that match, from the next run on. Returns the parts' names.
+
+        Args:
+            patterns: As for `keep`, which brings the events back.
+        """
+        return settle(self.settings, answers.drop, patterns, self.progress)
+
     def backup(self, path: str | Path) -> Path:
         """Writes a consistent copy of the warehouse to one file, also while a run is going, and returns its path.
 

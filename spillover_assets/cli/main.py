@@ -21,6 +21,7 @@ COMMANDS = (
     "init",
     "run",
     "status",
+    "sources",
     "experiments",
     "ui",
     "plan",

@@ -11,7 +11,7 @@ from spillover_assets.errors import first_few
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     """Say what is done, stale or failing, and why. Changes nothing."""
     from spillover_assets.api.project import open_project
-    from spillover_assets.store.removals import described
+    from spillover_assets.store.pieces import described
 
     with progress("Comparing the warehouse with the files") as update:
         status = open_project(project, update).status()

@@ -14,7 +14,7 @@ from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, span
 from spillover_assets.pipeline.stage import Stage, stages_of
 from spillover_assets.pipeline.work import refuse_to_start
-from spillover_assets.store.removals import Removal, removals
+from spillover_assets.store.pieces import Removal, removals
 from spillover_assets.store.survey import surveyed
 from spillover_assets.warehouse.engine import Engine
 
@@ -47,7 +47,7 @@ class Status:
     rows: dict[str, int]
     """The row accounting of the last run."""
     removed_files: list[Removal] = field(default_factory=list)
-    """Each file that has vanished, and whether that was taken for expiry or for a correction."""
+    """Each file or table that rows have left, and what that was taken for."""
     forgotten_before: date | None = None
 
 

@@ -1,96 +1,78 @@
-"""Keeps the record of event ids, by which an event that was delivered again on a later day is dropped."""
+"""Keeps the record of event ids, by which an event that is delivered again on a later day counts once."""
 
-from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection
 from datetime import date
 
 from spillover_assets.config.project import DAY, days_between
-from spillover_assets.store.removals import FileKey
+from spillover_assets.store.pieces import COUNTED
 from spillover_assets.warehouse.engine import Engine
 
 REDELIVERY_DAYS = 30
 """How far back an `event_id` is looked for. A bound keeps a day's cost from growing with history."""
 
-_IDS = "bookkeeping.event_ids"
+DELIVERY = "concat(event_id, chr(30), substr(md5(concat_ws(chr(31), source, target, behavior)), 1, 12))"
+"""SQL for what all deliveries of an event share. Some vendors' ids are unique only to a user and a behavior."""
+
+IDS = "bookkeeping.event_ids"
 _EXPIRED = "expired:"
 """With a day, it stands for the file of that day's expired ids, which later days are still compared with."""
 
 
 class Deliveries:
-    """Sets aside the ids of the files that have changed or vanished. Call `settle` once the new files are read."""
+    """Takes out the ids of the files that have changed or vanished. Call `settle` once the survey has judged them."""
 
-    def __init__(self, engine: Engine, gone: Iterable[FileKey]) -> None:
-        self._engine = engine
-        self._touched: dict[str, set[date]] = defaultdict(set)
-        self._aside: dict[str, str] = {}
-        for key, labels in _by_source(gone).items():
-            if self._touch(key, labels):
-                self._aside[key] = engine.scratch(f"SELECT * FROM {_IDS} WHERE {self._of(key, labels)}")
-                engine.delete(_IDS, source_key=[key], file=labels)
+    def __init__(self, engine: Engine, gone: Collection[tuple[str, str]]) -> None:
+        self._engine, self._labels = engine, {label for _, label in gone}
+        self._days, self._taken = set[date](), list[str]()
+        for key in {key for key, _ in gone}:
+            labels = [label for source, label in gone if source == key]
+            rows = f"FROM {IDS} WHERE source_key = {engine.bind(key)} AND {engine.among('file', labels)}"
+            if days := {row["day"] for row in engine.read(f"SELECT DISTINCT day {rows}")}:
+                self._days |= days
+                self._taken.append(engine.scratch(f"SELECT * {rows}"))
+                engine.delete(IDS, source_key=[key], file=labels)
 
-    def settle(self, fresh: Iterable[FileKey], expired: Mapping[FileKey, set[date]], heirs: Mapping[str, str]) -> None:
+    def settle(self, fresh: Collection[str]) -> None:
+        """Keeps the ids of what has expired, and looks for later deliveries. `fresh` names the new files with ids."""
         engine = self._engine
-        for old, heir in heirs.items():
-            if engine.read(f"SELECT 1 FROM {_IDS} WHERE source_key = $old LIMIT 1", old=old):
-                self._keep(heir, f"{_IDS} WHERE source_key = {engine.bind(old)}")
-                engine.delete(_IDS, source_key=[old])
-        for key, aside in self._aside.items():
-            lost = {label: days for (source, label), days in expired.items() if source == key}
-            if lost:
-                days = engine.among("day", sorted(set[date]().union(*lost.values())))
-                self._keep(heirs.get(key, key), f"{aside} WHERE {engine.among('file', lost)} AND {days}")
-            engine.drop(aside)
-        for key, labels in _by_source(fresh).items():
-            self._touch(key, labels)
-        for key, touched in self._touched.items():
-            if touched:
-                _find_redeliveries(engine, key, touched)
-
-    def _of(self, key: str, labels: list[str]) -> str:
-        return f"source_key = {self._engine.bind(key)} AND {self._engine.among('file', labels)}"
-
-    def _touch(self, key: str, labels: list[str]) -> bool:
-        rows = self._engine.read(f"SELECT DISTINCT day FROM {_IDS} WHERE {self._of(key, labels)}")
-        self._touched[key].update(row["day"] for row in rows)
-        return bool(rows)
-
-    def _keep(self, key: str, rows: str) -> None:
-        file = f"concat('{_EXPIRED}', CAST(day AS VARCHAR))"
-        self._engine.insert(_IDS, f"SELECT $key AS source_key, {file} AS file, day, event_id FROM {rows}", key=key)
+        for taken in self._taken:
+            sql = f"SELECT DISTINCT file, day FROM {COUNTED} WHERE expired AND {engine.among('file', self._labels)}"
+            expired = engine.upload(engine.read_arrow(sql))
+            file = f"concat('{_EXPIRED}', CAST(day AS VARCHAR))"
+            engine.insert(
+                IDS, f"SELECT source_key, {file} AS file, day, event_id FROM {taken} JOIN {expired} USING (file, day)"
+            )
+            engine.drop(taken, expired)
+        sql = f"SELECT DISTINCT day FROM {COUNTED} WHERE day IS NOT NULL AND {engine.among('file', fresh)}"
+        if changed := self._days | {row["day"] for row in engine.read(sql)}:
+            find_redeliveries(engine, changed)
 
 
 def forget_ids(engine: Engine, before: date) -> None:
     """Deletes the expired ids that no day from `before` on is compared with."""
-    sql = f"SELECT DISTINCT file FROM {_IDS} WHERE starts_with(file, $mark) AND day < $first"
+    sql = f"SELECT DISTINCT file FROM {IDS} WHERE starts_with(file, $mark) AND day < $first"
     files = [row["file"] for row in engine.read(sql, mark=_EXPIRED, first=before - REDELIVERY_DAYS * DAY)]
-    engine.delete(_IDS, file=files)
-    engine.execute("DELETE FROM bookkeeping.redelivered WHERE day < $before", before=before)
+    if files:
+        engine.delete(IDS, file=files)
 
 
-def _by_source(files: Iterable[FileKey]) -> dict[str, list[str]]:
-    labels = defaultdict(list)
-    for key, label in files:
-        labels[key].append(label)
-    return labels
+def find_redeliveries(engine: Engine, changed: Collection[date]) -> None:
+    """Records the deliveries that also came on an earlier day, for every day that the changed days can affect.
 
-
-def _find_redeliveries(engine: Engine, key: str, changed: set[date]) -> None:
-    """Records the event ids that also came on an earlier day, for every day that the changed days can affect."""
+    The ids of files that expired before format 8 lack what `DELIVERY` adds, and are compared within their source.
+    """
     days = sorted({day for first in changed for day in days_between(first, first + REDELIVERY_DAYS * DAY)})
-    engine.delete("bookkeeping.redelivered", source_key=[key], day=days)
-    again = engine.query(
+    engine.delete("bookkeeping.redelivered", day=days)
+    bare = "earlier.source_key = later.source_key AND earlier.event_id = split_part(later.event_id, chr(30), 1)"
+    sql = " UNION ".join(
         f"""
-        SELECT DISTINCT source_key, day, event_id FROM bookkeeping.event_ids AS later
-        WHERE source_key = $key AND day BETWEEN $first AND $last AND {engine.among("day", days)} AND EXISTS (
-            SELECT 1 FROM bookkeeping.event_ids AS earlier
-            WHERE earlier.source_key = $key AND earlier.day BETWEEN $earliest AND $last
-                AND earlier.event_id = later.event_id
+        SELECT source_key, day, event_id FROM {IDS} AS later
+        WHERE day BETWEEN $first AND $last AND {engine.among("day", days)} AND EXISTS (
+            SELECT 1 FROM {IDS} AS earlier WHERE {is_same} AND earlier.day BETWEEN $earliest AND $last
                 AND earlier.day BETWEEN later.day - {REDELIVERY_DAYS} AND later.day - 1
         )
-        """,
-        key=key,
-        first=days[0],
-        last=days[-1],
-        earliest=days[0] - REDELIVERY_DAYS * DAY,
+        """
+        for is_same in ("earlier.event_id = later.event_id", f"{bare} AND NOT contains(earlier.event_id, chr(30))")
     )
+    again = engine.query(sql, first=days[0], last=days[-1], earliest=days[0] - REDELIVERY_DAYS * DAY)
     engine.write("bookkeeping.redelivered", again)

@@ -1,0 +1,164 @@
+"""Brings the record of the pieces up to date with the parts that a survey has read, or stops it with a question."""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping
+from dataclasses import replace
+from datetime import date
+from itertools import count
+from operator import attrgetter
+
+from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.sources.places.base import PART_OF
+from spillover_assets.store.calendar import forgotten_before
+from spillover_assets.store.leaving import UNDECIDED, Change, judge, restored
+from spillover_assets.store.pieces import (
+    ASIDE,
+    CORRECTION,
+    COUNTED,
+    EXPIRED,
+    NEVER_LOADED,
+    REPLACED,
+    STORED,
+    Tally,
+    delete_tallies,
+    grouped,
+    rows_by_day,
+    tallies,
+    write_tallies,
+)
+from spillover_assets.store.questions import Question, ask, days_of
+from spillover_assets.warehouse.engine import Engine
+
+FileKey = tuple[str, str]
+"""A source's key, and a part's label."""
+
+
+class Changes:
+    """Takes the parts that are `gone` out of the record. Call `settle` once the new and changed parts are in it."""
+
+    def __init__(self, engine: Engine, known: Collection[FileKey], gone: Collection[FileKey]) -> None:
+        self._engine, self._known = engine, known
+        pieces = " UNION ALL ".join(f"SELECT piece FROM {table}" for table in (COUNTED, ASIDE, STORED))
+        self._numbers = count(engine.read(f"SELECT coalesce(max(piece), 0) + 1 AS next FROM ({pieces})")[0]["next"])
+        of_labels = tallies(engine, f"NOT expired AND {engine.among('file', {label for _, label in gone})}")
+        self._before = [each for each in of_labels if (each.source_key, each.file) in gone]
+        engine.delete(COUNTED, piece={each.piece for each in self._before})
+
+    def settle(self, present: Collection[FileKey], names: Mapping[str, str]) -> None:
+        """Numbers the new pieces, and judges those that went. `names` has the name of each source by its key."""
+        engine = self._engine
+        went, came = self._number_new_pieces()
+        ruling = defaultdict[str, list[Tally]](list)
+        for keys, change in self._changes(went, came, present, names):
+            if change.went and not change.came and not change.kept and keys[0] in names:
+                raise SpilloverError(
+                    f'No file of the source "{names[keys[0]]}" has an event any more. An empty source is taken for a '
+                    "fault, not for expiry, so nothing was changed. Restore the files, or correct spillover.yaml."
+                )
+            for taken_for, some in judge(change).items() if keys[0] in names else self._of_removed_source(change):
+                ruling[taken_for] += some
+            ruling[REPLACED] += (back := list(restored(change.expired, change.came, {file for _, file in self._known})))
+            delete_tallies(engine, COUNTED, back)
+        self._store(ruling, came)
+        self._hand_over(names)
+
+    def _number_new_pieces(self) -> tuple[list[Tally], list[Tally]]:
+        """Returns the rows that went and those that came. A piece that only moved keeps its number, and is neither."""
+        engine = self._engine
+        new = tallies(engine, "piece IS NULL")
+        engine.execute(f"DELETE FROM {COUNTED} WHERE piece IS NULL AND day IS NOT NULL")
+        earlier = self._before + tallies(engine, f"expired AND {engine.among('day', rows_by_day(new))}")
+        by_content = defaultdict(list)
+        for some in grouped(earlier, attrgetter("piece")).values():
+            by_content[_content(some)].append(some[0])
+        numbered, moved = list[Tally](), set[int]()
+        for (_, file, _), some in grouped(new, attrgetter("source_key", "file", "day")).items():
+            if same := by_content[_content(some)]:
+                same.remove(old := max(same, key=lambda each: each.file == file))
+                moved.add(piece := old.piece)
+            else:
+                piece = next(self._numbers)
+            numbered += [replace(each, piece=piece) for each in some]
+        engine.delete(COUNTED, piece=moved)
+        write_tallies(engine, COUNTED, numbered)
+        went, came = ([each for each in some if each.piece not in moved] for some in (self._before, numbered))
+        return went, came
+
+    def _renamed(self, names: Mapping[str, str]) -> tuple[list[str], list[str]]:
+        """Returns the keys that are new, and those that have left. A source's key changes with its settings."""
+        known = {key for key, _ in self._known}
+        return [key for key in names if key not in known], sorted(known - names.keys())
+
+    def _changes(
+        self, went: list[Tally], came: list[Tally], present: Collection[FileKey], names: Mapping[str, str]
+    ) -> Iterator[tuple[list[str], Change]]:
+        """Yields each source's keys and its change. The sources that were edited, split or joined count as one."""
+        new, left = self._renamed(names)
+        for keys in filter(None, [new + left, *([key] for key in names if key not in new)]):
+            its_went, its_came = ([each for each in some if each.source_key in keys] for some in (went, came))
+            # Unless rows went, only the days that came can matter, so that a day's cost does not grow with history.
+            days = self._engine.among("day", None if its_went else rows_by_day(its_came))
+            now, fresh = (
+                tallies(self._engine, f"{self._engine.among('source_key', keys)} AND {days}"),
+                _pieces(its_came),
+            )
+            kept = [each for each in now if not each.expired and each.piece not in fresh]
+            holders = {label.partition(PART_OF)[0] for key, label in present if key in keys}
+            expired = [each for each in now if each.expired]
+            yield keys, Change(its_went, its_came, kept, expired, holders, is_edited=keys[-1] in left)
+
+    def _of_removed_source(self, change: Change) -> Iterator[tuple[str, list[Tally]]]:
+        """The events of a source that has left the project file go with it, unless that would leave a day empty."""
+        others = {row["day"] for row in self._engine.read(f"SELECT DISTINCT day FROM {COUNTED}")}
+        yield CORRECTION, [each for each in change.went if each.day in others]
+        yield UNDECIDED, [each for each in change.went if each.day not in others]
+
+    def _store(self, ruling: dict[str, list[Tally]], came: list[Tally]) -> None:
+        engine, first = self._engine, forgotten_before(self._engine)
+        days = engine.among("day", {each.day for some in ruling.values() for each in some})
+        stored, events = set[int](), Counter[date]()
+        for row in engine.read(f"FROM {STORED} WHERE {days}"):
+            stored.add(row["piece"])
+            events[row["day"]] += row["events"]
+        fresh = _pieces(came)
+        remaining = rows_by_day(each for each in tallies(engine, days) if each.piece not in fresh)
+        undecided = [each for each in ruling.pop(UNDECIDED, []) if each.piece in stored and each.day >= first]
+        if doubts := [each for each in undecided if not 0 < events[each.day] <= remaining[each.day]]:
+            raise ask(
+                [Question(each, is_stored=True) for each in doubts],
+                f"Most or all rows of {first_few(sorted({each.file for each in doubts}), 3)} are gone "
+                f"({days_of(doubts)}), and not from the old end of a source. The warehouse has the only copy.",
+                keep="they expired, and their events should stay",
+                drop="they were removed as wrong, and their events should be set aside",
+            )
+        ruling[REPLACED] += undecided  # other parts have these events too
+        expired = grouped(ruling.pop(EXPIRED, []), lambda each: each.piece in stored or each.day < first)
+        write_tallies(engine, COUNTED, (replace(each, expired=True) for each in expired[True]))
+        write_tallies(engine, ASIDE, expired[False], taken_for=NEVER_LOADED)
+        for taken_for, some in ruling.items():
+            write_tallies(engine, ASIDE, (each for each in some if each.piece in stored), taken_for=taken_for)
+
+    def _hand_over(self, names: Mapping[str, str]) -> None:
+        """Gives an edited source its expired rows, and marks them if its other rows are now read differently."""
+        engine, (new, left) = self._engine, self._renamed(names)
+        if not (new and left):
+            return
+        of_left = f"expired AND {engine.among('source_key', left)}"
+        was = [each for each in self._before if each.source_key in left]
+        old, now = _digests(was), _digests(tallies(engine, f"NOT expired AND {engine.among('source_key', new)}"))
+        if (days := old.keys() & now.keys()) and all(old[day] != now[day] for day in days):
+            engine.execute(f"UPDATE {COUNTED} SET read_differently = true WHERE {of_left}")
+        if len(new) == 1:
+            engine.execute(f"UPDATE {COUNTED} SET source_key = $key WHERE {of_left} AND day IS NOT NULL", key=new[0])
+
+
+def _pieces(some: list[Tally]) -> set[int]:
+    return {each.piece for each in some}
+
+
+def _digests(some: list[Tally]) -> dict[date, int]:
+    return {day: sum(each.digest for each in its) for day, its in grouped(some, attrgetter("day")).items()}
+
+
+def _content(piece: list[Tally]) -> frozenset[tuple[date, str, int, int, int]]:
+    return frozenset((each.day, each.behavior, each.rows, each.digest, each.property_digest) for each in piece)

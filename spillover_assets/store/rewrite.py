@@ -1,0 +1,180 @@
+"""Decides again which rows of some days count, and moves them between `EVENTS` and `SET_ASIDE`.
+
+A row is left out of both only if a newer version of its part has the very same row.
+"""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from datetime import date
+from operator import attrgetter
+
+import pyarrow as pa
+
+from spillover_assets.errors import first_few
+from spillover_assets.store.deliveries import DELIVERY
+from spillover_assets.store.pieces import ASIDE, STORED, Tally, grouped, share_hours, tallies
+from spillover_assets.store.questions import Question, ask, days_of
+from spillover_assets.warehouse.engine import EVENTS, SET_ASIDE, Engine
+
+HAPPENING = "day, time, source, target, behavior"
+EVENT = f"{HAPPENING}, value"
+COLUMNS = f"{EVENT}, properties, piece, is_first, event_id"
+
+_NEW, _GONE, _EXPIRED, _PRESENT = range(4)
+"""Where a row is from: it was just read, or it was stored and its piece is now set aside, expired or still there."""
+_ROWS_AT_ONCE = 4_000_000
+
+
+def of_days(engine: Engine, days: Collection[date]) -> str:
+    """Returns a condition in SQL that `day` is one of these."""
+    span = f"day BETWEEN {engine.bind(min(days))} AND {engine.bind(max(days))}"
+    return span if len(days) > (max(days) - min(days)).days else f"{span} AND {engine.among('day', days)}"
+
+
+def batches(rows: Mapping[date, int]) -> Iterator[list[date]]:
+    """Yields the days in order, a few million rows at a time, which bounds the memory that comparing them takes."""
+    batch, held = list[date](), 0
+    for day in sorted(rows):
+        if batch and held + rows[day] > _ROWS_AT_ONCE:
+            yield batch
+            batch, held = [], 0
+        batch.append(day)
+        held += rows[day]
+    yield from filter(None, [batch])
+
+
+def replace_days(engine: Engine, days: list[date], judged: str, and_aside: bool = True) -> None:
+    """Stores the rows of a scratch table in place of the days' events, or sets them aside, by its column `counts`."""
+    for table, chosen in (EVENTS, "counts"), (SET_ASIDE, "NOT counts"):
+        if table == EVENTS or and_aside:
+            engine.delete(table, day=days)
+        engine.insert(table, f"SELECT {COLUMNS} FROM {judged} WHERE {chosen} ORDER BY day")
+    engine.drop(judged)
+
+
+def rewrite(engine: Engine, days: list[date], counted: list[Tally], new: str, kept: Collection[str]) -> Counter[date]:
+    """Merges the rows of the relation `new` with those that are stored for the days.
+
+    `counted` has the days' pieces, and `kept` the parts that the user has said are no copies. Returns each day's
+    number of repeated deliveries with another time than the first.
+    """
+    scratches = [origins := _origins(engine, counted)]
+    rows = f"""(
+        SELECT {COLUMNS}, coalesce(origin, {_GONE}) AS origin, false AS is_matched
+        FROM ({_stored(engine, days, counted, scratches)}) AS stored LEFT JOIN {origins} USING (piece, behavior)
+        UNION ALL SELECT {COLUMNS}, {_NEW}, false FROM {new} WHERE {of_days(engine, days)}
+    )"""
+    has_properties = any(each.property_digest for each in counted)
+    for key in [f"{EVENT}, properties"] * has_properties + [EVENT]:
+        rows = f"(SELECT * FROM {_matched(rows, key)} AS matched WHERE origin = {_NEW} OR NOT is_matched)"
+    if any(each.expired for each in counted):
+        # An expired event that comes back with another value is set aside for good, under no piece.
+        rows = _matched(rows, HAPPENING, f"origin = {_EXPIRED}")
+        columns = COLUMNS.replace("piece", f"CASE WHEN is_matched AND origin <> {_NEW} THEN 0 ELSE piece END AS piece")
+        scratches.append(rows := engine.scratch(f"SELECT {columns}, origin, is_matched FROM {rows} AS matched"))
+        _refuse_refills(engine, rows, [each for each in counted if each.file not in kept])
+    judged = _first_deliveries(engine, days, rows, scratches)
+    later = engine.query(f"SELECT day, count(*) AS n FROM {judged} WHERE is_later GROUP BY day").to_pylist()
+    replace_days(engine, days, judged)
+    engine.drop(*scratches)
+    return Counter({row["day"]: row["n"] for row in later})
+
+
+def _origins(engine: Engine, counted: list[Tally]) -> str:
+    rows = [(each.piece, each.behavior, _EXPIRED if each.expired else _PRESENT) for each in counted]
+    return _uploaded(engine, rows, piece=pa.int32(), behavior=pa.string(), origin=pa.int32())
+
+
+def _uploaded(engine: Engine, rows: Collection[tuple[object, ...]], **types: pa.DataType) -> str:
+    records = [dict(zip(types, row, strict=True)) for row in rows]
+    return engine.upload(pa.Table.from_pylist(records, pa.schema(types.items())))
+
+
+def _stored(engine: Engine, days: list[date], counted: list[Tally], scratches: list[str]) -> str:
+    """Returns SQL for the days' rows. One that names no piece gets a piece that has left with its behavior and hour.
+
+    Such rows are from before format 8. Those of parts that are still there have just been read again.
+    """
+    wanted = of_days(engine, days)
+    rows = " UNION ALL ".join(f"SELECT {COLUMNS} FROM {table} WHERE {wanted}" for table in (EVENTS, SET_ASIDE))
+    if not (unnamed := {row["piece"] for row in engine.read(f"FROM {STORED} WHERE {wanted} AND NOT is_named")}):
+        return rows
+    left = tallies(engine, wanted, ASIDE) + [each for each in counted if each.expired]
+    owners = {
+        (each.day, each.behavior, hour): each.piece
+        for each in left
+        for hour in range(24)
+        if each.piece in unnamed and each.hours >> hour & 1
+    }
+    types = {"its_day": pa.date32(), "its_behavior": pa.string(), "its_hour": pa.int32(), "owner": pa.int32()}
+    scratches.append(table := _uploaded(engine, [(*key, piece) for key, piece in owners.items()], **types))
+    return f"""
+        SELECT {COLUMNS.replace("piece", "coalesce(piece, owner, 0) AS piece")} FROM ({rows}) AS stored
+        LEFT JOIN {table} ON day = its_day AND behavior = its_behavior AND hour(time) = its_hour
+    """
+
+
+def _matched(rows: str, key: str, is_old: str = f"origin IN ({_GONE}, {_EXPIRED})") -> str:
+    """Returns the relation with `is_matched` set for new rows and old ones that agree in the key, one for one."""
+    side = f"CASE WHEN is_matched THEN 0 WHEN origin = {_NEW} THEN 1 WHEN {is_old} THEN 2 ELSE 0 END"
+    rest, new, old = (f"count(CASE WHEN side = {each} THEN 1 END) OVER (PARTITION BY {key})" for each in range(3))
+    place = f"row_number() OVER (PARTITION BY {key} ORDER BY side, origin, value, properties, piece)"
+    return f"""(
+        SELECT {COLUMNS}, origin,
+            is_matched OR (side > 0 AND {place} - {rest} - (side - 1) * {new} <= least({new}, {old})) AS is_matched
+        FROM (SELECT *, {side} AS side FROM {rows} AS all_rows) AS sided
+    )"""
+
+
+def _refuse_refills(engine: Engine, rows: str, counted: list[Tally]) -> None:
+    """Stops if a day that has mostly expired would grow by over half. The new rows may be the old in another form."""
+    sql = f"SELECT piece, origin, is_matched, count(*) AS n FROM {rows} WHERE origin <> {_GONE} GROUP BY 1, 2, 3"
+    counts = Counter[tuple[int, int]]()
+    for row in engine.query(sql).to_pylist():
+        counts[row["piece"], _PRESENT if row["is_matched"] else row["origin"]] += row["n"]
+
+    def total(some: list[Tally], origin: int) -> int:
+        return sum(counts[piece, origin] for piece in {each.piece for each in some})
+
+    questions = []
+    for its in grouped(counted, attrgetter("day", "source_key")).values():
+        expired = [each for each in its if each.expired]
+        new = [
+            each
+            for piece in grouped(its, attrgetter("piece")).values()
+            if total(piece, _NEW) and share_hours(piece, expired)
+            for each in piece
+            if any(each.behavior == old.behavior for old in expired)
+        ]
+        if total(new, _NEW) > 1 and 2 * total(new, _NEW) > total(expired, _EXPIRED) > total(its, _PRESENT):
+            is_rewritten = {each.holder for each in new} <= {each.holder for each in expired}
+            questions += [Question(each, is_rewritten) for each in (expired if is_rewritten else new)]
+    if questions:
+        some = [each.rows for each in questions]
+        raise ask(
+            questions,
+            f"Many rows came for {days_of(some)} after that had expired, and they are not the stored ones: "
+            f"{first_few(sorted({each.file for each in some}), 3)}.",
+            keep="they are late, and should count beside the stored events",
+            drop="they replace the stored events" if questions[0].is_stored else "they are the same events again",
+        )
+
+
+def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: list[str]) -> str:
+    """Returns a scratch table that says whether each row `counts`, and if not whether it `is_later` than one that does.
+
+    Rows are deliveries of one event if they agree in event_id, source, target and behavior.
+    """
+    sql = f"SELECT DISTINCT day AS its_day, event_id AS delivery FROM bookkeeping.redelivered WHERE {of_days(engine, days)}"
+    scratches.append(again := engine.upload(engine.read_arrow(sql)))
+    scratches.append(
+        rows := engine.scratch(f"SELECT {COLUMNS}, origin <> {_GONE} AND piece > 0 AS counts FROM {rows} AS merged")
+    )
+    of_event = "OVER (PARTITION BY day, event_id, source, target, behavior ORDER BY time, value, properties, piece)"
+    # Rows with no id are kept out of the windows, where they would be few and large partitions.
+    return engine.scratch(f"""
+        SELECT {COLUMNS}, delivery IS NULL AND row_number() {of_event} = 1 AS counts,
+            delivery IS NOT NULL OR time <> first_value(time) {of_event} AS is_later
+        FROM {rows} LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY} WHERE counts AND event_id IS NOT NULL
+        UNION ALL SELECT {COLUMNS}, counts, false FROM {rows} WHERE NOT counts OR event_id IS NULL
+    """)
