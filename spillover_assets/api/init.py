@@ -23,7 +23,6 @@ from spillover_assets.sources.guessing.sample import File, open_each
 from spillover_assets.sources.places.base import COPIES, Home, Part, copies_folder
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.databases.table import only_table
-from spillover_assets.store.copies import doubled
 from spillover_assets.studies.init.address import Address, address_of
 from spillover_assets.studies.init.contents import Survey, survey
 from spillover_assets.studies.init.starter import (
@@ -206,7 +205,8 @@ def _doubts(found: Survey, source: Source, anonymous: float) -> Iterator[str]:
             "spell their ids in another way. Name the other user's column with --target."
         )
     if found.copies and not source.columns.event_id:
-        yield doubled(*found.copies)
+        file, other, events = found.copies
+        yield f"{file} and {other} hold {events:,} of the same events. Remove one, or narrow the source's path."
     if found.spellings:
         one, other, *_ = found.spellings
         yield f'Many ids have several spellings, such as "{one}" and "{other}". Each counts as a user of its own.'

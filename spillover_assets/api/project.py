@@ -12,6 +12,7 @@ from spillover_assets.api.backup import backup
 from spillover_assets.api.export import Export, export
 from spillover_assets.api.forget import Forgetting, forget
 from spillover_assets.api.report import Report, report
+from spillover_assets.api.sources import Sources, settle, sources
 from spillover_assets.api.tables import published_table
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
@@ -23,6 +24,7 @@ from spillover_assets.report.overview import ExperimentSummary, overview
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.stages.assignments.served import refuse_lost_arms
 from spillover_assets.stages.chain import STAGES, load_project
+from spillover_assets.store import answers
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, silent
 

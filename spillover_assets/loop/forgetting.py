@@ -24,6 +24,7 @@ from spillover_assets.stages.decision.standing import shown_facts
 from spillover_assets.store.deliveries import forget_ids
 from spillover_assets.store.erased import FADING, Erased, Hash
 from spillover_assets.store.erasure import PENDING, erase_days, erase_users
+from spillover_assets.store.pieces import ASIDE, STORED
 from spillover_assets.warehouse.compact import compact
 from spillover_assets.warehouse.connection import open_warehouse, warehouse_path
 from spillover_assets.warehouse.engine import Engine, Progress
@@ -113,6 +114,8 @@ def _delete_days(engine: Engine, project: ProjectFile, before: date) -> None:
     forget_ids(engine, before)
     erase_days(engine, before)
     clear(freshness, doomed(freshness, before))
+    for table in STORED, ASIDE:
+        engine.execute(f"DELETE FROM {table} WHERE day < $before", before=before)
     engine.execute("UPDATE bookkeeping.retention SET forgotten_before = $before", before=before)
     old = "SELECT file FROM bookkeeping.file_days GROUP BY file HAVING bool_and(expired) AND max(day) < $before"
     engine.execute(f"DELETE FROM rejected_rows WHERE file IN ({old})", before=before)

@@ -13,6 +13,7 @@ from spillover_assets.pipeline.retention import Retention
 from spillover_assets.pipeline.surveyed import Read, survey_reader
 from spillover_assets.pipeline.undated import file_spans
 from spillover_assets.sources.places.base import PART_OF
+from spillover_assets.store.pieces import ASIDE, COPY
 from spillover_assets.store.revisions import revisions
 from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.digests import digest
@@ -42,6 +43,7 @@ class Arrival:
         self.days = days_between(max(project.start, self.retention.forgotten_before), last)
         """The project's days that are over and not forgotten, up to the last one that has any data."""
         self._series = FileSeries(read, min(self.days, default=project.start) - 2 * WEEK)
+        self._elsewhere = self._days_elsewhere(engine)
         self.missing: dict[date, list[str]] = {}
         """The days that have not arrived, each with the paths of the sources that it waits for."""
         for source, key in zip(project.sources, self._keys, strict=True):
@@ -76,6 +78,17 @@ class Arrival:
             today=today,
         ):
             self._spans[row["source_key"]].append((row["first"], row["last"]))
+
+    def _days_elsewhere(self, engine: Engine) -> dict[str, set[date]]:
+        """Returns the days that each source need not have, since their events are stored under another name.
+
+        Those are the days of its parts that were dropped as copies, and the expired days of sources that were split.
+        """
+        inherited = {day for key, rows in self._rows.items() if key not in self._keys for day in rows}
+        days = {key: {day for day in inherited if day < min(self._rows[key], default=day)} for key in self._keys}
+        for row in engine.read(f"SELECT DISTINCT source_key, day FROM {ASIDE} WHERE taken_for = '{COPY}'"):
+            days.get(row["source_key"], set()).add(row["day"])
+        return days
 
     def refuse_if_out_of_range(self) -> None:
         """Refuses a calendar that holds no event, since a mistyped year would otherwise empty the warehouse."""
@@ -162,7 +175,7 @@ class Arrival:
         for day in self.days:
             if day in rows:
                 recent.append(rows[day])
-            elif day in quiet:
+            elif day in quiet or day in self._elsewhere[key]:
                 continue
             elif not self.first_seen <= day <= self.last_seen:
                 yield day

@@ -13,8 +13,9 @@ from spillover_assets.pipeline.scope import Partition, Per, Scope, span
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import PART_OF
-from spillover_assets.store.expiry import REPLACED
-from spillover_assets.store.removals import described, removals
+from spillover_assets.store.load import events_by_day, unsettled_days
+from spillover_assets.store.pieces import REPLACED, described, removals
+from spillover_assets.store.revisions import revise
 from spillover_assets.store.source_files import source_files
 from spillover_assets.store.survey import survey, words_for_nobody
 from spillover_assets.warehouse.engine import Engine
@@ -79,6 +80,7 @@ def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order
         refuse_to_start(freshness)
         if obsolete := freshness.obsolete():
             clear(freshness, obsolete)
+        if _follow_moved_events(freshness) or obsolete:
             freshness = Freshness(engine, project, stages, order.replacing)
         wanted = _with_needs(freshness, order.partitions) if order.partitions else None
         due = to_make(freshness, order, wanted)
@@ -96,6 +98,26 @@ def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order
         *_waiting(freshness, order.through),
     ]
     return Work(due, notices + [finding.description for finding in unchecked if not finding.passed], changed, wanted)
+
+
+def _follow_moved_events(freshness: Freshness) -> bool:
+    """Loads the days that have the same rows in other parts, as after compaction. Returns whether any is now stale.
+
+    No stage is due for such a day, but its events must name their new parts before those can expire.
+    """
+    engine, unsettled = freshness.engine, unsettled_days(freshness.engine)
+    for stage in (each for each in freshness.stages.values() if each.reads_logs):
+        partitions = (Partition(stage.name, "", day) for day in sorted(unsettled))
+        days = tuple(
+            each.day for each in partitions if each.day and freshness.is_current(each) and each not in freshness.final
+        )
+        if days and not stage.blockers(engine, scope := Scope(freshness.project, "", days)):
+            before = events_by_day(engine, days)
+            stage.write(engine, scope)
+            after = events_by_day(engine, days)
+            revise(engine, changed := [day for day in days if before[day] != after[day]])
+            return bool(changed)
+    return False
 
 
 def to_make(freshness: Freshness, order: Order, wanted: set[Partition] | None) -> list[Partition]:

@@ -4,7 +4,9 @@ from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
+from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.places.base import PART_OF
+from spillover_assets.store.deliveries import IDS, find_redeliveries
 from spillover_assets.store.pieces import (
     ASIDE,
     COPY,
@@ -78,10 +80,14 @@ def drop(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> 
         for row in engine.read("SELECT DISTINCT part FROM parts ORDER BY 1")
         if matches(row["part"], patterns)
     ]
+    if parts and not engine.read(f"FROM {COUNTED} WHERE NOT expired AND NOT {engine.among('file', parts)} LIMIT 1"):
+        raise SpilloverError("No question is open about those parts, and dropping them would leave the project none.")
     # Another part has the days of a copy, so they have still arrived.
-    _set_aside(engine, tallies(engine, engine.among("file", parts)), COPY if questions else DROPPED)
-    for table in COUNTED, "bookkeeping.files", "rejected_rows", "bookkeeping.event_ids":
+    _set_aside(engine, dropped := tallies(engine, engine.among("file", parts)), COPY if questions else DROPPED)
+    for table in COUNTED, "bookkeeping.files", "rejected_rows", IDS:
         engine.delete(table, file=parts)
+    if days := {each.day for each in dropped}:
+        find_redeliveries(engine, days)
     engine.write(_ANSWERS, [{"part": part} for part in parts], answer="drop")
     return parts
 

@@ -34,9 +34,12 @@ FileKey = tuple[str, str]
 
 
 class Changes:
-    """Takes the parts that are `gone` out of the record. Call `settle` once the new and changed parts are in it."""
+    """Takes the parts that are `gone` out of the record. Call `settle` once the new and changed parts are in it.
 
-    def __init__(self, engine: Engine, known: Collection[FileKey], gone: Collection[FileKey]) -> None:
+    `known` has the stamp of each part of the last survey. It is empty if a question about it was answered since.
+    """
+
+    def __init__(self, engine: Engine, known: Mapping[FileKey, str], gone: Collection[FileKey]) -> None:
         self._engine, self._known = engine, known
         pieces = " UNION ALL ".join(f"SELECT piece FROM {table}" for table in (COUNTED, ASIDE, STORED))
         self._numbers = count(engine.read(f"SELECT coalesce(max(piece), 0) + 1 AS next FROM ({pieces})")[0]["next"])
@@ -104,7 +107,8 @@ class Changes:
             )
             kept = [each for each in now if not each.expired and each.piece not in fresh]
             holders = {label.partition(PART_OF)[0] for key, label in present if key in keys}
-            expired = [each for each in now if each.expired]
+            # The answer about one file must not decide for the next, which is part of the same question.
+            expired = [each for each in now if each.expired and self._known.get((each.source_key, each.file)) != ""]
             yield keys, Change(its_went, its_came, kept, expired, holders, is_edited=keys[-1] in left)
 
     def _of_removed_source(self, change: Change) -> Iterator[tuple[str, list[Tally]]]:

@@ -154,7 +154,10 @@ def _look_alike(engine: Engine, units: Units) -> list[Row]:
         return []
     with _rows_of(engine, units) as rows:
         whole = " + ".join(f"min(CASE WHEN micros % {step} = 0 THEN 1 ELSE 0 END)" for step in _STEPS[1:])
-        sql = f"SELECT {whole} AS level, min(micros) = max(micros) AS is_one FROM {rows} AS events GROUP BY unit HAVING count(*) > 1"
+        sql = f"""
+            SELECT {whole} AS level, min(micros) = max(micros) AS is_one FROM {rows} AS events
+            GROUP BY unit HAVING count(*) > 1
+        """
         steps = {
             _DAY if row["is_one"] and _STEPS[row["level"]] >= _QUARTER_HOUR else _STEPS[row["level"]]
             for row in engine.query(sql).to_pylist()

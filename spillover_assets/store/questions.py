@@ -3,7 +3,7 @@
 import glob
 import shlex
 from dataclasses import dataclass
-from os.path import commonprefix
+from itertools import takewhile
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.store.pieces import Tally
@@ -28,8 +28,7 @@ class Undecided(SpilloverError):
 
 def ask(questions: list[Question], finding: str, keep: str, drop: str) -> Undecided:
     """Returns the error that says what was found, and gives the command for each of the two explanations."""
-    names = sorted({each.rows.file for each in questions})
-    pattern = shlex.quote(glob.escape(commonprefix(names)) + "*" * (len(names) > 1))
+    pattern = shlex.quote(_pattern({each.rows.file for each in questions}))
     error = Undecided(
         f"{finding} Nothing was changed.",
         f"If {keep}: spillover sources keep {pattern}",
@@ -37,6 +36,14 @@ def ask(questions: list[Question], finding: str, keep: str, drop: str) -> Undeci
     )
     error.questions = questions
     return error
+
+
+def _pattern(names: set[str]) -> str:
+    """Returns a pattern that fits all the names and few others, such as "logs/0[34].csv" or "logs/week*"."""
+    places = [sorted(set(letters)) for letters in zip(*names, strict=False)]
+    if len(set(map(len, names))) == 1 and all(not each[1:] or "".join(each).isdigit() for each in places):
+        return "".join(f"[{''.join(each)}]" if each[1:] else glob.escape(each[0]) for each in places)
+    return glob.escape("".join(each[0] for each in takewhile(lambda each: not each[1:], places))) + "*"
 
 
 def days_of(some: list[Tally]) -> str:

@@ -7,12 +7,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.conditions.kinds import profile_sql
+from spillover_assets.store.deliveries import DELIVERY
 from spillover_assets.store.source_files import SourceFile
-from spillover_assets.store.unstored import HASHED, HOUR
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:
     from spillover_assets.sources.events import Events
+
+HASHED = "hash(hash(time, source), hash(target, behavior), hash(value, event_id))"
+"""SQL for a row's part of every digest."""
 
 
 def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
@@ -30,8 +33,8 @@ def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
             engine.write("rejected_rows", events.rejected(), source_key=file.source_key, file=file.label)
     if source.columns.event_id:
         ids = (
-            f"SELECT {engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file, day, event_id "
-            f"FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL"
+            f"SELECT {engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file, day, "
+            f"{DELIVERY} AS event_id FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL"
             for file, events in files.items()
         )
         engine.insert("bookkeeping.event_ids", " UNION ALL ".join(ids))
@@ -47,30 +50,22 @@ def _days(engine: Engine, files: dict[SourceFile, "Events"]) -> pa.Table:
         f"SELECT {n} AS place, * FROM {each.relation}" for n, each in enumerate(files.values(), 1)
     )
     of_properties = f"sum(hash({HASHED}, properties) >> 32)" if next(iter(files)).source.properties else "0"
-    tables = [n for n, file in enumerate(files, 1) if file.part.kind == "table"]
-    by_hour = "json_group_object(coalesce(hour, 0), [rows::VARCHAR::JSON, digest::VARCHAR::JSON])"
     # The innermost grouping meets every row, so it has only plain keys and aggregates.
     return engine.read_arrow(
         f"""
-        SELECT $labels[place] AS file, day, behavior, sum(rows)::BIGINT AS rows, max(largest_value) AS largest_value,
-            sum(with_target)::BIGINT AS with_target, sum(with_value)::BIGINT AS with_value,
-            bit_or(1 << ((hour % 24 + 24) % 24)::INTEGER) AS hours, sum(digest)::VARCHAR AS digest,
-            sum(property_digest)::BIGINT AS property_digest, min(first_time) FILTER (day IS NOT NULL) AS first_time,
-            CASE WHEN {engine.among("place", tables)} THEN {by_hour}::VARCHAR END AS by_hour,
-            list_sort(list_distinct(flatten(list(nobody)))) AS nobody
+        SELECT $labels[place] AS file, CASE WHEN is_read THEN day END AS day,
+            CASE WHEN is_read THEN behavior END AS behavior, sum(rows)::BIGINT AS rows,
+            max(largest_value) AS largest_value, sum(with_target)::BIGINT AS with_target,
+            sum(with_value)::BIGINT AS with_value, bit_or(1 << ((hour % 24 + 24) % 24)::INTEGER) AS hours,
+            sum(digest)::VARCHAR AS digest, sum(property_digest)::BIGINT AS property_digest,
+            min(first_time) FILTER (is_read) AS first_time, list_sort(list_distinct(list(nobody))) AS nobody
         FROM (
-            SELECT place, CASE WHEN is_read THEN day END AS day, CASE WHEN is_read THEN behavior END AS behavior, hour,
-                sum(rows) AS rows, sum(with_target) AS with_target, sum(with_value) AS with_value,
-                max(largest_value) AS largest_value, sum(digest) AS digest, sum(property_digest) AS property_digest,
-                min(first_time) AS first_time, list(nobody) AS nobody
-            FROM (
-                SELECT place, reason IS NULL AS is_read, day, behavior, {HOUR} AS hour, nobody,
-                    count(*) AS rows, count(target) AS with_target, count(value) AS with_value,
-                    max(abs(value)) AS largest_value, sum({HASHED}) AS digest, {of_properties} AS property_digest,
-                    min(epoch_us(time)) AS first_time
-                FROM ({rows}) GROUP BY 1, 2, 3, 4, 5, 6
-            ) GROUP BY 1, 2, 3, 4
-        ) GROUP BY place, day, behavior
+            SELECT place, reason IS NULL AS is_read, day, behavior, epoch_us(time) // 3600000000 AS hour, nobody,
+                count(*) AS rows, count(target) AS with_target, count(value) AS with_value,
+                max(abs(value)) AS largest_value, sum({HASHED}) AS digest, {of_properties} AS property_digest,
+                min(epoch_us(time)) AS first_time
+            FROM ({rows}) GROUP BY 1, 2, 3, 4, 5, 6
+        ) GROUP BY 1, 2, 3
         """,
         labels=labels,
     )

@@ -165,8 +165,8 @@ def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: li
 
     Rows are deliveries of one event if they agree in event_id, source, target and behavior.
     """
-    sql = f"SELECT DISTINCT day AS its_day, event_id AS delivery FROM bookkeeping.redelivered WHERE {of_days(engine, days)}"
-    scratches.append(again := engine.upload(engine.read_arrow(sql)))
+    sql = "SELECT DISTINCT day AS its_day, event_id AS delivery FROM bookkeeping.redelivered"
+    scratches.append(again := engine.upload(engine.read_arrow(f"{sql} WHERE {of_days(engine, days)}")))
     scratches.append(
         rows := engine.scratch(f"SELECT {COLUMNS}, origin <> {_GONE} AND piece > 0 AS counts FROM {rows} AS merged")
     )

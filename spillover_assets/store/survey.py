@@ -5,19 +5,17 @@ Days are compared by content, so a file that is touched, moved or appended to ma
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
-
-import pyarrow as pa
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError, suggestion
-from spillover_assets.sources.places.base import PART_OF, UNDATED
+from spillover_assets.store.answers import dropped_parts
 from spillover_assets.store.calendar import note_timezone
+from spillover_assets.store.changes import Changes, FileKey
 from spillover_assets.store.deliveries import Deliveries
 from spillover_assets.store.erasure import clean_survey
+from spillover_assets.store.pieces import COUNTED
 from spillover_assets.store.record import record
-from spillover_assets.store.removals import FileKey, Removals, Table
 from spillover_assets.store.source_files import (
     SourceFile,
     fetched,
@@ -26,8 +24,7 @@ from spillover_assets.store.source_files import (
     source_files,
     source_key,
 )
-from spillover_assets.store.unstored import unstored
-from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.warehouse.engine import Engine
 
 
 def is_surveyed(engine: Engine, project: ProjectFile, source: Source) -> bool:
@@ -38,80 +35,59 @@ def is_surveyed(engine: Engine, project: ProjectFile, source: Source) -> bool:
 
 def unsurveyed(engine: Engine, files: list[SourceFile]) -> list[SourceFile]:
     """The files that are new, or have changed since they were read."""
-    rows = engine.read("SELECT source_key, file, stamp, properties FROM bookkeeping.files")
+    rows, dropped = (
+        engine.read("SELECT source_key, file, stamp, properties FROM bookkeeping.files"),
+        dropped_parts(engine),
+    )
     known = {(row["source_key"], row["file"]): row for row in rows}
-    return [file for file in files if known.get((file.source_key, file.label)) != file.record]
+    return [
+        file for file in files if file.label not in dropped and known.get((file.source_key, file.label)) != file.record
+    ]
 
 
 def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> list[str]:
-    """Bring the record of the files up to date, and name those that are new, changed or gone."""
+    """Brings the record of the parts up to date, and names those that are new, changed or gone.
+
+    Raises:
+        Undecided: Stored events have left a source, and the rules cannot tell why.
+    """
     known = {(row["source_key"], row["file"]): row["stamp"] for row in engine.read("FROM bookkeeping.files")}
-    present = {(file.source_key, file.label): file.part.stamp for file in files}
-    fresh = unsurveyed(engine, files)
-    untouched = present.keys() - {(file.source_key, file.label) for file in fresh}
-    gone = [key for key in known if key not in untouched]
+    present, fresh = {(file.source_key, file.label) for file in files}, unsurveyed(engine, files)
+    read = {(file.source_key, file.label) for file in fresh}
+    gone = known.keys() - (present - read)
     if gone or fresh:
         ready, names = fetched(fresh), {file.source_key: file.source.name for file in files}
-        tables = _tables(engine, project, files, ready)
-        removals = Removals(engine, _written(known), _written(present), gone, names, tables)
-        deliveries = Deliveries(engine, gone)
-        rejected = _take_records(engine, gone, [(file.source_key, file.label) for file in fresh])
+        changes, deliveries = Changes(engine, known, gone), Deliveries(engine, gone)
+        for key in {key for key, _ in gone}:
+            engine.delete("bookkeeping.files", source_key=[key], file=[label for its, label in gone if its == key])
+        _delete_rejected(engine, read)
         read_together(engine, project, "Reading", ready, record)
-        expired = removals.settle()
+        changes.settle(present, names)
         _refuse_unknown_columns(engine, project, ready)
-        labels = {file.label for file in files}
-        _keep_rejected(engine, rejected, {key for key in expired if key[1] not in labels})
-        with_ids = [(file.source_key, file.label) for file in fresh if file.source.columns.event_id]
-        deliveries.settle(with_ids, expired, removals.heirs)
+        _settle_rejected(engine, gone - present, {file.label for file in files})
+        deliveries.settle([file.label for file in fresh if file.source.columns.event_id])
+        engine.delete("bookkeeping.source_names", source_key=names)
+        engine.write("bookkeeping.source_names", [{"source_key": key, "source": name} for key, name in names.items()])
         clean_survey(engine)
     note_timezone(engine, project)
-    return sorted({label for _, label in gone} | {file.label for file in fresh})
+    return sorted({label for _, label in gone | read})
 
 
-def _tables(engine: Engine, project: ProjectFile, files: list[SourceFile], fresh: list[SourceFile]) -> dict[str, Table]:
-    """The sources that are tables. A database whose rows cannot be asked for by day is read whole each time."""
-    others = {file.source_key for file in files if file.part.kind != "table"}
-    return {
-        key: Table(
-            file.label.partition(PART_OF)[0],
-            file.source.reread_days if file.source.database and not file.label.endswith(UNDATED) else None,
-            partial(unstored, engine, project, [each for each in fresh if each.source_key == key]),
+def _settle_rejected(engine: Engine, vanished: set[FileKey], present: set[str]) -> None:
+    """The events of an expired file stay, so the record of the rows that it rejected stays too."""
+    labels = engine.among("file", {label for _, label in vanished} - present)
+    expired = {row["file"] for row in engine.read(f"SELECT DISTINCT file FROM {COUNTED} WHERE expired AND {labels}")}
+    _delete_rejected(engine, {key for key in vanished if key[1] not in expired})
+    engine.execute(f"UPDATE {COUNTED} SET expired = true WHERE day IS NULL AND {engine.among('file', expired)}")
+
+
+def _delete_rejected(engine: Engine, files: set[FileKey]) -> None:
+    recorded = engine.read(f"SELECT source_key, file FROM {COUNTED} WHERE day IS NULL")
+    for key, label in files.intersection((row["source_key"], row["file"]) for row in recorded):
+        engine.execute(
+            f"DELETE FROM {COUNTED} WHERE day IS NULL AND source_key = $key AND file = $label", key=key, label=label
         )
-        for key, file in {file.source_key: file for file in files if file.source_key not in others}.items()
-    }
-
-
-def _written(stamps: dict[FileKey, str]) -> dict[FileKey, float]:
-    """The time of modification in each file's stamp, in seconds."""
-    return {key: int(stamp.split("-")[1] or 0) / 1e9 for key, stamp in stamps.items()}
-
-
-def _take_records(engine: Engine, gone: list[FileKey], fresh: list[FileKey]) -> dict[FileKey, tuple[pa.Table, Row]]:
-    """Deletes the record of files that are gone or about to be read. Returns the rejected rows that they had."""
-    counts = {
-        (row["source_key"], row["file"]): row for row in engine.read("FROM bookkeeping.file_days WHERE day IS NULL")
-    }
-    rejected = {}
-    for key, label in counts.keys() & {*gone, *fresh}:
-        of_file = f"source_key = {engine.bind(key)} AND file = {engine.bind(label)}"
-        rejected[key, label] = engine.read_arrow(f"FROM rejected_rows WHERE {of_file}"), counts[key, label]
-        engine.execute(f"DELETE FROM bookkeeping.file_days WHERE day IS NULL AND {of_file}")
         engine.delete("rejected_rows", source_key=[key], file=[label])
-    for key in {key for key, _ in gone}:
-        labels = [label for source, label in gone if source == key]
-        engine.delete("bookkeeping.files", source_key=[key], file=labels)
-        engine.delete("bookkeeping.file_days", source_key=[key], file=labels, expired=[False])
-    return rejected
-
-
-def _keep_rejected(engine: Engine, rejected: dict[FileKey, tuple[pa.Table, Row]], expired: set[FileKey]) -> None:
-    """The events of an expired file stay, so the record of what it lacked stays too."""
-    kept = {row["file"] for row in engine.read("SELECT DISTINCT file FROM bookkeeping.file_days WHERE expired")}
-    for key in rejected.keys() & expired:
-        if key[1] in kept:
-            rows, count = rejected[key]
-            engine.write("rejected_rows", rows)
-            engine.write("bookkeeping.file_days", [count | {"digest": str(count["digest"]), "expired": True}])
 
 
 @contextmanager

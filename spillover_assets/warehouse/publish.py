@@ -30,6 +30,7 @@ def _state(engine: Engine) -> str:
         engine.read("FROM bookkeeping.partitions WHERE stage <> 'report' ORDER BY ALL"),
         engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"),
         engine.read("SELECT sum(rows) AS rows FROM bookkeeping.file_days"),
+        engine.read("SELECT sum(hash(*COLUMNS(*))) FROM parts"),
         engine.read("SELECT count(*) AS rows, max(recorded_at) AS last FROM decisions"),
         engine.read("FROM final_results ORDER BY ALL"),
         engine.read("FROM bookkeeping.checked"),
@@ -100,7 +101,7 @@ def publish_results(engine: Engine, project: ProjectFile) -> None:
     with replacing(path) as draft:
         shutil.copyfile(large, draft)
         with _attached(engine, draft):
-            for table in sorted({*small, "row_accounting"}.difference(_ROW_FILTERS)):
+            for table in sorted({*small, "row_accounting", "parts"}.difference(_ROW_FILTERS)):
                 columns = "* EXCLUDE (properties)" if table == "rejected_rows" else "*"  # they may be personal
                 engine.execute(f'CREATE TABLE published."{table}" AS SELECT {columns} FROM "{table}"')
             engine.execute("CREATE SCHEMA published.bookkeeping")

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from spillover_assets import SpilloverError
+from spillover_assets import SpilloverError, open_project
 from tests.support.pipeline import day, log_path, rows, write_settings
 from tests.support.quick import run_up_to
 
@@ -49,7 +49,7 @@ def test_rows_read_equal_rows_stored_rejected_repeated_and_out_of_range(first, s
         write(folder / "second.csv", second)
         run_up_to(folder, "interactions")
         assert rows(folder, "FROM row_accounting") == [count_by_hand(first + second)]
-        (folder / "first.csv").unlink()
+        open_project(folder).drop("first.csv")
         run_up_to(folder, "interactions")
         assert rows(folder, "FROM row_accounting") == [count_by_hand(second)]
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import pandas as pd
 import pytest
 
+from spillover_assets import open_project
 from tests.support.pipeline import (
     day,
     experiment,
@@ -94,6 +95,7 @@ def test_late_events_change_the_clusters_but_move_no_assigned_user(finished):
 def test_a_missing_day_is_never_read_out_and_is_caught_up(finished, spillover):
     whole = tables(finished)
     log_path(finished, 18).rename(finished / "held")
+    spillover("sources", "drop", "logs", "-p", finished)
     run_stages(finished)
     assert last_readout(finished) == day(17)
     assert rows(finished, "SELECT count(*) FROM interactions WHERE day = ?", day(18)) == [(0,)]
@@ -105,6 +107,7 @@ def test_a_missing_day_is_never_read_out_and_is_caught_up(finished, spillover):
 
 def test_a_day_declared_quiet_is_read_out(finished):
     log_path(finished, 18).unlink()
+    open_project(finished).drop("logs")
     write_settings(finished, quiet_days=[day(18)])
     run_up_to(finished, "readouts")
     assert last_readout(finished) == day(21)
@@ -170,17 +173,6 @@ def test_an_experiment_that_leaves_the_project_file_keeps_its_rows(finished):
     assert tables(finished) == before
 
 
-def test_sources_that_are_merged_remove_the_repeats_between_them(tmp_path):
-    log = LOG[LOG.day <= day(2)].rename_axis("id").reset_index()
-    write_days(tmp_path / "a", log)
-    write_days(tmp_path / "b", log[::3])
-    columns = {name: name for name in ("source", "behavior", "time")} | {"event_id": "id"}
-    for paths, stored in (["a/logs", "b/logs"], 800), (["*/logs/*.csv"], 600):
-        write_settings(tmp_path, sources=[{"path": path, "columns": columns} for path in paths])
-        run_up_to(tmp_path, "interactions")
-        assert rows(tmp_path, "SELECT stored, repeated FROM row_accounting") == [(stored, 800 - stored)]
-
-
 def test_a_corrected_file_never_leaves_an_older_figure_as_the_latest(finished, spillover):
     write_days(finished, LOG[LOG.day == day(17)][100:])
     outcome = spillover("report", "trial", "-p", finished)
@@ -191,6 +183,7 @@ def test_a_corrected_file_never_leaves_an_older_figure_as_the_latest(finished, s
 
 def test_a_report_says_why_it_stops_and_needs_no_logs(finished, spillover):
     log_path(finished, 16).unlink()
+    spillover("sources", "drop", "logs", "-p", finished)
     run_stages(finished)
     assert "logs/*.csv has no rows for 2026-03-16" in spillover("report", "trial", "-p", finished).err
     (finished / "logs").rename(finished / "moved")

@@ -108,12 +108,12 @@ def frame(folder, sql, *values):
 
 
 def tables(folder, file="warehouse.duckdb"):
-    """Every public table's rows, in order. `decisions` is left out, as it also records when and how they came."""
+    """Every public table's rows, in order. `decisions` and `parts` are left out, as they tell how those came."""
     with duckdb.connect(folder / file, read_only=True) as connection:
         connection.execute("SET TimeZone = 'UTC'")
         names = connection.execute("SELECT table_name FROM information_schema.tables WHERE table_schema = 'main'")
         return {
             name: connection.execute(f"SELECT COLUMNS(*)::VARCHAR FROM {name} ORDER BY ALL").fetchall()
             for (name,) in names.fetchall()
-            if name != "decisions"
+            if name not in ("decisions", "parts")
         }

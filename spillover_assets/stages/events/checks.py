@@ -16,8 +16,6 @@ from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import UNDATED
 from spillover_assets.stages.events.gaps import days_with_gaps
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.store.copies import copied_days, doubled
-from spillover_assets.store.source_files import source_key
 from spillover_assets.store.survey import words_for_nobody
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -25,6 +23,8 @@ PARTIAL = "The figures may rest on part of the events."
 COUNTING_NOTHING = "A metric may be counting nothing."
 RETRIED_SHARE = 0.01
 """A retried delivery may get a new time. More of those than this suggest a counter, not an id."""
+_ALIKE_BY_CHANCE = 0.1
+"""A log that is cut into shards has some real repeats in different files, but not this share of a day's events."""
 _LACKING = {"rows": "", "with_target": " with a target", "with_value": " with a value"}
 
 
@@ -86,27 +86,13 @@ def volume(engine: Engine, scope: Scope) -> Outcome:
 )
 def expired_events(engine: Engine, scope: Scope) -> Outcome:
     """The events that are kept from expired files agree with the rest."""
-    days = f"day BETWEEN {engine.bind(scope.days[0])} AND {engine.bind(scope.day)}"
-    cure = "Restore the expired files to have them read again."
-    problems = {
-        "file_days WHERE read_differently": (
-            "A source's settings changed after its files of {} expired, so those events stay as they were first read. "
-            + cure
-        ),
-        "loaded_days WHERE repeated < 0": (
-            "Rows of {} were corrected or removed, but cannot be told from those of expired files, so they stay. "
-            + cure
-        ),
-        "file_days WHERE refilled": (
-            "A table got many rows for {} after those days expired. Any that were meant to replace events count too."
-        ),
-    }
-    found = []
-    for rows, sentence in problems.items():
-        sql = f"SELECT DISTINCT day FROM bookkeeping.{rows} AND {days} ORDER BY day"
-        if affected := [row["day"] for row in engine.read(sql)]:
-            found.append(sentence.format(first_few(affected)))
-    return Outcome(not found, " ".join(found))
+    sql = "SELECT DISTINCT day FROM bookkeeping.file_days WHERE read_differently AND day BETWEEN $first AND $last"
+    days = sorted(row["day"] for row in engine.read(sql, first=scope.days[0], last=scope.day))
+    description = (
+        f"A source's settings changed after its files of {first_few(days)} expired, or a correction could not reach "
+        "them, so those events stay as they were first read. Restore the expired files to have them read again."
+    )
+    return Outcome(not days, description if days else "")
 
 
 @interactions.check(
@@ -115,10 +101,18 @@ def expired_events(engine: Engine, scope: Scope) -> Outcome:
     risk="The figures may count those events twice.",
 )
 def copied_files(engine: Engine, scope: Scope) -> Outcome:
-    """No file repeats a day of another, unless an event_id tells the repeats."""
-    keys = {source_key(scope.project, source) for source in scope.project.sources if not source.columns.event_id}
-    found = copied_days(engine, keys, scope.days[0], scope.day)
-    return Outcome(not found, " ".join(doubled(*files, events) for files, events in found.most_common(1)))
+    """Few events look like one of another file, apart from the plain copies, which count once."""
+    sql = """
+        SELECT day, shared FROM bookkeeping.loaded_days JOIN bookkeeping.stored_pieces USING (day)
+        WHERE day BETWEEN $first AND $last GROUP BY ALL HAVING shared > greatest(1, $most * sum(events)) ORDER BY day
+    """
+    found = engine.read(sql, first=scope.days[0], last=scope.day, most=_ALIKE_BY_CHANCE)
+    description = (
+        f"On {first_few([row['day'] for row in found])}, {sum(row['shared'] for row in found):,} events look like one "
+        "of another file, and both count. Remove one of the files, or map an event_id. If they are different events, "
+        "say so with spillover sources keep."
+    )
+    return Outcome(not found, description if found else "")
 
 
 def has_event_ids(scope: Scope) -> bool:
@@ -127,7 +121,7 @@ def has_event_ids(scope: Scope) -> bool:
 
 def _repeats(engine: Engine, scope: Scope) -> Row:
     sql = """
-        SELECT coalesce(sum(other_events), 0) AS other_events, coalesce(sum(other_times), 0) AS other_times, (
+        SELECT coalesce(sum(other_times), 0) AS other_times, (
             SELECT coalesce(sum(rows), 0) FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last
         ) AS rows FROM bookkeeping.loaded_days WHERE day BETWEEN $first AND $last
     """
@@ -143,13 +137,12 @@ def _repeats(engine: Engine, scope: Scope) -> Row:
 def event_ids(engine: Engine, scope: Scope) -> Outcome:
     """The rows that were dropped as repeats are the same events as those that were kept."""
     found = _repeats(engine, scope)
-    if not found["other_events"] and found["other_times"] <= RETRIED_SHARE * found["rows"]:
+    if found["other_times"] <= RETRIED_SHARE * found["rows"]:
         return Outcome(True)
     return Outcome(
         False,
-        f"{found['other_events'] + found['other_times']:,} of {found['rows']:,} rows were dropped as repeats, though "
-        f"they differ from the event with their event_id: {found['other_events']:,} in source, target or behavior, "
-        f"and {found['other_times']:,} more in time. If that column is not unique to an event, remove it from columns.",
+        f"{found['other_times']:,} of {found['rows']:,} rows were dropped as repeats, though they differ in time from "
+        "the event with their event_id. If that column is not unique to an event, remove it from columns.",
     )
 
 

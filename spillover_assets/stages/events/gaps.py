@@ -19,7 +19,7 @@ from spillover_assets.warehouse.engine import Engine
 def write_gaps(engine: Engine, project: ProjectFile, days: str) -> None:
     """Adds the rows of `property_gaps` for the days that meet this SQL condition, from their stored events.
 
-    An event does not name its source. So a gap is more events without the property than the other sources have.
+    A gap is more events without the property than the sources that do not name it have.
     """
     if not (names := project.properties):
         return
@@ -33,7 +33,7 @@ def write_gaps(engine: Engine, project: ProjectFile, days: str) -> None:
     of_others = Counter[tuple[date, str, str]]()
     sql = f"SELECT source_key, day, behavior, sum(rows) AS rows FROM bookkeeping.file_days WHERE {days} GROUP BY ALL"
     for row in engine.read(sql):
-        for name in (name for name in names if name not in declared.get(row["source_key"], ())):
+        for name in (name for name in names if name not in declared.get(row["source_key"], names)):
             of_others[row["day"], row["behavior"], name] += row["rows"]
     gaps = [
         {"day": row["day"], "property": name, "behavior": row["behavior"], "events": events}

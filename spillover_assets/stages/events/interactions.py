@@ -6,6 +6,7 @@ from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.events.gaps import write_gaps
 from spillover_assets.stages.events.properties import refuse_misread_properties
 from spillover_assets.store.load import LOADED, load, unload
+from spillover_assets.store.pieces import STORED
 from spillover_assets.store.rewrite import of_days
 from spillover_assets.warehouse.engine import Engine
 
@@ -18,7 +19,7 @@ def _clear(engine: Engine, scope: Scope) -> None:
 @stage(
     per=Per.PROJECT_DAY,
     version=1,
-    tables=["interactions", LOADED, "property_gaps"],
+    tables=["interactions", LOADED, STORED, "property_gaps"],
     merges=True,
     clears=_clear,
     content=lambda scope, arrival: [scope.day, arrival.content(scope.day)],

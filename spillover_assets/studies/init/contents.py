@@ -13,7 +13,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.readings import Readings
 from spillover_assets.sources.events import Evidence, open_events
 from spillover_assets.sources.places.base import Part
-from spillover_assets.store.unstored import HASHED
+from spillover_assets.store.record import HASHED
 
 _COMPARED_ROWS = 2_000_000
 """Sources and targets are compared in this many of the first rows."""

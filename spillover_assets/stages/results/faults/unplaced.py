@@ -82,9 +82,9 @@ def unplaced_faults(engine: Engine, scope: Scope) -> Iterator[Unplaced]:
     """
     yield Unplaced("rejected_rows", "dated before 1971 or over a year ahead", _undated(engine, scope, misdated))
     sql = f"""
-        SELECT NULL AS behavior, day, other_events + if(other_times > {RETRIED_SHARE} * sum(rows), other_times, 0) AS n
+        SELECT NULL AS behavior, day, if(other_times > {RETRIED_SHARE} * sum(rows), other_times, 0) AS n
         FROM bookkeeping.loaded_days JOIN bookkeeping.file_days USING (day) WHERE day BETWEEN $first AND $last
-        GROUP BY day, other_events, other_times
+        GROUP BY day, other_times
     """
     dropped = _counts(engine.read(sql, **span))
     yield Unplaced("event_ids", "that have the event_id of another event", dropped)

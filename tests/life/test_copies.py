@@ -1,0 +1,89 @@
+"""The same events arrive twice in many ways. The expected events are worked out from the log, with pandas."""
+
+import pandas as pd
+
+from spillover_assets import open_project
+from tests.support.pipeline import day, log_path, small_project, write_settings
+from tests.support.stored import BARE, COLUMNS, LOG, assert_holds, failed, load, of_days, question, save
+
+
+def test_a_redelivery_with_more_or_fewer_rows_counts_once_and_real_repeats_stay(loaded):
+    logs, extra, twice = loaded / "logs", of_days(2).head(1).assign(source="late"), of_days(4).head(2)
+    save(pd.concat([of_days(2), extra]), logs / "more.csv")
+    save(of_days(3).sample(25, random_state=0), logs / "fewer.csv")
+    for path in log_path(loaded, 4), logs / "same.csv":
+        save(pd.concat([of_days(4), twice]), path)
+    save(of_days(5).head(40), log_path(loaded, 5))
+    save(of_days(5).tail(25), logs / "overlapping.csv")
+    load(loaded)
+    assert_holds(loaded, pd.concat([LOG, extra, twice]))
+    for path in log_path(loaded, 2), log_path(loaded, 4), logs / "fewer.csv":
+        path.unlink()
+    load(loaded)
+    assert_holds(loaded, pd.concat([LOG, extra, twice]))
+
+
+def test_real_repeats_in_different_shards_stay_and_very_many_fail_a_check(tmp_path):
+    log = pd.concat([of_days(1, 2), of_days(1).head(3), of_days(2)[::3]]).sort_values("time")
+    write_settings(tmp_path, **BARE)
+    for shard in range(2):
+        save(log[shard::2].query("day == @day(1)"), tmp_path / "logs" / f"{shard}.csv")
+    load(tmp_path)
+    assert_holds(tmp_path, log[log.day == day(1)])
+    assert "copied_files" not in failed(tmp_path)
+    for shard in range(2):
+        save(pd.concat([of_days(2)[shard::2], of_days(2)[1 - shard :: 6]])[:36], tmp_path / "logs" / f"next{shard}.csv")
+    load(tmp_path)
+    assert "On 2026-03-02, 12 events look like one of another file" in failed(tmp_path)["copied_files"]
+
+
+def test_a_mirror_counts_once_and_can_take_the_place_of_its_original(loaded):
+    save(of_days(2, 3, 4, 5, 6), loaded / "mirror" / "all.csv")
+    sources = [{"path": path, "columns": COLUMNS} for path in ("logs/*.csv", "mirror")]
+    log_path(loaded, 1).unlink()
+    write_settings(loaded, **BARE, sources=sources)
+    load(loaded)
+    assert_holds(loaded, LOG)
+    write_settings(loaded, **BARE, sources=sources[1:])
+    load(loaded)
+    assert_holds(loaded, LOG)
+
+
+def test_a_provisional_copy_with_other_values_stops_the_run_until_it_is_answered(loaded, spillover):
+    save(provisional := of_days(3).assign(value=1), loaded / "logs" / "intraday.csv")
+    answers = question(loaded, "Most rows of logs/intraday.csv look like events that other parts have for 2026-03-03")
+    spillover(*answers["drop"])
+    load(loaded)
+    assert_holds(loaded, LOG)
+    open_project(loaded).keep("logs/intraday.csv")
+    spillover(*question(loaded, "logs/intraday.csv")["keep"])
+    load(loaded)
+    assert_holds(loaded, pd.concat([LOG, provisional]))
+
+
+def test_an_archive_of_expired_days_counts_once_or_stops_the_run(loaded):
+    for number in 1, 2:
+        log_path(loaded, number).unlink()
+    load(loaded)
+    old, archive = of_days(1, 2), loaded / "logs" / "archive.csv"
+    for changed in old.assign(time=old.time.dt.round("min")), old.assign(source="hashed " + old.source):
+        save(changed, archive)
+        assert question(loaded, "logs/archive.csv").keys() == {"keep", "drop"}
+    save(old[5:].assign(time=old.time.dt.floor("D")), loaded / "cold" / "archive.csv")
+    save(old[:-5], archive)
+    write_settings(loaded, **BARE, sources=[{"path": path, "columns": COLUMNS} for path in ("logs/*.csv", "cold")])
+    question(loaded, "Most rows of cold/archive.csv")
+    write_settings(loaded, **BARE)
+    load(loaded)
+    assert_holds(loaded, LOG)
+
+
+def test_an_event_delivered_again_stays_dropped_after_its_first_file_expires(tmp_path):
+    log = LOG.assign(id=LOG.index)
+    again = log.head(7).assign(time=log.time.head(7) + pd.Timedelta(days=2), day=day(3))
+    others = pd.concat([again, log.tail(2)]).assign(source="another user with the same ids")
+    sources = [{"path": "logs/*.csv", "columns": COLUMNS | {"event_id": "id"}}]
+    load(small_project(tmp_path, pd.concat([log, again, others]), **BARE, sources=sources))
+    log_path(tmp_path, 1).unlink()
+    assert load(tmp_path) == []
+    assert_holds(tmp_path, pd.concat([LOG, others]))
