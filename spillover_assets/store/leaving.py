@@ -148,10 +148,12 @@ class _Case:
         return 2 * gained >= lost and share_hours(self._went[day], self._came[day])
 
     def _has_expired(self, vanished: list[Tally]) -> bool:
-        """Returns whether a vanished file was at the old end, and no far smaller file came in its place."""
-        day = _middle_day(vanished)
-        others = (self._came_to[holder] for holder in {each.holder for each in self._came[day]})
-        return self._whole.is_old_end(day) and all(self._whole.is_held(_middle_day(some)) for some in others)
+        """Returns whether a vanished file was at the old end, and no smaller file came in place of several days."""
+        day, whole = _middle_day(vanished), self._whole
+        for new in (self._came_to[holder] for holder in {each.holder for each in self._came[day]}):
+            if not whole.is_held(_middle_day(new)) and sum(not whole.is_held(each) for each in rows_by_day(new)) > 1:
+                return False
+        return whole.is_old_end(day)
 
     def _is_cut(self, holder: str, day: date, behavior: str) -> bool:
         """Returns whether retention, of all rows or of this behavior's, took what a file or table lost on a day.

@@ -164,12 +164,11 @@ def test_a_day_whose_files_partly_expired_keeps_each_event_once_as_properties_co
     write_settings(tmp_path, **settings(["surface"], SHARES))
     run_stages(tmp_path, stages=LOADING)
     (tmp_path / "logs" / "a.csv").unlink()
-    # Ten expired events have a twin in the file that remains, and cannot be told from it once that has changed.
+    # Ten expired events have a twin in the file that remains, which differs only in its property.
     for properties, known, gaps in (
+        (["surface", "level"], [first[:200], later], {"level": 200}),
+        ([], [first[:200]], {}),
         (["surface"], [first[:200], later], {}),
-        (["surface", "level"], [first[:190], later], {"surface": 10, "level": 200}),
-        ([], [first[:190]], {}),
-        (["surface"], [first[:190], later], {"surface": 10}),
     ):
         write_settings(tmp_path, **settings(properties, SHARES))
         run_stages(tmp_path, stages=LOADING)

@@ -40,6 +40,7 @@ def test_a_lost_utc_file_is_found_by_its_hours_in_another_time_zone(tmp_path, sp
     small_project(tmp_path, log, timezone="America/Los_Angeles", start=day(2), end=day(21))
     assert input_checks(spillover, tmp_path) == {}
     log_path(tmp_path, 22).unlink()  # the evening of day 21, seven hours behind UTC
+    spillover("sources", "drop", "logs", "-p", tmp_path)
     assert "no rows for 7 hours of 2026-03-21" in input_checks(spillover, tmp_path)["volume"]
 
 
