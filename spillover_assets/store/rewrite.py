@@ -163,18 +163,26 @@ def _refuse_refills(engine: Engine, rows: str, counted: list[Tally]) -> None:
 def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: list[str]) -> str:
     """Returns a scratch table that says whether each row `counts`, and if not whether it `is_later` than one that does.
 
-    Rows are deliveries of one event if they agree in event_id, source, target and behavior.
+    Rows are deliveries of one event if they agree in event_id, source, target and behavior. An id that several
+    senders have is a placeholder, so its rows must agree in time too.
     """
     sql = "SELECT DISTINCT day AS its_day, event_id AS delivery FROM bookkeeping.redelivered"
     scratches.append(again := engine.upload(engine.read_arrow(f"{sql} WHERE {of_days(engine, days)}")))
     scratches.append(
         rows := engine.scratch(f"SELECT {COLUMNS}, origin <> {_GONE} AND piece > 0 AS counts FROM {rows} AS merged")
     )
-    of_event = "OVER (PARTITION BY day, event_id, source, target, behavior ORDER BY time, value, properties, piece)"
+    of_id = "OVER (PARTITION BY day, event_id)"
+    event = "day, event_id, source, target, behavior, moment"
+    of_event = f"OVER (PARTITION BY {event} ORDER BY time, value, properties, piece)"
     # Rows with no id are kept out of the windows, where they would be few and large partitions.
     return engine.scratch(f"""
-        SELECT {COLUMNS}, delivery IS NULL AND row_number() {of_event} = 1 AS counts,
-            delivery IS NOT NULL OR time <> first_value(time) {of_event} AS is_later
-        FROM {rows} LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY} WHERE counts AND event_id IS NOT NULL
+        SELECT {COLUMNS}, NOT came_before AND row_number() {of_event} = 1 AS counts,
+            came_before OR time <> first_value(time) {of_event} AS is_later
+        FROM (
+            SELECT *, CASE WHEN min(source) {of_id} <> max(source) {of_id} THEN time END AS moment,
+                delivery IS NOT NULL AND min(source) {of_id} = max(source) {of_id} AS came_before
+            FROM {rows} LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY}
+            WHERE counts AND event_id IS NOT NULL
+        ) AS delivered
         UNION ALL SELECT {COLUMNS}, counts, false FROM {rows} WHERE NOT counts OR event_id IS NULL
     """)

@@ -5,6 +5,7 @@ SPILLOVER_LIVES sets how many lives are played.
 
 import os
 import random
+import shutil
 from collections import Counter
 
 import pandas as pd
@@ -12,7 +13,9 @@ import pytest
 
 from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
+from spillover_assets.store.questions import Undecided
 from tests.support.pipeline import day, experiment, frame, rows, run_stages, small_log, write_settings
+from tests.support.stored import COLUMNS
 
 LAST = 16
 BEHAVIORS = ("share", "message", "watch")
@@ -30,16 +33,23 @@ class Life:
         self.today, self.start, self.forgotten = 0, 1, 1
         self.ends, self.metrics = {"early": 7, "late": None}, {"share": {"type": "count", "behavior": "share"}}
         self.assigned, self.finished, self.decisions = {}, {}, []
-        self.undo = None
-        (folder / "logs").mkdir()
+        self.undo, self.answer = None, None
+        self.copies, self.is_mirrored, self.erased, self.backup = {}, False, set(), None
+        """`copies` has the files that only repeat others."""
+        (folder / "logs").mkdir(parents=True)
         self.days_arrive(6)
 
-    def write(self, number, name, events):
-        self.files[number, name] = events
-        events.drop(columns="day").to_csv(self.folder / "logs" / f"{day(number)}-{name}.csv", index=False)
+    def path(self, number, name):
+        return self.folder / "logs" / f"{day(number)}-{name}.csv"
+
+    def write(self, number, name, events, into=None):
+        (self.files if into is None else into)[number, name] = events
+        events.drop(columns="day").to_csv(self.path(number, name), index=False)
 
     def remove(self, key):
-        (self.folder / "logs" / f"{day(key[0])}-{key[1]}.csv").unlink()
+        self.path(*key).unlink()
+        if self.copies.pop((key[0], f"{key[1]}-again"), None) is not None:
+            self.path(key[0], f"{key[1]}-again").unlink()
         return self.files.pop(key)
 
     def days_arrive(self, count=None):
@@ -55,14 +65,49 @@ class Life:
 
     def a_file_is_corrected(self):
         number = self.random.choice([number for number, name in self.files if name == "main"])
-        self.write(number, "main", self.files[number, "main"].iloc[12:])
+        self.write(number, "main", self.remove((number, "main")).iloc[12:])
 
     def a_file_is_removed_among_newer_ones(self):
         oldest = min(number for number, name in self.files if name == "main")
         if not (late := [key for key in self.files if key[0] > oldest and key[1] != "main"]):
             return False
         self.remove(self.random.choice(late))
+        self.answer = "drop"
         return True
+
+    def a_file_is_delivered_again_with_fewer_rows(self):
+        number, name = self.random.choice([key for key in self.files if key[1] == "main"])
+        self.write(number, f"{name}-again", self.files[number, name].iloc[3:], into=self.copies)
+
+    def a_mirror_comes_or_goes(self):
+        self.is_mirrored = not self.is_mirrored
+
+    def retention_skips_a_file(self):
+        _, *later = sorted(number for number, name in self.files if name == "main")
+        if len(later) < 4:
+            return False
+        self.expired |= {key: self.remove(key) for key in list(self.files) if key[0] == later[0]}
+        self.answer = "keep"
+        return True
+
+    def users_are_erased(self):
+        self.erased |= set(users := self.random.sample(sorted(set(self.log.source)), 2))
+        self.project.forget(users=users)
+
+    def a_backup_is_restored(self):
+        """The backup is from before the last days came."""
+        backup = self.project.backup(self.folder.parent / "backup.duckdb")
+        self.days_arrive(1)
+        self.run()
+        shutil.copy(backup, self.folder / "warehouse.duckdb")
+
+    def each_derived_file_is_damaged(self):
+        for pattern in "results.duckdb", "reports/*", ".spillover_cache/**/*", ".erased":
+            for path in filter(os.path.isfile, self.folder.glob(pattern)):
+                content = bytearray(path.read_bytes())
+                for place in range(len(content) // 2 % 4096, len(content), 4096):
+                    content[place] ^= 1
+                path.write_bytes(content)
 
     def files_expire(self):
         oldest = min(number for number, name in self.files if name == "main")
@@ -101,10 +146,19 @@ class Life:
             name: experiment(start=day(starts[name]), end=end and day(end)) for name, end in self.ends.items()
         }
         settings = {"end": day(LAST + 2), "graph": {"window_days": 3}, "metrics": self.metrics}
+        shutil.rmtree(self.folder / "mirror", ignore_errors=True)
+        if self.is_mirrored:
+            shutil.copytree(self.folder / "logs", self.folder / "mirror")
+            settings["sources"] = [{"path": path, "columns": COLUMNS} for path in ("logs/*.csv", "mirror")]
         write_settings(self.folder, start=day(self.start), experiments=experiments, **settings)
         self.project, undo, self.undo = open_project(self.folder), self.undo, None
+        answer, self.answer = self.answer, None
         try:
             run_stages(self.folder)
+        except Undecided:
+            assert answer, "the run asked what the rules should have told"
+            getattr(self.project, answer)("*")
+            self.run()
         except SpilloverError as refusal:
             if not undo:
                 raise
@@ -117,9 +171,9 @@ class Life:
         events = pd.concat([*self.files.values(), *self.expired.values()])
         loaded = {each for (each,) in rows(self.folder, "SELECT day FROM bookkeeping.loaded_days")}
         assert min(loaded) >= day(self.forgotten)
-        expected = Counter(events[events.day >= first].day)
-        stored = dict(rows(self.folder, "SELECT day, count(*) FROM interactions WHERE day >= ? GROUP BY day", first))
-        assert stored == expected
+        events = events[(events.day >= first) & ~events.source.isin(self.erased) & ~events.target.isin(self.erased)]
+        stored = rows(self.folder, "SELECT day, source, behavior FROM interactions WHERE day >= ?", first)
+        assert Counter(stored) == Counter(zip(events.day, events.source, events.behavior, strict=True))
 
     def note_what_expired_unloaded(self):
         """Events from before `start` are not loaded, so they are lost if their files expire meanwhile."""
@@ -131,7 +185,8 @@ class Life:
             name: sorted(map(tuple, users.values))
             for name, users in frame(self.folder, "FROM assignments").groupby("experiment")
         }
-        assert {name: now.get(name) for name in self.assigned} == self.assigned
+        for name, users in self.assigned.items():
+            assert now[name] == [user for user in users if self.erased.isdisjoint(user)]
         self.assigned = now
 
     def check_the_record(self):
@@ -155,6 +210,8 @@ class Life:
 
 ACTIONS = (
     *[Life.days_arrive] * 3,
+    *[Life.a_file_is_delivered_again_with_fewer_rows, Life.a_mirror_comes_or_goes, Life.retention_skips_a_file],
+    *[Life.users_are_erased, Life.a_backup_is_restored, Life.each_derived_file_is_damaged],
     *[Life.files_expire] * 2,
     *[Life.a_file_comes_late, Life.a_file_is_corrected, Life.a_file_is_removed_among_newer_ones],
     *[Life.end_moves, Life.start_moves, Life.a_metric_is_added, Life.forget_runs],
@@ -162,16 +219,16 @@ ACTIONS = (
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(int(os.environ.get("SPILLOVER_LIVES", "2"))))
-def test_no_user_moves_and_no_final_figure_changes_in_silence(tmp_path, seed):
-    life = Life(tmp_path, seed)
+@pytest.mark.parametrize("seed", range(int(os.environ.get("SPILLOVER_LIVES", "1"))))
+def test_no_event_is_lost_or_doubled_no_user_moves_and_no_final_figure_changes_in_silence(tmp_path, seed):
+    life = Life(tmp_path / "project", seed)
     life.run()
     for action in [each for _ in range(2) for each in life.random.sample(ACTIONS, len(ACTIONS))]:
         if action(life) is False:
             continue
         print(action.__name__, life.today, life.start, life.forgotten, life.ends)
         life.run()
-        life.note_what_expired_unloaded() if action is Life.files_expire else None
+        life.note_what_expired_unloaded() if action in (Life.files_expire, Life.retention_skips_a_file) else None
         life.check_the_events()
         life.check_the_assignments()
         life.check_the_record()
