@@ -191,7 +191,7 @@ def _unusual_ids(log: Log, shown: dict[str, pa.Array], names: dict[str, str]) ->
 
 @lru_cache(10_000)
 def _has_row(rows: str, label: str, _version: tuple[int, ...]) -> bool:
-    """The answer is kept, since a run opens each file twice."""
+    """Whether the SQL `rows` has any. The answer is kept for as long as the file's `_version` stays the same."""
     try:
         with scratch_connection() as connection:
             return bool(connection.execute(f"SELECT 1 FROM {rows} LIMIT 1").fetchall())

@@ -53,7 +53,11 @@ def amplitude(n, user, other, kind, time):
 
 
 def posthog(n, user, other, kind, time):
-    row = {"uuid": f"0190-{n}", "event": kind, "properties": json.dumps(about(n, other) | {"$user_id": user})}
+    row = {
+        "uuid": f"0190-{n}",
+        "event": kind,
+        "properties": json.dumps(about(n, other) | {"distinct_id": user, "time": 9}),
+    }
     return row | {"created_at": clock(time + 9), "timestamp": clock(time), "distinct_id": user, "team_id": 1}
 
 

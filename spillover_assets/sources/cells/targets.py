@@ -48,7 +48,7 @@ class Targets:
             return connection.sql(_ONE_FOR_EACH, params={"rows": len(sources)}).to_arrow_table()
 
     def _refuse_objects(self, ids: pa.Array, faults: pa.Array) -> None:
-        """A column of objects is a mistake in the settings, which rejecting its rows would only hint at."""
+        """Raises an error if most targets are objects. That is a mistake in the settings, and not a few bad rows."""
         if faults.null_count == len(faults):
             return
         objects = ids.filter(pc.and_(pc.match_substring_regex(ids, NOT_AN_ID), pc.match_substring(ids, "{")))

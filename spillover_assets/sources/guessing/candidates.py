@@ -36,7 +36,7 @@ class Candidate:
         return likeness(self.key, role) if isinstance(self.key, str) else 0
 
     def own_likeness(self, role: str) -> float:
-        """A field's own name counts for almost as much as a column's, as in properties.recipient_id."""
+        """As `likeness`, but the last parts of a field's name count too, such as recipient_id in about.recipient_id."""
         parts = str(self.key).split(".")
         return max(self.likeness(role), *(0.9 * likeness(".".join(parts[-n:]), role) for n in (1, 2)))
 
@@ -118,7 +118,7 @@ class Candidate:
 
     @cached_property
     def holds_dates(self) -> bool:
-        """A year beside a time of day will do. If the reader does not know the spelling, it says what to set."""
+        """Whether most cells are dates in a known spelling, or at least have a year and a time of day."""
         first = self.cells[:200]
         dated = [cell for cell in first if spellings.pattern_of(cell, "") is not None or _DATED.fullmatch(cell)]
         return len(dated) > 0.5 * len(first)

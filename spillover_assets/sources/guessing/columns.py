@@ -43,9 +43,9 @@ class Guessed:
 
 
 def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: str) -> Guessed:
-    """The column for each role that a sample of the log's files seems to have, with those `given` taken as they are.
+    """Guesses the column for each role from a sample of the log's files. The roles in `given` are taken as they are.
 
-    A vendor's usual columns count if the cells bear them out.
+    In a vendor's export, the vendor's usual columns are taken if they have cells.
     """
     columns, names = sample_columns(files, list(given.values()))
     chosen = {role: _given(column, columns, names, label) for role, column in given.items()}
@@ -107,7 +107,7 @@ def _numbered(role: str, columns: list[Candidate]) -> dict[str, Candidate]:
 
 
 def _beside_both(source: Candidate, target: Candidate | None, columns: list[Candidate]) -> list[Candidate]:
-    """The fields of the object that has both users, as after has in a database's log of changes."""
+    """Returns the fields of the object that holds both users, such as `after` in a database's log of changes."""
     holder = str(source.key).rpartition(".")[0]
     if not holder or target is None or str(target.key).rpartition(".")[0] != holder:
         return []
@@ -115,7 +115,7 @@ def _beside_both(source: Candidate, target: Candidate | None, columns: list[Cand
 
 
 def _given(column: str | int, columns: list[Candidate], names: list[str | int], label: str) -> Candidate:
-    """`names` are the keys of the first file's columns, in its order."""
+    """Returns the column that the user named. A position counts among `names`, the columns of the first file."""
     keys = [str(each.key) for each in columns]
     if isinstance(column, int) or (column.isdigit() and column not in keys):
         column = str(names[int(column) - 1])
@@ -126,7 +126,7 @@ def _given(column: str | int, columns: list[Candidate], names: list[str | int], 
 
 
 def _surer(column: Candidate, others: list[Candidate]) -> Candidate:
-    """The id beside a name, as from_id is beside from, or the time in UTC beside a local one."""
+    """Returns a better spelling of the column if the log has one: from_id for from, or time_utc for time."""
     stem = re.escape(re.sub(r"(?<=.)(display|user|full)?name$", "", fold(str(column.key))))
     surer = (each for each in others if re.fullmatch(rf"{stem}(id|address|unixtime|utc)", fold(str(each.key))))
     return next((each for each in surer if each is not column and len(each.text) >= len(column.text)), column)

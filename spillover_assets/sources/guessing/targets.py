@@ -17,7 +17,10 @@ _HUB_SHARE = 0.05
 
 
 def guess_target(users: list[Candidate], empty: list[Candidate], source: Candidate, strict: bool) -> Candidate | None:
-    """The best of the columns that could hold `users`. Where the log has many others, only `strict` names count."""
+    """Returns the likeliest column of recipients among `users`, or an `empty` one that is named so.
+
+    With `strict`, as in a vendor's export with its many columns, a name counts only if all of it suggests a recipient.
+    """
     reach = {column: column.reach(source) for column in users}
     named = [column for column in [*users, *empty * (not strict)] if _likeness(column) > (WHOLE_NAME if strict else 0)]
     sharing = [column for column in users if reach[column] and str(column.key).lower() != "id"]

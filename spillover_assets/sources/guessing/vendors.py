@@ -75,7 +75,7 @@ _VENDORS = (
     ),
     Vendor(
         "PostHog",
-        ["distinct_id event timestamp"],
+        [f"distinct_id event timestamp {mark}" for mark in ("", "uuid", "properties")],
         source="distinct_id",
         mixed_id="distinct_id",
         device="properties.$device_id",
@@ -101,6 +101,7 @@ def _name(key: str | int) -> str:
 
 
 def vendor_of(columns: Sequence[Candidate]) -> Vendor | None:
+    """Returns the vendor whose export has these columns. Of several that fit, the one with the longest mark counts."""
     by_key = {column.key: column for column in columns}
     if _SNOWPLOW_FIELDS in by_key and _SNOWPLOW_FIELDS + 1 not in by_key and by_key.get(4, columns[0]).holds_dates:
         return _SNOWPLOW_FILES
@@ -108,7 +109,8 @@ def vendor_of(columns: Sequence[Candidate]) -> Vendor | None:
         return _SEGMENT
     names = set(map(_name, by_key))
     names |= {name.partition(".")[0] for name in names}
-    return next((each for each in _VENDORS if any(names >= {*map(fold, mark.split())} for mark in each.marks)), None)
+    fitting = [(mark.split(), each) for each in _VENDORS for mark in each.marks if names >= {*map(fold, mark.split())}]
+    return max(fitting, key=lambda pair: len(pair[0]))[1] if fitting else None
 
 
 def further_users(vendor: Vendor, source: Candidate, columns: Sequence[Candidate]) -> dict[str, Candidate]:
