@@ -76,12 +76,12 @@ def why_no_figure(draw: Draw, metric: Metric) -> LaunchEffect | None:
 
 def _units_with(draw: Draw, chosen: NDArray[np.bool_]) -> int:
     """How many units have a chosen member. It stops counting once there are enough."""
-    units: set[int] = set()
+    found = np.zeros(draw.units, bool)
     for part in blocks(len(chosen)):
-        units.update(np.unique(draw.unit[part][chosen[part]]).tolist())
-        if len(units) >= FEWEST_CLUSTERS_THAT_VARY:
+        found[draw.unit[part].compress(chosen[part])] = True
+        if np.count_nonzero(found) >= FEWEST_CLUSTERS_THAT_VARY:
             break
-    return len(units)
+    return int(np.count_nonzero(found))
 
 
 class Comparison:

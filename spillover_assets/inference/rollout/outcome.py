@@ -41,7 +41,7 @@ class Predictor:
         self.users, self.yes_or_no = int(np.count_nonzero(counted)), yes_or_no
         step, real = -(-self.users // SAMPLE), known[-1].dtype
         sample = np.arange(0, self.users, step) if counted.all() else np.flatnonzero(counted)[::step]
-        self._counted, mean = counted.astype(real), float(size.sum(dtype=float)) / self.users
+        counts, mean = counted.astype(real), float(size.sum(dtype=float)) / self.users
         few = np.vstack([block[:, sample] for block in known], dtype=float)
         few[max(1, self.users // USERS_PER_FEATURE) :] = 0
         targets, variance = np.array([size[sample], outcome[sample]], float), np.ones(len(sample))
@@ -53,21 +53,21 @@ class Predictor:
         basis = np.eye(len(few))[few.any(axis=1)] if whole else _basis(np.vstack([np.eye(len(few))[0], slopes]), few)
         unit = 1 if yes_or_no else mean
         mixes = np.split(np.vstack([slopes[0] / unit, basis]), np.cumsum([len(block) for block in known])[:-1], axis=1)
-        rows, self._level = np.zeros((1 + len(basis), len(counted)), real), np.empty(len(counted), real)
+        rows, level = np.zeros((1 + len(basis), len(counted)), real), np.empty(len(counted), real)
         for part in blocks(len(counted)):
             for mix, block in zip(mixes, known, strict=True):
                 add_product(rows, mix, block, part)
-            self._level[part] = _relative_level(rows[0, part], mean / unit, yes_or_no)
-        self._room = np.subtract(1, rows[0].clip(0, 1, out=rows[0]), out=rows[0]) if yes_or_no else self._counted
+            level[part] = _relative_level(rows[0, part], mean / unit, yes_or_no)
+        room = np.subtract(1, rows[0].clip(0, 1, out=rows[0]), out=rows[0]) if yes_or_no else counts
         self.known: Reals = rows[1:]
         """The predictors that are fitted along with the effect."""
-        self._mean_level = float(dot(self._level, self._counted)) / self.users + LEAST_LEVEL
+        mean_level = float(dot(level, counts)) / self.users + LEAST_LEVEL
+        self._traits = Traits(counts, level + LEAST_VARIANCE, (level + LEAST_LEVEL) / mean_level, room)
         self.widening = float(np.sqrt(self.users / max(self.users - (len(basis) if whole else 3) - 2, 1)))
         """The factor by which the fit makes residuals too small."""
 
     def traits(self, part: slice) -> Traits:
-        level, room = self._level[part], self._room[part]
-        return Traits(self._counted[part], level + LEAST_VARIANCE, (level + LEAST_LEVEL) / self._mean_level, room)
+        return Traits(*(each[part] for each in self._traits))
 
 
 def _basis(mixes: Floats, sample: Floats) -> Floats:

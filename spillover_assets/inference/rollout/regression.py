@@ -54,11 +54,13 @@ class Terms:
         self.count = own + 3
         """How many instruments there are."""
         at_launch, sums = np.zeros((2, DIRECT + len(FORMS)))
-        on_causes, on_known = (np.zeros((self.count + len(user.known), n)) for n in (len(sums), len(user.known)))
-        on_outcomes = np.zeros((len(on_known), len(outcomes)))
+        products = np.zeros((self.count + len(user.known), len(sums) + len(user.known) + len(outcomes)))
+        on_causes, on_known, on_outcomes = np.split(products, [len(sums), -len(outcomes)], axis=1)
         for part in blocks(len(draw.unit)):
             traits, known = user.traits(part), user.known[:, part]
-            weights, causes = self.weights(part, traits), np.empty((len(sums), known.shape[1]), known.dtype)
+            weights = self.weights(part, traits)
+            columns = np.empty((len(sums) + len(known), known.shape[1]), known.dtype)
+            causes, columns[len(sums) :] = columns[: len(sums)], known
             everyone = np.ones(known.shape[1], bool), reach.total[part]
             write_causes(Doses(*everyone, exposure.at_launch[part], exposure.reached[part]), traits, causes)
             at_launch += causes @ traits.counted
@@ -68,9 +70,7 @@ class Terms:
             np.multiply(weights[:own], draw.shock[part], out=rows[:own])
             np.multiply(weights[own:], exposure.by_chance[part], out=rows[own : self.count])
             np.multiply(known, weights[own + 1], out=rows[self.count :])
-            on_causes += rows @ causes.T
-            on_known += rows @ known.T
-            on_outcomes += np.column_stack([rows @ outcome[part] for outcome in outcomes])
+            products += np.vstack([columns @ rows.T, *(rows @ outcome[part] for outcome in outcomes)]).T
             sums += causes @ traits.counted
         self.scales: Floats = user.users / np.where(at_launch != 0, at_launch, 1)
         """What makes each cause add 1 to the mean outcome at full rollout."""
