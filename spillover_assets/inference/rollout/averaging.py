@@ -96,7 +96,7 @@ def average(moments: Moments, noise: Floats, prior: Floats, sizes: Floats, belie
 
 
 def _fit(designs: Floats, outcome: Floats, covariance: Floats, belief: Belief) -> tuple[Floats, Floats, Floats, Floats]:
-    """For each form: its parts, their covariance, how they depend on the moments, and Hansen's J."""
+    """Returns each form's two effects, their covariance, how they depend on the moments, and Hansen's J."""
     precision = inverse(covariance)
     information = designs @ precision @ designs.transpose(0, 2, 1)
     information[:, 1, 1] += belief.precision + 1e-9 * information[:, 0, 0]

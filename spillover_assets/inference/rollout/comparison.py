@@ -58,7 +58,7 @@ class Metric:
 
 
 def why_no_figure(draw: Draw, metric: Metric) -> LaunchEffect | None:
-    """These reasons pool the two arms, and so do not depend on the difference between them."""
+    """Returns why a metric gets no figure, or None. The arms are pooled, so their difference plays no part."""
     counted, values = metric.counted, metric.values
     if draw.fewest_clusters(counted) < FEWEST_CLUSTERS:
         return LaunchEffect(
@@ -75,7 +75,7 @@ def why_no_figure(draw: Draw, metric: Metric) -> LaunchEffect | None:
 
 
 def _units_with(draw: Draw, chosen: NDArray[np.bool_]) -> int:
-    """How many units have a chosen member. It stops counting once there are enough."""
+    """Returns how many units have a chosen member. It may stop counting once there are enough."""
     found = np.zeros(draw.units, bool)
     for part in blocks(len(chosen)):
         found[draw.unit[part].compress(chosen[part])] = True
@@ -102,7 +102,7 @@ class Comparison:
         return float(sum(spilt) / np.count_nonzero(self._control))
 
     def launch_effect(self, groups: Groups, from_other_arms: float, alpha: float) -> LaunchEffect:
-        """`from_other_arms` is what further treatment arms have added to the outcome of these two."""
+        """Returns the arm's result. `from_other_arms` is what other treatment arms added to these two arms' outcome."""
         regression, fit, (before, after) = self._regression, self._regression.fit, self._sizes
         had = regression.realised @ fit.estimate + from_other_arms
         baseline = self._mean - had / before
@@ -134,7 +134,7 @@ class Comparison:
 
 
 def _relative(effects: Floats, baselines: Floats) -> Sequence[float | None]:
-    """The effect and its interval's two ends, each over its own baseline, unless the baseline may be zero."""
+    """Divides the effect and its interval's ends by their baselines. All are None if the baseline may be zero."""
     if baselines.min() <= 0 <= baselines.max():
         return [None] * 3
     lifts = effects / np.abs(baselines)

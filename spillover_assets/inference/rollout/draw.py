@@ -35,27 +35,27 @@ class Draw:
         self._sizes = self.by_unit(np.ones(len(self.unit), real))
 
     def by_unit(self, values: Reals) -> Floats:
-        """The sum over each unit's compared members."""
+        """Returns the sum of `values` over each unit's compared members."""
         return sums_by(self.unit, self.units, values * self.compared)
 
     def sizes(self, counted: NDArray[np.bool_]) -> Floats:
-        """How many members of each unit count. Only those who are compared can."""
+        """Returns how many members of each unit are `counted`, which only compared members can be."""
         return self._sizes if np.array_equal(counted, self.compared) else self.by_unit(counted)
 
     def fewest_clusters(self, counted: NDArray[np.bool_]) -> float:
-        """The effective number of clusters among the counted members, in the arm that has fewer."""
+        """Returns the effective number of clusters among the counted members, in the arm that has fewer."""
         sizes = self.sizes(counted)
         return min(effective_count(sizes[side]) for side in (self._shock > 0, self._shock < 0))
 
     def errors(self, loads: Floats) -> Floats:
-        """Each unit's independent contribution to the sum over units of their shock times `loads`.
+        """Returns each unit's term in the error of Σ shock × load, given a load for each unit.
 
-        The contributions' squares add up to that sum's variance (Adão, Kolesár and Morales, 2019).
+        The terms are independent, and their squares add up to the sum's variance (Adão, Kolesár and Morales, 2019).
         """
         means = np.bincount(self._stratum, loads * self._drawn) / self._counts
         return np.asarray(self._widened * (loads - means[self._stratum]))
 
 
 def effective_count(sizes: Floats) -> float:
-    """(Σ size)² / Σ size²: how many equal parts would be as even."""
+    """Returns (Σ size)² / Σ size², the number of equal parts that would be as even as these."""
     return float(sizes.sum() ** 2 / (sizes @ sizes)) if sizes.any() else 0.0

@@ -22,7 +22,10 @@ _HEAVY_SENDER = 3.0
 
 
 class Exposure:
-    """Contact during the experiment is itself an outcome, so only the arms of earlier ties serve as the instrument."""
+    """Each member's exposure to one arm, on one day.
+
+    Contact during the experiment is itself an outcome, so only the arms of earlier ties serve as the instrument.
+    """
 
     def __init__(self, members: Members, instrument: Instrument, contacts: Contacts | None, arm: int) -> None:
         self.draw = draw = instrument.draw
@@ -58,15 +61,15 @@ class Exposure:
         self.by_chance = combined(self.reach.mix, instrument.across)
         """How much more of the member's ties in other clusters was treated than on average."""
         self.foreseen: Reals = self.by_chance + self.reach.inside * instrument.shock
-        """The same for all of the member's ties."""
+        """The same excess for all of the member's ties, those in their own cluster included."""
 
     def _surplus(self, part: Reals, whole: Reals) -> Reals:
         return part - whole * float(dot(part, self._compared) / (dot(whole, self._compared) or 1))
 
     def add_by_sending_unit(self, sums: Floats, rows: Reals, first: int = 0) -> None:
-        """Adds, for each unit, the sum of `rows` over the members of other units that its ties reach.
+        """Adds to each unit's `sums` the `rows` of the members whom its ties reach in other units, by strength.
 
-        `rows` has a column for each of some members in a row, from the `first`.
+        `rows` has a column for each of some consecutive members, of whom `first` is the lowest.
         """
         members = np.array([first, first + rows.shape[1]], np.int32)
         for receiver, units, weights in self._ties:
@@ -79,7 +82,7 @@ class Exposure:
         return sums
 
     def why_withheld(self) -> LaunchEffect | None:
-        """The reason that no metric gets a figure, if there is one."""
+        """Returns the reason why no metric gets a figure, or None if the ties and the clusters are enough."""
         draw, reach = self.draw, self.reach
         if (clusters := draw.fewest_clusters(draw.compared)) < FEWEST_CLUSTERS:
             note = f"One arm has only {clusters:.1f} effective clusters, and {FEWEST_CLUSTERS} are needed."

@@ -38,7 +38,7 @@ class Doses(NamedTuple):
 
 @inlined
 def _causes(doses: Doses, user: Traits, member: int) -> Sequence[float]:
-    """What one member has had, in each form of the direct effect and then of spillover."""
+    """Returns one member's regressors: one for each form of the direct effect, then one for each of `FORMS`."""
     counted, level = np.float64(user.counted[member]), user.level[member]
     treated, share = counted * doses.treated[member], counted * doses.share[member]
     return (
@@ -56,7 +56,7 @@ def _causes(doses: Doses, user: Traits, member: int) -> Sequence[float]:
 
 @kernel
 def write_causes(doses: Doses, user: Traits, rows: Reals) -> None:
-    """Writes a row for each form."""
+    """Writes the members' regressors into `rows`, which has a row for each form."""
     for member in range(rows.shape[1]):
         causes = _causes(doses, user, member)
         for form in range(len(causes)):

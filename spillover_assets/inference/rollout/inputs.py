@@ -52,12 +52,12 @@ class Contacts:
 
 
 def precision_for(members: int) -> type[np.floating]:
-    """The type that each member's figures are held in."""
+    """Returns the type that each member's figures are held in: single precision if there are many."""
     return np.float32 if members > MANY_MEMBERS else np.float64
 
 
 def recency(age: Floats, span: float) -> Floats:
-    """A column for each of `DECAYS`, for events of these ages in a history of length `span`.
+    """Returns the weights of events of these ages in a history of length `span`, in a column for each of `DECAYS`.
 
     The weights are whole numbers, so that their sum does not depend on the order of the events.
     """

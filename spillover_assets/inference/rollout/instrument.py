@@ -1,4 +1,7 @@
-"""What follows from the earlier ties and the draw alone. It holds from day to day until a ramp adds users."""
+"""The instrument for exposure: how much more of each member's ties was treated than on average.
+
+It follows from the earlier ties and the draw alone, so it holds from day to day until a ramp adds users.
+"""
 
 from functools import cached_property
 
@@ -28,9 +31,10 @@ class Instrument:
 
     @cached_property
     def _fit(self) -> tuple[Reals, Reals, Floats]:
-        """Each member's usual degree and weight, and the root of the products of the weighted causes.
+        """The part of `learn_mix`'s regression that is the same every day.
 
-        The causes are each channel's shock, and then the member's own times their degree.
+        That is each member's degree under the usual mix, their weight, and the Cholesky factor of the regressors'
+        products. The regressors are each channel's shock, and the member's own shock times their degree.
         """
         network, degree = self.network, self.network.reach(self._usual).total
         weight, products = self.draw.compared / (degree + 0.5), np.zeros((network.channels + 1,) * 2)
@@ -43,7 +47,7 @@ class Instrument:
         return degree, weight, np.asarray(np.linalg.cholesky(products + ridge), float)
 
     def learn_mix(self, surplus: Reals) -> Floats:
-        """How much each channel counts: the mix whose arms best predict the `surplus` of contact from the arm."""
+        """Returns the weights of the channels whose shocks best predict each member's `surplus` of treated contact."""
         degree, weight, root = self._fit
         weighted = surplus * weight * weight
         own = weighted * self.shock

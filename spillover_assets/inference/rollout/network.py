@@ -1,4 +1,4 @@
-"""Earlier ties, and what they say of each member."""
+"""Sums the ties from before the experiment into what the estimate needs to know of each member."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -41,14 +41,18 @@ class Reach:
 
 @dataclass(frozen=True)
 class Network:
-    """Each measure of a tie counts once in each direction, since people write back. Those are its `channels`."""
+    """The members' earlier ties.
+
+    A tie has several *measures*, such as its recent and its older events. Each measure counts once in each direction,
+    since people write back, and each of those is a *channel*. A tie's *strength* is its measure ** `PERSISTENCE`.
+    """
 
     total: Reals
     """For each channel and member, the strength of all their ties."""
     inside: Reals
-    """The same of those in their own cluster."""
+    """For each channel and member, the strength of their ties inside their own cluster."""
     features: Reals
-    """A row for each measure of what a member sent, of what they received, and the root of the first."""
+    """Predictors of an outcome. Each measure has three rows: what a member sent, received, and the root of sent."""
     received: Reals
     """The first measure of what each received, without the cap that the features have."""
     activity: Reals
@@ -88,7 +92,7 @@ class Network:
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Any]) -> Self:
-        """The reverse of `arrays`."""
+        """Rebuilds a network from what `arrays` returned."""
 
         def value(name: str) -> Any:
             return (
@@ -110,29 +114,29 @@ class Network:
         return np.asarray(self.total.mean(axis=1, dtype=float))
 
     def received_from(self, values: Reals) -> Reals:
-        """For each member, the sum of their treated senders' `values` times the first measure of the tie."""
+        """Returns, for each member, the sum over their treated senders of `values` times the tie's first measure."""
         (target, source, weights), real = self.given, self.total.dtype
         return sums_by(target, len(values), values.astype(real), weights[0], source).astype(real)
 
     def across_by_channel(self, values: Reals) -> Reals:
-        """For each channel and member, the weighted sum of `values` over their ties in other clusters."""
+        """Returns, by channel and member, the sum of `values` times strength over their ties in other clusters."""
         sums = np.empty_like(self.total)
         for rows, (receiver, sender, strengths) in zip(np.split(sums, 2), self.across, strict=True):
             rows[:] = sums_by(receiver, len(values), strengths, values.take(sender))
         return sums
 
     def scales(self) -> Floats:
-        """Each channel's mean degree, or 1 for one with no tie."""
+        """Returns each channel's mean strength per member, or 1 for a channel with no tie."""
         return np.where(self._means > 0, self._means, 1.0)
 
     def reach(self, mix: Floats) -> Reach:
-        """The contact to expect if each channel counts by `mix`."""
+        """Returns the contact that each member can expect, if the channels are weighted by `mix`."""
         mix = mix / (mix @ self._means or 1)
         return Reach(combined(mix, self.total), combined(mix, self.inside), mix)
 
 
 class _Sorter:
-    """Goes through the ties a part at a time, since they may fill much of the memory."""
+    """Sorts the ties into those inside and across clusters, a block at a time since they may fill the memory."""
 
     def __init__(self, members: Members, ties: Ties) -> None:
         self._users, self._ties, self.real = len(members.arm), ties, precision_for(len(members.arm))

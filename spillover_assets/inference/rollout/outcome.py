@@ -18,7 +18,7 @@ _NEGLIGIBLE = 1e-9
 
 
 class Traits(NamedTuple):
-    """Of some members."""
+    """What the predictors say of some members. `counted` is 1 or 0, and `variance` is relative to the average."""
 
     counted: Reals
     variance: Reals
@@ -71,7 +71,7 @@ class Predictor:
 
 
 def _basis(mixes: Floats, sample: Floats) -> Floats:
-    """Mixes of the predictors that span the same as these, and are orthonormal in the sample, so as to round well."""
+    """Returns mixes of the predictors that span the same space, and are orthonormal in the sample to round well."""
     values = mixes @ sample
     scales = np.sqrt(np.mean(values**2, axis=1, keepdims=True))
     scales[scales == 0] = 1
@@ -81,7 +81,11 @@ def _basis(mixes: Floats, sample: Floats) -> Floats:
 
 
 def predictors(covariates: Floats, degrees: Sequence[Reals], draw: Draw) -> list[Reals]:
-    """Gaps in a covariate are filled with its mean, and get an indicator. In a ramp, each also counts times `time`."""
+    """Returns the predictors in blocks of rows: a constant with the covariates, and then the `degrees`.
+
+    A covariate's gaps are filled with its mean, and get an indicator. In a ramp, each predictor comes a second time,
+    multiplied by the member's share of the experiment's days.
+    """
     rows = covariates.T
     if (gaps := np.isnan(rows)).any():
         means = np.nansum(rows, axis=1) / np.maximum((~gaps).sum(axis=1), 1)
@@ -98,7 +102,7 @@ def _relative_level(expected: Reals, mean: float, yes_or_no: bool) -> Reals:
 
 
 def inverse(products: Floats) -> Floats:
-    """The pseudo-inverse, which ignores a predictor that repeats others, whatever their units."""
+    """Returns the pseudo-inverse, which ignores a predictor that repeats others, whatever their units."""
     scales = np.sqrt(np.where(products.diagonal() > 0, products.diagonal(), 1))
     both = np.outer(scales, scales)
     return np.asarray(np.linalg.pinv(products / both, _NEGLIGIBLE, hermitian=True) / both)

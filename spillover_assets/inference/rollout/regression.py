@@ -29,21 +29,24 @@ WIDEST_BELIEF = 6.0
 
 
 class Fitted(NamedTuple):
+    """Some values, such as an outcome, after their regression on what was known before the start."""
+
     products: Floats
-    """Each instrument's sum with what the predictors leave of some values."""
+    """The sum of each instrument times the residual that the predictors leave of some values."""
     slopes: Floats
-    """Of those values on the predictors."""
+    """The slopes of those values on the predictors."""
 
 
 class Terms:
-    """The causes and the instruments, and their sums with the outcomes that are regressed on them.
+    """The sums over members that an instrumental-variable regression of some outcomes needs.
 
-    Each instrument is a member's own arm, or the arms of their ties in other clusters, times a weight.
+    The *causes* are the regressors: the member's own arm and their exposure, in each of the forms in `forms`. Each
+    instrument is a weight times the shock to the member's own arm, or to the arms of their ties in other clusters.
 
-    The first is the plain comparison of the arms, so the sum of the two effects is a readout plus the spillover that
-    the readout hides. By cluster, the next compares members by the share of their ties that their cluster holds.
-    The last two stress quiet members and active ones, which tells the forms apart. The weights follow from what was
-    known before the start, so their constants affect precision, and whom the estimate stresses, but not its validity.
+    The first instrument is the plain comparison of the arms, so the sum of the two effects is a readout plus the
+    spillover that the readout hides. In a design by cluster, the next compares members by the share of their ties
+    that their cluster holds. The last two stress quiet members and active ones, which tells the forms apart. The
+    weights follow from what was known before the start, so their constants affect precision, but not validity.
     """
 
     def __init__(self, exposure: Exposure, user: Predictor, outcomes: Sequence[Reals]) -> None:
@@ -73,7 +76,7 @@ class Terms:
             products += np.vstack([columns @ rows.T, *(rows @ outcome[part] for outcome in outcomes)]).T
             sums += causes @ traits.counted
         self.scales: Floats = user.users / np.where(at_launch != 0, at_launch, 1)
-        """What makes each cause add 1 to the mean outcome at full rollout."""
+        """The factor for each cause that makes it add 1 to the mean outcome at full rollout."""
         self.means: Floats = sums * self.scales / user.users
         slopes = inverse(on_known[self.count :]) @ np.hstack([on_causes * self.scales, on_outcomes])[self.count :]
         left = np.hstack([on_causes * self.scales, on_outcomes])[: self.count] - on_known[: self.count] @ slopes
@@ -85,7 +88,7 @@ class Terms:
         return Doses(now.draw.treated[part], now.reach.total[part], now.received[part], now.share[part])
 
     def weights(self, part: slice, user: Traits) -> Reals:
-        """The instruments, before they are multiplied by the arms. Each pass works them out again, to save memory."""
+        """Returns each instrument's weight for these members. They are worked out on each pass, to save memory."""
         draw, reach = self.exposure.draw, self.exposure.reach
         weights = np.empty((self.count, len(user.counted)), reach.total.dtype)
         np.divide(user.counted, draw.spread[part], out=weights[0])
@@ -109,7 +112,7 @@ def _write_weights(user: Traits, total: Reals, inside: Reals, time: Reals, rows:
 
 class Regression:
     def __init__(self, terms: Terms, number: int) -> None:
-        """Of the outcome that has this number among those of the terms."""
+        """Fits the direct effect and the spillover for `terms.outcomes[number]`."""
         self.terms, self._outcome, user = terms, terms.outcomes[number], terms.user
         products, self._explained = terms.of_outcomes[number]
         self._moments = moments = Moments(products, terms.of_causes.products, terms.own + 1)
@@ -130,20 +133,20 @@ class Regression:
         """The shares of the direct effect and of the spillover at full rollout that the members have had."""
 
     def effects(self, part: slice, slopes: Floats | None = None) -> Reals:
-        """What the arm has added to these members' outcomes: as fitted, or if the effect is as `slopes` say."""
+        """Returns what the arm added to these members' outcomes, by the fitted slopes or the given ones."""
         terms, effects = self.terms, np.empty_like(self._outcome[part])
         slopes = self.fit.slopes if slopes is None else slopes
         write_effects(terms.doses(part), terms.user.traits(part), slopes * terms.scales, effects)
         return effects
 
     def unexplained(self, part: slice, slopes: Floats | None = None) -> Reals:
-        """These members' outcomes less their predictors' part. That leaves their `effects` and their residuals."""
+        """Returns these members' outcomes less what their predictors explain, which leaves effect plus residual."""
         explained = self._explained - self.terms.of_causes.slopes @ (self.fit.slopes if slopes is None else slopes)
         known = self.terms.user.known[:, part].astype(self._outcome.dtype, copy=False)
         return self._outcome[part] - combined(explained, known)
 
     def _errors(self, slopes: Floats) -> Floats:
-        """Each unit's contribution to each moment's error, if the effect is as `slopes` say."""
+        """Returns each unit's term in the error of each instrument's sum, if the effect is as `slopes` say."""
         terms, draw = self.terms, self.terms.exposure.draw
         own, others = np.zeros((draw.units, terms.own)), np.zeros((draw.units, terms.count - terms.own))
         for part in blocks(len(draw.unit)):
@@ -154,7 +157,7 @@ class Regression:
         return terms.user.widening * np.array([draw.errors(loads) for loads in (*own.T, *others.T)])
 
     def _test(self, no_spillover: Floats, errors: Floats) -> float | None:
-        """A score test on the arms of other clusters alone, which no direct effect can mimic, however uneven."""
+        """Returns the p-value of no spillover, by a score test on other clusters' arms. No direct effect moves it."""
         row = self.terms.own
         if not errors[row].any():
             return None

@@ -43,10 +43,11 @@ class Groups:
         self._cell, self._group_of_cell = cell.astype(np.int32), cells % _CELLS
 
     def points(self, user: Predictor, regression: Regression, baseline: float, alpha: float) -> tuple[Point, ...]:
-        """Each member's outcome is what it would have been with nobody treated, plus its effect and its residual.
+        """Returns each group's mean outcome and its interval, for the plot of outcome against exposure.
 
-        Users with few ties are both quiet and in the outer groups. So a point is scaled to a user of the average
-        level, and residuals are centred among users with the same number of ties.
+        A member's outcome is taken to be the `baseline`, plus their effect and their residual. Users with few ties
+        are both quiet and in the outer groups. So a point is scaled to a user of the average level, and residuals
+        are centred among users with the same number of ties.
         """
         exposure, parts = self._exposure, list(blocks(len(self._cell)))
         by_kind, by_cell = np.zeros((2 * _MANY_TIES + 2, 2)), np.zeros((len(self._group_of_cell), 5))

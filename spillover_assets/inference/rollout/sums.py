@@ -25,24 +25,24 @@ _NO_PLACES = np.empty(0, np.int32)
 
 
 def narrowed(values: Floats) -> Reals:
-    """In the precision for this many members, unless they are too large or too small for it."""
+    """Converts values to the precision for this many members, unless they are too large or too small for it."""
     size = max(np.nanmax(values, initial=0), -np.nanmin(values, initial=0))
     is_safe = not size or 1 / _SAFE_SIZE < size < _SAFE_SIZE
     return values.astype(precision_for(values.shape[-1]), copy=False) if is_safe else values
 
 
 def blocks(members: int) -> Iterator[slice]:
-    """Slices whose intermediate results stay in the processor's cache. Shorter ones would wait for Python's lock."""
+    """Yields slices of the members that are short enough for the cache, and long enough to run on threads."""
     return (slice(start, start + _BLOCK) for start in range(0, members, _BLOCK))
 
 
 def dot(left: Reals, right: Reals) -> Any:
-    """The sum over members of each row of `left` times each row of `right`. Either may be a single row."""
+    """Returns the sum over members of each row of `left` times each row of `right`. Either may be one row."""
     return sum(np.asarray(left[..., part] @ right[..., part].T, float) for part in blocks(left.shape[-1]))
 
 
 def combined(weights: Floats, rows: Reals) -> Reals:
-    """The weighted sum of the rows, in their precision."""
+    """Returns the weighted sum of the rows, in their precision."""
     return np.asarray(weights.astype(rows.dtype) @ rows)
 
 
@@ -65,7 +65,10 @@ def _add_product(sums: Reals, weights: Reals, rows: Reals, start: int, stop: int
 def sums_by(
     groups: Integers, count: int, rows: Reals, weights: Reals | None = None, at: Integers | None = None
 ) -> Floats:
-    """As `add_by`, from zero. The result has a row for each of `rows`, or is a single row like it."""
+    """Returns the sum of `rows` in each of `count` groups, with a row for each of `rows`, or flat if that is.
+
+    `weights` and `at` are as for `add_by`.
+    """
     sums = np.zeros((count, len(rows) if rows.ndim > 1 else 1))
     add_by(sums, groups, np.atleast_2d(rows), weights, at)
     return sums.T if rows.ndim > 1 else sums[:, 0]

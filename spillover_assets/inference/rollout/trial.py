@@ -23,7 +23,7 @@ class Trial:
         self._instruments: list[Instrument] = []
 
     def after(self, days: int, contacts: Contacts | None) -> "Look":
-        """The experiment once this many days have passed. Without `contacts`, spillover flows along the ties."""
+        """Returns the experiment as it is after this many days. Without `contacts`, the ties stand in for them."""
         if self._is_ramped or not self._instruments:
             self._instruments.clear()
             self._instruments += [Instrument(self._network, Draw(self._members, arm, days)) for arm in self._arms]
@@ -33,6 +33,8 @@ class Trial:
 
 
 class Look:
+    """The experiment on one day: each arm's exposure, which all metrics share."""
+
     def __init__(self, exposures: list[Exposure], degrees: Reals) -> None:
         self._exposures, self._degrees = exposures, degrees
         self._withheld = [each.why_withheld() for each in exposures]
@@ -41,9 +43,10 @@ class Look:
     def estimate(
         self, numerator: Floats, denominator: Floats | None, covariates: Floats, alpha: float
     ) -> list[LaunchEffect]:
-        """One metric's effect in each treatment arm. A NaN in `numerator` marks a member who does not count.
+        """Returns one metric's effect in each treatment arm. Each array has a row for each member.
 
-        `covariates` has a row for each member, with what was known before the start. It may have gaps.
+        A NaN in `numerator` marks a member who does not count. `denominator` is None for a mean. `covariates` holds
+        what was known before the start, with NaN for gaps.
         """
         metrics = [Metric.of(each.draw, numerator, denominator, covariates) for each in self._exposures]
         reasons = [
