@@ -69,6 +69,7 @@ class Project:
         stages: str | Collection[str] = (),
         instance: "dg.DagsterInstance | None" = None,
         on_done: Callable[[Done], None] | None = None,
+        keep_open: bool = False,
     ) -> Run:
         """Makes all that is missing or stale, as one Dagster run in this process. Returns what was made.
 
@@ -78,9 +79,10 @@ class Project:
             stages: The only stages to make, such as "interactions". By default, all.
             instance: The Dagster instance that records the run. By default, that of the project's dagster_home.
             on_done: Called as each stage finishes.
+            keep_open: Leaves the warehouse open during `on_done`, which is quicker. It must then not use the project.
         """
         order = Order(as_date("through", through) or date.max, as_names(stages), as_names(replace_assignment))
-        return running.run(self.settings, order, self.progress, instance, on_done)
+        return running.run(self.settings, order, self.progress, instance, on_done, keep_open)
 
     def status(self) -> Status:
         """Says what is done, stale, waiting or failing, and why. It changes nothing."""

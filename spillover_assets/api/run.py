@@ -22,12 +22,19 @@ def run(
     progress: Progress,
     instance: "DagsterInstance | None" = None,
     on_done: Callable[[Done], None] | None = None,
+    keep_open: bool = False,
 ) -> Run:
     """Makes all that is due, and returns what was made.
 
     If a stage fails, those that do not need it still run, and the error is raised at the end.
     """
     told = project.folder / _TOLD
+
+    def with_warehouse_closed(done: Done) -> None:
+        loop.turns.close()
+        if on_done:
+            on_done(done)
+
     with begin(project, order, progress) as loop:
         has_history = instance is not None or (project.folder / _HISTORY).exists()
         if not loop.work.due and (not has_history or (told.exists() and told.read_text() == loop.state())):
@@ -37,6 +44,6 @@ def run(
         from spillover_assets.assets.launch import launch
 
         told.unlink(missing_ok=True)
-        outcome = launch(loop, instance, on_done)
+        outcome = launch(loop, instance, with_warehouse_closed if on_done and not keep_open else on_done)
         told.write_text(loop.state())
         return outcome

@@ -34,7 +34,7 @@ def command(
             warn(warning)
 
     with progress("Looking for what is due", in_lines=True) as update:
-        outcome = open_project(project, update).run(through, replace_assignment or (), on_done=say)
+        outcome = open_project(project, update).run(through, replace_assignment or (), on_done=say, keep_open=True)
     for notice in outcome.notices:
         warn(notice)
     if as_json:

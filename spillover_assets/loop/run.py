@@ -79,7 +79,7 @@ class Loop:
         """Makes what is due and publishes it.
 
         If a stage fails, those that do not need it still run, the results are published, and the error is raised at
-        the end. The warehouse is closed while `on_done` is called, so that it may open it.
+        the end. The warehouse may be open while `on_done` is called.
         """
         self._listener = listener or self._listener
         done: list[Done] = []
@@ -90,7 +90,6 @@ class Loop:
         for each in self._make_all(errors):
             done.append(each)
             if on_done:
-                self.turns.close()
                 on_done(each)
         with _collected(errors), self._step() as engine:
             publish(engine, self.project)
