@@ -25,12 +25,12 @@ def without_effects(outcome: Floats, arms: NDArray[np.intp], baseline: Floats, w
     from the mean one. The intercept takes out a constant effect exactly. The slopes take out an effect that grows with
     a user's activity or days in the experiment. `arms` are numbered from 0 without gaps.
     """
-    columns = np.column_stack([np.ones(len(outcome)), baseline, outcome])
+    rows = np.array([np.ones(len(outcome)), *baseline.T, outcome])
     shares = np.bincount(arms) / len(arms)
-    grams = np.array([(block := columns[arms == arm]).T * weights[arms == arm] @ block for arm in range(len(shares))])
+    grams = np.array([rows * (weights * (arms == arm)) @ rows.T for arm in range(len(shares))])
     centred = (grams - grams[:, :, :1] * grams[:, :1] / grams[:, :1, :1]).sum(axis=0)
     ridge = np.diag([0] + [SLOPE_RIDGE * weights.sum()] * baseline.shape[1])
     common = np.r_[0, np.linalg.solve(centred[1:-1, 1:-1] + 1e-3 * ridge[1:, 1:], centred[1:-1, -1])]
     by_arm = np.linalg.solve(grams[:, :-1, :-1] + ridge, (grams[:, :-1, -1] + ridge @ common)[..., None])[..., 0]
-    left = outcome - (columns[:, :-1] * (by_arm - shares @ by_arm)[arms]).sum(axis=1)
+    left = outcome - ((by_arm - shares @ by_arm) @ rows[:-1])[arms, np.arange(len(arms))]
     return left - left.mean()
