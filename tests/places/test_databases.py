@@ -229,6 +229,27 @@ def test_a_role_that_may_read_only_some_columns_is_enough(pg, tmp_path):
     assert all("note" not in pd.read_parquet(path) for path in tmp_path.rglob("rows.parquet"))
 
 
+def test_infinite_times_stay_infinite(pg, tmp_path):
+    pg.execute("""
+        CREATE TABLE events (source int, time timestamp, a timestamptz, b date);
+        INSERT INTO events VALUES (1, '2026-03-01', 'infinity', '-infinity'),
+            (2, '2026-03-01', '-infinity', 'infinity'), (3, 'infinity', NULL, NULL)
+    """)
+    load(tmp_path, pg.source | {"columns": {}, "behavior": "m", "properties": ["a", "b"]})
+    found = rows(tmp_path, "SELECT properties ->> 'a', properties ->> 'b' FROM interactions ORDER BY source")
+    assert found == [("infinity", "-infinity"), ("-infinity", "infinity")]
+    [(reason,)] = rows(tmp_path, "SELECT reason FROM rejected_rows")
+    assert "infinity" in reason
+
+
+def test_sqlite_julian_days_are_read_day_by_day(sqlite, tmp_path):
+    sqlite.append(log := of_days(1, 3))
+    sqlite.execute("UPDATE events SET time = julianday(time)")
+    load(tmp_path, sqlite.source)
+    assert stored(tmp_path) == expected(log)
+    assert [part.label[-10:] for part in place(tmp_path, sqlite).parts()] == [str(day(n)) for n in (1, 2, 3)]
+
+
 def test_sqlite_cells_may_change_their_type_after_many_rows(sqlite, tmp_path):
     sqlite.execute("""
         CREATE TABLE events (source, target, behavior, time, value);

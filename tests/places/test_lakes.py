@@ -66,7 +66,8 @@ def test_a_new_day_downloads_one_data_file(lake, bucket, tmp_path):
         if number >= 5:
             bucket.relay.reset()
             load(tmp_path / "project", {"path": f"s3://{bucket.name}/events/"})
-    assert sum(key.endswith(".parquet") for key in bucket.downloads()) == 1 and len(bucket.downloads()) <= 4
+    assert len({key for key in bucket.downloads() if key.endswith(".parquet")}) == 1
+    assert sum(key.endswith(".json") for key in bucket.downloads()) == 1
 
 
 @pytest.mark.parametrize(
@@ -133,6 +134,17 @@ def test_a_delta_table_may_be_partitioned_by_any_type(tmp_path):
         tmp_path, "SELECT value, properties ->> 'flag', properties ->> 'date' FROM interactions ORDER BY source"
     )
     assert found == [(0.5, "true", "2026-03-01"), (2.0, "false", None)]
+
+
+def test_a_delta_column_may_have_been_widened(tmp_path):
+    lake = DeltaTable(tmp_path / "events")
+    lake.append(as_arrow(of_days(1).head(1)).set_column(0, "source", [pa.array([7], pa.int32())]))
+    [commit] = lake.path.glob("_delta_log/*.json")
+    commit.write_text(
+        commit.read_text().replace('"timestampNtz"', '"timestampNtz","typeWidening"').replace("integer", "long")
+    )
+    load(tmp_path, lake.source)
+    assert stored(tmp_path) == expected(of_days(1).head(1).assign(source="7"))
 
 
 def test_a_column_that_a_delta_table_gained_is_empty_before(tmp_path):

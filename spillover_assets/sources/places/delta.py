@@ -17,18 +17,19 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 
+from spillover_assets.helpers.files import replacing
 from spillover_assets.sources.formats.records import identifier
 from spillover_assets.sources.places.faults import imported
-from spillover_assets.sources.places.lake_table import Choose, LiveFile, Mirror
-from spillover_assets.sources.places.store import Entry
+from spillover_assets.sources.places.lake_table import Choose, LiveFile
+from spillover_assets.sources.places.store import Entry, Store
 
 _Z85 = digits + ascii_letters + ".-:+=^!/*?&<>()[]{}@%$#"
 
 
-def delta_files(mirror: Mirror, root: str, choose: Choose) -> list[LiveFile]:
-    """Returns the live files of the table in the folder `root` of the mirror's store."""
-    library = imported("deltalake", "delta", mirror.store.call.name)
-    table = library.DeltaTable(root if mirror.store.protocol == "file" else _copy_log(mirror, root))
+def delta_files(store: Store, root: str, choose: Choose, room: Path) -> list[LiveFile]:
+    """Returns the live files of the table in the folder `root`. A remote table's log is copied to `room`."""
+    library = imported("deltalake", "delta", store.call.name)
+    table = library.DeltaTable(root if store.protocol == "file" else _copy_log(store, root, room))
     whole = pa.schema(table.schema().to_arrow())
     schema = pa.schema([whole.field(name) for name in choose(whole.names)])
     fields = {field["name"]: field for field in json.loads(table.schema().to_json())["fields"]}
@@ -41,56 +42,62 @@ def delta_files(mirror: Mirror, root: str, choose: Choose) -> list[LiveFile]:
         }
         add = {"size": action["size_bytes"], "partitionValues": values, "deletionVector": action.get("deletion_vector")}
         name = unquote(action["path"])
-        scan = partial(
-            _scan,
-            mirror,
-            root,
-            name,
-            header,
-            add | {"stats": json.dumps({"numRecords": action["num_records"]})},
-            schema.names,
-        )
+        stats = {"stats": json.dumps({"numRecords": action["num_records"]})}
+        scan = partial(_scan, store, root, name, header, add | stats, schema.names)
         files.append(LiveFile(name, add["size"], (layout, add), schema, scan))
     return files
 
 
-def _copy_log(mirror: Mirror, root: str) -> Path:
-    """Copies the latest checkpoint and the commits from it on. Returns the folder that has this `_delta_log`."""
-    log = {entry: entry.path.removeprefix(f"{root}/") for entry in mirror.store.find(f"{root}/_delta_log")}
-    pointers = [mirror.local(entry, name) for entry, name in log.items() if name == "_delta_log/_last_checkpoint"]
-    first = min((json.loads(path.read_bytes())["version"] for path in pointers), default=0)
-    for entry, name in log.items():
-        version = re.match(r"_delta_log/(\d{20})\.", name)
-        if (not version or int(version[1]) >= first) and not {"", ".."} & {*name.split("/")}:
-            mirror.local(entry, name)
-    mirror.remove_unused()
-    return mirror.folder
+def _copy_log(store: Store, root: str, room: Path) -> Path:
+    """Keeps the log from its latest checkpoint on in `room`, where delta-rs needs no keys of its own to read it."""
+    log = {room / entry.path.removeprefix(f"{root}/").lstrip("/"): entry for entry in store.find(f"{root}/_delta_log")}
+    pointer = log.get(room / "_delta_log/_last_checkpoint")
+    first = json.loads(store.system.cat_file(pointer.path))["version"] if pointer else 0
+    old = {copy for copy in log if copy.name[:20].isdigit() and int(copy.name[:20]) < first}
+    wanted = {copy for copy in log.keys() - old if ".." not in copy.relative_to(room).parts}
+    for copy in {each for each in room.rglob("*") if each.is_file()}:
+        if copy not in wanted or (copy.stat().st_size, copy.stat().st_mtime_ns) != (log[copy].size, log[copy].written):
+            copy.unlink()
+    for copy in (each for each in wanted if not each.exists()):
+        with replacing(copy) as draft:
+            store.download(log[copy], draft)
+    return room
 
 
 def _header(table: Any) -> list[dict[str, Any]]:
-    """Returns the actions that begin the log of a table with the same protocol, columns and partitions."""
-    keys, about = ("minReaderVersion", "minWriterVersion", "writerFeatures", "readerFeatures"), table.metadata()
+    """Returns the actions that begin the log of a table that is read by the same rules, with the same columns."""
+    about, (reader, _, _, features) = table.metadata(), table.protocol()
+    # The scan casts each file to the table's types, which is all that type widening asks, yet it refuses that feature.
+    features = [each for each in features or () if not each.startswith("typeWidening")]
+    features += ["columnMapping"] * (reader == 2)
+    protocol = {"minReaderVersion": 3, "minWriterVersion": 7, "readerFeatures": features, "writerFeatures": features}
     metadata = {
         "id": about.id,
         "format": {"provider": "parquet", "options": {}},
         "schemaString": table.schema().to_json(),
         "partitionColumns": about.partition_columns,
-        "configuration": about.configuration,
+        "configuration": {key: text for key, text in about.configuration.items() if "columnMapping" in key},
     }
-    return [{"protocol": dict(zip(keys, table.protocol(), strict=True))}, {"metaData": metadata}]
+    return [{"protocol": protocol}, {"metaData": metadata}]
 
 
 def _scan(
-    mirror: Mirror, root: str, name: str, header: list[dict[str, Any]], add: dict[str, Any], columns: list[str]
+    store: Store,
+    root: str,
+    name: str,
+    header: list[dict[str, Any]],
+    add: dict[str, Any],
+    columns: list[str],
+    room: Path,
 ) -> Iterator[pa.RecordBatch]:
     """Yields the live rows of the data file `name`, in their order. `add` is its action in the log, less its path."""
     from deltalake import DeltaTable, QueryBuilder
 
     def download(name: str, size: int | None, to: Path) -> None:
-        path = mirror.store.path_of(name) if re.match(r"\w+:/", name) else f"{root}/{name}"
-        mirror.store.download(Entry(path, size), to)
+        path = store.path_of(name) if re.match(r"\w+:/", name) else f"{root}/{name}"
+        store.download(Entry(path, size), to)
 
-    with TemporaryDirectory(dir=mirror.folder) as scratch:
+    with TemporaryDirectory(dir=room) as scratch:
         add = add | {"path": "data.parquet", "modificationTime": 0, "dataChange": True}
         download(name, add["size"], Path(scratch, add["path"]))
         if (vector := add["deletionVector"]) and vector["storageType"] != "i":  # unless it is inline

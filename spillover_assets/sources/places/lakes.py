@@ -15,7 +15,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.places.base import Maker, Part, Place
 from spillover_assets.sources.places.delta import delta_files
 from spillover_assets.sources.places.iceberg import METADATA_FILE, iceberg_files
-from spillover_assets.sources.places.lake_table import Mirror, parts_of_files
+from spillover_assets.sources.places.lake_table import parts_of_files
 from spillover_assets.sources.places.store import ABSENT, Store
 from spillover_assets.warehouse.digests import digest
 
@@ -80,10 +80,9 @@ def parts_of(place: Place, store: Store, table: Table, label: str) -> dict[Part,
     if table.kind == "hudi":
         raise SpilloverError(f"{label} is a Hudi table, whose live files cannot be told. Export it as Parquet.")
     pinned = next((path for path in table.chosen or () if METADATA_FILE.search(path)), None)
-    read = delta_files if table.kind == "delta" else partial(iceberg_files, pinned=pinned)
-    mirror = Mirror(store, place.folder / "metadata" / digest(table.root))
-    files = store.call(lambda: read(mirror, table.root, partial(place.columns, label=label)))
-    mirror.remove_unused()
+    choose, room = partial(place.columns, label=label), place.folder / "metadata" / digest(table.root)
+    read = partial(delta_files, room=room) if table.kind == "delta" else partial(iceberg_files, pinned=pinned)
+    files = store.call(lambda: read(store, table.root, choose))
     if table.chosen is not None and not pinned:
         files = [file for file in files if f"{table.root}/{file.name}" in table.chosen]
     return parts_of_files(place, label, files, store.call)

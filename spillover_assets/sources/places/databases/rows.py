@@ -3,16 +3,19 @@
 import glob
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
+from datetime import date
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from spillover_assets.sources.formats.column_types import seconds
 from spillover_assets.sources.formats.records import literal, scratch_connection
 from spillover_assets.sources.places.databases.session import Session
-from spillover_assets.sources.places.databases.slices import Day, Slicer, Span
+from spillover_assets.sources.places.databases.slices import Day, Slicer, Span, number_of
 from spillover_assets.warehouse.engine import Progress
 
 if TYPE_CHECKING:
@@ -106,11 +109,11 @@ def _kept_by_parquet(column: pa.Array) -> pa.Array:
     if isinstance(column.type, pa.OpaqueType):
         return column.storage
     if pa.types.is_duration(column.type) or pa.types.is_interval(column.type):
-        with scratch_connection() as connection:
-            return (
-                connection.from_arrow(pa.table({"span": column}))
-                .select("epoch(span)")
-                .to_arrow_table()[0]
-                .combine_chunks()
-            )
+        return seconds(column)
+    if getattr(column.type, "unit", "") == "us" or pa.types.is_date32(column.type):
+        # A time outside the years 1 to 9999 becomes DuckDB's infinity, which is the largest number.
+        kind, per_day = (pa.int32(), 1) if pa.types.is_date32(column.type) else (pa.int64(), 86_400 * 10**6)
+        ticks, infinity = column.view(kind), pa.scalar(2 ** (kind.bit_width - 1) - 1, kind)
+        ticks = pc.if_else(pc.less(ticks, number_of(date.min) * per_day), pc.negate(infinity), ticks)
+        return pc.if_else(pc.less(ticks, (number_of(date.max) + 1) * per_day), ticks, infinity).view(column.type)
     return column.cast(pa.string()) if pa.types.is_decimal256(column.type) else column

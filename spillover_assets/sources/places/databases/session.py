@@ -213,7 +213,7 @@ class Postgres(Session):
         if pa.types.is_nested(field.type):
             return f"to_jsonb({name})::text"
         if pa.types.is_timestamp(field.type) or pa.types.is_date(field.type):
-            # The driver overflows on an infinite time. The readers take a year outside 1 to 9999 for infinite.
+            # The driver overflows on an infinite time. `Rows` takes these two for infinite again.
             return (
                 f"CASE {name} WHEN 'infinity' THEN '12000-01-01' WHEN '-infinity' THEN '4000-01-01 BC' ELSE {name} END"
             )
