@@ -235,6 +235,7 @@ def test_a_file_with_no_rows_has_no_events(read, content):
     [
         (CLEAN.replace("target", "targets"), 'no column "target". Did you mean "targets"'),
         (CLEAN + "target,source,behavior,time\n" + BODY, "line 4: a second header"),
+        ("#note\n" * 1200 + CLEAN, "the first 1,0.. lines hold no rows"),
         (BODY, "no header was found"),
         (CLEAN.replace("target", "behavior"), "both named"),
         (gzip.compress((CLEAN * 50).encode())[:-20], "damaged or cut short"),
@@ -244,7 +245,7 @@ def test_a_file_with_no_rows_has_no_events(read, content):
         (bytes(range(256)) * 4, "not CSV"),
         (CLEAN + "x" * 2_100_000 + "\n", "line 4: the line is longer than the limit of 2 MiB"),
     ],
-    ids=range(10),
+    ids=range(11),
 )
 def test_an_unreadable_file_is_named_with_the_cause(read, content, message):
     with pytest.raises(SpilloverError, match=f"^log.csv.*{message}"):

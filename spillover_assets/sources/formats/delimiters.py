@@ -14,7 +14,7 @@ TITLE_ROWS = 50
 FIGURE = re.compile(r"[-+]?[.,]?\d[-+\d.,:/ TZeE]*|.*\d:\d\d.*|.*\d[ -][A-Za-z]{3,9}[ -]\d+|[A-Za-z]{3,9} \d+, \d+")
 
 _DELIMITERS = ("\t", ";", ",", "|", "\x01", "::", SPACES)
-_SAMPLE_ROWS = 100
+_SAMPLE_ROWS, _SAMPLE_LINES = 100, 100_000
 _CLEARLY_MORE_EVEN = 0.3
 _DECIMAL_COMMA = re.compile(r"(\S*\d,\d+|[^,]*)(\s+(\S*\d,\d+|[^,\s]+))*\s*")
 
@@ -22,7 +22,7 @@ _DECIMAL_COMMA = re.compile(r"(\S*\d,\d+|[^,]*)(\s+(\S*\d,\d+|[^,\s]+))*\s*")
 def first_lines(lines: pa.Array, skip: int) -> list[str]:
     """Returns enough lines to find the layout from, however many comments come first. Skipped lines become blank."""
     sample, rows = [""] * min(skip, len(lines)), 0.0
-    for line in lines[skip:]:
+    for line in lines[skip : skip + _SAMPLE_LINES]:
         sample.append(text := line.as_py()[:-1])
         rows += 0.1 * (text[1:2] not in " #%") if is_marked(text) else bool(text.strip(' \t,;|"\x1f'))
         if rows >= _SAMPLE_ROWS:

@@ -11,10 +11,10 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.formats.columnar import Database, Parquet, is_duckdb
 from spillover_assets.sources.formats.delimited import Delimited
 from spillover_assets.sources.formats.json_lines import JsonLines
-from spillover_assets.sources.formats.packing import ZIP
+from spillover_assets.sources.formats.packing import ZIP, data_files
 from spillover_assets.sources.formats.records import Records
 from spillover_assets.sources.formats.text import text_blocks
-from spillover_assets.sources.formats.workbook import is_workbook, open_sheet
+from spillover_assets.sources.formats.workbook import open_sheet
 
 _NETWORKX = rb"(?:#.*\n)*(?:[^ \t,;|\n{]+[ \t,;|]){2}"
 _UNSUPPORTED = {
@@ -73,7 +73,7 @@ def _binary_format(path: Path, label: str) -> str | None:
         return "parquet"
     if is_duckdb(path):
         return "duckdb"
-    if start.startswith(ZIP) and is_workbook(path):
+    if start.startswith(ZIP) and data_files(path, label, None, is_log=False) == [""]:  # a zip file, but no archive
         return "xlsx"
     _refuse_unsupported(start, label)
     return None
@@ -109,8 +109,9 @@ def _open_text(path: Path, settings: FileFormat, wanted: list[str], optional: li
     if "." in "".join(wanted) and None in map(table.find, wanted):  # the header has only the columns that hold fields
         holders = [name if table.find(name) is not None else name.partition(".")[0] for name in wanted]
         table = Delimited(blocks, start, settings, _names(holders), label)
-    if not table.names and not is_whole:
-        raise SpilloverError(f"{label}: the first {len(start) >> 20} MiB hold no rows. Remove what is above the table.")
+    above = table.layout.lines_above_data
+    if not table.names and (not is_whole or above < start.count(b"\n")):
+        raise SpilloverError(f"{label}: the first {above:,} lines hold no rows. Remove what is above the table.")
     return table
 
 

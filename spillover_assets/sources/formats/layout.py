@@ -35,7 +35,7 @@ class Layout:
     @cached_property
     def width(self) -> int:
         """The number of fields in most rows. There may be empty ones after the named columns."""
-        return max(len(self.names), usual_width(self.first_rows))
+        return min(max(len(self.names), usual_width(self.first_rows)), len(self.names) + 100)
 
     @cached_property
     def starts_with_figures(self) -> bool:

@@ -10,7 +10,7 @@ import tarfile
 import zipfile
 import zlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing, contextmanager
 from fnmatch import fnmatchcase
 from functools import lru_cache
@@ -37,12 +37,21 @@ _CODECS: dict[bytes, Any] = {
     rb"\xfd7zXZ\x00": lzma.open,
     rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda stream: pa.CompressedInputStream(stream, "zstd"),
 }
-_DAMAGE = (EOFError, OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, tarfile.TarError, RuntimeError)
+_DAMAGE = (
+    EOFError,
+    OSError,
+    zlib.error,
+    lzma.LZMAError,
+    zipfile.BadZipFile,
+    tarfile.TarError,
+    RuntimeError,
+    UnicodeError,
+)
 _NOTES = re.compile(r"^readme(?!.*\.(csv|tsv|jsonl?|parquet|gz)$)|\.(html?|pdf|bib|png|svg)$", re.IGNORECASE)
 _EDGES = re.compile(r"^out\.|(^|[._-])edges(\.\w+)?$|\.mtx$")  # as KONECT, Netzschleuder and others name them
 _OF_A_GRAPH = re.compile(r"^(rel|meta|ent)\.|(^|[._-])(nodes|vertices|gprops|features|target|(node_)?labels)(\.\w+)?$")
 
-Files = Iterator[tuple[str, IO[bytes]]]
+Files = Generator[tuple[str, IO[bytes]], None, None]
 """Unpacked files, each with its path inside the archive. That path is empty for a file that is in no archive."""
 
 
@@ -115,9 +124,13 @@ class _Unpacker:
 
     def __init__(self, path: Path, label: str, pattern: str | None) -> None:
         self.file, self._label, self._pattern = path.open("rb"), label, pattern
-        self.files, self.close = self._files(self.file, "", 0), self.file.close
+        self.files = self._files(self.file, "", 0)
         self.seen: list[str] = []
         self._sizes, self._packed = Counter[int](), 0
+
+    def close(self) -> None:
+        with self.file:
+            self.files.close()
 
     def count(self, layer: int, size: int) -> None:
         """Compares a layer with the part of the file read so far, so that a long file too is refused early."""

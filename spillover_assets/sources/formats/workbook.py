@@ -2,7 +2,6 @@
 
 import re
 import warnings
-import zipfile
 from collections.abc import Sequence
 from datetime import date
 from pathlib import Path
@@ -17,14 +16,6 @@ from spillover_assets.sources.formats.records import match_names
 
 _BYTES_OF_A_ROW, _BYTES_OF_A_CELL = 56, 8  # in a list
 _EXACT_DIGITS = 15  # Excel rounds longer numbers
-
-
-def is_workbook(path: Path) -> bool:
-    try:
-        with zipfile.ZipFile(path) as archive:
-            return "xl/workbook.xml" in archive.namelist()
-    except zipfile.BadZipFile:
-        return False
 
 
 def open_sheet(path: Path, settings: FileFormat, wanted: Sequence[str], label: str) -> Delimited:
