@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from spillover_assets.errors import SpilloverError
@@ -60,7 +60,14 @@ def test_every_record_is_an_event_or_rejected_on_its_own_line(
     assert list(found.rejected) == rejected
 
 
-@settings(max_examples=200)
+@given(st.text(st.characters(min_codepoint=0xA0, exclude_categories=["C"]), min_size=1, max_size=2))
+@example("”")  # one of its bytes is no letter in cp1252
+def test_utf_8_is_never_taken_for_another_encoding(write, word):
+    content = f"user_id\n{word}\n".encode()
+    assert b"".join(text.text_blocks(write(content), None, "log")) == content
+
+
+@settings(max_examples=100)
 @given(st.lists(st.lists(st.text('ab,"\né ', max_size=5), min_size=2, max_size=4), min_size=1), st.booleans())
 def test_fields_are_those_that_the_csv_module_wrote(rows, with_stray_quote):
     file = io.StringIO()

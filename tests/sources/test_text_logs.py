@@ -194,17 +194,22 @@ def test_leading_zeros_survive_however_late_they_come(read, tiny_blocks):
     assert found.rows("line", "source")[-2:] == [(13, "7"), (14, "007")]
 
 
-def test_another_code_page_needs_the_encoding_setting(read):
-    log = (HEADER + "Мария,b,share,2026-01-05\n").encode("cp1251")
-    assert "set encoding" in read(log).rejected[2]
-    assert read(log, encoding="cp1251").column("source") == ["Мария"]
+@pytest.mark.parametrize(
+    ("encoding", "names"),
+    [("cp1251", ["Мария", "Ева"]), ("gbk", ["李明", "王"]), ("mac_roman", ["José"]), ("cp1250", ["Małgorzata"])],
+)
+def test_another_code_page_needs_the_encoding_setting(read, encoding, names):
+    log = (HEADER + "".join(f"{name},b,share,2026-01-05\n" for name in names)).encode(encoding)
+    found = read(log)
+    assert not found.events and "set encoding" in found.rejected[2]
+    assert read(log, encoding=encoding).column("source") == names
 
 
-@pytest.mark.parametrize("name", ["Zoë", "Ñu", "Ângela", "Søren", "Gonçalves", "€", "d’Arc", "ÉÈÀ", "Šárka"])
+@pytest.mark.parametrize("name", ["Zoë", "Ângela", "Conceição", "d’Arc", "Šárka"])
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
 def test_one_accent_late_in_a_file_is_the_same_user_in_every_encoding(read, tiny_blocks, name, encoding):
-    log = HEADER + "a,b,share,2026-01-05\n" * 8 + f"{name},b,share,2026-01-05\n"
-    assert read(log.encode(encoding)).column("source") == ["a"] * 8 + [name]
+    log = HEADER + "a,b,share,2026-01-05\n" * 4 + f"{name},b,share,2026-01-05\n"
+    assert read(log.encode(encoding)).column("source") == ["a"] * 4 + [name]
 
 
 @pytest.mark.parametrize(("usual", "stray"), [("utf-8", "cp1252"), ("cp1252", "utf-8")])

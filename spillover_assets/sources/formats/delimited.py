@@ -11,16 +11,10 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.formats.delimiters import is_marked
 from spillover_assets.sources.formats.fields import MAX_ROW_LINES, Row, irregular_lines, read_columns, read_rows
 from spillover_assets.sources.formats.layout import find_layout
-from spillover_assets.sources.formats.records import (
-    SPREADSHEET_ERRORS,
-    Batch,
-    Indices,
-    Records,
-    add_undecodable,
-    no_faults,
-)
+from spillover_assets.sources.formats.records import Batch, Indices, Records, add_undecodable, no_faults
 from spillover_assets.sources.formats.text import UNDECODABLE, numbered_lines
 
 
@@ -44,17 +38,22 @@ class Delimited(Records):
         for (first, lines), (_, following) in pairwise(chain(blocks, [(0, pa.array([], pa.string()))])):
             at, columns, others = self._split(lines, max(unread - first, 0), following, positions)
             unread = max([unread, *(first + row.line + row.span for row in others)])
-            others = [row for row in others if self._is_data(row, first + row.line)]
-            at = np.append(at, np.array([row.line for row in others], np.int64))
-            last = at.max() if len(at) > 1 and not len(following) else None
-            reasons = pa.array([self._fault(row, row.line == last) for row in others], pa.string())
-            cells = [pa.array(["".join(row.cells[n : n + 1]) for row in others], pa.string()) for n in positions]
-            order = np.argsort(at, kind="stable")
-            pairs = zip([no_faults(len(at) - len(others)), *columns], [reasons, *cells], strict=True)
-            faults, *columns = (pa.concat_arrays(pair).take(order) if others else pair[0] for pair in pairs)
+            rows = [row for row in others if self._is_data(row, first + row.line)]
+            faults = no_faults(len(at))
+            if rows:  # they go back between the plain rows
+                at = np.append(at, [row.line for row in rows])
+                last = at.max() if len(at) > 1 and not len(following) else None
+                reasons = [self._fault(row, row.line == last) for row in rows]
+                cells = (["".join(row.cells[n : n + 1]) for row in rows] for n in positions)
+                order = np.argsort(at, kind="stable")
+                at = at[order]
+                faults, *columns = [
+                    pa.concat_arrays([plain, pa.array(more, pa.string())]).take(order)
+                    for plain, more in zip([faults, *columns], [reasons, *cells], strict=True)
+                ]
             if len(at):
                 is_decoded = UNDECODABLE.encode() not in lines.buffers()[2].to_pybytes()
-                yield Batch(columns, at[order] + first, faults if is_decoded else add_undecodable(faults, columns))
+                yield Batch(columns, at + first, faults if is_decoded else add_undecodable(faults, columns))
 
     def _split(
         self, lines: pa.Array, start: int, following: pa.Array, positions: Sequence[int]
@@ -77,7 +76,7 @@ class Delimited(Records):
         regular, (leading, *columns) = read_columns(lines, np.flatnonzero(is_left), dialect, self.layout.width, read)
         columns, beyond = columns[: len(positions)], columns[len(positions) :]
         named = next((column for at, column in zip(positions, columns, strict=True) if self.names[at]), leading)
-        doubts = [
+        doubts = [  # a row may be blank, a repeated header, a comment, or too long
             reduce(pc.and_, (pc.equal(column, "") for column in [leading, *columns])),
             pc.is_in(named, pa.array([*filter(None, self.names), "```"])),
             *(pc.starts_with(leading, mark) for mark in "#%"),
@@ -106,11 +105,10 @@ class Delimited(Records):
 
     def _is_comment(self, row: Row) -> bool:
         """An id may start with # or %, so a row with all its fields can be data unless a space follows the mark."""
-        text = row.text.lstrip()
-        if not text.startswith(("#", "%")) or self._settings.comments is not None:
-            return text.startswith(("#", "%")) and bool(self._settings.comments)
-        is_unlike_data = text[1] in " #%\n" or len(row.cells) != self.layout.width or self.layout.starts_with_figures
-        return is_unlike_data and not text.startswith(SPREADSHEET_ERRORS)
+        text, setting = row.text.lstrip(), self._settings.comments
+        if setting is not None or not is_marked(text):
+            return bool(setting) and text.startswith(("#", "%"))
+        return text[1] in " #%\n" or len(row.cells) != self.layout.width or self.layout.starts_with_figures
 
     def _fault(self, row: Row, is_last: bool) -> str | None:
         count, width = len(row.cells), len(self.names)

@@ -72,7 +72,7 @@ def read_rows(lines: pa.Array, starts: Iterable[int], dialect: Dialect, width: i
 
 
 def _read_row(lines: pa.Array, start: int, dialect: Dialect, width: int) -> Row:
-    """Reads one row, with backslashes as escapes if only then it has `width` fields. A `width` of 0 is unknown."""
+    """Reads one row, with or without escapes, whichever gives it `width` fields. A `width` of 0 is unknown."""
     mark, quote, first = dialect.mark, dialect.quote, lines[start].as_py()
     options: dict[str, Any] = {"quotechar": quote} if quote else {"quoting": csv.QUOTE_NONE}
     misfit = None

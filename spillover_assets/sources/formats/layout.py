@@ -41,9 +41,8 @@ class Layout:
     def starts_with_figures(self) -> bool:
         """Whether the first column holds numbers or times."""
         cells = [row.cells[0] for row in self.first_rows if row.cells[0]]
-        return len(cells) * 2 > len(self.first_rows) and all(
-            map(FIGURE.fullmatch, cells[len(cells) // 4 : -1] or cells)
-        )
+        middle = cells[len(cells) // 4 : -1] or cells  # without a row of units or of totals
+        return len(cells) * 2 > len(self.first_rows) and all(map(FIGURE.fullmatch, middle))
 
     @property
     def example(self) -> list[str]:

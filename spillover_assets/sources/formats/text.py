@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+from charset_normalizer import from_bytes
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.formats.packing import open_bytes
@@ -19,8 +20,13 @@ UNDECODABLE = "\uffff"
 
 _WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_NOT_WESTERN = re.compile(r"[^\0-\x7f]{4,}|ƒ|[Â-ß][^\0-\x7fÀ-ÿ]|[à-ï][^\0-\x7fÀ-ÿ]{2}")
-"""What Cyrillic, Chinese, Japanese or UTF-8 looks like when it is read as cp1252."""
+_ASCII = bytes(range(128))
+_NOT_WESTERN = re.compile(
+    r"[^\0-\x7f](?:[^\0-\x7f]{3,}|(?<=ƒ)"  # Cyrillic, Greek, Chinese or Japanese
+    r"|(?<=[Â-ß])[^\0-\x7fÀ-ÿ]|(?<=[à-ï])[^\0-\x7fÀ-ÿ]{2}"  # UTF-8
+    r"|(?<=[a-z][ŽŸ‚‡‰ˆ])|(?<=[a-z][³¹¿])[a-z])"  # Mac Roman, DOS or Polish
+)
+"""What other encodings look like when they are read as cp1252."""
 
 codecs.register_error("undecodable", lambda error: (UNDECODABLE, error.end))  # type: ignore[attr-defined]
 
@@ -52,20 +58,18 @@ def text_blocks(path: Path, stated: str | None, label: str) -> Iterator[bytes]:
 def _guess(chunk: bytes) -> str:
     """Returns the encoding of a file, from its first block that is not plain ASCII.
 
-    Given a free choice, charset-normalizer takes a few accents for cp1250 in one file and cp1257 in the next, and UTF-8
-    with one damaged letter for cp1252. A user would get two ids, so it chooses only where the text is not mostly UTF-8,
-    and any code page but cp1252 has to be stated.
+    charset-normalizer chooses only among the forms of UTF-16 and UTF-32. From a few accents it would choose cp1250 for
+    one file and cp1257 for the next, which gives a user two ids, so any code page but cp1252 has to be stated.
     """
-    from charset_normalizer import from_bytes
-
-    sample = chunk[: min(4096, len(chunk) // 4 * 4 or 4)]
-    is_wide = sample.startswith(_WIDE_MARKS) or abs(sample[::2].count(0) - sample[1::2].count(0)) > len(sample) / 8
-    sample = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", sample)  # half an emoji of UTF-16
-    text = chunk.lstrip(bytes(range(128)))[: 1 << 16].decode(errors="undecodable")
-    if not is_wide and len(re.findall(r"[^\0-\x7f]", text)) >= 2 * text.count(UNDECODABLE):
-        return "utf-8"
-    best = from_bytes(sample, cp_isolation=_WIDE if is_wide else ["cp1252"], threshold=10).best()
-    return best.encoding if best else "utf-8"
+    start = chunk[: min(4096, len(chunk) // 4 * 4)]
+    if start.startswith(_WIDE_MARKS) or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 8:
+        whole = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", start)  # without half an emoji at its end
+        best = from_bytes(whole, cp_isolation=_WIDE, threshold=10).best()
+        return best.encoding if best else "utf-8"
+    sample = chunk.lstrip(_ASCII)[: 1 << 20]
+    western = _NOT_WESTERN.sub("", sample.decode("cp1252", "undecodable")).encode("cp1252", "ignore")
+    is_western = 2 * len(western.translate(None, _ASCII)) > len(sample.translate(None, _ASCII))
+    return "cp1252" if is_western else "utf-8"  # as which the letters of any other code page are undecodable
 
 
 def numbered_lines(blocks: Iterable[bytes], label: str) -> Iterator[tuple[int, pa.Array]]:
