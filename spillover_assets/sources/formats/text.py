@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-from charset_normalizer import from_bytes
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.formats.packing import open_bytes
@@ -28,7 +27,7 @@ _NOT_WESTERN = re.compile(
 )
 """What other encodings look like when they are read as cp1252."""
 
-codecs.register_error("undecodable", lambda error: (UNDECODABLE, error.end))  # type: ignore[attr-defined]
+codecs.register_error("undecodable", lambda error: (UNDECODABLE, error.end))
 
 
 def text_blocks(path: Path, stated: str | None, label: str) -> Iterator[bytes]:
@@ -63,6 +62,8 @@ def _guess(chunk: bytes) -> str:
     """
     start = chunk[: min(4096, len(chunk) // 4 * 4)]
     if start.startswith(_WIDE_MARKS) or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 8:
+        from charset_normalizer import from_bytes  # most runs never need it
+
         whole = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", start)  # without half an emoji at its end
         best = from_bytes(whole, cp_isolation=_WIDE, threshold=10).best()
         return best.encoding if best else "utf-8"
