@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.helpers.interrupts import is_interrupt
-from spillover_assets.loop.forgetting import finish, is_unfinished
+from spillover_assets.loop.forgetting import ERASED_FILE, finish, is_unfinished
 from spillover_assets.loop.turns import Turns
 from spillover_assets.pipeline.failures import forget_failure, noted
 from spillover_assets.pipeline.findings import findings_of
@@ -20,7 +20,7 @@ from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.stages.assignments.served import keeping_arms
 from spillover_assets.stages.decision.record import corrections, record_decisions
-from spillover_assets.store.source_files import discard_copies, source_files
+from spillover_assets.store.source_files import delete_copies, discard_copies, source_files
 from spillover_assets.store.survey import survey
 from spillover_assets.warehouse.connection import faults_explained, queued
 from spillover_assets.warehouse.digests import digest
@@ -173,7 +173,11 @@ def begin(project: ProjectFile, order: Order, progress: Progress = silent) -> It
         queued(project.folder / RUN_LOCK, progress),
         closing(Turns(project)) as turns,
     ):
-        yield Loop(project, order, progress, turns)
+        try:
+            yield Loop(project, order, progress, turns)
+        finally:
+            if (project.folder / ERASED_FILE).exists():  # a remote source may still have those people
+                delete_copies(project)
 
 
 def _needed(stage: Stage, name: str) -> list[tuple[Stage, str]]:

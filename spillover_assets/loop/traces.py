@@ -21,11 +21,10 @@ from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.helpers.files import file_digest, replacing
 from spillover_assets.pipeline.quoting import without_cells
-from spillover_assets.sources.places.base import COPIES
 from spillover_assets.sources.places.own_files import exported_columns
 from spillover_assets.store.erased import RENAMED, Erased, rewrite_texts
 from spillover_assets.store.erasure import erase_users
-from spillover_assets.store.source_files import copies_root, local_files
+from spillover_assets.store.source_files import delete_copies, local_files
 from spillover_assets.warehouse.backup import is_warehouse
 from spillover_assets.warehouse.compact import compact
 from spillover_assets.warehouse.connection import CACHE, connect, warehouse_path
@@ -33,7 +32,7 @@ from spillover_assets.warehouse.engine import Engine, Progress
 
 Scrub = Callable[[str], str]
 
-_LEFTOVER = re.compile(rf"\..+\.draft(\.wal|\.tmp)?|\.spillover-\w{{8}}|{re.escape(CACHE)}|{re.escape(COPIES)}")
+_LEFTOVER = re.compile(rf"\..+\.draft(\.wal|\.tmp)?|\.spillover-\w{{8}}|{re.escape(CACHE)}")
 """What a killed command was writing, and what any run can make again."""
 _DAGSTER = re.compile(r"dagster_home|\.tmp_dagster_home.*")
 _MESSAGES = {"description", "message", "user_message", "md_str"}
@@ -59,8 +58,9 @@ def _entries(project: ProjectFile) -> Iterator[Path]:
 
 def delete_leftovers(project: ProjectFile) -> None:
     """Deletes the cache, the copies of remote sources, and what killed commands left half-written."""
+    delete_copies(project)
     spilled = project.folder.glob("*.duckdb.tmp")
-    for path in [copies_root(project), *spilled, *(p for p in _entries(project) if _LEFTOVER.fullmatch(p.name))]:
+    for path in [*spilled, *(p for p in _entries(project) if _LEFTOVER.fullmatch(p.name))]:
         if path.is_dir():
             shutil.rmtree(path.resolve())
         else:

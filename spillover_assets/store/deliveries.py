@@ -10,8 +10,11 @@ from spillover_assets.warehouse.engine import Engine
 REDELIVERY_DAYS = 30
 """How far back an `event_id` is looked for. A bound keeps a day's cost from growing with history."""
 
-DELIVERY = "concat(event_id, chr(30), substr(md5(concat_ws(chr(31), source, target, behavior)), 1, 12))"
-"""SQL for what all deliveries of an event share. Some vendors' ids are unique only to a user and a behavior."""
+DELIVERY = "concat(md5(event_id), chr(30), substr(md5(concat_ws(chr(31), source, target, behavior)), 1, 12))"
+"""SQL for what all deliveries of an event share. Some vendors' ids are unique only to a user and a behavior.
+
+It is made of hashes, since an event's id may hold the id of a user who was erased.
+"""
 
 IDS = "bookkeeping.event_ids"
 _EXPIRED = "expired:"
@@ -63,7 +66,7 @@ def find_redeliveries(engine: Engine, changed: Collection[date]) -> None:
     """
     days = sorted({day for first in changed for day in days_between(first, first + REDELIVERY_DAYS * DAY)})
     engine.delete("bookkeeping.redelivered", day=days)
-    bare = "earlier.source_key = later.source_key AND earlier.event_id = split_part(later.event_id, chr(30), 1)"
+    bare = "earlier.source_key = later.source_key AND md5(earlier.event_id) = split_part(later.event_id, chr(30), 1)"
     sql = " UNION ".join(
         f"""
         SELECT source_key, day, event_id FROM {IDS} AS later

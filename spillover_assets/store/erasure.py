@@ -42,6 +42,8 @@ _OWN_WORDS = (
 """The columns that hold names from the project file, or of the team's files. The warehouse is keyed by them."""
 _NOT_SEARCHED = {ERASED, FADING, USER_NUMBERS, BEHAVIOR_NUMBERS, *(each.stored for each in NUMBERED.values())}
 """The tables of hashes, and those that are reached through their views."""
+_MADE_HERE = rf"{CLUSTER_ID}|^[0-9a-f]{{32}}\x1e"
+"""The name of a cluster that was drawn here, which its users' arms follow from, or the hash of a delivery."""
 _QUOTED = r'["\[{].*["\]}]'
 """The part of a reason for rejection that shows the row's cell."""
 
@@ -92,9 +94,10 @@ def _erase_from(engine: Engine, table: str, columns: list[str], erased: Erased, 
     for column in (column for column in columns if column not in ID_COLUMNS):
         if (table, column) in ((EVENTS, "event_id"), (SET_ASIDE, "event_id")):
             continue  # there is one for each event, and it can only be made of the ids of the event's own users
-        # A cluster that was drawn here is named after nobody, and its users' arms follow from that name.
-        only = f"NOT regexp_matches(cell, '{CLUSTER_ID}')"
-        sql = f'FROM (SELECT DISTINCT "{column}"::VARCHAR AS cell FROM {table}) WHERE {only}'
+        sql = f"""
+            FROM (SELECT "{column}"::VARCHAR AS cell FROM {table})
+            SELECT DISTINCT cell WHERE NOT regexp_matches(cell, '{_MADE_HERE}')
+        """
         batches = (pa.table(batch) for batch in engine.connection.sql(sql).to_arrow_reader())
         if len(renamed := pa.concat_tables([RENAMED.empty_table(), *(erased.renamed(column, b) for b in batches)])):
             _rename(engine, table, column, renamed)

@@ -1,9 +1,9 @@
 """The files of a project's sources, wherever those are kept, and the local copies of the ones that are not local."""
 
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from datetime import date
 from functools import cache, partial
 from itertools import groupby
 from pathlib import Path
@@ -19,6 +19,7 @@ from spillover_assets.sources.cells.zones import Clocks, clocks_of
 from spillover_assets.sources.places.base import COPIES, Home, Part, Place, copies_folder, remove_others
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.folder import file_stamp, list_files
+from spillover_assets.store.calendar import forgotten_before
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Progress, Row, silent
 
@@ -83,11 +84,6 @@ def _home(project: ProjectFile, progress: Progress = silent) -> Home:
     if not is_writable(project.folder, copies):
         copies = Path(_temporary_copies(project.folder).name)
     return Home(project.folder, copies, project.start, project.end, progress)
-
-
-def copies_root(project: ProjectFile) -> Path:
-    """Returns the folder that holds the local copies of the project's remote sources."""
-    return _home(project).copies
 
 
 def source_files(project: ProjectFile, ask: bool = True, progress: Progress = silent) -> list[SourceFile]:
@@ -166,6 +162,11 @@ def find_table(project: ProjectFile, file: TableFile) -> Path | None:
     return place_of(file, _home(project)).only_file()
 
 
+def table_stamp(project: ProjectFile, file: TableFile) -> str | None:
+    """Returns a text that changes when the file does, or None if it is absent. A file in a store is not fetched."""
+    return place_of(file, _home(project)).only_stamp()
+
+
 def table_path(project: ProjectFile, file: TableFile, key: str) -> Path:
     if (path := find_table(project, file)) is None:
         where = f" in {project.folder}" * place_of(file, _home(project)).is_local
@@ -181,11 +182,8 @@ def local_files(project: ProjectFile, sources: Iterable[Stored]) -> Iterator[Pat
                 yield from list_files(project.folder, source)
 
 
-def discard_copies(engine: Engine, project: ProjectFile, forgotten: date | None = None) -> None:
-    """Deletes the copies of sources that have left the project file, and those of files whose days are long loaded.
-
-    With `forgotten`, it deletes those of the days before that instead, a database's too.
-    """
+def discard_copies(engine: Engine, project: ProjectFile) -> None:
+    """Deletes the copies of sources that have left the project file, and those of files whose days are long loaded."""
     if not (home := _home(project)).copies.exists():
         return
     remove_others(home.copies, {copies_folder(each, home).name for each in (*project.sources, *project.table_files)})
@@ -198,9 +196,15 @@ def discard_copies(engine: Engine, project: ProjectFile, forgotten: date | None 
             HAVING max(day) < $before AND bool_and(day IS NULL OR day < $first OR loaded.day IS NOT NULL)
             """,
             key=source_key(project, source),
-            before=forgotten or latest - _COPY_DAYS * DAY,
-            first=forgotten or project.start,
+            before=latest - _COPY_DAYS * DAY,
+            first=max(project.start, forgotten_before(engine)),
         )
-        if old and (forgotten or not source.database):  # a database may no longer have the rows of its copies
-            with suppress(SpilloverError):
-                place_of(source, home).discard({row["file"] for row in old})
+        with suppress(SpilloverError):
+            place_of(source, home).discard({row["file"] for row in old})
+
+
+def delete_copies(project: ProjectFile) -> None:
+    """Deletes all copied rows. Each source's listing stays, so that only what is needed again is fetched again."""
+    for copies in {_home(project).copies, project.folder / COPIES}:
+        for folder in copies.glob("*/*/"):
+            shutil.rmtree(folder)

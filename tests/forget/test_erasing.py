@@ -32,7 +32,7 @@ ANN, OLD, CELL = "änn@example.org", "old@example.org", "cell@example.org"
 NAMES = {"u3": ANN}
 LOG = small_log(days=7, users=96, events_a_day=150).replace(NAMES)
 LOG = pd.concat([LOG, LOG.head(1).assign(source=OLD, target="u1", behavior="share")], ignore_index=True)
-LOG = LOG.assign(author=LOG.source[::-1].to_numpy(), key=LOG.index)
+LOG = LOG.assign(author=LOG.source[::-1].to_numpy(), key=LOG.source + "/" + LOG.index.astype(str))
 LOG.loc[LOG.author == OLD, "author"] = "u1"
 USERS = pd.DataFrame({"user_id": [f"u{n}" for n in range(96)], "plan": ["free", "pro"] * 48}).replace(NAMES)
 ARMS = USERS[["user_id"]].assign(
@@ -121,8 +121,13 @@ def test_an_erased_user_is_in_no_file_and_no_source_brings_her_back(folder, orig
     assert [("users were erased" in reason) for reason in latest.reason] == [True, True]
     failed = 'SELECT experiment, "check" FROM checks WHERE NOT passed'
     assert set(rows(folder, failed)) <= set(rows(original, failed))
-    project.run(replace_assignment="live")
-    assert_only_ann_is_gone(folder, original)
+    project.run(replace_assignment="live", stages="assignments")
+    assert found_in(folder, ANN) == []
+
+    ARMS[ARMS.user_id != ANN].to_csv(folder / "arms.csv", index=False)
+    assert project.status().problems == []
+    ARMS[4:].to_csv(folder / "arms.csv", index=False)
+    assert "arms.csv has changed" in project.status().problems[0]
 
 
 @pytest.mark.slow

@@ -81,9 +81,12 @@ def test_the_users_file_and_an_imported_assignment_may_be_objects(bucket, tmp_pa
         run_stages(tmp_path)
     bucket.server.files.rm_file(f"{bucket.name}/arms.parquet")
     assert run_stages(tmp_path) == []
-    bucket.put({"users.csv": users.assign(country="IT").to_csv(index=False).encode()})
+    bucket.put({"users.csv": users.assign(country=["ES", "IT"] * 120).to_csv(index=False).encode()})
     run_stages(tmp_path)
-    assert rows(tmp_path, "SELECT DISTINCT value FROM user_attributes") == [("IT",)]
+    assert rows(tmp_path, "SELECT DISTINCT value FROM user_attributes ORDER BY 1") == [("ES",), ("IT",)]
+    open_project(tmp_path).forget(users="u17")
+    run_stages(tmp_path)
+    assert run_stages(tmp_path) == [] and not list(tmp_path.glob(".source_copies/*/parts"))
     bucket.server.files.rm_file(f"{bucket.name}/users.csv")
     with pytest.raises(SpilloverError, match=r'users: there is no file "s3://.*users.csv"'):
         run_stages(tmp_path)

@@ -89,7 +89,7 @@ def test_init_takes_the_table(table, folder, spillover):
     assert stored(folder) == expected(LOG)
 
 
-def test_forgotten_days_leave_the_copies_too(table, folder):
+def test_forgotten_days_and_erased_users_leave_the_copies_too(table, folder):
     for number in range(1, 11):
         table.append(of_days(number))
     load(folder, table.source)
@@ -97,5 +97,11 @@ def test_forgotten_days_leave_the_copies_too(table, folder):
     table.append(of_days(11))
     assert load(folder) == [day(11)]
     copies = pd.concat(pd.read_parquet(path) for path in (folder / ".source_copies").glob("*/parts/*/*.parquet"))
-    assert pd.to_datetime(copies.time).min().date() == day(5)
+    assert pd.to_datetime(copies.time).min().date() == day(11)
     assert stored(folder) == expected(of_days(5, 11))
+    user = LOG.source.mode()[0]
+    open_project(folder).forget(users=user)
+    table.append(of_days(12))
+    load(folder)
+    assert not list((folder / ".source_copies").rglob("*.parquet"))
+    assert stored(folder) == expected(of_days(5, 12).query("source != @user and target != @user"))

@@ -96,12 +96,18 @@ class Place(ABC):
 
     def only_file(self) -> Path | None:
         """A table that is one file, such as the users file, as it was last listed. None if it is absent."""
-        try:
-            parts = self.parts(ask=False)
-        except NotListed:
-            parts = self.parts()
-        self.fetch(parts)
+        self.fetch(parts := self._last_listed())
         return parts[0].path if parts else None
+
+    def only_stamp(self) -> str | None:
+        """Returns the stamp of `only_file`, without fetching it."""
+        return next((part.stamp for part in self._last_listed()), None)
+
+    def _last_listed(self) -> list[Part]:
+        try:
+            return self.parts(ask=False)
+        except NotListed:
+            return self.parts()
 
     def sample(self) -> list[Part]:
         """The parts to guess the columns from, the best first."""

@@ -24,6 +24,9 @@ class Local(Place):
     def only_file(self) -> Path | None:
         return self._named if self._named.is_file() else None
 
+    def only_stamp(self) -> str | None:
+        return file_stamp(self._named) if self._named.is_file() else None
+
     @property
     def _named(self) -> Path:
         return self.home.folder / local_path(self.home.folder, self.source.path)

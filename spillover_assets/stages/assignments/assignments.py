@@ -32,7 +32,7 @@ from spillover_assets.stages.assignments.frozen import (
     store,
     under_former_name,
 )
-from spillover_assets.stages.assignments.imported import import_assignment
+from spillover_assets.stages.assignments.imported import accept_erasures, import_assignment
 from spillover_assets.stages.assignments.layers import layer_mates, layer_range, within
 from spillover_assets.stages.assignments.population import OUTSIDE, draw_population, population_of, take_over_population
 from spillover_assets.stages.events.frozen_users import FROZEN_USERS, freeze_users
@@ -90,6 +90,7 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
 
 
 def _guard(engine: Engine, scope: Scope) -> None:
+    accept_erasures(engine, scope)
     refuse_edits(engine, scope)
     if scope.experiment.population and not read_all(engine, [scope.name]):
         removed = (each.settings for name, each in read_all(engine).items() if name not in scope.project.experiments)

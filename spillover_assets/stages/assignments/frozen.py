@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from datetime import date
+from pathlib import Path
 from typing import Any
 
 from spillover_assets.assignment.hashing import ascii_seed
@@ -13,8 +14,7 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.helpers.files import file_digest
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.sources.places.folder import file_stamp
-from spillover_assets.store.source_files import find_table
+from spillover_assets.store.source_files import find_table, table_stamp
 from spillover_assets.warehouse.engine import Engine, Row
 
 _AS_JSON = ("settings", "layout", "designs")
@@ -119,16 +119,23 @@ def _edits(frozen: dict[str, Any], now: dict[str, Any]) -> list[str]:
     return differences(dict.fromkeys(now) | frozen, now)
 
 
+def changed_file(project: ProjectFile, frozen: Frozen) -> Path | None:
+    """Returns the file that the assignment was imported from, if it is still there and has other content now."""
+    file = project.experiments[frozen.name].assignments
+    if not (file and frozen.file_digest) or table_stamp(project, file) == frozen.file_stamp:
+        return None
+    path = find_table(project, file)
+    return path if path and file_digest(path) != frozen.file_digest else None
+
+
 def _changes(project: ProjectFile, frozen: Frozen) -> list[str]:
     experiment, now = project.experiments[frozen.name], settings_of(project, frozen.name)
     now["ramp"] = now["ramp"][: len(frozen.settings["ramp"])]  # a further step only adds units
     changes = _edits(frozen.settings, now)
     if experiment.snapshot not in (None, frozen.snapshot):
         changes.append(f"snapshot was {frozen.snapshot} and is now {experiment.snapshot}")
-    if experiment.assignments and frozen.file_digest:
-        path = find_table(project, experiment.assignments)
-        if path and file_stamp(path) != frozen.file_stamp and file_digest(path) != frozen.file_digest:
-            changes.append(f"{experiment.assignments.name} has changed since it was imported")
+    if experiment.assignments and changed_file(project, frozen):
+        changes.append(f"{experiment.assignments.name} has changed since it was imported")
     return changes
 
 

@@ -13,11 +13,10 @@ from spillover_assets.config.experiments import MAX_BUCKETS
 from spillover_assets.errors import SpilloverError, first_few, suggestion
 from spillover_assets.helpers.files import file_digest
 from spillover_assets.pipeline.scope import Scope
-from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.eligibility import Eligible
-from spillover_assets.stages.assignments.frozen import Frozen, former_names, read_all, settings_of
-from spillover_assets.store.erased import without_erased
-from spillover_assets.store.source_files import table_path
+from spillover_assets.stages.assignments.frozen import Frozen, changed_file, former_names, read_all, settings_of
+from spillover_assets.store.erased import anyone_erased, without_erased
+from spillover_assets.store.source_files import table_path, table_stamp
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:
@@ -47,7 +46,7 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
     file = scope.experiment.assignments
     assert file is not None
     path = table_path(scope.project, file, f"experiments.{scope.name}.assignments")
-    stamp, digest = file_stamp(path), file_digest(path)
+    stamp, digest = table_stamp(scope.project, file), file_digest(path)
     optional = ["cluster_id", "design", "bucket", "entry", *_STRATA]
     table = read_table(path, [file.user_column, "arm"], file.name, file, optional)
     _refuse_misnamed_clusters(table, partial(read_table, path, [file.user_column], file.name, file))
@@ -77,6 +76,31 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
         )
     designs = _designs(scope, set(pc.unique(rows["design"]).to_pylist()))
     return Frozen(scope.name, None, settings_of(scope.project, scope.name), None, designs, stamp, digest)
+
+
+def accept_erasures(engine: Engine, scope: Scope) -> None:
+    """Takes a changed file for the imported one if all but erased people have the same arms in it.
+
+    So a team can erase someone from its own file too.
+    """
+    file, frozen = scope.experiment.assignments, read_all(engine, [scope.name]).get(scope.name)
+    if not (file and frozen and anyone_erased(engine) and (path := changed_file(scope.project, frozen))):
+        return
+    from spillover_assets.sources.tables import read_table
+
+    table = read_table(path, [file.user_column, "arm"], file.name, file, [])
+    rows = engine.upload(pa.table({"user_id": table.ids(file.user_column), "arm": table.ids("arm")}))
+    listed = f"SELECT user_id, arm FROM {without_erased(engine, rows)}"
+    stored = f"SELECT user_id, arm FROM assignments WHERE experiment = {engine.bind(scope.name)}"
+    # With a population, the file also lists users who were never assigned.
+    sides = [(stored, listed)] + [(listed, stored)] * (not scope.experiment.population)
+    if not any(len(engine.query(f"({one} EXCEPT {other}) LIMIT 1")) for one, other in sides):
+        engine.execute(
+            "UPDATE experiments SET file_stamp = $stamp, file_digest = $digest WHERE experiment = $name",
+            stamp=table_stamp(scope.project, file),
+            digest=file_digest(path),
+            name=scope.name,
+        )
 
 
 def _designs(scope: Scope, present: set[str]) -> dict[str, dict[str, float]]:

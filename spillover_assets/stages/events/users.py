@@ -8,7 +8,6 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import Input, stage
-from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.events.frozen_users import (
     BY_DEFAULT,
     as_in_file,
@@ -18,7 +17,7 @@ from spillover_assets.stages.events.frozen_users import (
 )
 from spillover_assets.store.erased import without_erased
 from spillover_assets.store.erasure import ask_to_compact
-from spillover_assets.store.source_files import table_path
+from spillover_assets.store.source_files import table_path, table_stamp
 from spillover_assets.warehouse.engine import Engine
 
 if TYPE_CHECKING:
@@ -29,7 +28,8 @@ def _content(project: ProjectFile) -> Any:
     assert project.users is not None
     # The stage reads no times: it stores each column as text.
     settings = project.users.model_dump(exclude={"time_format", "timezone"})
-    return [settings, file_stamp(table_path(project, project.users, "users")), _segments(project)]
+    stamp = table_stamp(project, project.users) or table_path(project, project.users, "users")  # which refuses
+    return [settings, stamp, _segments(project)]
 
 
 def _segments(project: ProjectFile) -> tuple[list[str], bool]:
