@@ -8,6 +8,7 @@ import secrets
 from collections.abc import Iterable
 from contextlib import suppress
 from datetime import date
+from pathlib import Path
 
 from spillover_assets.config.project import DAY, WEEK, ProjectFile
 from spillover_assets.helpers.files import replacing
@@ -90,6 +91,9 @@ def _delete(engine: Engine, project: ProjectFile, before: date) -> list[str]:
     engine.progress("Cleaning the project's other files")
     imported = [row["file_digest"] for row in engine.read("FROM experiments")]
     left = scrub_files(project, Erased.read(engine), Erased.read(engine, FADING), imported, engine.progress)
+    for root in (Path(row["folder"]) for row in engine.read("FROM bookkeeping.parquet_root")):
+        others = sorted(set(root.parent.glob("_warehouse-*")) - {root}) if root.is_relative_to(project.folder) else []
+        left += [f"{other} has an earlier warehouse's tables, and was not cleaned. Delete it." for other in others]
     publish(engine, project)
     if before > date.min:
         _mark_reports(engine, project)

@@ -199,8 +199,9 @@ def discard_copies(engine: Engine, project: ProjectFile) -> None:
             before=latest - _COPY_DAYS * DAY,
             first=max(project.start, forgotten_before(engine)),
         )
-        with suppress(SpilloverError):
-            place_of(source, home).discard({row["file"] for row in old})
+        if old:
+            with suppress(SpilloverError):
+                place_of(source, home).discard({row["file"] for row in old})
 
 
 def delete_copies(project: ProjectFile) -> None:

@@ -13,6 +13,7 @@ import yaml
 from tests.support import pipeline
 from tests.support.pipeline import day, experiment, log_path, run_stages, small_log, small_project, write_settings
 from tests.support.quick import run_up_to
+from tests.support.searching import found_in
 from tests.support.trial import trial_log, write_trial
 
 FILLED = ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts", "full_rollout")
@@ -96,6 +97,12 @@ def test_every_kind_of_metric_and_design_is_the_same(spark, section, tmp_path, s
         assert spillover("forget", "-p", folder, "--before", day(3)).code == 0
     assert_same_tables(local, on_spark, filled=("interactions", "final_results"))
     assert (public_tables(on_spark)["interactions"].day == pd.Timestamp(day(3))).sum() == 305
+
+    for folder in (local, on_spark):
+        assert spillover("forget", "-p", folder, "--user", "u150").code == 0
+        run_stages(folder, stages="interactions")
+        assert found_in(folder, "u150") == []
+    assert_same_tables(local, on_spark, filled=("interactions", "assignments"))
 
 
 def test_an_imported_assignment_is_the_same(spark, section, tmp_path):
