@@ -21,7 +21,7 @@ from spillover_assets.warehouse.numbered import (
     ROW_GROUP,
     delete_unused_numbers,
     insert_numbered,
-    meeting_sql,
+    with_texts,
 )
 
 EVENTS, SET_ASIDE = "bookkeeping.events", "bookkeeping.set_aside"
@@ -218,8 +218,10 @@ class Engine:
 
     def delete_where(self, table: str, condition: str, /, **values: Any) -> int:
         """Removes the rows of a large table that meet a condition in the SQL of `query`, and returns their number."""
-        chosen = meeting_sql(NUMBERED[table], condition) if table in NUMBERED else condition
-        return int(self.execute(f"DELETE FROM {as_stored(table)} WHERE {chosen}", **values).fetchall()[0][0])
+        if table in NUMBERED:
+            rows = with_texts(NUMBERED[table], f"(SELECT rowid AS stored_row, * FROM {as_stored(table)})")
+            condition = f"rowid IN (SELECT stored_row FROM {rows} WHERE {condition})"
+        return int(self.execute(f"DELETE FROM {as_stored(table)} WHERE {condition}", **values).fetchall()[0][0])
 
     def delete_unused_ids(self) -> None:
         """Removes from the tables of numbers each user and behavior that no event or edge names any longer."""

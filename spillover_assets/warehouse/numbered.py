@@ -119,15 +119,14 @@ def _insert(connection: DuckDBPyConnection, table: str, rows: object, columns: s
     return int(count)
 
 
-def meeting_sql(table: Numbered, condition: str) -> str:
-    """Returns a condition on the stored rows, which holds for those whose texts meet the given one."""
+def with_texts(table: Numbered, rows: str) -> str:
+    """SQL for a relation: these stored rows of the table, with texts in the place of their numbers."""
     texts = ", ".join(f"{column}s.text AS {column}" for column in table.columns)
     joins = " ".join(
         f"LEFT JOIN {numbers} AS {column}s ON stored.{column} = {column}s.number"
         for column, numbers in table.columns.items()
     )
-    rows = f"SELECT stored.rowid AS stored_row, stored.* REPLACE ({texts}) FROM {table.stored} AS stored {joins}"
-    return f"rowid IN (SELECT stored_row FROM ({rows}) WHERE {condition})"
+    return f"(SELECT stored.* REPLACE ({texts}) FROM {rows} AS stored {joins})"
 
 
 def delete_unused_numbers(connection: DuckDBPyConnection) -> None:

@@ -13,14 +13,15 @@ from spillover_assets.pipeline.materialise import clear
 from spillover_assets.pipeline.scope import Partition, Per, Scope
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.engine import Engine, silent
+from spillover_assets.warehouse.engine import Engine, as_stored, silent
+from spillover_assets.warehouse.numbered import NUMBERED, insert_numbered
 from tests.support.pipeline import day, experiment, run_stages
 from tests.support.quick import one_file_project
 
 BY_NAME = {stage.name: stage for stage in ALL_STAGES}
 FROZEN = {"bookkeeping.frozen_inputs", "bookkeeping.frozen_users"}
 """They go with an assignment, but are filled by whichever stage comes first, and their rows never change."""
-OWNERS = {table: stage for stage in ALL_STAGES for table in stage.all_tables if table not in FROZEN}
+OWNERS = {as_stored(table): stage for stage in ALL_STAGES for table in stage.all_tables if table not in FROZEN}
 NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZEN} | {
     f"bookkeeping.{table}"
     for table in [
@@ -40,8 +41,13 @@ NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZ
         "partitions",
         "published",
         "format",
+        "revisions",
+        "erased",
+        "set_aside",
         "parquet_root",
         "parquet_files",
+        "user_numbers",
+        "behavior_numbers",
     ]
 }
 METRICS = {
@@ -99,6 +105,12 @@ class Recorder(Engine):
         return super().execute(
             f"{written[0]}_real{sql[written.end() :]}" if written and written[1] in OWNERS else sql, **values
         )
+
+    def insert(self, table, sql, /, **values):
+        if table not in NUMBERED:
+            return super().insert(table, sql, **values)
+        real = NUMBERED[table]._replace(stored=f"{as_stored(table)}_real")
+        return insert_numbered(self.connection, real, sql, self.parameters(sql, values))
 
     def among(self, column, values):
         """DuckDB applies a long IN list after the view's own condition, but a range before it."""

@@ -14,8 +14,8 @@ from collections import Counter
 
 from spillover_assets.cli.main import main
 
-_CONTEXT = multiprocessing.get_context("forkserver")
-_CONTEXT.set_forkserver_preload(
+CONTEXT = multiprocessing.get_context("forkserver")
+CONTEXT.set_forkserver_preload(
     [__name__, "spillover_assets.assets.launch", "sklearn.ensemble", "scipy.stats", "matplotlib.figure", "numba"]
 )
 
@@ -24,8 +24,8 @@ class Run:
     """`fault` is a function of this module and its arguments, which the process calls first."""
 
     def __init__(self, folder, *fault, command=("run",)):
-        self._messages, theirs = _CONTEXT.Pipe(duplex=False)
-        self._process = _CONTEXT.Process(target=_run, args=(folder, theirs, fault, command))
+        self._messages, theirs = CONTEXT.Pipe(duplex=False)
+        self._process = CONTEXT.Process(target=_run, args=(folder, theirs, fault, command))
         self._process.start()
         theirs.close()
 

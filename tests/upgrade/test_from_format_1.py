@@ -45,7 +45,7 @@ COMMANDS = [
 
 @pytest.fixture(scope="module")
 def release(tmp_path_factory):
-    return checked_out(RELEASE, tmp_path_factory.mktemp("release"))
+    return checked_out(RELEASE, tmp_path_factory)
 
 
 @pytest.fixture(scope="module")

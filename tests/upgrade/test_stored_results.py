@@ -50,7 +50,7 @@ def edit(folder, table, sql):
 @pytest.fixture(scope="module", params=RELEASES)
 def left(request, tmp_path_factory):
     """The format, the finished project, and the decisions and the page of its report."""
-    release = checked_out(request.param, tmp_path_factory.mktemp("release"))
+    release = checked_out(request.param, tmp_path_factory)
     folder = project_with_queries(tmp_path_factory.mktemp("left"))
     for table, sql in EDITS.items():
         edit(folder, table, sql)

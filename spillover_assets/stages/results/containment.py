@@ -1,6 +1,7 @@
 """How much of the spillover behavior stays inside each arm, cumulative from the experiment's start."""
 
 from collections import Counter, defaultdict
+from datetime import date
 
 from spillover_assets.config.project import days_between
 from spillover_assets.inference.exposure import observed_exposure
@@ -32,7 +33,7 @@ def containment(engine: Engine, scope: Scope) -> None:
     counts, flows = counts_of(engine, scope.experiment.start, scope.day), defaultdict(list)
     for flow in counts.flows(members(engine, scope.name), scope.project.spillover_behaviors(scope.name)):
         flows[flow["day"]].append(flow)
-    newcomers = None if frozen.layout is None else counts.newcomers(f"({known_to(engine, scope.name)})")
+    newcomers = None if frozen.layout is None else _newcomers(engine, scope)
     in_design: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     as_served: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     rows = []
@@ -59,6 +60,14 @@ def containment(engine: Engine, scope: Scope) -> None:
             for arm, exposure in observed_exposure(shares, in_design[design], as_served[design]).items()
         ]
     engine.write("containment", rows)
+
+
+def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
+    """Counts the people whom the assignment did not know, by the experiment's first day on which they were seen."""
+    seen = counts_of(engine, scope.experiment.start, scope.day).first_seen(but=f"({known_to(engine, scope.name)})")
+    rows = engine.query(f"SELECT day, count(*) AS users FROM {seen} GROUP BY day").to_pylist()
+    engine.drop(seen)
+    return {row["day"]: row["users"] for row in rows}
 
 
 @containment.check(

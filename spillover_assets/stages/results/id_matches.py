@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.events.frozen_users import frozen_users
+from spillover_assets.store.counting import counts_of
 from spillover_assets.warehouse.engine import Engine, Row
 
 MOST_LOST = 0.01
@@ -32,10 +33,7 @@ def write_matches(engine: Engine, scope: Scope, first: date) -> None:
     """Adds each day's rows of `id_matches`, from the events since `first`."""
     if not (files := files_of_ids(scope)):
         return
-    sources = engine.scratch(f"""
-        SELECT source AS user_id, min(day) AS seen FROM interactions
-        WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)} GROUP BY source
-    """)
+    sources = counts_of(engine, first, scope.day).first_seen(["source"])
     for file in files:
         listed = f"assignments WHERE experiment = {engine.bind(scope.name)}"
         if file == "users":
@@ -50,12 +48,12 @@ def _by_first_days(engine: Engine, listed: str, sources: str) -> list[Row]:
     unlisted = engine.scratch(f"SELECT user_id FROM {sources} AS sources ANTI JOIN {listed} AS listed USING (user_id)")
     # A lookalike is its first day and then its id, so the least is the earliest, whichever days are being made.
     earliest = f"""
-        SELECT pairs.user_id, min(concat(CAST(seen AS VARCHAR), lookalike)) AS lookalike
+        SELECT pairs.user_id, min(concat(CAST(day AS VARCHAR), lookalike)) AS lookalike
         FROM ({lookalikes(engine, listed, unlisted)}) AS pairs JOIN {sources} AS sources ON lookalike = sources.user_id
         GROUP BY pairs.user_id
     """
     groups = engine.query(f"""
-        SELECT seen, CAST(substr(lookalike, 1, 10) AS DATE) AS lookalike_seen, count(*) AS ids,
+        SELECT day AS seen, CAST(substr(lookalike, 1, 10) AS DATE) AS lookalike_seen, count(*) AS ids,
             min(user_id) AS example_id, min_by(substr(lookalike, 11), user_id) AS example_source
         FROM {listed} AS listed LEFT JOIN {sources} AS sources USING (user_id)
             LEFT JOIN ({earliest}) AS earliest USING (user_id)

@@ -40,6 +40,11 @@ class NumberedEvents:
         self.users = numbering_of(engine.connection, USER_NUMBERS)
         self.behaviors: list[str | None] = numbering_of(engine.connection, BEHAVIOR_NUMBERS).texts.to_pylist()
 
+    def of(self, behaviors: Behaviors) -> str:
+        """SQL: whether a stored event has one of these behaviors."""
+        chosen = [number for number, name in enumerate(self.behaviors) if behaviors is None or name in behaviors]
+        return self._engine.among("behavior", chosen if len(chosen) < len(self.behaviors) else None)
+
     def count(self) -> int:
         sql = f"SELECT count(*) AS n FROM {self._engine.stored_events} WHERE day BETWEEN $first AND $last"
         return int(self._engine.read(sql, first=self._first, last=self._last)[0]["n"])
@@ -49,12 +54,10 @@ class NumberedEvents:
     ) -> Iterator[Batch]:
         """Yields the events of these behaviors, on all or some days. The engine can do nothing else meanwhile."""
         engine, (first, last) = self._engine, days or (self._first, self._last)
-        chosen = [number for number, name in enumerate(self.behaviors) if behaviors is None or name in behaviors]
         sql = f"""
             SELECT source, coalesce(target, {NOBODY}), behavior, CAST(day - {engine.bind(self._first)} AS INTEGER)
             FROM {engine.stored_events} WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}
-                AND {engine.among("behavior", chosen if len(chosen) < len(self.behaviors) else None)}
-                {"AND source <> target" * between_users}
+                AND {self.of(behaviors)} {"AND source <> target" * between_users}
         """
         for batch in engine.connection.sql(sql, params=engine.parameters(sql, {})).to_arrow_reader(_ROWS_AT_ONCE):
             yield Batch(*(column.to_numpy() for column in batch.columns))

@@ -15,7 +15,8 @@ from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers
 from spillover_assets.store.counting.events import NumberedEvents
 from spillover_assets.store.counting.in_sql import Behaviors, Counts, Edges, Pairs, PairWeight, Tally
 from spillover_assets.store.counting.pairs import pair_sums
-from spillover_assets.warehouse.engine import Row, as_stored
+from spillover_assets.warehouse.engine import EVENTS, Row, as_stored
+from spillover_assets.warehouse.numbered import NUMBERED, with_texts
 
 _NEVER = np.iinfo(np.int16).max
 _ROWS_IN_CACHE = 4096
@@ -84,17 +85,18 @@ class ArrayCounts(Counts):
         keys = "behavior", "inside", "across", "to_strangers"
         return [dict(zip(keys, [name, *row], strict=True)) for name, row in found]
 
-    def newcomers(self, members: str) -> dict[date, int]:
-        events, known = self._events, self.engine.query(f"SELECT user_id FROM {members} AS members")["user_id"]
+    def first_seen(self, ends: Sequence[str] = ("source", "target"), but: str | None = None) -> str:
+        events = self._events
+        known = self.engine.query(f"SELECT user_id FROM {but} AS known")["user_id"] if but else np.empty(0, np.int32)
         is_new = events.by_user(known, False, True, bool)
         is_new[NOBODY] = False
-        first_seen = np.full(len(is_new), _NEVER, np.int32)
+        days = np.full(len(is_new), _NEVER, np.int32)
         for batch in events.batches(None, between_users=False) if is_new.any() else ():
-            for end in batch.source, batch.target:
-                new = np.flatnonzero(is_new.take(end))
-                np.minimum.at(first_seen, end[new], batch.day[new])
-        users = np.bincount(first_seen[first_seen < _NEVER]).tolist()
-        return {day: count for day, count in zip(events.days, users, strict=False) if count}
+            for users in (getattr(batch, end) for end in ends):
+                new = np.flatnonzero(is_new.take(users))
+                np.minimum.at(days, users[new], batch.day[new])
+        seen = np.flatnonzero(days < _NEVER)
+        return self.engine.view(pa.table({"user_id": self._ids(seen), "day": np.datetime64(self.first) + days[seen]}))
 
     def ties(self, members: str, count: int, tallies: Sequence[Tally], kind: DTypeLike) -> Pairs:
         rows, events = self.engine.query(f"SELECT user_id, number FROM {members}"), self._events
@@ -135,6 +137,15 @@ class ArrayCounts(Counts):
     def stored_graph(self, snapshot: date, behaviors: Behaviors) -> Edges:
         return super().stored_graph(snapshot, behaviors)._replace(read=partial(self._read_stored_graph, snapshot))
 
+    def _maybe_repeated(self, behaviors: Behaviors) -> str:
+        engine, digest, shared = self.engine, "hash(time, source, target)", [np.empty(0, np.uint64)]
+        rows = f"FROM {engine.stored_events} WHERE {self._events.of(behaviors)}"
+        for day in self._events.days:
+            digests = np.sort(engine.query(f"SELECT {digest} {rows} AND day = $day", day=day)[0].to_numpy())
+            shared.append(digests[1:][digests[1:] == digests[:-1]])
+        table = engine.upload(pa.table({"digest": np.concatenate(shared)}))
+        return with_texts(NUMBERED[EVENTS], f"(SELECT * {rows} AND {self._days} AND {digest} IN (FROM {table}))")
+
     def _read_graph(self, weight: PairWeight) -> tuple[pa.Array, Pairs]:
         def weighed(pairs: Pairs) -> Pairs:  # DuckDB computes the weight, so that its last digit is as in SQL
             with self._as_table(pairs) as table:
@@ -152,7 +163,7 @@ class ArrayCounts(Counts):
         parts = (Pairs(place.take(a), place.take(b), weight) for a, b, weight in (map(np.asarray, r) for r in rows))
         return self._ids(seen), self._gathered(parts, 1, float, sum(map(len, rows)))
 
-    def _ids(self, numbers: Numbers) -> pa.Array:
+    def _ids(self, numbers: NDArray[np.integer]) -> pa.Array:
         return self._events.users.texts.take(numbers).combine_chunks()
 
     def _entries(self, rows: pa.Table) -> NDArray[np.int16]:

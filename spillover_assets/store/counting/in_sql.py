@@ -14,8 +14,10 @@ from spillover_assets.config.project import DAY, days_between
 from spillover_assets.warehouse.engine import Engine, Row
 from spillover_assets.warehouse.spark.engine import SparkEngine
 
-Behaviors = tuple[str, ...] | None
+Behaviors = Sequence[str] | None
 """None stands for every behavior."""
+
+_EVENT = "time, day, source, target, behavior, value, properties"
 
 
 class Tally(NamedTuple):
@@ -118,18 +120,24 @@ class Counts:
             WHERE {self.between_users(behaviors)} AND sender.user_id IS NOT NULL GROUP BY behavior ORDER BY behavior
         """)
 
-    def newcomers(self, members: str) -> dict[date, int]:
-        """Returns how many users who are not members were first seen, at either end of an event, on each day."""
-        rows = self._rows(f"""
-            SELECT day, count(*) AS users FROM (
-                SELECT min(day) AS day FROM (
-                    SELECT source AS user_id, day FROM interactions WHERE {self._days}
-                    UNION ALL SELECT target, day FROM interactions WHERE {self._days} AND target IS NOT NULL
-                ) AS seen ANTI JOIN {members} AS members USING (user_id)
-                GROUP BY user_id
-            ) AS firsts GROUP BY day
+    def first_seen(self, ends: Sequence[str] = ("source", "target"), but: str | None = None) -> str:
+        """Returns a scratch table with each `user_id` at these ends of an event, and the first `day` that they were.
+
+        The users of the relation `but` are left out.
+        """
+        seen = " UNION ALL ".join(f"SELECT {end} AS user_id, day FROM interactions WHERE {self._days}" for end in ends)
+        firsts = f"SELECT user_id, min(day) AS day FROM ({seen}) AS seen WHERE user_id IS NOT NULL GROUP BY user_id"
+        others = f"ANTI JOIN {but} AS known USING (user_id)" if but else ""
+        return self.engine.scratch(f"SELECT user_id, day FROM ({firsts}) AS firsts {others}")
+
+    def repeats(self, behaviors: Behaviors) -> str:
+        """Returns a scratch table of the events that repeat another in every column of `interactions`."""
+        return self.engine.scratch(f"""
+            SELECT * FROM (
+                SELECT {_EVENT}, row_number() OVER (PARTITION BY {_EVENT} ORDER BY time) AS place
+                FROM {self._maybe_repeated(behaviors)} AS events
+            ) AS placed WHERE place > 1
         """)
-        return {row["day"]: row["users"] for row in rows}
 
     def ties(self, members: str, count: int, tallies: Sequence[Tally], kind: DTypeLike) -> Pairs:
         """Returns each source and target of whom one is a member, in order, with their sums as numbers of this `kind`.
@@ -228,6 +236,13 @@ class Counts:
     @property
     def _days(self) -> str:
         return f"day BETWEEN {self.engine.bind(self.first)} AND {self.engine.bind(self.last)}"
+
+    def _maybe_repeated(self, behaviors: Behaviors) -> str:
+        """SQL for a relation: the few events that share a hash with another, which are far quicker to find."""
+        chosen = f"{self._days} AND {self.engine.among('behavior', behaviors)}"
+        rows = f"(SELECT *, hash(time, source, target) AS digest FROM interactions WHERE {chosen}) AS events"
+        shared = self.engine.scratch(f"SELECT digest FROM {rows} GROUP BY digest HAVING count(*) > 1")
+        return f"(SELECT * FROM {rows} SEMI JOIN {shared} AS shared USING (digest))"
 
     def _stretches(self, days: Sequence[date]) -> Iterator[tuple[date, date]]:
         """Cuts the span into stretches, of which each ends on one of these days."""

@@ -21,6 +21,7 @@ from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.checks import letters
 from spillover_assets.stages.results.id_matches import lookalikes
+from spillover_assets.store.counting import counts_of
 from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.engine import Engine
 
@@ -112,7 +113,7 @@ def repeated_events(engine: Engine, scope: Scope, first: date) -> str | None:
         f"{sql} AND day >= $first AND {engine.among('behavior', counted_behaviors(scope))}", first=first
     )
     behaviors = [row["behavior"] for row in found]
-    repeats = _repeats(engine, behaviors, first, scope.day)
+    repeats = counts_of(engine, first, scope.day).repeats(behaviors)
     if not len(engine.query(f"SELECT day FROM {repeats} LIMIT 1")):
         return None
     fine = _finely_timed(engine, behaviors, first_day_read(scope, _HISTORY_DAYS), start - DAY)
@@ -123,24 +124,10 @@ def repeated_events(engine: Engine, scope: Scope, first: date) -> str | None:
     """
 
 
-def _repeats(engine: Engine, behaviors: list[str], first: date, last: date) -> str:
-    """A scratch table of the events that repeat another. Hashes find the few that may, which is far quicker."""
-    rows = f"""
-        SELECT *, hash(time, source, target) AS digest FROM interactions
-        WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)} AND {engine.among("behavior", behaviors)}
-    """
-    shared = engine.scratch(f"SELECT digest FROM ({rows}) AS events GROUP BY digest HAVING count(*) > 1")
-    return engine.scratch(f"""
-        SELECT * FROM (
-            SELECT time, {EVENT}, row_number() OVER (PARTITION BY time, {EVENT} ORDER BY time) AS place
-            FROM ({rows}) AS events SEMI JOIN {shared} AS shared USING (digest)
-        ) AS numbered WHERE place > 1
-    """)
-
-
 def _finely_timed(engine: Engine, behaviors: list[str], first: date, last: date) -> list[str]:
     """The behaviors whose events were seldom alike on these days. One that had none is judged by all the others."""
-    counts = f"SELECT behavior, count(*) AS n FROM {_repeats(engine, behaviors, first, last)} GROUP BY behavior"
+    alike = counts_of(engine, first, last).repeats(behaviors)
+    counts = f"SELECT behavior, count(*) AS n FROM {alike} GROUP BY behavior"
     repeats = {row["behavior"]: row["n"] for row in engine.query(counts).to_pylist()}
     sql = "SELECT behavior, sum(rows) AS n FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last GROUP BY 1"
     rows = {row["behavior"]: row["n"] for row in engine.read(sql, first=first, last=last)}
@@ -152,12 +139,8 @@ def ids_matched(engine: Engine, scope: Scope, first: date) -> str | None:
     """Gives a member the events of an id that the experiment does not know, and that is another spelling of theirs."""
     events, assigned = events_since(engine, scope, first), members(engine, scope.name)
     ends = ["source", "target"] if any(measure.needs_targets for measure in measures(scope)) else ["source"]
-    seen = " UNION ALL ".join(f"SELECT {end} AS user_id FROM {events} AS events" for end in ends)
     known = f"SELECT user_id FROM {assigned} AS m UNION ALL SELECT user_id FROM ({known_to(engine, scope.name)}) AS k"
-    strangers = engine.scratch(f"""
-        SELECT user_id FROM (SELECT DISTINCT user_id FROM ({seen}) AS seen WHERE user_id IS NOT NULL) AS ids
-        ANTI JOIN ({known}) AS known USING (user_id)
-    """)
+    strangers = counts_of(engine, first, scope.day).first_seen(ends, but=f"({known})")
     if not len(engine.query(f"SELECT user_id FROM {strangers} LIMIT 1")):
         return None
     meant = engine.scratch(f"""
