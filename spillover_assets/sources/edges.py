@@ -68,7 +68,7 @@ def read_edges(
 
 
 def _read(records: Records, positions: list[int], decimal: str | None, notes: list[str]) -> EdgeList:
-    readers = [IdColumn(name, records.label) for name in ("first end", "second end")]
+    readers = [IdColumn(name) for name in ("first end", "second end")]
     numbers = NumberColumn(records, decimal)
     ids: list[pa.Array] = []
     weights = []
@@ -79,7 +79,7 @@ def _read(records: Records, positions: list[int], decimal: str | None, notes: li
             faults = add_fault(faults, end.is_null(), "an end of the edge is empty")
             ids.append(end)
         if len(positions) > 2:
-            values, faults = _read_weights(numbers, batch, ids[-2:], faults, records.label)
+            values, faults = _read_weights(numbers, batch, ids[-2:], faults)
             weights.append(values)
         records.refuse_faults(Batch([], batch.lines, faults))
         ids[-2:] = map(_as_numbers, ids[-2:])
@@ -152,7 +152,7 @@ def weight_column(records: Records, ends: list[int], decimal: str | None, notes:
         return None if named in ends else named
     position = max(ends) + 1
     batch = next(records.batches([position]), None) if position < len(records.names) else None
-    if batch is None or as_text(batch.columns[0], records.label).null_count == len(batch):
+    if batch is None or as_text(batch.columns[0]).null_count == len(batch):
         return None
     values = NumberColumn(records, decimal).read(batch.columns[0], batch.lines)[0].drop_null().to_numpy()
     instead = "dates" if compact_pattern(batch.columns[0][:200].to_pylist()) else _not_weights(values, len(batch))
@@ -182,13 +182,13 @@ def _not_weights(values: NDArray[np.float64], rows: int) -> str | None:
 
 
 def _read_weights(
-    numbers: NumberColumn, batch: Batch, ends: list[pa.Array], faults: pa.Array, label: str
+    numbers: NumberColumn, batch: Batch, ends: list[pa.Array], faults: pa.Array
 ) -> tuple[NDArray, pa.Array]:
     column = batch.columns[2]
     values = numbers.read(column, batch.lines)[0]
     wrong = pc.less(values, 0).fill_null(True)
     if wrong.true_count:
-        cells = as_text(column, label).fill_null("")
+        cells = as_text(column).fill_null("")
         edge = '" of the edge between ', ends[0], " and ", ends[1]
         faults = add_fault(faults, wrong, 'the weight "', cells, *edge, " is not a number of zero or more")
     return values.to_numpy(zero_copy_only=False), faults

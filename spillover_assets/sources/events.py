@@ -2,7 +2,7 @@
 
 import glob
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
@@ -17,7 +17,7 @@ from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.ids import ROUNDED, as_text, is_text, uuid_spelling
 from spillover_assets.sources.cells.lists import MARKS
-from spillover_assets.sources.cells.readings import Reading, Readings, agreed
+from spillover_assets.sources.cells.readings import Reading, Readings
 from spillover_assets.sources.cells.zones import Clocks, Zone
 from spillover_assets.sources.formats.columnar import Parquet, damaged_parquet
 from spillover_assets.sources.formats.packing import members
@@ -56,20 +56,19 @@ class Evidence:
     Args:
         files: The path, settings and label of each file that is about to be read. They are searched only when a cell
             is in doubt, and only until one has proof.
-        earlier: The readings of each file that was read before.
+        earlier: The readings of the files that were read before. They count if none of `files` has proof.
     """
 
-    def __init__(
-        self, files: Sequence[tuple[Path, Source, str]], earlier: Iterable[Mapping[str, Reading]] = ()
-    ) -> None:
-        self._files, readings = files, agreed(earlier)
-        self._answers = {question: choice for question in readings.used if (choice := readings.settled(question))}
+    def __init__(self, files: list[tuple[Path, Source, str]], earlier: Readings | None = None) -> None:
+        self.files, self._earlier = files, (earlier or Readings()).choices
+        self._answers: dict[str, str | None] = {}
 
     def __call__(self, question: str) -> str | None:
         if question not in self._answers:
-            logs = (log for file, source, label in self._files for log, _ in _logs(file, source, "UTC", label, None))
-            self._answers[question] = next(filter(None, (log.proof(question) for log in logs)), "")
-        return self._answers[question] or None
+            logs = (log for file, source, label in self.files for log, _ in _logs(file, source, "UTC", label, None))
+            proofs = filter(None, (log.proof(question) for log in logs))
+            self._answers[question] = next(proofs, self._earlier.get(question))
+        return self._answers[question]
 
 
 @contextmanager

@@ -79,9 +79,9 @@ class Log:
             times.prepare(cells["time"], batch.lines)
             if "value" in cells:
                 values.read(cells["value"], batch.lines)
-            if trial.settled(question):
+            if trial.choices.get(question):
                 break
-        return trial.settled(question)
+        return trial.choices.get(question)
 
     @property
     def absent(self) -> set[str]:
@@ -182,9 +182,10 @@ class Log:
         is_moment = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
         takes_lists = role == "target" or role.startswith("property_")
         if (pa.types.is_nested(kind) and not takes_lists) or (is_moment and role == "value"):
+            held = "times" if is_moment else "lists or maps"
             raise SpilloverError(
-                f'{self.records.label}: the column "{name}" has the type {kind}, so it cannot be the {role}. '
-                f"Name another column, or a field of this one, as in {name}.id."
+                f'{self.records.label}: the column "{name}" holds {held}, so it cannot be the {role}. '
+                f"Name another column{'' if is_moment else f', or a field of this one, as in {name}.id'}."
             )
 
     def _read(self, cells: dict[str, pa.Array], batch: Batch) -> pa.Table:

@@ -52,7 +52,7 @@ class TextTable:
 
     def text(self, name: str | int) -> pa.Array:
         """The column as text, which is null where the cell is empty."""
-        return as_text(self._column(name), self._records.label)
+        return as_text(self._column(name))
 
     def labels(self, name: str | int) -> pa.Array:
         """The column as text, with 17 for 17.0. Beside a value such as 1.10, 2.0 stays unless the column has 2 too."""
@@ -62,7 +62,7 @@ class TextTable:
 
     def ids(self, name: str | int, required: bool = False) -> pa.Array:
         """The column as ids, normalised in the same way as the ids in logs."""
-        ids, faults = IdColumn(self._shown(name), self._records.label).read(self._column(name), no_faults(len(self)))
+        ids, faults = IdColumn(self._shown(name)).read(self._column(name), no_faults(len(self)))
         self._records.refuse_faults(Batch([], self.lines, faults))
         row = first_true(ids.is_null()) if required else None
         if row is not None:

@@ -8,6 +8,7 @@ import pyarrow.compute as pc
 
 from spillover_assets.conditions.kinds import profile_sql
 from spillover_assets.store.deliveries import DELIVERY
+from spillover_assets.store.readings import note_readings
 from spillover_assets.store.source_files import SourceFile
 from spillover_assets.warehouse.engine import Engine
 
@@ -29,6 +30,7 @@ def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
     )
     with_rejects = set(days["file"].filter(pc.is_null(days["day"])).to_pylist())
     for file, events in files.items():
+        note_readings(engine, file.record, events)
         if file.label in with_rejects:
             engine.write("rejected_rows", events.rejected(), source_key=file.source_key, file=file.label)
     if source.columns.event_id:

@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from itertools import groupby
@@ -20,13 +20,12 @@ from spillover_assets.sources.places.base import COPIES, Home, Part, Place, copi
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.folder import file_stamp, list_files
 from spillover_assets.store.calendar import forgotten_before
+from spillover_assets.store.readings import stored_readings
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Progress, Row, silent
 
 if TYPE_CHECKING:
-    from duckdb import DuckDBPyConnection
-
-    from spillover_assets.sources.events import Events
+    from spillover_assets.sources.events import Events, Evidence
 
 _COPY_DAYS = 30
 """A late row has its day loaded again from all the files that hold it, so recent copies are worth their room."""
@@ -49,11 +48,6 @@ class SourceFile:
         """Its row of `bookkeeping.files`. The file is read again when this changes."""
         key = properties_key(self.source)
         return {"source_key": self.source_key, "file": self.label, "stamp": self.part.stamp, "properties": key}
-
-    def events(self, connection: "DuckDBPyConnection", clocks: Clocks) -> AbstractContextManager["Events"]:
-        from spillover_assets.sources.events import open_events
-
-        return open_events(connection, self.part.path, self.part.reading(self.source), clocks, self.label)
 
     def refuse_if_changed(self) -> None:
         part = self.part
@@ -135,24 +129,42 @@ def read_together(
 
     A statement over one small file would keep only one thread busy.
     """
+    from spillover_assets.sources.events import Evidence
+
     groups: list[list[SourceFile]] = []
+    evidence: dict[str, Evidence] = {}
     for file in files:
+        if file.source_key not in evidence:
+            evidence[file.source_key] = Evidence([], stored_readings(engine, file.source_key))
+        evidence[file.source_key].files.append((file.part.path, file.part.reading(file.source), file.label))
         last = groups[-1] if groups else []
         has_room = len(last) < _FILES_AT_ONCE and sum(each.part.size for each in [*last, file]) < _BYTES_AT_ONCE
         if last and last[0].source == file.source and has_room:
             last.append(file)
         else:
             groups.append([file])
-    clocks = (clocks_of(project.timezone, group[0].source.timezone) for group in groups)
-    tasks = [(group[0].label, partial(_read, task, group, its)) for group, its in zip(groups, clocks, strict=True)]
+    tasks = []
+    for group in groups:
+        clocks = clocks_of(project.timezone, group[0].source.timezone)
+        tasks.append((group[0].label, partial(_read, task, group, clocks, evidence[group[0].source_key])))
     engine.read_files(verb, tasks)
 
 
 def _read(
-    task: Callable[[dict[SourceFile, "Events"], Engine], None], files: list[SourceFile], clocks: Clocks, engine: Engine
+    task: Callable[[dict[SourceFile, "Events"], Engine], None],
+    files: list[SourceFile],
+    clocks: Clocks,
+    evidence: "Evidence",
+    engine: Engine,
 ) -> None:
+    from spillover_assets.sources.events import open_events
+
     with ExitStack() as stack:
-        task({file: stack.enter_context(file.events(engine.connection, clocks)) for file in files}, engine)
+        opened = (
+            open_events(engine.connection, file.part.path, file.part.reading(file.source), clocks, file.label, evidence)
+            for file in files
+        )
+        task(dict(zip(files, map(stack.enter_context, opened), strict=True)), engine)
     for file in files:
         file.refuse_if_changed()
 

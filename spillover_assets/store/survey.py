@@ -15,6 +15,7 @@ from spillover_assets.store.changes import Changes, FileKey
 from spillover_assets.store.deliveries import Deliveries
 from spillover_assets.store.erasure import clean_survey
 from spillover_assets.store.pieces import COUNTED
+from spillover_assets.store.readings import settle_readings
 from spillover_assets.store.record import record
 from spillover_assets.store.source_files import (
     SourceFile,
@@ -63,6 +64,7 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
         _delete_rejected(engine, read)
         read_together(engine, project, "Reading", ready, record)
         changes.settle(present, names)
+        settle_readings(engine, names)
         _refuse_unknown_columns(engine, project, ready)
         _settle_rejected(engine, gone - present, {file.label for file in files})
         deliveries.settle([file.label for file in fresh if file.source.columns.event_id])

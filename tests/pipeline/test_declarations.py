@@ -34,6 +34,7 @@ NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZ
         "answers",
         "revisions",
         "source_names",
+        "readings",
         "files",
         "file_days",
         "event_ids",

@@ -116,9 +116,21 @@ def test_a_list_is_the_same_text_from_every_format(read, write, typed):
     )
 
 
+@pytest.mark.parametrize(
+    "cells", [pa.array([["a"]], pa.list_(pa.string_view())), pa.array([[2**63 - 1]], pa.list_(pa.timestamp("us")))]
+)
+def test_a_list_of_unusual_items_does_not_stop_init(write, tmp_path, cells):
+    assert init_project(tmp_path, parquet(write, cells)).guess.contents.days.total() == 1
+
+
+def test_a_map_is_no_list_of_recipients(read, typed):
+    with pytest.raises(SpilloverError, match="holds objects, not ids"):
+        read(typed("MAP {'to': 7}", "parquet"), columns={"target": "x"})
+
+
 @pytest.mark.parametrize(("role", "cell"), [("source", "[7]"), ("behavior", "['a']"), ("value", "DATE '2026-03-01'")])
 def test_a_type_that_cannot_have_a_role_is_refused_by_its_columns_name(read, typed, role, cell):
-    with pytest.raises(SpilloverError, match=f'the column "x" has the type .* cannot be the {role}'):
+    with pytest.raises(SpilloverError, match=f'the column "x" holds .* cannot be the {role}'):
         read(typed(cell, "parquet"), columns={role: "x"})
 
 

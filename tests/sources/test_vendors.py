@@ -70,7 +70,7 @@ def snowplow(n, user, other, kind, time):
     row = {"app_id": "app", "collector_tstamp": clock(time + 9), "event": "unstruct", "event_id": f"e{n}"}
     wrapped = {"schema": "iglu:a/b/jsonschema/1-0-0", "data": {"schema": "iglu:a/c", "data": about(n, other)}}
     row |= {"user_id": user, "domain_userid": f"d{n % 30}", "se_action": None, "unstruct_event": json.dumps(wrapped)}
-    return row | {"derived_tstamp": clock(time), "event_name": kind, "page_title": ('"Once', 'Say "hi"')[n % 2]}
+    return row | {"derived_tstamp": clock(time), "event_name": kind, "page_title": ('"Once', 'upon a time"')[n % 2]}
 
 
 def ga4(n, user, other, kind, time):
@@ -242,8 +242,7 @@ def test_an_id_that_counts_the_rows_of_each_file_is_no_event_id(tmp_path):
     ("repeat", "warning"),
     [
         ({}, None),
-        ({"source": "u9"}, "1 of 201 rows were dropped as repeats, though they differ"),
-        ({"time": START + 500}, "1 rows that were dropped as repeats differ from the first in time"),
+        ({"source": "u9"}, None),
         ({"time": START + 86_400}, "1 rows that were dropped as repeats differ from the first in time"),
     ],
 )
@@ -253,4 +252,6 @@ def test_a_run_warns_when_the_repeats_that_it_drops_differ(spillover, tmp_path, 
     write_settings(tmp_path, sources=[{"path": "log.csv", "columns": {"event_id": "id"}}], experiments={})
     said = spillover("run", "-p", tmp_path).err
     assert warning in said if warning else "repeats" not in said
-    assert rows(tmp_path, "SELECT stored, repeated FROM row_accounting") == [(200, 1)]
+    assert rows(tmp_path, "SELECT stored, repeated FROM row_accounting") == [
+        (201, 0) if "source" in repeat else (200, 1)
+    ]

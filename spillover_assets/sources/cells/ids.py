@@ -40,7 +40,7 @@ def is_text(kind: pa.DataType) -> bool:
     return pa.types.is_string(kind) or pa.types.is_large_string(kind) or pa.types.is_string_view(kind)
 
 
-def as_text(column: pa.Array, label: str = "") -> pa.Array:
+def as_text(column: pa.Array) -> pa.Array:
     """Returns the column as trimmed text in Unicode's composed form, and null where it is empty.
 
     The number 7.0 becomes "7", and a list becomes JSON.
@@ -92,7 +92,7 @@ def _time_text(column: pa.Array) -> pa.Array:
 class IdColumn:
     """Repairs ids that an export reformatted, such as 7.0 for 7. The first batch with one decides for the file."""
 
-    def __init__(self, name: str, label: str = "") -> None:
+    def __init__(self, name: str) -> None:
         self._name = name
         self._went_through_floats: bool | None = None
 

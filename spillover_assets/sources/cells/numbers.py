@@ -90,7 +90,7 @@ class NumberColumn:
 
     def _without_accounting(self, text: pa.Array, lines: Indices) -> pa.Array:
         """Rewrites $5, (5) and 5- as 5, -5 and -5. Only the commonest currency is read, so that two are never added."""
-        if (sign := self._readings.settled(CURRENCY)) is None:
+        if (sign := self._readings.choices.get(CURRENCY)) is None:
             signs = pc.struct_field(pc.extract_regex(text, _MONEY), "sign")
             if counts := signs.drop_null().value_counts().to_pylist():
                 sign = max(counts, key=lambda each: each["counts"])["values"]
@@ -102,7 +102,7 @@ class NumberColumn:
         return pc.replace_substring_regex(text, r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", r"-\1\2")
 
     def _proved_mark(self, text: pa.Array, lines: Indices) -> str | None:
-        if known := self._decimal or self._readings.settled(DECIMAL):
+        if known := self._decimal or self._readings.choices.get(DECIMAL):
             return known
         as_point, as_comma = _fits(text, "."), _fits(text, ",")
         proofs = {".": pc.and_not(as_point, as_comma), ",": pc.and_not(as_comma, as_point)}

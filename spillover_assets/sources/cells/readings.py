@@ -4,7 +4,7 @@
 any file. Each file records the reading that it used, and two different readings in one source are an error.
 """
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Literal, NamedTuple
 
 from spillover_assets.errors import SpilloverError
@@ -57,10 +57,10 @@ class Readings:
         self._elsewhere, self._is_trial = elsewhere, is_trial
         self.used: dict[str, Reading] = {}
 
-    def settled(self, question: str) -> str | None:
-        """Returns the choice that a cell has proved, here or in a file that this one followed."""
-        reading = self.used.get(question)
-        return reading.choice if reading and reading.basis != "assumed" else None
+    @property
+    def choices(self) -> dict[str, str]:
+        """The answers that a cell has proved, here or in a file that this one followed, by question."""
+        return {question: each.choice for question, each in self.used.items() if each.basis != "assumed"}
 
     def add(self, readings: Mapping[str, Reading]) -> None:
         """Takes in further readings. Raises an error that names two cells if one contradicts those so far."""
@@ -86,16 +86,8 @@ class Readings:
         """
         if self._is_trial:
             return None
-        proved = self.settled(question) or self._elsewhere(question)
+        proved = self.choices.get(question) or self._elsewhere(question)
         if (choice := proved or usual) is None:
             raise SpilloverError(f'{place}: "{cell[:40]}" could be {either}')
         self.add({question: Reading(choice, "followed" if proved else "assumed", place, cell[:40])})
         return choice
-
-
-def agreed(files: Iterable[Mapping[str, Reading]]) -> Readings:
-    """Returns the readings of several files as one. Raises an error if two of the files contradict each other."""
-    readings = Readings()
-    for each in files:
-        readings.add(each)
-    return readings

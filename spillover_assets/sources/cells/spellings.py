@@ -111,7 +111,7 @@ def order_of(times: pa.Array, place: Callable[[int], str], readings: Readings) -
         if (row := first_true(proofs)) is not None:
             readings.prove(ORDER, order, place(row), times[row].as_py())
     if (row := first_true(pc.and_(pc.and_(as_day, as_month), pc.not_equal(first, second)))) is None:
-        return readings.settled(ORDER)
+        return readings.choices.get(ORDER)
     one, two = first[row].as_py(), second[row].as_py()
     either = f"{calendar.month_name[one]} {two} or {calendar.month_name[two]} {one}"
     cure = "Set time_format to day_first or month_first for this source in spillover.yaml."

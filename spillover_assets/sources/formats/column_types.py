@@ -79,7 +79,22 @@ def plain(column: pa.Array, real_type: pa.DataType | None = None) -> pa.Array:
         return pc.divide(column.cast(pa.int64()).cast(pa.float64(), safe=False), TICKS_PER_SECOND[column.type.unit])
     if pa.types.is_interval(column.type):
         return seconds(column)
-    return column.cast(_VIEWS[column.type]) if column.type in (*_VIEWS,) else column
+    if pa.types.is_nested(column.type) or column.type in (*_VIEWS,):
+        return column.cast(_simple_inside(column.type))
+    return column
+
+
+def _simple_inside(kind: pa.DataType) -> pa.DataType:
+    """Returns the type with text in place of views, which few functions take, and of times that Python cannot hold."""
+    if pa.types.is_map(kind):
+        return pa.map_(_simple_inside(kind.key_type), _simple_inside(kind.item_type))
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+        return pa.large_list(_simple_inside(kind.value_type))
+    if pa.types.is_struct(kind):
+        return pa.struct(field.with_type(_simple_inside(field.type)) for field in kind)
+    if pa.types.is_timestamp(kind) or pa.types.is_date(kind):
+        return pa.string()
+    return _VIEWS[kind] if kind in (*_VIEWS,) else kind
 
 
 def seconds(intervals: pa.Array) -> pa.Array:

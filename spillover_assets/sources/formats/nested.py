@@ -105,7 +105,7 @@ def cell_text(value: Any) -> str | None:
 def python_cells(column: pa.Array) -> Iterator[Any]:
     """Yields the cells as Python's values, a few at a time, since those take much more memory."""
     for start in range(0, len(column), 10_000):
-        yield from column[start : start + 10_000].to_pylist()
+        yield from column[start : start + 10_000].to_pylist(maps_as_pydicts="lossy")
 
 
 def _holder(records: Records, name: str) -> tuple[int, str] | None:

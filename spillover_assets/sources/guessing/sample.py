@@ -12,6 +12,7 @@ from spillover_assets.sources.formats.detect import open_records
 from spillover_assets.sources.formats.nested import Nested, with_all_fields
 from spillover_assets.sources.formats.packing import members
 from spillover_assets.sources.guessing.candidates import Candidate, candidates, is_frame_index
+from spillover_assets.sources.guessing.vendors import SNOWPLOW_FIELDS
 from spillover_assets.sources.log import hive_partitions
 
 File = tuple[Path, FileFormat, str]
@@ -26,7 +27,10 @@ def open_each(files: Iterable[File], wanted: Sequence[str | int]) -> Iterator[tu
     for file, settings, label in files:
         for path, member in members(file, label, getattr(settings, "members", None)):
             name = f"{label}, {member}" if member else label
-            yield path, with_all_fields(open_records(path, settings, wanted, name), wanted)
+            records = open_records(path, settings, wanted, name)
+            if len(records.names) == SNOWPLOW_FIELDS and not records.has_header and settings.quote is None:
+                records = open_records(path, settings.model_copy(update={"quote": "none"}), wanted, name)
+            yield path, with_all_fields(records, wanted)
 
 
 def column_names(file: Path, settings: FileFormat, label: str) -> list[str]:

@@ -36,7 +36,7 @@ class Vendor:
         return [by_name[name] for name in map(fold, names.split()) if name in by_name]
 
 
-_SNOWPLOW_FIELDS = 131
+SNOWPLOW_FIELDS = 131
 _VENDORS = (
     Vendor(
         "Snowplow",
@@ -103,7 +103,7 @@ def _name(key: str | int) -> str:
 def vendor_of(columns: Sequence[Candidate]) -> Vendor | None:
     """Returns the vendor whose export has these columns. Of several that fit, the one with the longest mark counts."""
     by_key = {column.key: column for column in columns}
-    if _SNOWPLOW_FIELDS in by_key and _SNOWPLOW_FIELDS + 1 not in by_key and by_key.get(4, columns[0]).holds_dates:
+    if SNOWPLOW_FIELDS in by_key and SNOWPLOW_FIELDS + 1 not in by_key and by_key.get(4, columns[0]).holds_dates:
         return _SNOWPLOW_FILES
     if {"type", "event", "timestamp"} <= by_key.keys() and {"track"} < set(by_key["type"].cells):
         return _SEGMENT

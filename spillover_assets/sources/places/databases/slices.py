@@ -100,7 +100,7 @@ def slicer_for(session: Session, relation: str, field: pa.Field | None) -> Slice
     sample = session.read(
         f"SELECT {session.cell(field)} FROM {relation} WHERE {column} IS NOT NULL LIMIT {_SAMPLED_TIMES}"
     )
-    times: list[str] = as_text(sample.column(0).combine_chunks(), field.name).drop_null().to_pylist()
+    times: list[str] = as_text(sample.column(0).combine_chunks()).drop_null().to_pylist()
     numbers = [float(each) for each in times if re.fullmatch(r"\d+(\.\d*)?(e\+?\d+)?", each)]
     if numbers and session.holds_numbers(field, relation):
         if ALL[0] <= median(numbers) - _JULIAN_EPOCH < ALL[1]:
