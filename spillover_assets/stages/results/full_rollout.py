@@ -117,17 +117,14 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
         before = np.array(earlier).T if formula.denominator else earlier[0][:, None]
         return look.estimate(*_terms(formula, values), before, scope.experiment.alpha)
 
-    # Most of the work is outside Python's lock, so a day's metrics are estimated side by side while the next is read.
-    under_way: Iterator[tuple[tuple[date, str], list[LaunchEffect]]] = iter(())
+    # Most of the work is outside Python's lock, so metrics are estimated side by side.
     with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
         for day, values, contacts in zip(scope.days, _values(engine, scope, people), people.contacts(), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
-            effects.update(under_way)  # so that two looks are never held
             if formulas := {(day, name): each for name, each in scope.formulas.items() if (day, name) in wanted}:
-                task = partial(estimate, trial.after((day - start).days + 1, contacts), values)
-                under_way = zip(formulas, pool.map(task, formulas.values()), strict=True)
-                del task
-        effects.update(under_way)
+                look = trial.after((day - start).days + 1, contacts)
+                effects.update(zip(formulas, pool.map(partial(estimate, look, values), formulas.values()), strict=True))
+                del look  # so that two are never held
     people.close()
     return effects
 
