@@ -56,7 +56,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and exit with its status."""
     owns_process = arguments is None
     if owns_process:  # it would spend a tenth of its time searching libraries for garbage
-        gc.set_threshold(50_000)
+        gc.set_threshold(50_000, 100)
         atexit.register(gc.freeze)
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors in ("strict", "surrogateescape"):
