@@ -46,6 +46,13 @@ class TextTable:
     def __contains__(self, name: str) -> bool:
         return self._records.find(name) in self._columns
 
+    def can_read(self, name: str) -> bool:
+        """Whether the column can be asked for. It cannot if its type is unknown, or another has the same name."""
+        try:
+            return name in self
+        except SpilloverError:
+            return False
+
     def place(self, row: int) -> str:
         """Where a row, counted from 0, is in the file."""
         return self._records.place(self.lines[row])

@@ -16,6 +16,8 @@ from spillover_assets.api.init import init_project
 from spillover_assets.config.experiments import TableFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.population import users_meeting
+from tests.support.pipeline import rows, write_settings
+from tests.support.quick import run_up_to
 
 EVENT = {"source": "ann", "behavior": "watch", "time": "2026-03-01"}
 VALUE = {"columns": {"value": "x"}}
@@ -142,6 +144,15 @@ def test_a_type_that_cannot_be_read_matters_only_where_it_is_used(read, write, t
             with pytest.raises(SpilloverError, match=r'the column "x" has the type (pandas.period|VARIANT)'):
                 read(path, columns=columns)
     assert read(typed("{'to': 7}::VARIANT", "duckdb"), columns={"target": "x.to"}).column("target") == ["7"]
+
+
+def test_a_users_file_may_have_a_column_that_cannot_be_read(tmp_path):
+    users = pd.DataFrame({"user_id": ["ann", "bob"], "month": pd.period_range("2026-03", periods=2, freq="M")})
+    users.to_parquet(tmp_path / "users.parquet")
+    pd.DataFrame([EVENT]).to_csv(tmp_path / "log.csv")
+    write_settings(tmp_path, sources=[{"path": "log.csv"}], users="users.parquet")
+    run_up_to(tmp_path, "users")
+    assert rows(tmp_path, "SELECT user_id FROM users ORDER BY 1") == [("ann",), ("bob",)]
 
 
 def test_julian_days_are_read_as_sqlite_reads_them(read, write):

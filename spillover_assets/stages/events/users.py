@@ -41,7 +41,8 @@ def _segments(project: ProjectFile) -> tuple[list[str], bool]:
 def _used_columns(project: ProjectFile, table: "TextTable", user_column: str) -> list[str]:
     """Returns the columns that make segments. A `population` reads the file itself, so its columns are not stored."""
     named, takes_defaults = _segments(project)
-    others = [name for name in table.names if not table.text(name).equals(table.text(user_column))]
+    usable = [name for name in table.names if table.can_read(name) or name in as_in_file(named, table.names)]
+    others = [name for name in usable if not table.text(name).equals(table.text(user_column))]
     return [
         name
         for name in others
