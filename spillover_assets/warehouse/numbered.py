@@ -6,13 +6,14 @@ on them.
 
 import secrets
 import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Generator, Iterator
+from contextlib import closing, contextmanager
 from itertools import chain
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import TYPE_CHECKING, NamedTuple
 
+import duckdb
 import numpy as np
 import pyarrow as pa
 from duckdb import DuckDBPyConnection
@@ -66,6 +67,17 @@ def release_numberings() -> None:
     vars(_loaded).clear()
 
 
+def streamed(
+    connection: DuckDBPyConnection, sql: str, values: dict[str, object], rows: int
+) -> Generator[pa.RecordBatch, None, None]:
+    """Yields a query's result in batches. Until this is closed, the connection cannot even roll back."""
+    try:
+        with connection.sql(sql, params=values).to_arrow_reader(rows) as reader:
+            yield from reader
+    except OSError as error:  # which is how Arrow passes on any error of DuckDB's
+        raise (duckdb.OutOfMemoryException if "Out of Memory" in str(error) else duckdb.Error)(str(error)) from None
+
+
 def insert_numbered(connection: DuckDBPyConnection, table: Numbered, sql: str, values: dict[str, object]) -> int:
     """Adds the rows of a query that gives texts, numbering any new ones, and returns how many rows it had."""
     numberings = {name: numbering_of(connection, name) for name in set(table.columns.values())}
@@ -80,8 +92,8 @@ def insert_numbered(connection: DuckDBPyConnection, table: Numbered, sql: str, v
         return pa.record_batch(columns)
 
     [(file,)] = connection.execute("SELECT current_setting('temp_directory')").fetchall()
-    batches = map(with_numbers, connection.sql(sql, params=values).to_arrow_reader(ROW_GROUP))
-    with _read_to_the_end(batches, Path(file).parent) as rows:
+    batches = streamed(connection, sql, values, ROW_GROUP)
+    with closing(batches), _read_to_the_end(map(with_numbers, batches), Path(file).parent) as rows:
         for name, numbering in numberings.items():
             if numbering.count > known[name]:
                 new = {"number": np.arange(known[name], numbering.count), "text": numbering.texts[known[name] :]}

@@ -53,6 +53,20 @@ def test_a_rolled_back_load_leaves_no_number_behind(engine):
     assert known_ids(engine) == ["ann", "bo", "di", "flo", "gus"]
 
 
+def test_a_load_that_fails_while_it_is_read_or_numbered_is_rolled_back(engine, monkeypatch):
+    def run_out_of_memory(*_):
+        raise MemoryError
+
+    sql = "SELECT $day AS day, now() AS time, if(range < 900000, 'ann', error('torn')) AS source, 'like' AS behavior"
+    for error in duckdb.Error, MemoryError:
+        with pytest.raises(error) as raised, engine.transaction():
+            add(engine, ("cy", "di", "like"))
+            if error is MemoryError:
+                monkeypatch.setattr("spillover_assets.helpers.numbering.Numbering.add", run_out_of_memory)
+            engine.insert(EVENTS, f"{sql} FROM range(1000000)", day=DAY)
+        assert raised.traceback and stored(engine) == known_ids(engine) == []
+
+
 @pytest.mark.parametrize("erased", ["ann", "cy", "di"])
 def test_an_erased_users_id_is_gone_and_later_events_keep_their_own_users(engine, erased):
     events = [("ann", "bo", "share"), ("bo", None, "like"), ("cy", "di", "share")]

@@ -12,7 +12,7 @@ from spillover_assets.config.project import days_between
 from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers, Texts
 from spillover_assets.store.counting.in_sql import Behaviors, Tally
 from spillover_assets.warehouse.engine import Engine
-from spillover_assets.warehouse.numbered import BEHAVIOR_NUMBERS, USER_NUMBERS, numbering_of
+from spillover_assets.warehouse.numbered import BEHAVIOR_NUMBERS, USER_NUMBERS, numbering_of, streamed
 
 _ROWS_AT_ONCE = 500_000
 
@@ -59,7 +59,7 @@ class NumberedEvents:
             FROM {engine.stored_events} WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}
                 AND {self.of(behaviors)} {"AND source <> target" * between_users}
         """
-        for batch in engine.connection.sql(sql, params=engine.parameters(sql, {})).to_arrow_reader(_ROWS_AT_ONCE):
+        for batch in streamed(engine.connection, sql, engine.parameters(sql, {}), _ROWS_AT_ONCE):
             yield Batch(*(column.to_numpy() for column in batch.columns))
 
     def worth(self, tallies: Sequence[Tally]) -> tuple[NDArray[np.int64], Numbers]:

@@ -1,7 +1,7 @@
 """The counts of `in_sql`, made by adding numbered events into arrays. That is several times quicker than grouping."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import date
 from functools import cached_property, partial
 from typing import Any
@@ -183,7 +183,8 @@ class ArrayCounts(Counts):
             (batch.source, batch.target, starts.take(batch.behavior) + batch.day)
             for batch in self._events.batches(behaviors, between_users=False)
         )
-        parts = pair_sums(events, most, worth, labels, members)
+        with closing(events):
+            parts = pair_sums(events, most, worth, labels, members)
         self.engine.release_memory()
         return parts
 
