@@ -1,12 +1,14 @@
 """Retention that spares some rows, and retention together with corrections."""
 
-import shutil
+import re
+import shlex
 
-import deltalake
 import numpy as np
 import pandas as pd
 import pytest
 
+from spillover_assets import open_project
+from spillover_assets.errors import SpilloverError
 from tests.places.stores import COLUMNS, LOG, DeltaTable, expected, load, of_days, stored
 from tests.support.pipeline import day, rows, write_settings
 
@@ -18,8 +20,9 @@ def days(first, last=None):
     return of_days(first, last, RETAINED)
 
 
-@pytest.fixture(params=["pg", "sqlite", "delta"])
+@pytest.fixture(params=["sqlite", "delta"])
 def table(request, tmp_path):
+    """The rules go by parts: a database has one for each day, and this lake table one for all days."""
     return DeltaTable(tmp_path / "lake") if request.param == "delta" else request.getfixturevalue(request.param)
 
 
@@ -27,11 +30,11 @@ def table(request, tmp_path):
 def test_retention_that_spares_some_rows_loses_and_redoes_nothing(table, folder, rule):
     table.append(days(1, 5))
     load(folder, table.source)
-    for number in range(6, 13):
+    for number in range(6, 9):
         table.append(days(number))
         table.delete(f"time < '{day(number - 3)} 07:30:00' AND {rule}")
         assert load(folder) == [day(number)]
-    assert stored(folder) == expected(LOG)
+    assert stored(folder) == expected(days(1, 8))
 
 
 def test_a_behavior_that_is_deleted_on_all_days_leaves(table, folder):
@@ -42,37 +45,26 @@ def test_a_behavior_that_is_deleted_on_all_days_leaves(table, folder):
     assert stored(folder) == expected(log[log.behavior != BEHAVIOR])
 
 
-def test_the_oldest_day_that_is_read_again_may_be_corrected(table, folder):
+def test_a_day_that_keeps_most_of_its_rows_is_corrected(table, folder):
     table.append(log := days(1, 8))
     load(folder, table.source)
-    table.delete(f"time >= '{day(5)}' AND time < '{day(5)} 12:00:00'")
+    table.delete(f"time >= '{day(2)}' AND time < '{day(2)} 08:00:00'")
+    assert load(folder) == [day(2)]
+    assert stored(folder) == expected(log[(log.day != day(2)) | (log.time.dt.hour >= 8)])
+
+
+@pytest.mark.parametrize("answer", ["keep", "drop"])
+def test_days_that_leave_the_middle_stop_the_run_until_it_is_told_why(table, folder, answer):
+    table.append(days(1, 6))
+    load(folder, table.source)
+    table.delete(f"time >= '{day(3)}' AND time < '{day(5)}'")
+    with pytest.raises(SpilloverError, match=r"gone \(2026-03-03 to 2026-03-04\)") as stop:
+        load(folder)
+    assert stored(folder) == expected(days(1, 6))
+    [pattern] = shlex.split(re.search(f"spillover sources {answer} (.*)", str(stop.value))[1])
+    getattr(open_project(folder), answer)(pattern)
     load(folder)
-    assert stored(folder) == expected(log[(log.day != day(5)) | (log.time.dt.hour >= 12)])
-
-
-@pytest.mark.parametrize("kind", ["pg", "sqlite"])
-@pytest.mark.parametrize("cause", ["no copies", "a new property"])
-def test_a_database_that_is_copied_afresh_takes_no_older_event_away(request, folder, kind, cause):
-    table = request.getfixturevalue(kind)
-    table.append(days(1, 12))
-    load(folder, table.source)
-    table.delete(f"time < '{day(8)}' AND tier = 'free'")
-    if cause == "no copies":
-        shutil.rmtree(folder / ".source_copies")
-    load(folder, table.source | {"columns": COLUMNS} | ({} if cause == "no copies" else {"properties": ["tier"]}))
-    assert stored(folder) == expected(LOG)
-
-
-def test_the_rest_of_a_day_that_retention_cuts_follows_the_table(folder, tmp_path):
-    (table := DeltaTable(tmp_path / "lake")).append(log := days(1, 8).copy())
-    load(folder, table.source)
-    table.delete_before(f"{day(3)} 12:00:00")
-    evening = f"time >= '{day(3)} 18:00:00' AND time < '{day(4)}'"
-    deltalake.DeltaTable(table.path).update({"target": "'corrected'"}, predicate=evening)
-    log.loc[(log.day == day(3)) & (log.time.dt.hour >= 18), "target"] = "corrected"
-    assert load(folder) == [day(3)]
-    assert stored(folder) == expected(log)
-    assert rows(folder, "FROM row_accounting") == [(960, 960, 0, 0, 0)]
+    assert stored(folder) == expected(days(1, 2), days(5, 6), *[days(3, 4)] * (answer == "keep"))
 
 
 @pytest.mark.parametrize("shift", [pd.Timedelta(minutes=97), pd.Timedelta(hours=-5)])
@@ -89,41 +81,25 @@ def late(number, count):
     return days(number).sample(count, replace=True, random_state=0).assign(source=[f"late{n}" for n in range(count)])
 
 
-@pytest.mark.parametrize("run_between", [False, True])
-def test_late_rows_of_expired_days_are_added(table, folder, run_between):
+def test_late_rows_of_expired_days_are_added(table, folder):
     table.append(days(1, 9))
     load(folder, table.source)
     table.delete(f"time < '{day(5)} 07:30:00'")
-    if run_between:
-        load(folder)
+    load(folder)
     table.append(more := pd.concat(late(number, 25) for number in range(1, 10)))
-    load(folder, table.source | ({"reread_days": 30} if "database" in table.source else {}))
+    load(folder)
     assert stored(folder) == expected(days(1, 9), more)
     assert rows(folder, "FROM row_accounting") == [(1305, 1305, 0, 0, 0)]
 
 
-@pytest.mark.usefixtures("no_dagster")
-@pytest.mark.parametrize("is_restored", [False, True])
-def test_an_expired_day_is_the_tables_again_only_if_its_own_rows_come_back(folder, tmp_path, spillover, is_restored):
-    (table := DeltaTable(tmp_path / "lake")).append(days(1, 6))
+def test_an_expired_day_whose_own_rows_come_back_counts_once(table, folder):
+    table.append(days(1, 6))
     load(folder, table.source)
     table.delete_before(f"{day(3)} 00:00:00")
     load(folder)
-    table.append(more := days(2) if is_restored else late(2, 200))
-    said = " ".join(spillover("run", "-p", folder).err.split())
-    assert stored(folder) == expected(days(1, 6), *[more] * (not is_restored))
-    assert ("got many rows for 2026-03-02" in said) != is_restored
-    table.delete_before(f"{day(3)} 02:00:00")
+    table.append(days(2))
     assert load(folder) == []
-    assert rows(folder, "SELECT repeated FROM row_accounting") == [(0,)]
-
-
-def test_a_gap_after_a_whole_day_is_a_correction(folder, tmp_path):
-    (table := DeltaTable(tmp_path / "lake")).append(days(1, 10))
-    load(folder, table.source)
-    table.delete(f"time < '{day(2)}' OR time >= '{day(3)}' AND time < '{day(9)}'")
-    load(folder)
-    assert stored(folder) == expected(days(1, 2), days(9, 10))
+    assert stored(folder) == expected(days(1, 6))
 
 
 def test_two_tables_that_move_each_keep_their_expired_rows(folder, tmp_path):

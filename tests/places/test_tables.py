@@ -58,7 +58,7 @@ def test_the_warehouse_alone_keeps_expired_rows(table, folder):
     late = of_days(3).sort_values("time").tail(1).assign(source="latecomer")
     assert load(folder) == []
     table.append(late)
-    load(folder, table.source | ({"reread_days": 30} if "database" in table.source else {}))
+    load(folder)
     assert stored(folder) == expected(of_days(1, 9), late)
 
 
