@@ -61,21 +61,11 @@ class Graph:
         return self.edges > LARGE
 
     @classmethod
-    def from_edges(
-        cls,
-        users: int,
-        a: ArrayLike,
-        b: ArrayLike,
-        weight: ArrayLike | None = None,
-        *,
-        sizes: ArrayLike | None = None,
-        loops: ArrayLike | None = None,
-    ) -> "Graph":
+    def from_edges(cls, users: int, a: ArrayLike, b: ArrayLike, weight: ArrayLike | None = None) -> "Graph":
         """Builds the graph of edges a[i]-b[i] among nodes 0..users-1, whatever their order and direction.
 
         Weights of the same pair add up; without weights, a pair counts once however often it is given. An edge from
-        a node to itself, or of weight 0, is no edge. A contracted graph gives each node's `sizes` in users and, as
-        `loops`, the edge weight inside it.
+        a node to itself, or of weight 0, is no edge.
         """
         pairs, weights = _distinct_pairs(*_checked(users, np.asarray(a), np.asarray(b), weight))
         unit = 1.0
@@ -88,10 +78,7 @@ class Graph:
         arcs = 2 * len(pairs)
         adjacency = Adjacency(offsets[:-1], np.empty(arcs, np.uint32), np.empty(arcs, np.float32))
         rounded = _fill_rows(pairs, weights, offsets[1:], adjacency)
-        if loops is not None:
-            degrees += 2 * np.asarray(loops, np.float64) / unit
-        node_sizes = np.ones(users, np.int32) if sizes is None else np.array(sizes, np.int32)
-        return cls(adjacency, node_sizes, degrees, unit, weights if rounded else None)
+        return cls(adjacency, np.ones(users, np.int32), degrees, unit, weights if rounded else None)
 
 
 def first_bad_weight(weights: Array) -> int | None:

@@ -29,7 +29,7 @@ class Quality:
 
 
 def measure(graph: Graph, labels: ArrayLike) -> Quality:
-    """Returns the quality of a clustering, given as a label of any type for each node."""
+    """Returns the quality of a clustering, given as a label of any type for each user."""
     if np.shape(labels) != (graph.nodes,):
         raise SpilloverError(f"The graph has {graph.nodes} users, but there are {np.size(labels)} labels.")
     if not graph.nodes:
@@ -39,7 +39,7 @@ def measure(graph: Graph, labels: ArrayLike) -> Quality:
     cut = np.zeros(graph.nodes)
     _add_cut(graph.adjacency, np.empty(0) if graph.exact_weights is None else graph.exact_weights, clusters, cut)
     return Quality(
-        **edge_measures(graph.degrees, np.maximum(graph.degrees - cut, 0), clusters, graph.sizes),
+        **edge_measures(graph.degrees, np.maximum(graph.degrees - cut, 0), clusters),
         size_variance=float(sizes.var()),
         largest=int(sizes.max()),
         effective_clusters=float(sizes.sum() ** 2 / np.square(sizes).sum()),
@@ -47,16 +47,15 @@ def measure(graph: Graph, labels: ArrayLike) -> Quality:
     )
 
 
-def edge_measures(degrees: Array, inside: Array, labels: Array, sizes: Array | None = None) -> dict[str, float | None]:
+def edge_measures(degrees: Array, inside: Array, labels: Array) -> dict[str, float | None]:
     """Returns modularity and both containments, from each node's edge weight in all and `inside` its cluster."""
     if not (total := degrees.sum()):
         return dict.fromkeys(("modularity", "containment", "user_containment"))
     containment, connected = float(inside.sum() / total), degrees > 0
-    shares = inside[connected] / degrees[connected]
     return {
         "modularity": containment - float(np.square(np.bincount(labels, degrees) / total).sum()),
         "containment": containment,
-        "user_containment": float(np.average(shares, weights=None if sizes is None else sizes[connected])),
+        "user_containment": float(np.mean(inside[connected] / degrees[connected])),
     }
 
 

@@ -1,4 +1,5 @@
 import threading
+from dataclasses import replace
 
 import networkx as nx
 import numpy as np
@@ -164,7 +165,7 @@ def test_contraction_agrees_with_a_matrix_product(network, clusters):
 
 @pytest.mark.parametrize("refine", [True, False])
 def test_the_cap_counts_the_users_of_a_contracted_graph(refine):
-    graph = Graph.from_edges(4, [0, 1, 2], [1, 2, 3], [9, 1, 9], sizes=[6, 4, 7, 4], loops=[1, 1, 1, 1])
+    graph = replace(Graph.from_edges(4, [0, 1, 2], [1, 2, 3], [9, 1, 9]), sizes=np.array([6, 4, 7, 4], np.int32))
     assert partition(graph, ClusteringOptions(max_cluster_size=10, refine=refine)).tolist() == [0, 0, 1, 2]
 
 
