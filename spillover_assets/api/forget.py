@@ -71,9 +71,9 @@ def forget(
             if lost_assignments(engine, project.folder):
                 raise SpilloverError(f"{RESULTS} has arms that the warehouse has yet to get back. Use spillover run.")
             if before:
-                plan, ids = _plan_for_days(Freshness(engine, project, STAGES), before), []
+                plan, ids = _plan_for_days(Freshness(engine, project, STAGES), before), list[str]()
             else:
-                plan, ids = _plan_for_users(engine, users or ())
+                plan, ids = _plan_for_users(engine, () if users is None else users)
             if not confirm(plan):
                 return plan
             ask(engine, project, before, ids)
@@ -103,8 +103,8 @@ def _spellings(given: str | int) -> list[str]:
     from spillover_assets.sources.formats.records import no_faults
 
     cell = pa.array([str(given)])
-    [typed] = as_text(cell, "--user").to_pylist()
-    [read], [fault] = (each.to_pylist() for each in IdColumn("id", "--user").read(cell, no_faults(1)))
+    [typed] = as_text(cell).to_pylist()
+    [read], [fault] = (each.to_pylist() for each in IdColumn("id").read(cell, no_faults(1)))
     if fault or not read:
         raise SpilloverError(f"--user: {fault or 'an id is empty'}. Nothing was deleted.")
     if re.fullmatch(r"(?i)[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", read):
