@@ -1,6 +1,6 @@
 """Brings the record of the pieces up to date with the parts that a survey has read, or stops it with a question."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from datetime import date
@@ -23,11 +23,12 @@ from spillover_assets.store.pieces import (
     delete_tallies,
     grouped,
     rows_by_day,
+    rows_in,
     tallies,
     write_tallies,
 )
 from spillover_assets.store.questions import Question, ask, days_of
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import Engine, Row
 
 FileKey = tuple[str, str]
 """A source's key, and a part's label."""
@@ -101,10 +102,8 @@ class Changes:
             its_went, its_came = ([each for each in some if each.source_key in keys] for some in (went, came))
             # Unless rows went, only the days that came can matter, so that a day's cost does not grow with history.
             days = self._engine.among("day", None if its_went else rows_by_day(its_came))
-            now, fresh = (
-                tallies(self._engine, f"{self._engine.among('source_key', keys)} AND {days}"),
-                _pieces(its_came),
-            )
+            now = tallies(self._engine, f"{self._engine.among('source_key', keys)} AND {days}")
+            fresh = _pieces(its_came)
             kept = [each for each in now if not each.expired and each.piece not in fresh]
             holders = {label.partition(PART_OF)[0] for key, label in present if key in keys}
             # The answer about one file must not decide for the next, which is part of the same question.
@@ -120,14 +119,9 @@ class Changes:
     def _store(self, ruling: dict[str, list[Tally]], came: list[Tally]) -> None:
         engine, first = self._engine, forgotten_before(self._engine)
         days = engine.among("day", {each.day for some in ruling.values() for each in some})
-        stored, events = set[int](), Counter[date]()
-        for row in engine.read(f"FROM {STORED} WHERE {days}"):
-            stored.add(row["piece"])
-            events[row["day"]] += row["events"]
-        fresh = _pieces(came)
-        remaining = rows_by_day(each for each in tallies(engine, days) if each.piece not in fresh)
+        stored = {row["piece"]: row for row in engine.read(f"FROM {STORED} WHERE {days}")}
         undecided = [each for each in ruling.pop(UNDECIDED, []) if each.piece in stored and each.day >= first]
-        if doubts := [each for each in undecided if not 0 < events[each.day] <= remaining[each.day]]:
+        if doubts := undecided and self._without_copies(undecided, stored, came):
             raise ask(
                 [Question(each, is_stored=True) for each in doubts],
                 f"Most or all rows of {first_few(sorted({each.file for each in doubts}), 3)} are gone "
@@ -139,8 +133,25 @@ class Changes:
         expired = grouped(ruling.pop(EXPIRED, []), lambda each: each.piece in stored or each.day < first)
         write_tallies(engine, COUNTED, (replace(each, expired=True) for each in expired[True]))
         write_tallies(engine, ASIDE, expired[False], taken_for=NEVER_LOADED)
+        # The stored events stay if the rows that were to replace them expire before they are loaded.
+        lost = {(each.source_key, each.day) for each in expired[False]}
+        waiting = tallies(engine, f"taken_for = '{REPLACED}' AND {days}", ASIDE)
+        back = [each for each in waiting if (each.source_key, each.day) in lost and stored[each.piece]["events"]]
+        delete_tallies(engine, ASIDE, back)
+        write_tallies(engine, COUNTED, (replace(each, expired=True) for each in back))
         for taken_for, some in ruling.items():
             write_tallies(engine, ASIDE, (each for each in some if each.piece in stored), taken_for=taken_for)
+
+    def _without_copies(self, went: list[Tally], stored: dict[int, Row], came: list[Tally]) -> list[Tally]:
+        """Returns the rows of the days on which the other parts have too few spare rows to be copies of what went."""
+        days = self._engine.among("day", rows_by_day(went))
+        spare = {row["day"]: 0 for row in self._engine.read(f"SELECT day FROM bookkeeping.loaded_days WHERE {days}")}
+        others = grouped(tallies(self._engine, self._engine.among("day", spare)), attrgetter("piece"))
+        for piece in others.keys() - _pieces(came):
+            spare[others[piece][0].day] += stored[piece]["aside"] if piece in stored else rows_in(others[piece])
+        for its in (stored[piece] for piece in _pieces(went)):
+            spare[its["day"]] = spare.get(its["day"], -1) - its["events"]
+        return [each for each in went if spare[each.day] < 0]
 
     def _hand_over(self, names: Mapping[str, str]) -> None:
         """Gives an edited source its expired rows, and marks them if its other rows are now read differently."""

@@ -1,6 +1,6 @@
 """Finds the events that several parts hold. They count once where it is plain that they are copies, or the run stops.
 
-Rows that are equal within one file, one table, or one source with an event_id are real repeats, and always stay.
+Rows that are equal within one part, or one source with an event_id are real repeats, and always stay.
 """
 
 from collections import Counter, defaultdict
@@ -33,7 +33,7 @@ def count_once(engine: Engine, counted: list[Tally], with_ids: Collection[str], 
     """
 
     def part(each: Tally) -> Hashable:
-        return each.source_key if each.is_of_table or each.source_key in with_ids else each.piece
+        return each.source_key if each.source_key in with_ids else each.piece
 
     shared, questions, on = Counter[date](), [], grouped(counted, attrgetter("day"))
     for days in batches(rows_by_day(counted)):

@@ -47,7 +47,7 @@ class Change:
 def judge(change: Change) -> dict[str, list[Tally]]:
     """Returns the rows that went by what they are taken for: `EXPIRED`, `REPLACED`, `CORRECTION` or `UNDECIDED`."""
     case, ruling = _Case(change), defaultdict[str, list[Tally]](list)
-    for holder, went in grouped(change.went, _holder).items():
+    for holder, went in grouped(change.went, case.holder_now).items():
         for taken_for, some in case.rulings(holder, went):
             ruling[taken_for] += some
     return ruling
@@ -108,10 +108,29 @@ class _Case:
         self._went, self._came, self._kept = (grouped(some, _day) for some in (change.went, change.came, change.kept))
         self._came_to, self._kept_in = grouped(change.came, _holder), grouped(change.kept, _holder)
         self._last_to_shrink = max(whole.had - whole.has, default=date.min)
-        went, came = (grouped(some, attrgetter("holder", "day")) for some in (change.went, change.came))
+        self._heirs = dict(self._rolled_on())
+        went = grouped(change.went, lambda each: (self.holder_now(each), each.day))
+        came = grouped(change.came, attrgetter("holder", "day"))
         self._successors = {key: came[key] if share_hours(some, came[key]) else [] for key, some in went.items()}
         """The rows that each file or table now has in place of those of a day."""
         self._replaced = set(filter(self._is_replaced, list(self._went)))
+
+    def holder_now(self, went: Tally) -> str:
+        return self._heirs.get(went.holder, went.holder)
+
+    def _rolled_on(self) -> Iterator[tuple[str, str]]:
+        """Yields each vanished file with the new one that goes on from it, as when an export has its date in its name.
+
+        That one has rows of the same hours, and most of the source's rows of the next day.
+        """
+        now = cache(lambda holder: rows_by_day(self._came_to[holder] + self._kept_in[holder]))
+        known = {each.holder for each in self._change.went}
+        for (holder, day), went in grouped(self._change.went, attrgetter("holder", "day")).items():
+            for heir, came in grouped(self._came[day], _holder).items() if holder not in self._change.present else ():
+                after = min((each for each in self._whole.has if each > day), default=date.max)
+                goes_on = 2 * now(heir)[after] > max(self._whole.has[after], self._whole.had[after])
+                if heir not in known and goes_on and share_hours(went, came):
+                    yield holder, heir
 
     def rulings(self, holder: str, went: list[Tally]) -> Iterator[tuple[str, list[Tally]]]:
         """Yields what the rows that left one file or table are taken for."""
@@ -142,7 +161,7 @@ class _Case:
 
     def _is_replaced(self, day: date) -> bool:
         """Returns whether other files gained at least half as many rows of this day as its files lost."""
-        by_holder = grouped(self._went[day], _holder).items()
+        by_holder = grouped(self._went[day], self.holder_now).items()
         stayed = sum(min(rows_in(went), rows_in(self._successors[holder, day])) for holder, went in by_holder)
         gained, lost = rows_in(self._came[day]) - stayed, rows_in(self._went[day]) - stayed
         return 2 * gained >= lost and share_hours(self._went[day], self._came[day])

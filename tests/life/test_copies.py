@@ -81,7 +81,7 @@ def test_an_archive_of_expired_days_counts_once_or_stops_the_run(loaded):
 def test_an_event_delivered_again_stays_dropped_after_its_first_file_expires(tmp_path):
     log = LOG.assign(id=LOG.index)
     again = log.head(7).assign(time=log.time.head(7) + pd.Timedelta(days=2), day=day(3))
-    others = pd.concat([again, log.tail(2)]).assign(source="another user with the same ids")
+    others = pd.concat([log[60:65].assign(id=range(5)), log.tail(2)]).assign(source="another user with the same ids")
     sources = [{"path": "logs/*.csv", "columns": COLUMNS | {"event_id": "id"}}]
     load(small_project(tmp_path, pd.concat([log, again, others]), **BARE, sources=sources))
     log_path(tmp_path, 1).unlink()

@@ -1,6 +1,7 @@
 """Files leave a source in many ways. The expected events are worked out from the log, with pandas."""
 
 import json
+import shutil
 
 import pandas as pd
 import pytest
@@ -95,11 +96,13 @@ def test_files_that_are_compacted_or_exported_again_count_once_and_then_expire(l
     }
 
 
-def test_a_rolling_export_keeps_what_it_drops_even_in_mid_day(tmp_path):
+@pytest.mark.parametrize("name", ["recent.csv", "until-{}.csv"])
+def test_a_rolling_export_keeps_what_it_drops_even_in_mid_day(tmp_path, name):
     write_settings(tmp_path, **BARE)
     for first, last in (0, 3), (1.4, 5), (2.4, 6):
         hours = (LOG.time - pd.Timestamp(day(1))) / pd.Timedelta(days=1)
-        save(LOG[hours.between(first, last)], tmp_path / "logs" / "recent.csv")
+        shutil.rmtree(tmp_path / "logs", ignore_errors=True)
+        save(LOG[hours.between(first, last)], tmp_path / "logs" / name.format(last))
         made = load(tmp_path)
     assert made == [6]
     assert_holds(tmp_path, LOG)
