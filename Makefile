@@ -19,7 +19,7 @@ unexport PYTHONDONTWRITEBYTECODE
 test test-slow test-places test-spark test-lowest: export OPENBLAS_NUM_THREADS = 1
 test test-slow: export SPILLOVER_THREADS = 1
 
-.PHONY: demo ui test test-slow test-places test-spark test-install test-lowest lint bench-setup pins
+.PHONY: demo ui test test-slow test-places test-spark test-install test-lowest lint lint-setup bench-setup pins
 
 demo: $(VENV)/.has-core
 	$(BIN)/spillover demo
@@ -49,7 +49,9 @@ test-lowest: $(LOWEST)/.has-tests
 	$(LOWEST)/bin/pytest tests/api
 	$(LOWEST)/bin/pytest -n $(WORKERS) --dist loadfile -m 'not slow' $(CORE_TESTS)
 
-lint: $(VENV)/.has-dev $(VENV)/.has-spark
+lint-setup: $(VENV)/.has-dev $(VENV)/.has-spark
+
+lint: lint-setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/lint-imports --no-cache
