@@ -9,7 +9,7 @@ import pytest
 from playwright.sync_api import expect
 
 from spillover_assets import open_project
-from tests.support.pipeline import day, experiment, run_stages, small_log, small_project, tables
+from tests.support.pipeline import day, experiment, run_stages, small_log, small_project, tables, write_settings
 from tests.support.ui import PATIENCE_SECONDS, ask, serving, until
 
 pytestmark = pytest.mark.slow
@@ -118,9 +118,9 @@ def test_materialize_all_works_with_an_experiment_in_the_future_and_shows_partit
 
 
 def test_a_late_file_shows_as_work_which_terminate_stops_and_one_click_completes(tmp_path, browser):
-    # Enough metrics that the run is still at work when Terminate is pressed.
+    # The run that is terminated gets these, so that it is still at work when Terminate is pressed.
     metrics = {f"capped_{n}": {"type": "count", "behavior": "share", "winsorize": 0.9 + n / 1000} for n in range(60)}
-    project = open_project(small_project(tmp_path, metrics=metrics))
+    project = open_project(small_project(tmp_path))
     project.run()
     before = tables(tmp_path)
     check = "/assets/trial/readouts?view=checks&checkDetail=up_to_date"
@@ -138,11 +138,13 @@ def test_a_late_file_shows_as_work_which_terminate_stops_and_one_click_completes
         deliver(13)
         ui.shows(LAUNCHPAD)
         loaded = ask(ui.address, LOADED)
+        write_settings(tmp_path, metrics=metrics)
         ui.click("Launch Run")
         ui.until(lambda: ask(ui.address, LOADED) != loaded, "work")
         ui.click("Terminate")
         ui.click("Terminate 1 run")
         assert ui.end_of_run(2) == "CANCELED"
+        write_settings(tmp_path)
         assert {"readouts", "report"} <= behind() and "interactions" not in behind()
 
         ui.shows(terminated := ui.page.url.removeprefix(ui.address), "Canceled")

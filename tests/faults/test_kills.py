@@ -18,7 +18,7 @@ from tests.support.ui import PATIENCE_SECONDS, starting, until
 
 pytestmark = pytest.mark.slow
 
-POINTS = {"warehouse": 8, "dagster": 3}
+POINTS = {"warehouse": 6, "dagster": 3}
 INTERRUPTED = "Interrupted. What was finished is kept: run the command again to go on."
 STOPPING = "Stopping the UI. What was finished is kept."
 

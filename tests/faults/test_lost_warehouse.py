@@ -229,15 +229,6 @@ def test_a_notebook_that_locks_the_results_neither_stops_a_run_nor_hides_the_arm
             assign(finished)
 
 
-@pytest.mark.slow
-def test_a_demo_is_made_again_without_its_warehouse(tmp_path, spillover):
-    assert spillover("demo", tmp_path, "--users", 1000).code == 0
-    drawn = arms(tmp_path)
-    (tmp_path / "warehouse.duckdb").unlink()
-    assert spillover("demo", tmp_path, "--users", 1000).code == 0
-    assert arms(tmp_path, "warehouse.duckdb") == drawn
-
-
 def test_the_job_and_the_assets_refuse(finished):
     lose(finished)
     definitions, before = open_project(finished).definitions(), contents(finished)

@@ -70,9 +70,8 @@ def test_a_warehouse_held_open_is_named_with_its_holder(finished, spillover, mon
 
 
 @pytest.mark.slow
-def test_a_notebook_on_the_results_never_stops_a_run(fresh, spillover):
+def test_a_notebook_on_the_results_never_stops_a_run(fresh, spillover, no_dagster):
     run_stages(fresh, through=day(4))
-    assert spillover("run", "-p", fresh, "--through", day(4)).code == 0
     with notebook(fresh / "results.duckdb") as count:
         before = count()
         assert spillover("run", "-p", fresh).code == 0

@@ -34,7 +34,7 @@ def test_the_demo_and_the_ui_work_once_installed(tmp_path, wheel):
     run(*UV, "pip", "install", "--python", python, *pins, wheel, cwd=tmp_path)
     assert not list(tmp_path.glob("env/lib/*/site-packages/pyspark"))
 
-    results = json.loads(run(spillover, "demo", "--json", cwd=tmp_path))
+    results = json.loads(run(spillover, "demo", "--users", "2000", "--json", cwd=tmp_path))
     assert results["data"] == "synthetic" and (tmp_path / results["report"]).is_file()
     with serving([spillover], tmp_path / "demo") as address:
         assert {"interactions", "clusters", "share_panel/readouts"} <= asset_keys(address)

@@ -14,7 +14,7 @@ from tests.support.pipeline import frame, rows
 
 
 @pytest.mark.slow
-def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(spillover, tmp_path):
+def test_the_demo_sets_estimates_beside_the_truth_and_does_only_the_work_that_is_left(spillover, tmp_path):
     folder = tmp_path / "my demo"
     first = spillover("demo", folder, "--users", 2000, "--json")
     assert (first.code, first.err) == (0, "")
@@ -47,6 +47,11 @@ def test_the_demo_sets_estimates_beside_the_truth_and_runs_again_without_work(sp
     assert runs and set((folder / "dagster_home" / "history" / "runs").glob("*.db")) == runs
     for phrase in "SYNTHETIC", "By user", "By cluster", "Truth", f"{shares['launch']['relative_effect']:+.1%}":
         assert phrase in again.out
+
+    (folder / "warehouse.duckdb").unlink()
+    assert spillover("demo", folder, "--users", 2000).out == again.out
+    drawn = frame(folder, "SELECT user_id, design, arm FROM assignments").set_index("user_id")
+    assert drawn.sort_index().equals(arms.sort_index())
 
 
 def test_the_demo_lies_in_the_past_and_has_an_end(tmp_path):

@@ -12,6 +12,12 @@ def planted(groups=60, size=25, seed=0):
     return edges.assign(weight=np.random.default_rng(seed).uniform(0.5, 2, len(edges)))
 
 
+def public(path, **reading):
+    """The edges of a public graph, each once and with no loops."""
+    ends = np.unique(np.sort(pd.read_csv(path, **reading).to_numpy()), axis=0)
+    return pd.DataFrame(ends, columns=["a", "b"]).query("a != b").assign(weight=1.0)
+
+
 def containment(edges, labels):
     """`labels` is indexed by user."""
     labels = pd.Series(labels)

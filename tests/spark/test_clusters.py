@@ -19,7 +19,7 @@ from spillover_assets.stages.snapshots.graphs import cluster_users, read_graph
 from spillover_assets.store.counting.in_sql import Edges
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.spark.application import executors
-from tests.spark.graphs import containment
+from tests.spark.graphs import containment, public
 from tests.spark.servers import redis_cluster
 from tests.support.pipeline import day, frame, rows, run_stages, small_log, small_project, write_settings
 
@@ -28,17 +28,9 @@ pytestmark = pytest.mark.usefixtures("spark")
 CLUSTERS = "SELECT user_id, cluster_id FROM clusters WHERE snapshot = ? ORDER BY user_id"
 
 
-@pytest.mark.parametrize(
-    ("name", "reading"),
-    [
-        ("deezer-hu.csv.gz", {}),
-        ("github.csv.gz", {}),
-        ("email-Enron.txt.gz", {"sep": "\t", "comment": "#", "header": None}),
-    ],
-)
-def test_two_levels_on_the_executors_keep_the_local_containment(datasets, section, tmp_path, name, reading):
-    ends = np.unique(np.sort(pd.read_csv(datasets / name, **reading).to_numpy()), axis=0).astype(str)
-    edges = pd.DataFrame(ends, columns=["a", "b"]).query("a != b").assign(weight=1.0)
+def test_two_levels_on_the_executors_keep_the_local_containment(datasets, section, tmp_path):
+    name = "email-Enron.txt.gz"
+    edges = public(datasets / name, sep="\t", comment="#", header=None).astype({"a": str, "b": str})
     budget = {"driver_edges": len(edges) * 2 // 5, "shard_edges": len(edges) // 2 + 1}
     write_settings(tmp_path, engine="spark", spark=section | budget, clustering={"max_cluster_size": "1%"})
     project, said = load_project(tmp_path), []
@@ -56,7 +48,7 @@ def test_two_levels_on_the_executors_keep_the_local_containment(datasets, sectio
     print(f"{name}: {ours:.3f} on Spark, {local:.3f} locally, ratio {ours / local:.3f}")
     assert any(text.startswith("Level 1: grouping") for text in said)
     assert any(text.startswith("Finishing") for text in said)
-    assert sorted(labels.index) == sorted(np.unique(ends))
+    assert sorted(labels.index) == sorted(np.unique(edges[["a", "b"]]))
     assert labels.value_counts().max() <= len(labels) // 100
     assert ours >= 0.95 * local
     assert found.measures["containment"] == pytest.approx(ours)

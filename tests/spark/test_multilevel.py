@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from spillover_assets import cluster
 from spillover_assets.clustering.moves import Nodes, Rules
 from spillover_assets.clustering.options import ClusteringOptions
 from spillover_assets.config.spark import SparkSettings
@@ -15,7 +16,7 @@ from spillover_assets.warehouse.spark.clustering.arbiter import Arbiter
 from spillover_assets.warehouse.spark.clustering.multilevel import partition_sharded
 from spillover_assets.warehouse.spark.clustering.rounds import Rounds
 from spillover_assets.warehouse.spark.clustering.state import open_board
-from tests.spark.graphs import containment, planted
+from tests.spark.graphs import containment, planted, public
 
 USERS, TRUTH = 1500, np.arange(1500) // 25
 
@@ -74,6 +75,20 @@ def test_planted_groups_are_found_with_or_without_the_driver(load, budget):
     labels = clustered(load(edges, USERS, driver_edges=budget))
     assert np.bincount(labels).max() <= 25
     assert containment(edges, labels) > 0.95 * containment(edges, TRUTH)
+
+
+@pytest.mark.parametrize("name", ["deezer-hu.csv.gz", "github.csv.gz"])
+def test_two_levels_of_shards_keep_the_local_containment(load, datasets, name):
+    edges = public(datasets / name)
+    users = edges["b"].max() + 1
+    budget = {"driver_edges": len(edges) * 2 // 5, "shard_edges": len(edges) // 2 + 1}
+    labels = clustered(load(edges, users, **budget), cap=users // 100)
+
+    ours = containment(edges, labels)
+    local = containment(edges, cluster(edges, "1%").set_index("user_id")["cluster_id"])
+    print(f"{name}: {ours:.3f} in shards, {local:.3f} locally, ratio {ours / local:.3f}")
+    assert np.bincount(labels).max() <= users // 100
+    assert ours >= 0.95 * local
 
 
 @pytest.mark.parametrize("seed", range(8))
