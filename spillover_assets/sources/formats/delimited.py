@@ -77,16 +77,17 @@ class Delimited(Records):
         columns, beyond = columns[: len(positions)], columns[len(positions) :]
         named = next((column for at, column in zip(positions, columns, strict=True) if self.names[at]), leading)
         doubts = [  # a row may be blank, a repeated header, a comment, or too long
-            reduce(pc.and_, (pc.equal(column, "") for column in [leading, *columns])),
+            pc.equal(reduce(pc.add, map(pc.binary_length, [leading, *columns])), 0),
             pc.is_in(named, pa.array([*filter(None, self.names), "```"])),
             *(pc.starts_with(leading, mark) for mark in "#%"),
             *(pc.not_equal(column, "") for column in beyond),
         ]
         is_plain = ~np.asarray(reduce(pc.or_, doubts))
         is_plain[np.flatnonzero(is_plain)[-1:]] = len(following) > 0  # the last row may be a total
-        is_left[regular[is_plain]] = False
+        plain = regular[is_plain]
+        is_left[plain] = False
         others += read_rows(lines, np.flatnonzero(is_left).tolist(), dialect, width)
-        return regular[is_plain], [column.filter(is_plain) for column in columns], others
+        return plain, columns if is_plain.all() else [column.filter(is_plain) for column in columns], others
 
     def _is_data(self, row: Row, line: int) -> bool:
         """Whether a row is not blank, a comment, or the repeated header that joining files leaves."""

@@ -86,8 +86,8 @@ def _refuse_unsupported(start: bytes, label: str) -> None:
 
 
 def _open_text(path: Path, settings: FileFormat, wanted: list[str], optional: list[str], label: str) -> Records:
-    ahead = list(islice(text_blocks(path, settings.encoding, label), 2))
-    start, is_whole = b"".join(ahead), len(ahead) < 2
+    ahead = list(islice(text_blocks(path, settings.encoding, label), 3))
+    start, is_whole = b"".join(ahead[:2]), len(ahead) < 3
 
     def blocks() -> Iterator[bytes]:
         return iter(ahead) if is_whole else text_blocks(path, settings.encoding, label)

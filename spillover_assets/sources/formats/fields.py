@@ -146,5 +146,6 @@ def read_columns(
             include_columns=[names[position] for position in sorted(set(positions))],
         ),
     )
-    columns = [pc.utf8_trim(table[names[position]].combine_chunks(), _PADDING) for position in positions]
-    return np.delete(chosen, ragged), columns
+    trim = pc.ascii_trim if text.to_pybytes().isascii() else pc.utf8_trim
+    columns = {int(name): trim(table[name].combine_chunks(), _PADDING) for name in table.column_names}
+    return np.delete(chosen, ragged), [columns[position] for position in positions]
