@@ -10,6 +10,7 @@ from datetime import date
 from functools import cache
 from math import inf
 from operator import attrgetter
+from typing import Any
 
 from spillover_assets.store.pieces import (
     CORRECTION,
@@ -210,8 +211,9 @@ def _less(went: list[Tally], left: list[Tally]) -> list[Tally]:
     """Returns what went and did not stay. The day's sums are then as before, so nothing is redone for it."""
     if not left:
         return went
-    sums = {
+    sums: dict[str, Any] = {
         name: sum(getattr(each, name) for each in went) - sum(getattr(each, name) for each in left)
         for name in _ADDITIVE
     }
-    return [replace(went[0], **sums), *(replace(each, **dict.fromkeys(_ADDITIVE, 0)) for each in went[1:])]
+    none: dict[str, Any] = dict.fromkeys(_ADDITIVE, 0)
+    return [replace(went[0], **sums), *(replace(each, **none) for each in went[1:])]
