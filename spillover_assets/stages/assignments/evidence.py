@@ -52,7 +52,10 @@ class Evidence:
         engine.drop(population, sample, pairs)
 
     def measure(self, clusters: str | None = None) -> Measured:
-        """For a relation with `user_id` and `cluster_id`, or for a design by user. A user that it lacks is alone."""
+        """Measures the clusters in a relation with `user_id` and `cluster_id`, or with None a design by user.
+
+        A user whom the relation lacks is a cluster of one.
+        """
         if clusters is None:
             return self._held_out.measure()
         ids = self._engine.query(
@@ -125,7 +128,7 @@ class Evidence:
 
 
 def _carriers(engine: Engine, project: ProjectFile, name: str, earlier: Span) -> tuple[str, ...] | None:
-    """The spillover behavior. If it is new with the feature, so that there is none yet, the graph's stand in."""
+    """Returns the spillover behavior, or the graph's behaviors if it is new with the feature and has no event yet."""
     behaviors = project.spillover_behaviors(name)
     sql = "FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last AND with_target > 0"
     occurs = engine.read(f"{sql} AND {engine.among('behavior', behaviors)} LIMIT 1", first=earlier[0], last=earlier[1])

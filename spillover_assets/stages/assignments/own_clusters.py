@@ -83,7 +83,7 @@ class StoredGraph:
 
 
 def effective_clusters(engine: Engine, clusters: str) -> float:
-    """(Σ size)² / Σ size², for a relation with `cluster_id`."""
+    """Returns (Σ size)² / Σ size² for the clusters of a relation with `cluster_id`."""
     [row] = engine.query(f"""
         SELECT CAST(sum(size) AS DOUBLE) AS users, CAST(sum(size * size) AS DOUBLE) AS squares
         FROM (SELECT count(*) AS size FROM {clusters} GROUP BY cluster_id) AS sizes

@@ -39,12 +39,12 @@ def population_of(engine: Engine, name: str, table: str = "populations") -> str:
 
 
 def known_to(engine: Engine, name: str) -> str:
-    """As `population_of`, with the users whom its `population` left out."""
+    """Returns SQL for the `user_id` and `cluster_id` of all whom an experiment knew, also outside its `population`."""
     return f"{population_of(engine, name)} UNION ALL {population_of(engine, name, OUTSIDE)}"
 
 
 def take_over_population(engine: Engine, scope: Scope, snapshot: date, former: Frozen) -> Clusters:
-    """For an experiment that was renamed. Its users stay the same, whatever the users file says now."""
+    """Gives a renamed experiment the users that it had under its former name, whatever the users file says now."""
     with closing(Eligible.of(engine, scope.project, scope.name, former.name)) as eligible:
         _copy_rows(engine, "design_choices", former.name, scope.name)
         return _inherit(engine, scope, snapshot, eligible, former)
@@ -164,7 +164,7 @@ def _store_regrouped(
 
 
 def _refuse_above_cap(engine: Engine, scope: Scope, clusters: str, cap: int | None) -> None:
-    """As the snapshot's check does, for a method that does not keep to its cap."""
+    """Refuses clusters above the cap if that check blocks. Only a method that does not keep to its cap makes any."""
     if cap and "max_cluster_size" in scope.project.checks.block_on:
         sizes = f"(SELECT count(*) AS size FROM {clusters} GROUP BY cluster_id) AS sizes"
         if (largest := engine.query(f"SELECT max(size) AS size FROM {sizes}")["size"][0].as_py() or 0) > cap:
