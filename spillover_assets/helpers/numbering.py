@@ -1,6 +1,7 @@
 """Gives each distinct text a number, in a hash table that costs one read from memory for each look-up.
 
 A text is known by a hash of 96 bits. Among a billion ids, the chance that any two share one is under 1 in 10¹¹.
+An integer stands for its digits: 7 gets the number of "7", and not that of "007".
 """
 
 from collections.abc import Iterator
@@ -21,6 +22,9 @@ Texts: TypeAlias = pa.Array | pa.ChunkedArray
 _ROWS_AT_ONCE = 1 << 16
 _FULLEST = 0.7
 _LOW_HALF = 0xFFFFFFFF
+_ZERO = ord("0")
+_MOST_DIGITS = 18
+"""A text that is a natural number of up to this many digits is hashed by its value."""
 
 
 class Numbering:
@@ -77,17 +81,29 @@ def _pieces(texts: Texts) -> Iterator[tuple[slice, pa.Array]]:
     for chunk in texts.chunks if isinstance(texts, pa.ChunkedArray) else [texts]:
         for start in range(0, len(chunk), _ROWS_AT_ONCE):
             piece = chunk.slice(start, _ROWS_AT_ONCE)
-            piece = piece if pa.types.is_string(piece.type) else piece.cast(pa.large_string())
+            if not (pa.types.is_string(piece.type) or _are_naturals(piece)):
+                piece = piece.cast(pa.large_string())
             yield slice(done, done := done + len(piece)), piece
 
 
+def _are_naturals(piece: pa.Array) -> bool:
+    return bool(piece.type == pa.int64() and _values(piece).view(np.uint64).max() < 10**_MOST_DIGITS)
+
+
+def _values(integers: pa.Array) -> NDArray[np.int64]:
+    return np.asarray(integers.fill_null(0) if integers.null_count else integers)
+
+
 def _hashes(texts: pa.Array) -> NDArray[np.int64]:
-    _, offsets, characters = texts.buffers()
-    ends = np.frombuffer(offsets, np.int32 if pa.types.is_string(texts.type) else np.int64)
-    ends = ends[texts.offset : texts.offset + len(texts) + 1].astype(np.int64)
-    padded = bytearray(memoryview(characters or b"")[ends[0] : ends[-1]]) + bytes(16)
     hashes = np.empty((len(texts), 2), np.int64)
-    _hash(ends - ends[0], np.ndarray(len(padded) - 7, "<i8", padded, strides=(1,)), hashes)
+    if texts.type == pa.int64():
+        _hash_naturals(_values(texts), hashes)
+    else:
+        _, offsets, characters = texts.buffers()
+        ends = np.frombuffer(offsets, np.int32 if pa.types.is_string(texts.type) else np.int64)
+        ends = ends[texts.offset : texts.offset + len(texts) + 1].astype(np.int64)
+        padded = bytearray(memoryview(characters or b"")[ends[0] : ends[-1]]) + bytes(16)
+        _hash(ends - ends[0], np.ndarray(len(padded) - 7, "<i8", padded, strides=(1,)), hashes)
     if texts.null_count:
         hashes[texts.is_null().to_numpy(zero_copy_only=False)] = 0
     return hashes
@@ -101,11 +117,40 @@ def _mixed(bits: int, first: int, second: int) -> int:
     return bits ^ (bits >> 32 & _LOW_HALF)
 
 
+@inlined
+def _of_natural(value: int) -> tuple[int, int]:
+    return _mixed(value, 0x2545F4914F6CDD1D, 0x5851F42D4C957F2D), 1 << 32
+
+
+@kernel
+def _hash_naturals(values: NDArray[np.int64], hashes: NDArray[np.int64]) -> None:
+    for row in range(len(hashes)):
+        hashes[row, 0], hashes[row, 1] = _of_natural(values[row])
+
+
+@inlined
+def _as_natural(words: NDArray[np.int64], start: int, end: int) -> int:
+    """Returns the natural number that is written this way and no other, or -1 for a text such as "007" or "7a"."""
+    if start == end or end - start > _MOST_DIGITS or (words[start] & 0xFF == _ZERO and end - start > 1):
+        return -1
+    value = 0
+    for place in range(start, end):
+        digit = (words[np.uint64(place)] & 0xFF) - _ZERO
+        if digit < 0 or digit > 9:
+            return -1
+        value = value * 10 + digit
+    return value
+
+
 @kernel
 def _hash(ends: NDArray[np.int64], words: NDArray[np.int64], hashes: NDArray[np.int64]) -> None:
     """`words` has the eight bytes from each position on. A hash's second half is never zero, which marks a NULL."""
     for row in range(len(hashes)):
         start, end = ends[row], ends[row + 1]
+        value = _as_natural(words, start, end)
+        if value >= 0:
+            hashes[row, 0], hashes[row, 1] = _of_natural(value)
+            continue
         one = other = (end - start + 1) * 0x61C8864680B583EB
         while start < end:
             word = words[np.uint64(start)] << 8 * max(0, start + 8 - end)

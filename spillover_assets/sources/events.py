@@ -39,6 +39,7 @@ class Events:
     relation: str  # SQL to put after FROM, with the columns of `_SCHEMA`
     absent: set[str] | None  # the roles for which the file has no column, or None if the file is empty
     readings: dict[str, Reading]  # how its numbers and dates were read, where there are several ways
+    with_integer_ids: str | None = None  # the relation with BIGINT users, if the file has them so. It is quicker
 
     def rejected(self) -> pa.Table:
         """Returns each row that cannot be read, with its line, the reason, and the cells that can be read.
@@ -90,9 +91,9 @@ def open_events(
         for number, (log, member) in enumerate(logs):
             if in_place := _parquet_in_place(log, file):
                 try:
-                    yield Events(connection, in_place, log.absent, log.readings.used)
+                    yield Events(connection, in_place[0], log.absent, log.readings.used, in_place[1])
                 except duckdb.Error:
-                    _refuse_if_unreadable(in_place, label)
+                    _refuse_if_unreadable(in_place[0], label)
                     raise
                 return
             if not number:
@@ -130,8 +131,11 @@ def _naming(member: str | None, events: pa.Table) -> pa.Table:
     return events.set_column(events.schema.get_field_index("reason"), "reason", reasons)
 
 
-def _parquet_in_place(log: Log, file: Path) -> str | None:
-    """SQL that scans a Parquet file where it is, or None if the file is of another format or needs parsing."""
+def _parquet_in_place(log: Log, file: Path) -> tuple[str, str | None] | None:
+    """Returns SQL that scans a Parquet file where it is, and any that leaves its ids as integers.
+
+    Returns None if the file is of another format or needs parsing.
+    """
     records = log.records.file
     if not isinstance(records, Parquet) or records.path != file or not records.row_count or "time" not in log.positions:
         return None
@@ -165,7 +169,10 @@ def _parquet_in_place(log: Log, file: Path) -> str | None:
                       file_row_number + 1 AS line, true AS is_first, NULL AS nobody
                FROM {scan})"""
     log.times.prepare(shown["time"], sample.lines)
-    return f"({log.select(raw, shown['time'])})"
+    users = {"source", "target"} & {*shown, *log.constants}
+    has_integers = all(role in shown and pa.types.is_signed_integer(shown[role].type) for role in users)
+    as_integers = f"({log.select(raw, shown['time'], 'BIGINT')})" if has_integers else None
+    return f"({log.select(raw, shown['time'])})", as_integers
 
 
 def _unusual_ids(log: Log, shown: dict[str, pa.Array], names: dict[str, str]) -> Iterator[str]:

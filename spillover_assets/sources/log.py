@@ -142,14 +142,14 @@ class Log:
         given = {role: as_text(cells[role]) for role in ID_ROLES if role in cells}
         return any(not IdColumn(role).read(ids, no_faults(len(ids)))[0].equals(ids) for role, ids in given.items())
 
-    def select(self, raw: str, times: pa.Array) -> str:
+    def select(self, raw: str, times: pa.Array, ids: str = "VARCHAR") -> str:
         """The query that turns `raw` into events. Its ids and values are already parsed, and its times are not."""
         decimal = self.source.decimal if isinstance(self.records.file, Delimited) else None
         texts = {name: with_plain_numbers(f"{role}::VARCHAR", decimal) for name, role in self.properties.items()}
         pairs = ", ".join(f"'{name}', {texts[name]}" for name in sorted(texts))
         key = "event_id || chr(31) || epoch_us(time)" if self._times_in_key else "event_id::VARCHAR"
         return f"""
-            SELECT time, day, source::VARCHAR AS source, target::VARCHAR AS target, behavior::VARCHAR AS behavior,
+            SELECT time, day, source::{ids} AS source, target::{ids} AS target, behavior::VARCHAR AS behavior,
                    value::DOUBLE AS value, {key} AS event_id,
                    CASE WHEN fault IS NOT NULL THEN fault
                         WHEN source IS NULL THEN 'the source is empty'

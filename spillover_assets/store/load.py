@@ -147,13 +147,14 @@ def _read_files(
     table: str, pieces: dict[str, tuple[dict[date, int], int]], files: dict[SourceFile, "Events"], engine: Engine
 ) -> None:
     """`pieces` has, for each file, the number of each piece to read by its day, and the rows that those have in all."""
-    rows = {}
+    rows, takes_integers = {}, engine.is_numbered
     for file, events in files.items():
+        relation = events.with_integer_ids if takes_integers and events.with_integer_ids else events.relation
         numbers, _ = pieces[file.label]
         listed = [numbers.get(day, 0) for day in days_between(min(numbers), max(numbers))]
         piece = f"{listed}[day - {engine.bind(min(numbers))} + 1]" if listed[1:] else str(listed[0])
         rows[file] = f"""
-            SELECT {COLUMNS.replace("piece", f"{piece} AS piece")} FROM {events.relation}
+            SELECT {COLUMNS.replace("piece", f"{piece} AS piece")} FROM {relation}
             WHERE reason IS NULL AND {of_days(engine, numbers)}
         """
     if engine.insert(table, " UNION ALL ".join(rows.values())) == sum(pieces[file.label][1] for file in files):

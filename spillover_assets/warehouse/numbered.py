@@ -79,7 +79,10 @@ def streamed(
 
 
 def insert_numbered(connection: DuckDBPyConnection, table: Numbered, sql: str, values: dict[str, object]) -> int:
-    """Adds the rows of a query that gives texts, numbering any new ones, and returns how many rows it had."""
+    """Adds the rows of a query that gives texts, numbering any new ones, and returns how many rows it had.
+
+    An integer stands for its digits, and is quicker to number.
+    """
     numberings = {name: numbering_of(connection, name) for name in set(table.columns.values())}
     known = {name: numbering.count for name, numbering in numberings.items()}
     release_numberings()  # after a failure, they would have texts that the tables lack

@@ -11,7 +11,7 @@ from spillover_assets.helpers.numbering import NOBODY, Numbering
 from spillover_assets.helpers.sorting import grouped
 from spillover_assets.store.counting import pairs
 
-TEXTS = st.lists(st.none() | st.text("0\0é😀", max_size=20), max_size=60)
+TEXTS = st.lists(st.none() | st.text("01/:\0é😀", max_size=20), max_size=60)
 
 
 @given(TEXTS, TEXTS, st.sampled_from([pa.string(), pa.large_string(), pa.string_view()]), st.integers(0, 3))
@@ -22,6 +22,16 @@ def test_texts_are_numbered_in_the_order_in_which_they_first_come(added, sought,
     assert numbering.add(given_as).tolist() == [expected.get(text, NOBODY) for text in added]
     assert numbering.find(pa.array(sought, kind)).tolist() == [expected.get(text, NOBODY) for text in sought]
     assert numbering.texts.to_pylist() == list(expected)
+
+
+@pytest.mark.parametrize("integers", [[0, 7, None, 10**18 - 1], [7, -7], [7, 10**18, 2**63 - 1]])
+def test_an_integer_gets_the_number_of_its_digits(integers):
+    texts = ["007", "+7", "00", "", *(each for each in map(str, integers) if each != "None")]
+    expected = [NOBODY if each is None else texts.index(str(each)) for each in integers]
+    assert Numbering(pa.array(texts)).add(pa.array(integers)).tolist() == expected
+    first = Numbering(pa.array(integers))
+    assert first.texts.to_pylist() == texts[4:]
+    assert first.find(pa.array(texts)).tolist() == [NOBODY] * 4 + list(range(len(texts) - 4))
 
 
 def test_ids_that_differ_in_one_character_stay_apart_while_the_table_grows():

@@ -4,11 +4,13 @@ from datetime import date
 
 import duckdb
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from spillover_assets.warehouse import numbered
 from spillover_assets.warehouse.engine import EVENTS, Engine, silent
 from spillover_assets.warehouse.migrations import migrate
+from tests.support.pipeline import day, run_stages, write_settings
 
 DAY = date(2026, 3, 2)
 
@@ -77,3 +79,22 @@ def test_an_erased_users_id_is_gone_and_later_events_keep_their_own_users(engine
     assert known_ids(engine) == sorted({user for each in kept for user in each[:2] if user})
     add(engine, *later)
     assert stored(engine) == kept + later
+
+
+def test_a_user_is_the_same_in_files_of_integers_and_of_texts(tmp_path):
+    ids = {"a": ([7, 8], [8, None]), "b": (["7", "007"], ["8", "7"]), "c": ([-7, 2**62], [7, 0])}
+    (tmp_path / "logs").mkdir()
+    for number, (name, (source, target)) in enumerate(ids.items(), 1):
+        rows = {"source": source, "target": target, "behavior": [name] * 2, "time": [day(number)] * 2}
+        pq.write_table(pa.table(rows), tmp_path / "logs" / f"{name}.parquet")
+    write_settings(tmp_path, sources=[{"path": "logs/*.parquet"}], end=day(3), experiments={})
+    for last in 1, 3:
+        run_stages(tmp_path, stages=["interactions"], through=day(last))
+    with duckdb.connect(tmp_path / "warehouse.duckdb") as connection:
+        engine = Engine(connection, silent)
+        assert known_ids(engine) == ["-7", "0", "007", str(2**62), "7", "8"]
+        assert set(stored(engine)) == {
+            (str(source), None if target is None else str(target), name)
+            for name, ends in ids.items()
+            for source, target in zip(*ends, strict=True)
+        }

@@ -12,11 +12,13 @@ from numpy.typing import DTypeLike, NDArray
 
 from spillover_assets.helpers.compiled import kernel, prefetch
 from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers
-from spillover_assets.store.counting.events import NumberedEvents
+from spillover_assets.store.counting.events import Batch, NumberedEvents
 from spillover_assets.store.counting.in_sql import Behaviors, Counts, Edges, Pairs, PairWeight, Tally
 from spillover_assets.store.counting.pairs import pair_sums
 from spillover_assets.warehouse.engine import EVENTS, Row, as_stored
 from spillover_assets.warehouse.numbered import NUMBERED, with_texts
+
+Words = NDArray[np.uint64]
 
 _NEVER = np.iinfo(np.int16).max
 _ROWS_IN_CACHE = 4096
@@ -32,19 +34,20 @@ class ArrayCounts(Counts):
     def totals(self, members: str, tallies: Mapping[str, Tally], since_entry: bool = False) -> str:
         rows, events = self.engine.query(f"SELECT * FROM {members} AS members"), self._events
         place_of = events.by_user(rows["user_id"], np.arange(len(rows)))
-        entries = np.append(self._entries(rows) if since_entry else np.zeros(len(rows), np.int16), np.int16(_NEVER))
+        entries = np.append(self._entries(rows), np.int16(0)) if since_entry else np.zeros(0, np.int16)
+        entries = entries if entries.any() else entries[:0]
         worth, starts = events.worth(list(tallies.values()))
         as_bits = np.array([tally.as_bits for tally in tallies.values()])
         most = max(int((worth * as_bits).max(initial=0)), int((worth * ~as_bits).max(initial=0)) * events.count())
-        kind = np.uint32 if most < 2**32 else np.int64
-        sums, added, ored = np.zeros((len(rows) + 1, len(tallies)), kind), worth * ~as_bits, worth * as_bits
+        # Two totals that cannot overflow 32 bits share a word, and are added at once.
+        kind, padding = (np.uint32, len(tallies) % 2) if most < 2**32 else (np.int64, 0)
+        added, ored = (np.pad(worth * each, [(0, 0), (0, padding)]).astype(kind) for each in (~as_bits, as_bits))
+        sums = np.zeros((len(rows) + 1, len(tallies) + padding), kind)
+        words = [each.view(np.uint64) for each in (added, ored, sums)]
         for batch in events.batches(_counted(list(tallies.values())), between_users=False):
-            places = place_of.take(batch.source)
-            if since_entry:
-                places[entries.take(places) > batch.day] = NOBODY
-            _add_up(places, starts.take(batch.behavior) + batch.day, added.astype(kind), ored.astype(kind), sums)
-        columns = dict(zip(tallies, _narrow_columns(sums[:-1]), strict=True))
-        del sums
+            _add_up(batch, place_of, entries, starts, *words)
+        columns = dict(zip(tallies, _narrow_columns(sums[:-1]), strict=False))
+        del sums, words
         self.engine.release_memory()
         table = pa.table(dict(zip(rows.column_names, rows.columns, strict=True)) | columns)
         widened = [f"CAST({name} AS BIGINT) AS {name}" for name in tallies]
@@ -224,14 +227,19 @@ def _narrow_columns(matrix: NDArray[Any]) -> list[NDArray[Any]]:
 
 
 @kernel
-def _add_up(places: Numbers, rows: Numbers, added: NDArray[Any], ored: NDArray[Any], sums: NDArray[Any]) -> None:
-    """Combines each event's row of `added` and of `ored` into the row of `sums` at its place."""
-    width = sums.shape[1]
-    for event in range(len(places)):
-        if event + 16 < len(places):
-            prefetch(sums, places[event + 16] * width)
-            prefetch(sums, places[event + 16] * width + width - 1)
-        if places[event] != NOBODY:
-            place, row = np.uint32(places[event]), np.uint32(rows[event])
-            for total in range(np.uint64(width)):
-                sums[place, total] = sums[place, total] + added[row, total] | ored[row, total]
+def _add_up(
+    batch: Batch, place_of: Numbers, entries: NDArray[np.int16], starts: Numbers, added: Words, ored: Words, sums: Words
+) -> None:
+    """Combines each event's row of `added` and of `ored` into its source's row of `sums`, from any entry on."""
+    source, width = batch.source, sums.shape[1]
+    for event in range(len(source)):
+        if event + 32 < len(source):
+            prefetch(place_of, source[event + 32])
+            prefetch(sums, place_of[source[event + 16]] * width)
+            prefetch(sums, place_of[source[event + 16]] * width + width - 1)
+        place, day = place_of[source[event]], batch.day[event]
+        if place != NOBODY and (not len(entries) or entries[place] <= day):
+            row = np.uint32(starts[batch.behavior[event]] + day)
+            totals, to_add, to_or = sums[np.uint32(place)], added[row], ored[row]
+            for word in range(np.uint64(width)):
+                totals[word] = totals[word] + to_add[word] | to_or[word]
