@@ -165,6 +165,7 @@ def test_forgotten_days_leave_nothing_and_their_final_result_outlasts_an_erasure
     assert rows(folder, "SELECT count(*) FROM decisions WHERE decision = 'withdrawn'") == [(0,)]
 
 
+@pytest.mark.slow
 def test_a_user_of_forgotten_days_leaves_the_snapshot_that_stays(tmp_path):
     log = pd.concat([small_log(days=8, users=24, events_a_day=20), LOG[LOG.source == OLD]]).iloc[:, :6]
     run_stages(small_project(tmp_path, log, end=day(8), experiments={}))
@@ -217,9 +218,10 @@ def test_a_number_is_erased_as_a_user_and_not_as_a_price_in_any_table(tmp_path, 
     "content",
     ["a@b.c\nd e\n", "user_id\na@b.c\nd e", "why,User ID\nasked,a@b.c\nleft,d e\n", "\ufeffa@b.c\r\n\r\nd e\r\n"],
 )
-def test_a_file_of_people_is_a_list_or_a_table(original, tmp_path, content):
+def test_a_file_of_people_is_a_list_or_a_table(tmp_path, content):
+    write_settings(tmp_path)
     (tmp_path / "people").write_text(content, encoding="utf-8", newline="")
-    assert ids_in_file(open_project(original).settings, tmp_path / "people") == ["a@b.c", "d e"]
+    assert ids_in_file(open_project(tmp_path).settings, tmp_path / "people") == ["a@b.c", "d e"]
 
 
 @pytest.mark.parametrize(
