@@ -107,6 +107,9 @@ def test_a_column_that_is_named_later_is_frozen_from_then(folder):
         configure(folder, users, drawn=DRAWN | {"segments": named})
         run_stages(folder, stages=stages)
     assert_split_by(folder, "drawn", plan=USERS, phone=LATER)
+    configure(folder, LATER, drawn=DRAWN)
+    run_stages(folder, stages=stages)
+    assert_split_by(folder, "drawn", plan=USERS, phone=LATER, town=LATER)
 
 
 @pytest.mark.slow
