@@ -59,7 +59,7 @@ def numbering_of(connection: DuckDBPyConnection, table: str) -> "Numbering":
     if vars(_loaded).get(table, [None])[0] != stamp:
         rows = connection.sql(f"SELECT text, number FROM {table}").to_arrow_table()
         vars(_loaded)[table] = stamp, Numbering(rows["text"], rows["number"].to_numpy())
-    return vars(_loaded)[table][1]  # type: ignore[no-any-return]
+    return vars(_loaded)[table][1]
 
 
 def release_numberings() -> None:

@@ -172,7 +172,7 @@ class ArrayCounts(Counts):
     def _entries(self, rows: pa.Table) -> NDArray[np.int16]:
         """Returns each member's entry in days from the first."""
         days = rows["entry"].cast(pa.int32()).to_numpy() - np.int32((self.first - date(1970, 1, 1)).days)
-        return np.clip(days, 0, _NEVER).astype(np.int16)  # type: ignore[no-any-return]
+        return np.clip(days, 0, _NEVER).astype(np.int16)
 
     def _weighted_pairs(self, weight: PairWeight, users: Numbers) -> Iterator[Pairs]:
         labels = self._events.by_user(users, np.arange(len(users)))

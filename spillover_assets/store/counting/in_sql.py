@@ -249,7 +249,7 @@ class Counts:
         return zip([self.first, *(day + DAY for day in days)], days, strict=False)
 
     def _rows(self, sql: str) -> list[Row]:
-        return self.engine.query(sql).to_pylist()  # type: ignore[no-any-return]
+        return self.engine.query(sql).to_pylist()
 
     def _tallied(self, tallies: Sequence[Tally]) -> tuple[str, str]:
         """Returns the events beside what their day is worth, and the aggregates `total0`, `total1` and so on."""
