@@ -51,12 +51,12 @@ def published(request, tmp_path):
 def test_only_live_files_count_and_compaction_redoes_nothing(lake, published, tmp_path):
     lake.append(of_days(1, 3).assign(source="mistake"))
     load(folder := tmp_path / "project", published())
-    lake.overwrite(of_days(1, 3).iloc[::3])
+    lake.overwrite(of_days(1, 3).iloc[::2])
     lake.append(of_days(4))
     load(folder, published())
     lake.compact()
     assert load(folder, published()) == []
-    assert stored(folder) == expected(of_days(1, 3).iloc[::3], of_days(4))
+    assert stored(folder) == expected(of_days(1, 3).iloc[::2], of_days(4))
 
 
 def test_a_new_day_downloads_one_data_file(lake, bucket, tmp_path):

@@ -39,8 +39,9 @@ def test_objects_change_and_expire_as_files_do(bucket, tmp_path):
     assert load(tmp_path) == [day(4)]
     assert {*bucket.downloads()} <= {f"logs/{day(4)}.csv", f"logs/{day(5)}.csv"}
     assert stored(tmp_path) == expected(of_days(1, 3), corrected, of_days(5))
-    [removed] = open_project(tmp_path).status().removed_files
-    assert (removed.file, removed.taken_for) == (f"s3://{bucket.name}/logs/{day(1)}.csv", "expired")
+    removed = open_project(tmp_path).status().removed_files
+    taken_for = {each.file.removeprefix(f"s3://{bucket.name}/logs/"): each.taken_for for each in removed}
+    assert taken_for == {f"{day(1)}.csv": "expired", f"{day(4)}.csv": "correction"}
 
 
 def test_old_copies_are_deleted_and_downloaded_again_if_a_late_row_needs_them(bucket, tmp_path):

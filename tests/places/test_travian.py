@@ -10,10 +10,10 @@ from tests.support.pipeline import rows, run_stages
 
 
 def tables(folder):
-    """The count and a hash of each public table's rows. `decisions` also records when they came."""
+    """The count and a hash of each public table's rows. `decisions` has times, and `parts` the place's names."""
     names = rows(folder, "SELECT table_name FROM information_schema.tables WHERE table_schema = 'main'")
     sql = "SELECT count(*), sum(hash(*COLUMNS(*))) FROM {}"
-    return {name: rows(folder, sql.format(name)) for (name,) in names if name != "decisions"}
+    return {name: rows(folder, sql.format(name)) for (name,) in names if name not in ("decisions", "parts")}
 
 
 @pytest.fixture(scope="module")

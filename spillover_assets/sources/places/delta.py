@@ -116,6 +116,5 @@ def _vector_file(vector: dict[str, Any]) -> str:
     if vector["storageType"] == "p":
         return unquote(text)
     words = (reduce(lambda number, digit: number * 85 + _Z85.index(digit), text[at:][:5], 0) for at in range(-20, 0, 5))
-    return f"{text[:-20]}/deletion_vector_{uuid.UUID(bytes=b''.join(word.to_bytes(4) for word in words))}.bin".lstrip(
-        "/"
-    )
+    name = uuid.UUID(bytes=b"".join(word.to_bytes(4) for word in words))
+    return f"{text[:-20]}/deletion_vector_{name}.bin".lstrip("/")
