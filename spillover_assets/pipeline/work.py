@@ -13,7 +13,7 @@ from spillover_assets.pipeline.scope import Partition, Per, Scope, span
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import PART_OF
-from spillover_assets.store.load import events_by_day, unsettled_days
+from spillover_assets.store.load import checksums, unsettled_days
 from spillover_assets.store.pieces import REPLACED, described, removals
 from spillover_assets.store.revisions import revise
 from spillover_assets.store.source_files import source_files
@@ -112,10 +112,10 @@ def _follow_moved_events(freshness: Freshness) -> bool:
             each.day for each in partitions if each.day and freshness.is_current(each) and each not in freshness.final
         )
         if days and not stage.blockers(engine, scope := Scope(freshness.project, "", days)):
-            before = events_by_day(engine, days)
+            before = checksums(engine, days)
             stage.write(engine, scope)
-            after = events_by_day(engine, days)
-            revise(engine, changed := [day for day in days if before[day] != after[day]])
+            after = checksums(engine, days)
+            revise(engine, changed := [day for day in days if before.get(day) != after.get(day)])
             return bool(changed)
     return False
 

@@ -1,17 +1,21 @@
 """Applies `spillover sources keep` and `drop`. Both change only the record, and the next run moves the events."""
 
-from collections.abc import Collection, Iterable, Sequence
+import glob
+import re
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.places.base import PART_OF
-from spillover_assets.store.deliveries import IDS, find_redeliveries
+from spillover_assets.store.deliveries import pass_over_dropped
 from spillover_assets.store.pieces import (
     ASIDE,
     COPY,
+    CORRECTION,
     COUNTED,
     DROPPED,
+    IS_DROPPED,
     NEVER_LOADED,
     STORED,
     Tally,
@@ -22,7 +26,7 @@ from spillover_assets.store.pieces import (
 from spillover_assets.store.questions import Question
 from spillover_assets.warehouse.engine import Engine
 
-_ANSWERS = "bookkeeping.answers"
+_NO_COPIES = "bookkeeping.no_copies"
 
 
 def matches(part: str, patterns: Iterable[str]) -> bool:
@@ -33,14 +37,9 @@ def matches(part: str, patterns: Iterable[str]) -> bool:
     )
 
 
-def dropped_parts(engine: Engine) -> set[str]:
-    """Returns the names of the parts that are not read."""
-    return {row["part"] for row in engine.read(f"FROM {_ANSWERS} WHERE answer = 'drop'")}
-
-
 def kept_parts(engine: Engine, parts: Iterable[str]) -> set[str]:
-    """Returns those of the parts whose events count even if they look like others."""
-    patterns = [row["part"] for row in engine.read(f"FROM {_ANSWERS} WHERE answer = 'keep'")]
+    """Returns those of the parts whose events count even if they look like each other's."""
+    patterns = [row["part"] for row in engine.read(f"FROM {_NO_COPIES}")]
     return {part for part in parts if matches(part, patterns)}
 
 
@@ -51,45 +50,43 @@ def keep(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> 
     that were set aside, or notes that the parts are no copies.
     """
     asked = [each for each in questions if matches(each.rows.file, patterns)]
-    if left := [each.rows for each in asked if each.is_stored and not each.rows.expired]:
+    if left := [each.rows for each in asked if each.has_left and not each.rows.expired]:
         delete_tallies(engine, COUNTED, left)
         return _expire(engine, left)
-    if not asked:
-        unread = [part for part in dropped_parts(engine) if matches(part, patterns)]
-        engine.delete(_ANSWERS, part=unread, answer=["drop"])
-        for kinds in f"IN ('{DROPPED}', '{COPY}')", f"<> '{NEVER_LOADED}'":
-            aside = _matching(tallies(engine, f"taken_for {kinds}", ASIDE), patterns)
-            if aside or unread:
-                delete_tallies(engine, ASIDE, aside)
-                stored = {row["piece"] for row in engine.read(f"SELECT piece FROM {STORED}")}
-                return sorted({*unread, *_expire(engine, [each for each in aside if each.piece in stored])})
-    parts = _names([each.rows for each in asked] or _matching(tallies(engine, "true"), patterns))
-    engine.write(_ANSWERS, [{"part": each} for each in patterns if parts], answer="keep")
-    return parts
+    if asked:  # the answer holds for both sides, and for the later parts whose names differ only in their digits
+        days = {each.rows.day for each in asked}
+        parts = _names([each.rows for each in questions if each.rows.day in days])
+        alike = {re.sub(r"\d+", "[0-9]*", glob.escape(part)) for part in parts}
+        engine.write(_NO_COPIES, [{"part": each} for each in sorted(alike)])
+        return parts
+    counted = _matching(tallies(engine, "true"), patterns)
+    answered = engine.among("file", {each.file for each in counted if each.expired})
+    for kind in IS_DROPPED, f"taken_for <> '{NEVER_LOADED}' AND NOT {answered}":
+        if aside := _matching(tallies(engine, kind, ASIDE), patterns):
+            delete_tallies(engine, ASIDE, aside)
+            return _expire(engine, aside)
+    engine.write(_NO_COPIES, [{"part": each} for each in patterns if any(not each.expired for each in counted)])
+    return _names(counted)
 
 
 def drop(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> list[str]:
     """Sets aside the rows that open questions are about, or else all rows of some parts. Returns the parts' names."""
     asked = [each for each in questions if matches(each.rows.file, patterns)]
-    if left := [each.rows for each in asked if each.is_stored]:
-        _set_aside(engine, left, DROPPED)
-        _read_again(engine, _names(left))
-        return _names(left)
-    parts = _names([each.rows for each in asked]) or [
-        row["part"]
-        for row in engine.read("SELECT DISTINCT part FROM parts ORDER BY 1")
-        if matches(row["part"], patterns)
-    ]
-    if parts and not engine.read(f"FROM {COUNTED} WHERE NOT expired AND NOT {engine.among('file', parts)} LIMIT 1"):
-        raise SpilloverError("No question is open about those parts, and dropping them would leave the project none.")
-    # Another part has the days of a copy, so they have still arrived.
-    _set_aside(engine, dropped := tallies(engine, engine.among("file", parts)), COPY if questions else DROPPED)
-    for table in COUNTED, "bookkeeping.files", "rejected_rows", IDS:
-        engine.delete(table, file=parts)
-    if days := {each.day for each in dropped}:
-        find_redeliveries(engine, days)
-    engine.write(_ANSWERS, [{"part": part} for part in parts], answer="drop")
-    return parts
+    suspected = {each.rows.day for each in asked if each.is_suspect}
+    asked = [each for each in asked if each.is_suspect or each.rows.day not in suspected]
+    if left := [each.rows for each in asked if each.has_left]:
+        some, taken_for = left, CORRECTION
+        _read_again(engine, left)
+    elif asked:
+        some, taken_for = [each.rows for each in asked], COPY
+    else:
+        some, taken_for = _matching(every := tallies(engine, "true"), patterns), DROPPED
+        if some and all(each.expired or matches(each.file, patterns) for each in every):
+            raise SpilloverError("No question is open about those parts, and the project would have none without them.")
+    delete_tallies(engine, COUNTED, some)
+    write_tallies(engine, ASIDE, some, taken_for=taken_for)
+    pass_over_dropped(engine, _names(some))
+    return _names(some)
 
 
 def _matching(some: list[Tally], patterns: Sequence[str]) -> list[Tally]:
@@ -100,17 +97,14 @@ def _names(some: list[Tally]) -> list[str]:
     return sorted({each.file for each in some})
 
 
-def _set_aside(engine: Engine, some: list[Tally], taken_for: str) -> None:
-    delete_tallies(engine, COUNTED, some)
-    write_tallies(engine, ASIDE, some, taken_for=taken_for)
-
-
 def _expire(engine: Engine, some: list[Tally]) -> list[str]:
-    write_tallies(engine, COUNTED, (replace(each, expired=True) for each in some))
-    _read_again(engine, _names(some))
+    """Lets the stored rows count as expired. The next survey finds those that their parts still have."""
+    stored = {row["piece"] for row in engine.read(f"SELECT piece FROM {STORED}")}
+    write_tallies(engine, COUNTED, (replace(each, expired=True) for each in some if each.piece in stored))
+    _read_again(engine, some)
     return _names(some)
 
 
-def _read_again(engine: Engine, parts: Collection[str]) -> None:
-    """Has the next survey read the parts, even if they are back as they were."""
-    engine.execute(f"UPDATE bookkeeping.files SET stamp = '' WHERE {engine.among('file', parts)}")
+def _read_again(engine: Engine, some: list[Tally]) -> None:
+    """Has the next survey read their parts, even if those are back as they were."""
+    engine.execute(f"UPDATE bookkeeping.files SET stamp = '' WHERE {engine.among('file', _names(some))}")

@@ -7,7 +7,7 @@ from datetime import date
 from itertools import count
 from operator import attrgetter
 
-from spillover_assets.errors import SpilloverError, first_few
+from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.places.base import PART_OF
 from spillover_assets.store.calendar import forgotten_before
 from spillover_assets.store.leaving import UNDECIDED, Change, judge, restored
@@ -16,6 +16,7 @@ from spillover_assets.store.pieces import (
     CORRECTION,
     COUNTED,
     EXPIRED,
+    IS_DROPPED,
     NEVER_LOADED,
     REPLACED,
     STORED,
@@ -27,7 +28,7 @@ from spillover_assets.store.pieces import (
     tallies,
     write_tallies,
 )
-from spillover_assets.store.questions import Question, ask, days_of
+from spillover_assets.store.questions import Question, ask, days_of, parts_of
 from spillover_assets.warehouse.engine import Engine, Row
 
 FileKey = tuple[str, str]
@@ -71,12 +72,17 @@ class Changes:
         engine = self._engine
         new = tallies(engine, "piece IS NULL")
         engine.execute(f"DELETE FROM {COUNTED} WHERE piece IS NULL AND day IS NOT NULL")
-        earlier = self._before + tallies(engine, f"expired AND {engine.among('day', rows_by_day(new))}")
+        days = engine.among("day", rows_by_day(new))
+        earlier = self._before + tallies(engine, f"expired AND {days}")
         by_content = defaultdict(list)
         for some in grouped(earlier, attrgetter("piece")).values():
             by_content[_content(some)].append(some[0])
+        aside = grouped(tallies(engine, f"{IS_DROPPED} AND {days}", ASIDE), attrgetter("piece"))
+        dropped = {(some[0].file, _content(some)) for some in aside.values()}
         numbered, moved = list[Tally](), set[int]()
         for (_, file, _), some in grouped(new, attrgetter("source_key", "file", "day")).items():
+            if (file, _content(some)) in dropped:
+                continue
             if same := by_content[_content(some)]:
                 same.remove(old := max(same, key=lambda each: each.file == file))
                 moved.add(piece := old.piece)
@@ -123,9 +129,9 @@ class Changes:
         undecided = [each for each in ruling.pop(UNDECIDED, []) if each.piece in stored and each.day >= first]
         if doubts := undecided and self._without_copies(undecided, stored, came):
             raise ask(
-                [Question(each, is_stored=True) for each in doubts],
-                f"Most or all rows of {first_few(sorted({each.file for each in doubts}), 3)} are gone "
-                f"({days_of(doubts)}), and not from the old end of a source. The warehouse has the only copy.",
+                [Question(each, has_left=True) for each in doubts],
+                f"Most or all rows of {parts_of(doubts)} are gone ({days_of(doubts)}), and not from the old end of a "
+                "source. The warehouse has the only copy.",
                 keep="they expired, and their events should stay",
                 drop="they were removed as wrong, and their events should be set aside",
             )

@@ -1,19 +1,19 @@
 """Finds the events that several parts hold. They count once where it is plain that they are copies, or the run stops.
 
-Rows that are equal within one part, or one source with an event_id are real repeats, and always stay.
+Rows that are equal within one part, or within one source with an event_id, are real repeats, and always stay.
 """
 
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import contextmanager
 from datetime import date
+from itertools import groupby
 from operator import attrgetter
 
 import pyarrow as pa
 
-from spillover_assets.errors import first_few
 from spillover_assets.store.pieces import Tally, grouped, rows_by_day, rows_in
-from spillover_assets.store.questions import Question, ask, days_of
+from spillover_assets.store.questions import Question, ask, days_of, parts_of
 from spillover_assets.store.rewrite import COLUMNS, EVENT, batches, of_days, replace_days
 from spillover_assets.warehouse.engine import EVENTS, Engine, Row
 
@@ -28,8 +28,8 @@ Units = list[list[Tally]]
 def count_once(engine: Engine, counted: list[Tally], with_ids: Collection[str], kept: Collection[str]) -> Counter[date]:
     """Sets aside the copies among the stored events of these pieces: first within each source, then between sources.
 
-    `with_ids` has the keys of the sources with an event_id, and `kept` the parts that the user has said are no copies.
-    Returns each day's number of events that still look like one of another part.
+    `with_ids` has the keys of the sources with an event_id, and `kept` the parts that the user has said are no copies
+    of each other. Returns each day's number of events that still look like one of another part.
     """
 
     def part(each: Tally) -> Hashable:
@@ -41,31 +41,41 @@ def count_once(engine: Engine, counted: list[Tally], with_ids: Collection[str], 
         for of_source in grouped(some, attrgetter("source_key")).values():
             _set_aside_copies(engine, _units(of_source, part))
         _set_aside_copies(engine, _units(some, attrgetter("source_key")))
-        units = _units([each for each in some if each.file not in kept], part)
-        alike = defaultdict(list)
-        for row in _look_alike(engine, units):
-            shared[(unit := units[row["unit"]])[0].day] += row["matched"]
-            if row["matched"] > 1 and 2 * row["matched"] > row["events"]:
-                alike[unit[0].day].append(unit)
-        for found in alike.values():
-            newest = max(found, key=lambda unit: (not unit[-1].expired, max(each.piece for each in unit)))
-            questions += [Question(each, is_stored=False) for each in newest]
+        units = _units(some, lambda each: "kept" if each.file in kept else part(each))
+        found = _look_alike(engine, units)
+        for day, rows in groupby(sorted(found, key=lambda row: row["unit"]), lambda row: units[row["unit"]][0].day):
+            alike = [(units[row["unit"]], row) for row in rows]
+            shared[day] = sum(row["matched"] for _, row in alike) // 2
+            questions += _questions(alike)
     if questions:
-        doubted = [each.rows for each in questions]
+        suspects, others = ([each.rows for each in questions if each.is_suspect is side] for side in (True, False))
         raise ask(
             questions,
-            f"Most rows of {first_few(sorted({each.file for each in doubted}), 3)} look like events that other parts "
-            f"have for {days_of(doubted)}, but they are no exact copy: their times or values differ, or each side "
-            "has rows that the other lacks.",
+            f"Most rows of {parts_of(suspects)} for {days_of(suspects)} look like events of {parts_of(others)}, but are "
+            "no exact copy: their values or times differ, or their times are too round to tell.",
             keep="they are different events, and all should count",
-            drop="they are the same events again, as in a provisional export",
+            drop="they are the same events again, and the first-named should give way (or name the others)",
         )
-    return Counter({day: events // 2 for day, events in shared.items()})
+    return shared
+
+
+def _questions(alike: list[tuple[list[Tally], Row]]) -> list[Question]:
+    """Returns a question for each of a day's units that look alike, if one mostly does. The smallest is the suspect.
+
+    One row alone may be a real repeat, unless it is all that is left of a copy.
+    """
+    mostly = [
+        unit
+        for unit, row in alike
+        if 2 * row["matched"] > row["events"] and (row["matched"] > 1 or row["events"] < rows_in(unit))
+    ]
+    suspect = min(mostly, key=lambda unit: (unit[0].expired, rows_in(unit), -unit[0].piece), default=None)
+    return [Question(each, False, is_suspect=unit is suspect) for unit, _ in alike for each in unit if suspect]
 
 
 def _units(some: list[Tally], unit_of: Callable[[Tally], Hashable]) -> Units:
     """Returns the units that share a behavior with another of their day."""
-    units = list(grouped(some, lambda each: (each.day, unit_of(each))).values())
+    units = sorted(grouped(some, lambda each: (each.day, unit_of(each))).values(), key=lambda unit: unit[0].day)
     holders = Counter(key for unit in units for key in {(each.day, each.behavior) for each in unit})
     return [unit for unit in units if any(holders[each.day, each.behavior] > 1 for each in unit)]
 
@@ -86,25 +96,30 @@ def _rows_of(engine: Engine, units: Units) -> Iterator[str]:
 def _matches(engine: Engine, rows: str, moment: str, also: str) -> list[Row]:
     """Compares each unit with the rest of its day, by the SQL `moment`, the source, and the columns `also`.
 
-    Returns for each unit its `events`, how many are `matched` and at how many `moments`, and the `first` and `last`
-    moment of those that are not. It returns nothing if no unit matches another.
+    Returns, for each unit that matches another, its `events`, how many are `matched` and at how many `moments`, and
+    how many of those lie `outside` the time from its first unmatched event to its last.
     """
     key, rows = "day, moment, source", f"(SELECT *, {moment} AS moment FROM {rows} AS timed) AS events"
     met = engine.scratch(f"SELECT {key}, true AS is_met FROM {rows} GROUP BY {key} HAVING min(unit) <> max(unit)")
     sql = f"""
-        SELECT unit, sum(n) AS events, sum(least(n, others)) AS matched,
-            count(DISTINCT CASE WHEN others > 0 THEN moment END) AS moments,
-            min(CASE WHEN n > others THEN moment END) AS first, max(CASE WHEN n > others THEN moment END) AS last
-        FROM (
-            SELECT unit, moment, 1 AS n, 0 AS others FROM {rows} LEFT JOIN {met} USING ({key}) WHERE is_met IS NULL
-            UNION ALL SELECT unit, moment, n, sum(n) OVER (PARTITION BY {key}, {also}) - n FROM (
+        WITH cells AS (
+            SELECT unit, moment, n, least(n, sum(n) OVER (PARTITION BY {key}, {also}) - n) AS matched FROM (
                 SELECT unit, {key}, {also}, count(*) AS n FROM {rows} JOIN {met} USING ({key}) GROUP BY ALL
-            ) AS cells
-        ) AS compared GROUP BY unit
+            ) AS counted
+        ), own AS (
+            SELECT unit, sum(n) AS n, min(moment) AS earliest, max(moment) AS latest FROM (
+                SELECT unit, moment, 1 AS n FROM {rows} LEFT JOIN {met} USING ({key}) WHERE is_met IS NULL
+                UNION ALL SELECT unit, moment, n - matched FROM cells WHERE n > matched
+            ) AS unmatched GROUP BY unit
+        )
+        SELECT unit, sum(matched) + coalesce(max(own.n), 0) AS events, sum(matched) AS matched,
+            count(DISTINCT moment) AS moments,
+            sum(CASE WHEN moment BETWEEN earliest AND latest THEN 0 ELSE matched END) AS outside
+        FROM cells LEFT JOIN own USING (unit) WHERE matched > 0 GROUP BY unit
     """
     found = engine.query(sql).to_pylist() if len(engine.query(f"SELECT day FROM {met} LIMIT 1")) else []
     engine.drop(met)
-    return [row | {"events": int(row["events"]), "matched": int(row["matched"])} for row in found if row["matched"]]
+    return [{name: int(number) for name, number in row.items()} for row in found]
 
 
 def _set_aside_copies(engine: Engine, units: Units) -> None:
@@ -113,10 +128,7 @@ def _set_aside_copies(engine: Engine, units: Units) -> None:
         return
     with _rows_of(engine, units) as rows:
         found = _matches(engine, rows, "micros", "target, behavior, value")
-    by_day = defaultdict(list)
-    for row in found:
-        by_day[units[row["unit"]][0].day].append(row)
-    copies = {row["unit"] for its in by_day.values() for row in its if _is_copy(row, its)}
+    copies = {row["unit"] for row in found if _is_copy(row)}
     if not (days := sorted({units[number][0].day for number in copies})):
         return
     # Each copy is a side of its own, the largest first, and the other units are together the side 0.
@@ -136,16 +148,16 @@ def _set_aside_copies(engine: Engine, units: Units) -> None:
     engine.drop(table)
 
 
-def _is_copy(unit: Row, of_its_day: list[Row]) -> bool:
-    """Returns whether others have all of a unit's events, or it has its own only at times when they have none.
+def _is_copy(unit: Row) -> bool:
+    """Returns whether a unit's matches are copies, and not real repeats that fell into two shards.
 
-    The second is so of exports whose periods overlap, and not of shards. Rows of one moment prove nothing, since a
-    log of dates has only such rows.
+    They are if most lie before or after all of its own events, as when periods overlap, or if they are most of its
+    events and their times are fine enough to differ. Rows of one moment prove nothing, as in a log of dates.
     """
     if unit["moments"] < 2 and unit["events"] > 1:
         return False
-    others = (each for each in of_its_day if each is not unit and each["first"] is not None)
-    return unit["first"] is None or all(each["last"] < unit["first"] or unit["last"] < each["first"] for each in others)
+    matched = unit["matched"]
+    return 2 * unit["outside"] > matched or (2 * matched > unit["events"] and 2 * unit["moments"] > matched)
 
 
 def _look_alike(engine: Engine, units: Units) -> list[Row]:

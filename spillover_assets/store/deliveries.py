@@ -4,7 +4,7 @@ from collections.abc import Collection
 from datetime import date
 
 from spillover_assets.config.project import DAY, days_between
-from spillover_assets.store.pieces import COUNTED
+from spillover_assets.store.pieces import ASIDE, COUNTED, IS_DROPPED
 from spillover_assets.warehouse.engine import Engine
 
 REDELIVERY_DAYS = 30
@@ -46,9 +46,24 @@ class Deliveries:
                 IDS, f"SELECT source_key, {file} AS file, day, event_id FROM {taken} JOIN {expired} USING (file, day)"
             )
             engine.drop(taken, expired)
+        pass_over_dropped(engine, fresh)
         sql = f"SELECT DISTINCT day FROM {COUNTED} WHERE day IS NOT NULL AND {engine.among('file', fresh)}"
         if changed := self._days | {row["day"] for row in engine.read(sql)}:
             find_redeliveries(engine, changed)
+
+
+def pass_over_dropped(engine: Engine, parts: Collection[str]) -> None:
+    """Deletes the ids of the rows that were dropped from these parts, so that later deliveries of them count."""
+    of_parts = f"SELECT file, day FROM {{}} WHERE {{}} AND {engine.among('file', parts)}"
+    dropped = f"{of_parts.format(ASIDE, IS_DROPPED)} EXCEPT {of_parts.format(COUNTED, 'true')}"
+    if (
+        found := engine.read(f"SELECT DISTINCT file, day FROM {IDS} JOIN ({dropped}) USING (file, day)")
+        if parts
+        else []
+    ):
+        for row in found:
+            engine.delete_where(IDS, "file = $file AND day = $day", **row)
+        find_redeliveries(engine, {row["day"] for row in found})
 
 
 def forget_ids(engine: Engine, before: date) -> None:

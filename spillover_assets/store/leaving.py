@@ -58,7 +58,7 @@ def restored(expired: list[Tally], came: list[Tally], known: Collection[str]) ->
     """Yields the expired rows whose place new ones take: the very same rows, or most of a file under its old name."""
     came_on = grouped(came, _day)
     for day, old in grouped(expired, _day).items():
-        if sum(each.digest for each in old) == sum(each.digest for each in came_on[day]):
+        if _digest(old) == _digest(came_on[day]):
             yield from old
             continue
         for file, its in grouped(old, attrgetter("file")).items():
@@ -84,18 +84,25 @@ class _Timeline:
     def day_before(self, day: date) -> date | None:
         return self._days[place - 1] if (place := self._days.index(day)) else None
 
-    def is_old_end(self, day: date) -> bool:
-        """Returns whether the source holds no day before this one, and still holds a later one.
+    def is_first(self, day: date, going: float = inf) -> bool:
+        """Returns whether the source holds no day before this one.
 
         A day with under half the rows of this one does not count, since files often have a few rows with old times.
-        Nor do the days before one that has expired, so a file that retention skipped is asked about only once.
+        Nor do the days before one that has mostly expired, or has lost half as many rows as are now `going`. So a file
+        that retention skipped, or a series of files that is kept for less time, is asked about only once.
         """
-        place = self._days.index(day)
-        for earlier in reversed(self._days[:place]):
-            if self.expired[earlier] > self.had[earlier]:
+        for earlier in reversed(self._days[: self._days.index(day)]):
+            if self.expired[earlier] > self.had[earlier] or 2 * self.expired[earlier] >= going:
                 break
             if self.is_held(earlier) and 2 * self.has[earlier] >= self.ever[day]:
                 return False
+        return True
+
+    def is_old_end(self, day: date, going: float = inf) -> bool:
+        """Returns whether the source holds no day before this one, and still holds a later one."""
+        if not self.is_first(day, going):
+            return False
+        place = self._days.index(day)
         if not self.has[day] or (place and not self.has[self._days[place - 1]]):
             return max(self.has, default=day) > day
         return any(self.is_held(later) for later in self._days[place + 1 :])
@@ -114,6 +121,7 @@ class _Case:
         came = grouped(change.came, attrgetter("holder", "day"))
         self._successors = {key: came[key] if share_hours(some, came[key]) else [] for key, some in went.items()}
         """The rows that each file or table now has in place of those of a day."""
+        self._is_newer = cache(self._is_of_newer_day)
         self._replaced = set(filter(self._is_replaced, list(self._went)))
 
     def holder_now(self, went: Tally) -> str:
@@ -137,6 +145,10 @@ class _Case:
         """Yields what the rows that left one file or table are taken for."""
         change, now = self._change, rows_in(self._came_to[holder] + self._kept_in[holder])
         is_read_anew = change.is_edited and holder in change.present and not self._kept_in[holder]
+        if holder not in change.present and self._is_only_old(went):
+            for day, some in grouped(went, _day).items():
+                yield REPLACED if _digest(self._went[day]) == _digest(self._came[day]) else EXPIRED, some
+            return
         replaced, short = list[Tally](), list[Tally]()
         for day, some in grouped(went, _day).items():
             is_whole = day in self._replaced or rows_in(self._successors[holder, day]) >= rows_in(some)
@@ -161,11 +173,27 @@ class _Case:
             yield CORRECTION if is_correction else UNDECIDED, some
 
     def _is_replaced(self, day: date) -> bool:
-        """Returns whether other files gained at least half as many rows of this day as its files lost."""
+        """Returns whether other files gained at least half as many rows of this day as its files lost.
+
+        The late rows in a file of a newer day do not count.
+        """
+        came = [each for each in self._came[day] if not self._is_newer(each.holder)]
         by_holder = grouped(self._went[day], self.holder_now).items()
         stayed = sum(min(rows_in(went), rows_in(self._successors[holder, day])) for holder, went in by_holder)
-        gained, lost = rows_in(self._came[day]) - stayed, rows_in(self._went[day]) - stayed
-        return 2 * gained >= lost and share_hours(self._went[day], self._came[day])
+        gained, lost = rows_in(came) - stayed, rows_in(self._went[day]) - stayed
+        return 2 * gained >= lost and share_hours(self._went[day], came)
+
+    def _is_of_newer_day(self, holder: str) -> bool:
+        """Returns whether a file is new, and mostly of a day that did not lose as many rows."""
+        day = _middle_day(came := self._came_to[holder])
+        is_new = not self._kept_in[holder] and all(holder != each for each, _ in self._successors)
+        return is_new and 2 * rows_in(self._went[day]) < rows_by_day(came)[day]
+
+    def _is_only_old(self, vanished: list[Tally]) -> bool:
+        """Returns whether a file has expired, whatever late rows came for its days. A new export has later days too."""
+        day = _middle_day(vanished)
+        is_exported_again = day in self._replaced and max(self._replaced) > day
+        return not is_exported_again and self._has_expired(vanished)
 
     def _has_expired(self, vanished: list[Tally]) -> bool:
         """Returns whether a vanished file was at the old end, and no smaller file came in place of several days."""
@@ -173,7 +201,9 @@ class _Case:
         for new in (self._came_to[holder] for holder in {each.holder for each in self._came[day]}):
             if not whole.is_held(_middle_day(new)) and sum(not whole.is_held(each) for each in rows_by_day(new)) > 1:
                 return False
-        return whole.is_old_end(day)
+        going, now = rows_by_day(vanished)[day], self._came[day] + self._kept[day]
+        is_followed = bool(now) and _start(now) > _start(vanished) and not share_hours(vanished, now)
+        return whole.is_old_end(day, going) or (is_followed and whole.is_first(day))
 
     def _is_cut(self, holder: str, day: date, behavior: str) -> bool:
         """Returns whether retention, of all rows or of this behavior's, took what a file or table lost on a day.
@@ -195,6 +225,10 @@ class _Case:
         """Returns whether the day has lost the first row of a behavior."""
         was, now = (grouped(some + self._kept[day], _behavior) for some in (self._went[day], self._came[day]))
         return any(_start(now[each]) > _start(was[each]) for each in was if only in (None, each))
+
+
+def _digest(some: list[Tally]) -> int:
+    return sum(each.digest for each in some)
 
 
 def _start(some: list[Tally]) -> float:

@@ -14,7 +14,7 @@ from spillover_assets.store.copies import count_once
 from spillover_assets.store.erased import anyone_erased, without_erased
 from spillover_assets.store.pieces import (
     ASIDE,
-    COPY,
+    IS_DROPPED,
     NEVER_LOADED,
     STORED,
     Tally,
@@ -23,7 +23,7 @@ from spillover_assets.store.pieces import (
     rows_in,
     tallies,
 )
-from spillover_assets.store.rewrite import COLUMNS, batches, of_days, rewrite
+from spillover_assets.store.rewrite import COLUMNS, EVENT, batches, of_days, rewrite
 from spillover_assets.store.source_files import SourceFile, fetched, read_together, source_files, source_key
 from spillover_assets.warehouse.engine import EVENTS, SET_ASIDE, Engine, Row
 
@@ -60,7 +60,7 @@ def load(engine: Engine, project: ProjectFile, days: Collection[date]) -> None:
         [
             {
                 "day": day,
-                "repeated": max(0, rows[day] - events[day]),
+                "repeated": rows[day] - events[day],
                 "other_times": later[day] if day in due else loaded[day]["other_times"],
                 "shared": shared[day] if day in due else loaded[day]["shared"],
                 "pieces": str(pieces.get(day, 0)),
@@ -79,9 +79,10 @@ def unload(engine: Engine, days: Collection[date]) -> None:
         engine.delete(table, day=days)
 
 
-def events_by_day(engine: Engine, days: Collection[date]) -> Counter[date]:
-    sql = f"SELECT day, count(*) AS n FROM {engine.stored_events} WHERE {of_days(engine, days)} GROUP BY day"
-    return Counter({row["day"]: row["n"] for row in engine.query(sql).to_pylist()})
+def checksums(engine: Engine, days: Collection[date]) -> dict[date, int]:
+    """Returns a number for each day that changes with its events. Compare it only with one of the same transaction."""
+    sql = f"SELECT day, sum(hash({EVENT}, properties)) AS n FROM {engine.stored_events} WHERE {of_days(engine, days)}"
+    return {row["day"]: row["n"] for row in engine.query(f"{sql} GROUP BY day").to_pylist()}
 
 
 def _store(
@@ -121,7 +122,7 @@ def _count(engine: Engine, days: Collection[date], counted: list[Tally]) -> Coun
     engine.delete(STORED, day=days)
     engine.write(STORED, [{"day": day, "piece": piece, **its} for (day, piece), its in counts.items()], is_named=True)
     engine.execute(f"""
-        DELETE FROM {ASIDE} WHERE {wanted} AND taken_for NOT IN ('{NEVER_LOADED}', '{COPY}')
+        DELETE FROM {ASIDE} WHERE {wanted} AND taken_for <> '{NEVER_LOADED}' AND NOT {IS_DROPPED}
             AND piece NOT IN (SELECT piece FROM {STORED} WHERE aside > 0)
     """)
     return events

@@ -20,6 +20,8 @@ COUNTED, ASIDE, STORED = "bookkeeping.file_days", "bookkeeping.aside_days", "boo
 
 EXPIRED, NEVER_LOADED, REPLACED, CORRECTION = "expired", "never_loaded", "replaced", "correction"
 DROPPED, COPY = "dropped", "copy"
+IS_DROPPED = f"taken_for IN ('{DROPPED}', '{COPY}')"
+"""SQL for the rows of `ASIDE` that stay there although their part may still have them."""
 _MEANINGS = {
     EXPIRED: "Expired from the old end of the source, so the events stay in the warehouse",
     NEVER_LOADED: "Expired before the events were loaded, so the warehouse does not have them",

@@ -4,9 +4,12 @@ import glob
 import shlex
 from dataclasses import dataclass
 from itertools import takewhile
+from math import prod
 
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.store.pieces import Tally
+
+_MOST_NAMES = 20
 
 
 @dataclass(frozen=True)
@@ -14,8 +17,10 @@ class Question:
     """Whether some rows should count."""
 
     rows: Tally
-    is_stored: bool
+    has_left: bool
     """Whether they are stored events that their part no longer has. Otherwise they look like a copy of others."""
+    is_suspect: bool = True
+    """Whether the printed `drop` is for them. Of two parts that look alike, it is for the likelier copy."""
 
 
 class Undecided(SpilloverError):
@@ -28,22 +33,29 @@ class Undecided(SpilloverError):
 
 def ask(questions: list[Question], finding: str, keep: str, drop: str) -> Undecided:
     """Returns the error that says what was found, and gives the command for each of the two explanations."""
-    pattern = shlex.quote(_pattern({each.rows.file for each in questions}))
+    patterns = shlex.join(_patterns({each.rows.file for each in questions if each.is_suspect}))
     error = Undecided(
         f"{finding} Nothing was changed.",
-        f"If {keep}: spillover sources keep {pattern}",
-        f"If {drop}: spillover sources drop {pattern}",
+        f"If {keep}: spillover sources keep {patterns}",
+        f"If {drop}: spillover sources drop {patterns}",
     )
     error.questions = questions
     return error
 
 
-def _pattern(names: set[str]) -> str:
-    """Returns a pattern that fits all the names and few others, such as "logs/0[34].csv" or "logs/week*"."""
+def _patterns(names: set[str]) -> list[str]:
+    """Returns one pattern that fits just the names, such as "logs/0[34].csv", or else the names, unless they are many."""
     places = [sorted(set(letters)) for letters in zip(*names, strict=False)]
-    if len(set(map(len, names))) == 1 and all(not each[1:] or "".join(each).isdigit() for each in places):
-        return "".join(f"[{''.join(each)}]" if each[1:] else glob.escape(each[0]) for each in places)
-    return glob.escape("".join(each[0] for each in takewhile(lambda each: not each[1:], places))) + "*"
+    is_exact = len(set(map(len, names))) == 1 and prod(map(len, places)) == len(names)
+    if is_exact and all(not each[1:] or "".join(each).isdigit() for each in places):
+        return ["".join(f"[{''.join(each)}]" if each[1:] else glob.escape(each[0]) for each in places)]
+    if len(names) <= _MOST_NAMES:
+        return sorted(map(glob.escape, names))
+    return [glob.escape("".join(each[0] for each in takewhile(lambda each: not each[1:], places))) + "*"]
+
+
+def parts_of(some: list[Tally]) -> str:
+    return first_few(sorted({each.file for each in some}), 3)
 
 
 def days_of(some: list[Tally]) -> str:

@@ -10,10 +10,9 @@ from operator import attrgetter
 
 import pyarrow as pa
 
-from spillover_assets.errors import first_few
 from spillover_assets.store.deliveries import DELIVERY
-from spillover_assets.store.pieces import ASIDE, STORED, Tally, grouped, share_hours, tallies
-from spillover_assets.store.questions import Question, ask, days_of
+from spillover_assets.store.pieces import ASIDE, STORED, Tally, grouped, rows_by_day, share_hours, tallies
+from spillover_assets.store.questions import Question, ask, days_of, parts_of
 from spillover_assets.warehouse.engine import EVENTS, SET_ASIDE, Engine
 
 HAPPENING = "day, time, source, target, behavior"
@@ -68,8 +67,11 @@ def rewrite(engine: Engine, days: list[date], counted: list[Tally], new: str, ke
     for key in [f"{EVENT}, properties"] * has_properties + [EVENT]:
         rows = f"(SELECT * FROM {_matched(rows, key)} AS matched WHERE origin = {_NEW} OR NOT is_matched)"
     if any(each.expired for each in counted):
-        # An expired event that comes back with another value is set aside for good, under no piece.
+        # An expired event that comes back with another value is set aside for good, under no piece. So is one that
+        # an update has changed in any way but its time, on a day that retention has just cut.
         rows = _matched(rows, HAPPENING, f"origin = {_EXPIRED}")
+        if cut := _just_cut(engine, days, counted):
+            rows = _matched(rows, "day, time", f"origin = {_EXPIRED} AND {engine.among('day', cut)}")
         columns = COLUMNS.replace("piece", f"CASE WHEN is_matched AND origin <> {_NEW} THEN 0 ELSE piece END AS piece")
         scratches.append(rows := engine.scratch(f"SELECT {columns}, origin, is_matched FROM {rows} AS matched"))
         _refuse_refills(engine, rows, [each for each in counted if each.file not in kept])
@@ -78,6 +80,15 @@ def rewrite(engine: Engine, days: list[date], counted: list[Tally], new: str, ke
     replace_days(engine, days, judged)
     engine.drop(*scratches)
     return Counter({row["day"]: row["n"] for row in later})
+
+
+def _just_cut(engine: Engine, days: list[date], counted: list[Tally]) -> list[date]:
+    """Returns the days whose expired pieces have more stored rows than have expired, since their part has the rest."""
+    expired = [each for each in counted if each.expired]
+    pieces, stored = {each.piece for each in expired}, Counter[date]()
+    for row in engine.read(f"FROM {STORED} WHERE {of_days(engine, days)}"):
+        stored[row["day"]] += (row["events"] + row["aside"]) * (row["piece"] in pieces)
+    return list(stored - rows_by_day(expired))
 
 
 def _origins(engine: Engine, counted: list[Tally]) -> str:
@@ -154,9 +165,9 @@ def _refuse_refills(engine: Engine, rows: str, counted: list[Tally]) -> None:
         raise ask(
             questions,
             f"Many rows came for {days_of(some)} after that had expired, and they are not the stored ones: "
-            f"{first_few(sorted({each.file for each in some}), 3)}.",
+            f"{parts_of(some)}.",
             keep="they are late, and should count beside the stored events",
-            drop="they replace the stored events" if questions[0].is_stored else "they are the same events again",
+            drop="they replace the stored events" if questions[0].has_left else "they are the same events again",
         )
 
 

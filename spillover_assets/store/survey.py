@@ -9,7 +9,6 @@ from contextlib import ExitStack, contextmanager
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError, suggestion
-from spillover_assets.store.answers import dropped_parts
 from spillover_assets.store.calendar import note_timezone
 from spillover_assets.store.changes import Changes, FileKey
 from spillover_assets.store.deliveries import Deliveries
@@ -36,14 +35,9 @@ def is_surveyed(engine: Engine, project: ProjectFile, source: Source) -> bool:
 
 def unsurveyed(engine: Engine, files: list[SourceFile]) -> list[SourceFile]:
     """The files that are new, or have changed since they were read."""
-    rows, dropped = (
-        engine.read("SELECT source_key, file, stamp, properties FROM bookkeeping.files"),
-        dropped_parts(engine),
-    )
+    rows = engine.read("SELECT source_key, file, stamp, properties FROM bookkeeping.files")
     known = {(row["source_key"], row["file"]): row for row in rows}
-    return [
-        file for file in files if file.label not in dropped and known.get((file.source_key, file.label)) != file.record
-    ]
+    return [file for file in files if known.get((file.source_key, file.label)) != file.record]
 
 
 def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> list[str]:

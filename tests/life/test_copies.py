@@ -51,7 +51,7 @@ def test_a_mirror_counts_once_and_can_take_the_place_of_its_original(loaded):
 
 def test_a_provisional_copy_with_other_values_stops_the_run_until_it_is_answered(loaded, spillover):
     save(provisional := of_days(3).assign(value=1), loaded / "logs" / "intraday.csv")
-    answers = question(loaded, "Most rows of logs/intraday.csv look like events that other parts have for 2026-03-03")
+    answers = question(loaded, "logs/intraday.csv for 2026-03-03 look like events of logs/2026-03-03.csv")
     spillover(*answers["drop"])
     load(loaded)
     assert_holds(loaded, LOG)
@@ -87,3 +87,29 @@ def test_an_event_delivered_again_stays_dropped_after_its_first_file_expires(tmp
     log_path(tmp_path, 1).unlink()
     assert load(tmp_path) == []
     assert_holds(tmp_path, pd.concat([LOG, others]))
+
+
+def test_exports_of_two_servers_that_overlap_count_once_with_a_late_row_among_them(tmp_path):
+    write_settings(tmp_path, **BARE)
+    for server in range(2):
+        its = of_days(1)[server::2]
+        save(its[:18].drop(its.index[3]), tmp_path / "logs" / f"{server}-am.csv")
+        save(pd.concat([its[3:4], its[13:]]), tmp_path / "logs" / f"{server}-pm.csv")
+    load(tmp_path)
+    assert_holds(tmp_path, of_days(1))
+
+
+def test_dropping_a_provisional_day_leaves_its_files_other_days_and_later_versions(loaded, spillover):
+    final, today = log_path(loaded, 5), loaded / "logs" / "today.csv"
+    for path in final, log_path(loaded, 6):
+        path.unlink()
+    save(pd.concat([of_days(5)[:50].assign(value=1), of_days(6)[:40]]), today)
+    load(loaded)
+    save(of_days(5), final)
+    spillover(*question(loaded, "Most rows of logs/today.csv")["drop"])
+    today.touch()
+    load(loaded)
+    assert_holds(loaded, LOG[:-20])
+    save(of_days(6), today)
+    load(loaded)
+    assert_holds(loaded, LOG)

@@ -145,3 +145,24 @@ def test_a_correction_reaches_its_own_events_beside_those_of_an_expired_file(tmp
     save(app := of_days(1).head(50).assign(source="app"), tmp_path / "app" / "1.csv")
     load(tmp_path)
     assert_holds(tmp_path, pd.concat([of_days(1, 2).assign(source="web"), app, of_days(2).assign(source="app")]))
+
+
+def test_late_rows_never_replace_a_file_that_expires_in_the_same_run(loaded):
+    log_path(loaded, 6).unlink()
+    open_project(loaded).drop("logs")
+    load(loaded)
+    for number, name, late in (1, "late.csv", of_days(1)[::2]), (2, "newest.csv", of_days(2)[::2]):
+        log_path(loaded, number).unlink()
+        save(pd.concat([late.assign(source="late"), of_days(*[6] * (number - 1))]), loaded / "logs" / name)
+        load(loaded)
+    assert_holds(loaded, pd.concat([LOG, of_days(1, 2)[::2].assign(source="late")]))
+
+
+def test_an_update_reaches_the_rest_of_a_day_that_retention_cuts(tmp_path):
+    write_settings(tmp_path, **BARE)
+    save(LOG, tmp_path / "logs" / "all.csv")
+    load(tmp_path)
+    updated = LOG.assign(source=LOG.source.mask(LOG.index.isin(range(100, 120)), "updated"))
+    save(updated[90:], tmp_path / "logs" / "all.csv")
+    assert load(tmp_path) == [2]
+    assert_holds(tmp_path, updated)

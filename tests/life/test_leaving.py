@@ -122,3 +122,15 @@ def test_nightly_retention_never_asks_and_loses_hardly_a_row_even_while_users_ar
         held, expired = now, expired + found["expired"]
         taken, deleted = taken + is_old.sum(), deleted + is_deleted.sum()
     assert taken <= rows_in(expired) <= taken + deleted
+
+
+def test_files_that_are_kept_for_less_time_or_moved_away_each_hour_expire():
+    def by_region(row):
+        return f"{'eu' if row.user < 50 else 'us'}-{row.day}.csv"
+
+    first, second = (LOG.query(f"user < 50 and day == {number}") for number in (3, 4))
+    assert rows_in(ruling(LOG, LOG.drop(first.index), by_region)["undecided"]) == len(first)
+    held = LOG.drop(first.index)
+    assert rows_in(ruling(held, held.drop(second.index), by_region, pieces(first, by_region))["expired"]) == len(second)
+    first, second = (LOG[LOG.time // 3600 == hour] for hour in (5, 6))
+    assert rows_in(ruling(first, second, hourly)["expired"]) == len(first)

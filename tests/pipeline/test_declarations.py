@@ -31,7 +31,7 @@ NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZ
         "replaced_assignments",
         "retention",
         "aside_days",
-        "answers",
+        "no_copies",
         "revisions",
         "source_names",
         "readings",

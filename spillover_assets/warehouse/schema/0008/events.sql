@@ -73,10 +73,12 @@ UPDATE bookkeeping.parquet_files SET table_name = 'bookkeeping.events' WHERE tab
 
 CREATE OR REPLACE VIEW row_accounting AS
 SELECT
-    (SELECT coalesce(sum(rows), 0)::BIGINT FROM bookkeeping.file_days) AS rows_read,
+    (SELECT coalesce(sum(rows), 0)::BIGINT FROM bookkeeping.file_days)
+        -- A late row of a day that retention cut in the same run hides an expired row in the survey's count.
+        + (SELECT coalesce(sum(greatest(-repeated, 0)), 0)::BIGINT FROM bookkeeping.loaded_days) AS rows_read,
     (SELECT count(*) FROM bookkeeping.stored_events) AS stored,
     (SELECT count(*) FROM rejected_rows) AS rejected,
-    (SELECT coalesce(sum(repeated), 0)::BIGINT FROM bookkeeping.loaded_days) AS repeated,
+    (SELECT coalesce(sum(greatest(repeated, 0)), 0)::BIGINT FROM bookkeeping.loaded_days) AS repeated,
     (
         SELECT coalesce(sum(rows), 0)::BIGINT FROM bookkeeping.file_days
         WHERE day IS NOT NULL AND day NOT IN (SELECT day FROM bookkeeping.loaded_days)

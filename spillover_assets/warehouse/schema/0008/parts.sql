@@ -56,10 +56,9 @@ CREATE TABLE bookkeeping.revisions (
     day DATE NOT NULL
 );
 
--- The answers of `spillover sources` that also hold for parts that are read later.
-CREATE TABLE bookkeeping.answers (
-    part VARCHAR NOT NULL,
-    answer VARCHAR NOT NULL        -- drop: the part of this name is not read. keep: parts that match are no copies
+-- Patterns for the parts that, as `spillover sources keep` has said, are no copies of each other.
+CREATE TABLE bookkeeping.no_copies (
+    part VARCHAR NOT NULL
 );
 
 CREATE TABLE bookkeeping.source_names (
