@@ -3,11 +3,10 @@
 Rows that are equal within one part, or within one source with an event_id, are real repeats, and always stay.
 """
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterator
 from contextlib import contextmanager
 from datetime import date
-from itertools import groupby
 from operator import attrgetter
 
 import pyarrow as pa
@@ -42,17 +41,18 @@ def count_once(engine: Engine, counted: list[Tally], with_ids: Collection[str], 
             _set_aside_copies(engine, _units(of_source, part))
         _set_aside_copies(engine, _units(some, attrgetter("source_key")))
         units = _units(some, lambda each: "kept" if each.file in kept else part(each))
-        found = _look_alike(engine, units)
-        for day, rows in groupby(sorted(found, key=lambda row: row["unit"]), lambda row: units[row["unit"]][0].day):
-            alike = [(units[row["unit"]], row) for row in rows]
+        by_day = defaultdict(list)
+        for row in _look_alike(engine, units):
+            by_day[units[row["unit"]][0].day].append((units[row["unit"]], row))
+        for day, alike in by_day.items():
             shared[day] = sum(row["matched"] for _, row in alike) // 2
             questions += _questions(alike)
     if questions:
         suspects, others = ([each.rows for each in questions if each.is_suspect is side] for side in (True, False))
         raise ask(
             questions,
-            f"Most rows of {parts_of(suspects)} for {days_of(suspects)} look like events of {parts_of(others)}, but are "
-            "no exact copy: their values or times differ, or their times are too round to tell.",
+            f"Most rows of {parts_of(suspects)} for {days_of(suspects)} look like events of {parts_of(others)}, but "
+            "are no exact copy: their values or times differ, or their times are too round to tell.",
             keep="they are different events, and all should count",
             drop="they are the same events again, and the first-named should give way (or name the others)",
         )
@@ -75,7 +75,7 @@ def _questions(alike: list[tuple[list[Tally], Row]]) -> list[Question]:
 
 def _units(some: list[Tally], unit_of: Callable[[Tally], Hashable]) -> Units:
     """Returns the units that share a behavior with another of their day."""
-    units = sorted(grouped(some, lambda each: (each.day, unit_of(each))).values(), key=lambda unit: unit[0].day)
+    units = list(grouped(some, lambda each: (each.day, unit_of(each))).values())
     holders = Counter(key for unit in units for key in {(each.day, each.behavior) for each in unit})
     return [unit for unit in units if any(holders[each.day, each.behavior] > 1 for each in unit)]
 

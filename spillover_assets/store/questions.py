@@ -44,7 +44,7 @@ def ask(questions: list[Question], finding: str, keep: str, drop: str) -> Undeci
 
 
 def _patterns(names: set[str]) -> list[str]:
-    """Returns one pattern that fits just the names, such as "logs/0[34].csv", or else the names, unless they are many."""
+    """Returns one pattern that fits just the names, such as "logs/0[34].csv", or else the names if they are few."""
     places = [sorted(set(letters)) for letters in zip(*names, strict=False)]
     is_exact = len(set(map(len, names))) == 1 and prod(map(len, places)) == len(names)
     if is_exact and all(not each[1:] or "".join(each).isdigit() for each in places):

@@ -24,12 +24,12 @@ def test_a_redelivery_with_more_or_fewer_rows_counts_once_and_real_repeats_stay(
 
 
 def test_real_repeats_in_different_shards_stay_and_very_many_fail_a_check(tmp_path):
-    log = pd.concat([of_days(1, 2), of_days(1).head(3), of_days(2)[::3]]).sort_values("time")
+    log = pd.concat([of_days(1), of_days(1)[5::20]]).sort_values("time")
     write_settings(tmp_path, **BARE)
     for shard in range(2):
-        save(log[shard::2].query("day == @day(1)"), tmp_path / "logs" / f"{shard}.csv")
+        save(log[shard::2], tmp_path / "logs" / f"{shard}.csv")
     load(tmp_path)
-    assert_holds(tmp_path, log[log.day == day(1)])
+    assert_holds(tmp_path, log)
     assert "copied_files" not in failed(tmp_path)
     for shard in range(2):
         save(pd.concat([of_days(2)[shard::2], of_days(2)[1 - shard :: 6]])[:36], tmp_path / "logs" / f"next{shard}.csv")
