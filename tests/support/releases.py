@@ -3,16 +3,17 @@
 import os
 import subprocess
 import sys
-from functools import cache
 from pathlib import Path
 
 CHECKOUT = Path(__file__).parents[2]
 
 
-@cache
 def checked_out(commit, tmp_path_factory):
     """Tests share a release's folder, so that its kernels are compiled once."""
-    folder = tmp_path_factory.mktemp("release")
+    folder = tmp_path_factory.getbasetemp() / f"release-{commit}"
+    if folder.exists():
+        return folder
+    folder.mkdir()
     archive = subprocess.run(["git", "archive", commit], cwd=CHECKOUT, capture_output=True, check=True).stdout
     subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
     return folder
