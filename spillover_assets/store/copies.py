@@ -96,8 +96,8 @@ def _rows_of(engine: Engine, units: Units) -> Iterator[str]:
 def _matches(engine: Engine, rows: str, moment: str, also: str) -> list[Row]:
     """Compares each unit with the rest of its day, by the SQL `moment`, the source, and the columns `also`.
 
-    Returns, for each unit that matches another, its `events`, how many are `matched` and at how many `moments`, and
-    how many of those lie `outside` the time from its first unmatched event to its last.
+    Returns, for each unit that matches another, its `events`, how many are `matched`, at how many `moments`, the
+    last such `moment`, and how many matches lie `outside` the time from its first unmatched event to its last.
     """
     key, rows = "day, moment, source", f"(SELECT *, {moment} AS moment FROM {rows} AS timed) AS events"
     met = engine.scratch(f"SELECT {key}, true AS is_met FROM {rows} GROUP BY {key} HAVING min(unit) <> max(unit)")
@@ -113,7 +113,7 @@ def _matches(engine: Engine, rows: str, moment: str, also: str) -> list[Row]:
             ) AS unmatched GROUP BY unit
         )
         SELECT unit, sum(matched) + coalesce(max(own.n), 0) AS events, sum(matched) AS matched,
-            count(DISTINCT moment) AS moments,
+            count(DISTINCT moment) AS moments, max(moment) AS moment,
             sum(CASE WHEN moment BETWEEN earliest AND latest THEN 0 ELSE matched END) AS outside
         FROM cells LEFT JOIN own USING (unit) WHERE matched > 0 GROUP BY unit
     """
@@ -152,9 +152,10 @@ def _is_copy(unit: Row) -> bool:
     """Returns whether a unit's matches are copies, and not real repeats that fell into two shards.
 
     They are if most lie before or after all of its own events, as when periods overlap, or if they are most of its
-    events and their times are fine enough to differ. Rows of one moment prove nothing, as in a log of dates.
+    events and their times are fine enough to differ. Rows of one moment prove nothing, as in a log of dates,
+    but for a lone row at a time that is not round.
     """
-    if unit["moments"] < 2 and unit["events"] > 1:
+    if unit["moments"] < 2 and (unit["events"] > 1 or not unit["moment"] % _QUARTER_HOUR):
         return False
     matched = unit["matched"]
     return 2 * unit["outside"] > matched or (2 * matched > unit["events"] and 2 * unit["moments"] > matched)

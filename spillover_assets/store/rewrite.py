@@ -65,13 +65,15 @@ def rewrite(engine: Engine, days: list[date], counted: list[Tally], new: str, ke
     )"""
     has_properties = any(each.property_digest for each in counted)
     for key in [f"{EVENT}, properties"] * has_properties + [EVENT]:
-        rows = f"(SELECT * FROM {_matched(rows, key)} AS matched WHERE origin = {_NEW} OR NOT is_matched)"
+        rows = (
+            f"(SELECT * FROM {_matched(rows, key, has_properties)} AS matched WHERE origin = {_NEW} OR NOT is_matched)"
+        )
     if any(each.expired for each in counted):
         # An expired event that comes back with another value is set aside for good, under no piece. So is one that
         # an update has changed in any way but its time, on a day that retention has just cut.
-        rows = _matched(rows, HAPPENING, f"origin = {_EXPIRED}")
+        rows = _matched(rows, HAPPENING, has_properties, f"origin = {_EXPIRED}")
         if cut := _just_cut(engine, days, counted):
-            rows = _matched(rows, "day, time", f"origin = {_EXPIRED} AND {engine.among('day', cut)}")
+            rows = _matched(rows, "day, time", False, f"origin = {_EXPIRED} AND {engine.among('day', cut)}")
         columns = COLUMNS.replace("piece", f"CASE WHEN is_matched AND origin <> {_NEW} THEN 0 ELSE piece END AS piece")
         scratches.append(rows := engine.scratch(f"SELECT {columns}, origin, is_matched FROM {rows} AS matched"))
         _refuse_refills(engine, rows, [each for each in counted if each.file not in kept])
@@ -125,8 +127,11 @@ def _stored(engine: Engine, days: list[date], counted: list[Tally], scratches: l
     """
 
 
-def _matched(rows: str, key: str, is_old: str = f"origin IN ({_GONE}, {_EXPIRED})") -> str:
+def _matched(rows: str, key: str, has_properties: bool, is_old: str = f"origin IN ({_GONE}, {_EXPIRED})") -> str:
     """Returns the relation with `is_matched` set for new rows and old ones that agree in the key, one for one."""
+    # An expired event with properties does not give way to a copy that has none.
+    are_known = f"count(CASE WHEN origin = {_NEW} THEN properties END) OVER (PARTITION BY {key}) > 0"
+    is_old += f" AND (origin = {_GONE} OR properties IS NULL OR {are_known})" * has_properties
     side = f"CASE WHEN is_matched THEN 0 WHEN origin = {_NEW} THEN 1 WHEN {is_old} THEN 2 ELSE 0 END"
     rest, new, old = (f"count(CASE WHEN side = {each} THEN 1 END) OVER (PARTITION BY {key})" for each in range(3))
     place = f"row_number() OVER (PARTITION BY {key} ORDER BY side, origin, value, properties, piece)"

@@ -3,7 +3,7 @@
 import pandas as pd
 
 from spillover_assets import open_project
-from tests.support.pipeline import day, log_path, small_project, write_settings
+from tests.support.pipeline import day, log_path, rows, small_project, write_settings
 from tests.support.stored import BARE, COLUMNS, LOG, assert_holds, failed, load, of_days, question, save
 
 
@@ -113,3 +113,13 @@ def test_dropping_a_provisional_day_leaves_its_files_other_days_and_later_versio
     save(of_days(6), today)
     load(loaded)
     assert_holds(loaded, LOG)
+
+
+def test_a_mirror_without_properties_takes_none_from_expired_events(tmp_path):
+    original = {"path": "logs/*.csv", "columns": COLUMNS, "properties": {"kind": "behavior"}}
+    load(small_project(tmp_path, of_days(1, 2), **BARE, sources=[original]))
+    log_path(tmp_path, 1).unlink()
+    save(of_days(1, 2), tmp_path / "mirror.csv")
+    write_settings(tmp_path, **BARE, sources=[original, {"path": "mirror.csv", "columns": COLUMNS}])
+    load(tmp_path)
+    assert rows(tmp_path, "SELECT count(*), count(properties) FROM interactions") == [(120, 120)]

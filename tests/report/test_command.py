@@ -16,7 +16,7 @@ from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.stages.decision.facts import Facts
 from spillover_assets.stages.decision.facts import experiment as facts_module
 from spillover_assets.warehouse.connection import open_warehouse
-from spillover_assets.warehouse.engine import LARGE_TABLES
+from spillover_assets.warehouse.engine import LARGE_TABLES, as_stored
 from tests.support.pipeline import day, rows, run_stages
 from tests.support.report import HOSTILE
 
@@ -35,7 +35,7 @@ def facts_on(engine, project, name, last_day):
 def test_the_same_small_tables_give_the_same_bytes(folder, pages, spillover):
     with open_warehouse(load_project(folder)) as engine:
         for table in LARGE_TABLES:
-            engine.execute(f"DROP TABLE {table}")
+            engine.execute(f"DROP TABLE {as_stored(table)}")
         for table in "readouts", "segment_readouts", "containment", "unit_sizes":
             engine.execute(f"CREATE OR REPLACE TABLE {table} AS FROM {table} ORDER BY ALL DESC")
     with matplotlib.rc_context({"font.size": 30, "text.usetex": True}):

@@ -13,13 +13,13 @@ from spillover_assets.metrics.events import ChoosesEvents, properties_in
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.events.properties import trigger_properties
 from spillover_assets.store.source_files import source_key
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import EVENTS, Engine
 
 
 def write_gaps(engine: Engine, project: ProjectFile, days: str) -> None:
     """Adds the rows of `property_gaps` for the days that meet this SQL condition, from their stored events.
 
-    A gap is more events without the property than the sources that do not name it have.
+    An event without a property is a gap, unless its source is in the project file and does not name that property.
     """
     if not (names := project.properties):
         return
@@ -28,20 +28,16 @@ def write_gaps(engine: Engine, project: ProjectFile, days: str) -> None:
         f"THEN 1 END) AS unknown{number}"
         for number, name in enumerate(names)
     )
-    stored = engine.query(f"SELECT day, behavior, {unknown} FROM interactions WHERE {days} GROUP BY day, behavior")
     declared = {source_key(project, source): source.properties for source in project.sources}
-    of_others = Counter[tuple[date, str, str]]()
-    sql = f"SELECT source_key, day, behavior, sum(rows) AS rows FROM bookkeeping.file_days WHERE {days} GROUP BY ALL"
-    for row in engine.read(sql):
-        for name in (name for name in names if name not in declared.get(row["source_key"], names)):
-            of_others[row["day"], row["behavior"], name] += row["rows"]
-    gaps = [
-        {"day": row["day"], "property": name, "behavior": row["behavior"], "events": events}
-        for row in stored.to_pylist()
-        for number, name in enumerate(names)
-        if (events := row[f"unknown{number}"] - of_others[row["day"], row["behavior"], name]) > 0
-    ]
-    engine.write("property_gaps", gaps)
+    keys = {row["piece"]: row["source_key"] for row in engine.read(f"FROM bookkeeping.file_days WHERE {days}")}
+    gaps = Counter[tuple[date, str, str]]()
+    sql = f"SELECT day, behavior, piece, {unknown} FROM {EVENTS} WHERE {days} GROUP BY day, behavior, piece"
+    for row in engine.query(sql).to_pylist():
+        for number, name in enumerate(names):
+            if name in declared.get(keys.get(row["piece"], ""), names):
+                gaps[row["day"], name, row["behavior"]] += row[f"unknown{number}"]
+    columns = "day", "property", "behavior", "events"
+    engine.write("property_gaps", [dict(zip(columns, (*key, n), strict=True)) for key, n in gaps.items() if n])
 
 
 @dataclass(frozen=True)
