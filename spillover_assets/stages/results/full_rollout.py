@@ -119,6 +119,7 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
 
     # Most of the work is outside Python's lock, so metrics are estimated side by side.
     with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
+        # The values come first, since reading the contacts frees the table of users that both need.
         for day, values, contacts in zip(scope.days, _values(engine, scope, people), people.contacts(), strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
             if formulas := {(day, name): each for name, each in scope.formulas.items() if (day, name) in wanted}:

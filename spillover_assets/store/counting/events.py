@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike, NDArray
 
 from spillover_assets.config.project import days_between
+from spillover_assets.helpers.compiled import kernel, prefetch
 from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers, Texts
 from spillover_assets.store.counting.in_sql import Behaviors, Tally
 from spillover_assets.warehouse.engine import Engine
@@ -37,8 +38,11 @@ class NumberedEvents:
     def __init__(self, engine: Engine, first: date, last: date) -> None:
         self._engine, self.days = engine, days_between(first, last)
         self._first, self._last = first, last
-        self.users = numbering_of(engine.connection, USER_NUMBERS)
         self.behaviors: list[str | None] = numbering_of(engine.connection, BEHAVIOR_NUMBERS).texts.to_pylist()
+
+    @property
+    def users(self) -> Numbering:
+        return numbering_of(self._engine.connection, USER_NUMBERS)
 
     def of(self, behaviors: Behaviors) -> str:
         """SQL: whether a stored event has one of these behaviors."""
@@ -79,16 +83,17 @@ class NumberedEvents:
 
     def in_order(self) -> Numbers:
         """Returns the users' numbers in the order of their ids."""
-        if _orders.get(self.users, [None])[0] != self.users.count:
+        users = self.users
+        if _orders.get(users, [None])[0] != users.count:
             order = self._engine.query(f"SELECT number FROM {USER_NUMBERS} ORDER BY text")["number"].to_numpy()
-            _orders[self.users] = self.users.count, order
-        return _orders[self.users][1]
+            _orders[users] = users.count, order
+        return _orders[users][1]
 
     def seen(self) -> Numbers:
         """Returns the numbers of everyone at either end of an event, in the order of their ids."""
         is_seen, order = np.zeros(self.users.count + 1, bool), self.in_order()
         for batch in self.batches(None, between_users=False):
-            is_seen[batch.source.astype(np.intp)] = is_seen[batch.target.astype(np.intp)] = True
+            _mark(batch.source, batch.target, is_seen)
         return order[is_seen[order]]
 
     def by_user(
@@ -99,3 +104,12 @@ class NumberedEvents:
         spread[users if isinstance(users, np.ndarray) else self.users.find(users)] = values
         spread[NOBODY] = otherwise
         return spread
+
+
+@kernel
+def _mark(source: Numbers, target: Numbers, is_seen: NDArray[np.bool_]) -> None:
+    for event in range(len(source)):
+        if event + 32 < len(source):
+            prefetch(is_seen, source[event + 32])
+            prefetch(is_seen, target[event + 32])
+        is_seen[source[event]] = is_seen[target[event]] = True

@@ -16,7 +16,7 @@ from spillover_assets.store.counting.events import Batch, NumberedEvents
 from spillover_assets.store.counting.in_sql import Behaviors, Counts, Edges, Pairs, PairWeight, Tally
 from spillover_assets.store.counting.pairs import pair_sums
 from spillover_assets.warehouse.engine import EVENTS, Row, as_stored
-from spillover_assets.warehouse.numbered import NUMBERED, with_texts
+from spillover_assets.warehouse.numbered import NUMBERED, release_numberings, with_texts
 
 Words = NDArray[np.uint64]
 
@@ -118,6 +118,7 @@ class ArrayCounts(Counts):
         entry = events.by_user(numbers, self._entries(rows), _NEVER, np.int16)
         arm = events.by_user(numbers, rows["arm"].to_numpy(), 0, np.min_scalar_type(shape[0]))
         del rows, numbers
+        release_numberings()  # the estimates that are made from these arrays take the most memory of a run
         totals = np.zeros(shape, np.int32)
         for stretch in self._stretches(days):
             for source, target, _, day in events.batches(behaviors, between_users=True, days=stretch):
@@ -125,6 +126,7 @@ class ArrayCounts(Counts):
                 cells = (arm.take(source) * sends).astype(np.int64) * shape[1] + place.take(target)
                 np.add.at(totals.reshape(-1), cells[receives], np.int32(1))
                 np.add.at(totals[-1], place.take(source[sends]), np.int32(1))
+            self.engine.release_memory()
             yield totals
 
     def graph(self, weight: PairWeight) -> Edges:
