@@ -66,9 +66,10 @@ def refuse_if_lost(instance: dg.DagsterInstance, site: Site, freshness: Freshnes
         raise SpilloverError(
             f"Dagster's history has an assignment of {first_few(lost)} that {warehouse_path(freshness.project)} lacks. "
             "Assigning users again could move them between arms, so it was not done. If runs get a fresh disk, mount "
-            "the project's folder for them. If the warehouse is lost, restore a backup (docs/guides/backup.md). To "
-            f"draw afresh on purpose, use spillover run {flags}, or materialize the experiment's asset assignments "
-            f"with its name in the tag {REPLACE_TAG}. If that assignment is another project's, give each a prefix."
+            "the project's folder for them. If the warehouse is lost, restore a backup as docs/guides/backup.md "
+            f"says. To draw afresh on purpose, use spillover run {flags}, or materialize the experiment's asset "
+            f"assignments with its name in the tag {REPLACE_TAG}. If that assignment is another project's, give each "
+            "a prefix."
         )
 
 
