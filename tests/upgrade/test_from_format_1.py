@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 from spillover_assets import open_project
+from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.history import not_fresh
 from tests.support.pipeline import day, experiment, log_path, rows, small_log, small_project, tables, write_days
 from tests.support.releases import CHECKOUT, checked_out, python, spillover
@@ -157,8 +158,9 @@ def test_tables_that_it_left_in_sparks_storage_are_migrated_whole(release, left,
     )
     spillover(release, folder, "run")  # there is nothing to do, so it moves the tables and never starts Spark
     folder = folder.rename(tmp_path / "elsewhere") if moved else folder
-    views = "SELECT count(*) FROM duckdb_views() WHERE view_name IN ('interactions', 'outside_population')"
-    open_project(folder).status()
+    views = "SELECT count(*) FROM duckdb_views() WHERE view_name IN ('stored_events', 'outside_population')"
+    with open_warehouse(open_project(folder).settings):  # a command would start Spark, to survey the files again
+        pass
     assert rows(folder, views) == [(2,)] and as_released(folder, left[0]) == tables(left[0])
     (folder / "spillover.yaml").write_text(local)
     open_project(folder).run(stages=["interactions"])

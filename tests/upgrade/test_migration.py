@@ -8,7 +8,7 @@ import pytest
 
 from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
-from spillover_assets.warehouse.connection import CACHE, connect
+from spillover_assets.warehouse.connection import CACHE, connect, open_warehouse
 from spillover_assets.warehouse.migrations import latest_version, migrate
 from tests.support.pipeline import day, experiment, log_path, rows, run_stages, small_log, small_project, tables
 from tests.support.processes import CONTEXT
@@ -96,7 +96,8 @@ def test_a_project_of_format_6_whose_files_expired_in_mid_experiment_opens_whole
         return {name for name in names if [row[: len(before[name][0])] for row in found[name]] != before[name]}
 
     for folder in local, on_spark:
-        open_project(folder).status()
+        with open_warehouse(open_project(folder).settings):  # a command would start Spark, to survey the files again
+            pass
         assert changed(folder, before) == set() and not list(folder.glob(f"{CACHE}/events-*"))
         assert rows(folder, "SELECT DISTINCT piece FROM bookkeeping.events") == [(None,)]
         (folder / "spillover.yaml").write_text(settings)
