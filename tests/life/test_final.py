@@ -167,9 +167,10 @@ def test_what_a_live_experiment_needs_can_be_neither_forgotten_nor_cut_off(finis
 def test_each_change_of_final_figures_is_recorded_with_its_cause(finished, monkeypatch):
     log = small_log()
     write_days(finished, log[log.day == day(17)].head(280))
-    [notice] = open_project(finished).run().notices
-    assert notice.startswith("The finished result of trial changed.")
+    set_aside, notice = open_project(finished).run().notices
+    assert "set aside: logs/2026-03-17.csv" in set_aside and notice.startswith("The finished result of trial changed.")
     log_path(finished, 15).unlink()
+    open_project(finished).drop("logs")
     run_stages(finished)
     write_days(finished, log)
     run_stages(finished)
