@@ -38,15 +38,15 @@ FROM interactions
     LEFT JOIN bookkeeping.user_numbers AS targets ON target = targets.text;
 DROP TABLE interactions;
 
--- The grouping tells DuckDB that a number is there once, so a query that reads no target skips the last join.
+-- An event without a target meets a row of its own, since DuckDB's outer join takes twice as long.
 CREATE VIEW bookkeeping.events AS
 SELECT day, time, sources.text AS source, targets.text AS target, behaviors.text AS behavior, value, properties,
     piece, is_first, event_id
 FROM bookkeeping.stored_events AS stored
     JOIN bookkeeping.behavior_numbers AS behaviors ON stored.behavior = behaviors.number
     JOIN bookkeeping.user_numbers AS sources ON stored.source = sources.number
-    LEFT JOIN (SELECT number, any_value(text) AS text FROM bookkeeping.user_numbers GROUP BY number) AS targets
-        ON stored.target = targets.number;
+    JOIN (SELECT number, text FROM bookkeeping.user_numbers UNION ALL SELECT -1, NULL) AS targets
+        ON coalesce(stored.target, -1) = targets.number;
 
 CREATE VIEW interactions AS SELECT day, time, source, target, behavior, value, properties FROM bookkeeping.events;
 
