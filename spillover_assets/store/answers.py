@@ -83,6 +83,8 @@ def drop(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> 
         some, taken_for = _matching(every := tallies(engine, "true"), patterns), DROPPED
         if some and all(each.expired or matches(each.file, patterns) for each in every):
             raise SpilloverError("No question is open about those parts, and the project would have none without them.")
+        engine.delete("rejected_rows", file=_names(some))
+        engine.execute(f"DELETE FROM {COUNTED} WHERE day IS NULL AND {engine.among('file', _names(some))}")
     delete_tallies(engine, COUNTED, some)
     write_tallies(engine, ASIDE, some, taken_for=taken_for)
     pass_over_dropped(engine, _names(some))

@@ -79,7 +79,7 @@ class Erased:
 
     def scrub_plain(self, text: str, names: Sequence[str] = ()) -> str:
         """Does the same for a text that is not JSON, and that is stored under these `names`."""
-        ends, pieces, done = {end.start() for end in _ENDS.finditer(text)}, [], 0
+        ends, pieces, done = {end.start() for end in _ENDS.finditer(text)}, list[str](), 0
         for start in (each.start() for each in _STARTS.finditer(text)):
             for end in sorted(ends.intersection(start + length for length in self._lengths), reverse=True):
                 if start >= done and (stand_in := self.stand_in(text[start:end])) and _is_id(text, start, end, names):
