@@ -64,10 +64,10 @@ def rewrite(engine: Engine, days: list[date], counted: list[Tally], new: str, ke
         UNION ALL SELECT {COLUMNS}, {_NEW}, false FROM {new} WHERE {of_days(engine, days)}
     )"""
     has_properties = any(each.property_digest for each in counted)
-    for key in [f"{EVENT}, properties"] * has_properties + [EVENT]:
-        rows = (
-            f"(SELECT * FROM {_matched(rows, key, has_properties)} AS matched WHERE origin = {_NEW} OR NOT is_matched)"
-        )
+    is_stored = bool(engine.read(f"FROM {STORED} WHERE {of_days(engine, days)} LIMIT 1"))
+    for key in [f"{EVENT}, properties"] * has_properties + [EVENT] if is_stored else []:
+        matched = _matched(rows, key, has_properties)
+        rows = f"(SELECT * FROM {matched} AS matched WHERE origin = {_NEW} OR NOT is_matched)"
     if any(each.expired for each in counted):
         # An expired event that comes back with another value is set aside for good, under no piece. So is one that
         # an update has changed in any way but its time, on a day that retention has just cut.
@@ -182,23 +182,30 @@ def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: li
     Rows are deliveries of one event if they agree in event_id, source, target and behavior. An id that several
     senders have is a placeholder, so its rows must agree in time too.
     """
+    counts = f"origin <> {_GONE} AND piece > 0"
+    rows = engine.scratch(f"SELECT {COLUMNS}, {counts} AS counts, false AS is_later FROM {rows} AS merged")
     sql = "SELECT DISTINCT day AS its_day, event_id AS delivery FROM bookkeeping.redelivered"
-    scratches.append(again := engine.upload(engine.read_arrow(f"{sql} WHERE {of_days(engine, days)}")))
-    scratches.append(
-        rows := engine.scratch(f"SELECT {COLUMNS}, origin <> {_GONE} AND piece > 0 AS counts FROM {rows} AS merged")
-    )
+    scratches.append(again := engine.upload(earlier := engine.read_arrow(f"{sql} WHERE {of_days(engine, days)}")))
+    # Sorting is slow, so only the few ids that came more than once go through the windows.
+    ids = f"SELECT day, event_id, true AS is_repeated FROM {rows} WHERE counts AND event_id IS NOT NULL"
+    of_earlier = f" UNION {ids} AND md5(event_id) IN (SELECT split_part(delivery, chr(30), 1) FROM {again})"
+    repeated = engine.scratch(f"{ids} GROUP BY day, event_id HAVING count(*) > 1" + of_earlier * bool(len(earlier)))
+    scratches.append(repeated)
+    if not len(engine.query(f"SELECT day FROM {repeated} LIMIT 1")):
+        return rows
+    scratches.append(rows)
+    marked = f"{rows} LEFT JOIN {repeated} USING (day, event_id)"
     of_id = "OVER (PARTITION BY day, event_id)"
     event = "day, event_id, source, target, behavior, moment"
     of_event = f"OVER (PARTITION BY {event} ORDER BY time, value, properties, piece)"
-    # Rows with no id are kept out of the windows, where they would be few and large partitions.
     return engine.scratch(f"""
         SELECT {COLUMNS}, NOT came_before AND row_number() {of_event} = 1 AS counts,
             came_before OR time <> first_value(time) {of_event} AS is_later
         FROM (
             SELECT *, CASE WHEN min(source) {of_id} <> max(source) {of_id} THEN time END AS moment,
                 delivery IS NOT NULL AND min(source) {of_id} = max(source) {of_id} AS came_before
-            FROM {rows} LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY}
-            WHERE counts AND event_id IS NOT NULL
+            FROM (SELECT * FROM {marked} WHERE counts AND is_repeated) AS repeats
+            LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY}
         ) AS delivered
-        UNION ALL SELECT {COLUMNS}, counts, false FROM {rows} WHERE NOT counts OR event_id IS NULL
+        UNION ALL SELECT {COLUMNS}, counts, false FROM {marked} WHERE NOT counts OR is_repeated IS NULL
     """)
