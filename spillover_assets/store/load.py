@@ -49,11 +49,11 @@ def load(engine: Engine, project: ProjectFile, days: Collection[date]) -> None:
     stored = engine.read(f"FROM {STORED} WHERE {wanted}")
     loaded = {row["day"]: row for row in engine.read(f"FROM {LOADED} WHERE {wanted}")}
     unnamed = {row["day"] for row in stored if not row["is_named"]}
-    due = set(days) - (loaded.keys() - unsettled_days(engine) - unnamed)
+    pieces = {row["day"]: row["pieces"] for row in engine.read(f"FROM bookkeeping.wanted_days WHERE {wanted}")}
+    due = {day for day in days if day not in loaded or loaded[day]["pieces"] != pieces.get(day, 0)} | unnamed
     counted = tallies(engine, wanted)
     later, shared = _store(engine, project, due, [each for each in counted if each.day in due], stored)
     events, rows = _count(engine, days, counted), rows_by_day(counted)
-    pieces = {row["day"]: row["pieces"] for row in engine.read(f"FROM bookkeeping.wanted_days WHERE {wanted}")}
     engine.delete(LOADED, day=days)
     engine.write(
         LOADED,
@@ -123,7 +123,7 @@ def _count(engine: Engine, days: Collection[date], counted: list[Tally]) -> Coun
     engine.write(STORED, [{"day": day, "piece": piece, **its} for (day, piece), its in counts.items()], is_named=True)
     engine.execute(f"""
         DELETE FROM {ASIDE} WHERE {wanted} AND taken_for <> '{NEVER_LOADED}' AND NOT {IS_DROPPED}
-            AND piece NOT IN (SELECT piece FROM {STORED} WHERE aside > 0)
+            AND piece NOT IN (SELECT piece FROM {STORED} WHERE {wanted} AND aside > 0)
     """)
     return events
 
