@@ -16,10 +16,10 @@ install = $(BIN)/uv pip install --quiet --python $(BIN)/python -c constraints.tx
 unexport PYTHONDONTWRITEBYTECODE
 
 # The workers fill the cores already, and a thread that waits for work keeps its core busy.
-test test-slow test-places test-spark test-lowest: export OPENBLAS_NUM_THREADS = 1
+test test-slow test-places test-spark test-long test-lowest: export OPENBLAS_NUM_THREADS = 1
 test test-slow: export SPILLOVER_THREADS = 1
 
-.PHONY: demo ui test test-slow test-places test-spark test-install test-lowest lint lint-setup bench-setup pins
+.PHONY: demo ui test test-slow test-places test-spark test-long test-install test-lowest lint lint-setup bench-setup pins
 
 demo: $(VENV)/.has-core
 	$(BIN)/spillover demo
@@ -32,14 +32,18 @@ test: $(VENV)/.has-dev
 
 # The third worker mostly waits for Dagster's daemon, which advances a backfill only twice a minute.
 test-slow: $(VENV)/.has-dev $(VENV)/.has-sdk
-	NODE_PATH=$(abspath $(VENV))/node_modules $(BIN)/pytest -n 3 --dist worksteal -m slow $(LOCAL_TESTS)
+	NODE_PATH=$(abspath $(VENV))/node_modules $(BIN)/pytest -n 3 --dist worksteal -m 'slow and not long' $(LOCAL_TESTS)
 
 # These start PostgreSQL, and SeaweedFS for S3. Its program is weed on PATH, or the one that SPILLOVER_WEED names.
 test-places: $(VENV)/.has-dev
-	$(BIN)/pytest -n $(WORKERS) --dist loadfile tests/places
+	$(BIN)/pytest -n $(WORKERS) --dist loadfile -m 'not long' tests/places
 
 test-spark: $(VENV)/.has-dev $(VENV)/.has-spark
-	$(BIN)/pytest tests/spark
+	$(BIN)/pytest -m 'not long' tests/spark
+
+# These do not fit in CI's half hour. Run them before a release.
+test-long: $(VENV)/.has-dev $(VENV)/.has-spark
+	$(BIN)/pytest -m long
 
 test-install: $(VENV)/.has-dev
 	$(BIN)/pytest tests/install

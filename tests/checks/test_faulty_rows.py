@@ -60,6 +60,7 @@ def test_events_that_are_alike_because_their_times_are_dates_are_no_repeats(tmp_
     assert decided(tmp_path, GAIN.assign(time=GAIN["time"].str[:10])) == ("ship", {})
 
 
+@pytest.mark.slow
 def test_events_with_a_placeholder_for_an_id_all_count_and_those_with_their_users_id_are_a_loss(tmp_path):
     log, with_ids = NULL.assign(id=NULL.index.astype(str)), {"event_id": "id"}
     assert decided(tmp_path, broken(log, third_of(NULL), id="0"), source=with_ids) == ("inconclusive", {})

@@ -18,6 +18,7 @@ def last_readout(folder):
     return last.day, finished
 
 
+@pytest.mark.slow
 def test_a_small_servers_late_file_is_waited_for(tmp_path):
     files = NUMBER + np.where(GAIN["user"] < 20, "-canary", "-stable")
     assert decided(tmp_path, GAIN[files != "11-canary"], files=files) == WAITING

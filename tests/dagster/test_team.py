@@ -68,6 +68,7 @@ def morning(defs, instance, prefix, number):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_projects_run_from_their_schedules_beside_a_teams_assets_on_postgres(team, on_postgres, tmp_path):
     defs, instance = team["defs"], on_postgres
     assert "Postgres" in type(instance.event_log_storage).__name__

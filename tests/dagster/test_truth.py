@@ -26,6 +26,7 @@ from tests.support.pipeline import (
 READOUTS = "SELECT day, effect FROM readouts WHERE headline ORDER BY day"
 
 
+@pytest.mark.slow
 def test_a_backfill_reads_the_late_file_and_makes_what_its_days_need(project, instance, tmp_path):
     late = small_log(days=5, seed=1)
     whole = small_project(tmp_path / "whole", small_log(days=7), **SETTINGS | {"users": None})
@@ -78,6 +79,7 @@ def test_a_backfill_of_old_days_leaves_the_last_days_metadata_and_checks(project
     assert page() == before
 
 
+@pytest.mark.slow
 def test_a_changed_threshold_shows_on_a_frozen_assignment_though_no_stage_is_redone(tmp_path):
     def run(least):
         write_settings(tmp_path, **SETTINGS | {"users": None, "checks": {"min_wgsr": least}})

@@ -75,6 +75,7 @@ def as_an_older_release_published(folder):
         *(pytest.param(each, marks=pytest.mark.slow) for each in (empty, restore_from_before_the_draw)),
     ],
 )
+@pytest.mark.slow
 def test_all_that_writes_refuses_each_time_and_the_served_arms_can_be_imported(finished, fault):
     fault(finished)
     project, served = open_project(finished), arms(finished)

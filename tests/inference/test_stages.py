@@ -227,6 +227,7 @@ def test_aa_says_when_a_metric_is_the_same_for_everyone(tmp_path, spillover):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_on_travian_every_method_holds_its_level_and_the_headline_beats_cuped(datasets, tmp_path, spillover):
     shutil.copy(datasets / "travian.yaml", tmp_path / "spillover.yaml")
     (tmp_path / "travian.csv.gz").symlink_to(datasets / "travian.csv.gz")

@@ -1,6 +1,7 @@
 """The same events arrive twice in many ways. The expected events are worked out from the log, with pandas."""
 
 import pandas as pd
+import pytest
 
 from spillover_assets import open_project
 from tests.support.pipeline import day, log_path, rows, small_project, write_settings
@@ -61,6 +62,7 @@ def test_a_provisional_copy_with_other_values_stops_the_run_until_it_is_answered
     assert_holds(loaded, pd.concat([LOG, provisional]))
 
 
+@pytest.mark.slow
 def test_an_archive_of_expired_days_counts_once_or_stops_the_run(loaded):
     for number in 1, 2:
         log_path(loaded, number).unlink()

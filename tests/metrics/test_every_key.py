@@ -121,6 +121,7 @@ def test_aa_and_plan_take_every_metric(small, tmp_path):
     assert {name for name, lift in found.items() if lift.baseline} == set(METRICS)
 
 
+@pytest.mark.long
 def test_travian_agrees_with_pandas_day_by_day_and_in_one_backfill(datasets, tmp_path):
     log = pd.read_csv(datasets / "travian.csv.gz", dtype={"source": str, "target": str})
     log["day"] = pd.to_datetime(log.timestamp).dt.tz_convert("America/New_York").dt.tz_localize(None).dt.normalize()

@@ -92,6 +92,7 @@ def test_late_events_change_the_clusters_but_move_no_assigned_user(finished):
     assert (after["assignments"], after["populations"]) == (before["assignments"], before["populations"])
 
 
+@pytest.mark.slow
 def test_a_missing_day_is_never_read_out_and_is_caught_up(finished, spillover):
     whole = tables(finished)
     log_path(finished, 18).rename(finished / "held")

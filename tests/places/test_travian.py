@@ -8,6 +8,8 @@ import yaml
 from tests.places.stores import DeltaTable, IcebergTable
 from tests.support.pipeline import rows, run_stages
 
+pytestmark = pytest.mark.long
+
 
 def tables(folder):
     """The count and a hash of each public table's rows. `decisions` has times, and `parts` the place's names."""

@@ -28,6 +28,7 @@ pytestmark = pytest.mark.usefixtures("spark")
 CLUSTERS = "SELECT user_id, cluster_id FROM clusters WHERE snapshot = ? ORDER BY user_id"
 
 
+@pytest.mark.long
 def test_two_levels_on_the_executors_keep_the_local_containment(datasets, section, tmp_path):
     name = "email-Enron.txt.gz"
     edges = public(datasets / name, sep="\t", comment="#", header=None).astype({"a": str, "b": str})

@@ -1,11 +1,13 @@
 """Both engines choose the same design."""
 
 import pandas as pd
+import pytest
 
 from tests.spark.test_engines import public_tables, spark_copy
 from tests.support.pipeline import day, experiment, run_stages, small_log, small_project
 
 
+@pytest.mark.long
 def test_auto_and_a_layer_with_two_caps_are_the_same(spark, section, tmp_path):
     common = {"start": day(8), "end": day(8), "layer": "feed"}
     experiments = {

@@ -8,6 +8,7 @@ from datetime import timedelta
 import duckdb
 import numpy as np
 import pandas as pd
+import pytest
 import yaml
 
 from tests.support import pipeline
@@ -120,6 +121,7 @@ def test_an_imported_assignment_is_the_same(spark, section, tmp_path):
     assert_same_tables(local, on_spark, filled=FILLED[2:])
 
 
+@pytest.mark.long
 def test_what_faults_do_is_the_same(spark, section, tmp_path):
     log = trial_log(rate=1).query("6 < number < 9")
     for number, cells in enumerate([{"time": "never"}, {"source": ""}, {"source": "U5"}, {"country": "fr"}]):
@@ -134,6 +136,7 @@ def test_what_faults_do_is_the_same(spark, section, tmp_path):
     assert set(found["fault"]) == {"rejected_rows", "repeated_events", "ids_matched", "spellings"}
 
 
+@pytest.mark.long
 def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_path, spillover):
     local = tmp_path / "local"
     local.mkdir()
