@@ -10,6 +10,7 @@ from tests.support.pipeline import frame, rows, run_stages
 
 @pytest.mark.usefixtures("no_dagster")
 @pytest.mark.slow
+@pytest.mark.long
 def test_travian_runs_from_its_log_to_readouts_that_pandas_confirms(datasets, tmp_path, spillover):
     shutil.copy(datasets / "travian.yaml", tmp_path / "spillover.yaml")
     shutil.copy(datasets / "travian.csv.gz", tmp_path)

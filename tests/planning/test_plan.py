@@ -162,6 +162,7 @@ def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
 
 @pytest.mark.usefixtures("no_dagster")
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_new_project_on_the_higgs_log_is_told_not_to_cluster(datasets, spillover, tmp_path):
     assert spillover("init", tmp_path, "--from", datasets / "higgs-activity_time.txt.gz").code == 0
     said = " ".join(spillover("plan", "example", "-p", tmp_path, "--traffic", "100%").out.split())

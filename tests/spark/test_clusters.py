@@ -113,6 +113,7 @@ def test_a_snapshot_starts_from_the_last_and_measures_itself(snapshots, server):
     assert server.client.dbsize() == 0
 
 
+@pytest.mark.long
 def test_no_fault_changes_the_result_or_leaves_part_of_one(snapshots, server, spark, tmp_path):
     """One test, so that the undisturbed result is computed once."""
     expected, files = snapshots.cluster(), snapshots.files()

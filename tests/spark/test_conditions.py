@@ -42,6 +42,7 @@ def test_measures_agree_with_pandas(engine, events, entries, metrics):
     conditions.assert_measures_agree_with_pandas(engine, events, entries, metrics, [50])
 
 
+@pytest.mark.long
 def test_a_project_with_all_of_them_gives_the_same_tables(spark, section, tmp_path):
     log, random = small_log(days=6, events_a_day=600), np.random.default_rng(0)
     log = log.assign(surface=random.choice(["it's", "control", None], len(log)), level=random.integers(0, 12, len(log)))

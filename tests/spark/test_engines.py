@@ -161,6 +161,7 @@ def test_travian_is_the_same_through_the_command(spark, section, datasets, tmp_p
     assert (on_spark / "reports" / "null_test.html").exists()
 
 
+@pytest.mark.long
 def test_more_ties_than_the_driver_may_hold_withhold_the_effect_at_full_rollout(spark, section, tmp_path):
     trial = experiment(start=day(4), end=day(4), assignments="history.csv")
     settings = {"end": day(4), "engine": "spark", "spark": section | {"driver_edges": 240}}
@@ -176,6 +177,7 @@ def test_more_ties_than_the_driver_may_hold_withhold_the_effect_at_full_rollout(
     assert "spark.driver_edges" in found["full_rollout"]["note"][0]
 
 
+@pytest.mark.long
 def test_a_database_is_copied_to_where_executors_read_it(spark, section, tmp_path):
     log = small_log(days=2).drop(columns="day")
     with closing(sqlite3.connect(tmp_path / "app.sqlite")) as connection:

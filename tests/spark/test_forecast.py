@@ -1,12 +1,14 @@
 """Both engines learn the same forecast, from the same sample."""
 
 import pandas as pd
+import pytest
 
 from spillover_assets.stages.snapshots import forecast
 from tests.spark.test_engines import spark_copy
 from tests.support.pipeline import day, frame, run_stages, small_log, small_project
 
 
+@pytest.mark.long
 def test_the_forecast_and_its_edges_are_the_same(spark, section, tmp_path, monkeypatch):
     monkeypatch.setattr(forecast, "SAMPLE_EVENTS", 2000)  # of about 5,000
     monkeypatch.setattr(forecast, "_PAIRS_OF_A_USER", 0.6)

@@ -1,9 +1,12 @@
 """Segments are frozen on Spark as on DuckDB."""
 
+import pytest
+
 from tests.assignment.test_segments import IMPORTED, LATER, LOG, USERS, assert_split_by, configure
 from tests.support.pipeline import run_stages, write_days
 
 
+@pytest.mark.long
 def test_a_later_users_file_moves_nobody_through_a_new_name_and_a_further_column(spark, section, tmp_path):
     write_days(tmp_path, LOG)
     USERS[["user_id"]].assign(arm=["control", "treatment"] * 60).to_csv(tmp_path / "arms.csv", index=False)
