@@ -10,7 +10,7 @@ import pytest
 from spillover_assets.api.init import init_project
 from spillover_assets.stages.chain import load_project
 from tests.sources.test_vendors import START, clock, events
-from tests.support.pipeline import write_settings
+from tests.support.pipeline import rows, write_settings
 
 EVENTS = [(n, user, other, kind, time) for n, user, other, kind, time in events(150) if user and other]
 KEYS = {"share": "recipient_id", "message": "post_author_id"}
@@ -100,7 +100,7 @@ def test_spaces_between_plain_names_are_settled_for_the_small_files_that_cannot_
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_dagster")
 @pytest.mark.parametrize("copy", ["0.csv.gz", "all.zip", None])
-def test_init_and_each_run_warn_of_files_that_hold_the_same_events(spillover, tmp_path, copy):
+def test_init_warns_of_files_that_hold_the_same_events_and_a_run_counts_those_once(spillover, tmp_path, copy):
     (logs := tmp_path / "logs").mkdir()
     frame = pd.DataFrame(plain(*event) for event in EVENTS)
     for half in range(2):
@@ -115,6 +115,8 @@ def test_init_and_each_run_warn_of_files_that_hold_the_same_events(spillover, tm
         tmp_path, start="2026-03-01", end="2026-03-07", experiments={},
         sources=[{"path": "logs", "columns": made.guess.source.mapping}],
     )  # fmt: skip
-    said = " ".join(spillover("run", "-p", tmp_path).err.split())
-    assert ("count twice" in said, "count twice" in "".join(made.warnings)) == (bool(copy),) * 2
-    assert not copy or f"hold {len(frame) if 'zip' in copy else len(frame[::2])} of the same events" in said
+    said = "".join(made.warnings)
+    assert ("of the same events" in said) == bool(copy)
+    assert not copy or f"hold {len(frame[::2])} of the same events" in said
+    assert spillover("run", "-p", tmp_path).code == 0
+    assert rows(tmp_path, "SELECT count(*) FROM interactions") == [(len(frame),)]
