@@ -28,6 +28,7 @@ from spillover_assets.studies.demo.history import BEHAVIORS, History, make_histo
 from spillover_assets.studies.demo.project import DAYS, END, LAUNCH, LAUNCH_DAY, START
 from spillover_assets.studies.demo.society import Society, make_society
 from spillover_assets.warehouse.connection import open_warehouse
+from spillover_assets.warehouse.engine import EVENTS
 
 CHAIN = {stage.name: stage for stage in STAGES}
 NAME = "panel"
@@ -165,9 +166,8 @@ def redrawn(folder, name, draws, events_under=None):
                     events = events.assign(
                         day=events.time.dt.floor("D"), properties='{"variant":"' + events.variant + '"}'
                     )
-                    engine.write(
-                        "interactions", pa.Table.from_pandas(events.drop(columns="variant"), preserve_index=False)
-                    )
+                    rows = engine.upload(pa.Table.from_pandas(events.drop(columns="variant"), preserve_index=False))
+                    engine.insert(EVENTS, f"FROM {rows}")
                 yield engine, scope
 
 

@@ -140,7 +140,7 @@ def test_a_property_and_metrics_that_read_it_can_be_added_after_old_files_expire
     settings["sources"][0]["properties"] = {"kind": "behavior"}
     settings["metrics"]["filtered"] = {"type": "count", "where": "kind = 'share'"}
     (folder / "spillover.yaml").write_text(yaml.safe_dump(settings, sort_keys=False))
-    stages = ["interactions", "bucket_metrics"]
+    stages = ["interactions", "users", "bucket_metrics"]
     run = open_project(folder).run(stages=stages)
     assert any(f"kind could not be filled in for {day(1)} to {day(9)}" in warning for warning in run.warnings)
     found, released = as_released(folder, left[0]), tables(left[0])
