@@ -22,6 +22,7 @@ from spillover_assets.store.pieces import (
     STORED,
     Tally,
     delete_tallies,
+    digest_of,
     grouped,
     rows_by_day,
     rows_in,
@@ -178,7 +179,7 @@ def _pieces(some: list[Tally]) -> set[int]:
 
 
 def _digests(some: list[Tally]) -> dict[date, int]:
-    return {day: sum(each.digest for each in its) for day, its in grouped(some, attrgetter("day")).items()}
+    return {day: digest_of(its) for day, its in grouped(some, attrgetter("day")).items()}
 
 
 def _content(piece: list[Tally]) -> frozenset[tuple[date, str, int, int, int]]:

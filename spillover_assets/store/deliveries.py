@@ -56,11 +56,7 @@ def pass_over_dropped(engine: Engine, parts: Collection[str]) -> None:
     """Deletes the ids of the rows that were dropped from these parts, so that later deliveries of them count."""
     of_parts = f"SELECT file, day FROM {{}} WHERE {{}} AND {engine.among('file', parts)}"
     dropped = f"{of_parts.format(ASIDE, IS_DROPPED)} EXCEPT {of_parts.format(COUNTED, 'true')}"
-    if (
-        found := engine.read(f"SELECT DISTINCT file, day FROM {IDS} JOIN ({dropped}) USING (file, day)")
-        if parts
-        else []
-    ):
+    if parts and (found := engine.read(f"SELECT DISTINCT file, day FROM {IDS} JOIN ({dropped}) USING (file, day)")):
         for row in found:
             engine.delete_where(IDS, "file = $file AND day = $day", **row)
         find_redeliveries(engine, {row["day"] for row in found})

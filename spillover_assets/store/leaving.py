@@ -17,6 +17,7 @@ from spillover_assets.store.pieces import (
     EXPIRED,
     REPLACED,
     Tally,
+    digest_of,
     grouped,
     rows_by_day,
     rows_in,
@@ -58,7 +59,7 @@ def restored(expired: list[Tally], came: list[Tally], known: Collection[str]) ->
     """Yields the expired rows whose place new ones take: the very same rows, or most of a file under its old name."""
     came_on = grouped(came, _day)
     for day, old in grouped(expired, _day).items():
-        if _digest(old) == _digest(came_on[day]):
+        if digest_of(old) == digest_of(came_on[day]):
             yield from old
             continue
         for file, its in grouped(old, attrgetter("file")).items():
@@ -147,7 +148,7 @@ class _Case:
         is_read_anew = change.is_edited and holder in change.present and not self._kept_in[holder]
         if holder not in change.present and self._is_only_old(went):
             for day, some in grouped(went, _day).items():
-                yield REPLACED if _digest(self._went[day]) == _digest(self._came[day]) else EXPIRED, some
+                yield REPLACED if digest_of(self._went[day]) == digest_of(self._came[day]) else EXPIRED, some
             return
         replaced, short = list[Tally](), list[Tally]()
         for day, some in grouped(went, _day).items():
@@ -225,10 +226,6 @@ class _Case:
         """Returns whether the day has lost the first row of a behavior."""
         was, now = (grouped(some + self._kept[day], _behavior) for some in (self._went[day], self._came[day]))
         return any(_start(now[each]) > _start(was[each]) for each in was if only in (None, each))
-
-
-def _digest(some: list[Tally]) -> int:
-    return sum(each.digest for each in some)
 
 
 def _start(some: list[Tally]) -> float:

@@ -96,6 +96,10 @@ def rows_in(some: Iterable[Tally]) -> int:
     return sum(each.rows for each in some)
 
 
+def digest_of(some: Iterable[Tally]) -> int:
+    return sum(each.digest for each in some)
+
+
 def rows_by_day(some: Iterable[Tally]) -> Counter[date]:
     rows = Counter[date]()
     for each in some:
