@@ -24,6 +24,7 @@ from spillover_assets.store.pieces import (
     write_tallies,
 )
 from spillover_assets.store.questions import Question
+from spillover_assets.store.revisions import revise
 from spillover_assets.warehouse.engine import Engine
 
 _NO_COPIES = "bookkeeping.no_copies"
@@ -66,6 +67,9 @@ def keep(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> 
             delete_tallies(engine, ASIDE, aside)
             return _expire(engine, aside)
     engine.write(_NO_COPIES, [{"part": each} for each in patterns if any(not each.expired for each in counted)])
+    of_days = engine.among("day", {each.day for each in counted})
+    sql = f"UPDATE bookkeeping.loaded_days SET pieces = NULL WHERE shared > 0 AND {of_days} RETURNING day"
+    revise(engine, [row["day"] for row in engine.read(sql)])  # so that they are compared, checked and decided on again
     return _names(counted)
 
 

@@ -36,6 +36,9 @@ def test_real_repeats_in_different_shards_stay_and_very_many_fail_a_check(tmp_pa
         save(pd.concat([of_days(2)[shard::2], of_days(2)[1 - shard :: 6]])[:36], tmp_path / "logs" / f"next{shard}.csv")
     load(tmp_path)
     assert "On 2026-03-02, 12 events look like one of another file" in failed(tmp_path)["copied_files"]
+    open_project(tmp_path).keep("logs/next*")
+    assert load(tmp_path) == [2]
+    assert "copied_files" not in failed(tmp_path)
 
 
 def test_a_mirror_counts_once_and_can_take_the_place_of_its_original(loaded):
