@@ -4,7 +4,6 @@ Runs in pods may share that history and no disk. Several projects may share it t
 that say which logs it was drawn from.
 """
 
-import shlex
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -17,6 +16,7 @@ from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
 from spillover_assets.sources.places.folder import local_path
+from spillover_assets.stages.assignments.frozen import replace_flags
 from spillover_assets.warehouse.connection import warehouse_path
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.published import lost_assignments
@@ -62,14 +62,13 @@ def refuse_if_lost(instance: dg.DagsterInstance, site: Site, freshness: Freshnes
         and not lost_assignments(freshness.engine, freshness.project.folder, only=each.experiment)
     ]
     if lost:
-        flags = " ".join(f"--replace-assignment {shlex.quote(name)}" for name in lost)
         raise SpilloverError(
             f"Dagster's history has an assignment of {first_few(lost)} that {warehouse_path(freshness.project)} lacks. "
             "Assigning users again could move them between arms, so it was not done. If runs get a fresh disk, mount "
             "the project's folder for them. If the warehouse is lost, restore a backup as docs/guides/backup.md "
-            f"says. To draw afresh on purpose, use spillover run {flags}, or materialize the experiment's asset "
-            f"assignments with its name in the tag {REPLACE_TAG}. If that assignment is another project's, give each "
-            "a prefix."
+            f"says. To draw afresh on purpose, use spillover run {replace_flags(lost)}, or materialize the "
+            f"experiment's asset assignments with its name in the tag {REPLACE_TAG}. If that assignment is another "
+            "project's, give each a prefix."
         )
 
 

@@ -3,6 +3,7 @@
 import pytest
 
 from spillover_assets import SpilloverError
+from spillover_assets.stages.assignments.frozen import frozen_error
 from tests.support.pipeline import day, experiment, rows, run_stages, tables, write_settings
 from tests.support.quick import one_file_project, run_up_to
 
@@ -30,6 +31,10 @@ def test_an_edit_is_refused_by_name(finished, spillover, edit, named):
     assert outcome.code == 1
     assert named in outcome.err and "--replace-assignment trial" in outcome.err
     assert tables(finished) == before
+
+
+def test_the_command_that_a_refusal_suggests_quotes_the_name():
+    assert "spillover run --replace-assignment 'new feed'." in str(frozen_error("new feed", "seed changed"))
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """The record of an assignment, which fixes it once it is written."""
 
 import json
+import shlex
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from datetime import date
@@ -139,10 +140,15 @@ def _changes(project: ProjectFile, frozen: Frozen) -> list[str]:
     return changes
 
 
+def replace_flags(names: Iterable[str]) -> str:
+    """Returns the flags with which `spillover run` draws these experiments afresh, quoted for a shell."""
+    return " ".join(f"--replace-assignment {shlex.quote(name)}" for name in names)
+
+
 def frozen_error(name: str, reason: str) -> SpilloverError:
     return SpilloverError(
         f'The assignment of "{name}" is frozen, but {reason}. Undo the edit. Or, to draw a new assignment and '
-        f"discard this one with its readouts, use spillover run --replace-assignment {name}."
+        f"discard this one with its readouts, use spillover run {replace_flags([name])}."
     )
 
 

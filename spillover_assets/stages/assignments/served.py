@@ -11,7 +11,7 @@ from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError, first_few, printable
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.assignments import assignments
-from spillover_assets.stages.assignments.frozen import read_all, refuse_edits
+from spillover_assets.stages.assignments.frozen import read_all, refuse_edits, replace_flags
 from spillover_assets.store.erasure import PENDING
 from spillover_assets.warehouse.connection import open_warehouse, warehouse_path
 from spillover_assets.warehouse.engine import Engine
@@ -52,7 +52,7 @@ def refuse_other_arms(engine: Engine, project: ProjectFile, name: str) -> None:
     """Raises an error if one experiment's stored arms are not the published ones, for a command that shows them."""
     if engine.read(f"FROM {PENDING} WHERE step = 'delete'"):
         raise SpilloverError("spillover forget was stopped before it had finished. Use spillover run first.")
-    if any(each.experiment == name for each in lost_assignments(engine, project.folder)):
+    if lost_assignments(engine, project.folder, only=name):
         refuse_lost_arms(engine, project)
         raise SpilloverError(f'The warehouse has yet to get back the arms of "{name}". Use spillover run first.')
 
@@ -80,7 +80,7 @@ def _refusal(engine: Engine, project: ProjectFile, lost: list[Lost]) -> Spillove
         f"Keep the served arms. Use spillover export {shlex.quote(names[0])} --published --out arms.parquet, give "
         "the experiment assignments: arms.parquet in spillover.yaml, and run again"
     )
-    importing += f" with {_replacing(stored)}, which discards the warehouse's own arms." if stored else "."
+    importing += f" with {replace_flags(stored)}, which discards the warehouse's own arms." if stored else "."
     importing += " Give each experiment a file of its own." * (len(lost) > 1)
     importing += "".join(
         f' The file that "{name}" imports now does not give all those users the same arm, cluster and entry.'
@@ -92,12 +92,8 @@ def _refusal(engine: Engine, project: ProjectFile, lost: list[Lost]) -> Spillove
         "A run could give them other arms than they were served. Nothing was changed. Do one of these:",
         f"- {_RESTORE}",
         f"- {importing}",
-        f"- If nobody was served, draw afresh with spillover run {_replacing(names)}.",
+        f"- If nobody was served, draw afresh with spillover run {replace_flags(names)}.",
     ]
     if stored:
         lines.append(f"- If the warehouse's own arms are the ones that were served, move {RESULTS} out of the folder.")
     return SpilloverError(*lines)
-
-
-def _replacing(names: Collection[str]) -> str:
-    return " ".join(f"--replace-assignment {shlex.quote(name)}" for name in names)

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.frozen import replace_flags
 from spillover_assets.stages.events.frozen_users import frozen_users
 from spillover_assets.store.counting import counts_of
 from spillover_assets.warehouse.engine import Engine, Row
@@ -130,7 +131,7 @@ def judge_matches(engine: Engine, scope: Scope) -> Outcome:
             failures.append(row["file"] == "assignments" and row["matched"] <= row["unmatched_lookalikes"])
             sentences.append(fault)
             if scope.experiment.assignments:
-                sentences.append(f"Then import it again, with spillover run --replace-assignment {scope.name}.")
+                sentences.append(f"Then import it again, with spillover run {replace_flags([scope.name])}.")
     return Outcome(not failures, " ".join(sentences), figures, Consequence.INVALID if any(failures) else None)
 
 

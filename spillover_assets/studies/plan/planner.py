@@ -15,7 +15,7 @@ from spillover_assets.helpers.words import percent
 from spillover_assets.inference.methods import DIM
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
-from spillover_assets.stages.assignments.frozen import read_all
+from spillover_assets.stages.assignments.frozen import read_all, replace_flags
 from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.studies.plan.caps import BY_USER, Caps, auto_choice, caps_to_try, measure_as_auto_does
 from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
@@ -179,7 +179,7 @@ def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -
     if name in read_all(engine):
         yield (
             f"{name} is already assigned. Another cap or traffic needs a new experiment, or spillover run "
-            f"--replace-assignment {name}, which discards the assignment and its readouts."
+            f"{replace_flags([name])}, which discards the assignment and its readouts."
         )
     if chosen.expected_wgsr is not None and chosen.expected_wgsr < (project.checks.min_wgsr or 0):
         yield (
