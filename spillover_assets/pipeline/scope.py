@@ -1,16 +1,19 @@
 """The calendars that stages follow, and the part of a project that one is asked to work on."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from datetime import date
 from enum import Enum, auto
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import DAY, ProjectFile, days_between
 from spillover_assets.metrics.base import Formula
 from spillover_assets.metrics.catalog import formulas_of
+from spillover_assets.warehouse.engine import Engine
+
+Made = TypeVar("Made")
 
 
 class Per(Enum):
@@ -61,6 +64,7 @@ class Scope:
     """The name of the experiment, in a stage that belongs to one."""
     days: tuple[date, ...] = ()
     """The partitions' dates, in order but not always consecutive. A stage per snapshot gets one at a time."""
+    _shared: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
     @property
     def experiment(self) -> Experiment:
@@ -75,6 +79,12 @@ class Scope:
         """Returns the last days of the experiment's pre-period, at most this many."""
         start = self.experiment.start
         return days_between(self.project.history_start(start), start - DAY)[-most:]
+
+    def shared(self, make: Callable[[Engine, "Scope"], Made], engine: Engine) -> Made:
+        """Returns `make(engine, self)`, which is called once for all the checks that are given this scope."""
+        if make not in self._shared:
+            self._shared[make] = make(engine, self)
+        return self._shared[make]
 
     @cached_property
     def formulas(self) -> dict[str, Formula]:

@@ -19,7 +19,7 @@ def _weighed(engine: Engine, scope: Scope, fault: str, what: str, cure: str) -> 
     rows = engine.read(sql, name=scope.name, day=scope.day, fault=fault)
     if not rows:
         return Outcome(True, figures={"rows": 0})
-    scales = Scales(engine, scope)
+    scales = scope.shared(Scales, engine)
     weight = scales.weigh([row for row in rows if row["design"] == scales.design])
     placed = [row for row in rows if row["arm"]]
     counts = {f"in {row['arm']}" if row["arm"] else row["example"]: row["events"] for row in rows}

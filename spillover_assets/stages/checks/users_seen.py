@@ -34,7 +34,7 @@ def users_seen(engine: Engine, scope: Scope) -> Outcome:
     losses = [(p_value, row) for p_value, row in suspects if row["p_value"] < _SUSPICIOUS]
     if not losses:
         return Outcome(True, figures=figures)
-    scales = Scales(engine, scope)
+    scales = scope.shared(Scales, engine)
     weighed = [(_weight_of(scope, scales, row, p_value < ALARM_LEVEL), row, p_value) for p_value, row in losses]
     weight, row, p_value = max(weighed, key=lambda each: each[0].consequence.rank)
     if weight.consequence is Consequence.UNCHANGED and p_value >= ALARM_LEVEL:
