@@ -42,12 +42,17 @@ def export(
     on: date | None,
     for_spreadsheet: bool,
     progress: Progress,
-    published: bool = False,
+    published: bool,
 ) -> Export:
     kind = kind or ("parquet" if out.suffix == ".parquet" else "csv")
     _refuse_bad_target(project, out, kind)
+    if published and (kind == "growthbook" or on or for_spreadsheet):
+        raise SpilloverError(
+            "--published writes all arms as they are, as csv or parquet. Leave out --on, --for-spreadsheet and "
+            "--format growthbook."
+        )
     if published:
-        return _export_published(project, name, out, kind, on, for_spreadsheet)
+        return _export_published(project, name, out, kind)
     experiment = project.experiment(name)
     day = max(experiment.start, on or project.today())
     with open_warehouse(project, progress, create=False) as engine:
@@ -63,15 +68,8 @@ def export(
     return Export(out, users, day, next_step, risky, warnings)
 
 
-def _export_published(
-    project: ProjectFile, name: str, out: Path, kind: str, on: date | None, for_spreadsheet: bool
-) -> Export:
+def _export_published(project: ProjectFile, name: str, out: Path, kind: str) -> Export:
     """Writes the arms that results.duckdb has, with every step of a ramp, so that they can be imported again."""
-    if kind == "growthbook" or on or for_spreadsheet:
-        raise SpilloverError(
-            "--published writes all arms as they are, as csv or parquet. Leave out --on, --for-spreadsheet and "
-            "--format growthbook."
-        )
     with open_results(project.folder) as connection:
         results = Engine(connection, silent)
         last = dict(results.execute("SELECT experiment, max(entry) FROM assignments GROUP BY 1").fetchall())

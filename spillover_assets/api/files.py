@@ -21,6 +21,8 @@ from spillover_assets.sources.tables import read_table
 
 # Reading users needs no numba, and clustering needs no SciPy statistics, so each function imports its own.
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from spillover_assets.clustering.comparison import Comparison
     from spillover_assets.clustering.graph import Graph
     from spillover_assets.clustering.quality import Quality
@@ -172,7 +174,9 @@ def cluster_file(
         progress(f"Writing {out}")
         _write_clusters(clusters, out)
     if comparison and plot:
-        _write_plot(comparison, plot)
+        from spillover_assets.studies.comparison_figure import comparison_figure
+
+        save_plot(comparison_figure(comparison), plot)
     if options.max_cluster_size and quality.largest > options.max_cluster_size:
         warn(f"The largest cluster has {quality.largest:,} users. Louvain and --no-split do not hold the cap.")
     return ClusteredFile(clusters, graph.edges, seconds, options, quality, agreement, comparison)
@@ -227,8 +231,7 @@ def _write_clusters(table: pd.DataFrame, path: Path) -> None:
             table.to_csv(draft, sep=separator, index=False, lineterminator="\n", compression=packing)
 
 
-def _write_plot(comparison: "Comparison", path: Path) -> None:
-    from spillover_assets.studies.comparison_figure import comparison_figure
-
+def save_plot(figure: "Figure", path: Path) -> None:
+    """Writes the figure whole or not at all, in the format that the file's name ends in."""
     with replacing(path) as draft:
-        comparison_figure(comparison).savefig(draft, format=path.suffix[1:].lower(), dpi=120)
+        figure.savefig(draft, format=path.suffix[1:].lower(), dpi=120)

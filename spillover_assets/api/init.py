@@ -140,7 +140,7 @@ def init_project(
 
 @contextmanager
 def _room_for_copies(folder: Path, is_remote: bool) -> Iterator[Path]:
-    """A server's copies go on the disk of the project's folder, which is not made until all has gone well."""
+    """Yields a temporary folder for a remote log's copies, on the disk that the project's folder will be on."""
     nearest = next(each for each in (folder.absolute(), *folder.absolute().parents) if each.is_dir())
     with TemporaryDirectory(prefix=COPIES, dir=nearest if is_remote else None) as copies:
         yield Path(copies)
@@ -178,7 +178,7 @@ def _without_provisional_tables(address: Address, source: Source, home: Home) ->
 
 
 def _labelled(parts: list[Part], source: Source) -> list[Part]:
-    """Messages call a local file as the user did, or by its path from the current folder."""
+    """Labels each local file for messages: as the user named it, or by its path from the current folder."""
     is_one = len(parts) == 1 and parts[0].kind == "file" and Path(source.path).is_file()
     return [
         replace(part, label=source.path if is_one else os.path.relpath(part.path)) if part.kind == "file" else part

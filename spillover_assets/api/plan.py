@@ -7,12 +7,12 @@ from pathlib import Path
 from tempfile import mkdtemp
 
 from spillover_assets.api.arguments import as_share
+from spillover_assets.api.files import save_plot
 from spillover_assets.api.run import run
 from spillover_assets.clustering.options import resolve_cap
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import AUTO
 from spillover_assets.errors import SpilloverError
-from spillover_assets.helpers.files import replacing
 from spillover_assets.pipeline.findings import findings_of
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import materialise
@@ -65,8 +65,7 @@ def plan(project: ProjectFile, name: str, asked: Request, progress: Progress) ->
             warnings, plots = _load_into_copy(engine, loading, order), Path(mkdtemp(prefix="spillover-"))
         found = make_plan(engine, project, name, asked)
     plot = plots / f"{project.slug(name)}-plan.png"
-    with replacing(plot) as draft:
-        plan_figure(found).savefig(draft, format="png", dpi=120)
+    save_plot(plan_figure(found), plot)
     return Planned(**vars(found), plot=plot, warnings=warnings)
 
 

@@ -1,10 +1,10 @@
 """`open_project`: the one way in for commands, notebooks and Dagster."""
 
 from collections.abc import Callable, Collection, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from spillover_assets.api import run as running
 from spillover_assets.api.arguments import DateLike, as_date, as_names
@@ -13,12 +13,10 @@ from spillover_assets.api.export import Export, export
 from spillover_assets.api.forget import Forgetting, forget
 from spillover_assets.api.report import Report, report
 from spillover_assets.api.sources import Sources, settle, sources
-from spillover_assets.api.tables import published_table
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.errors import SpilloverError
 from spillover_assets.loop.run import Run
 from spillover_assets.pipeline.freshness import Freshness
-from spillover_assets.pipeline.status import Status, project_status
+from spillover_assets.pipeline.status import Status, project_status, refusal_of
 from spillover_assets.pipeline.work import Done, Order
 from spillover_assets.report.overview import ExperimentSummary, overview
 from spillover_assets.report.stage import ALL_STAGES
@@ -27,6 +25,7 @@ from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.store import answers
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, silent
+from spillover_assets.warehouse.published import published_table
 
 if TYPE_CHECKING:
     import dagster as dg
@@ -88,11 +87,7 @@ class Project:
         """Says what is done, stale, waiting or failing, and why. It changes nothing."""
         with open_warehouse(settings := self.settings, self.progress, create=False) as engine:
             status = project_status(engine, settings, ALL_STAGES)
-            try:
-                refuse_lost_arms(engine, settings)
-            except SpilloverError as error:
-                status.problems.insert(0, str(error))
-            return status
+            return replace(status, problems=refusal_of(refuse_lost_arms, engine, settings) + status.problems)
 
     def experiments(self) -> list[ExperimentSummary]:
         """Each experiment's state, days and decision, as the last run left them. It reads no log."""
@@ -226,15 +221,7 @@ class Project:
             prefix: Goes before every asset key and name. With "social", the job is `social_catch_up`.
             upstream: The team's assets that write the project's source files.
         """
-        import dagster as dg
-
         from spillover_assets.assets.definitions import project_definitions
-        from spillover_assets.assets.site import Site
+        from spillover_assets.assets.site import Site, as_deps
 
-        listed: Any = (
-            [upstream] if isinstance(upstream, str | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition) else upstream
-        )
-        assets = [key for each in listed for key in (each.keys if isinstance(each, dg.AssetsDefinition) else [each])]
-        return project_definitions(
-            Site(self.folder, prefix or "", tuple(map(dg.AssetDep.from_coercible, assets))), self.settings
-        )
+        return project_definitions(Site(self.folder, prefix or "", as_deps(upstream)), self.settings)

@@ -7,8 +7,7 @@ from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.pipeline.scope import Scope
-from spillover_assets.report.stage import report_path
+from spillover_assets.report.overview import report_file
 from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.assignments.served import refuse_other_arms
 from spillover_assets.stages.decision.conclusion import Conclusion, conclusions
@@ -44,7 +43,7 @@ def report(project: ProjectFile, name: str, out: Path | None, progress: Progress
     project.experiment(name)
     if out and (out.is_dir() or out.suffix.lower() not in (".html", ".htm")):
         raise SpilloverError(f"--out {out}: name a file that ends in .html. Nothing was written.")
-    path, stale = out or report_path(Scope(project, name)), f'The readouts of "{name}" are out of date'
+    path, stale = out or report_file(project, name), f'The readouts of "{name}" are out of date'
     with open_warehouse(project, progress, create=False) as engine, ExitStack() as survey:
         refuse_other_arms(engine, project, name)
         _, problems = survey.enter_context(surveyed(engine, project))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from spillover_assets.api.files import check_plot_name
+from spillover_assets.api.files import check_plot_name, save_plot
 from spillover_assets.studies.simulate.figure import study_figure
 from spillover_assets.studies.simulate.study import run_study, summarise
 
@@ -35,5 +35,5 @@ def simulate(
     experiments = run_study(users, runs, seed, progress)
     summary = summarise(experiments)
     if plot:
-        study_figure(experiments, summary).savefig(plot, dpi=120)
+        save_plot(study_figure(experiments, summary), Path(plot))
     return summary

@@ -12,6 +12,7 @@ from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import DAY, WEEK, ProjectFile
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.freshness import Freshness
+from spillover_assets.pipeline.status import refusal_of
 from spillover_assets.pipeline.work import RUN_LOCK
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.sources.places.folder import file_stamp
@@ -94,11 +95,7 @@ def watching_sensor(site: Site, defined: ProjectFile) -> dg.SensorDefinition:
 def _evaluations(site: Site, engine: Engine, project: ProjectFile, files: list[SourceFile]) -> checks.Evaluations:
     """Evaluates every check, after a survey of the new files unless that would take too long."""
     new = unsurveyed(engine, files)
-    problems, unread = list[str](), []
-    try:
-        refuse_lost_arms(engine, project)
-    except SpilloverError as error:
-        problems.append(str(error))
+    problems, unread = refusal_of(refuse_lost_arms, engine, project), []
     with ExitStack() as survey:
         if sum(file.part.size for file in new) > _MOST_BYTES_TO_SURVEY * (project.engine == "duckdb"):
             unread = [f"These files are new or changed, and not yet read: {first_few([file.label for file in new])}."]

@@ -21,7 +21,8 @@ from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.quoting import without_cells
 from spillover_assets.pipeline.scope import Partition, Per
 from spillover_assets.pipeline.stage import Stage, stages_of
-from spillover_assets.pipeline.status import refusals, states
+from spillover_assets.pipeline.status import refusal_of, states
+from spillover_assets.pipeline.work import refuse_to_start
 from spillover_assets.report.stage import ALL_STAGES
 
 UP_TO_DATE = "up_to_date"
@@ -66,7 +67,7 @@ def up_to_date(
         to_do += [] if is_settled else unread
         if to_do:
             to_do.append(f"Launch the job {site.name('catch_up')}.")
-        to_do += [*problems, *refusals(freshness)] if stage.reads_logs else []
+        to_do += [*problems, *refusal_of(refuse_to_start, freshness)] if stage.reads_logs else []
         waiting = [str(state) for state in known if state.state == "waiting"][:1]
         is_begun = any(state.state != "waiting" for state in known)
         said = to_do or [*waiting, *[NOTHING_TO_DO] * (is_begun or not waiting)]

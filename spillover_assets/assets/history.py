@@ -1,6 +1,6 @@
 """Keeps Dagster's history in step with the warehouse, which alone says what is stored.
 
-They part when a process dies between a commit and its event, or when `spillover run` used another Dagster instance.
+The two differ when a process dies between a commit and its event, or when `spillover run` used another instance.
 """
 
 from collections.abc import Sequence

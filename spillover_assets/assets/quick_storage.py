@@ -15,7 +15,7 @@ _ABOUT_THE_SCHEMA = "has_table", "_has_asset_key_col_on_connection"
 
 @contextmanager
 def connections_kept(instance: dg.DagsterInstance) -> Iterator[None]:
-    """For each statement, Dagster would open the SQLite file, look up its tables, compile, and wait for the disk.
+    """Keeps Dagster's SQLite files open in the block, where it would reopen them and wait for the disk each time.
 
     A power cut can now lose the last events, though it cannot damage the file. The next run reports them again.
     """

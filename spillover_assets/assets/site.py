@@ -5,17 +5,26 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import dagster as dg
 import duckdb
 from dagster_duckdb import DuckDBResource
 
+from spillover_assets.config.load import WAREHOUSE_NAME
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.warehouse.connection import FILE_NAME, connect
+from spillover_assets.warehouse.connection import connect
 from spillover_assets.warehouse.engine import Progress, silent
 
 Upstream = str | list[str] | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition | dg.AssetDep
+
+
+def as_deps(upstream: Any) -> tuple[dg.AssetDep, ...]:
+    """Returns a dependency on each asset that one `Upstream`, or several, name."""
+    listed = [upstream] if isinstance(upstream, str | dg.AssetKey | dg.AssetSpec | dg.AssetsDefinition) else upstream
+    assets = [key for each in listed for key in (each.keys if isinstance(each, dg.AssetsDefinition) else [each])]
+    return tuple(map(dg.AssetDep.from_coercible, assets))
 
 
 class Warehouse(DuckDBResource):
@@ -56,4 +65,4 @@ class Site:
         return self.name("spillover_warehouse")
 
     def warehouse(self) -> Warehouse:
-        return Warehouse(database=str(self.folder / FILE_NAME))
+        return Warehouse(database=str(self.folder / WAREHOUSE_NAME))

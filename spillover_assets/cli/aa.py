@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from spillover_assets.cli.options import AsJson, ExperimentName, ProjectFolder
-from spillover_assets.cli.output import print_json, print_table, progress, warn
+from spillover_assets.cli.output import print_json, print_table, warn, working_on
 
 
 def command(
@@ -23,12 +23,9 @@ def command(
     ] = False,
 ) -> None:
     """Re-randomise the real data: the false-positive rate and variance of each method."""
-    from spillover_assets.api.project import open_project
-
-    with progress(f"Reading {experiment}", in_lines=True) as say:
-        test = open_project(project, say).aa(experiment, runs, lift, seed, constant)
-    for warning in test.warnings:
-        warn(warning)
+    with working_on(project, f"Reading {experiment}", in_lines=True) as opened:
+        test = opened.aa(experiment, runs, lift, seed, constant)
+    warn(*test.warnings)
     if as_json:
         print_json(vars(test))
         return

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spillover_assets.cli.file_options import Decimal, Delimiter, Encoding, Header, Sheet
+from spillover_assets.cli import file_options
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
 from spillover_assets.errors import SpilloverError
@@ -60,11 +60,11 @@ def command(
         str | None,
         typer.Option(help="Of both: day_first, month_first or a strptime pattern.", rich_help_panel=_LAUNCH),
     ] = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
+    delimiter: file_options.Delimiter = None,
+    header: file_options.Header = None,
+    encoding: file_options.Encoding = None,
+    decimal: file_options.Decimal = None,
+    sheet: file_options.Sheet = None,
     as_json: AsJson = False,
 ) -> None:
     """A readout from a table with one row per user. With their ties, also the effect at full rollout."""
@@ -94,8 +94,7 @@ def command(
                 full_rollout(users, before, user=user, cluster=cluster, metric=metrics, contacts=during, **asked)
             )
         rows = _rows(analyze_despite_gaps(users, unit, metrics=metrics, buckets=buckets, seed=seed, **asked))
-    for note in notes:
-        warn(note)
+    warn(*notes)
     like_a_readout = dict.fromkeys(rows[0]) | {"design": rows[0]["design"], "method": _FULL_ROLLOUT, "headline": False}
     launch = [like_a_readout | row for row in launch]
     if as_json:

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from spillover_assets.cli.options import ProjectFolder
-from spillover_assets.cli.output import progress
+from spillover_assets.cli.output import working_on
 
 
 def command(
@@ -14,8 +14,6 @@ def command(
     project: ProjectFolder = Path(),
 ) -> None:
     """Write a consistent copy of the warehouse, also while a run is going."""
-    from spillover_assets.api.project import open_project
-
-    with progress("Backing up the warehouse") as update:
-        written = open_project(project, update).backup(file)
+    with working_on(project, "Backing up the warehouse") as opened:
+        written = opened.backup(file)
     print(f"Wrote {file} ({written.stat().st_size / 1e6:,.1f} MB). To restore it, see docs/guides/backup.md.")

@@ -6,16 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import typer
 
-from spillover_assets.cli.file_options import (
-    Decimal,
-    Delimiter,
-    Encoding,
-    Header,
-    Quote,
-    Sheet,
-    Table,
-    name_or_position,
-)
+from spillover_assets.cli import file_options
+from spillover_assets.cli.file_options import name_or_position
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, print_table, progress, warn
 from spillover_assets.clustering.options import ClusteringOptions, Effort, Method
@@ -68,13 +60,13 @@ def command(
     split: Annotated[bool, _setting("Off gives the soft penalty alone, which may exceed the cap.")] = _DEFAULT.split,
     resolution: Annotated[float, _setting("Modularity's γ. Higher gives smaller clusters.")] = _DEFAULT.resolution,
     seed: Annotated[int, _setting("The same seed gives the same clusters.")] = _DEFAULT.seed,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
-    table: Table = None,
-    quote: Quote = None,
+    delimiter: file_options.Delimiter = None,
+    header: file_options.Header = None,
+    encoding: file_options.Encoding = None,
+    decimal: file_options.Decimal = None,
+    sheet: file_options.Sheet = None,
+    table: file_options.Table = None,
+    quote: file_options.Quote = None,
     as_json: AsJson = False,
 ) -> None:
     """Cluster an edge list, with no project."""

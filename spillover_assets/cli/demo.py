@@ -1,14 +1,13 @@
 """spillover demo"""
 
 import shlex
-import textwrap
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from spillover_assets.cli.options import AsJson
-from spillover_assets.cli.output import print_json, print_table, progress, warn
+from spillover_assets.cli.output import print_json, print_paragraph, print_table, progress, warn
 
 USERS = 20_000
 
@@ -24,8 +23,7 @@ def command(
 
     with progress("Making a synthetic social product") as say:
         results = run_demo(folder, users, seed, say)
-    for warning in results.pop("warnings"):
-        warn(warning)
+    warn(*results.pop("warnings"))
     if as_json:
         print_json(results)
     else:
@@ -34,14 +32,14 @@ def command(
 
 def _print(results: dict[str, Any], folder: str) -> None:
     first = results["metrics"][0]
-    _paragraph(
+    print_paragraph(
         f"SYNTHETIC DATA: {results['users']:,} users and {results['events']:,} events. A new share panel makes people "
         "share more, and a share prompts its receiver to watch, reply and pass it on. The panel was tested for "
         f"{results['days']} days, by user and by cluster at once."
     )
     header = "Lift in", "By user", "By cluster", "Full rollout (95% CI)", "Truth"
     print_table(header, map(_cells, results["metrics"]))
-    _paragraph(
+    print_paragraph(
         "By user, the panel's shares reach control as often as treatment, so what they set off cancels out. "
         f"By cluster, the arms differ in {first['cluster_exposure_contrast']:.0%} of their exposure to it. "
         "Full rollout estimates what a launch would do, "
@@ -50,7 +48,8 @@ def _print(results: dict[str, Any], folder: str) -> None:
     )
     launches = [row["launch"] for row in results["metrics"]]
     for note in dict.fromkeys(launch["note"] for launch in launches if launch["note"]):
-        _paragraph(f"{', '.join(row['metric'] for row in results['metrics'] if row['launch']['note'] == note)}: {note}")
+        metrics = (row["metric"] for row in results["metrics"] if row["launch"]["note"] == note)
+        print_paragraph(f"{', '.join(metrics)}: {note}")
     print(f"\nThe report:     {results['report']}")
     print(f"The picture:    {results['plot']}")
     print(f"The pipeline:   spillover ui -p {folder}")
@@ -69,7 +68,3 @@ def _cells(row: dict[str, Any]) -> list[str]:
         full = f"{percent(launch['relative_effect'])} ({low}, {high})"
     by_user, by_cluster, truth = (percent(row[f"{name}_relative_effect"]) for name in ("user", "cluster", "true"))
     return [row["metric"], by_user, by_cluster, full, truth]
-
-
-def _paragraph(text: str) -> None:
-    print(textwrap.fill(text, 79))

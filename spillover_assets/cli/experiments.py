@@ -1,20 +1,17 @@
 """spillover experiments"""
 
-import textwrap
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 from spillover_assets.cli.options import AsJson, ProjectFolder
-from spillover_assets.cli.output import print_json, print_table, progress
+from spillover_assets.cli.output import print_json, print_paragraph, print_table, working_on
 
 
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     """List each experiment's state, days, decision and effect at full rollout. Changes nothing."""
-    from spillover_assets.api.project import open_project
-
-    with progress("Reading the warehouse") as update:
-        experiments = open_project(project, update).experiments()
+    with working_on(project, "Reading the warehouse") as opened:
+        experiments = opened.experiments()
     if as_json:
         print_json({"experiments": [asdict(each) for each in experiments]})
     elif not experiments:
@@ -38,4 +35,4 @@ def _print_launches(rows: list[dict[str, Any]]) -> None:
     if rows:
         cells = [(row["experiment"], row["arm"], row["metric"], *in_brief(row)) for row in rows]
         print_table(["Experiment", "Arm", "Primary metric", "If everyone had it", "Interval"], cells)
-        print(textwrap.fill(IN_BRIEF, 79))
+        print_paragraph(IN_BRIEF)

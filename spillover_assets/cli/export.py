@@ -7,8 +7,8 @@ from typing import Annotated
 
 import typer
 
-from spillover_assets.cli.options import ExperimentName, ProjectFolder
-from spillover_assets.cli.output import progress, warn
+from spillover_assets.cli.options import ExperimentName, ProjectFolder, date_option
+from spillover_assets.cli.output import warn, working_on
 
 
 class Format(StrEnum):
@@ -23,10 +23,7 @@ def command(
     kind: Annotated[
         Format | None, typer.Option("--format", help="Left out, parquet or csv by the file's name.")
     ] = None,
-    on: Annotated[
-        datetime | None,
-        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="With a ramp, the traffic of this day; default today."),
-    ] = None,
+    on: Annotated[datetime | None, date_option("With a ramp, the traffic of this day; default today.")] = None,
     for_spreadsheet: Annotated[
         bool, typer.Option("--for-spreadsheet", help="Put ' before text that a spreadsheet would run as a formula.")
     ] = False,
@@ -36,16 +33,13 @@ def command(
     project: ProjectFolder = Path(),
 ) -> None:
     """Write an experiment's assignment, for serving."""
-    from spillover_assets.api.project import open_project
-
-    with progress(f"Exporting {experiment}") as update:
-        export = open_project(project, update).export(experiment, out, kind, on, for_spreadsheet, published)
+    with working_on(project, f"Exporting {experiment}") as opened:
+        export = opened.export(experiment, out, kind, on, for_spreadsheet, published)
     print(f"Wrote {export.users:,} users to {out}.")
     if export.next_step:
         print(
             f"This is the traffic of {export.day}. For the ramp's next step, export again with --on {export.next_step}."
         )
-    for warning in export.warnings:
-        warn(warning)
+    warn(*export.warnings)
     if risky := export.formula_rows:
         warn(f"{risky:,} rows hold text that a spreadsheet would run as a formula. To view it, use --for-spreadsheet.")

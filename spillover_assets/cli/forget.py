@@ -8,19 +8,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from spillover_assets.cli.options import AsJson, ProjectFolder
+from spillover_assets.cli.options import AsJson, ProjectFolder, date_option
 from spillover_assets.cli.output import print_json, warn
 from spillover_assets.errors import first_few
+from spillover_assets.helpers.words import counted
 
 if TYPE_CHECKING:
     from spillover_assets.api.forget import Forgetting
 
 
 def command(
-    before: Annotated[
-        datetime | None,
-        typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="The first day whose events are kept."),
-    ] = None,
+    before: Annotated[datetime | None, date_option("The first day whose events are kept.")] = None,
     user: Annotated[list[str] | None, typer.Option(metavar="ID", help="A person to erase. It may be repeated.")] = None,
     users: Annotated[
         Path | None, typer.Option(metavar="FILE", help="People to erase: one id a line, or a column user_id.")
@@ -47,8 +45,7 @@ def command(
     opened = open_project(project)
     people = [*(user or ()), *(ids_in_file(opened.settings, users) if users else ())] if user or users else None
     done = opened.forget(before, confirm, users=people)
-    for warning in done.warnings:
-        warn(warning)
+    warn(*done.warnings)
     if as_json:
         print_json(asdict(done))
     elif done.deleted and not before:
@@ -63,7 +60,7 @@ def _in_words(plan: "Forgetting") -> str:
     days = f" of {plan.days[0]} to {plan.days[-1]}" if plan.days else ""
     if not plan.before:
         return (
-            f"This will erase {plan.users:,} user{'s' * (plan.users != 1)}, with {plan.events:,} events{days} that "
+            f"This will erase {counted(plan.users, 'user')}, with {plan.events:,} events{days} that "
             "they sent or received.\nThey will never be loaded again. Final results and everyone else's arm stay."
         )
     snapshots = f"the snapshots of {first_few(plan.snapshots)}" if plan.snapshots else "no snapshot"

@@ -6,16 +6,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from spillover_assets.cli.file_options import (
-    Decimal,
-    Delimiter,
-    Encoding,
-    Header,
-    Quote,
-    Sheet,
-    Table,
-    name_or_position,
-)
+from spillover_assets.cli import file_options
+from spillover_assets.cli.file_options import name_or_position
 from spillover_assets.cli.options import AsJson
 from spillover_assets.cli.output import print_json, progress, warn
 from spillover_assets.config.addresses import masked
@@ -51,16 +43,16 @@ def command(
     behavior: Annotated[str | None, _column("What they did.")] = None,
     time: Annotated[str | None, _column("When.")] = None,
     value: Annotated[str | None, _column("A number to sum in metrics.")] = None,
-    delimiter: Delimiter = None,
-    header: Header = None,
-    encoding: Encoding = None,
-    decimal: Decimal = None,
-    sheet: Sheet = None,
-    table: Table = None,
+    delimiter: file_options.Delimiter = None,
+    header: file_options.Header = None,
+    encoding: file_options.Encoding = None,
+    decimal: file_options.Decimal = None,
+    sheet: file_options.Sheet = None,
+    table: file_options.Table = None,
     query: Annotated[str | None, typer.Option(help="A SELECT to read from a database, in place of a table.")] = None,
     driver: Annotated[str | None, typer.Option(help="The ADBC driver, if the address does not name it.")] = None,
     members: Annotated[str | None, typer.Option(help="A pattern for the files to read in an archive.")] = None,
-    quote: Quote = None,
+    quote: file_options.Quote = None,
     as_json: AsJson = False,
 ) -> None:
     """Write a project file, guessed from a log if one is given."""
@@ -74,8 +66,7 @@ def command(
             delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table,
             quote=quote, query=query, driver=driver, members=members, source_timezone=source_timezone,
         )  # fmt: skip
-    for message in project.warnings:
-        warn(message)
+    warn(*project.warnings)
     path, guess = project.project_file, project.guess
     if as_json:
         print_json({"project_file": path, **(_figures(guess) if guess else {})})

@@ -1,7 +1,7 @@
 """Options that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -11,3 +11,7 @@ ProjectFolder = Annotated[
 ]
 ExperimentName = Annotated[str, typer.Argument(metavar="EXPERIMENT", help="An experiment of the project file.")]
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON instead of text.")]
+
+
+def date_option(text: str) -> Any:
+    return typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help=text)

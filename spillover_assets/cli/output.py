@@ -3,16 +3,21 @@
 import json
 import math
 import sys
+import textwrap
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, redirect_stderr, redirect_stdout
-from typing import Any, TextIO
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TextIO
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
 from spillover_assets.errors import printable
+
+if TYPE_CHECKING:
+    from spillover_assets.api.project import Project
 
 SECONDS_BETWEEN_LINES = 5.0
 
@@ -38,7 +43,7 @@ def escaped() -> Iterator[None]:
 
 
 def _console(stream: TextIO, width: int | None = None) -> Console:
-    """Rich draws with control characters of its own, so it writes past `escaped`, and is given only escaped text."""
+    """Returns a console that bypasses `escaped`, since Rich draws with control characters. Give it escaped text."""
     while isinstance(stream, _Escaping):
         stream = stream.stream
     return Console(file=stream, markup=False, emoji=False, highlight=False, width=width)
@@ -77,8 +82,13 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]], title: str
     _console(sys.stdout, None if sys.stdout.isatty() else 200).print(table)
 
 
-def warn(message: str) -> None:
-    print(f"Warning: {printable(message)}", file=sys.stderr)
+def print_paragraph(text: str) -> None:
+    print(textwrap.fill(text, 79))
+
+
+def warn(*messages: str) -> None:
+    for message in messages:
+        print(f"Warning: {printable(message)}", file=sys.stderr)
 
 
 @contextmanager
@@ -99,8 +109,17 @@ def progress(first: str, in_lines: bool = False) -> Iterator[Callable[[str], Non
         yield lambda text: display.update(task, description=printable(text))
 
 
+@contextmanager
+def working_on(folder: Path, first: str, in_lines: bool = False) -> Iterator["Project"]:
+    """Opens the project, and shows its `progress` until the block ends."""
+    from spillover_assets.api.project import open_project
+
+    with progress(first, in_lines) as say:
+        yield open_project(folder, say)
+
+
 def _in_lines() -> Callable[[str], None]:
-    """A command that ends sooner than the first line is due prints none."""
+    """Returns a function that prints progress at most every few seconds, so a quick command prints none."""
     began = printed = time.monotonic()
 
     def say(text: str) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from spillover_assets.cli.options import AsJson, ExperimentName, ProjectFolder
-from spillover_assets.cli.output import print_json, print_table, progress, warn
+from spillover_assets.cli.output import print_json, print_paragraph, print_table, warn, working_on
 
 if TYPE_CHECKING:
     from spillover_assets.studies.plan.plan import Plan
@@ -29,15 +29,10 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """The launch effect's error and the smallest detectable lift, by cap, traffic and duration, from earlier days."""
-    from spillover_assets.api.project import open_project
-
-    with progress("Loading the days before the start", in_lines=True) as say:
-        plan = (opened := open_project(project, say)).plan(
-            experiment, effect, power, cap or (), traffic or (), days or ()
-        )
+    with working_on(project, "Loading the days before the start", in_lines=True) as opened:
+        plan = opened.plan(experiment, effect, power, cap or (), traffic or (), days or ())
     plot = project / plan.plot.relative_to(opened.folder) if plan.plot.is_relative_to(opened.folder) else plan.plot
-    for warning in plan.warnings:
-        warn(warning)
+    warn(*plan.warnings)
     if as_json:
         print_json(asdict(plan) | {"plot": plot})
     else:
@@ -54,7 +49,7 @@ def _print(plan: "Plan", every: bool) -> None:
         print(textwrap.fill(meaning, 79, initial_indent=f"  {term:<11}", subsequent_indent=" " * 13))
     print()
     for title, header, rows in tables(plan, every):
-        print(textwrap.fill(title, 79))
+        print_paragraph(title)
         print_table(header, rows)
     for paragraph in conclusion(plan):
         print(textwrap.fill(paragraph, 79, break_on_hyphens=False), end="\n\n")

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from spillover_assets.cli.options import AsJson, ExperimentName, ProjectFolder
-from spillover_assets.cli.output import print_json, progress, warn
+from spillover_assets.cli.output import print_json, warn, working_on
 
 
 def command(
@@ -18,13 +18,10 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Write an experiment's report, one HTML file that opens with no network, and print its verdict."""
-    from spillover_assets.api.project import open_project
-
-    with progress(f"Reporting on {experiment}") as say:
-        report = (opened := open_project(project, say)).report(experiment, out)
+    with working_on(project, f"Reporting on {experiment}") as opened:
+        report = opened.report(experiment, out)
     path = out or project / report.path.relative_to(opened.folder)
-    for warning in report.warnings:
-        warn(warning)
+    warn(*report.warnings)
     if as_json:
         figures = {key: value for key, value in vars(report).items() if key not in ("path", "text", "warnings")}
         keys = "arm", "decision", "title", "summary", "reservations"

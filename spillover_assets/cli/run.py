@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from spillover_assets.cli.options import AsJson, ProjectFolder
-from spillover_assets.cli.output import print_json, progress, warn
+from spillover_assets.cli.options import AsJson, ProjectFolder, date_option
+from spillover_assets.cli.output import print_json, warn, working_on
 
 if TYPE_CHECKING:
     from spillover_assets.pipeline.work import Done
@@ -15,9 +15,7 @@ if TYPE_CHECKING:
 
 def command(
     project: ProjectFolder = Path(),
-    through: Annotated[
-        datetime | None, typer.Option(formats=["%Y-%m-%d"], metavar="DATE", help="Use no events after this day.")
-    ] = None,
+    through: Annotated[datetime | None, date_option("Use no events after this day.")] = None,
     replace_assignment: Annotated[
         list[str] | None,
         typer.Option(metavar="EXPERIMENT", help="Discard this experiment's assignment and readouts, and draw afresh."),
@@ -25,18 +23,15 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """Materialise what is missing or stale, through Dagster."""
-    from spillover_assets.api.project import open_project
 
     def say(done: "Done") -> None:
         if not as_json:
             print(f"Made {done}", flush=True)
-        for warning in done.warnings:
-            warn(warning)
+        warn(*done.warnings)
 
-    with progress("Looking for what is due", in_lines=True) as update:
-        outcome = open_project(project, update).run(through, replace_assignment or (), on_done=say, keep_open=True)
-    for notice in outcome.notices:
-        warn(notice)
+    with working_on(project, "Looking for what is due", in_lines=True) as opened:
+        outcome = opened.run(through, replace_assignment or (), on_done=say, keep_open=True)
+    warn(*outcome.notices)
     if as_json:
         print_json(
             {"runs": [{"stages": [done.stage], **vars(done)} for done in outcome.done], "notices": outcome.notices}

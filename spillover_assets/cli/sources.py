@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from spillover_assets.cli.options import AsJson, ProjectFolder
-from spillover_assets.cli.output import print_json, print_table, progress
+from spillover_assets.cli.output import print_json, print_table, working_on
 from spillover_assets.errors import SpilloverError, first_few
 
 
@@ -28,12 +28,9 @@ def command(
     as_json: AsJson = False,
 ) -> None:
     """List the files and other parts that the events came from, or settle whether the events of some stay."""
-    from spillover_assets.api.project import open_project
-
     if answer and not patterns:
         raise SpilloverError(f"Name the parts, as in: spillover sources {answer} 'logs/2026-03-0*'")
-    with progress("Comparing the warehouse with the sources") as update:
-        opened = open_project(project, update)
+    with working_on(project, "Comparing the warehouse with the sources") as opened:
         parts = (opened.keep if answer is Answer.KEEP else opened.drop)(*patterns) if patterns else None
         found = None if parts else opened.sources()
     if as_json:

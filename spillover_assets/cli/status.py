@@ -4,30 +4,22 @@ from dataclasses import asdict
 from pathlib import Path
 
 from spillover_assets.cli.options import AsJson, ProjectFolder
-from spillover_assets.cli.output import print_json, print_table, progress
+from spillover_assets.cli.output import print_json, print_table, working_on
 from spillover_assets.errors import first_few
 
 
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     """Say what is done, stale or failing, and why. Changes nothing."""
-    from spillover_assets.api.project import open_project
     from spillover_assets.store.pieces import described
 
-    with progress("Comparing the warehouse with the files") as update:
-        status = open_project(project, update).status()
+    with working_on(project, "Comparing the warehouse with the files") as opened:
+        status = opened.status()
     if as_json:
         print_json(asdict(status))
         return
     rows = [
-        (
-            state.experiment,
-            state.stage,
-            state.first,
-            state.last if state.partitions > 1 else None,
-            state.state,
-            state.reason,
-        )
-        for state in status.states
+        (each.experiment, each.stage, each.first, each.last if each.partitions > 1 else None, each.state, each.reason)
+        for each in status.states
     ]
     print_table(["Experiment", "Stage", "From", "To", "State", "Why"], rows)
     counts = (f"{count:,} {kind.removeprefix('rows_').replace('_', ' ')}" for kind, count in status.rows.items())

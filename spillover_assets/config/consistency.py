@@ -28,7 +28,7 @@ def conflicts(project: ProjectFile, has_warehouse: bool = False) -> Iterator[Con
             yield ("metrics", name), str(error)
     for name in project.experiments:
         calendar = () if has_warehouse else calendar_conflicts(project, name)
-        for key, reason in (*calendar, *_dates(project, name), *_references(project, name)):
+        for key, reason in (*calendar, *_references(project, name)):
             yield ("experiments", name, key), reason
     for earlier, later in combinations(project.experiments, 2):
         for key, reason in _neighbours(project, earlier, later):
@@ -80,14 +80,10 @@ def late_start(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
         yield "start", reason
 
 
-def _dates(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
+def _references(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
     experiment = project.experiments[name]
     if experiment.snapshot and experiment.snapshot > experiment.start:
         yield "snapshot", "the snapshot must be dated on or before the experiment's start."
-
-
-def _references(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
-    experiment = project.experiments[name]
     for key in "primary", "guardrails":
         for metric in getattr(experiment, key) or ():
             if metric not in project.metrics:

@@ -44,7 +44,8 @@ def read_project_file(folder: Path, choices: Choices) -> ProjectFile:
     if not isinstance(document.content, dict):
         raise SpilloverError(f"{FILE_NAME} must hold keys and values, with at least start and sources.")
     # A section with nothing under it means its defaults.
-    content = {key: value for key, value in document.content.items() if value is not None or key not in _optional()}
+    optional = {name for name, field in ProjectFile.model_fields.items() if not field.is_required()}
+    content = {key: value for key, value in document.content.items() if value is not None or key not in optional}
     try:
         project = ProjectFile.model_validate(content, context=choices)
     except ValidationError as invalid:
@@ -59,10 +60,6 @@ def read_project_file(folder: Path, choices: Choices) -> ProjectFile:
 def refusal_at(project: ProjectFile, location: Location, reason: str) -> SpilloverError:
     """Returns an error that names a key's line, for a rule that can only be applied once the warehouse is open."""
     return _refusal(parse(_read(project.folder / FILE_NAME), FILE_NAME), location, reason)
-
-
-def _optional() -> set[str]:
-    return {name for name, field in ProjectFile.model_fields.items() if not field.is_required()}
 
 
 def _read(path: Path) -> str:

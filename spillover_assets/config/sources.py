@@ -46,7 +46,7 @@ def _words(given: Any) -> Any:
 
 @cache
 def zone_names() -> frozenset[str]:
-    """Listing them opens every file of the zone database."""
+    """Returns the names of the time zones. They are cached, since listing them opens every file of the database."""
     return frozenset(available_timezones())
 
 
@@ -82,7 +82,7 @@ TimeFormat = Annotated[str, Field(min_length=1), AfterValidator(_known_time_form
 
 
 def _by_name(given: Any) -> Any:
-    """A list of columns keeps each under its own name. Names are stored in lower case, as a condition ignores case."""
+    """Returns the properties' columns by name, from a list or a mapping. Names are put in lower case."""
     pairs = given.items() if isinstance(given, dict) else [(str(name), name) for name in as_list(given or [])]
     properties: dict[str, Any] = {}
     for name, column in pairs:
@@ -239,7 +239,7 @@ class Source(Stored):
 
     @property
     def roles(self) -> dict[str, int | str]:
-        """As `mapping`, with one column for each role. A second column of targets has the role "target 2"."""
+        """The column of each role. Of several columns of targets, the second has the role "target 2"."""
         return {
             f"{role} {number}" if number > 1 else role: column
             for role, columns in self.mapping.items()

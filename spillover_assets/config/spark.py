@@ -29,7 +29,7 @@ class SparkSettings(Section):
     @field_validator("redis")
     @classmethod
     def _address(cls, given: str) -> str:
-        """No message repeats the address, which may hold a password."""
+        """Validates the address of Redis. No message repeats it, since it may hold a password."""
         url = given if "://" in given else f"redis://{given}"
         if re.search(r"://.*:.*@|password=", url, re.IGNORECASE):
             raise ValueError(f"the address must not hold a password. Put it in the variable {PASSWORD_VARIABLE}.")

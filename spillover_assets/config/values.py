@@ -52,14 +52,6 @@ def chosen_from(choices: str) -> AfterValidator:
     return AfterValidator(lambda given, info: one_of(given, getattr(info.context, choices)) if info.context else given)
 
 
-def _on_events(given: str) -> str:
-    return event_condition(given.strip()).text
-
-
-def _on_users(given: str) -> str:
-    return user_condition(given.strip()).text
-
-
 Day = Annotated[date, BeforeValidator(_day)]
 Name = Annotated[str, AfterValidator(_name)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(as_list), AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
@@ -67,5 +59,5 @@ Names = Annotated[tuple[Name, ...], BeforeValidator(as_list), AfterValidator(lam
 Behaviors = Annotated[Names, Field(min_length=1)]
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_share)]
 """0.25 or 25%."""
-EventCondition = Annotated[str, AfterValidator(_on_events)]
-UserCondition = Annotated[str, AfterValidator(_on_users)]
+EventCondition = Annotated[str, AfterValidator(lambda given: event_condition(given.strip()).text)]
+UserCondition = Annotated[str, AfterValidator(lambda given: user_condition(given.strip()).text)]

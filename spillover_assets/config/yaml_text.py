@@ -47,7 +47,8 @@ class Document:
             return [self._build(item, (*location, n), depth + 1) for n, item in enumerate(node.value)]
         if node.style:  # type: ignore[attr-defined]
             return node.value
-        return int(node.value.replace("_", "")) if _INTEGER.fullmatch(node.value) else _word(node.value)
+        text = node.value
+        return int(text.replace("_", "")) if _INTEGER.fullmatch(text) else _WORDS.get(text.lower(), text)
 
     def _mapping(self, node: yaml.MappingNode, location: Location, depth: int) -> dict[str, Any]:
         merged: dict[str, Any] = {}
@@ -67,10 +68,6 @@ class Document:
             self.lines[*location, key.value] = key.start_mark.line + 1
             own[key.value] = self._build(value, (*location, key.value), depth + 1)
         return merged | own
-
-
-def _word(text: str) -> Any:
-    return _WORDS.get(text.lower(), text)
 
 
 def _refuse_deep_nesting(text: str, label: str) -> None:

@@ -21,6 +21,8 @@ from spillover_assets.warehouse.engine import Engine
 
 
 class Arrival:
+    """Which of the project's days have arrived, wholly or in part, according to the last survey of the sources."""
+
     def __init__(self, engine: Engine, project: ProjectFile) -> None:
         self._project, read = project, survey_reader(engine)
         self.retention = Retention(engine, project)
@@ -128,12 +130,12 @@ class Arrival:
         return None
 
     def why_wait(self, days: Sequence[date], gaps_allowed: bool) -> str | None:
-        """Why work on the events of these days must wait. With gaps allowed, only the last day matters."""
+        """Returns why work on these days must wait, or None. With gaps allowed, only the last day matters."""
         needed = [day for day in days[-1:] if day > self.frontier] if gaps_allowed else days
         return next(filter(None, map(self.why_missing, needed)), None)
 
     def rejected_between(self, first: date, last: date) -> str:
-        """A digest of the rows with no day that may be of these days: those of files with such days, or with none."""
+        """Returns a digest of the undated rows of the files that overlap these days, or that have no dated row."""
         spans = (row | {"last": row["last"] or self.last_seen} for row in self._rejected)
         return digest([row for row in spans if (row["first"] or first) <= last and first <= row["last"]])
 
@@ -157,7 +159,10 @@ class Arrival:
         return None
 
     def _lacking(self, key: str, day: date) -> Iterator[str]:
-        """Empty hours on an earlier day than the source's last are an outage, since what came later has arrived."""
+        """Yields each sign that a source has only part of a day, as words that follow "has".
+
+        Empty hours count only on the source's latest day. Earlier ones are an outage, since what came later is there.
+        """
         rows = self._rows[key]
         is_latest = not any(count > rows[day] / 10 for later, count in rows.items() if later > day)
         is_last = is_latest or any(day == each.end for each in self._project.experiments.values())
@@ -187,7 +192,7 @@ class Arrival:
                 yield day
 
     def _begins_in_an_experiment(self, rows: dict[date, int], first: date, day: date) -> bool:
-        """A source may begin later than the others. But a busy one that begins in mid-experiment has lost files."""
+        """Whether a busy source's `first` day falls in an experiment that ran on `day`, as when files were lost."""
         experiments = self._project.experiments.values()
         if not any(each.start <= day and first <= (each.end or first) for each in experiments):
             return False

@@ -69,7 +69,7 @@ class InputsBehind(SpilloverError):
 
 
 def _stale_after(freshness: Freshness, written: Partition) -> list[Partition]:
-    """Daily tables are cumulative and people read their last day, so a stale day must not follow a corrected one."""
+    """Returns the stale days after the one written. They must go, since people read a table's last day."""
     later = (each for each in freshness.partitions(*written[:2]) if each > written and each in freshness.stored)
     return [each for each in later if not freshness.is_current(each)]
 

@@ -25,7 +25,7 @@ class Reading:
 
 
 def _readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
-    """For each experiment that has readouts, whether or not it is still in the project file."""
+    """Returns the days read by each experiment that has readouts, even if it has left the project file."""
     found = {}
     for row in engine.read("""
         SELECT experiment, least(first, first_day) AS first, last, coalesce(finished AND day = last, false) AS finished
@@ -46,6 +46,8 @@ def _readings(engine: Engine, project: ProjectFile) -> dict[str, Reading]:
 
 
 class Retention:
+    """Which experiments are final, and which days' events must stay, once files expire or days are forgotten."""
+
     def __init__(self, engine: Engine, project: ProjectFile) -> None:
         self._engine, self._project, self.forgotten_before = engine, project, forgotten_before(engine)
         sql = "SELECT DISTINCT day FROM bookkeeping.file_days WHERE expired AND day IS NOT NULL"

@@ -65,11 +65,11 @@ class Stage:
     content: Callable[[Scope, Arrival], Any] | None = None
     """For a stage that reads users' files: a value that changes when they do. It stands in for `settings`."""
     chooses: Callable[[Scope], Iterable[ChoosesEvents]] = lambda _: ()
-    """The measures or the trigger that it counts by. It is stale if their conditions come to read a column anew."""
+    """The measures or trigger whose conditions pick its events. It is stale if they read a property as another kind."""
     waits: Callable[[Scope, Arrival], str | None] = lambda *_: None
     """Why a partition cannot be made yet, if there is a reason besides its inputs."""
     held_back: Callable[[Scope, Arrival], str | None] = lambda *_: None
-    """As `waits`, but a partition that is stored and still current stays."""
+    """Why a partition may not be made now. Unlike with `waits`, one that is stored and still current stays."""
     exists: Callable[[Scope], bool] = lambda _: True
     """Whether the project has this stage, or for a stage of an experiment whether that experiment does."""
     frozen: Callable[[Scope], Any] | None = None

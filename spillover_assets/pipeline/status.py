@@ -1,6 +1,6 @@
 """What is done, stale or failing, and why. Nothing is stored."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import date
 from itertools import groupby
@@ -64,15 +64,16 @@ def project_status(engine: Engine, project: ProjectFile, stages: Sequence[Stage]
             for each in standing_findings(freshness, stage, name)
         ]
         failed, forgotten = [each for each in findings if not each.passed], freshness.retention.forgotten_before
-        problems += refusals(freshness)
+        problems += refusal_of(refuse_to_start, freshness)
         return Status(
             found, failed, changed, problems, rows, removals(engine), forgotten if forgotten > date.min else None
         )
 
 
-def refusals(freshness: Freshness) -> list[str]:
+def refusal_of(guard: Callable[..., None], *arguments: object) -> list[str]:
+    """Calls a function that may refuse to go on. Returns a list with the message of its refusal, or an empty one."""
     try:
-        refuse_to_start(freshness)
+        guard(*arguments)
     except SpilloverError as error:
         return [str(error)]
     return []

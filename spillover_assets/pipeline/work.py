@@ -166,7 +166,7 @@ def _waiting(freshness: Freshness, through: date) -> list[str]:
 
 
 def _unchecked_files(freshness: Freshness, due: list[Partition]) -> list[Finding]:
-    """A changed file that alters no day, as when all its rows are rejected, is checked by no stage."""
+    """Runs the logs' blocking checks if no day is due, as when every row of a changed file was rejected."""
     idle = [
         stage
         for stage in freshness.stages.values()

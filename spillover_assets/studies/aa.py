@@ -1,8 +1,10 @@
 """A/A tests: an experiment's own units and outcomes, dealt into arms again and again."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from datetime import date
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -65,11 +67,12 @@ def aa_test(
         )
     if not 2 <= runs <= 100_000 or seed < 0:
         raise SpilloverError(f"runs is from 2 to 100,000, and seed is not negative. They are {runs} and {seed}.")
-    alpha = project.experiment(name).alpha
+    experiment = project.experiment(name)
+    alpha = experiment.alpha
     with open_warehouse(project, progress, create=False) as engine:
         outcomes = gather(engine, project, name, lift, constant)
         gaps = metric_gaps(engine, formulas_of(project), outcomes.first, outcomes.last)
-    rows = deal_again(outcomes, project, name, runs, lift, seed, progress, constant)
+    rows = list(_deal_again(outcomes, experiment, lift, progress, runs=runs, seed=seed, constant=constant))
     unmeasured = [metric for metric in project.metrics if not any(metric in each for each in outcomes.trials.values())]
     warnings = [
         f"{metric} is left out. {gaps[metric].reason}"
@@ -136,18 +139,11 @@ def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
     return row["last"] - (length - 1) * DAY, row["last"]
 
 
-def deal_again(
-    outcomes: UnitOutcomes,
-    project: ProjectFile,
-    name: str,
-    runs: int,
-    lift: float,
-    seed: int,
-    progress: Progress,
-    constant: bool = False,
-) -> list[Row]:
-    """Re-randomises the outcomes, and returns a row of figures for each design, metric, arm and method."""
-    experiment, rows = project.experiments[name], []
+def _deal_again(
+    outcomes: UnitOutcomes, experiment: Experiment, lift: float, progress: Progress, **options: Any
+) -> Iterator[Row]:
+    """Yields the figures of each design, metric, arm and method. `options` go to `rerandomise`."""
+    options |= {"lift": lift, "alpha": experiment.alpha, "trees": experiment.cupac_model == "trees"}
     for design, metrics in outcomes.trials.items():
         shares = outcomes.shares[design]
         (_, control), *others = ((arm, share / sum(shares.values())) for arm, share in shares.items())
@@ -157,16 +153,10 @@ def deal_again(
             for arm, share in others:
                 if share not in by_share:
                     with threadpool_limits(1):
-                        by_share[share] = rerandomise(
-                            trial, (control, share), experiment.buckets, runs, lift=lift, constant=constant,
-                            alpha=experiment.alpha, trees=experiment.cupac_model == "trees", seed=seed,
-                        )  # fmt: skip
+                        by_share[share] = rerandomise(trial, (control, share), experiment.buckets, **options)
                 key = {"design": design, "metric": metric, "arm": arm}
-                rows += [
-                    key | _figures(by_share[share], method, lift) | {"headline": method == experiment.headline}
-                    for method in by_share[share]
-                ]
-    return rows
+                for method in by_share[share]:
+                    yield key | _figures(by_share[share], method, lift) | {"headline": method == experiment.headline}
 
 
 def _figures(performances: dict[str, Performance], method: str, lift: float) -> Row:

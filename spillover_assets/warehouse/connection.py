@@ -23,7 +23,6 @@ from spillover_assets.warehouse.live_copy import copy_live
 from spillover_assets.warehouse.migrations import latest_version, migrate, stored_version
 from spillover_assets.warehouse.spark.storage import as_tables, chosen_engine, detach_from_storage
 
-FILE_NAME = WAREHOUSE_NAME
 CACHE = ".spillover_cache"
 WAITING = "Waiting for another run to finish"
 PATIENCE_SECONDS = 10.0
@@ -37,7 +36,7 @@ _left: dict[Path, list[tuple[int, ...]]] = {}
 
 
 def warehouse_path(project: ProjectFile) -> Path:
-    return project.folder / FILE_NAME
+    return project.folder / WAREHOUSE_NAME
 
 
 def is_read_only(project: ProjectFile) -> bool:
@@ -128,7 +127,7 @@ def private_copy(project: ProjectFile, progress: Progress, within: Path | None =
     path = warehouse_path(project)
     with TemporaryDirectory(prefix=".spillover-", dir=within) as folder, faults_explained(project.folder, Path(folder)):
         refuse_foreign_files(path)
-        copy = Path(folder, FILE_NAME)
+        copy = Path(folder, WAREHOUSE_NAME)
         if path.exists():
             copy_live(path, copy, progress)
         with _connect(copy, read_only=False, original=path) as connection:
@@ -159,7 +158,7 @@ def _upgrade(connection: duckdb.DuckDBPyConnection, path: Path, progress: Progre
 
 
 def _create(path: Path) -> None:
-    """Under another name first, so that a process killed here leaves no half-made warehouse."""
+    """Makes an empty warehouse, under another name first, so that a killed process leaves no half-made one."""
     with replacing(path) as draft, duckdb.connect(draft) as connection:
         migrate(connection, 0)
         connection.execute("CHECKPOINT")
@@ -206,7 +205,7 @@ def _bytes(amount: str) -> float:
 
 
 def _configure(connection: duckdb.DuckDBPyConnection, memory_limit: str | None) -> str:
-    """Returns the limit on memory that it set."""
+    """Sets DuckDB's threads, memory and options for a run. Returns the limit on memory that it set."""
     [(threads, most)] = connection.execute(
         "SELECT current_setting('threads'), current_setting('memory_limit')"
     ).fetchall()
@@ -246,8 +245,8 @@ def faults_explained(folder: Path, written: Path | None = None) -> Iterator[None
     except Exception as error:
         if is_interrupt(error):
             raise KeyboardInterrupt from None
-        if is_damage(str(error), folder / FILE_NAME):
-            raise failed_read(folder / FILE_NAME, str(error)) from None
+        if is_damage(str(error), folder / WAREHOUSE_NAME):
+            raise failed_read(folder / WAREHOUSE_NAME, str(error)) from None
         safe = "Nothing was half-written"
         if _out_of_space(str(error)):
             raise SpilloverError(

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.helpers.files import file_digest, replacing
+from spillover_assets.helpers.files import file_digest, replacing, sql_path
 from spillover_assets.warehouse.connection import CACHE
 from spillover_assets.warehouse.damage import log_of
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import LARGE_TABLES, Engine, Row
-from spillover_assets.warehouse.published import REPLACED, RESULTS, attach_sql, lost_assignments, publication_id
+from spillover_assets.warehouse.published import REPLACED, RESULTS, lost_assignments, publication_id
 
 _AS_GIVEN = " USING COMPRESSION uncompressed"
 _ROW_FILTERS = {
@@ -40,7 +40,7 @@ def _state(engine: Engine) -> str:
 @contextmanager
 def _attached(engine: Engine, path: Path) -> Iterator[None]:
     """A transaction in which the file is the database `published`."""
-    engine.execute(f"{attach_sql(path)} AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
+    engine.execute(f"ATTACH {sql_path(path)} AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
     with engine.transaction():
         yield
     engine.execute("CHECKPOINT published")

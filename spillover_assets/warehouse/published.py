@@ -10,12 +10,17 @@ from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from typing import TYPE_CHECKING
 
 import duckdb
 
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, suggestion
+from spillover_assets.helpers.files import sql_path
 from spillover_assets.warehouse.damage import log_of
 from spillover_assets.warehouse.engine import Engine
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 RESULTS = "results.duckdb"
 REPLACED = "bookkeeping.replaced_assignments"
@@ -30,11 +35,6 @@ _ARMS = """
 
 class UnreadableResults(SpilloverError):
     """results.duckdb is damaged, or is not the file that a run wrote."""
-
-
-def attach_sql(path: Path) -> str:
-    """ATTACH takes no parameters, so the path is quoted."""
-    return "ATTACH '" + str(path).replace("'", "''") + "'"
 
 
 @contextmanager
@@ -60,7 +60,7 @@ def open_results(folder: Path) -> Iterator[duckdb.DuckDBPyConnection]:
 
 
 def _attach_results(path: Path) -> str:
-    return f"{attach_sql(path)} AS results (TYPE duckdb, READ_ONLY); USE results"
+    return f"ATTACH {sql_path(path)} AS results (TYPE duckdb, READ_ONLY); USE results"
 
 
 def _attach(connection: duckdb.DuckDBPyConnection, path: Path) -> bool:
@@ -146,3 +146,13 @@ def _compared(engine: Engine, folder: Path, name: str) -> Lost:
         results.register("erased", erased)
         [(users, differing)] = results.register("stored", stored).execute(sql, {"name": name}).fetchall()
     return Lost(name, users, differing)
+
+
+def published_table(folder: Path, name: str) -> "pd.DataFrame":
+    """Returns a whole table of results.duckdb, with its rows sorted."""
+    with open_results(folder) as connection:
+        names = [table for (table,) in connection.execute("SHOW TABLES").fetchall()]
+        if name not in names:
+            hint = suggestion(name, names) or f" It has: {', '.join(names)}."
+            raise SpilloverError(f'{RESULTS} has no table "{name}".{hint}')
+        return connection.execute(f'FROM "{name}" ORDER BY ALL').df()

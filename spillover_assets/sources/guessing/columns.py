@@ -211,7 +211,7 @@ def _source(columns: list[Candidate]) -> Candidate | None:
 
 
 def _behavior(columns: list[Candidate]) -> Candidate | None:
-    """A column with one value, such as the type of an envelope, is taken only if none with several could be it."""
+    """Returns the likeliest column of behaviors. One with a single value is taken only if no other could be it."""
     varied = [column for column in columns if len(column.distinct) > 1]
     return _likeliest_behavior(varied) or _likeliest_behavior(columns)
 

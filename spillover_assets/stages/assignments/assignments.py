@@ -1,5 +1,6 @@
 """Each user's design, arm and bucket. Once written, an assignment only ever gains the users of a further ramp step."""
 
+from contextlib import closing
 from dataclasses import replace
 from datetime import date
 from functools import partial
@@ -18,7 +19,7 @@ from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
 from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.analysis_plan import read_plan, store_plan
-from spillover_assets.stages.assignments.eligibility import eligible_ids
+from spillover_assets.stages.assignments.eligibility import Eligible, eligible_ids
 from spillover_assets.stages.assignments.frozen import (
     Frozen,
     former_names,
@@ -82,7 +83,7 @@ def _settings(scope: Scope) -> Any:
 
 
 def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
-    """A snapshot can be redone when its last day arrives late, but an assignment cannot."""
+    """Holds the assignment back until its snapshot's last day has arrived, since it could not be redone then."""
     for snapshot in _snapshot(scope):
         if missing := arrival.why_missing(snapshot - DAY):
             return f"it needs the snapshot of {snapshot}, and {missing}"
@@ -156,10 +157,11 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
         store_plan(engine, name, plan)
     mates = [former] if former else layer_mates(scope, stored)
     layer = former.layout.layer if former and former.layout else layer_range(scope, mates)
-    if former:
-        drawn = take_over_population(engine, scope, snapshot, former)
-    else:
-        drawn = draw_population(engine, scope, snapshot, mates, layer)
+    with closing(Eligible.of(engine, project, name, former.name if former else None)) as eligible:
+        if former:
+            drawn = take_over_population(engine, scope, snapshot, eligible, former)
+        else:
+            drawn = draw_population(engine, scope, snapshot, eligible, mates, layer)
     layout = _layout(scope, hash_seed(project, name, stored), layer)
     _place(engine, scope, layout, from_wave=0)
     frozen = Frozen(name, snapshot, settings_of(project, name), layout, _designs(scope), **vars(drawn))

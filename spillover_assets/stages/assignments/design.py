@@ -38,10 +38,6 @@ class Choice:
     def max_cluster_size(self) -> int:
         return self.chosen.max_cluster_size
 
-    @property
-    def balance(self) -> float:
-        return self.chosen.balance
-
     def rows(self) -> list[Row]:
         """The columns of `design_choices`, but for `experiment`."""
         return [

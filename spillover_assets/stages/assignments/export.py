@@ -21,8 +21,7 @@ def _looks_like_formula(column: str) -> str:
 
 
 def _copy(engine: Engine, sql: str, path: Path, options: str) -> int:
-    engine.execute("SET preserve_insertion_order = true")
-    with replacing(path) as draft:
+    with engine.in_order(), replacing(path) as draft:
         [(rows,)] = engine.execute(f"COPY ({sql}) TO $path ({options}, USE_TMP_FILE false)", path=str(draft)).fetchall()
     return int(rows)
 
@@ -38,7 +37,7 @@ def formula_cells(engine: Engine, name: str) -> int:
 
 
 def export_table(engine: Engine, name: str, path: Path, kind: str, on: date | None, for_spreadsheet: bool) -> int:
-    """Everyone who has entered by `on`, as csv or parquet. Returns how many."""
+    """Writes the arms of everyone who has entered by `on`, as csv or parquet. Returns the number of users."""
 
     def text(column: str) -> str:
         guarded = f"CASE WHEN {_looks_like_formula(column)} THEN '''' || {column} ELSE {column} END AS {column}"
@@ -51,7 +50,7 @@ def export_table(engine: Engine, name: str, path: Path, kind: str, on: date | No
 
 
 def export_growthbook(engine: Engine, frozen: Frozen, folder: Path, on: date | None) -> int:
-    """units.csv and features.json, with the traffic of `on` or else the final one. Returns how many units."""
+    """Writes units.csv and features.json, for the traffic of `on` or else the last. Returns the number of users."""
     if frozen.layout is None:
         raise SpilloverError(
             f'"{frozen.name}" was assigned elsewhere, so no hash reproduces its arms. Export it as csv or parquet.'

@@ -37,7 +37,7 @@ class StoredGraph:
 
     @classmethod
     def of_days(cls, engine: Engine, project: ProjectFile, span: Span, edges: str | None = None) -> Self:
-        """`edges` is the SQL of these days' edges, if they are stored already."""
+        """Builds the graph of these days. `edges` is the SQL of its edges, if they are stored already."""
         table = engine.scratch(edges or edges_sql(engine, project.graph, *span))
         users = counts_of(engine, *span).users_of_edges(f"SELECT * FROM {table}", project.graph.behaviors)
         return cls(engine, engine.scratch(users), table)
@@ -52,7 +52,7 @@ class StoredGraph:
         return StoredGraph(self.engine, kept, edges)
 
     def cut(self, settings: ClusteringSettings, cap: int | None, balance: float, prefix: str = "c") -> str:
-        """A scratch table with `user_id` and `cluster_id`."""
+        """Clusters the graph under this cap and balance. Returns a scratch table of `user_id` and `cluster_id`."""
         engine, settings = self.engine, settings.model_copy(update={"max_cluster_size": cap, "balance": balance})
         if cap == 1 or not self.size["edges"]:
             return engine.scratch(f"SELECT user_id, {OWN_CLUSTER} AS cluster_id FROM {self.users}")

@@ -1,6 +1,5 @@
 """Who can be assigned, and in which clusters: the snapshot's, those of an experiment in the same layer, or its own."""
 
-from contextlib import closing
 from dataclasses import dataclass
 from datetime import date
 from zlib import crc32
@@ -28,13 +27,9 @@ class Clusters:
     own_clusters: bool = False
     regroupings: int = 0
 
-    @classmethod
-    def of(cls, frozen: Frozen) -> "Clusters":
-        return cls(frozen.max_cluster_size, frozen.own_clusters, frozen.regroupings)
-
 
 def population_of(engine: Engine, name: str, table: str = "populations") -> str:
-    """SQL: the `user_id` and `cluster_id` of those whom an experiment could assign."""
+    """Returns SQL for the `user_id` and `cluster_id` of those whom an experiment could assign."""
     return f"SELECT user_id, cluster_id FROM {table} WHERE experiment = {engine.bind(name)}"
 
 
@@ -43,11 +38,10 @@ def known_to(engine: Engine, name: str) -> str:
     return f"{population_of(engine, name)} UNION ALL {population_of(engine, name, OUTSIDE)}"
 
 
-def take_over_population(engine: Engine, scope: Scope, snapshot: date, former: Frozen) -> Clusters:
+def take_over_population(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, former: Frozen) -> Clusters:
     """Gives a renamed experiment the users that it had under its former name, whatever the users file says now."""
-    with closing(Eligible.of(engine, scope.project, scope.name, former.name)) as eligible:
-        _copy_rows(engine, "design_choices", former.name, scope.name)
-        return _inherit(engine, scope, snapshot, eligible, former)
+    _copy_rows(engine, "design_choices", former.name, scope.name)
+    return _inherit(engine, scope, snapshot, eligible, former)
 
 
 def _inherit(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, other: Frozen) -> Clusters:
@@ -57,7 +51,7 @@ def _inherit(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, o
         _copy_rows(engine, "bookkeeping.reach", other.name, scope.name)
     else:
         _expect_reach(engine, scope, snapshot, eligible)
-    return Clusters.of(other)
+    return Clusters(other.max_cluster_size, other.own_clusters, other.regroupings)
 
 
 def _expect_reach(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible) -> None:
@@ -72,19 +66,12 @@ def _copy_rows(engine: Engine, table: str, source: str, target: str) -> None:
 
 
 def draw_population(
-    engine: Engine, scope: Scope, snapshot: date, mates: list[Frozen], layer: LayerRange | None
+    engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, mates: list[Frozen], layer: LayerRange | None
 ) -> Clusters:
     """Stores the population, with where held-out events went under its clusters and, under auto, the choice.
 
     Everyone is clustered, and an experiment's `population` then picks from the clusters.
     """
-    with closing(Eligible.of(engine, scope.project, scope.name)) as eligible:
-        return _draw(engine, scope, snapshot, eligible, mates, layer)
-
-
-def _draw(
-    engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, mates: list[Frozen], layer: LayerRange | None
-) -> Clusters:
     settings = scope.project.clustering_for(scope.name)
     [weekly] = engine.read("FROM cluster_quality WHERE snapshot = $day", day=snapshot)
     cap = settings.options(weekly["users"]).max_cluster_size
@@ -128,7 +115,7 @@ def _own_population(
     cap, balance = settings.options(users).max_cluster_size, settings.balance
     if settings.is_auto:
         choice = designer.choose(eligible_users, cut)
-        cap, balance = choice.max_cluster_size, choice.balance
+        cap, balance = choice.max_cluster_size, choice.chosen.balance
         engine.write("design_choices", choice.rows(), experiment=name)
     else:
         cut(cap, balance)
@@ -148,7 +135,7 @@ def _own_population(
 def _store_regrouped(
     engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, slots: Slots, held: str, clusters: str
 ) -> None:
-    """The users `held` get new clusters, whose ids hash to the same slots. All others keep theirs, and so stay out."""
+    """Stores a population in which the users `held` have new clusters in the same slots, and all others their old."""
     regrouped = renamed_into(
         engine,
         f"""

@@ -13,7 +13,7 @@ from spillover_assets.warehouse.engine import Engine
 
 
 def _conditions(scope: Scope) -> list[tuple[str, tuple[str, ...] | None, str | None]]:
-    """The metric, the behaviors and the condition. A trigger has no event before its start, and is checked after it."""
+    """Returns each metric's name, behaviors and condition. Triggers are left to the check `trigger_rate`."""
     written = conditions_on_events(scope)
     return [(str(name), each.behavior, each.where) for (section, name, *_), each in written if section == "metrics"]
 

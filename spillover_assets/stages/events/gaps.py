@@ -71,7 +71,7 @@ def metric_gaps(engine: Engine, formulas: Mapping[str, Formula], first: date, la
 
 
 def days_with_gaps(engine: Engine, scope: Scope) -> dict[str, list[date]]:
-    """By property. One that only triggers read is expected of their events alone."""
+    """Returns the days with a gap, by property. One that only triggers read need only be on their events."""
     triggers = [each.trigger for each in scope.project.experiments.values() if each.trigger]
     of_metrics = {name for each in measures_of(scope.formulas.values()) for name in properties_in(each.where)}
     rows = engine.read(

@@ -88,7 +88,10 @@ def unequal_rates(comparisons: list[Row], control: str) -> dict[str, str]:
 
 
 def rate_comparisons(engine: Engine, scope: Scope) -> list[Row]:
-    """Those of every day so far, the latest first. `corrected` is the p-value with its day's Bonferroni correction."""
+    """Returns each arm's rate of triggering beside control's, for every day so far, the latest first.
+
+    `corrected` is the p-value with its day's Bonferroni correction.
+    """
     return engine.read(
         """
         SELECT day, design, arm, triggered / users AS rate,

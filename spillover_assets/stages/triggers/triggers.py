@@ -38,7 +38,7 @@ def trigger_of(scope: Scope) -> Trigger:
 
 
 def _numbered_arms(scope: Scope) -> dict[str, str]:
-    """The arms that a property names and whose names are numbers, each under its name without a point."""
+    """Returns the arms whose names are numbers, as {"1": "1.0"}, if the trigger has an `arm_property`."""
     arms = scope.experiment.arms if trigger_of(scope).arm_property else ()
     return {without_point(arm): arm for arm in arms if fits(Kind.NUMBER, arm)}
 
@@ -145,7 +145,10 @@ def _arms(cells: pa.Table, design: str, arms: list[str], day: date) -> Iterator[
 
 
 def _write_wrong_arms(engine: Engine, scope: Scope) -> None:
-    """A user who is in no arm was served wrongly only if they got a treatment, and only if the assignment knew them."""
+    """Stores each day's commonest pairs of an assigned arm and another arm that was served.
+
+    A user in no arm counts only if they got a treatment, and the assignment knew them.
+    """
     treatments = engine.among("served", list(scope.experiment.arms)[1:])
     wrong = engine.scratch(f"""
         SELECT user_id, CASE WHEN day >= entry THEN arm END AS assigned, served, min(day) AS day

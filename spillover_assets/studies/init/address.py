@@ -27,7 +27,7 @@ class Address:
 
 
 def address_of(log: str, folder: Path, has_driver: bool) -> Address:
-    """Text that the shell took from a variable is written as that variable, if it holds a password."""
+    """Works out how to read the log now, and how to write its address with a variable in place of any password."""
     whole = expanded(log) if not os.path.lexists(log) else log
     key = "database" if has_driver or is_database_address(whole) else "path"
     if VARIABLE.search(log) and whole != log and masked(log) == log:

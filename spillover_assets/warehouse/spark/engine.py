@@ -213,7 +213,7 @@ def _in_spark_dialect(sql: str) -> str:
 
 
 def _argument(value: Any) -> Any:
-    """pyspark's own conversion of a date fails before the year 1000."""
+    """Returns a parameter's value for Spark. A date becomes a literal, since pyspark fails before the year 1000."""
     from pyspark.sql.functions import expr
 
     return expr(f"DATE '{value.isoformat()}'") if type(value) is date else value

@@ -108,7 +108,7 @@ def _point_views(engine: Engine, root: Path) -> None:
 
 
 def _folder(project: ProjectFile, storage: str, name: str) -> Path:
-    """The underscore keeps a source such as **/*.parquet from reading these files as events."""
+    """Returns the folder of a warehouse's files. Its underscore keeps a source such as **/*.parquet out of it."""
     root = (project.folder / Path(storage).expanduser()).resolve() / f"_warehouse-{name}"
     if re.search(r"[*?\[\]{}\\]", root.as_posix()):
         raise SpilloverError(
@@ -147,7 +147,7 @@ def _require_files(engine: Engine, root: Path, last_seen: str) -> None:
 
 
 def _claim(root: Path, project: ProjectFile) -> None:
-    """A copy of a project must not share the original's files, since each would sweep away those of the other."""
+    """Marks the folder as this project's. It refuses a copy of the project, which would delete the other's files."""
     note, claim = root / _OWNER, {"folder": str(root), "project": str(project.folder)}
     held = json.loads(note.read_bytes()) if note.exists() else {}
     if held == claim:
