@@ -20,8 +20,8 @@ from spillover_assets.sources.formats.detect import open_records
 from spillover_assets.sources.formats.records import Batch, Records, add_fault
 from spillover_assets.sources.guessing.candidates import is_frame_index
 from spillover_assets.sources.guessing.ends import end_columns
+from spillover_assets.sources.tables import SMALLEST_UNIX_TIME
 
-_SMALLEST_UNIX_TIME = 1e8
 _ROWS_THAT_SHOW_ORDER = 100
 
 
@@ -134,7 +134,7 @@ def notes_on_ends(records: Records) -> list[str]:
     layout, notes = records.layout, []
     if any(re.match(r"%\s*bip\b", comment) for comment in layout.comments):
         notes.append(f"{records.label} calls itself bipartite. The same id in both columns is taken as the same user.")
-    first = [row.cells for row in layout.first_rows[:1] if row.line == 0 and layout.dialect.delimiter == ","]
+    first = layout.first_rows[:1] if not layout.lines_above_data and layout.dialect.delimiter == "," else []
     if len(records.names) > 2 and first == [[str(number) for number in range(len(records.names))]]:
         notes.append(f"{records.label}: line 1 is taken as data. Give --header if it only numbers the columns.")
     return notes
@@ -178,7 +178,7 @@ def _not_weights(values: NDArray[np.float64], rows: int) -> str | None:
     is_clock = (
         len(np.unique(values)) >= _ROWS_THAT_SHOW_ORDER and (values % 1 == 0).all() and np.diff(values).min() >= 0
     )
-    return "times" if is_clock or np.median(values) >= _SMALLEST_UNIX_TIME else None
+    return "times" if is_clock or np.median(values) >= SMALLEST_UNIX_TIME else None
 
 
 def _read_weights(

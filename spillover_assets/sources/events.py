@@ -93,7 +93,7 @@ def open_events(
                 try:
                     yield Events(connection, in_place[0], log.absent, log.readings.used, in_place[1])
                 except duckdb.Error:
-                    _refuse_if_unreadable(in_place[0], label)
+                    _ask(f"SELECT max(hash(COLUMNS(*))) FROM {in_place[0]}", label)  # names the file if it is damaged
                     raise
                 return
             if not number:
@@ -145,7 +145,7 @@ def _parquet_in_place(log: Log, file: Path) -> tuple[str, str | None] | None:
     folded = [name.lower() for name in [*records.schema.names, "file_row_number"]]
     if len(set(folded)) < len(folded) or not set(names.values()) <= set(records.schema.names):
         return None
-    if pa.duration("us") in map(records.hidden_types.get, names.values()):
+    if any(isinstance(records.hidden_types.get(name), pa.DurationType) for name in names.values()):
         return None
     cells = {role: _plain_cell(role, records.schema.field(name)) for role, name in names.items()}
     path = str(records.path.absolute())
@@ -198,9 +198,14 @@ def _unusual_ids(log: Log, shown: dict[str, pa.Array], names: dict[str, str]) ->
 @lru_cache(10_000)
 def _has_row(rows: str, label: str, _version: tuple[int, ...]) -> bool:
     """Whether the SQL `rows` has any. The answer is kept for as long as the file's `_version` stays the same."""
+    return bool(_ask(f"SELECT 1 FROM {rows} LIMIT 1", label))
+
+
+def _ask(query: str, label: str) -> list[tuple]:
+    """Queries a Parquet file outside the warehouse, so that an error can only be the file's."""
     try:
         with scratch_connection() as connection:
-            return bool(connection.execute(f"SELECT 1 FROM {rows} LIMIT 1").fetchall())
+            return connection.execute(query).fetchall()
     except duckdb.Error as error:
         raise damaged_parquet(label, error) from error
 
@@ -224,12 +229,3 @@ def _plain_cell(role: str, field: pa.Field) -> str | None:
         return None
     trimmed = f"CASE WHEN {name} LIKE ' %' OR {name} LIKE '% ' THEN nullif(trim({name}, ' '), '') ELSE {name} END"
     return f"CASE WHEN {name} <> '' AND {name} <> '\\N' THEN nfc_normalize({trimmed}) END"
-
-
-def _refuse_if_unreadable(relation: str, label: str) -> None:
-    """Reads the file by itself after a failed statement, to tell a damaged file from a fault in the warehouse."""
-    try:
-        with scratch_connection() as connection:
-            connection.execute(f"SELECT max(hash(COLUMNS(*))) FROM {relation}").fetchall()
-    except duckdb.Error as error:
-        raise damaged_parquet(label, error) from error

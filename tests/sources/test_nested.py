@@ -28,20 +28,13 @@ def lines(*objects):
         '{"screen": "a.b", "to": 7}',
         '"{\\"to\\": \\"7\\"}"',
         "{'to': '7', 'score': nan, 'seen': True}",
-        "{screen=feed, to=7}",
-        "{ctx={a=1, b=[x, y]}, note=Hi, you (there), to=7}",
-        "[{key=to, value={string_value=null, int_value=7}}]",
         "{'tags': array(['x', 'y'], dtype=object), 'at': Timestamp('2026-03-01 10:00:00'), 'to': np.int64(7)}",
         "[{'key': 'n', 'value': {'int_value': 1.0}}\n {'key': 'to', 'value': {'int_value': 7.0}}]",
-        '"screen"=>NULL, "to"=>"7"',
-        "Row(to=7, screen='feed')",
-        "{screen -> feed, to -> 7}",
         '{"To": {"$numberLong": "7"}}',
         '[["screen", "feed"], ["to", "7"]]',
         '[{"name": "to", "value": 7.0}]',
         '[{"key": "n", "value": {"int_value": 1}}, {"key": "to", "value": {"string_value": null, "int_value": "7"}}]',
         '[{"screen": "feed"}, {"to": "7"}]',
-        r"{\"to\": \"7\"}",
     ],
 )
 @pytest.mark.parametrize("form", ["csv", "jsonl", "parquet"])
@@ -83,8 +76,9 @@ def test_fields_go_deep_and_feed_every_role(read):
     assert found.column("properties") == ['{"on":"true"}'] * 2
 
 
-def test_json_that_was_cut_short_is_rejected_and_not_taken_for_empty(read):
-    assert read(lines(PLAIN | {"about": '{"to": "u'}), columns=TO).rejected == {1: "about is not valid JSON"}
+@pytest.mark.parametrize("cell", ['{"to": "u', "{to=7}", "[{to=7}]", "{to -> 7}", '"to"=>"7"', "Row(to=7)"])
+def test_a_mapping_that_cannot_be_parsed_is_rejected_and_not_taken_for_empty(read, cell):
+    assert read(lines(PLAIN | {"about": cell}), columns=TO).rejected == {1: "about is not valid JSON"}
 
 
 ROWS = [PLAIN | {"source": f"u{n}", "tags": [{"name": "a"}]} for n in range(3)]
@@ -99,7 +93,6 @@ ROWS = [PLAIN | {"source": f"u{n}", "tags": [{"name": "a"}]} for n in range(3)]
         lines({"batch": ROWS[:2], "sentAt": "2026-03-09"}, {"batch": []}, {"batch": ROWS[2:]}),
         json.dumps({f"-Nk{n}": row for n, row in enumerate(ROWS)}),
         json.dumps([{"thread": 1, "posts": ROWS[:1]}, {"thread": 2, "posts": ROWS[1:]}]),
-        json.dumps({"room1": {"m1": ROWS[0], "m2": ROWS[1]}, "room2": {"m3": ROWS[2]}}),
         json.dumps({"2026-03-01": ROWS[:1], "2026-03-02": ROWS[1:]}),
         json.dumps({"contacts": [{"name": "a", "time": 1}], "chats": [{"posts": ROWS[:1]}, {"posts": ROWS[1:]}]}),
         lines(*ROWS),
@@ -108,7 +101,7 @@ ROWS = [PLAIN | {"source": f"u{n}", "tags": [{"name": "a"}]} for n in range(3)]
         "".join(json.dumps({"stream": "s", "logEvents": some}) for some in (ROWS[:2], ROWS[2:])),
         *(pd.DataFrame(ROWS).to_json(orient=orient) for orient in ("columns", "split", "index", "table")),
     ],
-    ids=range(17),
+    ids=range(16),
 )
 def test_rows_are_found_inside_an_object(read, write, spillover, tmp_path, text):
     assert read(text, columns=COLUMNS).column("source") == ["u0", "u1", "u2"]

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.formats import text
-from spillover_assets.sources.formats.fields import Dialect, irregular_lines, read_columns, read_rows
+from spillover_assets.sources.formats.fields import Dialect, whole_rows
 from spillover_assets.sources.tables import read_table
 
 NAMES = ["source", "target", "behavior", "time", "note"]
@@ -74,13 +74,9 @@ def test_fields_are_those_that_the_csv_module_wrote(rows, with_stray_quote):
     csv.writer(file, lineterminator="\n").writerows(rows)
     extra = [['5" disk', "x"]] if with_stray_quote else []
     block = file.getvalue() + "".join(",".join(row) + "\n" for row in extra)
-    [(_, lines)], dialect = text.numbered_lines([block.encode()], "log"), Dialect(",")
-    found = {row.line: row.cells for row in read_rows(lines, range(len(lines)), dialect)}
-    assert list(found.values()) == [[cell.strip() for cell in row] for row in rows + extra]
-    regular = np.setdiff1d(list(found), irregular_lines(lines, dialect))
-    at, columns = read_columns(lines, regular, dialect, 2, [0, 1])
-    expected = {line: found[line] for line in regular if len(found[line]) == 2}
-    assert {line: [column[row].as_py() for column in columns] for row, line in enumerate(at)} == expected
+    [(_, lines)] = text.numbered_lines([block.encode()], "log")
+    found = whole_rows(lines, np.arange(len(lines)), Dialect(","), 0)
+    assert found.cells(np.arange(len(found.lines))) == [[cell.strip() for cell in row] for row in rows + extra]
 
 
 @settings(max_examples=15)

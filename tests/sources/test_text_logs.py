@@ -53,6 +53,7 @@ ORDINARY = {
     "double colons": CLEAN.replace(",", "::"),
     "runs of spaces": each_line(lambda line: "  " + line.replace(",", "   ") + " "),
     "space after commas": CLEAN.replace(",", ", "),
+    "quoted, between spaces": each_line(lambda line: '"' + line.replace(",", '" "') + '"'),
     "quoted": each_line(lambda line: '"' + line.replace(",", '", "') + '"'),
     "trailing comma": each_line(lambda line: line + ","),
     "reversed columns": each_line(lambda line: ",".join(reversed(line.split(",")))),
@@ -165,8 +166,9 @@ def test_quotes_after_a_backslash_stay_in_their_field(read):
     assert found.rows("source", "target") == [("a", "b")]
 
 
-def test_stray_quotes_in_a_tab_separated_file_do_not_swallow_rows(read):
-    log = '1\t2\t1700000000\t"so\n3\t4\t1700000000\tok\n5\t6\t1700000000\t12"\n'
+@pytest.mark.parametrize("delimiter", "\t,;")
+def test_two_stray_quotes_do_not_swallow_the_rows_between(read, delimiter):
+    log = '1,2,1700000000,"so\n3,4,1700000000,ok\n5,6,1700000000,12"\n'.replace(",", delimiter)
     with pytest.raises(SpilloverError, match=r"line 1: a quote spans 3 lines.*Set quote"):
         read(log, **POSITIONS)
     assert read(log, **POSITIONS, quote="none").column("source") == ["1", "3", "5"]
@@ -196,9 +198,15 @@ def test_leading_zeros_survive_however_late_they_come(read, tiny_blocks):
 
 @pytest.mark.parametrize(
     ("encoding", "names"),
-    [("cp1251", ["Мария", "Ева"]), ("gbk", ["李明", "王"]), ("mac_roman", ["José"]), ("cp1250", ["Małgorzata"])],
+    [
+        ("cp1251", "Мария Иван Ольга"),
+        ("gbk", "李明 张伟 刘洋"),
+        ("cp1253", "Μαρία Νίκος Αθήνα Γιώργος"),
+        ("shift_jis", "山田 さくら、"),
+    ],
 )
-def test_another_code_page_needs_the_encoding_setting(read, encoding, names):
+def test_another_script_needs_the_encoding_setting(read, encoding, names):
+    names = names.split() * 5
     log = (HEADER + "".join(f"{name},b,share,2026-01-05\n" for name in names)).encode(encoding)
     found = read(log)
     assert not found.events and "set encoding" in found.rejected[2]
@@ -213,10 +221,22 @@ def test_one_accent_late_in_a_file_is_the_same_user_in_every_encoding(read, tiny
 
 
 @pytest.mark.parametrize(("usual", "stray"), [("utf-8", "cp1252"), ("cp1252", "utf-8")])
-def test_a_row_in_another_encoding_is_rejected_and_makes_no_second_user(read, usual, stray):
+def test_a_row_in_another_encoding_makes_no_second_user(read, usual, stray):
     row = "Zoë,b,share,2026-01-05\n"
-    found = read(HEADER.encode() + row.encode(stray) + row.encode(usual) * 3)
-    assert found.column("source") == ["Zoë"] * 3 and "set encoding" in found.rejected[2]
+    assert read(HEADER.encode() + row.encode(stray) + row.encode(usual) * 3).column("source") == ["Zoë"] * 4
+
+
+def test_a_byte_that_is_no_text_spoils_only_its_own_cell(read):
+    found = read(
+        f"{HEADER[:-1]},note\nZoë,b,share,2026-01-05,?\n?,b,share,2026-01-05,\n".encode().replace(b"?", b"\x81")
+    )
+    assert found.column("source") == ["Zoë"] and "set encoding" in found.rejected[3]
+
+
+@pytest.mark.parametrize("cells", [["Määttä", "Hämäläinen"], ["créé", "été", "à"], ["Þórður"], ["€5", "18–24", "20°"]])
+def test_cp1252_is_read_however_dense_its_accents_are(read, cells):
+    log = HEADER + "".join(f"1,2,{cell},2026-01-05\n" for cell in cells * 9)
+    assert read(log.encode("cp1252")).column("behavior") == cells * 9
 
 
 def test_rows_with_more_fields_than_the_header_are_not_read_shifted(read):
@@ -240,7 +260,7 @@ def test_a_file_with_no_rows_has_no_events(read, content):
     [
         (CLEAN.replace("target", "targets"), 'no column "target". Did you mean "targets"'),
         (CLEAN + "target,source,behavior,time\n" + BODY, "line 4: a second header"),
-        ("#note\n" * 1200 + CLEAN, "the first 1,0.. lines hold no rows"),
+        ("#note\n" * 1200 + CLEAN, "the first 1,... lines hold no rows"),
         (BODY, "no header was found"),
         (CLEAN.replace("target", "behavior"), "both named"),
         (gzip.compress((CLEAN * 50).encode())[:-20], "damaged or cut short"),

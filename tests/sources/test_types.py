@@ -54,6 +54,20 @@ def test_a_duration_is_seconds_in_any_unit(read, write, unit):
     assert (read(path, **VALUE).column("value"), properties(read, path)) == ([90, None], ["90", None])
 
 
+@pytest.mark.parametrize(
+    ("column", "wrap"),
+    [
+        ("x", lambda cells: cells),
+        ("x.k", lambda cells: pa.StructArray.from_arrays([cells], ["k"])),
+        ("x.k", lambda cells: pa.MapArray.from_arrays([0, 1], ["k"], cells)),
+    ],
+)
+def test_a_duration_in_a_dictionary_is_seconds(read, write, column, wrap):
+    path = parquet(write, wrap(pa.array([timedelta(seconds=90)], pa.duration("ms")).dictionary_encode()))
+    found = read(path, columns={"value": column}, properties={"x": column})
+    assert found.rows("value", "properties") == [(90, '{"x":"90"}')]
+
+
 @pytest.mark.parametrize("form", ["duckdb", "parquet"])
 def test_an_interval_is_seconds(read, typed, form):
     path = typed("unnest([NULL, INTERVAL '2 days 3.5 seconds'])", form)

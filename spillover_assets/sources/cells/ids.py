@@ -19,7 +19,9 @@ _NOBODY = (
     *("(blank)", "<unknown>", "(unknown)", "Undefined", "Deleted User", "--", ".", "?"),
     *("anonymous", "Anonymous", "unknown", "Unknown", "UNKNOWN", "00000000-0000-0000-0000-000000000000"),
 )
-NOT_AN_ID = r"""^\{\s*["'][^"']*["']\s*:|^\[\s*["'{\[]|^\[(\d+|.*(,| \.\.\. ).*)\]$"""
+OBJECT = r"""^\[?\s*\{\s*(["'][^"']*["']\s*:|[\w.$-]+(=[^=,}]| -> |: ))|^"[^"]*"=>"""
+"""The start of a mapping in JSON, or as Python, Athena, Spark or PostgreSQL prints it."""
+NOT_AN_ID = rf"""{OBJECT}|^\[\s*["'{{\[]|^\[(\d+|.*(,| \.\.\. ).*)\]$"""
 _TYPED = r"""^\{\s*"\$(?:oid|uuid|number\w+)"\s*:\s*"([^"]*)"\s*\}$"""  # MongoDB wraps only the large numbers
 _WITH_EXPONENT = r"^\d([.,]\d+)?[eE]\+\d\d$"
 _GROUP_MARK = "[,\xa0\u202f]"
@@ -112,7 +114,7 @@ class IdColumn:
         if b"#" in text_bytes(ids):
             is_error = pc.is_in(ids, pa.array(SPREADSHEET_ERRORS))
             faults = add_fault(faults, is_error, f'the {self._name} "', ids, '" is a spreadsheet error')
-        if b"{" in text_bytes(ids) or b"[" in text_bytes(ids):
+        if any(mark in text_bytes(ids) for mark in (b"{", b"[", b">")):
             is_nested = pc.match_substring_regex(ids, NOT_AN_ID)
             faults = add_fault(faults, is_nested, f"the {self._name} ", ids, " is an object or a list, not an id")
         if self._went_through_floats is None and b".0" in text_bytes(ids):

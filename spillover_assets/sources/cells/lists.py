@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from spillover_assets.sources.cells.ids import GROUPED, all_match, as_text, text_bytes
+from spillover_assets.sources.cells.ids import GROUPED, OBJECT, all_match, as_text, text_bytes
 from spillover_assets.sources.formats.nested import cell_text
-from spillover_assets.sources.formats.printed import QUOTED, Bare, parsed
+from spillover_assets.sources.formats.printed import QUOTED, parsed
 from spillover_assets.sources.formats.records import Indices
 
 MARKS = '[{(";,| \n\t\x02'
@@ -71,18 +71,23 @@ def _items(cell: str, ids_have_spaces: bool) -> list[str]:
     """The items between brackets. An object, or a list that was shortened with "...", stays whole to be refused."""
     if cell.startswith("---"):  # YAML, as Rails stores a list
         return [item.strip("'\"") for item in re.findall(r"^- +(.+)", cell, re.MULTILINE)]
-    items = list(_flattened(parsed(cell), r"[;\n]" if ids_have_spaces else r"[;\s]"))
+    cell = re.sub(r"^\w+(?=\((?![\[{]))", "", cell)  # without its name, c(1, 2) is a tuple
+    if (value := parsed(cell)) is cell:
+        if re.search(OBJECT, cell):
+            return [cell]
+        # PostgreSQL, Spark and NumPy print no quotes: {a,"b c"}, [a, b] and [1 2].
+        pieces = _pieces(cell[1:-1] if cell[0] == "(" else cell, [*"[]{},;\n", *" " * (not ids_have_spaces)])
+        value = [parsed(piece) if piece[0] in "\"'" else piece for piece in pieces]
+    items = list(_flattened(value))
     return [cell] if "..." in items else [re.sub(r"^(\d+)[L.]$", r"\1", item) for item in items]
 
 
-def _flattened(value: Any, between: str) -> Iterator[str]:
+def _flattened(value: Any) -> Iterator[str]:
+    if isinstance(value, str) and value.startswith("["):  # JSON that was encoded twice
+        value = parsed(value)
     if isinstance(value, list):
         for item in value:
-            yield from _flattened(item, between)
-    elif isinstance(value, Bare):
-        yield from filter(str.strip, re.split(between, value))
-    elif isinstance(value, str) and value.startswith("[") and isinstance(inner := parsed(value), list):
-        yield from _flattened(inner, between)  # JSON that was encoded twice
+            yield from _flattened(item)
     elif value != {} and (text := cell_text(value)):
         yield text
 

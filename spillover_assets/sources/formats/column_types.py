@@ -3,6 +3,7 @@
 Those are numbers, truth values, text, bytes, dates, times and lists. A length of time becomes its seconds.
 """
 
+import base64
 import json
 import re
 from collections.abc import Iterable, Iterator
@@ -47,6 +48,9 @@ def hidden_types(file: pq.ParquetFile) -> dict[str, pa.DataType]:
         for field in json.loads(notes.get(_SPARK_SCHEMA, "{}")).get("fields", ())
         if re.match(r"interval (day|hour|minute|second)", str(field["type"]))
     }
+    if b"ARROW:schema" in notes:  # a duration in a dictionary comes back as its ticks
+        written = flat_fields(pa.ipc.read_schema(pa.py_buffer(base64.b64decode(notes[b"ARROW:schema"]))))
+        types |= {field.name: _simple_inside(field.type) for field in written if "values=duration" in str(field.type)}
     for column in file.schema:
         if column.converted_type == "INTERVAL":
             types[column.path] = pa.month_day_nano_interval()
@@ -85,10 +89,12 @@ def plain(column: pa.Array, real_type: pa.DataType | None = None) -> pa.Array:
 
 
 def _simple_inside(kind: pa.DataType) -> pa.DataType:
-    """Returns the type with text in place of views, which few functions take, and of times that Python cannot hold."""
+    """Returns the type without dictionaries, and with text for views and for times, which Python may not hold."""
     if pa.types.is_map(kind):
         return pa.map_(_simple_inside(kind.key_type), _simple_inside(kind.item_type))
-    if pa.types.is_list(kind) or pa.types.is_large_list(kind):
+    if pa.types.is_dictionary(kind):
+        return _simple_inside(kind.value_type)
+    if pa.types.is_list(kind) or pa.types.is_large_list(kind) or pa.types.is_fixed_size_list(kind):
         return pa.large_list(_simple_inside(kind.value_type))
     if pa.types.is_struct(kind):
         return pa.struct(field.with_type(_simple_inside(field.type)) for field in kind)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from functools import reduce
 from itertools import chain, pairwise
 
 import numpy as np
@@ -11,10 +10,9 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.delimiters import is_marked
-from spillover_assets.sources.formats.fields import MAX_ROW_LINES, Row, irregular_lines, read_columns, read_rows
-from spillover_assets.sources.formats.layout import find_layout
-from spillover_assets.sources.formats.records import Batch, Indices, Records, add_undecodable, no_faults
+from spillover_assets.sources.formats.fields import Rows, whole_rows
+from spillover_assets.sources.formats.layout import FIGURE, find_layout, is_marked, is_no_row
+from spillover_assets.sources.formats.records import Batch, Records, add_fault, add_undecodable, no_faults
 from spillover_assets.sources.formats.text import UNDECODABLE, numbered_lines
 
 
@@ -33,92 +31,75 @@ class Delimited(Records):
         self._blocks, self._settings = blocks, settings
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
-        blocks = numbered_lines(map(self.layout.dialect.simplified, self._blocks()), self.label)
-        unread = self.layout.lines_above_data + 1
+        dialect, unread = self.layout.dialect, self.layout.lines_above_data + 1
+        blocks = numbered_lines(map(dialect.simplified, self._blocks()), self.label)
         for (first, lines), (_, following) in pairwise(chain(blocks, [(0, pa.array([], pa.string()))])):
-            at, columns, others = self._split(lines, max(unread - first, 0), following, positions)
-            unread = max([unread, *(first + row.line + row.span for row in others)])
-            rows = [row for row in others if self._is_data(row, first + row.line)]
-            faults = no_faults(len(at))
-            if rows:  # they go back between the plain rows
-                at = np.append(at, [row.line for row in rows])
-                last = at.max() if len(at) > 1 and not len(following) else None
-                reasons = [self._fault(row, row.line == last) for row in rows]
-                cells = (["".join(row.cells[n : n + 1]) for row in rows] for n in positions)
-                order = np.argsort(at, kind="stable")
-                at = at[order]
-                faults, *columns = [
-                    pa.concat_arrays([plain, pa.array(more, pa.string())]).take(order)
-                    for plain, more in zip([faults, *columns], [reasons, *cells], strict=True)
-                ]
-            if len(at):
-                is_decoded = UNDECODABLE.encode() not in lines.buffers()[2].to_pybytes()
-                yield Batch(columns, at + first, faults if is_decoded else add_undecodable(faults, columns))
+            starts = np.flatnonzero(~is_no_row(lines, dialect, self._settings.comments))
+            if len(starts := starts[starts >= unread - first]):
+                is_quoted = len(following) and dialect.quote.encode() in lines.buffers()[2].to_pybytes()
+                ahead = pa.concat_arrays([lines, following]) if is_quoted else lines  # a row may go on in the next
+                rows = whole_rows(ahead, starts, dialect, len(self.names))
+                for line, span in rows.spans.items():
+                    self._refuse_swallowed_rows(ahead[line : line + span].to_pylist(), first + line)
+                    unread = first + line + span
+                if len(batch := self._batch(rows, first, positions, is_last=not len(following))):
+                    yield batch
 
-    def _split(
-        self, lines: pa.Array, start: int, following: pa.Array, positions: Sequence[int]
-    ) -> tuple[Indices, list[pa.Array], list[Row]]:
-        """Splits a block from line `start` on. Its last row may go on in the `following` block.
-
-        Returns the lines that are plainly sound rows of data, their columns, and the other rows, to be judged singly.
-        """
-        dialect, width = self.layout.dialect, len(self.names)
-        is_left = np.asarray(pc.binary_length(lines)) > 1
-        is_left[:start] = False
-        irregular = [line for line in irregular_lines(lines, dialect).tolist() if line >= start]
-        ahead = pa.concat_arrays([lines, following[:MAX_ROW_LINES]]) if irregular else lines
-        others = list(read_rows(ahead, irregular, dialect, width))
-        for row in others:
-            is_left[row.line : row.line + row.span] = False
-
+    def _batch(self, rows: Rows, first: int, positions: Sequence[int], is_last: bool) -> Batch:
+        width, lines = len(self.names), rows.lines + first
+        named = next((at for at in positions if self.names[at]), 0)
         unnamed = range(width, self.layout.width)  # as a delimiter at the end of every row leaves
-        read = [0, *positions, *unnamed]
-        regular, (leading, *columns) = read_columns(lines, np.flatnonzero(is_left), dialect, self.layout.width, read)
+        counts, (names, *columns) = rows.split(self.layout.width, [named, *positions, *unnamed])
         columns, beyond = columns[: len(positions)], columns[len(positions) :]
-        named = next((column for at, column in zip(positions, columns, strict=True) if self.names[at]), leading)
-        doubts = [  # a row may be blank, a repeated header, a comment, or too long
-            pc.equal(reduce(pc.add, map(pc.binary_length, [leading, *columns])), 0),
-            pc.is_in(named, pa.array([*filter(None, self.names), "```"])),
-            *(pc.starts_with(leading, mark) for mark in "#%"),
-            *(pc.not_equal(column, "") for column in beyond),
-        ]
-        is_plain = ~np.asarray(reduce(pc.or_, doubts))
-        is_plain[np.flatnonzero(is_plain)[-1:]] = len(following) > 0  # the last row may be a total
-        plain = regular[is_plain]
-        is_left[plain] = False
-        others += read_rows(lines, np.flatnonzero(is_left).tolist(), dialect, width)
-        return plain, columns if is_plain.all() else [column.filter(is_plain) for column in columns], others
+        misfits = np.any([counts < width, *(np.asarray(pc.not_equal(column, "")) for column in beyond)], axis=0)
+        for row in np.flatnonzero(counts > self.layout.width):
+            misfits[row] |= not rows.texts[row].as_py().endswith(rows.dialect.mark * (counts[row] - width) + "\n")
 
-    def _is_data(self, row: Row, line: int) -> bool:
-        """Whether a row is not blank, a comment, or the repeated header that joining files leaves."""
-        cells, width, mark = row.cells[: len(self.names)], len(self.names), self.layout.dialect.mark
-        if self.has_header and cells != self.names and sorted(cells) == sorted(self.names):
+        is_data = np.ones(len(lines), bool)
+        if self._settings.comments is None:  # an id may start with # or %, but then its row has all the fields
+            is_data &= ~(is_marked(rows.texts) & (misfits | self.layout.starts_with_figures))
+        for row in np.flatnonzero(pc.is_in(names, pa.array(filter(None, self.names), pa.string()))).tolist():
+            is_data[row] &= not self._is_header(rows.cells([row])[0][:width], lines[row])
+
+        unclosed = pa.array(np.isin(rows.lines, rows.unclosed))
+        faults = add_fault(no_faults(len(lines)), unclosed, "a quote is opened and never closed")
+        if misfits.any():
+            fields = pa.array(counts).cast(pa.string()), pc.if_else(counts == 1, " field", " fields")
+            others = f" where {'the header has' if self.has_header else 'the others have'} {width}"
+            faults = add_fault(faults, pa.array(misfits), "the row has ", *fields, others)
+        if is_last and len(lines) > 1 and self._is_total(rows.cells([len(lines) - 1])[0]):
+            faults = add_fault(faults, pa.array(lines == lines[-1]), "the row is a total of the others")
+        if UNDECODABLE.encode() in rows.texts.buffers()[2].to_pybytes():
+            faults = add_undecodable(faults, columns)
+        if is_data.all():
+            return Batch(columns, lines, faults)
+        return Batch([column.filter(is_data) for column in columns], lines[is_data], faults.filter(is_data))
+
+    def _is_header(self, cells: list[str], line: int) -> bool:
+        """Whether a row is the repeated header that joining files leaves."""
+        if cells != self.names and sorted(cells) == sorted(self.names):
             raise SpilloverError(
                 f"{self.place(line)}: a second header has the columns in another order. Split the file there."
             )
-        is_suspect = row.span > 1 and not self._settings.quote and mark not in ",;"
-        if is_suspect and all(text.count(mark) == width - 1 for text in row.text.split("\n") if text):
+        return cells == self.names
+
+    def _is_total(self, cells: list[str]) -> bool:
+        is_named = re.fullmatch(r"(?i)(grand )?(totals?|sum):?", next(filter(None, cells), ""))
+        return bool(is_named) and (self.layout.starts_with_figures or not all(cells[: len(self.names)]))
+
+    def _refuse_swallowed_rows(self, texts: list[str], line: int) -> None:
+        """Raises an error if the lines of one row could be rows of their own, between two stray quotes.
+
+        Prose has commas and semicolons too. So they count only if three lines or more all have a row's fields, or if
+        the first and the last have a number or a time in the same field.
+        """
+        mark, width = self.layout.dialect.mark, len(self.names)
+        rows = [text[:-1].split(mark) for text in texts]
+        if self._settings.quote or not len(rows[0]) == len(rows[-1]) == width:
+            return
+        has_figures = any(all(map(FIGURE.fullmatch, pair)) for pair in zip(rows[0], rows[-1], strict=True))
+        if mark not in ",;" or has_figures or (len(rows) > 2 and all(len(cells) == width for cells in rows)):
             raise SpilloverError(
-                f"{self.place(line)}: a quote spans {row.span} lines that each look like a row. "
+                f"{self.place(line)}: a quote spans {len(texts)} lines that each look like a row. "
                 """Set quote to none if they are rows, or to '"' if they are one."""
             )
-        return "".join(row.cells) not in ("", "```") and cells != self.names and not self._is_comment(row)
-
-    def _is_comment(self, row: Row) -> bool:
-        """An id may start with # or %, so a row with all its fields can be data unless a space follows the mark."""
-        text, setting = row.text.lstrip(), self._settings.comments
-        if setting is not None or not is_marked(text):
-            return bool(setting) and text.startswith(("#", "%"))
-        return text[1] in " #%\n" or len(row.cells) != self.layout.width or self.layout.starts_with_figures
-
-    def _fault(self, row: Row, is_last: bool) -> str | None:
-        count, width = len(row.cells), len(self.names)
-        if row.is_unclosed:
-            return "a quote is opened and never closed"
-        if not row.fits(width):
-            others = "the header has" if self.has_header else "the others have"
-            return f"the row has {count} field{'s' * (count != 1)} where {others} {width}"
-        is_total = is_last and re.fullmatch(r"(?i)(grand )?(totals?|sum):?", next(filter(None, row.cells)))
-        if is_total and (self.layout.starts_with_figures or not all(row.cells[:width])):
-            return "the row is a total of the others"
-        return None

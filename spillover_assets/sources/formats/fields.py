@@ -1,151 +1,157 @@
-"""Splits lines of delimited text into fields.
+"""Splits delimited text into fields with Arrow's reader.
 
-Arrow's reader splits the regular lines, which are one whole row each. It has no line numbers, and would let one stray
-quote swallow the rows below. So it never sees the other lines, which the csv module reads one row at a time.
+That reader has no line numbers, and would let one stray quote swallow the rows below it. So it is given whole rows,
+in which every quote that opens a field also closes it.
 """
 
-import csv
 import re
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from pyarrow import csv as arrow_csv
+from pyarrow import csv
 
-from spillover_assets.sources.formats.records import Indices
+from spillover_assets.sources.formats.records import Indices, matching
 from spillover_assets.sources.formats.text import MAX_LINE_BYTES
 
 SPACES = " "
 UNIT_SEPARATOR = "\x1f"
-MAX_ROW_LINES = 2000
-_PADDING = " \t\n\0\x1a\xa0\u3000"
-
-csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
+_GUARD = "\x1a"  # goes before a field that is not quoted, so that Arrow takes a quote at its start for text
+_PADDING = f" \t\n\0\xa0\u3000{_GUARD}"
 
 
 @dataclass(frozen=True)
 class Dialect:
     delimiter: str  # SPACES stands for any run of spaces and tabs
     quote: str = '"'  # empty when quotes are ordinary text
-    escapes: bool = False  # whether a backslash is first tried as an escape, as Spark and Snowflake write it
 
     @property
     def mark(self) -> str:
         """The one byte between fields in text that has been through `simplified`."""
-        return self.delimiter if len(self.delimiter.encode()) == 1 else UNIT_SEPARATOR
+        return self.delimiter if len(self.delimiter.encode()) == 1 and self.delimiter != SPACES else UNIT_SEPARATOR
 
     def simplified(self, block: bytes) -> bytes:
-        """Rewrites delimiters of several bytes, which neither reader takes."""
-        if self.delimiter != SPACES:
-            return block if self.mark == self.delimiter else block.replace(self.delimiter.encode(), self.mark.encode())
-        block = block.replace(b"\t", b" ")
-        while not (self.quote and self.quote.encode() in block) and b"  " in block:
-            block = block.replace(b"  ", b" ")
-        return block.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
+        """Rewrites a delimiter of several bytes, which Arrow does not take."""
+        if self.delimiter == SPACES:
+            block = block.replace(b"\t", b" ")
+            while b"  " in block:
+                block = block.replace(b"  ", b" ")
+            block = block.replace(b" \n", b"\n").replace(b"\n ", b"\n").lstrip(b" ")
+        return block.replace(self.delimiter.encode(), self.mark.encode())
 
 
 @dataclass(frozen=True)
-class Row:
-    line: int  # the index of its first line
-    cells: list[str]
-    text: str
-    span: int = 1  # the number of its lines
-    is_escaped: bool = False  # whether it was read with backslashes as escapes
-    is_unclosed: bool = False  # whether a field opens a quote and never closes it
+class Rows:
+    """Rows whose text is ready for Arrow."""
 
-    def fits(self, width: int) -> bool:
-        return len(self.cells) >= width and not any(self.cells[width:])
+    lines: Indices  # the index of each row's first line
+    texts: pa.Array
+    dialect: Dialect
+    escapes: bool = False  # whether a backslash escapes a quote or a delimiter, as Spark and Snowflake write it
+    unclosed: Sequence[int] = ()  # the lines in which a field opens a quote that is never closed
+    spans: dict[int, int] = field(default_factory=dict)  # the lines of each row that has several, by its first
 
+    def split(self, width: int, positions: Sequence[int]) -> tuple[Indices, list[pa.Array]]:
+        """Returns each row's number of fields, which is `width` for most, and the cells at these positions."""
+        counts = np.full(len(self.texts), width)
+        parts = [self._read(self.texts, width, positions, counts)]
+        ragged = np.unique(counts[counts != width]).tolist()
+        if not ragged:
+            return counts, parts[0]
+        parts += [self._read(self.texts.filter(counts == count), count, positions, counts) for count in ragged]
+        order = np.argsort(np.argsort(np.where(counts == width, 0, counts), kind="stable"))
+        return counts, [pa.concat_arrays(pieces).take(order) for pieces in zip(*parts, strict=True)]
 
-def read_rows(lines: pa.Array, starts: Iterable[int], dialect: Dialect, width: int = 0) -> Iterator[Row]:
-    """Yields the row that starts at each of these lines, unless the line is inside the row before."""
-    end = 0
-    for start in starts:
-        if start >= end:
-            row = _read_row(lines, start, dialect, width)
-            end = start + row.span
-            yield row
+    def cells(self, rows: Sequence[int] | Indices) -> list[list[str]]:
+        """Returns all the cells of a few rows."""
+        few = replace(self, texts=self.texts.take(rows))
+        width = min(few.texts[-1].as_py().count(self.dialect.mark) + 1, 1000)  # a guess, which only saves time
+        counts, columns = few.split(width, range(few.split(width, [0])[0].max()))
+        cells = zip(*(column.to_pylist() for column in columns), strict=True)
+        return [list(row[:count]) for row, count in zip(cells, counts, strict=True)]
 
+    def _read(self, texts: pa.Array, width: int, positions: Sequence[int], counts: Indices) -> list[pa.Array]:
+        """Returns the cells of the rows that have `width` fields, and writes the others' numbers to `counts`."""
 
-def _read_row(lines: pa.Array, start: int, dialect: Dialect, width: int) -> Row:
-    """Reads one row, with or without escapes, whichever gives it `width` fields. A `width` of 0 is unknown."""
-    mark, quote, first = dialect.mark, dialect.quote, lines[start].as_py()
-    options: dict[str, Any] = {"quotechar": quote} if quote else {"quoting": csv.QUOTE_NONE}
-    misfit = None
-    for escape in ("\\", None) if dialect.escapes else (None, "\\"):
-        taken: list[str] = []
-        texts = _lines_from(lines, start, dialect, escape, taken)
-        reader = csv.reader(texts, delimiter=mark, escapechar=escape, skipinitialspace=True, strict=True, **options)
-        with suppress(csv.Error):
-            cells, text = [cell.strip(_PADDING) for cell in next(reader)], "".join(taken)
-            row = Row(start, cells, text, len(taken), bool(escape and escape in text))
-            if not width or row.fits(width):
-                return row
-            misfit = misfit or (row if row.span == 1 else None)
-    # The quotes do not pair up as in CSV, as in the title "Dune" is back. Only those around a whole field are dropped.
-    cells = [cell.strip(_PADDING) for cell in first.split(None if mark == SPACES else mark)]
-    is_unclosed = any(quote and cell.startswith(quote) and cell.count(quote) % 2 for cell in cells)
-    cells = [cell[1:-1].replace(quote * 2, quote) if cell and cell[0] == cell[-1] == quote else cell for cell in cells]
-    return misfit or Row(start, cells, first, is_unclosed=is_unclosed)
+        def skip(row: csv.InvalidRow) -> str:
+            counts[row.number - 1] = row.actual_columns
+            return "skip"
 
-
-def _lines_from(lines: pa.Array, start: int, dialect: Dialect, escape: str | None, taken: list[str]) -> Iterator[str]:
-    """Yields the lines that a row may have, and adds each to `taken`. A quote in a comment ends with its line."""
-    for index in range(start, min(start + MAX_ROW_LINES, len(lines))):
-        taken.append(line := lines[index].as_py())
-        if escape and escape in line:  # any other backslash is text, as in \N
-            escaped = re.escape(dialect.mark + dialect.quote + escape * (escape + dialect.quote in line))
-            line = re.sub(rf"(\\[{escaped}])|(\\)", r"\1\2\2", line)
-        yield line.rstrip(" \n") + "\n" if dialect.mark == SPACES else line
-        if taken[0].startswith(("# ", "% ")):
-            return
-
-
-def irregular_lines(lines: pa.Array, dialect: Dialect) -> Indices:
-    """Returns the lines that Arrow would misread: with a stray or padded quote, an open one, or an odd backslash."""
-    if not dialect.escapes and (not dialect.quote or dialect.quote.encode() not in lines.buffers()[2].to_pybytes()):
-        return np.zeros(0, np.int64)
-    quote, mark = dialect.quote, rf"\x{ord(dialect.mark):02x}"
-    letter = rf"(?:[^{mark}\\\n]|\\[{mark}{quote}])" if dialect.escapes else rf"[^{mark}\n]"
-    bare = rf"[^{quote} {mark}\\\n]{letter}*" if dialect.escapes else rf"[^{quote} {mark}\n]{letter}*"
-    bare = bare if dialect.mark == SPACES else f" *(?:{bare})?"
-    inside = rf"[^{quote}\\]|\\[{quote}\\]" if dialect.escapes else rf"\\*(?:[^{quote}\\]|{quote}{quote})"
-    field = rf"(?:{quote}(?:{inside})*{quote}|{bare})" if quote else bare
-    return np.flatnonzero(~np.asarray(pc.match_substring_regex(lines, rf"^{field}(?:{mark}{field})*\n$")))
+        text, names, dialect = texts.buffers()[2].to_pybytes(), list(map(str, range(width))), self.dialect
+        if self.escapes:  # any other backslash is text, as in \N
+            escaped = re.escape(dialect.mark + dialect.quote + "\\" * (b'\\"' in text))
+            text = re.sub(rf"(\\[{escaped}])|(\\)".encode(), rb"\1\2\2", text)
+        wanted = [*dict.fromkeys(map(str, positions))]
+        table = csv.read_csv(
+            pa.BufferReader(text),
+            csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
+            csv.ParseOptions(
+                delimiter=dialect.mark,
+                quote_char=dialect.quote or False,
+                escape_char=self.escapes and "\\",
+                invalid_row_handler=skip,
+            ),
+            csv.ConvertOptions(
+                check_utf8=False,
+                column_types=dict.fromkeys(wanted, pa.string()),
+                include_columns=wanted,
+                include_missing_columns=True,
+            ),
+        )
+        columns = {name: table[name].combine_chunks().fill_null("") for name in wanted}
+        if dialect.mark != dialect.delimiter and (self.escapes or dialect.quote.encode() in text):
+            columns = {name: pc.replace_substring(columns[name], dialect.mark, dialect.delimiter) for name in wanted}
+        trim = pc.ascii_trim if text.isascii() else pc.utf8_trim
+        columns = {name: trim(column, _PADDING) for name, column in columns.items()}
+        return [columns[str(position)] for position in positions]
 
 
-def read_columns(
-    lines: pa.Array, chosen: Indices, dialect: Dialect, width: int, positions: Sequence[int]
-) -> tuple[Indices, list[pa.Array]]:
-    """Splits the `chosen` regular lines. Returns those that have `width` fields, and their columns at `positions`."""
-    if not len(chosen):
-        return chosen, [pa.array([], pa.string())] * len(positions)
-    text = (lines if len(chosen) == len(lines) else lines.take(chosen)).buffers()[2]
-    names, ragged = [str(position) for position in range(width)], []
+def whole_rows(lines: pa.Array, starts: Indices, dialect: Dialect, width: int) -> Rows:
+    """Returns the rows that start at these lines. One that spans lines must have `width` fields, unless that is 0.
 
-    def skip(row: arrow_csv.InvalidRow) -> str:
-        ragged.append(row.number - 1)
-        return "skip"
+    Backslashes are escapes if more lines then belong to a row with all its fields and no stray quote.
+    """
+    text, texts = lines.buffers()[2].to_pybytes(), lines if len(starts) == len(lines) else lines.take(starts)
+    readings = [Rows(starts, texts, dialect)]
+    if b"\\" in text and any(f"\\{each}".encode() in text for each in dialect.mark + dialect.quote):
+        readings.append(Rows(starts, texts, dialect, escapes=True))
+    if dialect.quote and dialect.quote.encode() in text:
+        readings = [_with_closed_quotes(rows, lines, width) for rows in readings]
 
-    table = arrow_csv.read_csv(
-        pa.BufferReader(text),
-        arrow_csv.ReadOptions(use_threads=False, block_size=len(text) + 1, column_names=names),
-        arrow_csv.ParseOptions(
-            delimiter=dialect.mark,
-            quote_char=dialect.quote or False,
-            escape_char=dialect.escapes and "\\",
-            invalid_row_handler=skip,
-        ),
-        arrow_csv.ConvertOptions(
-            check_utf8=False,
-            column_types=dict.fromkeys(names, pa.string()),
-            include_columns=[names[position] for position in sorted(set(positions))],
-        ),
-    )
-    trim = pc.ascii_trim if text.to_pybytes().isascii() else pc.utf8_trim
-    columns = {int(name): trim(table[name].combine_chunks(), _PADDING) for name in table.column_names}
-    return np.delete(chosen, ragged), [columns[position] for position in positions]
+    def sound_lines(rows: Rows) -> int:
+        counts = rows.split(width or 1, [0])[0]
+        is_sound = (counts == (width or np.bincount(counts).argmax())) & ~matching(rows.texts, f"{_GUARD} *[\"']")
+        return int(is_sound.sum()) + sum(rows.spans.values())
+
+    return max(readings, key=sound_lines) if len(readings) > 1 else readings[0]
+
+
+def _with_closed_quotes(rows: Rows, lines: pa.Array, width: int) -> Rows:
+    """Joins the lines of each row that has several, and guards the stray quotes, as in the title "Dune" is back."""
+    quote, mark = rows.dialect.quote, rf"\x{ord(rows.dialect.mark):02x}"
+    letter, inside = f"[^{mark}\n]", f"[^{quote}]"
+    if rows.escapes:
+        letter, inside = rf"(?:\\.|{letter})", rf"(?:[^{quote}\\]|\\(?s:.))"
+    quoted, bare = f"(?:{quote}{inside}*{quote})+", f" *(?:[^{quote} {mark}\n]{letter}*)?"
+    is_odd = ~matching(rows.texts, f"^(?:{quoted}|{bare})(?:{mark}(?:{quoted}|{bare}))*\n")
+    if not is_odd.any():
+        return rows
+
+    cell, further = f"(?>(?: *{quoted} *|{bare})(?=[{mark}\n]))", f"{{{width - 1}}}" if width else "*"
+    whole = re.compile(f"{cell}(?:{mark}{cell}){further}{mark}*\n".encode())
+    offsets, text = np.frombuffer(lines.buffers()[1], np.int32, len(lines) + 1), lines.buffers()[2].to_pybytes()
+    is_start, spans, odd = np.ones(len(lines), bool), {}, []
+    for line in rows.lines[is_odd].tolist():
+        found = whole.match(text, offsets[line], offsets[line] + MAX_LINE_BYTES) if is_start[line] else None
+        odd.append(found[0] if found else text[offsets[line] : offsets[line + 1]])
+        if (span := odd[-1].count(b"\n")) > 1:
+            spans[line], is_start[line + 1 : line + span] = span, False
+
+    each, part = f"(?: *({quoted}) *|({letter}*))([{mark}\n])", f"[^{quote}{mark}]*"
+    tidy = pc.replace_substring_regex(pa.array(odd, pa.string()), each, rf"\1{_GUARD}\2\3")
+    is_unclosed = matching(tidy, f"{_GUARD} *{quote}{part}({quote}{part}{quote}{part})*({mark}|$)")
+    kept = is_start[rows.lines]
+    texts, unclosed = pc.replace_with_mask(rows.texts, is_odd, tidy).filter(kept), rows.lines[is_odd][is_unclosed]
+    return replace(rows, lines=rows.lines[kept], texts=texts, unclosed=unclosed.tolist(), spans=spans)

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Sequence
+from datetime import timedelta
 from functools import lru_cache
 from typing import Any
 
@@ -21,7 +22,7 @@ _PAIR_NAMES = ({"key", "value"}, {"name", "value"}, {"k", "v"})
 _TYPE_NAME = re.compile(r"(string|int|float|double|bool)_?[vV]alue|set_timestamp_micros|\$(oid|date|number\w+)")
 _STARTS = re.compile(STARTS)
 _ABSENT = object()
-_as_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=str).encode
+_as_json = json.JSONEncoder(ensure_ascii=False, separators=(",", ":"), default=lambda value: cell_text(value)).encode
 
 
 class Nested(Records):
@@ -63,7 +64,7 @@ class Nested(Records):
         broken = []
         for cell in python_cells(column if coded is None else coded.dictionary):
             value = _opened(cell)
-            broken.append(isinstance(value, str) and value.startswith(("{", "[")))
+            broken.append(isinstance(value, str) and bool(_STARTS.match(value)))
             for at, texts in fields.items():
                 found = _dig(value, self._fields[at][1])
                 if found is not _ABSENT:
@@ -99,6 +100,8 @@ def cell_text(value: Any) -> str | None:
         return _as_json(value).encode(errors="replace").decode()
     if isinstance(value, bytes):
         return value.decode(errors="replace")
+    if isinstance(value, timedelta):
+        return f"{value.total_seconds():.15g}"
     return None if value is None else str(value).strip().encode(errors="replace").decode()
 
 

@@ -1,7 +1,5 @@
 """Opens compressed files and archives, and refuses those that expand past a limit. The content tells their kind."""
 
-import bz2
-import gzip
 import io
 import lzma
 import re
@@ -11,7 +9,7 @@ import zipfile
 import zlib
 from collections import Counter
 from collections.abc import Generator, Iterator
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from fnmatch import fnmatchcase
 from functools import lru_cache
 from pathlib import Path, PurePosixPath
@@ -19,6 +17,7 @@ from tempfile import TemporaryDirectory, TemporaryFile
 from typing import IO, Any
 
 import pyarrow as pa
+from fsspec.compression import compr
 
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.sources.side_files import is_side_file
@@ -32,31 +31,22 @@ ZIP = b"PK\x03\x04"
 _MAX_LAYERS = 6
 _BYTES_OF_AN_ENTRY = 4096  # what an empty member counts as, since it also takes time to open
 _CODECS: dict[bytes, Any] = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh[1-9](1AY|\x17rE)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
+    rb"\x1f\x8b": compr["gzip"],
+    rb"BZh[1-9](1AY|\x17rE)": compr["bz2"],
+    rb"\xfd7zXZ\x00": compr["xz"],
     rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": lambda stream: pa.CompressedInputStream(stream, "zstd"),
 }
-_DAMAGE = (
-    EOFError,
-    OSError,
-    zlib.error,
-    lzma.LZMAError,
-    zipfile.BadZipFile,
-    tarfile.TarError,
-    RuntimeError,
-    UnicodeError,
-)
+_DAMAGE = (EOFError, OSError, RuntimeError, UnicodeError, zlib.error, lzma.LZMAError, zipfile.error, tarfile.TarError)
 _NOTES = re.compile(r"^readme(?!.*\.(csv|tsv|jsonl?|parquet|gz)$)|\.(html?|pdf|bib|png|svg)$", re.IGNORECASE)
 _EDGES = re.compile(r"^out\.|(^|[._-])edges(\.\w+)?$|\.mtx$")  # as KONECT, Netzschleuder and others name them
 _OF_A_GRAPH = re.compile(r"^(rel|meta|ent)\.|(^|[._-])(nodes|vertices|gprops|features|target|(node_)?labels)(\.\w+)?$")
 
-Files = Generator[tuple[str, IO[bytes]], None, None]
+Files = Generator[tuple[str, io.BufferedReader], None, None]
 """Unpacked files, each with its path inside the archive. That path is empty for a file that is in no archive."""
 
 
 @contextmanager
-def open_bytes(path: Path, label: str) -> Iterator[IO[bytes]]:
+def open_bytes(path: Path, label: str) -> Iterator[io.BufferedReader]:
     """Opens a plain, gzip, bzip2, xz or zstd file, or the one data file in a zip or tar archive."""
     names = data_files(path, label, None, is_log=False)
     if len(names) > 1:
@@ -120,7 +110,10 @@ def refuse_expansion(label: str, unpacked: int, packed: int) -> None:
 
 
 class _Unpacker:
-    """Walks through the layers of a packed file, such as the gzip files in a zip, and counts each layer's bytes."""
+    """Walks through the layers of a packed file, such as the gzip files in a zip, and counts each layer's bytes.
+
+    fsspec's archives would keep only one of two members with the same name, and cannot stream a compressed tar.
+    """
 
     def __init__(self, path: Path, label: str, pattern: str | None) -> None:
         self.file, self._label, self._pattern = path.open("rb"), label, pattern
@@ -152,16 +145,15 @@ class _Unpacker:
                         yield from self._files(tar.extractfile(entry), _below(name, entry.name), layer + 1)
             while stream.read(1 << 20):  # the checksum of a compressed archive is at its end
                 pass
-        elif start.startswith(ZIP) and layer:
-            with TemporaryFile() as copy:  # a zip file's index is at its end
-                shutil.copyfileobj(stream, copy)
-                yield from self._zipped(copy, name, layer)
         elif start.startswith(ZIP):
-            yield from self._zipped(stream, name, layer)
+            with TemporaryFile() if layer else nullcontext(stream) as file:
+                if layer:  # a zip file's index is at its end
+                    shutil.copyfileobj(stream, file)
+                yield from self._zipped(file, name, layer)
         else:
             yield name, stream
 
-    def _zipped(self, file: IO[bytes], name: str, layer: int) -> Files:
+    def _zipped(self, file: Any, name: str, layer: int) -> Files:
         with zipfile.ZipFile(file) as archive:
             if "xl/workbook.xml" in archive.namelist():
                 self.count(layer + 1, sum(entry.file_size for entry in archive.infolist()))

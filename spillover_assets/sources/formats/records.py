@@ -109,6 +109,11 @@ def first_true(mask: pa.Array) -> int | None:
     return None if index < 0 else index
 
 
+def matching(texts: pa.Array, pattern: str) -> NDArray[np.bool_]:
+    """Marks the texts in which the regular expression is found."""
+    return np.asarray(pc.match_substring_regex(texts, pattern))
+
+
 def no_faults(count: int) -> pa.Array:
     return pa.nulls(count, pa.string())
 

@@ -4,6 +4,7 @@ import codecs
 import io
 import re
 from collections.abc import Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -18,59 +19,54 @@ UNDECODABLE = "\uffff"
 """Stands for bytes that are not text in the file's encoding. It is a noncharacter, so never a user's own text."""
 
 _WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
-_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
-_ASCII = bytes(range(128))
-_NOT_WESTERN = re.compile(
-    r"[^\0-\x7f](?:[^\0-\x7f]{3,}|(?<=ƒ)"  # Cyrillic, Greek, Chinese or Japanese
-    r"|(?<=[Â-ß])[^\0-\x7fÀ-ÿ]|(?<=[à-ï])[^\0-\x7fÀ-ÿ]{2}"  # UTF-8
-    r"|(?<=[a-z][ŽŸ‚‡‰ˆ])|(?<=[a-z][³¹¿])[a-z])"  # Mac Roman, DOS or Polish
-)
-"""What other encodings look like when they are read as cp1252."""
+_NOT_UTF_8 = re.compile(r"(?<![A-Za-z])[A-Za-z]*+[\udc80-\udcff][A-Za-z\udc80-\udcff]*")
+"""A word with bytes that are not UTF-8, as surrogateescape keeps them."""
 
 codecs.register_error("undecodable", lambda error: (UNDECODABLE, error.end))
 
 
 def text_blocks(path: Path, stated: str | None, label: str) -> Iterator[bytes]:
     """Yields the text in blocks of whole lines. Only a line longer than `MAX_LINE_BYTES` may span blocks."""
-    newlines, decoder, rest = io.IncrementalNewlineDecoder(None, translate=True), None, ""
     with open_bytes(path, label) as stream:
-        while chunk := stream.read(BLOCK_BYTES) + stream.readline(MAX_LINE_BYTES):
-            if decoder is None and (stated or not chunk.isascii() or b"\0" in chunk):
-                is_guessed = stated in (None, "utf-16") or chunk.startswith((codecs.BOM_UTF8, *_WIDE_MARKS))
-                encoding = _guess(chunk) if is_guessed else str(stated)
-                decoder = codecs.getincrementaldecoder(encoding)("undecodable")
-            try:
-                text = chunk.decode() if decoder is None else decoder.decode(chunk, len(chunk) < BLOCK_BYTES)
-            except UnicodeError as error:
-                raise SpilloverError(f"{label}: the text is not {encoding} ({error}). Set encoding.") from error
-            if decoder and is_guessed and encoding == "cp1252":
-                text = _NOT_WESTERN.sub(UNDECODABLE, text)
-            text = rest + newlines.decode(text.replace("\ufeff", ""))  # files joined end to end keep their marks
-            cut = text.rfind("\n") + 1
-            text, rest = (text[:cut], text[cut:]) if len(text) - cut <= MAX_LINE_BYTES else (text, "")
-            if text:
-                yield text.encode(errors="replace")
-    if rest:
-        yield f"{rest}\n".encode(errors="replace")
+        start, encoding = stream.peek(4096)[:4096], stated
+        if start.startswith(codecs.BOM_UTF8):
+            encoding = "utf-8"
+        elif start.startswith(_WIDE_MARKS) or (stated in (None, "utf-16") and start.count(0) > len(start) / 4):
+            whole = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", start[: len(start) // 4 * 4])  # no half emoji
+            encoding = _recognised(whole, ["utf_16", "utf_16_le", "utf_16_be", "utf_32"], threshold=10)
+        file = io.TextIOWrapper(stream, encoding or "utf-8", "undecodable" if encoding else "surrogateescape")
+        try:
+            while text := file.read(BLOCK_BYTES):
+                text += (rest := file.readline(MAX_LINE_BYTES + 1))
+                ending = "\n" * (len(rest) <= MAX_LINE_BYTES and not text.endswith("\n"))
+                yield _as_utf_8(text.replace("\ufeff", "") + ending)  # files joined end to end keep their marks
+        except UnicodeError as error:
+            raise SpilloverError(f"{label}: the text is not {encoding} ({error}). Set encoding.") from error
 
 
-def _guess(chunk: bytes) -> str:
-    """Returns the encoding of a file, from its first block that is not plain ASCII.
+def _recognised(sample: bytes, encodings: list[str], threshold: float) -> str | None:
+    """Returns the one of these encodings in which the sample looks most like text, or None if it is a mess in all."""
+    from charset_normalizer import from_bytes  # most runs never need it
 
-    charset-normalizer chooses only among the forms of UTF-16 and UTF-32. From a few accents it would choose cp1250 for
-    one file and cp1257 for the next, which gives a user two ids, so any code page but cp1252 has to be stated.
+    best = from_bytes(sample, cp_isolation=encodings, threshold=threshold, enable_fallback=False).best()
+    return best.encoding if best else None
+
+
+def _as_utf_8(text: str) -> bytes:
+    """Encodes a block. The bytes in it that were not UTF-8 are read as cp1252, or else are `UNDECODABLE`.
+
+    No other code page is offered: from a few accents, charset-normalizer would choose cp1250 for one file and cp1257
+    for the next, which gives a user two ids. It judges by the share of odd letters, so it is shown each word once,
+    beside a plain one: a column full of "créé" then passes, and long rows do not hide a Russian name.
     """
-    start = chunk[: min(4096, len(chunk) // 4 * 4)]
-    if start.startswith(_WIDE_MARKS) or abs(start[::2].count(0) - start[1::2].count(0)) > len(start) / 8:
-        from charset_normalizer import from_bytes  # most runs never need it
-
-        whole = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", start)  # without half an emoji at its end
-        best = from_bytes(whole, cp_isolation=_WIDE, threshold=10).best()
-        return best.encoding if best else "utf-8"
-    sample = chunk.lstrip(_ASCII)[: 1 << 20]
-    western = _NOT_WESTERN.sub("", sample.decode("cp1252", "undecodable")).encode("cp1252", "ignore")
-    is_western = 2 * len(western.translate(None, _ASCII)) > len(sample.translate(None, _ASCII))
-    return "cp1252" if is_western else "utf-8"  # as which the letters of any other code page are undecodable
+    try:
+        return text.encode()
+    except UnicodeEncodeError:
+        words = dict.fromkeys(f"name {word[0]}\n" for word in islice(_NOT_UTF_8.finditer(text), 2000))
+        encoding = _recognised("".join(words).encode(errors="surrogateescape"), ["cp1252"], threshold=0.5) or "ascii"
+    for byte in range(128, 256):
+        text = text.replace(chr(0xDC00 + byte), bytes([byte]).decode(encoding, "undecodable"))
+    return text.encode()
 
 
 def numbered_lines(blocks: Iterable[bytes], label: str) -> Iterator[tuple[int, pa.Array]]:
