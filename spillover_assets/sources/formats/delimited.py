@@ -52,7 +52,7 @@ class Delimited(Records):
         counts, (names, *columns) = rows.split(self.layout.width, [named, *positions, *unnamed])
         columns, beyond = columns[: len(positions)], columns[len(positions) :]
         misfits = np.any([counts < width, *(np.asarray(pc.not_equal(column, "")) for column in beyond)], axis=0)
-        for row in np.flatnonzero(counts > self.layout.width):
+        for row in np.flatnonzero(counts > self.layout.width).tolist():
             misfits[row] |= not rows.texts[row].as_py().endswith(rows.dialect.mark * (counts[row] - width) + "\n")
 
         is_data = np.ones(len(lines), bool)
