@@ -2,8 +2,8 @@
 
 import glob
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import count
@@ -72,7 +72,6 @@ class Evidence:
         return self._answers[question]
 
 
-@contextmanager
 def open_events(
     connection: duckdb.DuckDBPyConnection,
     file: Path,
@@ -80,13 +79,31 @@ def open_events(
     timezone: str | Zone | Clocks,
     label: str,
     evidence: Evidence | None = None,
-) -> Iterator[Events]:
-    """Yields the events of a file or an archive as a relation that lasts until the block ends.
+) -> AbstractContextManager[Events]:
+    """Gives the events of a file or an archive as a relation that lasts until the block ends.
 
     A transaction may be open. Without `evidence` from the whole source, ambiguous cells follow this file alone.
     """
-    table, absent, readings = f"staged_events_{next(_table_numbers)}", [], Readings()
     logs = _logs(file, source, timezone, label, evidence or Evidence([(file, source, label)]))
+    return _opened(connection, logs, file, label)
+
+
+def open_members(
+    connection: duckdb.DuckDBPyConnection, file: Path, source: Source, clocks: Clocks, label: str, evidence: Evidence
+) -> Iterator[tuple[str | None, AbstractContextManager[Events]]]:
+    """Yields the name of each member of an archive, with what opens its events until the next is asked for.
+
+    Any other file, and an archive of one file, is one member with no name.
+    """
+    for log, member in _logs(file, source, clocks, label, evidence):
+        yield member, _opened(connection, [(log, None)], file, label)
+
+
+@contextmanager
+def _opened(
+    connection: duckdb.DuckDBPyConnection, logs: Iterable[tuple[Log, str | None]], file: Path, label: str
+) -> Iterator[Events]:
+    table, absent, readings = f"staged_events_{next(_table_numbers)}", [], Readings()
     try:
         for number, (log, member) in enumerate(logs):
             if in_place := _parquet_in_place(log, file):

@@ -9,6 +9,7 @@ from fnmatch import fnmatchcase
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.places.base import PART_OF
 from spillover_assets.store.deliveries import pass_over_dropped
+from spillover_assets.store.doubled import DOUBLED
 from spillover_assets.store.pieces import (
     ASIDE,
     COPY,
@@ -54,12 +55,12 @@ def keep(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> 
     if left := [each.rows for each in asked if each.has_left and not each.rows.expired]:
         delete_tallies(engine, COUNTED, left)
         return _expire(engine, left)
-    if asked:  # the answer holds for both sides, and for the later parts whose names differ only in their digits
+    if asked:  # the answer holds for both sides, and for their tables, and for names that differ only in digits
         days = {each.rows.day for each in asked}
-        parts = _names([each.rows for each in questions if each.rows.day in days])
-        alike = {re.sub(r"\d+", "[0-9]*", glob.escape(part)) for part in parts}
+        sides = [each.rows for each in questions if each.rows.day in days]
+        alike = {re.sub(r"\d+", "[0-9]*", glob.escape(each.holder)) for each in sides}
         engine.write(_NO_COPIES, [{"part": each} for each in sorted(alike)])
-        return parts
+        return _names(sides)
     counted = _matching(tallies(engine, "true"), patterns)
     answered = engine.among("file", {each.file for each in counted if each.expired})
     for kind in IS_DROPPED, f"taken_for <> '{NEVER_LOADED}' AND NOT {answered}":
@@ -76,6 +77,9 @@ def keep(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> 
 def drop(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> list[str]:
     """Sets aside the rows that open questions are about, or else all rows of some parts. Returns the parts' names."""
     asked = [each for each in questions if matches(each.rows.file, patterns)]
+    if doubled := [each.rows for each in asked if each.is_inside]:
+        engine.write(DOUBLED, [{"piece": piece} for piece in {each.piece for each in doubled}])
+        return _names(doubled)
     suspected = {each.rows.day for each in asked if each.is_suspect}
     asked = [each for each in asked if each.is_suspect or each.rows.day not in suspected]
     if left := [each.rows for each in asked if each.has_left]:

@@ -7,6 +7,7 @@ from datetime import date
 from itertools import count
 from operator import attrgetter
 
+from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.places.base import PART_OF
 from spillover_assets.store.calendar import forgotten_before
@@ -50,26 +51,35 @@ class Changes:
         self._before = [each for each in of_labels if (each.source_key, each.file) in gone]
         engine.delete(COUNTED, piece={each.piece for each in self._before})
 
-    def settle(self, present: Collection[FileKey], names: Mapping[str, str]) -> None:
-        """Numbers the new pieces, and judges those that went. `names` has the name of each source by its key."""
+    def settle(self, present: Collection[FileKey], sources: Mapping[str, Source]) -> None:
+        """Numbers the new pieces, and judges those that went. `sources` has each source by its key."""
         engine = self._engine
-        went, came = self._number_new_pieces()
+        went, came = self._number_new_pieces({label for _, label in self._known.keys() - present})
         ruling = defaultdict[str, list[Tally]](list)
-        for keys, change in self._changes(went, came, present, names):
-            if change.went and not change.came and not change.kept and keys[0] in names:
+        for keys, change in self._changes(went, came, present, sources):
+            if not (source := sources.get(keys[0])):
+                found = self._of_removed_source(change)
+            elif change.came or change.kept or not change.went:
+                found = judge(change)
+            elif source.sparse:
+                found = {EXPIRED: change.went}
+            else:
                 raise SpilloverError(
-                    f'No file of the source "{names[keys[0]]}" has an event any more. An empty source is taken for a '
+                    f'No file of the source "{source.name}" has an event any more. An empty source is taken for a '
                     "fault, not for expiry, so nothing was changed. Restore the files, or correct spillover.yaml."
                 )
-            for taken_for, some in judge(change).items() if keys[0] in names else self._of_removed_source(change):
+            for taken_for, some in found.items():
                 ruling[taken_for] += some
             ruling[REPLACED] += (back := list(restored(change.expired, change.came, {file for _, file in self._known})))
             delete_tallies(engine, COUNTED, back)
         self._store(ruling, came)
-        self._hand_over(names)
+        self._hand_over(sources)
 
-    def _number_new_pieces(self) -> tuple[list[Tally], list[Tally]]:
-        """Returns the rows that went and those that came. A piece that only moved keeps its number, and is neither."""
+    def _number_new_pieces(self, vanished: set[str]) -> tuple[list[Tally], list[Tally]]:
+        """Returns the rows that went and those that came. A piece that only moved keeps its number, and is neither.
+
+        One that was dropped stays so, also if its file is among the `vanished` and it has come under another name.
+        """
         engine = self._engine
         new = tallies(engine, "piece IS NULL")
         engine.execute(f"DELETE FROM {COUNTED} WHERE piece IS NULL AND day IS NOT NULL")
@@ -80,13 +90,18 @@ class Changes:
             by_content[_content(some)].append(some[0])
         aside = grouped(tallies(engine, f"{IS_DROPPED} AND {days}", ASIDE), attrgetter("piece"))
         dropped = {(some[0].file, _content(some)) for some in aside.values()}
+        renamed = {_content(some): piece for piece, some in aside.items() if some[0].file in vanished}
         numbered, moved = list[Tally](), set[int]()
-        for (_, file, _), some in grouped(new, attrgetter("source_key", "file", "day")).items():
+        for (key, file, _), some in grouped(new, attrgetter("source_key", "file", "day")).items():
             if (file, _content(some)) in dropped:
                 continue
             if same := by_content[_content(some)]:
                 same.remove(old := max(same, key=lambda each: each.file == file))
                 moved.add(piece := old.piece)
+            elif piece := renamed.pop(_content(some), 0):
+                sql = f"UPDATE {ASIDE} SET source_key = $key, file = $file WHERE piece = $piece"
+                engine.execute(sql, key=key, file=file, piece=piece)
+                continue
             else:
                 piece = next(self._numbers)
             numbered += [replace(each, piece=piece) for each in some]
@@ -95,13 +110,13 @@ class Changes:
         went, came = ([each for each in some if each.piece not in moved] for some in (self._before, numbered))
         return went, came
 
-    def _renamed(self, names: Mapping[str, str]) -> tuple[list[str], list[str]]:
+    def _renamed(self, names: Collection[str]) -> tuple[list[str], list[str]]:
         """Returns the keys that are new, and those that have left. A source's key changes with its settings."""
         known = {key for key, _ in self._known}
-        return [key for key in names if key not in known], sorted(known - names.keys())
+        return [key for key in names if key not in known], sorted(known.difference(names))
 
     def _changes(
-        self, went: list[Tally], came: list[Tally], present: Collection[FileKey], names: Mapping[str, str]
+        self, went: list[Tally], came: list[Tally], present: Collection[FileKey], names: Collection[str]
     ) -> Iterator[tuple[list[str], Change]]:
         """Yields each source's keys and its change. The sources that were edited, split or joined count as one."""
         new, left = self._renamed(names)
@@ -117,11 +132,10 @@ class Changes:
             expired = [each for each in now if each.expired and self._known.get((each.source_key, each.file)) != ""]
             yield keys, Change(its_went, its_came, kept, expired, holders, is_edited=keys[-1] in left)
 
-    def _of_removed_source(self, change: Change) -> Iterator[tuple[str, list[Tally]]]:
+    def _of_removed_source(self, change: Change) -> dict[str, list[Tally]]:
         """The events of a source that has left the project file go with it, unless that would leave a day empty."""
         others = {row["day"] for row in self._engine.read(f"SELECT DISTINCT day FROM {COUNTED}")}
-        yield CORRECTION, [each for each in change.went if each.day in others]
-        yield UNDECIDED, [each for each in change.went if each.day not in others]
+        return grouped(change.went, lambda each: CORRECTION if each.day in others else UNDECIDED)
 
     def _store(self, ruling: dict[str, list[Tally]], came: list[Tally]) -> None:
         engine, first = self._engine, forgotten_before(self._engine)
@@ -150,17 +164,23 @@ class Changes:
             write_tallies(engine, ASIDE, (each for each in some if each.piece in stored), taken_for=taken_for)
 
     def _without_copies(self, went: list[Tally], stored: dict[int, Row], came: list[Tally]) -> list[Tally]:
-        """Returns the rows of the days on which the other parts have too few spare rows to be copies of what went."""
+        """Returns the rows of the days on which the other parts have too few spare rows to be copies of what went.
+
+        A piece needs none if its part has only lost as many rows as were of erased users.
+        """
         days = self._engine.among("day", rows_by_day(went))
         spare = {row["day"]: 0 for row in self._engine.read(f"SELECT day FROM bookkeeping.loaded_days WHERE {days}")}
         others = grouped(tallies(self._engine, self._engine.among("day", spare)), attrgetter("piece"))
         for piece in others.keys() - _pieces(came):
             spare[others[piece][0].day] += stored[piece]["aside"] if piece in stored else rows_in(others[piece])
-        for its in (stored[piece] for piece in _pieces(went)):
-            spare[its["day"]] = spare.get(its["day"], -1) - its["events"]
-        return [each for each in went if spare[each.day] < 0]
+        successors = grouped(came, attrgetter("holder", "day"))
+        for piece, some in grouped(went, attrgetter("piece")).items():
+            its, rest = stored[piece], successors[some[0].holder, some[0].day]
+            if its["events"] + its["aside"] >= rows_in(some) or rows_in(rest) < its["events"]:
+                spare[its["day"]] = spare.get(its["day"], -1) - its["events"]
+        return [each for each in went if spare.get(each.day, 0) < 0]
 
-    def _hand_over(self, names: Mapping[str, str]) -> None:
+    def _hand_over(self, names: Collection[str]) -> None:
         """Gives an edited source its expired rows, and marks them if its other rows are now read differently."""
         engine, (new, left) = self._engine, self._renamed(names)
         if not (new and left):

@@ -11,9 +11,11 @@ from operator import attrgetter
 
 import pyarrow as pa
 
-from spillover_assets.store.pieces import Tally, grouped, rows_by_day, rows_in
-from spillover_assets.store.questions import Question, ask, days_of, parts_of
-from spillover_assets.store.rewrite import COLUMNS, EVENT, batches, of_days, replace_days
+from spillover_assets.store.doubled import refuse_doubled
+from spillover_assets.store.pieces import Tally, grouped, of_days, rows_by_day, rows_in
+from spillover_assets.store.questions import Question, ask_about_copies
+from spillover_assets.store.rewrite import COLUMNS, EVENT, batches, replace_days
+from spillover_assets.store.twins import refuse_twins
 from spillover_assets.warehouse.engine import EVENTS, Engine, Row
 
 _SECOND, _QUARTER_HOUR, _DAY = 10**6, 900 * 10**6, 86_400 * 10**6
@@ -37,6 +39,7 @@ def count_once(engine: Engine, counted: list[Tally], with_ids: Collection[str], 
     shared, questions, on = Counter[date](), [], grouped(counted, attrgetter("day"))
     for days in batches(rows_by_day(counted)):
         some = [each for day in days for each in on[day]]
+        refuse_doubled(engine, some, kept)
         for of_source in grouped(some, attrgetter("source_key")).values():
             _set_aside_copies(engine, _units(of_source, part))
         _set_aside_copies(engine, _units(some, attrgetter("source_key")))
@@ -47,15 +50,11 @@ def count_once(engine: Engine, counted: list[Tally], with_ids: Collection[str], 
         for day, alike in by_day.items():
             shared[day] = sum(row["matched"] for _, row in alike) // 2
             questions += _questions(alike)
+        if not questions:
+            refuse_twins(engine, some, kept)
     if questions:
-        suspects, others = ([each.rows for each in questions if each.is_suspect is side] for side in (True, False))
-        raise ask(
-            questions,
-            f"Most rows of {parts_of(suspects)} for {days_of(suspects)} look like events of {parts_of(others)}, but "
-            "are no exact copy: their values or times differ, or their times are too round to tell.",
-            keep="they are different events, and all should count",
-            drop="they are the same events again, and the first-named should give way (or name the others)",
-        )
+        how = "are no exact copy: their values or times differ, or their times are too round to tell"
+        raise ask_about_copies(questions, how)
     return shared
 
 
@@ -85,22 +84,23 @@ def _rows_of(engine: Engine, units: Units) -> Iterator[str]:
     """Yields a relation of the units' events, each with its `unit` and its time in `micros`."""
     numbers = {each.piece: number for number, unit in enumerate(units) for each in unit}
     table = engine.upload(pa.table({"piece": list(numbers), "unit": list(numbers.values())}))
-    micros = "epoch_us(time)" if engine.dialect == "duckdb" else "unix_micros(time)"
     yield f"""(
-        SELECT {EVENT}, unit, {micros} AS micros FROM {engine.stored_events} JOIN {table} USING (piece)
+        SELECT {EVENT}, unit, {engine.micros} AS micros FROM {engine.stored_events} JOIN {table} USING (piece)
         WHERE {of_days(engine, {unit[0].day for unit in units})}
     )"""
     engine.drop(table)
 
 
-def _matches(engine: Engine, rows: str, moment: str, also: str) -> list[Row]:
+def _matches(engine: Engine, rows: str, moment: str, also: str, with_one: str = "true") -> list[Row]:
     """Compares each unit with the rest of its day, by the SQL `moment`, the source, and the columns `also`.
 
+    Events match only if one of those with their moment and source meets the condition `with_one`.
     Returns, for each unit that matches another, its `events`, how many are `matched`, at how many `moments`, the
     last such `moment`, and how many matches lie `outside` the time from its first unmatched event to its last.
     """
     key, rows = "day, moment, source", f"(SELECT *, {moment} AS moment FROM {rows} AS timed) AS events"
-    met = engine.scratch(f"SELECT {key}, true AS is_met FROM {rows} GROUP BY {key} HAVING min(unit) <> max(unit)")
+    is_met = f"min(unit) <> max(unit) AND bool_or({with_one})"
+    met = engine.scratch(f"SELECT {key}, true AS is_met FROM {rows} GROUP BY {key} HAVING {is_met}")
     sql = f"""
         WITH cells AS (
             SELECT unit, moment, n, least(n, sum(n) OVER (PARTITION BY {key}, {also}) - n) AS matched FROM (
@@ -144,7 +144,7 @@ def _set_aside_copies(engine: Engine, units: Units) -> None:
             FROM {EVENTS} LEFT JOIN {table} USING (piece) WHERE {of_days(engine, days)}
         ) AS placed
     """)
-    replace_days(engine, days, judged, and_aside=False)
+    replace_days(engine, days, judged, are_copies=True)
     engine.drop(table)
 
 
@@ -162,21 +162,23 @@ def _is_copy(unit: Row) -> bool:
 
 
 def _look_alike(engine: Engine, units: Units) -> list[Row]:
-    """Compares the units whatever their values, and with all times cut or rounded as those of the roundest are."""
+    """Compares the units whatever their values, and each that has rounder times with the rest cut or rounded alike.
+
+    One or two times may be round by chance, unless several users have them.
+    """
     if not units:
         return []
     with _rows_of(engine, units) as rows:
         whole = " + ".join(f"min(CASE WHEN micros % {step} = 0 THEN 1 ELSE 0 END)" for step in _STEPS[1:])
         sql = f"""
-            SELECT {whole} AS level, min(micros) = max(micros) AS is_one FROM {rows} AS events
-            GROUP BY unit HAVING count(*) > 1
+            SELECT unit, {whole} AS level, min(micros) = max(micros) AS is_one FROM {rows} AS events GROUP BY unit
+            HAVING greatest(count(DISTINCT micros), count(DISTINCT source)) > 2
         """
-        steps = {
-            _DAY if row["is_one"] and _STEPS[row["level"]] >= _QUARTER_HOUR else _STEPS[row["level"]]
-            for row in engine.query(sql).to_pylist()
-        }
-        moments = ["micros"]
-        for step in sorted(steps)[1:]:
-            moments += ["0"] if step == _DAY else [f"floor((micros + {up}) / {step})" for up in (0, step // 2)]
-        found = [row for moment in moments for row in _matches(engine, rows, moment, "target, behavior")]
+        found, by_step = _matches(engine, rows, "micros", "target, behavior"), defaultdict(list)
+        for row in engine.query(sql).to_pylist():
+            step = _STEPS[row["level"]]
+            by_step[_DAY if row["is_one"] and step >= _QUARTER_HOUR else step].append(row["unit"])
+        for step in sorted(by_step)[1:]:
+            for moment in ["0"] if step == _DAY else [f"floor((micros + {up}) / {step})" for up in (0, step // 2)]:
+                found += _matches(engine, rows, moment, "target, behavior", engine.among("unit", by_step[step]))
     return list({row["unit"]: row for row in sorted(found, key=lambda row: row["matched"])}.values())

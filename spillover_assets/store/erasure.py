@@ -133,7 +133,9 @@ def _make_stale(engine: Engine, table: str, condition: str) -> None:
         return list(engine.query(f"SELECT DISTINCT {column} FROM {table} WHERE {condition}")[0].to_pylist())
 
     if table == EVENTS:
-        revise(engine, distinct("day"))
+        revise(engine, days := distinct("day"))
+        # Loading them again passes `is_first` on to the next recipient.
+        engine.execute(f"UPDATE bookkeeping.loaded_days SET pieces = NULL WHERE {engine.among('day', days)}")
     elif "experiment" in LARGE_TABLES[table]:
         engine.execute(
             "UPDATE bookkeeping.partitions SET fingerprint = md5(fingerprint || $nonce) "

@@ -146,7 +146,7 @@ class _Case:
         """Yields what the rows that left one file or table are taken for."""
         change, now = self._change, rows_in(self._came_to[holder] + self._kept_in[holder])
         is_read_anew = change.is_edited and holder in change.present and not self._kept_in[holder]
-        if holder not in change.present and self._is_only_old(went):
+        if (holder not in change.present or self._has_rolled_past(holder, went)) and self._is_only_old(went):
             for day, some in grouped(went, _day).items():
                 yield REPLACED if digest_of(self._went[day]) == digest_of(self._came[day]) else EXPIRED, some
             return
@@ -155,7 +155,7 @@ class _Case:
             is_whole = day in self._replaced or rows_in(self._successors[holder, day]) >= rows_in(some)
             (replaced if is_whole or (is_read_anew and now == rows_in(went)) else short).extend(some)
         yield REPLACED, replaced
-        if short and holder not in change.present and self._has_expired(short):
+        if short and self._has_left_behind(holder, short) and self._has_expired(short):
             yield EXPIRED, short
             return
         lost, cut = [], Counter[date]()
@@ -172,6 +172,20 @@ class _Case:
         for day, some in grouped(lost, _day).items():
             is_correction = keeps_most and 2 * self._whole.has[day] >= self._whole.had[day] - cut[day]
             yield CORRECTION if is_correction else UNDECIDED, some
+
+    def _has_rolled_past(self, holder: str, went: list[Tally]) -> bool:
+        """Returns whether a file of several days now begins within the last of them, and has more rows than that had."""
+        days, came = grouped(went, _day), self._came_to[holder]
+        goes_on = not self._kept_in[holder] and rows_in(came) > rows_in(days[max(days)])
+        return len(days) > 1 and goes_on and _start(came) > _start(days[max(days)])
+
+    def _has_left_behind(self, holder: str, went: list[Tally]) -> bool:
+        """Returns whether a file is gone, or has only later rows than these, as when its name passes to a newer log."""
+        start = _start(self._came_to[holder] + self._kept_in[holder])
+        days = grouped(went, _day).items()
+        return holder not in self._change.present or all(
+            start > _start(some) and not self._successors[holder, day] for day, some in days
+        )
 
     def _is_replaced(self, day: date) -> bool:
         """Returns whether other files gained at least half as many rows of this day as its files lost.

@@ -11,6 +11,7 @@ from spillover_assets.config.project import ProjectFile, days_between
 from spillover_assets.errors import SpilloverError, changed_meanwhile
 from spillover_assets.store.answers import kept_parts
 from spillover_assets.store.copies import count_once
+from spillover_assets.store.doubled import known_copies, set_aside
 from spillover_assets.store.erased import anyone_erased, without_erased
 from spillover_assets.store.pieces import (
     ASIDE,
@@ -19,12 +20,20 @@ from spillover_assets.store.pieces import (
     STORED,
     Tally,
     grouped,
+    of_days,
     rows_by_day,
     rows_in,
     tallies,
 )
-from spillover_assets.store.rewrite import COLUMNS, EVENT, batches, of_days, rewrite
-from spillover_assets.store.source_files import SourceFile, fetched, read_together, source_files, source_key
+from spillover_assets.store.rewrite import COLUMNS, EVENT, batches, rewrite
+from spillover_assets.store.source_files import (
+    SourceFile,
+    as_surveyed,
+    fetched,
+    read_together,
+    source_files,
+    source_key,
+)
 from spillover_assets.warehouse.engine import EVENTS, SET_ASIDE, Engine, Row
 
 if TYPE_CHECKING:
@@ -103,7 +112,11 @@ def _store(
         _read(engine, project, [each for each in new if each.day in mixed], read)
         allowed, on = without_erased(engine, read), grouped(counted, attrgetter("day"))
         for batch in batches({day: rows_in(on[day]) for day in mixed}):
-            later += rewrite(engine, batch, [each for day in batch for each in on[day]], allowed, kept)
+            some = [each for day in batch for each in on[day]]
+            copies = known_copies(engine, batch, some)
+            later += rewrite(engine, batch, some, allowed, kept)
+            if copies:
+                set_aside(engine, copies)
         engine.drop(*{read, allowed})
     return later, count_once(engine, counted, with_ids, kept)
 
@@ -132,9 +145,8 @@ def _read(engine: Engine, project: ProjectFile, new: list[Tally], table: str) ->
     """Adds the rows of these pieces to a table, from the parts as the survey saw them."""
     if not new:
         return
-    surveyed = {(row["source_key"], row["file"]): row["stamp"] for row in engine.read("FROM bookkeeping.files")}
-    listed = source_files(project, ask=False, progress=engine.progress)
-    present = {key: file for file in listed if surveyed.get(key := (file.source_key, file.label)) == file.part.stamp}
+    listed = as_surveyed(engine, source_files(project, ask=False, progress=engine.progress))
+    present = {(file.source_key, file.label): file for parts in listed.values() for file in parts}
     for of_source in grouped(new, attrgetter("source_key")).values():
         by_file = grouped(of_source, attrgetter("file"))
         if changed := [label for label, its in by_file.items() if (its[0].source_key, label) not in present]:

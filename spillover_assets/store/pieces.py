@@ -1,11 +1,11 @@
 """The record of which rows each part has for each day, and of those that left it.
 
-A part is a file, an object, a lake table's file, or a day of a database's table. A piece is one day of one version of
-a part. It has a number, which each of its stored events names.
+A part is a file, an object, an archive's member, a lake table's file, or a day of a database's table. A piece is one
+day of one version of a part. It has a number, which each of its stored events names.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, fields
 from datetime import date
 from itertools import groupby
@@ -32,6 +32,7 @@ _MEANINGS = {
 }
 
 Key = TypeVar("Key")
+Item = TypeVar("Item")
 
 
 @dataclass(frozen=True)
@@ -68,6 +69,12 @@ class Tally:
         return self.file.partition(PART_OF)[0]
 
 
+def of_days(engine: Engine, days: Collection[date]) -> str:
+    """Returns a condition in SQL that `day` is one of these."""
+    span = f"day BETWEEN {engine.bind(min(days))} AND {engine.bind(max(days))}"
+    return span if len(days) > (max(days) - min(days)).days else f"{span} AND {engine.among('day', days)}"
+
+
 def tallies(engine: Engine, condition: str, table: str = COUNTED) -> list[Tally]:
     """Returns the tallies that meet a condition in SQL, oldest first."""
     columns = ", ".join(field.name for field in fields(Tally))
@@ -84,8 +91,8 @@ def delete_tallies(engine: Engine, table: str, some: Iterable[Tally]) -> None:
         engine.delete(table, behavior=[behavior], piece={each.piece for each in alike})
 
 
-def grouped(some: Iterable[Tally], key: Callable[[Tally], Key]) -> dict[Key, list[Tally]]:
-    """Returns the tallies by key. A key that none has gives an empty list."""
+def grouped(some: Iterable[Item], key: Callable[[Item], Key]) -> dict[Key, list[Item]]:
+    """Returns the items by key. A key that none has gives an empty list."""
     groups = defaultdict(list)
     for each in some:
         groups[key(each)].append(each)

@@ -21,6 +21,8 @@ class Question:
     """Whether they are stored events that their part no longer has. Otherwise they look like a copy of others."""
     is_suspect: bool = True
     """Whether the printed `drop` is for them. Of two parts that look alike, it is for the likelier copy."""
+    is_inside: bool = False
+    """Whether the copy is among these rows themselves."""
 
 
 class Undecided(SpilloverError):
@@ -41,6 +43,18 @@ def ask(questions: list[Question], finding: str, keep: str, drop: str) -> Undeci
     )
     error.questions = questions
     return error
+
+
+def ask_about_copies(questions: list[Question], difference: str) -> Undecided:
+    """Returns the error for parts that look alike, but for a `difference`."""
+    suspects, others = ([each.rows for each in questions if each.is_suspect is side] for side in (True, False))
+    return ask(
+        questions,
+        f"Most rows of {parts_of(suspects)} for {days_of(suspects)} look like events of {parts_of(others)}, but "
+        f"{difference}.",
+        keep="they are different events, and all should count",
+        drop="they are the same events again, and the first-named should give way (or name the others)",
+    )
 
 
 def _patterns(names: set[str]) -> list[str]:

@@ -11,7 +11,7 @@ from operator import attrgetter
 import pyarrow as pa
 
 from spillover_assets.store.deliveries import DELIVERY
-from spillover_assets.store.pieces import ASIDE, STORED, Tally, grouped, rows_by_day, share_hours, tallies
+from spillover_assets.store.pieces import ASIDE, STORED, Tally, grouped, of_days, rows_by_day, share_hours, tallies
 from spillover_assets.store.questions import Question, ask, days_of, parts_of
 from spillover_assets.warehouse.engine import EVENTS, SET_ASIDE, Engine
 
@@ -22,12 +22,6 @@ COLUMNS = f"{EVENT}, properties, piece, is_first, event_id"
 _NEW, _GONE, _EXPIRED, _PRESENT = range(4)
 """Where a row is from: it was just read, or it was stored and its piece is now set aside, expired or still there."""
 _ROWS_AT_ONCE = 4_000_000
-
-
-def of_days(engine: Engine, days: Collection[date]) -> str:
-    """Returns a condition in SQL that `day` is one of these."""
-    span = f"day BETWEEN {engine.bind(min(days))} AND {engine.bind(max(days))}"
-    return span if len(days) > (max(days) - min(days)).days else f"{span} AND {engine.among('day', days)}"
 
 
 def batches(rows: Mapping[date, int]) -> Iterator[list[date]]:
@@ -42,12 +36,21 @@ def batches(rows: Mapping[date, int]) -> Iterator[list[date]]:
     yield from filter(None, [batch])
 
 
-def replace_days(engine: Engine, days: list[date], judged: str, and_aside: bool = True) -> None:
-    """Stores the rows of a scratch table in place of the days' events, or sets them aside, by its column `counts`."""
-    for table, chosen in (EVENTS, "counts"), (SET_ASIDE, "NOT counts"):
-        if table == EVENTS or and_aside:
-            engine.delete(table, day=days)
-        engine.insert(table, f"SELECT {COLUMNS} FROM {judged} WHERE {chosen} ORDER BY day")
+def all_stored(engine: Engine, days: list[date]) -> str:
+    """Returns a relation of the days' rows, whether they count or not. `is_copy` is true or NULL."""
+    rows = f"SELECT {COLUMNS}, {{}} FROM {{}} WHERE {of_days(engine, days)}"
+    return f"({rows.format('NULL AS is_copy', EVENTS)} UNION ALL {rows.format('is_copy', SET_ASIDE)}) AS stored"
+
+
+def replace_days(engine: Engine, days: list[date], judged: str, are_copies: bool = False) -> None:
+    """Stores the rows of a scratch table in place of the days' events, or sets them aside, by its column `counts`.
+
+    The table has the rows that were set aside before too, unless those that do not count `are_copies`.
+    """
+    for table in [EVENTS] if are_copies else [EVENTS, SET_ASIDE]:
+        engine.delete(table, day=days)
+    engine.insert(EVENTS, f"SELECT {COLUMNS} FROM {judged} WHERE counts ORDER BY day")
+    engine.insert(SET_ASIDE, f"SELECT {COLUMNS}{', true AS is_copy' * are_copies} FROM {judged} WHERE NOT counts")
     engine.drop(judged)
 
 
@@ -77,7 +80,7 @@ def rewrite(engine: Engine, days: list[date], counted: list[Tally], new: str, ke
         columns = COLUMNS.replace("piece", f"CASE WHEN is_matched AND origin <> {_NEW} THEN 0 ELSE piece END AS piece")
         scratches.append(rows := engine.scratch(f"SELECT {columns}, origin, is_matched FROM {rows} AS matched"))
         _refuse_refills(engine, rows, [each for each in counted if each.file not in kept])
-    judged = _first_deliveries(engine, days, rows, scratches)
+    judged = _with_firsts(engine, _first_deliveries(engine, days, rows, scratches), scratches)
     later = engine.query(f"SELECT day, count(*) AS n FROM {judged} WHERE is_later GROUP BY day").to_pylist()
     replace_days(engine, days, judged)
     engine.drop(*scratches)
@@ -106,18 +109,20 @@ def _uploaded(engine: Engine, rows: Collection[tuple[object, ...]], **types: pa.
 def _stored(engine: Engine, days: list[date], counted: list[Tally], scratches: list[str]) -> str:
     """Returns SQL for the days' rows. One that names no piece gets a piece that has left with its behavior and hour.
 
-    Such rows are from before format 8. Those of parts that are still there have just been read again.
+    Such rows are from before format 8. Those of parts that are still there have just been read again. If
+    the day has no such part, the behavior is enough.
     """
-    wanted = of_days(engine, days)
-    rows = " UNION ALL ".join(f"SELECT {COLUMNS} FROM {table} WHERE {wanted}" for table in (EVENTS, SET_ASIDE))
+    wanted, rows = of_days(engine, days), f"SELECT {COLUMNS} FROM {all_stored(engine, days)}"
     if not (unnamed := {row["piece"] for row in engine.read(f"FROM {STORED} WHERE {wanted} AND NOT is_named")}):
         return rows
     left = tallies(engine, wanted, ASIDE) + [each for each in counted if each.expired]
+    present = {each.day for each in counted if not each.expired}
     owners = {
         (each.day, each.behavior, hour): each.piece
+        for has_hour in (False, True)
         for each in left
         for hour in range(24)
-        if each.piece in unnamed and each.hours >> hour & 1
+        if each.piece in unnamed and (each.hours >> hour & 1 if has_hour else each.day not in present)
     }
     types = {"its_day": pa.date32(), "its_behavior": pa.string(), "its_hour": pa.int32(), "owner": pa.int32()}
     scratches.append(table := _uploaded(engine, [(*key, piece) for key, piece in owners.items()], **types))
@@ -143,8 +148,15 @@ def _matched(rows: str, key: str, has_properties: bool, is_old: str = f"origin I
 
 
 def _refuse_refills(engine: Engine, rows: str, counted: list[Tally]) -> None:
-    """Stops if a day that has mostly expired would grow by over half. The new rows may be the old in another form."""
-    sql = f"SELECT piece, origin, is_matched, count(*) AS n FROM {rows} WHERE origin <> {_GONE} GROUP BY 1, 2, 3"
+    """Stops if a day that has mostly expired would grow by over half. The new rows may be the old in another form.
+
+    Rows that go on from where the expired ones end are not.
+    """
+    expired_until = f"max(CASE WHEN origin = {_EXPIRED} AND NOT is_matched THEN time END) OVER (PARTITION BY day)"
+    sql = f"""
+        SELECT piece, origin, is_matched, count(*) AS n FROM (SELECT *, {expired_until} AS ended FROM {rows}) AS timed
+        WHERE origin <> {_GONE} GROUP BY 1, 2, 3 HAVING origin <> {_NEW} OR is_matched OR bool_or(time <= ended)
+    """
     counts = Counter[tuple[int, int]]()
     for row in engine.query(sql).to_pylist():
         counts[row["piece"], _PRESENT if row["is_matched"] else row["origin"]] += row["n"]
@@ -174,6 +186,22 @@ def _refuse_refills(engine: Engine, rows: str, counted: list[Tally]) -> None:
             keep="they are late, and should count beside the stored events",
             drop="they replace the stored events" if questions[0].has_left else "they are the same events again",
         )
+
+
+def _with_firsts(engine: Engine, judged: str, scratches: list[str]) -> str:
+    """Returns the scratch table with `is_first` set where an erasure, or an earlier format, has left a row without it.
+
+    Events that differ in nothing but their target may be of one row. If none is first, that of the least target is.
+    Before format 8 they may as well have been a row each, so `is_first` stays NULL unless they have one target.
+    """
+    if not len(engine.query(f"SELECT day FROM {judged} WHERE is_first IS NOT TRUE LIMIT 1")):
+        return judged
+    scratches.append(judged)
+    row = "OVER (PARTITION BY day, time, source, behavior, value, properties, piece)"
+    is_first = f"""CASE
+        WHEN is_first IS NULL THEN nullif(target IS NULL OR min(target) {row} = max(target) {row}, false)
+        ELSE is_first OR (NOT bool_or(is_first) {row} AND target = min(target) {row}) END AS is_first"""
+    return engine.scratch(f"SELECT {COLUMNS.replace('is_first', is_first)}, counts, is_later FROM {judged}")
 
 
 def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: list[str]) -> str:

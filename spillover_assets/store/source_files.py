@@ -2,10 +2,11 @@
 
 import shutil
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
-from itertools import groupby
+from itertools import islice
+from operator import attrgetter
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
@@ -20,6 +21,7 @@ from spillover_assets.sources.places.base import COPIES, Home, Part, Place, copi
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.folder import file_stamp, list_files
 from spillover_assets.store.calendar import forgotten_before
+from spillover_assets.store.pieces import grouped
 from spillover_assets.store.readings import stored_readings
 from spillover_assets.warehouse.digests import digest
 from spillover_assets.warehouse.engine import Engine, Progress, Row, silent
@@ -34,20 +36,23 @@ _FILES_AT_ONCE, _BYTES_AT_ONCE = 16, 32_000_000
 
 @dataclass(frozen=True)
 class SourceFile:
+    """A part of a source. An archive is listed as one, and turns into one for each member when it is read."""
+
     source: Source = field(hash=False)
     source_key: str
     part: Part
     place: Place | None = field(default=None, compare=False)
+    member: str | None = None
 
     @property
     def label(self) -> str:
-        return self.part.label
+        return f"{self.part.label}/{self.member}" if self.member else self.part.label
 
     @property
     def record(self) -> Row:
-        """Its row of `bookkeeping.files`. The file is read again when this changes."""
-        key = properties_key(self.source)
-        return {"source_key": self.source_key, "file": self.label, "stamp": self.part.stamp, "properties": key}
+        """Its row of `bookkeeping.files`."""
+        names = {"source_key": self.source_key, "file": self.label, "listed": self.part.label}
+        return names | {"stamp": self.part.stamp, "properties": properties_key(self.source)}
 
     def refuse_if_changed(self) -> None:
         part = self.part
@@ -107,13 +112,26 @@ def source_files(project: ProjectFile, ask: bool = True, progress: Progress = si
     return files
 
 
+def as_surveyed(engine: Engine, files: list[SourceFile]) -> dict[SourceFile, list[SourceFile]]:
+    """Returns the listed files that have not changed since a survey read them, each with the parts that it found."""
+    rows = engine.read("""
+        SELECT source_key, listed, min(stamp) AS stamp, min(properties) AS properties, list(file) AS labels
+        FROM bookkeeping.files GROUP BY ALL
+    """)
+    known = {(row["source_key"], row["listed"], row["stamp"], row["properties"]): row["labels"] for row in rows}
+    return {
+        file: [replace(file, member=label[len(file.label) + 1 :] or None) for label in labels]
+        for file in files
+        if (labels := known.get((file.source_key, file.label, file.part.stamp, properties_key(file.source))))
+    }
+
+
 def fetched(files: Iterable[SourceFile]) -> list[SourceFile]:
     """The files, once each has its local copy. They no longer know their place, so that they can go to an executor."""
     ready = []
-    for place, group in groupby(files, key=lambda file: file.place):
-        alike = list(group)
+    for place, alike in grouped(files, attrgetter("place")).items():
         if place:
-            place.fetch(file.part for file in alike)
+            place.fetch(dict.fromkeys(file.part for file in alike))
         ready += [replace(file, place=None) for file in alike]
     return ready
 
@@ -133,16 +151,16 @@ def read_together(
 
     groups: list[list[SourceFile]] = []
     evidence: dict[str, Evidence] = {}
-    for file in files:
+    for file, *others in grouped(files, attrgetter("source_key", "part")).values():
         if file.source_key not in evidence:
             evidence[file.source_key] = Evidence([], stored_readings(engine, file.source_key))
-        evidence[file.source_key].files.append((file.part.path, file.part.reading(file.source), file.label))
+        evidence[file.source_key].files.append((file.part.path, file.part.reading(file.source), file.part.label))
         last = groups[-1] if groups else []
         has_room = len(last) < _FILES_AT_ONCE and sum(each.part.size for each in [*last, file]) < _BYTES_AT_ONCE
         if last and last[0].source == file.source and has_room:
-            last.append(file)
+            last += file, *others
         else:
-            groups.append([file])
+            groups.append([file, *others])
     tasks = []
     for group in groups:
         clocks = clocks_of(project.timezone, group[0].source.timezone)
@@ -157,14 +175,21 @@ def _read(
     evidence: "Evidence",
     engine: Engine,
 ) -> None:
-    from spillover_assets.sources.events import open_events
+    from spillover_assets.sources.events import open_members
 
-    with ExitStack() as stack:
-        opened = (
-            open_events(engine.connection, file.part.path, file.part.reading(file.source), clocks, file.label, evidence)
-            for file in files
-        )
-        task(dict(zip(files, map(stack.enter_context, opened), strict=True)), engine)
+    def openers() -> Iterator[tuple[SourceFile, AbstractContextManager["Events"]]]:
+        for part, of_part in grouped(files, attrgetter("part")).items():
+            wanted, reading = {file.member for file in of_part}, part.reading(of_part[0].source)
+            for member, opener in open_members(engine.connection, part.path, reading, clocks, part.label, evidence):
+                if member in wanted or None in wanted:
+                    yield replace(of_part[0], member=member), opener
+
+    left = openers()
+    while True:
+        with ExitStack() as stack:
+            if not (opened := {file: stack.enter_context(opener) for file, opener in islice(left, _FILES_AT_ONCE)}):
+                break
+            task(opened, engine)
     for file in files:
         file.refuse_if_changed()
 
@@ -203,8 +228,9 @@ def discard_copies(engine: Engine, project: ProjectFile) -> None:
     for source in project.sources:
         old = engine.read(
             """
-            SELECT file FROM bookkeeping.file_days LEFT JOIN bookkeeping.loaded_days AS loaded USING (day)
-            WHERE source_key = $key AND NOT expired GROUP BY file
+            SELECT listed FROM bookkeeping.file_days JOIN bookkeeping.files USING (source_key, file)
+                LEFT JOIN bookkeeping.loaded_days AS loaded USING (day)
+            WHERE source_key = $key AND NOT expired GROUP BY listed
             HAVING max(day) < $before AND bool_and(day IS NULL OR day < $first OR loaded.day IS NOT NULL)
             """,
             key=source_key(project, source),
@@ -213,7 +239,7 @@ def discard_copies(engine: Engine, project: ProjectFile) -> None:
         )
         if old:
             with suppress(SpilloverError):
-                place_of(source, home).discard({row["file"] for row in old})
+                place_of(source, home).discard({row["listed"] for row in old})
 
 
 def delete_copies(project: ProjectFile) -> None:

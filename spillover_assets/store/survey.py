@@ -5,6 +5,7 @@ Days are compared by content, so a file that is touched, moved or appended to ma
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import accumulate
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source
@@ -18,6 +19,7 @@ from spillover_assets.store.readings import settle_readings
 from spillover_assets.store.record import record
 from spillover_assets.store.source_files import (
     SourceFile,
+    as_surveyed,
     fetched,
     properties_key,
     read_together,
@@ -35,9 +37,8 @@ def is_surveyed(engine: Engine, project: ProjectFile, source: Source) -> bool:
 
 def unsurveyed(engine: Engine, files: list[SourceFile]) -> list[SourceFile]:
     """The files that are new, or have changed since they were read."""
-    rows = engine.read("SELECT source_key, file, stamp, properties FROM bookkeeping.files")
-    known = {(row["source_key"], row["file"]): row for row in rows}
-    return [file for file in files if known.get((file.source_key, file.label)) != file.record]
+    same = as_surveyed(engine, files)
+    return [file for file in files if file not in same]
 
 
 def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> list[str]:
@@ -46,27 +47,32 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
     Raises:
         Undecided: Stored events have left a source, and the rules cannot tell why.
     """
-    known = {(row["source_key"], row["file"]): row["stamp"] for row in engine.read("FROM bookkeeping.files")}
-    present, fresh = {(file.source_key, file.label) for file in files}, unsurveyed(engine, files)
-    read = {(file.source_key, file.label) for file in fresh}
-    gone = known.keys() - (present - read)
+    known, same = _stamps(engine), as_surveyed(engine, files)
+    kept = {(file.source_key, file.label) for parts in same.values() for file in parts}
+    fresh, gone, present = [file for file in files if file not in same], known.keys() - kept, kept
     if gone or fresh:
-        ready, names = fetched(fresh), {file.source_key: file.source.name for file in files}
+        ready, sources = fetched(fresh), {file.source_key: file.source for file in files}
         changes, deliveries = Changes(engine, known, gone), Deliveries(engine, gone)
         for key in {key for key, _ in gone}:
             engine.delete("bookkeeping.files", source_key=[key], file=[label for its, label in gone if its == key])
-        _delete_rejected(engine, read)
+        _delete_rejected(engine, {(file.source_key, file.label) for file in fresh})
         read_together(engine, project, "Reading", ready, record)
-        changes.settle(present, names)
-        settle_readings(engine, names)
+        present = set(_stamps(engine))
+        changes.settle(present, sources)
+        settle_readings(engine, sources)
         _refuse_unknown_columns(engine, project, ready)
-        _settle_rejected(engine, gone - present, {file.label for file in files})
-        deliveries.settle([file.label for file in fresh if file.source.columns.event_id])
-        engine.delete("bookkeeping.source_names", source_key=names)
-        engine.write("bookkeeping.source_names", [{"source_key": key, "source": name} for key, name in names.items()])
+        _settle_rejected(engine, gone - present, {label for _, label in present})
+        deliveries.settle([label for key, label in present - kept if sources[key].columns.event_id])
+        engine.delete("bookkeeping.source_names", source_key=sources)
+        names = [{"source_key": key, "source": source.name} for key, source in sources.items()]
+        engine.write("bookkeeping.source_names", names)
         clean_survey(engine)
     note_timezone(engine, project)
-    return sorted({label for _, label in gone | read})
+    return sorted({label for _, label in gone | (present - kept)})
+
+
+def _stamps(engine: Engine) -> dict[FileKey, str]:
+    return {(row["source_key"], row["file"]): row["stamp"] for row in engine.read("FROM bookkeeping.files")}
 
 
 def _settle_rejected(engine: Engine, vanished: set[FileKey], present: set[str]) -> None:
@@ -78,12 +84,11 @@ def _settle_rejected(engine: Engine, vanished: set[FileKey], present: set[str]) 
 
 
 def _delete_rejected(engine: Engine, files: set[FileKey]) -> None:
-    recorded = engine.read(f"SELECT source_key, file FROM {COUNTED} WHERE day IS NULL")
-    for key, label in files.intersection((row["source_key"], row["file"]) for row in recorded):
-        engine.execute(
-            f"DELETE FROM {COUNTED} WHERE day IS NULL AND source_key = $key AND file = $label", key=key, label=label
-        )
-        engine.delete("rejected_rows", source_key=[key], file=[label])
+    """Deletes the record of the rows that these files rejected, or their members."""
+    for key, label in engine.execute(f"SELECT DISTINCT source_key, file FROM {COUNTED} WHERE day IS NULL").fetchall():
+        if any((key, name) in files for name in accumulate(label.split("/"), "{}/{}".format)):
+            engine.delete_where(COUNTED, "day IS NULL AND source_key = $key AND file = $label", key=key, label=label)
+            engine.delete("rejected_rows", source_key=[key], file=[label])
 
 
 @contextmanager

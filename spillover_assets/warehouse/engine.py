@@ -64,6 +64,8 @@ class Engine:
     """sqlglot's name for the SQL of `query`."""
     stored_events = NUMBERED[EVENTS].stored
     """The rows and columns of `EVENTS`, quicker to read. Its users and behaviors can only be compared for equality."""
+    micros = "epoch_us(time)"
+    """SQL for an event's time, in microseconds since 1970."""
 
     def __init__(self, connection: duckdb.DuckDBPyConnection, progress: Progress) -> None:
         self.connection = connection

@@ -214,6 +214,19 @@ def test_a_number_is_erased_as_a_user_and_not_as_a_price_in_any_table(tmp_path, 
     assert "either --before" in spillover("forget", "-p", tmp_path).err
 
 
+def test_a_row_has_a_first_recipient_after_the_first_is_erased(tmp_path):
+    (tmp_path / "logs").mkdir()
+    lines = ['s1,"u1,u2,u3"', 's2,"u0,u1"', "s3,u1"]
+    log = "source,target,behavior,time\n" + "".join(f"{line},share,2026-03-01 10:00\n" for line in lines)
+    (tmp_path / "logs" / "day.csv").write_text(log)
+    write_settings(tmp_path, end=day(1), sources=[{"path": "logs"}], experiments={})
+    run_stages(tmp_path, stages="interactions")
+    open_project(tmp_path).forget(users="u1")
+    run_stages(tmp_path, stages="interactions")
+    found = rows(tmp_path, "SELECT source, target, is_first FROM bookkeeping.events ORDER BY ALL")
+    assert found == [("s1", "u2", True), ("s1", "u3", False), ("s2", "u0", True)]
+
+
 @pytest.mark.parametrize(
     "content",
     ["a@b.c\nd e\n", "user_id\na@b.c\nd e", "why,User ID\nasked,a@b.c\nleft,d e\n", "\ufeffa@b.c\r\n\r\nd e\r\n"],

@@ -1,9 +1,12 @@
 """The same events arrive twice in many ways. The expected events are worked out from the log, with pandas."""
 
+import zipfile
+
 import pandas as pd
 import pytest
 
 from spillover_assets import open_project
+from tests.places.stores import DeltaTable
 from tests.support.pipeline import day, log_path, rows, small_project, write_settings
 from tests.support.stored import BARE, COLUMNS, LOG, assert_holds, failed, load, of_days, question, save
 
@@ -22,6 +25,53 @@ def test_a_redelivery_with_more_or_fewer_rows_counts_once_and_real_repeats_stay(
         path.unlink()
     load(loaded)
     assert_holds(loaded, pd.concat([LOG, extra, twice]))
+
+
+def test_each_member_of_an_archive_is_a_part(tmp_path):
+    extra = of_days(2).head(1).assign(source="late")
+    members = {"1.csv": of_days(1), "1 (1).csv": of_days(1), "2.csv": of_days(2)}
+    with zipfile.ZipFile(tmp_path / "logs.zip", "w") as archive:
+        for name, events in (members | {"again/2.csv": pd.concat([of_days(2), extra])}).items():
+            archive.writestr(name, events.drop(columns="day").to_csv(index=False))
+    write_settings(tmp_path, **BARE, sources=[{"path": "logs.zip", "columns": COLUMNS}])
+    load(tmp_path)
+    assert_holds(tmp_path, pd.concat([of_days(1, 2), extra]))
+    assert rows(tmp_path, "SELECT part FROM parts WHERE events = 61") == [("logs.zip/again/2.csv",)]
+
+
+def test_a_batch_that_a_table_has_twice_counts_once_after_compaction_or_is_asked_about(tmp_path, spillover):
+    table, log = DeltaTable(tmp_path / "lake"), pd.concat([of_days(1, 2), of_days(1).head(2)])
+    write_settings(tmp_path, **BARE, sources=[{"path": "lake", "columns": COLUMNS}])
+    table.append(log)
+    table.append(of_days(1)[::2])
+    load(tmp_path)
+    table.append(of_days(2)[20:35])  # no run sees this one in a file of its own
+    table.compact()
+    spillover(*question(tmp_path, r"more than once \(2026-03-02\)")["drop"])
+    load(tmp_path)
+    assert_holds(tmp_path, log)
+
+
+@pytest.mark.parametrize(("hours", "spelling", "finding"), [(-8.5, str, "8.5 hours"), (0, str.upper, "behaviors")])
+def test_a_copy_in_local_time_or_with_other_names_is_asked_about(loaded, spillover, hours, spelling, finding):
+    old = of_days(3)
+    copy = old.assign(time=old.time + pd.Timedelta(hours=hours), behavior=old.behavior.map(spelling))
+    save(copy, loaded / "logs" / "b.csv")
+    spillover(*question(loaded, f"Most rows of logs/b.csv .*logs/2026-03-03.csv, but .*{finding}")["drop"])
+    load(loaded)
+    assert_holds(loaded, LOG)
+
+
+def test_heartbeats_a_behavior_that_comes_with_another_and_a_round_time_are_no_copies(tmp_path):
+    views, hour = of_days(1).assign(behavior="view", value=None), pd.Timedelta(hours=1)
+    beats = [views[:9].assign(behavior="beat", value=1, time=views.time[:9] + n * hour) for n in range(3)]
+    noon = views[:2].assign(source="cron", time=pd.Timestamp(day(1)) + 12 * hour)
+    shards = [views, views[::3].assign(behavior="reply"), *beats, noon]
+    for number, shard in enumerate(shards):
+        save(shard, tmp_path / "logs" / f"{number}.csv")
+    write_settings(tmp_path, **BARE)
+    load(tmp_path)
+    assert_holds(tmp_path, pd.concat(shards))
 
 
 def test_real_repeats_in_different_shards_stay_and_very_many_fail_a_check(tmp_path):

@@ -110,8 +110,11 @@ def test_a_rolling_export_keeps_what_it_drops_even_in_mid_day(tmp_path, name):
 
 def test_events_outlive_a_split_of_their_source_and_a_calendar_that_leaves_them_out(loaded):
     log_path(loaded, 1).unlink()
+    save(wrong := of_days(5).assign(source="test"), loaded / "logs" / "wrong.csv")
+    open_project(loaded).drop("logs/wrong.csv")
     load(loaded)
     log_path(loaded, 2).unlink()
+    save(wrong, loaded / "half0" / "still dropped.csv")
     for name, events in of_days(3, 4, 5, 6).groupby(lambda row: row % 2):
         save(events, loaded / f"half{name}" / "all.csv")
     split = BARE | {"sources": [{"path": name, "columns": COLUMNS} for name in ("half0", "half1")]}

@@ -124,6 +124,12 @@ def test_nightly_retention_never_asks_and_loses_hardly_a_row_even_while_users_ar
     assert taken <= rows_in(expired) <= taken + deleted
 
 
+def test_a_name_that_passes_to_later_rows_leaves_the_earlier_ones_expired():
+    for begins in 1.6, 1.2:  # a rotated log, and a window of a day and a bit
+        old, new = LOG[LOG.time < 1.6 * DAY], LOG[LOG.time.between(begins * DAY, (1.9 if begins > 1.5 else 2.6) * DAY)]
+        assert rows_in(ruling(old, new, lambda row: "app.log")["expired"]) == len(old)
+
+
 def test_files_that_are_kept_for_less_time_or_moved_away_each_hour_expire():
     def by_region(row):
         return f"{'eu' if row.user < 50 else 'us'}-{row.day}.csv"

@@ -60,8 +60,8 @@ def test_a_daily_run_reads_only_the_new_file(tmp_path, monkeypatch):
 
     run_up_to(small_project(tmp_path, LOG[LOG.day <= day(3)]), "interactions")
     write_days(tmp_path, LOG[LOG.day == day(4)])
-    opened, open_events = set(), events.open_events
-    monkeypatch.setattr(events, "open_events", lambda *given: opened.add(given[1]) or open_events(*given))
+    opened, open_members = set(), events.open_members
+    monkeypatch.setattr(events, "open_members", lambda *given: opened.add(given[1]) or open_members(*given))
     run_up_to(tmp_path, "interactions")
     assert opened == {log_path(tmp_path, 4)}
 

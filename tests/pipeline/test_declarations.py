@@ -32,6 +32,7 @@ NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZ
         "retention",
         "aside_days",
         "no_copies",
+        "doubled_pieces",
         "revisions",
         "source_names",
         "readings",

@@ -103,3 +103,4 @@ def test_a_project_of_format_6_whose_files_expired_in_mid_experiment_opens_whole
         (folder / "spillover.yaml").write_text(settings)
         run_stages(folder)
         assert changed(folder, ["interactions", "graph_edges", "clusters", "assignments", "bucket_metrics"]) == set()
+        assert rows(folder, "SELECT DISTINCT piece > 0, is_first FROM bookkeeping.events") == [(True, True)]

@@ -60,8 +60,8 @@ def members(path: Path, label: str, pattern: str | None) -> Iterator[tuple[Path,
 
     A member comes with its name if there are several. Its path keeps the folders that are columns, such as kind=share.
     """
-    names = set(data_files(path, label, pattern, is_log=True))
-    if names == {""}:
+    names, seen = data_files(path, label, pattern, is_log=True), Counter[str]()
+    if names == [""]:
         yield path, None
         return
     with closing(_Unpacker(path, label, pattern)) as unpacker, _damage_explained(label):
@@ -72,7 +72,8 @@ def members(path: Path, label: str, pattern: str | None) -> Iterator[tuple[Path,
                 copy.parent.mkdir(parents=True, exist_ok=True)
                 with copy.open("wb") as file:
                     shutil.copyfileobj(stream, file)
-                yield copy, name if len(names) > 1 else None
+                seen[name := name.removeprefix("./")] += 1  # an archive that is appended to may have a name twice
+                yield copy, name + f"#{seen[name]}" * (seen[name] > 1) if len(names) > 1 else None
 
 
 def data_files(path: Path, label: str, pattern: str | None, is_log: bool) -> list[str]:

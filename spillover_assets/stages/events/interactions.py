@@ -6,8 +6,7 @@ from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.events.gaps import write_gaps
 from spillover_assets.stages.events.properties import refuse_misread_properties
 from spillover_assets.store.load import LOADED, load, unload
-from spillover_assets.store.pieces import STORED
-from spillover_assets.store.rewrite import of_days
+from spillover_assets.store.pieces import STORED, of_days
 from spillover_assets.warehouse.engine import Engine
 
 

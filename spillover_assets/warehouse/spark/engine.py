@@ -37,6 +37,7 @@ class SparkEngine(Engine):
 
     dialect = "spark"
     stored_events = EVENTS
+    micros = "unix_micros(time)"
 
     def __init__(
         self, connection: duckdb.DuckDBPyConnection, progress: Progress, settings: SparkSettings, root: Path

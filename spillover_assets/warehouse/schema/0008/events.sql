@@ -27,7 +27,7 @@ CREATE TABLE bookkeeping.stored_events (
     value DOUBLE,
     properties VARCHAR,
     piece INTEGER,                 -- The day of a part that it came from. NULL if it was stored before format 8
-    is_first BOOLEAN,              -- Whether it is for the first of its row's recipients
+    is_first BOOLEAN,              -- Whether it is for the first of its row's recipients. NULL if that is not known
     event_id VARCHAR
 );
 INSERT INTO bookkeeping.stored_events BY NAME
@@ -95,5 +95,6 @@ CREATE TABLE bookkeeping.set_aside (
     properties VARCHAR,
     piece INTEGER,
     is_first BOOLEAN,
-    event_id VARCHAR
+    event_id VARCHAR,
+    is_copy BOOLEAN                -- True if it is a copy of an event that counts, and otherwise NULL
 );

@@ -34,13 +34,8 @@ SELECT day, bit_xor(digest) AS pieces FROM (
     UNION ALL SELECT day, hash(source_key, event_id) FROM bookkeeping.redelivered
 ) GROUP BY day;
 
--- That digest when the day was loaded. A day of several pieces is loaded again, so that its events come to name them.
+-- That digest when the day was loaded. Each day is loaded again, so that its events get their piece and is_first.
 ALTER TABLE bookkeeping.loaded_days ADD COLUMN pieces UBIGINT;
-UPDATE bookkeeping.loaded_days AS loaded SET pieces = wanted.pieces FROM bookkeeping.wanted_days AS wanted
-WHERE loaded.day = wanted.day AND loaded.day IN (
-    SELECT day FROM bookkeeping.file_days GROUP BY day
-    HAVING bool_and(expired) OR (count(DISTINCT piece) = 1 AND loaded.other_events = 0)
-);
 -- The events that count although another part has one like them.
 ALTER TABLE bookkeeping.loaded_days ADD COLUMN shared BIGINT DEFAULT 0;
 UPDATE bookkeeping.loaded_days SET other_times = other_times + other_events;
@@ -48,8 +43,11 @@ ALTER TABLE bookkeeping.loaded_days DROP COLUMN other_events;
 ALTER TABLE bookkeeping.file_days DROP COLUMN by_hour;
 ALTER TABLE bookkeeping.file_days DROP COLUMN refilled;
 
+-- The name that a part has in its source's listing. For a member of an archive, it is the archive's.
+ALTER TABLE bookkeeping.files ADD COLUMN listed VARCHAR;
+
 -- Some types of cell used to be misread, so every part is surveyed again. Only the days that then differ are redone.
-UPDATE bookkeeping.files SET stamp = stamp || '+reread';
+UPDATE bookkeeping.files SET listed = file, stamp = stamp || '+reread';
 
 -- A row for each time that a day's events changed although its files did not.
 CREATE TABLE bookkeeping.revisions (
@@ -59,6 +57,11 @@ CREATE TABLE bookkeeping.revisions (
 -- Patterns for the parts that, as `spillover sources keep` has said, are no copies of each other.
 CREATE TABLE bookkeeping.no_copies (
     part VARCHAR NOT NULL
+);
+
+-- The pieces that, as `spillover sources drop` has said, hold a batch twice.
+CREATE TABLE bookkeeping.doubled_pieces (
+    piece INTEGER NOT NULL
 );
 
 CREATE TABLE bookkeeping.source_names (
@@ -75,7 +78,7 @@ WITH pieces AS (
 )
 SELECT
     source,                        -- The source's path or table
-    file AS part,                  -- A file, an object, a lake table's file, or a day of a database's table
+    file AS part,                  -- A file, an object, an archive's member, a lake table's file, or a day of a database's table
     min(pieces.day) AS first_day,
     max(pieces.day) AS last_day,
     coalesce(sum(if(state = 'set_aside', aside, events)), 0)::BIGINT AS events, -- Those that count, or that are set aside
