@@ -174,7 +174,7 @@ class _Case:
             yield CORRECTION if is_correction else UNDECIDED, some
 
     def _has_rolled_past(self, holder: str, went: list[Tally]) -> bool:
-        """Returns whether a file of several days now begins within the last of them, and has more rows than that had."""
+        """Returns whether a file of several days now begins within the last of them, and has more rows than it did."""
         days, came = grouped(went, _day), self._came_to[holder]
         goes_on = not self._kept_in[holder] and rows_in(came) > rows_in(days[max(days)])
         return len(days) > 1 and goes_on and _start(came) > _start(days[max(days)])

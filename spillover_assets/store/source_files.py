@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING
 
 from spillover_assets.config.experiments import TableFile
-from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.config.sources import Source, Stored
 from spillover_assets.errors import SpilloverError, changed_meanwhile
 from spillover_assets.helpers.files import is_writable
@@ -29,8 +29,6 @@ from spillover_assets.warehouse.engine import Engine, Progress, Row, silent
 if TYPE_CHECKING:
     from spillover_assets.sources.events import Events, Evidence
 
-_COPY_DAYS = 30
-"""A late row has its day loaded again from all the files that hold it, so recent copies are worth their room."""
 _FILES_AT_ONCE, _BYTES_AT_ONCE = 16, 32_000_000
 
 
@@ -220,21 +218,19 @@ def local_files(project: ProjectFile, sources: Iterable[Stored]) -> Iterator[Pat
 
 
 def discard_copies(engine: Engine, project: ProjectFile) -> None:
-    """Deletes the copies of sources that have left the project file, and those of files whose days are long loaded."""
+    """Deletes the copies of sources that have left the project file, and those of files whose days are all loaded."""
     if not (home := _home(project)).copies.exists():
         return
     remove_others(home.copies, {copies_folder(each, home).name for each in (*project.sources, *project.table_files)})
-    latest = engine.read("SELECT max(day) AS day FROM bookkeeping.loaded_days")[0]["day"] or project.start
     for source in project.sources:
         old = engine.read(
             """
             SELECT listed FROM bookkeeping.file_days JOIN bookkeeping.files USING (source_key, file)
                 LEFT JOIN bookkeeping.loaded_days AS loaded USING (day)
             WHERE source_key = $key AND NOT expired GROUP BY listed
-            HAVING max(day) < $before AND bool_and(day IS NULL OR day < $first OR loaded.day IS NOT NULL)
+            HAVING bool_and(day IS NULL OR day < $first OR loaded.day IS NOT NULL)
             """,
             key=source_key(project, source),
-            before=latest - _COPY_DAYS * DAY,
             first=max(project.start, forgotten_before(engine)),
         )
         if old:

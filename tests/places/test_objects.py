@@ -1,5 +1,4 @@
 import gzip
-from datetime import timedelta
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from threading import Thread
 
@@ -44,14 +43,13 @@ def test_objects_change_and_expire_as_files_do(bucket, tmp_path):
     assert taken_for == {f"{day(1)}.csv": "expired", f"{day(4)}.csv": "correction"}
 
 
-def test_old_copies_are_deleted_and_downloaded_again_if_a_late_row_needs_them(bucket, tmp_path):
-    recent = of_days(2).assign(time=lambda log: log.time + timedelta(40), day=day(42))
-    bucket.append(pd.concat([of_days(1), recent]))
+def test_copies_are_deleted_once_loaded_and_a_late_row_does_not_need_them(bucket, tmp_path):
+    bucket.append(of_days(1, 2))
     load(tmp_path, bucket.source)
-    assert len(list((tmp_path / ".source_copies").glob("*/parts/*"))) == 1
+    assert not list((tmp_path / ".source_copies").glob("*/parts/*"))
     bucket.put({"logs/late.csv": as_csv(late := of_days(1).head(1).assign(source="latecomer"))})
     assert load(tmp_path) == [day(1)]
-    assert stored(tmp_path) == expected(of_days(1), recent, late)
+    assert stored(tmp_path) == expected(of_days(1, 2), late)
 
 
 @pytest.mark.parametrize("path", ["logs", "logs/", "logs/*", "logs/**/*.gz", "l*/behavior=*/*.csv.gz"])

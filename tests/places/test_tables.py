@@ -2,7 +2,6 @@
 
 import shutil
 
-import pandas as pd
 import pytest
 
 from spillover_assets import open_project
@@ -96,8 +95,7 @@ def test_forgotten_days_and_erased_users_leave_the_copies_too(table, folder):
     open_project(folder).forget(day(5))
     table.append(of_days(11))
     assert load(folder) == [day(11)]
-    copies = pd.concat(pd.read_parquet(path) for path in (folder / ".source_copies").glob("*/parts/*/*.parquet"))
-    assert pd.to_datetime(copies.time).min().date() == day(11)
+    assert not list((folder / ".source_copies").rglob("*.parquet"))
     assert stored(folder) == expected(of_days(5, 11))
     user = LOG.source.mode()[0]
     open_project(folder).forget(users=user)

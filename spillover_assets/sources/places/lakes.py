@@ -36,11 +36,11 @@ class Table:
 
 def kind_of(store: Store, folder: str, in_vain: tuple[type[Exception], ...] = ABSENT) -> str | None:
     """Returns which kind of table a folder is, if any. The errors `in_vain` mean that a marker is not there."""
-    if store.look_for(f"{folder}/_delta_log", in_vain):
+    if store.find(f"{folder}/_delta_log", in_vain):
         return "delta"
-    if any(METADATA_FILE.search(entry.path) for entry in store.look_for(f"{folder}/metadata", in_vain)):
+    if any(METADATA_FILE.search(entry.path) for entry in store.find(f"{folder}/metadata", in_vain)):
         return "iceberg"
-    return "hudi" if store.look_for(f"{folder}/.hoodie", in_vain) else None
+    return "hudi" if store.find(f"{folder}/.hoodie", in_vain) else None
 
 
 def roots_among(paths: Iterable[str]) -> set[str]:

@@ -9,7 +9,7 @@ from spillover_assets.config.addresses import expanded
 from spillover_assets.config.sources import Source
 from spillover_assets.sources.places import lakes
 from spillover_assets.sources.places.base import Maker, Part, Place
-from spillover_assets.sources.places.store import Entry, Store
+from spillover_assets.sources.places.store import ABSENT, Entry, Store
 from spillover_assets.sources.side_files import is_side_file
 from spillover_assets.warehouse.digests import digest
 
@@ -21,7 +21,7 @@ class Objects(Place):
         self.home.progress(f"Listing {self.source.name}")
         store = Store(self.source, expanded(self.source.path))
         if not isinstance(self.source, Source):  # a table that is one file
-            return self._objects(store, [entry for entry in store.look_for(store.root) if entry.path == store.root])
+            return self._objects(store, [each for each in store.find(store.root, ABSENT) if each.path == store.root])
         if store.is_web:
             return self._objects(store, store.find(store.root))
         fixed = store.root if not (wild := re.search(r"/[^/]*[*?[]", store.root)) else store.root[: wild.start()]

@@ -83,11 +83,7 @@ class Store:
         """An address with no login, and without the query that signs a link."""
         return without_login(path.partition("?")[0]) if self.is_web else f"{self.protocol}://{path}"
 
-    def find(self, path: str) -> list[Entry]:
-        """The file at a path, or all files below it. A missing bucket is an error."""
-        return sorted(map(_entry, self.call(lambda: list(self._find(path)))), key=lambda entry: entry.path)
-
-    def look_for(self, path: str, in_vain: tuple[type[Exception], ...] = ABSENT) -> list[Entry]:
+    def find(self, path: str, in_vain: tuple[type[Exception], ...] = ()) -> list[Entry]:
         """Returns the file at a path or all files below it, and none if the store raises an error `in_vain`."""
 
         def look() -> list[dict[str, Any]]:
@@ -96,7 +92,7 @@ class Store:
             except in_vain:
                 return []
 
-        return list(map(_entry, self.call(look)))
+        return sorted(map(_entry, self.call(look)), key=lambda entry: entry.path)
 
     def _find(self, path: str) -> Iterator[dict[str, Any]]:
         system = self.system
