@@ -5,7 +5,7 @@ third such event near them, as the beats of a clock would. Times at a full quart
 """
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from datetime import date
 from operator import attrgetter
 from typing import NamedTuple
@@ -34,6 +34,10 @@ class _Twins(NamedTuple):
     phase: int
     events: int
 
+    @property
+    def behaviors(self) -> frozenset[object]:
+        return frozenset(behavior for _, behavior in self.cells)
+
 
 def refuse_twins(engine: Engine, counted: list[Tally], kept: Collection[str]) -> None:
     """Compares the stored events of the days that have several parts, with those of the day before and after."""
@@ -52,7 +56,7 @@ def refuse_twins(engine: Engine, counted: list[Tally], kept: Collection[str]) ->
         is_reversed = not each.shift and (one.source_key, one.file) > (other.source_key, other.file)
         between += [each._replace(cells=each.cells[::-1]) if is_reversed else each] * (part(one) != part(other))
     for shift, twins in grouped(between, attrgetter("shift")).items():
-        copied = list(_of_copies(twins, sizes))
+        copied = _of_copies(twins, sizes)
         phases = Counter[date](day for day, _ in {(pieces[each.cells[0][0]][0].day, each.phase) for each in copied})
         if max(phases.values(), default=0) >= _FEWEST:
             how = f"are {shift / 3600:g} hours apart, as in another timezone" if shift else "name other behaviors"
@@ -87,17 +91,17 @@ def _twins(engine: Engine, days: str, seconds: int) -> tuple[list[_Twins], Count
     )
 
 
-def _of_copies(twins: list[_Twins], sizes: Counter[Cell]) -> Iterator[_Twins]:
-    """Yields the twins that are most of a cell's events. If the behaviors differ, they must be most of both cells'.
+def _of_copies(twins: list[_Twins], sizes: Counter[Cell]) -> list[_Twins]:
+    """Returns the twins that are most of a cell's events. Two behaviors must somewhere be most of both their cells.
 
     Otherwise one behavior only comes with another, as each reply is also a mention.
     """
     matched = Counter[Cell]()
     for each in twins:
         matched.update(dict.fromkeys(each.cells, each.events))
-    for each in twins:
-        if sum(2 * matched[cell] > sizes[cell] for cell in each.cells) >= len({cell[1] for cell in each.cells}):
-            yield each
+    by_sides = grouped(twins, lambda each: sum(2 * matched[cell] > sizes[cell] for cell in each.cells))
+    alike = {each.behaviors for each in by_sides[2]}
+    return by_sides[2] + [each for each in by_sides[1] if each.behaviors in alike or len(each.behaviors) == 1]
 
 
 def _questions(

@@ -54,10 +54,10 @@ def test_a_batch_that_a_table_has_twice_counts_once_after_compaction_or_is_asked
 
 @pytest.mark.parametrize(("hours", "spelling", "finding"), [(-8.5, str, "8.5 hours"), (0, str.upper, "behaviors")])
 def test_a_copy_in_local_time_or_with_other_names_is_asked_about(loaded, spillover, hours, spelling, finding):
-    old = of_days(3)
+    old = of_days(3, 4)[:70]
     copy = old.assign(time=old.time + pd.Timedelta(hours=hours), behavior=old.behavior.map(spelling))
     save(copy, loaded / "logs" / "b.csv")
-    spillover(*question(loaded, f"Most rows of logs/b.csv .*logs/2026-03-03.csv, but .*{finding}")["drop"])
+    spillover(*question(loaded, f"Most rows of logs/b.csv .*logs/2026-03-03.csv.*, but .*{finding}")["drop"])
     load(loaded)
     assert_holds(loaded, LOG)
 
