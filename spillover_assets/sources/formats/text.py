@@ -21,6 +21,12 @@ UNDECODABLE = "\uffff"
 _WIDE_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE, codecs.BOM_UTF32_BE)
 _NOT_UTF_8 = re.compile(r"(?<![A-Za-z])[A-Za-z]*+[\udc80-\udcff][A-Za-z\udc80-\udcff]*")
 """A word with bytes that are not UTF-8, as surrogateescape keeps them."""
+_NOT_WESTERN = re.compile(
+    rf"{UNDECODABLE}|[^\0-\x7f\xa0«»“”…]{{4}}|^[À-ÿ]{{3}}$|ƒ"  # Cyrillic, Greek, Chinese or Japanese
+    r"|[a-z][ŠŽŸ‚„†‡ˆ‰‹]|[A-Z][ŠŽŸ][a-z]|^[†‡ˆ‰][a-z]"  # Mac Roman or DOS
+    r"|[A-Za-z][¡-¨¬¯±³¹¼-¿][a-z]|[a-ln-z][³¹]|^[£¯¥][a-z]{2}|[A-Za-z]œ(?![ilu])"  # Polish
+)
+"""What the words of other code pages look like when they are read as cp1252."""
 
 codecs.register_error("undecodable", lambda error: (UNDECODABLE, error.end))
 
@@ -32,8 +38,7 @@ def text_blocks(path: Path, stated: str | None, label: str) -> Iterator[bytes]:
         if start.startswith(codecs.BOM_UTF8):
             encoding = "utf-8"
         elif start.startswith(_WIDE_MARKS) or (stated in (None, "utf-16") and start.count(0) > len(start) / 4):
-            whole = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", start[: len(start) // 4 * 4])  # no half emoji
-            encoding = _recognised(whole, ["utf_16", "utf_16_le", "utf_16_be", "utf_32"], threshold=10)
+            encoding = _wide_encoding(start)
         file = io.TextIOWrapper(stream, encoding or "utf-8", "undecodable" if encoding else "surrogateescape")
         try:
             while text := file.read(BLOCK_BYTES):
@@ -44,26 +49,28 @@ def text_blocks(path: Path, stated: str | None, label: str) -> Iterator[bytes]:
             raise SpilloverError(f"{label}: the text is not {encoding} ({error}). Set encoding.") from error
 
 
-def _recognised(sample: bytes, encodings: list[str], threshold: float) -> str | None:
-    """Returns the one of these encodings in which the sample looks most like text, or None if it is a mess in all."""
+def _wide_encoding(start: bytes) -> str | None:
+    """Returns the form of UTF-16 or UTF-32 in which the start of a file looks most like text."""
     from charset_normalizer import from_bytes  # most runs never need it
 
-    best = from_bytes(sample, cp_isolation=encodings, threshold=threshold, enable_fallback=False).best()
+    whole = re.sub(rb"(?s)(.[\xd8-\xdb]|[\xd8-\xdb].)\Z", b"", start[: len(start) // 4 * 4])  # no half emoji
+    forms = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+    best = from_bytes(whole, cp_isolation=forms, threshold=10, enable_fallback=False).best()
     return best.encoding if best else None
 
 
 def _as_utf_8(text: str) -> bytes:
     """Encodes a block. The bytes in it that were not UTF-8 are read as cp1252, or else are `UNDECODABLE`.
 
-    No other code page is offered: from a few accents, charset-normalizer would choose cp1250 for one file and cp1257
-    for the next, which gives a user two ids. It judges by the share of odd letters, so it is shown each word once,
-    beside a plain one: a column full of "créé" then passes, and long rows do not hide a Russian name.
+    They are undecodable if a tenth of the different words that have them cannot be Western. charset-normalizer cannot
+    judge a few names: it takes Finnish ones for a mess, Polish ones for cp1252, and French ones for cp1250.
     """
     try:
         return text.encode()
     except UnicodeEncodeError:
-        words = dict.fromkeys(f"name {word[0]}\n" for word in islice(_NOT_UTF_8.finditer(text), 2000))
-        encoding = _recognised("".join(words).encode(errors="surrogateescape"), ["cp1252"], threshold=0.5) or "ascii"
+        words = {word[0].encode(errors="surrogateescape") for word in islice(_NOT_UTF_8.finditer(text), 20_000)}
+        foreign = sum(bool(_NOT_WESTERN.search(word.decode("cp1252", "undecodable"))) for word in words)
+        encoding = "cp1252" if foreign * 10 < len(words) else "ascii"
     for byte in range(128, 256):
         text = text.replace(chr(0xDC00 + byte), bytes([byte]).decode(encoding, "undecodable"))
     return text.encode()
