@@ -170,7 +170,8 @@ def _parquet_in_place(log: Log, file: Path) -> tuple[str, str | None] | None:
         return None
     sample = next(records.batches(list(log.positions.values()), _SAMPLE_ROWS))
     shown = dict(zip(log.positions, sample.columns, strict=True))
-    scan = f"read_parquet({literal(glob.escape(path))}, hive_partitioning = false)"
+    # A file's statistics leave out NaN, so DuckDB would conclude from them that no cell is one.
+    scan = f"read_parquet({literal(glob.escape(path))}, hive_partitioning = false, can_have_nan = true)"
     unusual = " OR ".join(_unusual_ids(log, shown, {role: identifier(name) for role, name in names.items()}))
     if log.repairs_ids(shown) or _has_row(f"{scan} WHERE {unusual or 'false'}", log.records.label, records.version):
         return None

@@ -179,6 +179,13 @@ def test_postgres_times_of_any_type_are_read_day_by_day(pg, tmp_path, kind, valu
     assert stored(tmp_path) == [(str(n), str(n + 1), "m", first_time + n * 86400) for n in range(8)]
 
 
+def test_postgres_json_strings_and_addresses_are_ids_as_people_write_them(pg, tmp_path):
+    pg.execute("""CREATE VIEW odd AS SELECT '"u1"'::jsonb AS a, inet '192.0.2.1' AS b, date '2026-03-01' AS c""")
+    roles = {"source": "a", "target": "b", "time": "c"}
+    load(tmp_path, {"database": pg.source["database"], "table": "odd", "behavior": "visit", "columns": roles})
+    assert rows(tmp_path, "SELECT source, target FROM interactions") == [("u1", "192.0.2.1")]
+
+
 def test_postgres_types_keep_their_ids(pg, tmp_path):
     one, two = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11", "b0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"
     pg.execute(f"""

@@ -11,6 +11,7 @@ import zipfile
 import openpyxl
 import pandas as pd
 import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 
 from spillover_assets.errors import SpilloverError
@@ -89,6 +90,11 @@ def workbook(cells, padding=b""):
         return packed("zip", {name: archive.read(name) + padding for name in archive.namelist()})
 
 
+def parquet(sources):
+    pq.write_table(pa.table({"source": sources}), saved := io.BytesIO(), compression="zstd")
+    return saved.getvalue()
+
+
 BOMBS = {
     "gzip": gzip.compress,
     "bzip2": lambda text: bz2.compress(text[: 1 << 16]) * 64,
@@ -102,6 +108,8 @@ BOMBS = {
     "empty members": lambda _: packed("xz", {str(n): b"" for n in range(500)}),
     "zip in zip": lambda text: packed("zip", {"a.zip": packed("zip", {"a": text})}),
     "workbook": lambda text: workbook({"A1": "source"}, padding=text[-(1 << 20) :]),
+    "Parquet pages": lambda text: parquet([text.decode()]),
+    "Parquet rows": lambda _: parquet(pa.repeat("u1", 1 << 20)),
     "workbook with a far cell": lambda _: workbook({"A1": "source", "XFD1048576": 1}),
 }
 

@@ -203,6 +203,10 @@ def test_leading_zeros_survive_however_late_they_come(read, tiny_blocks):
         ("gbk", "李明 张伟 刘洋"),
         ("cp1253", "Μαρία Νίκος Αθήνα Γιώργος"),
         ("shift_jis", "山田 さくら、"),
+        ("cp1251", "Мария"),
+        ("cp1250", "Michał Wójcik Jędrzej"),
+        ("mac_roman", "José Muñoz"),
+        ("cp850", "André"),
     ],
 )
 def test_another_script_needs_the_encoding_setting(read, encoding, names):
@@ -233,7 +237,10 @@ def test_a_byte_that_is_no_text_spoils_only_its_own_cell(read):
     assert found.column("source") == ["Zoë"] and "set encoding" in found.rejected[3]
 
 
-@pytest.mark.parametrize("cells", [["Määttä", "Hämäläinen"], ["créé", "été", "à"], ["Þórður"], ["€5", "18–24", "20°"]])
+@pytest.mark.parametrize(
+    "cells",
+    [["Määttä", "Hämäläinen"], ["créé", "cœur", "déjà\xa0: «\xa0étés\xa0»"], ["Þórður"], ["€5", "18–24", "20°", "m³"]],
+)
 def test_cp1252_is_read_however_dense_its_accents_are(read, cells):
     log = HEADER + "".join(f"1,2,{cell},2026-01-05\n" for cell in cells * 9)
     assert read(log.encode("cp1252")).column("behavior") == cells * 9
@@ -312,3 +319,10 @@ def test_public_logs_have_their_published_counts(datasets, name, settings, facts
         query = f"""SELECT count(*) // 2, count(DISTINCT id), min(day)::VARCHAR, max(day)::VARCHAR
                     FROM (SELECT unnest([source, target]) AS id, day FROM {events.relation} WHERE reason IS NULL)"""
         assert connection.execute(query).fetchone() == facts
+
+
+def test_an_open_quote_between_tabs_is_text_in_a_row_that_has_all_its_fields(read):
+    titles = ["Feed", '"It was a dark', '"Dune" is back', '"cut\tshort']
+    log = "source\ttarget\tbehavior\ttime\n" + "".join(f"a\tb\t{title}\t2026-01-05\n" for title in titles)
+    found = read(log)
+    assert found.column("behavior") == titles[:3] and list(found.rejected) == [5]

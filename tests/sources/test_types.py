@@ -176,3 +176,39 @@ def test_julian_days_are_read_as_sqlite_reads_them(read, write):
     connection.close()
     for path in parquet(write, days), write(pd.DataFrame(EVENT | {"x": days}).to_csv()):
         assert read(path, "Asia/Tokyo", columns={"time": "x"}).column("time") == times
+
+
+def test_nan_in_parquet_is_an_empty_cell(read, write):
+    path = parquet(write, pa.array([7.0, float("nan"), 8.0]))  # its statistics give only 7 and 8
+    found = read(path, columns={"target": "x", "value": "x"})
+    assert found.rows("target", "value") == [("7", 7), (None, None), ("8", 8)]
+
+
+@pytest.mark.parametrize(
+    ("cell", "form"), [("to_json('u1')", "duckdb"), ("to_json('u1')", "parquet"), ("'u1'::VARIANT", "duckdb")]
+)
+def test_a_json_string_is_its_text(read, typed, cell, form):
+    assert read(typed(cell, form), columns={"source": "x"}).column("source") == ["u1"]
+
+
+def test_an_id_in_bytes_does_not_depend_on_the_others_in_its_file(read, write):
+    for cells, ids in ([b"ann", b"\xff\x07"], ["ann", "ff07"]), ([b"ann", b"\0\x07", b""], ["ann", "0007", None]):
+        assert read(parquet(write, pa.array(cells)), columns={"target": "x"}).column("target") == ids
+
+
+def test_a_list_of_intervals_is_readable(read, typed):
+    assert properties(read, typed("[INTERVAL 1 DAY]", "duckdb")) == ['["1 day"]']
+
+
+def prices(*cells):
+    return "source\tbehavior\ttime\tx\n" + "".join(f"ann\tbuy\t2026-03-01\t{cell}\n" for cell in cells)
+
+
+@pytest.mark.parametrize("cells", [("5,- €", "1.200,- €"), ("CHF 5.–", "CHF 1'200.-"), ("5,-", "1.200")])
+def test_a_dash_for_no_cents_is_no_minus(read, cells):
+    assert read(prices(*cells), **VALUE).column("value") == [5, 1200]
+
+
+def test_money_is_not_assumed_to_have_three_decimals(read):
+    with pytest.raises(SpilloverError, match=r'line 3: "1\.000" could be 1\.000 or 1000\. Set decimal'):
+        read(prices("500 €", "1.000 €"), **VALUE)

@@ -84,6 +84,11 @@ def ga4(n, user, other, kind, time):
     }
 
 
+def heap(n, user, other, kind, time):
+    row = {"user_id": 7919 * (n % 30), "event_id": 10**14 + n, "time": clock(time), "event_table_name": kind}
+    return row | {"identity": user, "session_time": clock(time - 60)} | about(n, other)
+
+
 def save(form, rows, path):
     if form == "jsonl":
         return path.write_text("".join(json.dumps(row) + "\n" for row in rows))
@@ -105,6 +110,7 @@ def save(form, rows, path):
         (mixpanel, "jsonl", ("properties.$insert_id", "properties.time")),
         (snowplow, "csv", "event_id"),
         (snowplow, "enriched", 7),
+        (heap, "csv", ("event_id", "event_table_name")),
         (ga4, "jsonl", None),
         (ga4, "parquet", None),
     ],
@@ -137,6 +143,16 @@ def test_mixpanels_users_are_the_apps_and_never_devices(read, tmp_path, visitor,
 
     found = guessed_events(read, tmp_path, [row(*event) for event in events()])
     assert found.rows("source", "target") == [(user, other) for _, user, other, *_ in events() if user]
+
+
+def test_rudderstacks_time_is_the_events_and_not_the_deliverys(read, tmp_path):
+    def row(*event):
+        sent = segment(*event)
+        return sent | {"sentAt": sent["receivedAt"], "originalTimestamp": sent["timestamp"], "timestamp": None}
+
+    log = [{key: cell for key, cell in row(*event).items() if cell} for event in events()]
+    times = [clock(time, "%F %T") for _, user, *_, time in events() if user]
+    assert guessed_events(read, tmp_path, log).column("time") == times
 
 
 def test_posthogs_visitors_are_no_users(read, tmp_path):

@@ -1,5 +1,6 @@
 """Converts cells to text, so that an id names the same user in every file format."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 import pyarrow as pa
@@ -23,6 +24,7 @@ OBJECT = r"""^\[?\s*\{\s*(["'][^"']*["']\s*:|[\w.$-]+(=[^=,}]| -> |: ))|^"[^"]*"
 """The start of a mapping in JSON, or as Python, Athena, Spark or PostgreSQL prints it."""
 NOT_AN_ID = rf"""{OBJECT}|^\[\s*["'{{\[]|^\[(\d+|.*(,| \.\.\. ).*)\]$"""
 _TYPED = r"""^\{\s*"\$(?:oid|uuid|number\w+)"\s*:\s*"([^"]*)"\s*\}$"""  # MongoDB wraps only the large numbers
+_NOT_TEXT = re.compile(r"[\0-\x08\x0e-\x1f\ufffd]")
 _WITH_EXPONENT = r"^\d([.,]\d+)?[eE]\+\d\d$"
 _GROUP_MARK = "[,\xa0\u202f]"
 GROUPED = rf"^(0|[1-9]\d{{0,2}}({_GROUP_MARK}\d{{3}})*)$"
@@ -55,10 +57,8 @@ def as_text(column: pa.Array) -> pa.Array:
         return _time_text(column)
     if isinstance(column.type, pa.UuidType):
         return pa.array([cell and str(cell) for cell in column.to_pylist()], pa.string())
-    try:
-        text = column.cast(pa.string())
-    except pa.ArrowInvalid:  # bytes that are not text
-        return pa.array([cell and cell.hex() for cell in column.to_pylist()], pa.string())
+    is_bytes = column.type in (pa.binary(), pa.large_binary()) or pa.types.is_fixed_size_binary(column.type)
+    text = _bytes_text(column) if is_bytes else column.cast(pa.string())
     if pa.types.is_integer(column.type):
         return text
     if pa.types.is_decimal(column.type):
@@ -72,6 +72,14 @@ def as_text(column: pa.Array) -> pa.Array:
 
 def text_bytes(text: pa.Array) -> bytes:
     return text.buffers()[2].to_pybytes() if text.buffers()[2] else b""
+
+
+def _bytes_text(column: pa.Array) -> pa.Array:
+    """Returns each cell as its text, or else as hexadecimal digits. The other cells of its file have no say in that."""
+    coded = column.dictionary_encode()
+    cells = ((cell, cell.decode(errors="replace")) for cell in coded.dictionary.to_pylist())
+    texts = [cell.hex() if _NOT_TEXT.search(text) else text for cell, text in cells]
+    return pa.array(texts, pa.string()).take(coded.indices)
 
 
 def _float_text(column: pa.Array) -> pa.Array:

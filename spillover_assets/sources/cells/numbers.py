@@ -13,7 +13,7 @@ from spillover_assets.sources.formats.records import Indices, Records
 
 _MISSING = pa.array(["na", "n/a", "#n/a", "<na>", "nan", "null", "none", ".", "-"])
 _CODES = "usd|eur|gbp|jpy|cny|inr|chf|cad|aud|nzd|sek|nok|dkk|pln|czk|huf|brl|mxn|krw|sgd|hkd|zar|kr|zł|kč"
-_MONEY = rf"^[-+(\d.,'’ ]*(?P<sign>[a-z]{{0,2}}\p{{Sc}}|{_CODES})[-+()\d.,'’ ]*$"
+_MONEY = rf"^[-+(\d.,'’ –—]*(?P<sign>[a-z]{{0,2}}\p{{Sc}}|{_CODES})[-+()\d.,'’ –—]*$"
 _UNIT = r"(ms|s|m|h|d|((milli)?sec(ond)?|min(ute)?|hour|hr|day|week|mon(th)?|year)s?)"
 _DURATION = rf"^(\d+(\.\d+)? ?{_UNIT} ?)+$|^(-?\d+ {_UNIT} )*-?\d+:\d\d:\d\d(\.\d+)?$"
 _DURATION_SPELLINGS = {
@@ -99,6 +99,7 @@ class NumberColumn:
             text = pc.replace_substring_regex(
                 text, rf"^([-+(]?){re.escape(sign)} *| *{re.escape(sign)}([-)]?)$", r"\1\2"
             )
+        text = pc.replace_substring_regex(text, r"(\d[.,])[-–—]+$", r"\100")  # on a price, "5,-" is 5,00
         return pc.replace_substring_regex(text, r"^\(([\d.,' ]+)\)$|^([\d.,' ]+)-$", r"-\1\2")
 
     def _proved_mark(self, text: pa.Array, lines: Indices) -> str | None:
@@ -115,14 +116,18 @@ class NumberColumn:
         return self._readings.prove(DECIMAL, mark, *self._example(text, lines, proofs[mark]))
 
     def _doubted_mark(self, text: pa.Array, lines: Indices) -> str | None:
-        """Where nothing proves the mark, 1.234 is a decimal, except between semicolons, where 1,234 is."""
+        """Where nothing proves the mark, 1.234 is a decimal, except between semicolons, where 1,234 is.
+
+        Money seldom has three decimals, so 1.234 € is never taken for one.
+        """
         usual = self._records.decimal or "."
         either, other = pc.and_(_fits(text, "."), _fits(text, ",")), _OTHER_MARK[usual]
         unusual, plain = (pc.and_(either, pc.match_substring(text, mark)) for mark in (other, usual))
-        if unusual.true_count:
-            place, cell = self._example(text, lines, unusual)
-            cure = f'Set decimal to "{other}" for the first or "{usual}" for the second.'
-            meanings = f"{cell.replace(other, '.')} or {cell.replace(other, '')}"
+        if (doubtful := pc.or_(unusual, plain) if CURRENCY in self._readings.choices else unusual).true_count:
+            place, cell = self._example(text, lines, doubtful)
+            mark = other if other in cell else usual
+            cure = f'Set decimal to "{mark}" for the first or "{_OTHER_MARK[mark]}" for the second.'
+            meanings = f"{cell.replace(mark, '.')} or {cell.replace(mark, '')}"
             return self._readings.doubt(DECIMAL, place, cell, None, f"{meanings}. {cure}")
         if plain.true_count and self._from_numbers:
             self._readings.add({DECIMAL: Reading(usual, "assumed", *self._example(text, lines, plain))})

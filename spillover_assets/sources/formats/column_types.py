@@ -16,6 +16,8 @@ import pyarrow.parquet as pq
 from spillover_assets.sources.formats.records import scratch_connection
 
 TICKS_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+JSON_AS_TEXT = "CASE WHEN json_valid({0}) THEN ({0} ->> '$') ELSE {0}::VARCHAR END"
+"""SQL for a JSON cell as text. A string loses its quotes, or the user "ann" would not be the user ann."""
 _VIEWS = {pa.string_view(): pa.string(), pa.binary_view(): pa.binary()}
 _KNOWN_EXTENSIONS = (None, "arrow.json", "arrow.uuid", "arrow.bool8")
 _SPARK_SCHEMA = b"org.apache.spark.sql.parquet.row.metadata"
@@ -65,7 +67,9 @@ def exact_in_arrow(duckdb_type: str) -> str:
     >>> exact_in_arrow("STRUCT(id UHUGEINT, friends HUGEINT[], age INTEGER)")
     'STRUCT(id VARCHAR, friends VARCHAR[], age INTEGER)'
     """
-    exact = re.sub(r"\b(U?HUGEINT|BIGNUM|BIT|TIME WITH TIME ZONE|GEOMETRY)(?=[,)\[]|$)", "VARCHAR", duckdb_type)
+    exact = re.sub(
+        r"\b(U?HUGEINT|BIGNUM|BIT|TIME WITH TIME ZONE|GEOMETRY|INTERVAL(?=\[))(?=[,)\[]|$)", "VARCHAR", duckdb_type
+    )
     return "VARCHAR" if exact.startswith("UNION(") else re.sub(r"\bVARIANT(?=[,)\[]|$)", "JSON", exact)
 
 
@@ -76,7 +80,7 @@ def plain(column: pa.Array, real_type: pa.DataType | None = None) -> pa.Array:
     if real_type is not None:
         column = _parquet_intervals(column) if pa.types.is_interval(real_type) else column.cast(real_type)
     if isinstance(column.type, pa.JsonType):
-        column = column.storage
+        return _computed(JSON_AS_TEXT.format("cell"), column.storage)
     if isinstance(column.type, pa.Bool8Type):
         return column.storage.cast(pa.bool_())
     if pa.types.is_duration(column.type):
@@ -105,11 +109,14 @@ def _simple_inside(kind: pa.DataType) -> pa.DataType:
 
 def seconds(intervals: pa.Array) -> pa.Array:
     """Returns the seconds in each interval, which may be text such as "1 day 02:00:00". A month has 30 days."""
+    return _computed("epoch(try_cast(cell AS INTERVAL))", intervals)
+
+
+def _computed(expression: str, cells: pa.Array) -> pa.Array:
+    """Returns the value that DuckDB gives a SQL expression for each `cell`."""
     with scratch_connection() as connection:
-        connection.register("cells", pa.table({"cell": intervals}))
-        return (
-            connection.sql("SELECT epoch(try_cast(cell AS INTERVAL)) FROM cells").to_arrow_table()[0].combine_chunks()
-        )
+        connection.register("cells", pa.table({"cell": cells}))
+        return connection.sql(f"SELECT {expression} FROM cells").to_arrow_table()[0].combine_chunks()
 
 
 def _parquet_intervals(column: pa.Array) -> pa.Array:

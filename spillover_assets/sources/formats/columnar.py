@@ -13,16 +13,20 @@ from spillover_assets.config.addresses import scrubbed
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError, suggestion
 from spillover_assets.sources.formats.column_types import (
+    JSON_AS_TEXT,
     exact_in_arrow,
     flat_fields,
     hidden_types,
     plain,
     unreadable_type,
 )
+from spillover_assets.sources.formats.packing import refuse_expansion
 from spillover_assets.sources.formats.records import BATCH_ROWS, Batch, Records, identifier, literal, no_faults
 
 if TYPE_CHECKING:
     import duckdb
+
+_BYTES_OF_A_ROW = 8  # the least that a row takes once it is read, though Parquet stores a run of equal rows once
 
 
 class _Typed(Records):
@@ -65,7 +69,9 @@ class Parquet(_Typed):
         with self._open() as file:
             self._describe(file.schema_arrow, hidden_types(file))
             self.row_count = file.metadata.num_rows
+            pages = sum(file.metadata.row_group(at).total_byte_size for at in range(file.num_row_groups))
         status = path.stat()
+        refuse_expansion(label, max(pages, _BYTES_OF_A_ROW * self.row_count), status.st_size)
         self.version = status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
     def batches(self, positions: Sequence[int], size: int = BATCH_ROWS) -> Iterator[Batch]:
@@ -180,4 +186,7 @@ def _exact(rows: "duckdb.DuckDBPyRelation") -> "duckdb.DuckDBPyRelation":
         for name, kind in zip(rows.columns, map(str, rows.types), strict=True)
         if exact_in_arrow(kind) != kind
     ]
-    return rows.project(f"* REPLACE ({', '.join(casts)})") if casts else rows
+    rows = rows.project(f"* REPLACE ({', '.join(casts)})") if casts else rows
+    names = [identifier(name) for name, kind in zip(rows.columns, rows.types, strict=True) if str(kind) == "JSON"]
+    texts = ", ".join(f"{JSON_AS_TEXT.format(name)} AS {name}" for name in names)
+    return rows.project(f"* REPLACE ({texts})") if texts else rows

@@ -61,7 +61,8 @@ class Delimited(Records):
         for row in np.flatnonzero(pc.is_in(names, pa.array(filter(None, self.names), pa.string()))).tolist():
             is_data[row] &= not self._is_header(rows.cells([row])[0][:width], lines[row])
 
-        unclosed = pa.array(np.isin(rows.lines, rows.unclosed))
+        # Prose has no tabs, so between tabs an open quote is text if the row has all its fields.
+        unclosed = pa.array(np.isin(rows.lines, rows.unclosed) & (misfits | (rows.dialect.delimiter != "\t")))
         faults = add_fault(no_faults(len(lines)), unclosed, "a quote is opened and never closed")
         if misfits.any():
             fields = pa.array(counts).cast(pa.string()), pc.if_else(counts == 1, " field", " fields")

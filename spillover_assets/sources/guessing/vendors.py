@@ -83,11 +83,21 @@ _VENDORS = (
         event_id="uuid id",
         behavior="event",
     ),
+    Vendor(
+        "Heap",
+        ["user_id time event_table_name"],
+        source="identity user_id",
+        time="time",
+        event_id="event_id",
+        behavior="event_table_name",
+        rest_of_key="event_table_name",
+    ),
     _SEGMENT := Vendor(
         "Segment",
-        ["anonymous_id timestamp", "message_id user_id timestamp type event", "user_id timestamp received_at event"],
+        [f"anonymous_id {time}" for time in ("timestamp", "original_timestamp")]
+        + ["message_id user_id timestamp type event", "user_id timestamp received_at event"],
         source="user_id anonymous_id",
-        time="timestamp",
+        time="timestamp original_timestamp",
         event_id="message_id id",
         behavior="event type",
     ),

@@ -212,11 +212,15 @@ class Postgres(Session):
         name = self.quoted(field.name)
         if pa.types.is_nested(field.type):
             return f"to_jsonb({name})::text"
+        if _type_name(field) in ("json", "jsonb"):  # a string loses its quotes
+            return f"CASE WHEN {name}::text LIKE '\"%' THEN {name} #>> '{{}}' ELSE nullif({name}::text, 'null') END"
         if pa.types.is_timestamp(field.type) or pa.types.is_date(field.type):
             # The driver overflows on an infinite time. `Rows` takes these two for infinite again.
             return (
                 f"CASE {name} WHEN 'infinity' THEN '12000-01-01' WHEN '-infinity' THEN '4000-01-01 BC' ELSE {name} END"
             )
+        if _type_name(field) == "inet":  # a cast to text would add the mask /32
+            return f"abbrev({name})"
         if _type_name(field) == "interval":
             return f"extract(epoch FROM {name})::float8"
         is_raw = isinstance(field.type, pa.BaseExtensionType) or b"ADBC:postgresql:typname" in (field.metadata or {})
