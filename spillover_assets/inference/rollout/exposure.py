@@ -42,7 +42,7 @@ class Exposure:
             contacts = Contacts(
                 *(each.astype(draw.time.dtype, copy=False) for each in (contacts.received, contacts.sent))
             )
-            self.received = np.ascontiguousarray(contacts.received[:, arm])
+            self.received = contacts.received[:, arm].copy()
             self.at_launch = _at_launch(members, network, contacts, draw, arm)
             self.reach = network.reach(instrument.learn_mix(self._surplus(self.received, self.at_launch)))
             self.neighbours = network.neighbours

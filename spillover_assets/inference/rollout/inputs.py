@@ -4,6 +4,7 @@ The members of the experiment are numbered from 0. Anyone else who has a tie get
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -46,9 +47,9 @@ class Ties:
 class Contacts:
     """Each member's contact with other users, from the member's entry on."""
 
-    received: Floats
+    received: NDArray[Any]
     """A column for each arm of the sender. Column 0 also has senders who were not in the experiment at the time."""
-    sent: Floats
+    sent: NDArray[Any]
 
 
 def precision_for(members: int) -> type[np.floating]:

@@ -62,7 +62,10 @@ class Predictor:
         self.known: Reals = rows[1:]
         """The predictors that are fitted along with the effect."""
         mean_level = float(dot(level, counts)) / self.users + LEAST_LEVEL
-        self._traits = Traits(counts, level + LEAST_VARIANCE, (level + LEAST_LEVEL) / mean_level, room)
+        variances = level + LEAST_VARIANCE
+        level += LEAST_LEVEL  # in place, since the estimates take the most memory of a run
+        level /= mean_level
+        self._traits = Traits(counts, variances, level, room)
         self.widening = float(np.sqrt(self.users / max(self.users - (len(basis) if whole else 3) - 2, 1)))
         """The factor by which the fit makes residuals too small."""
 
@@ -81,7 +84,7 @@ def _basis(mixes: Floats, sample: Floats) -> Floats:
 
 
 def predictors(covariates: Floats, degrees: Sequence[Reals], draw: Draw) -> list[Reals]:
-    """Returns the predictors in blocks of rows: a constant with the covariates, and then the `degrees`.
+    """Returns the predictors in blocks of rows: a constant, each covariate, and then the `degrees`.
 
     A covariate's gaps are filled with its mean, and get an indicator. In a ramp, each predictor comes a second time,
     multiplied by the member's share of the experiment's days.
@@ -90,7 +93,7 @@ def predictors(covariates: Floats, degrees: Sequence[Reals], draw: Draw) -> list
     if (gaps := np.isnan(rows)).any():
         means = np.nansum(rows, axis=1) / np.maximum((~gaps).sum(axis=1), 1)
         rows = np.vstack([np.where(gaps, means[:, None], rows), gaps[gaps.any(axis=1)]])
-    found = [np.vstack([np.ones_like(draw.time), *map(narrowed, rows)]), *degrees]
+    found = [np.ones_like(draw.time)[None], *(narrowed(row)[None] for row in np.ascontiguousarray(rows)), *degrees]
     return [*found, *(block * draw.time for block in found)] if draw.is_ramped else found
 
 

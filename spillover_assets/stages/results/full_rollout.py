@@ -124,6 +124,7 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
             if formulas := {(day, name): each for name, each in scope.formulas.items() if (day, name) in wanted}:
                 look = trial.after((day - start).days + 1, contacts)
+                engine.release_memory()  # the pool's threads cannot reuse what this one has freed
                 effects.update(zip(formulas, pool.map(partial(estimate, look, values), formulas.values()), strict=True))
                 del look  # so that two are never held
     people.close()

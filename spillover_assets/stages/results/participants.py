@@ -74,11 +74,14 @@ class Participants:
         return Ties(source, target, (sums if sums[-1].any() else sums[:-1]).T) if len(source) else None
 
     def contacts(self) -> Iterator[Contacts]:
-        """Yields, for each day of the scope in turn, the spillover events from each member's entry through that day."""
+        """Yields, for each day of the scope in turn, the spillover events from each member's entry through that day.
+
+        A day's counts hold until the next is asked for.
+        """
         scope, count = self._scope, len(self.members.arm)
-        counts, real = counts_of(self._engine, scope.experiment.start, scope.day), precision_for(count)
+        counts = counts_of(self._engine, scope.experiment.start, scope.day)
         for totals in counts.contacts(self.table, (self._arms + 1, count), scope.days, self._behaviors):
-            yield Contacts(totals[:-1].astype(real).T, totals[-1].astype(real))
+            yield Contacts(totals[:-1].T, totals[-1])
 
     def close(self) -> None:
         self._engine.drop(self.table)
