@@ -89,7 +89,10 @@ class TextTable:
 
     def read_numbers(self, name: str | int) -> tuple[pa.Array, pa.Array]:
         """The column read as a log's values are, or else null, and a mask of the cells that cannot be read."""
-        return NumberColumn(self._records, self._decimal).read(self._column(name), self.lines)
+        cells = self._column(name)
+        if pa.types.is_float32(cells.type):  # a plain cast would make 19.99 a little less than 19.99
+            cells = as_text(cells).cast(pa.float64())
+        return NumberColumn(self._records, self._decimal).read(cells, self.lines)
 
     def filled(self, name: str | int) -> pa.Array:
         """The column as text, which is null where the cell is empty or has a word such as NA."""

@@ -212,3 +212,17 @@ def test_a_dash_for_no_cents_is_no_minus(read, cells):
 def test_money_is_not_assumed_to_have_three_decimals(read):
     with pytest.raises(SpilloverError, match=r'line 3: "1\.000" could be 1\.000 or 1000\. Set decimal'):
         read(prices("500 €", "1.000 €"), **VALUE)
+
+
+def test_a_decimal_comma_leaves_a_column_of_real_numbers_alone(read):
+    def values(*cells):
+        return read("".join(json.dumps(EVENT | {"x": cell}) + "\n" for cell in cells), decimal=",", **VALUE)
+
+    assert values(2.5, 1.234).column("value") == [2.5, 1.234]
+    assert values("500", "1.234").column("value") == [500, 1234]
+
+
+def test_a_real_in_the_users_file_is_the_number_that_it_shows(write):
+    users = pa.table({"user_id": ["ann", "bob"], "spent": pa.array([19.99, 1], pa.float32())})
+    pq.write_table(users, path := write(b"", "users.parquet"))
+    assert users_meeting("spent >= 19.99", TableFile(path=path.name), path, "UTC").to_pylist() == ["ann"]

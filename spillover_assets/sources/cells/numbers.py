@@ -78,6 +78,8 @@ class NumberColumn:
             numbers = text.cast(pa.float64())
             if b"." not in text_bytes(text) or self._proved_mark(text[:1000], lines) == ".":
                 return _finite(numbers)
+            if self._from_numbers and self._decimal and _fits(text, self._decimal).false_count:
+                return _finite(numbers)  # these were numbers in the file, and the setting is for text
         text = pc.replace_substring(pc.utf8_lower(pc.utf8_normalize(text, "NFKC")), "−", "-")
         text = self._without_accounting(text, lines)
         text = pc.if_else(pc.is_in(text, _MISSING), None, text)
