@@ -6,6 +6,7 @@ import tarfile
 import zipfile
 
 import duckdb
+import pandas as pd
 import pyarrow as pa
 import pytest
 
@@ -172,6 +173,17 @@ def test_two_stray_quotes_do_not_swallow_the_rows_between(read, delimiter):
     with pytest.raises(SpilloverError, match=r"line 1: a quote spans 3 lines.*Set quote"):
         read(log, **POSITIONS)
     assert read(log, **POSITIONS, quote="none").column("source") == ["1", "3", "5"]
+
+
+@pytest.mark.parametrize("place", range(5))
+def test_no_message_is_taken_for_a_comment_or_for_other_rows(read, place):
+    texts = ["hello"] * 9 + ["# Title", "% done", "## Part", "```python", "a, b\n1,2,3,4,5", "x\na,b,c,d,e\nf,g,h,i,j"]
+    log = pd.DataFrame({"source": range(len(texts)), "target": 99, "behavior": "message", "time": "2026-03-01 10:00"})
+    log.insert(place, "text", texts)
+    found = read(
+        log.to_csv(index=False) + "# exported in May\n", columns={name: name for name in log if name != "text"}
+    )
+    assert (found.column("source"), found.rejected) == (list(log.source.astype(str)), {})
 
 
 @pytest.mark.parametrize(

@@ -32,9 +32,12 @@ class Delimited(Records):
 
     def batches(self, positions: Sequence[int]) -> Iterator[Batch]:
         dialect, unread = self.layout.dialect, self.layout.lines_above_data + 1
+        comments = self._settings.comments
+        if comments is None and 0 not in positions:  # the first field may be prose, so only its row can tell
+            comments = False
         blocks = numbered_lines(map(dialect.simplified, self._blocks()), self.label)
         for (first, lines), (_, following) in pairwise(chain(blocks, [(0, pa.array([], pa.string()))])):
-            starts = np.flatnonzero(~is_no_row(lines, dialect, self._settings.comments))
+            starts = np.flatnonzero(~is_no_row(lines, dialect, comments))
             if len(starts := starts[starts >= unread - first]):
                 is_quoted = len(following) and dialect.quote.encode() in lines.buffers()[2].to_pybytes()
                 ahead = pa.concat_arrays([lines, following]) if is_quoted else lines  # a row may go on in the next
@@ -91,15 +94,17 @@ class Delimited(Records):
     def _refuse_swallowed_rows(self, texts: list[str], line: int) -> None:
         """Raises an error if the lines of one row could be rows of their own, between two stray quotes.
 
-        Prose has commas and semicolons too. So they count only if three lines or more all have a row's fields, or if
-        the first and the last have a number or a time in the same field.
+        Prose has commas and semicolons too. So there the first and the last line must also have the longest figure of
+        an ordinary row, which is most often its time, in the same field and form.
         """
-        mark, width = self.layout.dialect.mark, len(self.names)
-        rows = [text[:-1].split(mark) for text in texts]
-        if self._settings.quote or not len(rows[0]) == len(rows[-1]) == width:
+        mark, example = self.layout.dialect.mark, self.layout.example
+        ends = [text[:-1].split(mark) for text in (texts[0], texts[-1])]
+        if self._settings.quote or any(len(cells) != len(self.names) for cells in ends):
             return
-        has_figures = any(all(map(FIGURE.fullmatch, pair)) for pair in zip(rows[0], rows[-1], strict=True))
-        if mark not in ",;" or has_figures or (len(rows) > 2 and all(len(cells) == width for cells in rows)):
+        figures = [at for at, cell in enumerate(example[: len(self.names)]) if FIGURE.fullmatch(cell)]
+        longest = sorted(figures, key=lambda at: len(example[at]))[-1:]
+        forms = {re.sub(r"\d", "0", cells[at][:8]) for cells in (example, *ends) for at in longest}
+        if mark not in ",;" or len(forms) == 1:
             raise SpilloverError(
                 f"{self.place(line)}: a quote spans {len(texts)} lines that each look like a row. "
                 """Set quote to none if they are rows, or to '"' if they are one."""

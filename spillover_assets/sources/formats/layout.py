@@ -63,7 +63,9 @@ def is_marked(lines: pa.Array) -> NDArray[np.bool_]:
 def is_no_row(lines: pa.Array, dialect: Dialect, comments: bool | None) -> NDArray[np.bool_]:
     """Marks the lines that are blank, an underline, a code fence or surely a comment."""
     comment = {True: r"|\s*[#%]", False: "", None: r"|\s*[#%]([ #%\n\x1f]|MatrixMarket)"}[comments]
-    return _starting(lines, rf"([-=+:\s\x00\x1a\xa0\x{ord(dialect.mark):02x}]|{dialect.quote * 2})*$|```{comment}")
+    return _starting(
+        lines, rf"([-=+:\s\x00\x1a\xa0\x{ord(dialect.mark):02x}]|{dialect.quote * 2})*$|```\w*\s*${comment}"
+    )
 
 
 def _starting(lines: pa.Array, pattern: str) -> NDArray[np.bool_]:
