@@ -263,6 +263,27 @@ def test_rows_with_more_fields_than_the_header_are_not_read_shifted(read):
     assert not found.events and "5 fields where the header has 4" in found.rejected[2]
 
 
+def test_a_backslash_outside_quotes_is_text_as_spark_writes_it(read):
+    notes = [r'"say \"hi\", please"', "C:\\logs\\", r'"a, C:\\"', "¯\\"]
+    found = read("note," + HEADER + "".join(f"{note},CORP\\ann,bob,share,2026-01-05\n" for note in notes))
+    assert (found.rows("source", "target"), found.rejected) == ([("CORP\\ann", "bob")] * 4, {})
+
+
+@pytest.mark.parametrize(
+    "notes",
+    [
+        [("", " "), ("C:\\", "\n")],
+        [("\\", "\\,\\,,,"), (',"', '\\,\\"\\')],
+        [(' \\,,\\"', ""), ("", ',\\" ')],
+    ],
+)
+def test_backslashes_in_a_standard_csv_file_join_and_lose_no_rows(read, notes):
+    log = pd.DataFrame(notes, columns=["note", "more"]).assign(target="x", behavior="share", time="2026-01-05")
+    log.insert(0, "source", ["ann", "bob"])
+    found = read(log.to_csv(index=False))
+    assert (found.rows("source", "target"), found.rejected) == ([("ann", "x"), ("bob", "x")], {})
+
+
 def test_a_backslash_that_escapes_nothing_stays_beside_one_that_does(read):
     found = read("note," + HEADER + "a\\,b,ann,\\N,share,2026-01-05\n")
     assert found.rows("source", "target") == [("ann", None)]

@@ -49,7 +49,8 @@ class Rows:
     lines: Indices  # the index of each row's first line
     texts: pa.Array
     dialect: Dialect
-    escapes: bool = False  # whether a backslash escapes a quote or a delimiter, as Spark and Snowflake write it
+    escapes: bool = False  # whether a backslash escapes a quote or a delimiter, as Snowflake writes it
+    only_in_quotes: bool = False  # whether it does so in quoted fields alone, as Spark writes it
     unclosed: Sequence[int] = ()  # the lines in which a field opens a quote that is never closed
     spans: dict[int, int] = field(default_factory=dict)  # the lines of each row that has several, by its first
 
@@ -80,9 +81,11 @@ class Rows:
             return "skip"
 
         text, names, dialect = texts.buffers()[2].to_pybytes(), list(map(str, range(width))), self.dialect
+        mark = re.escape(dialect.mark)
+        if self.only_in_quotes:
+            text = re.sub(rf"((?<![^{mark}\n]){_quoted(dialect.quote, True)})|(\\)".encode(), rb"\1\2\2", text)
         if self.escapes:  # any other backslash is text, as in \N
-            escaped = re.escape(dialect.mark + dialect.quote + "\\" * (b'\\"' in text))
-            text = re.sub(rf"(\\[{escaped}])|(\\)".encode(), rb"\1\2\2", text)
+            text = re.sub(rf"(\\[{mark}{dialect.quote}\\])|(\\)".encode(), rb"\1\2\2", text)
         wanted = [*dict.fromkeys(map(str, positions))]
         table = csv.read_csv(
             pa.BufferReader(text),
@@ -115,27 +118,37 @@ def whole_rows(lines: pa.Array, starts: Indices, dialect: Dialect, width: int) -
     """
     text, texts = lines.buffers()[2].to_pybytes(), lines if len(starts) == len(lines) else lines.take(starts)
     readings = [Rows(starts, texts, dialect)]
-    if b"\\" in text and any(f"\\{each}".encode() in text for each in dialect.mark + dialect.quote):
+    escaped = [each for each in dialect.mark + dialect.quote if b"\\" in text and f"\\{each}".encode() in text]
+    if escaped:
         readings.append(Rows(starts, texts, dialect, escapes=True))
+    if len(escaped) > 1:
+        readings.append(Rows(starts, texts, dialect, escapes=True, only_in_quotes=True))
     if dialect.quote and dialect.quote.encode() in text:
         readings = [_with_closed_quotes(rows, lines, width) for rows in readings]
 
     def sound_lines(rows: Rows) -> int:
         counts = rows.split(width or 1, [0])[0]
         is_sound = (counts == (width or np.bincount(counts).argmax())) & ~matching(rows.texts, f"{_GUARD} *[\"']")
-        return int(is_sound.sum()) + sum(rows.spans.values())
+        return int(is_sound.sum()) + sum(span - 1 for span in rows.spans.values())
 
     return max(readings, key=sound_lines) if len(readings) > 1 else readings[0]
+
+
+def _quoted(quote: str, escapes: bool) -> str:
+    """Returns the pattern of a quoted field."""
+    inside = rf"(?:[^{quote}\\]|\\(?s:.))" if escapes else f"[^{quote}]"
+    return f"(?:{quote}{inside}*{quote})+"
 
 
 def _with_closed_quotes(rows: Rows, lines: pa.Array, width: int) -> Rows:
     """Joins the lines of each row that has several, and guards the stray quotes, as in the title "Dune" is back."""
     quote, mark = rows.dialect.quote, rf"\x{ord(rows.dialect.mark):02x}"
-    letter, inside = f"[^{mark}\n]", f"[^{quote}]"
-    if rows.escapes:
-        letter, inside = rf"(?:\\.|{letter})", rf"(?:[^{quote}\\]|\\(?s:.))"
-    quoted, bare = f"(?:{quote}{inside}*{quote})+", f" *(?:[^{quote} {mark}\n]{letter}*)?"
+    escape = r"\\.|" * (rows.escapes and not rows.only_in_quotes)
+    letter = f"(?:{escape}[^{mark}\n])"
+    quoted, bare = _quoted(quote, rows.escapes), f" *(?:(?:{escape}[^{quote} {mark}\n]){letter}*)?"
     is_odd = ~matching(rows.texts, f"^(?:{quoted}|{bare})(?:{mark}(?:{quoted}|{bare}))*\n")
+    if escape:  # the pattern above may also take an escaped delimiter for a real one
+        is_odd |= matching(rows.texts, rf"\\{mark} *{quote}")
     if not is_odd.any():
         return rows
 
