@@ -2,11 +2,13 @@ import hashlib
 import shutil
 import sys
 
+import duckdb
 import pandas as pd
 import pytest
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.sources.events import open_events
 from spillover_assets.sources.places.base import Home
 from spillover_assets.sources.places.choose import place_of
 from tests.places.stores import COLUMNS, expected, load, messages, of_days, stored
@@ -221,6 +223,15 @@ def test_a_postgres_value_is_what_the_table_shows(pg, tmp_path, kind, cell, valu
     """)
     [part] = place(tmp_path, pg, columns={"value": "value"}, behavior="m").parts()
     assert pd.read_parquet(part.path).value.astype(float).tolist() == [value]
+
+
+def test_a_decimal_comma_leaves_the_numbers_of_a_database_alone(database, tmp_path):
+    database.execute("CREATE TABLE events (source int, time date, value numeric)")
+    database.execute("INSERT INTO events VALUES (1, '2026-03-01', 1.234)")
+    settings = {"columns": {"value": "value"}, "behavior": "m", "decimal": ","}
+    [part] = place(tmp_path, database, **settings).parts()
+    with open_events(duckdb.connect(), part.path, Source(path="copy", **settings), "UTC", "events") as events:
+        assert events.connection.sql(f"SELECT value FROM {events.relation}").fetchall() == [(1.234,)]
 
 
 def test_a_role_that_may_read_only_some_columns_is_enough(pg, tmp_path):

@@ -195,3 +195,8 @@ def test_a_bad_edge_is_named(write, content, message):
 def test_public_graphs_have_their_published_counts(datasets, name, users, rows):
     edges = read_edges(datasets / name)
     assert (len(edges.users), len(edges.first), edges.notes) == (users, rows, [])
+
+
+def test_commas_in_every_id_do_not_outvote_the_header(write):
+    path = write("source|target\nLee, Ann|Ray, Bob\nRay, Bob|Fox, Cy\nFox, Cy|Lee, Ann\nLee, Ann|Poe, Di\n")
+    assert pairs(read_edges(path))[:2] == [("Lee, Ann", "Ray, Bob"), ("Ray, Bob", "Fox, Cy")]

@@ -27,6 +27,7 @@ def lines(*objects):
     [
         '{"screen": "a.b", "to": 7}',
         '"{\\"to\\": \\"7\\"}"',
+        '{\\"to\\": \\"7\\"}',
         "{'to': '7', 'score': nan, 'seen': True}",
         "{'tags': array(['x', 'y'], dtype=object), 'at': Timestamp('2026-03-01 10:00:00'), 'to': np.int64(7)}",
         "[{'key': 'n', 'value': {'int_value': 1.0}}\n {'key': 'to', 'value': {'int_value': 7.0}}]",
@@ -177,3 +178,8 @@ def test_a_duckdb_view_follows_the_files_that_it_reads(tmp_path):
     run_stages(tmp_path)
     assert rows(tmp_path, "SELECT source FROM interactions ORDER BY day") == [("corrected",), ("u1",)]
     assert run_stages(tmp_path) == []
+
+
+def test_an_emoji_stays_whole_in_json_that_is_inside_a_json_string(read):
+    found = read(json.dumps(PLAIN | {"about": json.dumps({"to": "ann😀"})}) + "\n", columns=TO)
+    assert found.column("target") == ["ann😀"]

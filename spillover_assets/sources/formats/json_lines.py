@@ -32,7 +32,7 @@ _DEEPEST_KEY = 8
 _SAMPLED_OBJECTS = 200
 _WRAPPERS = 20
 # Text cut to a length in JavaScript can end in half a surrogate pair, for which DuckDB would refuse the whole object.
-_HALF_EMOJI = re.compile(rb"\\u[dD][89abAB][0-9a-fA-F]{2}(?!\\u[dD][c-fC-F])")
+_HALF_EMOJI = re.compile(rb"\\u[dD][89abAB][0-9a-fA-F]{2}(?!\\+u[dD][c-fC-F])")  # JSON in a string has more backslashes
 _SPREAD = re.compile(
     rb'(?:\s*(?:[#%`]|//).*\n)*+\s*(\[|\{\s*\n|\{.*,\s*\n\s*"|\{.*[\[{]\s*\n\s*("|\{\s*\n|\{.*(,\s*\n|\s*\])))'
 )

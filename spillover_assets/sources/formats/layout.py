@@ -142,8 +142,9 @@ def _delimiter(text: str, quote: str, wanted: Sequence[str]) -> str:
         # "1 2<tab>3" and "1 2 0,5" are separated by spaces, though a tab or a comma splits them evenly too.
         if not alike or all(re.fullmatch(r"\d+\s+\d+(\s.*)?", cells[0]) for cells in alike):
             continue
-        is_wider = mark != SPACES and width > best_width > 0
-        if (score := len(alike) / len(rows)) > best_score + (0 if is_wider else _CLEARLY_MORE_EVEN):
+        has_the_header = len(alike) == len(rows) and best not in lines[0]  # as above rows such as "Lee, Ann|Ray, Bob"
+        is_likelier = mark != SPACES and best_width > 0 and (width > best_width or has_the_header)
+        if (score := len(alike) / len(rows)) > best_score + (0 if is_likelier else _CLEARLY_MORE_EVEN):
             best, best_score, best_width = mark, score, width
     return best
 

@@ -30,6 +30,7 @@ ZIP = b"PK\x03\x04"
 
 _MAX_LAYERS = 6
 _BYTES_OF_AN_ENTRY = 4096  # what an empty member counts as, since it also takes time to open
+_BYTES_OF_A_CELL = 100  # in openpyxl, which parses a row of any length at once
 _CODECS: dict[bytes, Any] = {
     rb"\x1f\x8b": compr["gzip"],
     rb"BZh[1-9](1AY|\x17rE)": compr["bz2"],
@@ -158,6 +159,8 @@ class _Unpacker:
         with zipfile.ZipFile(file) as archive:
             if "xl/workbook.xml" in archive.namelist():
                 self.count(layer + 1, sum(entry.file_size for entry in archive.infolist()))
+                cells = sum(archive.read(entry).count(b"<c") for entry in archive.infolist())
+                self.count(layer + 2, _BYTES_OF_A_CELL * cells)
                 file.seek(0)
                 yield name, file
                 return

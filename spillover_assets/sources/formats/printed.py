@@ -23,6 +23,8 @@ def parsed(text: str) -> Any:
     """
     with suppress(ValueError, RecursionError):
         return _decode(text)
+    with suppress(ValueError, RecursionError):  # an export may put a backslash before every quote
+        return _decode(_decode(f'"{text}"'))
     with suppress(ValueError, SyntaxError, RecursionError, MemoryError), warnings.catch_warnings(action="ignore"):
         source = _WITHOUT_COMMA.sub(lambda item: item[0] + "," * bool(item[1]), text).replace("\n", " ").encode()
         return _value(ast.parse(source, mode="eval").body, source)

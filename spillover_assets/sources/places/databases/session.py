@@ -14,7 +14,7 @@ from tenacity import retry, retry_if_exception, stop_after_attempt, wait_exponen
 from spillover_assets.config.addresses import expanded
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.records import literal
+from spillover_assets.sources.formats.records import fold, literal
 from spillover_assets.sources.places.faults import Caller, Result, imported
 
 PAUSE = 2.0
@@ -158,6 +158,10 @@ class Session:
         """SQL that selects a column in a type that the readers know."""
         return self.typed(self.quoted(field.name))
 
+    def _takes_comma(self, field: pa.Field) -> bool:
+        """Whether the column's text is read with a decimal comma, so that a number must not come as 1.234."""
+        return self._source.decimal == "," and fold(field.name) == fold(str(self._source.roles.get("value")))
+
     def can_read(self, field: pa.Field) -> bool:
         """Whether `cell` gives the column in a type that the readers know. A driver calls its own types opaque."""
         is_raw = isinstance(field.type, pa.OpaqueType) and not pa.types.is_string(field.type.storage_type)
@@ -224,6 +228,8 @@ class Postgres(Session):
         if _type_name(field) == "interval":
             return f"extract(epoch FROM {name})::float8"
         is_raw = isinstance(field.type, pa.BaseExtensionType) or b"ADBC:postgresql:typname" in (field.metadata or {})
+        if _type_name(field) in ("numeric", "money") and self._takes_comma(field):
+            return f"{name}::numeric::float8"
         return name + {"money": "::numeric::text", "oid": "::bigint"}.get(_type_name(field), "::text" * is_raw)
 
     def can_read(self, field: pa.Field) -> bool:
@@ -264,6 +270,10 @@ class Sqlite(Session):
 
     def _table(self, parts: list[str]) -> str:
         return ".".join(map(self.quoted, parts))
+
+    def cell(self, field: pa.Field) -> str:
+        text, is_real = super().cell(field), f"typeof({self.quoted(field.name)}) = 'real'"
+        return f"iif({is_real}, replace({text}, '.', ','), {text})" if self._takes_comma(field) else text
 
     def typed(self, value: str) -> str:
         """Each cell has a type of its own, and the driver takes that of the first rows for all. So all come as text."""
