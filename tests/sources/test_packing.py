@@ -110,6 +110,7 @@ BOMBS = {
     "workbook": lambda text: workbook({"A1": "source"}, padding=text[-(1 << 20) :]),
     "Parquet pages": lambda text: parquet([text.decode()]),
     "Parquet rows": lambda _: parquet(pa.repeat("u1", 1 << 20)),
+    "Parquet dictionary": lambda _: parquet(pa.repeat("u" * 10_000, 2000)),
     "workbook with a long row": lambda _: workbook({"A1": "source"}, padding=b"<c/>" * 100_000),
     "workbook with a far cell": lambda _: workbook({"A1": "source", "XFD1048576": 1}),
 }

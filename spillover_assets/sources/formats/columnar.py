@@ -1,12 +1,14 @@
 """Formats whose columns have types: Parquet, and a table or query in a DuckDB file."""
 
+import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from spillover_assets.config.addresses import scrubbed
@@ -20,12 +22,13 @@ from spillover_assets.sources.formats.column_types import (
     plain,
     unreadable_type,
 )
-from spillover_assets.sources.formats.packing import refuse_expansion
+from spillover_assets.sources.formats.packing import MAX_RATIO, refuse_expansion
 from spillover_assets.sources.formats.records import BATCH_ROWS, Batch, Records, identifier, literal, no_faults
 
 if TYPE_CHECKING:
     import duckdb
 
+_TEXT_TYPE = r"(dictionary<values=)?(large_)?(string|binary)\b"
 _BYTES_OF_A_ROW = 8  # the least that a row takes once it is read, though Parquet stores a run of equal rows once
 
 
@@ -76,14 +79,25 @@ class Parquet(_Typed):
 
     def batches(self, positions: Sequence[int], size: int = BATCH_ROWS) -> Iterator[Batch]:
         wanted = list(dict.fromkeys(self.names[position] for position in positions))
+        if next(self._text_sizes(wanted, 1000), 0) > 1000 * MAX_RATIO:  # long text, which may be stored only once
+            refuse_expansion(self.label, max(self._text_sizes(wanted, BATCH_ROWS), default=0), self.version[0])
         with self._open() as file:
             yield from self._numbered(file.iter_batches(size, columns=wanted), positions)
 
+    def _text_sizes(self, names: list[str], rows: int) -> Iterator[int]:
+        """Yields the bytes of text that these columns have in each batch of rows, without unpacking its repeats."""
+        texts = [each.name for each in self.schema if each.name in names and re.match(_TEXT_TYPE, str(each.type))]
+        with self._open(as_dictionaries=texts) as file, suppress(OSError):  # Arrow cannot do so for delta encodings
+            for batch in file.iter_batches(rows, columns=texts):
+                lengths = (pc.binary_length(column.dictionary).take(column.indices) for column in batch.columns)
+                yield sum(pc.sum(each, min_count=0).as_py() for each in lengths)
+
     @contextmanager
-    def _open(self) -> Iterator[pq.ParquetFile]:
+    def _open(self, as_dictionaries: Sequence[str] = ()) -> Iterator[pq.ParquetFile]:
         try:
             options = {"arrow_extensions_enabled": True, "coerce_int96_timestamp_unit": "us"}
-            with pq.ParquetFile(self.path, pre_buffer=False, **options) as file:  # or a sample would read it all
+            # With pre_buffer, a sample would read the whole file.
+            with pq.ParquetFile(self.path, read_dictionary=as_dictionaries, pre_buffer=False, **options) as file:
                 yield file
         except (pa.ArrowException, OSError, UnicodeError) as error:
             raise damaged_parquet(self.label, error) from error
