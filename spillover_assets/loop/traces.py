@@ -37,6 +37,8 @@ _LEFTOVER = re.compile(rf"\..+\.draft(\.wal|\.tmp)?|\.spillover-\w{{8}}|{re.esca
 _DAGSTER = re.compile(r"dagster_home|\.tmp_dagster_home.*")
 _MESSAGES = {"description", "message", "user_message", "md_str"}
 """The keys of Dagster's events under which a check's or an error's words are."""
+_PAGE_TEXT = re.compile(r'(?<=>)[^<]+|(?<=data-segment=")[^"]+')
+"""A report's text, and its one attribute that holds a cell of the users file."""
 _PAGE_MARK = b"""content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">"""
 
 
@@ -88,7 +90,7 @@ def scrub_files(
             if _DAGSTER.fullmatch(label.parts[0]):
                 _scrub_dagster(project, path, head, scrub)
             elif _PAGE_MARK in head:
-                _rewrite(path, lambda page: re.sub(r"(?<=>)[^<]+", lambda text: _scrub_html(text[0], scrub), page))
+                _rewrite(path, lambda page: _PAGE_TEXT.sub(lambda text: _scrub_html(text[0], scrub), page))
             elif head[8:12] == b"DUCK" and is_warehouse(path):
                 left += _erase_from_backup(path, label, erased, fading, progress)
             elif erased and (columns := exported_columns(path)) and file_digest(path) not in imported:

@@ -10,10 +10,10 @@ from spillover_assets.warehouse.engine import Engine
 REDELIVERY_DAYS = 30
 """How far back an `event_id` is looked for. A bound keeps a day's cost from growing with history."""
 
-DELIVERY = "concat(md5(event_id), chr(30), substr(md5(concat_ws(chr(31), source, target, behavior)), 1, 12))"
+DELIVERY = "concat({}, chr(30), substr(md5(concat_ws(chr(31), source, target, behavior)), 1, 12))"
 """SQL for what all deliveries of an event share. Some vendors' ids are unique only to a user and a behavior.
 
-It is made of hashes, since an event's id may hold the id of a user who was erased.
+Its blank takes the MD5 of the event_id. Only that hash is ever stored, since the id may hold an erased user's.
 """
 
 IDS = "bookkeeping.event_ids"

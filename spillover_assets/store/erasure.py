@@ -93,7 +93,7 @@ def _erase_from(engine: Engine, table: str, columns: list[str], erased: Erased, 
         _delete_rows_of(engine, table, of_users, found, are_read=hashes == ERASED)
     for column in (column for column in columns if column not in ID_COLUMNS):
         if (table, column) in ((EVENTS, "event_id"), (SET_ASIDE, "event_id")):
-            continue  # there is one for each event, and it can only be made of the ids of the event's own users
+            continue  # these are hashes, and there is one for each event
         sql = f"""
             FROM (SELECT "{column}"::VARCHAR AS cell FROM {table})
             SELECT DISTINCT cell WHERE NOT regexp_matches(cell, '{_MADE_HERE}')

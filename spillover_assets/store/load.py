@@ -161,13 +161,14 @@ def _read_files(
 ) -> None:
     """`pieces` has, for each file, the number of each piece to read by its day, and the rows that those have in all."""
     rows, takes_integers = {}, engine.is_numbered
+    columns = COLUMNS.replace("event_id", "md5(event_id) AS event_id")
     for file, events in files.items():
         relation = events.with_integer_ids if takes_integers and events.with_integer_ids else events.relation
         numbers, _ = pieces[file.label]
         listed = [numbers.get(day, 0) for day in days_between(min(numbers), max(numbers))]
         piece = f"{listed}[day - {engine.bind(min(numbers))} + 1]" if listed[1:] else str(listed[0])
         rows[file] = f"""
-            SELECT {COLUMNS.replace("piece", f"{piece} AS piece")} FROM {relation}
+            SELECT {columns.replace("piece", f"{piece} AS piece")} FROM {relation}
             WHERE reason IS NULL AND {of_days(engine, numbers)}
         """
     if engine.insert(table, " UNION ALL ".join(rows.values())) == sum(pieces[file.label][1] for file in files):

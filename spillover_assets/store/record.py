@@ -36,7 +36,8 @@ def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
     if source.columns.event_id:
         ids = (
             f"SELECT {engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file, day, "
-            f"{DELIVERY} AS event_id FROM {events.relation} WHERE reason IS NULL AND event_id IS NOT NULL"
+            f"{DELIVERY.format('md5(event_id)')} AS event_id FROM {events.relation} "
+            "WHERE reason IS NULL AND event_id IS NOT NULL"
             for file, events in files.items()
         )
         engine.insert("bookkeeping.event_ids", " UNION ALL ".join(ids))

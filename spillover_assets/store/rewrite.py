@@ -216,7 +216,7 @@ def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: li
     scratches.append(again := engine.upload(earlier := engine.read_arrow(f"{sql} WHERE {of_days(engine, days)}")))
     # Sorting is slow, so only the few ids that came more than once go through the windows.
     ids = f"SELECT day, event_id, true AS is_repeated FROM {rows} WHERE counts AND event_id IS NOT NULL"
-    of_earlier = f" UNION {ids} AND md5(event_id) IN (SELECT split_part(delivery, chr(30), 1) FROM {again})"
+    of_earlier = f" UNION {ids} AND event_id IN (SELECT split_part(delivery, chr(30), 1) FROM {again})"
     repeated = engine.scratch(f"{ids} GROUP BY day, event_id HAVING count(*) > 1" + of_earlier * bool(len(earlier)))
     scratches.append(repeated)
     if not len(engine.query(f"SELECT day FROM {repeated} LIMIT 1")):
@@ -233,7 +233,7 @@ def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: li
             SELECT *, CASE WHEN min(source) {of_id} <> max(source) {of_id} THEN time END AS moment,
                 delivery IS NOT NULL AND min(source) {of_id} = max(source) {of_id} AS came_before
             FROM (SELECT * FROM {marked} WHERE counts AND is_repeated) AS repeats
-            LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY}
+            LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY.format("event_id")}
         ) AS delivered
         UNION ALL SELECT {COLUMNS}, counts, false FROM {marked} WHERE NOT counts OR is_repeated IS NULL
     """)

@@ -34,7 +34,8 @@ LOG = small_log(days=7, users=96, events_a_day=150).replace(NAMES)
 LOG = pd.concat([LOG, LOG.head(1).assign(source=OLD, target="u1", behavior="share")], ignore_index=True)
 LOG = LOG.assign(author=LOG.source[::-1].to_numpy(), key=LOG.source + "/" + LOG.index.astype(str))
 LOG.loc[LOG.author == OLD, "author"] = "u1"
-USERS = pd.DataFrame({"user_id": [f"u{n}" for n in range(96)], "plan": ["free", "pro"] * 48}).replace(NAMES)
+LOG["key"] += "/" + LOG.author
+USERS = pd.DataFrame({"user_id": [f"u{n}" for n in range(96)], "plan": ["free", f"with {ANN}"] * 48}).replace(NAMES)
 ARMS = USERS[["user_id"]].assign(
     cluster_id=USERS.user_id.iloc[USERS.index // 4 * 4 + 3].to_numpy(), arm=(["control"] * 4 + ["treatment"] * 4) * 12
 )

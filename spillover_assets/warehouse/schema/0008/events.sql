@@ -28,7 +28,7 @@ CREATE TABLE bookkeeping.stored_events (
     properties VARCHAR,
     piece INTEGER,                 -- The day of a part that it came from. NULL if it was stored before format 8
     is_first BOOLEAN,              -- Whether it is for the first of its row's recipients. NULL if that is not known
-    event_id VARCHAR
+    event_id VARCHAR               -- The MD5 of the log's id, which may hold a user's
 );
 INSERT INTO bookkeeping.stored_events BY NAME
 SELECT day, time, sources.number AS source, targets.number AS target, behaviors.number AS behavior, value, properties
