@@ -29,6 +29,8 @@ from spillover_assets.store.revisions import revise
 from spillover_assets.warehouse.engine import Engine
 
 _NO_COPIES = "bookkeeping.no_copies"
+_SERIAL = re.compile(r"(?:(?P<hash>[0-9a-f]{8})|\d)[^/]*?(?=/|(\.[a-z]+\d?)*$)")
+"""What differs among the files of one writer: a name from its first number or hash up to its endings."""
 
 
 def matches(part: str, patterns: Iterable[str]) -> bool:
@@ -55,10 +57,11 @@ def keep(engine: Engine, patterns: Sequence[str], questions: list[Question]) -> 
     if left := [each.rows for each in asked if each.has_left and not each.rows.expired]:
         delete_tallies(engine, COUNTED, left)
         return _expire(engine, left)
-    if asked:  # the answer holds for both sides, and for their tables, and for names that differ only in digits
+    if asked:  # the answer holds for both sides, and for their tables, and for later files that are named alike
         days = {each.rows.day for each in asked}
         sides = [each.rows for each in questions if each.rows.day in days]
-        alike = {re.sub(r"\d+", "[0-9]*", glob.escape(each.holder)) for each in sides}
+        names = {glob.escape(each.holder) for each in sides}
+        alike = {_SERIAL.sub(lambda it: "[0-9a-f]" * 8 + "*" if it["hash"] else "[0-9]*", name) for name in names}
         engine.write(_NO_COPIES, [{"part": each} for each in sorted(alike)])
         return _names(sides)
     counted = _matching(tallies(engine, "true"), patterns)

@@ -10,6 +10,7 @@ from datetime import date
 from operator import attrgetter
 
 import pyarrow as pa
+from scipy.special import bdtrc
 
 from spillover_assets.store.doubled import refuse_doubled
 from spillover_assets.store.pieces import Tally, grouped, of_days, rows_by_day, rows_in
@@ -18,9 +19,11 @@ from spillover_assets.store.rewrite import COLUMNS, EVENT, batches, replace_days
 from spillover_assets.store.twins import refuse_twins
 from spillover_assets.warehouse.engine import EVENTS, Engine, Row
 
-_SECOND, _QUARTER_HOUR, _DAY = 10**6, 900 * 10**6, 86_400 * 10**6
-_STEPS = 1, 1000, _SECOND, 60 * _SECOND, _QUARTER_HOUR, 4 * _QUARTER_HOUR
+_SECOND, _MINUTE, _QUARTER_HOUR, _DAY = 10**6, 60 * 10**6, 900 * 10**6, 86_400 * 10**6
+_STEPS = 1, 1000, _SECOND, _MINUTE, _QUARTER_HOUR, 4 * _QUARTER_HOUR
 """What times are rounded to, in microseconds. Each is a multiple of the one before."""
+_BY_CHANCE = 1e-6
+"""Nothing is set aside if real repeats are more likely than this to give so many matches."""
 
 Units = list[list[Tally]]
 """The sets of pieces that are compared with each other, each of one day. A unit's number is its place in the list."""
@@ -51,7 +54,7 @@ def count_once(engine: Engine, counted: list[Tally], with_ids: Collection[str], 
             shared[day] = sum(row["matched"] for _, row in alike) // 2
             questions += _questions(alike)
         if not questions:
-            refuse_twins(engine, some, kept)
+            refuse_twins(engine, some)
     if questions:
         how = "are no exact copy: their values or times differ, or their times are too round to tell"
         raise ask_about_copies(questions, how)
@@ -64,9 +67,7 @@ def _questions(alike: list[tuple[list[Tally], Row]]) -> list[Question]:
     One row alone may be a real repeat, unless it is all that is left of a copy.
     """
     mostly = [
-        unit
-        for unit, row in alike
-        if 2 * row["matched"] > row["events"] and (row["matched"] > 1 or row["events"] < rows_in(unit))
+        unit for unit, row in alike if _mostly_matches(row) and (row["matched"] > 1 or row["events"] < rows_in(unit))
     ]
     suspect = min(mostly, key=lambda unit: (unit[0].expired, rows_in(unit), -unit[0].piece), default=None)
     return [Question(each, False, is_suspect=unit is suspect) for unit, _ in alike for each in unit if suspect]
@@ -97,13 +98,16 @@ def _matches(engine: Engine, rows: str, moment: str, also: str, with_one: str = 
     Events match only if one of those with their moment and source meets the condition `with_one`.
     Returns, for each unit that matches another, its `events`, how many are `matched`, at how many `moments`, the
     last such `moment`, and how many matches lie `outside` the time from its first unmatched event to its last.
+
+    Real repeats would leave `spared` of its events unmatched. A chat log in whole minutes is full of them: if a third
+    of a shard's events have an equal within it, then it has a third of any other shard's events by chance.
     """
     key, rows = "day, moment, source", f"(SELECT *, {moment} AS moment FROM {rows} AS timed) AS events"
     is_met = f"min(unit) <> max(unit) AND bool_or({with_one})"
     met = engine.scratch(f"SELECT {key}, true AS is_met FROM {rows} GROUP BY {key} HAVING {is_met}")
     sql = f"""
         WITH cells AS (
-            SELECT unit, moment, n, least(n, sum(n) OVER (PARTITION BY {key}, {also}) - n) AS matched FROM (
+            SELECT *, least(n, sum(n) OVER (PARTITION BY {key}, {also}) - n) AS matched FROM (
                 SELECT unit, {key}, {also}, count(*) AS n FROM {rows} JOIN {met} USING ({key}) GROUP BY ALL
             ) AS counted
         ), own AS (
@@ -111,11 +115,21 @@ def _matches(engine: Engine, rows: str, moment: str, also: str, with_one: str = 
                 SELECT unit, moment, 1 AS n FROM {rows} LEFT JOIN {met} USING ({key}) WHERE is_met IS NULL
                 UNION ALL SELECT unit, moment, n - matched FROM cells WHERE n > matched
             ) AS unmatched GROUP BY unit
+        ), units AS (
+            SELECT day, unit, sum(matched) + coalesce(max(own.n), 0) AS events, sum(matched) AS matched,
+                count(DISTINCT moment) AS moments, min(moment) AS start, max(moment) AS moment,
+                sum(CASE WHEN moment BETWEEN earliest AND latest THEN 0 ELSE matched END) AS outside
+            FROM cells LEFT JOIN own USING (unit) WHERE matched > 0 GROUP BY day, unit
+        ), repeating AS (
+            SELECT unit, sum(n) AS repeats FROM (
+                SELECT unit, count(*) AS n FROM {rows} WHERE moment % {_MINUTE} = 0 GROUP BY unit, {key}, {also}
+            ) AS counted WHERE n > 1 GROUP BY unit
         )
-        SELECT unit, sum(matched) + coalesce(max(own.n), 0) AS events, sum(matched) AS matched,
-            count(DISTINCT moment) AS moments, max(moment) AS moment,
-            sum(CASE WHEN moment BETWEEN earliest AND latest THEN 0 ELSE matched END) AS outside
-        FROM cells LEFT JOIN own USING (unit) WHERE matched > 0 GROUP BY unit
+        SELECT one.unit, one.events, one.matched, one.moments, one.moment, one.outside,
+            one.events * exp(sum(coalesce(ln(1 - other.repeats / (other.events + 1)), 0))) + 0.5 AS spared
+        FROM units AS one LEFT JOIN (SELECT * FROM units JOIN repeating USING (unit)) AS other ON one.day = other.day
+            AND one.unit <> other.unit AND one.start <= other.moment AND other.start <= one.moment
+        GROUP BY 1, 2, 3, 4, 5, 6
     """
     found = engine.query(sql).to_pylist() if len(engine.query(f"SELECT day FROM {met} LIMIT 1")) else []
     engine.drop(met)
@@ -157,8 +171,15 @@ def _is_copy(unit: Row) -> bool:
     """
     if unit["moments"] < 2 and (unit["events"] > 1 or not unit["moment"] % _QUARTER_HOUR):
         return False
-    matched = unit["matched"]
-    return 2 * unit["outside"] > matched or (2 * matched > unit["events"] and 2 * unit["moments"] > matched)
+    matched, chance = unit["matched"], 1 - unit["spared"] / unit["events"]
+    if bdtrc(matched - 1, unit["events"], chance) > _BY_CHANCE:
+        return False
+    return 2 * unit["outside"] > matched or (_mostly_matches(unit) and 2 * unit["moments"] > matched)
+
+
+def _mostly_matches(unit: Row) -> bool:
+    """Returns whether other units have most of those events of a unit that real repeats would leave to it alone."""
+    return 2 * (unit["events"] - unit["matched"]) < max(unit["spared"], 1)
 
 
 def _look_alike(engine: Engine, units: Units) -> list[Row]:

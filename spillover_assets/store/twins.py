@@ -5,12 +5,12 @@ third such event near them, as the beats of a clock would. Times at a full quart
 """
 
 from collections import Counter
-from collections.abc import Collection
 from datetime import date
 from operator import attrgetter
 from typing import NamedTuple
 
 from spillover_assets.config.project import DAY
+from spillover_assets.store.answers import kept_parts
 from spillover_assets.store.pieces import STORED, Tally, grouped, of_days, rows_by_day, rows_in, tallies
 from spillover_assets.store.questions import Question, ask_about_copies
 from spillover_assets.warehouse.engine import Engine
@@ -39,8 +39,11 @@ class _Twins(NamedTuple):
         return frozenset(behavior for _, behavior in self.cells)
 
 
-def refuse_twins(engine: Engine, counted: list[Tally], kept: Collection[str]) -> None:
+def refuse_twins(engine: Engine, counted: list[Tally]) -> None:
     """Compares the stored events of the days that have several parts, with those of the day before and after."""
+    near = of_days(engine, {each.day + step * DAY for each in counted for step in (-1, 0, 1)})
+    pieces = grouped(tallies(engine, near), attrgetter("piece"))
+    kept = kept_parts(engine, {its[0].file for its in pieces.values()})
 
     def part(each: Tally) -> str:
         return "kept" if each.file in kept else each.file
@@ -48,7 +51,6 @@ def refuse_twins(engine: Engine, counted: list[Tally], kept: Collection[str]) ->
     if not (days := [day for day, its in grouped(counted, attrgetter("day")).items() if len(set(map(part, its))) > 1]):
         return
     near = of_days(engine, {day + step * DAY for day in days for step in (-1, 0, 1)})
-    pieces = grouped(tallies(engine, near), attrgetter("piece"))
     found, sizes = _twins(engine, near, 60 if max(rows_by_day(counted).values()) > _BUSY_DAY else _QUARTER_HOUR)
     between = []
     for each in (each for each in found if all(piece in pieces for piece, _ in each.cells)):

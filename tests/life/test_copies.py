@@ -91,6 +91,28 @@ def test_real_repeats_in_different_shards_stay_and_very_many_fail_a_check(tmp_pa
     assert "copied_files" not in failed(tmp_path)
 
 
+def test_shards_of_a_chat_log_in_whole_minutes_are_no_copies(tmp_path):
+    log = pd.concat([of_days(1, 2).assign(time=lambda log: log.time.dt.floor("min"))] * 4).sample(300, random_state=0)
+    write_settings(tmp_path, **BARE)
+    for shard in range(4):
+        save(log[shard::4], tmp_path / "logs" / f"{shard}.csv")
+    load(tmp_path)
+    assert_holds(tmp_path, log)
+
+
+def test_one_keep_holds_for_later_days_whose_files_have_random_names(tmp_path, spillover):
+    log = pd.concat([LOG, LOG.assign(behavior=LOG.behavior + "_delivered")])
+    write_settings(tmp_path, **BARE)
+    for number, name in enumerate(["0b7c2f1e-77aa", "fe31c9d0-abcd"], 1):
+        for behavior, events in log[log.day == day(number)].groupby("behavior"):
+            save(events, tmp_path / "logs" / f"{behavior}-{name}.csv")
+        if number == 1:
+            spillover(*question(tmp_path, "name other behaviors")["keep"])
+        save(of_days(number).head(1).assign(source="other"), tmp_path / "logs" / f"other{number}.csv")
+        load(tmp_path)
+    assert rows(tmp_path, "SELECT count(*) FROM interactions") == [(2 * len(of_days(1, 2)) + 2,)]
+
+
 def test_a_mirror_counts_once_and_can_take_the_place_of_its_original(loaded):
     save(of_days(2, 3, 4, 5, 6), loaded / "mirror" / "all.csv")
     sources = [{"path": path, "columns": COLUMNS} for path in ("logs/*.csv", "mirror")]
