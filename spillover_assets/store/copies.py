@@ -171,10 +171,10 @@ def _is_copy(unit: Row) -> bool:
     """
     if unit["moments"] < 2 and (unit["events"] > 1 or not unit["moment"] % _QUARTER_HOUR):
         return False
-    matched, chance = unit["matched"], 1 - unit["spared"] / unit["events"]
-    if bdtrc(matched - 1, unit["events"], chance) > _BY_CHANCE:
-        return False
-    return 2 * unit["outside"] > matched or (_mostly_matches(unit) and 2 * unit["moments"] > matched)
+    events, matched, chance = unit["events"], unit["matched"], 1 - unit["spared"] / unit["events"]
+    if 2 * unit["outside"] > matched and min(chance, matched / events) ** unit["outside"] < _BY_CHANCE:
+        return True
+    return _mostly_matches(unit) and 2 * unit["moments"] > matched and bdtrc(matched - 1, events, chance) < _BY_CHANCE
 
 
 def _mostly_matches(unit: Row) -> bool:

@@ -91,13 +91,16 @@ def test_real_repeats_in_different_shards_stay_and_very_many_fail_a_check(tmp_pa
     assert "copied_files" not in failed(tmp_path)
 
 
-def test_shards_of_a_chat_log_in_whole_minutes_are_no_copies(tmp_path):
+def test_shards_of_a_chat_log_in_whole_minutes_are_no_copies_but_overlaps_are(tmp_path):
     log = pd.concat([of_days(1, 2).assign(time=lambda log: log.time.dt.floor("min"))] * 4).sample(300, random_state=0)
     write_settings(tmp_path, **BARE)
     for shard in range(4):
         save(log[shard::4], tmp_path / "logs" / f"{shard}.csv")
+    exports = pd.concat([of_days(3).assign(time=lambda log: log.time.dt.floor("min"))] * 2).sort_values("time")
+    save(exports[:70], tmp_path / "logs" / "am.csv")
+    save(exports[50:], tmp_path / "logs" / "pm.csv")
     load(tmp_path)
-    assert_holds(tmp_path, log)
+    assert_holds(tmp_path, pd.concat([log, exports]))
 
 
 def test_one_keep_holds_for_later_days_whose_files_have_random_names(tmp_path, spillover):
