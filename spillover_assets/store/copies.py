@@ -122,7 +122,7 @@ def _matches(engine: Engine, rows: str, moment: str, also: str, with_one: str = 
             FROM cells LEFT JOIN own USING (unit) WHERE matched > 0 GROUP BY day, unit
         ), repeating AS (
             SELECT unit, sum(n) AS repeats FROM (
-                SELECT unit, count(*) AS n FROM {rows} WHERE moment % {_MINUTE} = 0 GROUP BY unit, {key}, {also}
+                SELECT unit, count(*) AS n FROM {rows} WHERE micros % {_MINUTE} = 0 GROUP BY unit, {key}, {also}
             ) AS counted WHERE n > 1 GROUP BY unit
         )
         SELECT one.unit, one.events, one.matched, one.moments, one.moment, one.outside,

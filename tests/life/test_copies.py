@@ -99,8 +99,10 @@ def test_shards_of_a_chat_log_in_whole_minutes_are_no_copies_but_overlaps_are(tm
     exports = pd.concat([of_days(3).assign(time=lambda log: log.time.dt.floor("min"))] * 2).sort_values("time")
     save(exports[:70], tmp_path / "logs" / "am.csv")
     save(exports[50:], tmp_path / "logs" / "pm.csv")
+    for name in "seconds.csv", "seconds again.csv":
+        save(of_days(4), tmp_path / "logs" / name)
     load(tmp_path)
-    assert_holds(tmp_path, pd.concat([log, exports]))
+    assert_holds(tmp_path, pd.concat([log, exports, of_days(4)]))
 
 
 def test_one_keep_holds_for_later_days_whose_files_have_random_names(tmp_path, spillover):
