@@ -90,8 +90,12 @@ def workbook(cells, padding=b""):
         return packed("zip", {name: archive.read(name) + padding for name in archive.namelist()})
 
 
-def parquet(sources):
-    pq.write_table(pa.table({"source": sources}), saved := io.BytesIO(), compression="zstd")
+def parquet(cells):
+    pq.write_table(
+        pa.table(dict.fromkeys(["source", "target", "behavior", "time"], cells)),
+        saved := io.BytesIO(),
+        compression="zstd",
+    )
     return saved.getvalue()
 
 
