@@ -34,8 +34,3 @@ def replacing(path: Path) -> Iterator[Path]:
     finally:
         for leftover in leftovers:
             leftover.unlink(missing_ok=True)
-
-
-def sql_path(path: Path) -> str:
-    """Returns the path as a literal in SQL, for statements that take no parameters, such as ATTACH."""
-    return "'" + str(path).replace("'", "''") + "'"

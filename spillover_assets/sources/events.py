@@ -15,13 +15,14 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.sql import literal
 from spillover_assets.sources.cells.ids import ROUNDED, as_text, is_text, uuid_spelling
 from spillover_assets.sources.cells.lists import MARKS
 from spillover_assets.sources.cells.readings import Reading, Readings
 from spillover_assets.sources.cells.zones import Clocks, Zone
 from spillover_assets.sources.formats.columnar import Parquet, damaged_parquet
 from spillover_assets.sources.formats.packing import members
-from spillover_assets.sources.formats.records import identifier, literal, scratch_connection
+from spillover_assets.sources.formats.records import identifier, scratch_connection
 from spillover_assets.sources.log import ID_ROLES, Log
 
 _SCHEMA = (

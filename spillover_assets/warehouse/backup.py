@@ -8,7 +8,8 @@ import duckdb
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
-from spillover_assets.helpers.files import replacing, sql_path
+from spillover_assets.helpers.files import replacing
+from spillover_assets.helpers.sql import literal
 from spillover_assets.warehouse.compact import rewrite
 from spillover_assets.warehouse.connection import is_read_only, private_copy, queued, warehouse_path
 from spillover_assets.warehouse.engine import Progress
@@ -41,7 +42,7 @@ def is_warehouse(path: Path) -> bool:
     """Returns whether a file is a warehouse, or a backup of one, that this release can read."""
     try:
         with duckdb.connect() as connection:
-            connection.execute(f"ATTACH {sql_path(path)} AS other (TYPE duckdb, READ_ONLY); USE other")
+            connection.execute(f"ATTACH {literal(path)} AS other (TYPE duckdb, READ_ONLY); USE other")
             return stored_version(connection, str(path)) > 0
     except (duckdb.Error, SpilloverError):
         return False

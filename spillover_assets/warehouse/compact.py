@@ -4,7 +4,8 @@ from pathlib import Path
 
 import duckdb
 
-from spillover_assets.helpers.files import replacing, sql_path
+from spillover_assets.helpers.files import replacing
+from spillover_assets.helpers.sql import literal
 from spillover_assets.warehouse.connection import connect
 from spillover_assets.warehouse.engine import Progress
 
@@ -23,7 +24,7 @@ def rewrite(connection: duckdb.DuckDBPyConnection, to: Path) -> None:
     """Writes all that the database holds into a new file. Every block is read, so any damage raises an error."""
     [(name,)] = connection.execute("SELECT current_database()").fetchall()
     connection.execute("SET preserve_insertion_order = true")  # queries skip blocks by their range of days
-    connection.execute(f"ATTACH {sql_path(to)} AS rewritten (TYPE duckdb)")
+    connection.execute(f"ATTACH {literal(to)} AS rewritten (TYPE duckdb)")
     connection.execute(f'COPY FROM DATABASE "{name}" TO rewritten')
     connection.execute("CHECKPOINT rewritten")
     connection.execute("DETACH rewritten")

@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.helpers.files import file_digest, replacing, sql_path
+from spillover_assets.helpers.files import file_digest, replacing
+from spillover_assets.helpers.sql import literal
 from spillover_assets.warehouse.connection import CACHE
 from spillover_assets.warehouse.damage import log_of
 from spillover_assets.warehouse.digests import digest
@@ -40,7 +41,7 @@ def _state(engine: Engine) -> str:
 @contextmanager
 def _attached(engine: Engine, path: Path) -> Iterator[None]:
     """A transaction in which the file is the database `published`."""
-    engine.execute(f"ATTACH {sql_path(path)} AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
+    engine.execute(f"ATTACH {literal(path)} AS published (TYPE duckdb, STORAGE_VERSION 'v1.0.0')")
     with engine.transaction():
         yield
     engine.execute("CHECKPOINT published")

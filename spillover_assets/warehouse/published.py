@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING
 import duckdb
 
 from spillover_assets.errors import SpilloverError, suggestion
-from spillover_assets.helpers.files import sql_path
+from spillover_assets.helpers.sql import literal
 from spillover_assets.warehouse.damage import log_of
 from spillover_assets.warehouse.engine import Engine
 
@@ -60,7 +60,7 @@ def open_results(folder: Path) -> Iterator[duckdb.DuckDBPyConnection]:
 
 
 def _attach_results(path: Path) -> str:
-    return f"ATTACH {sql_path(path)} AS results (TYPE duckdb, READ_ONLY); USE results"
+    return f"ATTACH {literal(path)} AS results (TYPE duckdb, READ_ONLY); USE results"
 
 
 def _attach(connection: duckdb.DuckDBPyConnection, path: Path) -> bool:

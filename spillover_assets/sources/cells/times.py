@@ -11,12 +11,13 @@ import pyarrow as pa
 from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.sources import UNIX_UNIT_BELOW, UNIX_UNITS, Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.sql import literal
 from spillover_assets.sources.cells import spellings
 from spillover_assets.sources.cells.ids import as_text, is_text
 from spillover_assets.sources.cells.offsets import with_known_abbreviations, with_plain_offsets
 from spillover_assets.sources.cells.readings import COUNT, Readings
 from spillover_assets.sources.cells.zones import SECOND, Clocks
-from spillover_assets.sources.formats.records import Indices, Records, literal, scratch_connection
+from spillover_assets.sources.formats.records import Indices, Records, scratch_connection
 
 FIRST_YEAR, LAST_YEAR = 1901, 2199
 _EARLIEST, _LATEST = (

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from spillover_assets.config.addresses import scrubbed
 from spillover_assets.config.sources import FileFormat
 from spillover_assets.errors import SpilloverError, suggestion
+from spillover_assets.helpers.sql import literal
 from spillover_assets.sources.formats.column_types import (
     JSON_AS_TEXT,
     exact_in_arrow,
@@ -23,7 +24,7 @@ from spillover_assets.sources.formats.column_types import (
     unreadable_type,
 )
 from spillover_assets.sources.formats.packing import MAX_RATIO, refuse_expansion
-from spillover_assets.sources.formats.records import BATCH_ROWS, Batch, Records, identifier, literal, no_faults
+from spillover_assets.sources.formats.records import BATCH_ROWS, Batch, Records, identifier, no_faults
 
 if TYPE_CHECKING:
     import duckdb
@@ -87,6 +88,8 @@ class Parquet(_Typed):
     def _text_sizes(self, names: list[str], rows: int) -> Iterator[int]:
         """Yields the bytes of text that these columns have in each batch of rows, without unpacking its repeats."""
         texts = [each.name for each in self.schema if each.name in names and re.match(_TEXT_TYPE, str(each.type))]
+        if not texts:
+            return
         with self._open(as_dictionaries=texts) as file, suppress(OSError):  # Arrow cannot do so for delta encodings
             for batch in file.iter_batches(rows, columns=texts):
                 lengths = (pc.binary_length(column.dictionary).take(column.indices) for column in batch.columns)

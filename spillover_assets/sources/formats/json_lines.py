@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.sql import literal
 from spillover_assets.sources.formats.records import (
     Batch,
     Records,
@@ -19,7 +20,7 @@ from spillover_assets.sources.formats.records import (
     add_undecodable,
     fold,
     holds,
-    literal,
+    matching,
     no_faults,
     scratch_connection,
 )
@@ -127,7 +128,7 @@ class JsonLines(Records):
             return
         for line, lines in numbered_lines(self._whole_letters(), self.label):
             texts = pc.utf8_trim(lines, " \t\n\0\x1e,")
-            kept = np.flatnonzero(~np.asarray(pc.match_substring_regex(texts, "^($|[#%]|//|```)")))
+            kept = np.flatnonzero(~matching(texts, "^($|[#%]|//|```)"))
             if len(kept):
                 objects = texts.take(kept), kept + line
                 yield _cut_apart(*objects) if re.search(rb"\} ?\{", lines.buffers()[2]) else objects

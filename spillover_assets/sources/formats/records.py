@@ -150,8 +150,3 @@ def scratch_connection() -> "duckdb.DuckDBPyConnection":
 def identifier(name: str) -> str:
     """A name as DuckDB's SQL."""
     return '"' + name.replace('"', '""') + '"'
-
-
-def literal(text: str) -> str:
-    """Text as SQL, for relations that are handed on as text and so cannot carry parameters."""
-    return "'" + text.replace("'", "''").replace("\0", "") + "'"

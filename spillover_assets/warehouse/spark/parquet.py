@@ -12,7 +12,7 @@ from uuid import uuid4
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from spillover_assets.helpers.files import sql_path
+from spillover_assets.helpers.sql import literal
 from spillover_assets.warehouse.engine import EVENTS, LARGE_TABLES, Engine, Row
 
 FILES = "bookkeeping.parquet_files"
@@ -61,7 +61,7 @@ def copy_out(engine: Engine, root: Path, table: str, sql: str, /, **values: obje
     folder = new_folder(root, table)
     part = part_sql(table) if table in LARGE_TABLES else "0"
     engine.execute(
-        f"COPY (SELECT *, {part} AS part FROM ({sql})) TO {sql_path(folder)} (FORMAT parquet, PARTITION_BY (part))",
+        f"COPY (SELECT *, {part} AS part FROM ({sql})) TO {literal(folder)} (FORMAT parquet, PARTITION_BY (part))",
         **values,
     )
     return describe(root, table, folder)
@@ -91,7 +91,7 @@ def select_sql(columns: dict[str, str], paths: Sequence[Path]) -> str:
     empty = f"SELECT {', '.join(f'CAST(NULL AS {kind}) AS {name}' for name, kind in columns.items())} WHERE false"
     if not paths:
         return empty
-    files = f"read_parquet([{', '.join(map(sql_path, paths))}], hive_partitioning = false, union_by_name = true)"
+    files = f"read_parquet([{', '.join(map(literal, paths))}], hive_partitioning = false, union_by_name = true)"
     return f"SELECT {', '.join(columns)} FROM ({empty} UNION ALL BY NAME FROM {files})"
 
 

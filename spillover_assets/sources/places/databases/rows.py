@@ -12,8 +12,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from spillover_assets.helpers.sql import literal
 from spillover_assets.sources.formats.column_types import seconds
-from spillover_assets.sources.formats.records import literal, scratch_connection
+from spillover_assets.sources.formats.records import scratch_connection
 from spillover_assets.sources.places.databases.session import Session
 from spillover_assets.sources.places.databases.slices import Day, Slicer, Span, number_of
 from spillover_assets.warehouse.engine import Progress

@@ -14,7 +14,8 @@ from tenacity import retry, retry_if_exception, stop_after_attempt, wait_exponen
 from spillover_assets.config.addresses import expanded
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.formats.records import fold, literal
+from spillover_assets.helpers.sql import literal
+from spillover_assets.sources.formats.records import fold
 from spillover_assets.sources.places.faults import Caller, Result, imported
 
 PAUSE = 2.0
