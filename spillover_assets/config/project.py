@@ -15,7 +15,7 @@ from spillover_assets.config.metrics import AnyMetric
 from spillover_assets.config.settings import CheckSettings, ClusteringSettings, GraphSettings
 from spillover_assets.config.sources import Source, TimeZone
 from spillover_assets.config.spark import SparkSettings
-from spillover_assets.config.values import Day, Name
+from spillover_assets.config.values import Behaviors, Day, Name, UserCondition
 from spillover_assets.errors import SpilloverError, suggestion
 
 DAY = timedelta(days=1)
@@ -39,6 +39,10 @@ class ProjectFile(Section):
     end: Day | None = None
     sources: tuple[Source, ...] = Field(min_length=1, max_length=1000)
     users: TableFile | None = None
+    exclude: UserCondition | None = None
+    """The users, such as bots and staff, who are never assigned and whose events count nowhere."""
+    recruiting: Behaviors | None = None
+    """A newcomer's first such event with another user, in either direction, names their recruiter."""
     snapshots_from: Day | None = None
     """Earlier snapshots are made only for an experiment that uses one."""
     quiet_days: tuple[Day, ...] = ()
