@@ -44,7 +44,8 @@ class Measure(MetricType):
 
     behavior: Behaviors | None = None
     where: EventCondition | None = None
-    role: Literal["source", "target"] = "source"
+    role: Literal["source", "target", "recruiter"] = "source"
+    """Whom an event counts for. A recruiter is the member at the top of its source's chain of recruiters."""
     within_days: Days | None = None
     """Only a user's first days in the experiment count, and the user counts once those are over."""
 
@@ -148,6 +149,11 @@ class Formula:
     @property
     def measures(self) -> tuple[Measure, ...]:
         return (self.numerator, self.denominator) if self.denominator else (self.numerator,)
+
+    @property
+    def credits_recruiters(self) -> bool:
+        """Whether it gives members what newcomers did, so that newcomers have no figure of their own."""
+        return any(measure.role == "recruiter" for measure in self.measures)
 
     @property
     def unbounded(self) -> bool:

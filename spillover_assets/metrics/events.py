@@ -10,6 +10,7 @@ from spillover_assets.conditions import EVENT_COLUMNS, event_condition
 from spillover_assets.conditions.kinds import Kind, Profiles, kind_held
 from spillover_assets.conditions.reading import Reader
 from spillover_assets.metrics.base import Measure
+from spillover_assets.metrics.recruits import with_recruiters
 from spillover_assets.sources.cells.zones import zone_named
 from spillover_assets.warehouse.engine import Engine
 
@@ -96,9 +97,11 @@ class _Stream:
     def of(cls, measure: Measure, before: bool) -> Self | None:
         """None for a user's own events, among which the measure picks by behavior alone."""
         days = None
+        if before and measure.role == "recruiter":
+            return cls(None, None, measure.role, measure.distinct, days)
         if measure.within_days and not before:
             days = measure.within_days - (measure.span_days or 0), measure.within_days - 1
-        if not (measure.where or measure.distinct or days or measure.role == "target"):
+        if not (measure.where or measure.distinct or days or measure.role != "source"):
             return None
         return cls(measure.behaviors, measure.where, measure.role, measure.distinct, days)
 
@@ -110,7 +113,8 @@ class CountedEvents:
     row for each way in which it is counted, and `matches` picks those of one measure.
 
     A user's events count from their `entry` in `members`, or without that from `first`. With `before`, the days are a
-    pre-period: nobody has an entry, and a measure's days are counted back from `last`.
+    pre-period: nobody has an entry, and a measure's days are counted back from `last`. `recruits` is a scratch table
+    of the members' recruits, which any measure with `role: recruiter` needs outside a pre-period.
     """
 
     def __init__(
@@ -122,8 +126,10 @@ class CountedEvents:
         events: str = "interactions",
         members: str | None = None,
         before: bool = False,
+        recruits: str | None = None,
     ) -> None:
         self._engine, self._events, self._members, self._before = engine, events, members, before
+        self._recruits = recruits
         self._span = engine.bind(first), engine.bind(last)
         streams = dict.fromkeys(_Stream.of(measure, before) for measure in measures) or [None]
         self._numbers = {stream: number for number, stream in enumerate(streams)}
@@ -143,7 +149,8 @@ class CountedEvents:
         user, (first, last) = stream.role if stream else "source", self._span
         number = f", {self._numbers[stream]} AS stream" * (len(self._numbers) > 1)
         since_entry = f"JOIN {self._members} AS members ON {user} = user_id AND day >= entry" if self._members else ""
-        rows = f"FROM {self._events} AS events {since_entry} WHERE day BETWEEN {first} AND {last}"
+        events = with_recruiters(self._engine, self._events, self._recruits) if user == "recruiter" else self._events
+        rows = f"FROM {events} AS events {since_entry} WHERE day BETWEEN {first} AND {last}"
         if stream:
             rows += f" AND {user} IS NOT NULL AND {meeting(self._engine, stream.behaviors, stream.where)}"
         if stream and stream.days:
@@ -156,5 +163,6 @@ class CountedEvents:
             return f"SELECT {user} AS source, day, {rest} {rows} GROUP BY 1, 2"
         # A contact is dated by its first event, for totals since the entry, or by its last, for the latest days'.
         day = "max(day)" if self._before else "min(day)"
-        pairs = f"SELECT source, target, {day} AS met {rows} AND source <> target GROUP BY source, target"
+        ends = f"{user}, {'source' if user == 'target' else 'target'}"
+        pairs = f"SELECT {ends}, {day} AS met {rows} AND source <> target GROUP BY {ends}"
         return f"SELECT {user} AS source, met AS day, {rest} FROM ({pairs}) AS pairs"

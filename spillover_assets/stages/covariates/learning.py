@@ -149,7 +149,7 @@ def _events_of_sample(engine: Engine, sampled: str, measures: list[Measure], win
     columns = "day, source, behavior, value" + ("" if all(map(is_plain, measures)) else ", target, properties")
     events, users = "interactions WHERE day BETWEEN $first AND $last", f"(SELECT user_id FROM {sampled})"
     sql = f"SELECT {columns}, true AS own FROM {events} AND source IN {users}"
-    if any(measure.role == "target" for measure in measures):
+    if any(measure.role != "source" for measure in measures):
         received = f"(SELECT {columns} FROM {events} AND target IN {users})"
         sql += f" UNION ALL SELECT {columns}, false FROM {received} AS r ANTI JOIN {users} AS s ON source = user_id"
     return engine.scratch(sql, first=window[0], last=window[1])
