@@ -165,6 +165,8 @@ class Columns(Section):
     """Of several columns, the first that names a user counts."""
     target: SeveralColumns | None = None
     """Of several columns, each names recipients."""
+    group: Column | None = None
+    """The room, thread or team that the event was in. Such an event needs no target."""
     behavior: SeveralColumns | None = None
     """Of several columns, the first that is not empty counts."""
     time: SeveralColumns = "time"

@@ -27,7 +27,7 @@ from spillover_assets.sources.log import ID_ROLES, Log
 
 _SCHEMA = (
     "time TIMESTAMPTZ, day DATE, source VARCHAR, target VARCHAR, behavior VARCHAR, value DOUBLE, event_id VARCHAR, "
-    "reason VARCHAR, line BIGINT, properties VARCHAR, nobody VARCHAR, is_first BOOLEAN"
+    "reason VARCHAR, line BIGINT, properties VARCHAR, nobody VARCHAR, is_first BOOLEAN, group_id VARCHAR"
 )
 _SAMPLE_ROWS = 1000
 _EXACT_BELOW = 2**53
@@ -182,10 +182,11 @@ def _parquet_in_place(log: Log, file: Path) -> tuple[str, str | None] | None:
         for role, name in floats.items()
     )
     cells |= {role: literal(text) if text else "NULL" for role, text in log.constants.items()}
-    roles = *ID_ROLES, "behavior", "value", *log.properties.values()
+    roles = "source", "target", "event_id", "behavior", "value", *log.properties.values()
     raw = f"""(SELECT {", ".join(f"{cells.get(role, 'NULL')} AS {role}" for role in roles)},
                       {cells["time"]} AS raw_time, {f"CASE {lost} END" if lost else "NULL::VARCHAR"} AS fault,
-                      file_row_number + 1 AS line, true AS is_first, NULL AS nobody
+                      file_row_number + 1 AS line, true AS is_first, NULL AS nobody,
+                      {cells.get("group", "NULL")} AS group_id
                FROM {scan})"""
     log.times.prepare(shown["time"], sample.lines)
     users = {"source", "target"} & {*shown, *log.constants}
@@ -196,7 +197,7 @@ def _parquet_in_place(log: Log, file: Path) -> tuple[str, str | None] | None:
 
 def _unusual_ids(log: Log, shown: dict[str, pa.Array], names: dict[str, str]) -> Iterator[str]:
     """SQL conditions for the rows that a scan would misread: with nobody, a list, or a UUID in another form."""
-    for role in {"source", "target"} & shown.keys():
+    for role in {"source", "target", "group"} & shown.keys():
         words = log.nobody.words
         if not is_text(shown[role].type):
             words = [word for word in words if re.fullmatch(r"-?\d{1,18}", word)]

@@ -23,7 +23,7 @@ from spillover_assets.sources.formats.json_lines import JsonLines
 from spillover_assets.sources.formats.nested import Nested
 from spillover_assets.sources.formats.records import Batch, Indices, add_fault, fold, no_faults, scratch_connection
 
-ID_ROLES = ("source", "target", "event_id")
+ID_ROLES = ("source", "target", "group", "event_id")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -160,7 +160,7 @@ class Log:
                         WHEN behavior IS NULL THEN 'the behavior is empty'
                         WHEN isinf(value::DOUBLE) THEN 'the value is infinite' END AS reason,
                    line, {f"json_object({pairs})" if pairs else "NULL"}::VARCHAR AS properties,
-                   nobody::VARCHAR AS nobody, is_first
+                   nobody::VARCHAR AS nobody, is_first, group_id::VARCHAR AS group_id
             FROM {self.times.select(raw, times)}
             WHERE (is_first OR reason IS NULL)
                 {"AND (source IS NOT NULL OR fault IS NOT NULL)" if self.source.skip_anonymous else ""}"""
@@ -192,6 +192,7 @@ class Log:
         raw = {"raw_time": self.times.prepare(cells["time"], batch.lines), "line": batch.lines}
         raw["behavior"] = pc.coalesce(*map(as_text, _of_role("behavior", cells)))
         raw["source"], faults = self._sources(cells, batch.faults)
+        raw["group_id"], faults = self._optional_ids("group", cells, faults)
         raw["event_id"], faults = self._keys(cells, faults)
         raw["value"], raw["fault"] = self._numbers(cells.get("value"), batch.lines, faults)
         rows = pa.table(raw | {role: as_text(cells[role]) for role in self.properties.values()})
@@ -217,6 +218,11 @@ class Log:
             is_nobody = pc.and_(sources.is_null(), words.is_valid())
             faults = add_fault(faults, is_nobody, 'the source "', words, '" stands for nobody')
         return sources, faults
+
+    def _optional_ids(self, role: str, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[pa.Array, pa.Array]:
+        """Returns the ids of a role that has at most one column. A word for nobody is no id."""
+        columns, faults = self._read_ids(role, cells, faults)
+        return self.nobody.take_out(columns[0])[0] if columns else pa.nulls(len(faults), pa.string()), faults
 
     def _keys(self, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[pa.Array, pa.Array]:
         """Returns each row's event_id, joined from its columns. A row in which the first is empty has none."""

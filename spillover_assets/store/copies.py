@@ -141,7 +141,7 @@ def _set_aside_copies(engine: Engine, units: Units) -> None:
     if not units:
         return
     with _rows_of(engine, units) as rows:
-        found = _matches(engine, rows, "micros", "target, behavior, value")
+        found = _matches(engine, rows, "micros", "target, behavior, value, group_id")
     copies = {row["unit"] for row in found if _is_copy(row)}
     if not (days := sorted({units[number][0].day for number in copies})):
         return
@@ -185,21 +185,25 @@ def _mostly_matches(unit: Row) -> bool:
 def _look_alike(engine: Engine, units: Units) -> list[Row]:
     """Compares the units whatever their values, and each that has rounder times with the rest cut or rounded alike.
 
-    One or two times may be round by chance, unless several users have them.
+    One or two times may be round by chance, unless several users have them. Groups tell events apart, unless one unit
+    has them for a behavior and another does not.
     """
     if not units:
         return []
+    in_groups = {each.behavior for unit in units for each in unit if each.with_group}
+    has_groups = {bool(each.with_group) for unit in units for each in unit if each.behavior in in_groups}
+    also = "target, behavior" + ", group_id" * (has_groups == {True})
     with _rows_of(engine, units) as rows:
         whole = " + ".join(f"min(CASE WHEN micros % {step} = 0 THEN 1 ELSE 0 END)" for step in _STEPS[1:])
         sql = f"""
             SELECT unit, {whole} AS level, min(micros) = max(micros) AS is_one FROM {rows} AS events GROUP BY unit
             HAVING greatest(count(DISTINCT micros), count(DISTINCT source)) > 2
         """
-        found, by_step = _matches(engine, rows, "micros", "target, behavior"), defaultdict(list)
+        found, by_step = _matches(engine, rows, "micros", also), defaultdict(list)
         for row in engine.query(sql).to_pylist():
             step = _STEPS[row["level"]]
             by_step[_DAY if row["is_one"] and step >= _QUARTER_HOUR else step].append(row["unit"])
         for step in sorted(by_step)[1:]:
             for moment in ["0"] if step == _DAY else [f"floor((micros + {up}) / {step})" for up in (0, step // 2)]:
-                found += _matches(engine, rows, moment, "target, behavior", engine.among("unit", by_step[step]))
+                found += _matches(engine, rows, moment, also, engine.among("unit", by_step[step]))
     return list({row["unit"]: row for row in sorted(found, key=lambda row: row["matched"])}.values())

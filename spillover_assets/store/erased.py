@@ -148,7 +148,7 @@ def with_stand_ins(relation: str, columns: Sequence[str], column: str, renamed: 
     return f"SELECT {cells} FROM (SELECT * FROM {relation}) AS given LEFT JOIN {renamed} ON {column} = old_text"
 
 
-def without_erased(engine: Engine, relation: str, texts: Iterable[str] = ("properties",)) -> str:
+def without_erased(engine: Engine, relation: str, texts: Iterable[str] = ("properties", "group_id")) -> str:
     """Returns a relation, for use after FROM, with the rows of `relation` that are not an erased person's.
 
     An erased id in one of the columns `texts` gives way to its stand-in. The result is a scratch table, or `relation`

@@ -26,7 +26,7 @@ from spillover_assets.store.pieces import (
 
 UNDECIDED = "undecided"
 
-_ADDITIVE = ("rows", "with_target", "with_value", "digest", "property_digest")
+_ADDITIVE = ("rows", "with_target", "with_group", "with_value", "digest", "property_digest")
 _day, _holder, _behavior = attrgetter("day"), attrgetter("holder"), attrgetter("behavior")
 
 

@@ -52,6 +52,8 @@ class Tally:
     first_time: int | None = None
     expired: bool = False
     with_target: int = 0
+    with_group: int = 0
+    """The rows that have a group and no target."""
     with_value: int = 0
     largest_value: float | None = None
     property_digest: int = 0

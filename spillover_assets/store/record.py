@@ -15,8 +15,11 @@ from spillover_assets.warehouse.engine import Engine
 if TYPE_CHECKING:
     from spillover_assets.sources.events import Events
 
-HASHED = "hash(hash(time, source), hash(target, behavior), hash(value, event_id))"
-"""SQL for a row's part of every digest."""
+HASHED = """xor(
+    hash(hash(time, source), hash(target, behavior), hash(value, event_id)),
+    CASE WHEN group_id IS NULL THEN 0::UBIGINT ELSE hash(group_id) END
+)"""
+"""SQL for a row's part of every digest. A row without a group has the digest that it had before format 9."""
 
 
 def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
@@ -59,12 +62,14 @@ def _days(engine: Engine, files: dict[SourceFile, "Events"]) -> pa.Table:
         SELECT $labels[place] AS file, CASE WHEN is_read THEN day END AS day,
             CASE WHEN is_read THEN behavior END AS behavior, sum(rows)::BIGINT AS rows,
             max(largest_value) AS largest_value, sum(with_target)::BIGINT AS with_target,
-            sum(with_value)::BIGINT AS with_value, bit_or(1 << ((hour % 24 + 24) % 24)::INTEGER) AS hours,
+            sum(with_group)::BIGINT AS with_group, sum(with_value)::BIGINT AS with_value,
+            bit_or(1 << ((hour % 24 + 24) % 24)::INTEGER) AS hours,
             sum(digest)::VARCHAR AS digest, sum(property_digest)::BIGINT AS property_digest,
             min(first_time) FILTER (is_read) AS first_time, list_sort(list_distinct(list(nobody))) AS nobody
         FROM (
             SELECT place, reason IS NULL AS is_read, day, behavior, epoch_us(time) // 3600000000 AS hour, nobody,
                 count(*) AS rows, count(target) AS with_target, count(value) AS with_value,
+                count(CASE WHEN target IS NULL THEN group_id END) AS with_group,
                 max(abs(value)) AS largest_value, sum({HASHED}) AS digest, {of_properties} AS property_digest,
                 min(epoch_us(time)) AS first_time
             FROM ({rows}) GROUP BY 1, 2, 3, 4, 5, 6

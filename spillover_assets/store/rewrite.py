@@ -16,7 +16,7 @@ from spillover_assets.store.questions import Question, ask, days_of, parts_of
 from spillover_assets.warehouse.engine import EVENTS, SET_ASIDE, Engine
 
 HAPPENING = "day, time, source, target, behavior"
-EVENT = f"{HAPPENING}, value"
+EVENT = f"{HAPPENING}, value, group_id"
 COLUMNS = f"{EVENT}, properties, piece, is_first, event_id"
 
 _NEW, _GONE, _EXPIRED, _PRESENT = range(4)
@@ -72,8 +72,8 @@ def rewrite(engine: Engine, days: list[date], counted: list[Tally], new: str, ke
         matched = _matched(rows, key, has_properties)
         rows = f"(SELECT * FROM {matched} AS matched WHERE origin = {_NEW} OR NOT is_matched)"
     if any(each.expired for each in counted):
-        # An expired event that comes back with another value is set aside for good, under no piece. So is one that
-        # an update has changed in any way but its time, on a day that retention has just cut.
+        # An expired event that comes back with another value or group is set aside for good, under no piece. So is one
+        # that an update has changed in any way but its time, on a day that retention has just cut.
         rows = _matched(rows, HAPPENING, has_properties, f"origin = {_EXPIRED}")
         if cut := _just_cut(engine, days, counted):
             rows = _matched(rows, "day, time", False, f"origin = {_EXPIRED} AND {engine.among('day', cut)}")
@@ -139,7 +139,7 @@ def _matched(rows: str, key: str, has_properties: bool, is_old: str = f"origin I
     is_old += f" AND (origin = {_GONE} OR properties IS NULL OR {are_known})" * has_properties
     side = f"CASE WHEN is_matched THEN 0 WHEN origin = {_NEW} THEN 1 WHEN {is_old} THEN 2 ELSE 0 END"
     rest, new, old = (f"count(CASE WHEN side = {each} THEN 1 END) OVER (PARTITION BY {key})" for each in range(3))
-    place = f"row_number() OVER (PARTITION BY {key} ORDER BY side, origin, value, properties, piece)"
+    place = f"row_number() OVER (PARTITION BY {key} ORDER BY side, origin, value, group_id, properties, piece)"
     return f"""(
         SELECT {COLUMNS}, origin,
             is_matched OR (side > 0 AND {place} - {rest} - (side - 1) * {new} <= least({new}, {old})) AS is_matched
@@ -197,7 +197,7 @@ def _with_firsts(engine: Engine, judged: str, scratches: list[str]) -> str:
     if not len(engine.query(f"SELECT day FROM {judged} WHERE is_first IS NOT TRUE LIMIT 1")):
         return judged
     scratches.append(judged)
-    row = "OVER (PARTITION BY day, time, source, behavior, value, properties, piece)"
+    row = "OVER (PARTITION BY day, time, source, behavior, value, group_id, properties, piece)"
     is_first = f"""CASE
         WHEN is_first IS NULL THEN nullif(target IS NULL OR min(target) {row} = max(target) {row}, false)
         ELSE is_first OR (NOT bool_or(is_first) {row} AND target = min(target) {row}) END AS is_first"""
@@ -207,8 +207,8 @@ def _with_firsts(engine: Engine, judged: str, scratches: list[str]) -> str:
 def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: list[str]) -> str:
     """Returns a scratch table that says whether each row `counts`, and if not whether it `is_later` than one that does.
 
-    Rows are deliveries of one event if they agree in event_id, source, target and behavior. An id that several
-    senders have is a placeholder, so its rows must agree in time too.
+    Rows are deliveries of one event if they agree in event_id, source, target, behavior and group. An id that
+    several senders have is a placeholder, so its rows must agree in time too.
     """
     counts = f"origin <> {_GONE} AND piece > 0"
     rows = engine.scratch(f"SELECT {COLUMNS}, {counts} AS counts, false AS is_later FROM {rows} AS merged")
@@ -224,7 +224,7 @@ def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: li
     scratches.append(rows)
     marked = f"{rows} LEFT JOIN {repeated} USING (day, event_id)"
     of_id = "OVER (PARTITION BY day, event_id)"
-    event = "day, event_id, source, target, behavior, moment"
+    event = "day, event_id, source, target, behavior, group_id, moment"
     of_event = f"OVER (PARTITION BY {event} ORDER BY time, value, properties, piece)"
     return engine.scratch(f"""
         SELECT {COLUMNS}, NOT came_before AND row_number() {of_event} = 1 AS counts,

@@ -124,8 +124,8 @@ def _refuse_unknown_columns(engine: Engine, project: ProjectFile, fresh: list[So
     for key, file in {file.source_key: file for file in sorted(fresh, key=lambda file: file.part.size)}.items():
         rows = engine.read("SELECT DISTINCT lacks FROM bookkeeping.files WHERE source_key = $key", key=key)
         lacks = [set(row["lacks"]) for row in rows if row["lacks"] is not None]
-        sql = "SELECT sum(with_target) AS target, sum(with_value) AS value FROM bookkeeping.file_days"
-        [had] = engine.read(f"{sql} WHERE source_key = $key AND expired", key=key)
+        sums = ", ".join(f'sum(with_{role}) AS "{role}"' for role in ("target", "group", "value"))
+        [had] = engine.read(f"SELECT {sums} FROM {COUNTED} WHERE source_key = $key AND expired", key=key)
         for role, column in file.source.roles.items():
             if lacks and all(role in each for each in lacks) and not had.get(role.partition(" ")[0]):
                 number = project.sources.index(file.source) + 1

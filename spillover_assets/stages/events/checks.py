@@ -207,7 +207,7 @@ def behaviors(engine: Engine, scope: Scope) -> Outcome:
 
 def _seen(engine: Engine) -> dict[str, Row]:
     sql = """
-        SELECT behavior, sum(with_target) > 0 AS targets, sum(with_value) > 0 AS has_values
+        SELECT behavior, sum(with_target + with_group) > 0 AS targets, sum(with_value) > 0 AS has_values
         FROM bookkeeping.file_days WHERE day IS NOT NULL GROUP BY behavior ORDER BY sum(rows) DESC, 1 LIMIT 10000
     """
     return {row["behavior"]: row for row in engine.read(sql)}
@@ -229,7 +229,7 @@ def lacking_behaviors(engine: Engine, scope: Scope, measures: list[Measure], spi
     ]
     social += [name for measure in measures if measure.needs_targets for name in measure.behaviors or ()]
     problems += [
-        f'No "{name}" event has a target, so it links no users. Map the target column.'
+        f'No "{name}" event has a target, so it links no users. Map the target or the group column.'
         for name in dict.fromkeys(social)
         if name in seen and not seen[name]["targets"]
     ]
@@ -245,7 +245,8 @@ def _lapses(engine: Engine, scope: Scope, needed: dict[str, list[str]]) -> Itera
     """Finds a behavior, target or value that was common the week before and then stops, as when a field is renamed."""
     counts = engine.read(
         """
-        SELECT day, behavior, sum(rows) AS rows, sum(with_target) AS with_target, sum(with_value) AS with_value
+        SELECT day, behavior, sum(rows) AS rows, sum(with_target + with_group) AS with_target,
+            sum(with_value) AS with_value
         FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last GROUP BY ALL
         """,
         first=scope.days[0] - WEEK,

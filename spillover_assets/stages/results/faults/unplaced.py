@@ -89,7 +89,7 @@ def unplaced_faults(engine: Engine, scope: Scope) -> Iterator[Unplaced]:
     dropped = _counts(engine.read(sql, **span))
     yield Unplaced("event_ids", "that have the event_id of another event", dropped)
     sql = """
-        SELECT behavior, day, sum(rows - with_target) AS target, sum(rows - with_value) AS value
+        SELECT behavior, day, sum(rows - with_target - with_group) AS target, sum(rows - with_value) AS value
         FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last GROUP BY ALL
     """
     empty = engine.read(sql, **span)
