@@ -113,7 +113,7 @@ class CountedEvents:
     row for each way in which it is counted, and `matches` picks those of one measure.
 
     A user's events count from their `entry` in `members`, or without that from `first`. With `before`, the days are a
-    pre-period: nobody has an entry, and a measure's days are counted back from `last`. `recruits` is a scratch table
+    pre-period: nobody has an entry, and a measure's days are counted back from `last`. `recruits` is a relation
     of the members' recruits, which any measure with `role: recruiter` needs outside a pre-period.
     """
 

@@ -77,14 +77,14 @@ class UserMetrics:
         events: str = "interactions",
         all_entered: bool = False,
         before: bool = False,
-        known: str | None = None,
+        recruits: str | None = None,
     ) -> None:
         """`all_entered` says that every entry is `first`, which saves looking up each event's user.
 
         With `before`, the days are a pre-period and only `last` is asked for. Members need no entry and all count, and
         a measure over a user's first days is taken over as many last ones.
 
-        `known` is a relation of the users who are no newcomers, and so nobody's recruits. By default it is `members`.
+        `recruits` is a relation of `RECRUITS`. Without it, anyone who is not among `members` can be a recruit.
         """
         if events == "interactions":
             refuse_huge_values(engine, measures, first, last)
@@ -94,9 +94,10 @@ class UserMetrics:
         self._since_entry = not (all_entered or before)
         self._in_sql = [measure for measure in measures if not is_tallied(measure, events, before)]
         entered = members if self._since_entry else None
-        credits = not before and any(measure.role == "recruiter" for measure in measures)
-        self._recruits = [engine.upload(recruits_of(engine, known or members, first, last))] if credits else []
-        self._counted = CountedEvents(engine, self._in_sql, first, last, events, entered, before, *self._recruits)
+        self._found_recruits: list[str] = []
+        if not (before or recruits) and any(measure.role == "recruiter" for measure in measures):
+            self._found_recruits = [recruits := engine.upload(recruits_of(engine, members, first, last))]
+        self._counted = CountedEvents(engine, self._in_sql, first, last, events, entered, before, recruits)
         self._events = self._counted.sql
         self._kept_events: list[str] = []
         self._days: list[date] = []
@@ -240,4 +241,4 @@ class UserMetrics:
         return numerator, denominator
 
     def close(self) -> None:
-        self.engine.drop(*self._kept_events, *self._tally, *self._recruits)
+        self.engine.drop(*self._kept_events, *self._tally, *self._found_recruits)

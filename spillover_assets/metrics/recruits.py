@@ -8,9 +8,9 @@ from spillover_assets.assignment.recruiters import Link, recruiters
 from spillover_assets.warehouse.engine import EVENTS, Engine
 
 RECRUITS = pa.schema(
-    [("user_id", pa.string()), ("recruiter", pa.string()), ("founder", pa.string()), ("recruited", pa.date32())]
+    [("user_id", pa.string()), ("recruiter", pa.string()), ("top_recruiter", pa.string()), ("recruited", pa.date32())]
 )
-"""`founder` is at the top of the chain of recruiters, and `recruited` is the day of the event that names the first."""
+"""`top_recruiter` is at the top of the chain, and `recruited` is the day of the event that names the recruiter."""
 
 
 def recruiting(engine: Engine) -> str:
@@ -47,16 +47,16 @@ def recruits_of(engine: Engine, known: str, first: date, last: date) -> pa.Table
     """)
     engine.drop(firsts)
     *columns, days = (column.to_pylist() for column in rows.columns)
-    day_of, founders, found = dict(zip(columns[0], days, strict=True)), dict[str, str](), []
+    day_of, tops, found = dict(zip(columns[0], days, strict=True)), dict[str, str](), []
     for link, is_recruited in recruiters(map(Link._make, zip(*columns, strict=True))):
         if is_recruited:
-            founders[link.user] = founders.get(link.other, link.other)
-            found.append((link.user, link.other, founders[link.user], day_of[link.time]))
+            tops[link.user] = tops.get(link.other, link.other)
+            found.append((link.user, link.other, tops[link.user], day_of[link.time]))
     return pa.table(list(zip(*found, strict=True)), RECRUITS) if found else RECRUITS.empty_table()
 
 
 def with_recruiters(engine: Engine, events: str, recruits: str | None) -> str:
-    """SQL for a relation: the events that count for a `recruiter`, given a scratch table of `RECRUITS`.
+    """SQL for a relation: the events that count for a `recruiter`, given a relation of `RECRUITS`.
 
     They are a recruit's own events from the day of their recruitment, and the event that recruited them if its source
     is the member. A pre-period has no recruits. There, a user's recruiting events at either end stand in for them.
@@ -67,10 +67,10 @@ def with_recruiters(engine: Engine, events: str, recruits: str | None) -> str:
             for end in ("source", "target")
         ]
     else:
-        joined = f"SELECT e.*, founder AS recruiter FROM {events} AS e JOIN {recruits} AS recruits ON"
+        joined = f"SELECT e.*, top_recruiter AS recruiter FROM {events} AS e JOIN {recruits} AS recruits ON"
         parts = [
             f"{joined} source = user_id AND day >= recruited",
             f"{joined} target = user_id AND source = recruits.recruiter AND day = recruited "
-            f"WHERE source = founder AND {recruiting(engine)}",
+            f"WHERE source = top_recruiter AND {recruiting(engine)}",
         ]
     return f"({' UNION ALL '.join(parts)})"
