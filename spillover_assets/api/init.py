@@ -13,18 +13,22 @@ from zoneinfo import ZoneInfo
 
 from spillover_assets.api.file_settings import checked, in_flags, naming_flags
 from spillover_assets.config.addresses import masked
+from spillover_assets.config.experiments import TableFile
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.sources import Source, known_zone
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.edges import notes_on_ends
-from spillover_assets.sources.guessing.columns import guess_source
+from spillover_assets.sources.guessing.columns import Guessed, guess_source
 from spillover_assets.sources.guessing.sample import File, open_each
 from spillover_assets.sources.places.base import COPIES, Home, Part, copies_folder
 from spillover_assets.sources.places.choose import place_of
 from spillover_assets.sources.places.databases.table import only_table
+from spillover_assets.sources.vocabulary import names_things
+from spillover_assets.stages.assignments.things import CURE
 from spillover_assets.studies.init.address import Address, address_of
 from spillover_assets.studies.init.contents import Survey, survey
+from spillover_assets.studies.init.people import People, people_in
 from spillover_assets.studies.init.starter import (
     Calendar,
     blank_project_text,
@@ -54,6 +58,8 @@ class Guess:
     calendar: Calendar
     vendor: str | None = None
     """The analytics vendor whose export this is, if its layout is a known one."""
+    people: People | None = None
+    """What was learned from the users file, if one was given."""
 
 
 @dataclass(frozen=True)
@@ -73,6 +79,8 @@ def init_project(
     time_format: str | None = None,
     source_timezone: str | None = None,
     columns: Mapping[str, str | int] | None = None,
+    users: str | Path | None = None,
+    user_column: str | None = None,
     progress: Callable[[str], None] = lambda _: None,
     **file_settings: Any,
 ) -> NewProject:
@@ -86,6 +94,8 @@ def init_project(
         time_format: "day_first", "month_first" or a strptime pattern, for times that could be read in two ways.
         source_timezone: The zone of the log's times that name none, if it is not `timezone`.
         columns: Columns by role, as names or positions from 1, such as `{"source": "from"}`. The rest are guessed.
+        users: A file with a row for each user, whose ids are checked against the log's. It needs a `log`.
+        user_column: The column of that file that has the ids. By default it is the one that fits the log best.
         progress: Called with a description of each step.
         file_settings: What the log leaves ambiguous, such as `delimiter=";"` or `encoding="cp1251"`, and a
             database's `table` or `query`.
@@ -101,6 +111,8 @@ def init_project(
             known_zone(zone)
         except ValueError as error:
             raise SpilloverError(f"{option}: {error}") from None
+    if (users and log is None) or (user_column and not users):
+        raise SpilloverError("--users needs --from, whose ids it is checked against, and --user-column needs --users.")
     today = datetime.now(ZoneInfo(timezone)).date()
     if log is None:
         _write(path, blank_project_text(timezone, today))
@@ -110,6 +122,7 @@ def init_project(
     settings = file_settings | {address.key: address.given, "time_format": time_format, "timezone": source_timezone}
     if address.key == "database" and not (settings.get("table") or settings.get("query")):
         settings["table"] = only_table(checked(Source, **settings | {"table": "the list of tables"}), Path.cwd())
+    warnings = list(address.warnings)
     with naming_flags(), _room_for_copies(path.parent, address.is_remote) as copies:
         home, sampled = Home(Path.cwd(), copies, progress=progress), checked(Source, **settings)
         guessed = guess_source(_sample(sampled, home), dict(columns or {}), masked(str(log)))
@@ -122,20 +135,66 @@ def init_project(
         place = place_of(read, home)
         _hand_over(copies_folder(sampled, home), place.folder)
         place.fetch(parts := _labelled(place.parts(), read))
-        found = survey(parts, read, timezone, progress)
+        read, found = _surveyed(read, guessed, columns or {}, lambda each: survey(parts, each, timezone, progress))
+        people = _people(str(users), user_column, path.parent, home, found, timezone, warnings) if users else None
         notes = _notes(max(parts, key=lambda part: part.size), read)
         source, calendar = read.model_copy(update={address.key: address.written}), fit_calendar(found.days, today)
         if address.is_remote:  # so that the first run need not copy the log again
             _hand_over(place.folder, copies_folder(source, Home(path.parent, path.parent / COPIES)))
-    warnings = [
-        *address.warnings,
+    warnings += [
         *notes,
         *guessed.doubts,
         *_doubts(found, source, guessed.anonymous),
         *_gaps(found, calendar, timezone, time_format),
     ]
-    _write(path, project_text(source, timezone, calendar, found))
-    return NewProject(path, Guess(source, guessed.unused, found, calendar, guessed.vendor), warnings)
+    _write(path, project_text(source, timezone, calendar, found, people))
+    unused = [column for column in guessed.unused if column != source.columns.group]
+    return NewProject(path, Guess(source, unused, found, calendar, guessed.vendor, people), warnings)
+
+
+def _surveyed(
+    source: Source, guessed: Guessed, given: Mapping[str, str | int], read: Callable[[Source], Survey]
+) -> tuple[Source, Survey]:
+    """Reads the log. A guessed target that a run would refuse becomes the group, or is left out if there is one.
+
+    An unused column that may hold rooms is tried as the target too. One that is named for other things, as video_id is,
+    becomes the group only if people converse there.
+    """
+
+    def mapping(**roles: Any) -> Source:
+        return source.model_copy(update={"columns": source.columns.model_copy(update=roles)})
+
+    target = guessed.possible_group or source.columns.target
+    found = read(mapping(target=target))
+    is_guess = "target" not in given and not isinstance(target, tuple)
+    if guessed.possible_group:
+        if any(each.hold_conversations or not names_things(str(target)) for each in found.things):
+            source = mapping(group=target)
+    elif is_guess and found.things and found.targeted == {each.behavior for each in found.things}:
+        source = mapping(target=None, group=source.columns.group or target)
+    else:
+        return source, found
+    return source, read(source)
+
+
+def _people(
+    users: str, column: str | None, folder: Path, home: Home, found: Survey, timezone: str, warnings: list[str]
+) -> People:
+    """Reads the users file, and adds to `warnings` what speaks against it."""
+    address = address_of(users, folder, has_driver=False)
+    file = checked(TableFile, path=address.given, user_column=column)
+    if not (place := place_of(file, home)).is_local:
+        place.parts()
+    if (path := place.only_file()) is None:
+        raise SpilloverError(f"--users {file.name}: there is no such file.")
+    people = people_in(file, path, found.senders, timezone)
+    warnings += address.warnings + people.warnings
+    if any(each.is_named for each in found.recruiting):
+        warnings.append(
+            f"Whoever {file.name} lists when an experiment is assigned is a member, and nobody's recruit. For an "
+            "experiment in the past, list only those who had signed up by its start."
+        )
+    return replace(people, file=people.file.model_copy(update={"path": address.written}))
 
 
 @contextmanager
@@ -199,7 +258,9 @@ def _doubts(found: Survey, source: Source, anonymous: float) -> Iterator[str]:
             f'No source appears twice, so "{source.roles["source"]}" may be the id of the event. '
             "Name the user's column with --source."
         )
-    if found.social.total() and not found.targets_act:
+    if found.things:
+        yield f"A run will assign nobody, since {found.things[0]} {CURE}"
+    elif found.targeted and not found.targets_act:
         yield (
             f'No target ever appears as a source, so "{source.roles["target"]}" may hold things and not users, or '
             "spell their ids in another way. Name the other user's column with --target."
@@ -233,7 +294,8 @@ def _gaps(found: Survey, calendar: Calendar, timezone: str, time_format: str | N
         yield "The times are small numbers, taken as seconds from 1970-01-01. If they are not, set --time-format."
     if not found.social.total():
         yield (
-            "No event goes from one user to another, so there is no graph. Name the other user's column with --target."
+            "No event goes from one user to another, so there is no graph. Name the other user's column with --target, "
+            "or that of the room or thread with --group."
         )
     if calendar.experiment is None:
         yield "The log covers one day, and an experiment needs a day before it, so there is no example experiment."

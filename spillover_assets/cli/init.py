@@ -33,6 +33,8 @@ def command(
             help="A log to guess from: a file, folder, pattern or lake table, or the address of a store or database.",
         ),
     ] = None,
+    users: Annotated[str | None, typer.Option(metavar="FILE", help="A file with a row for each user.")] = None,
+    user_column: Annotated[str | None, typer.Option(help="Its column of ids (else guessed).")] = None,
     timezone: Annotated[str, typer.Option(help="The zone whose midnight begins a day.")] = "UTC",
     source_timezone: Annotated[
         str | None, typer.Option(help="The zone of the log's times that name none, if it is another.")
@@ -40,6 +42,7 @@ def command(
     time_format: Annotated[str | None, typer.Option(help="day_first, month_first, or a strptime pattern.")] = None,
     source: Annotated[str | None, _column("Who acted.")] = None,
     target: Annotated[str | None, _column("Whom they acted on.")] = None,
+    group: Annotated[str | None, _column("In which room, thread or team.")] = None,
     behavior: Annotated[str | None, _column("What they did.")] = None,
     time: Annotated[str | None, _column("When.")] = None,
     value: Annotated[str | None, _column("A number to sum in metrics.")] = None,
@@ -58,13 +61,14 @@ def command(
     """Write a project file, guessed from a log if one is given."""
     from spillover_assets.api.init import init_project
 
-    given = {"source": source, "target": target, "behavior": behavior, "time": time, "value": value}
+    given = {"source": source, "target": target, "group": group, "behavior": behavior, "time": time, "value": value}
     columns = {role: name_or_position(name) for role, name in given.items() if name}
     with progress("Guessing the columns", in_lines=True) as say:
         project = init_project(
             folder, log, timezone=timezone, time_format=time_format, columns=columns, progress=say,
             delimiter=delimiter, header=header, encoding=encoding, decimal=decimal, sheet=sheet, table=table,
             quote=quote, query=query, driver=driver, members=members, source_timezone=source_timezone,
+            users=users, user_column=user_column,
         )  # fmt: skip
     warn(*project.warnings)
     path, guess = project.project_file, project.guess
@@ -85,9 +89,16 @@ def _figures(guess: "Guess") -> dict[str, Any]:
         "columns": guess.source.mapping,
         "unused": guess.unused,
         "vendor": guess.vendor,
+        "recruiting": _recruiting(guess),
+        "user_column": guess.people and guess.people.file.user_column,
+        "exclude": " OR ".join(guess.people.exclude) or None if guess.people else None,
         **counts,
         **vars(guess.calendar),
     }
+
+
+def _recruiting(guess: "Guess") -> list[str]:
+    return [each.behavior for each in guess.contents.recruiting if each.is_named]
 
 
 def _run_command(folder: Path) -> str:
@@ -112,6 +123,11 @@ def _guesses(guess: "Guess", timezone: str) -> dict[str, str]:
         guesses["unused"] = first_few(list(map(_shown, guess.unused)), _MOST_LISTED) + cure
     behaviors = [f"{name} ({count:,})" for name, count in guess.contents.behaviors.most_common()]
     guesses["behaviors"] = first_few(behaviors, _MOST_LISTED)
+    if recruiting := _recruiting(guess):
+        guesses["recruiting"] = first_few(recruiting)
+    if people := guess.people:
+        guesses["users"] = f"{_shown(people.file.user_column)} of {people.file.name}"
+        guesses |= {"exclude": " OR ".join(people.exclude)} if people.exclude else {}
     guesses["days"] = f"{calendar.start} to {calendar.end} in {timezone} (change with --timezone)"
     if calendar.live:
         guesses["end"] = "none, since the log is recent: each run will take in the new days"

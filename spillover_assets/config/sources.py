@@ -206,6 +206,8 @@ class Source(Stored):
     """The ids of real users that would be taken for nobody."""
     skip_anonymous: bool = False
     """Leaves out the rows that have no source, which are otherwise rejected."""
+    targets_are_users: bool = Field(default=False, exclude=True)
+    """Says so of targets that look like things, such as threads."""
     sparse: bool = False
     properties: Annotated[dict[str, Column], BeforeValidator(_by_name)] = Field(default_factory=dict)
     """The further columns to keep with each event, by the names that conditions use."""

@@ -19,6 +19,7 @@ from spillover_assets.pipeline.work import RUN_LOCK, Done, Order, Work, prepare,
 from spillover_assets.report.publishing import publish
 from spillover_assets.report.stage import ALL_STAGES
 from spillover_assets.stages.assignments.served import keeping_arms
+from spillover_assets.stages.assignments.things import examine_earlier_assignments
 from spillover_assets.stages.decision.record import corrections, record_decisions
 from spillover_assets.store.source_files import delete_copies, discard_copies, source_files
 from spillover_assets.store.survey import survey
@@ -71,6 +72,7 @@ class Loop:
         with self._step() as engine:
             record_decisions(engine, project)
             self._known_corrections = corrections(engine)
+            examine_earlier_assignments(engine, project)
             self.work = prepare(engine, project, ALL_STAGES, order)
         self._pending = {each[:2] for each in self.work.due}
         self._has_changed = False

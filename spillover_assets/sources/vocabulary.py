@@ -20,6 +20,16 @@ _OTHER_WORDS = "id node vertex name label cluster arm bucket person head tail st
 _FILLERS = {"id", "ids", "user", "node", "name", "account", "uuid", "key", "utc", "at", "ms"}
 _HEADER_WORDS = {word for names in (*NAMES.values(), _OTHER_WORDS) for word in names.split() if len(word) > 1}
 
+GROUPS = "room chatroom thread channel conversation chat group team topic discussion forum subreddit guild community"
+_THINGS = f"""{GROUPS} post comment message tweet video photo image story article page item product listing document doc
+    file song track playlist movie content object url repo repository issue ticket question project board"""
+_PEOPLE = """user member person author owner creator recipient receiver friend contact invitee referee guest
+    seller vendor merchant provider host driver agent customer buyer payee callee followee email phone"""
+_DONE_TO_PEOPLE = (
+    r"invit|refer|recruit|sign ?up|notif|push|alert|remind|nudge|e ?mail|sms|call|gift|tip\b|donat|pay|paid|transfer"
+    r"|purchas|buy|bought|order|sale|sell|sold|trade|book(ed|ing)?\b|hire"
+)
+
 
 def words(name: str) -> list[str]:
     """Splits a name into words, so that FromNodeId, from_node_id and "From node ID" give the same three."""
@@ -37,6 +47,29 @@ def likeness(name: str, role: str) -> float:
     ]
     scores = [top - known.index(word) / len(known) for top, found in spellings for word in found if word in known]
     return max(scores, default=0)
+
+
+def subject(name: str) -> str:
+    """Returns the word that says what a column's ids are of: "author" for post_author_id, and "room" for roomids."""
+    parts = [part for part in words(name) if part not in _FILLERS - {"user"} and not part.isdigit()]
+    return re.sub(r"(?<=....)ids?$|s$", "", parts[-1]) if parts else ""
+
+
+def names_things(name: str) -> bool:
+    return subject(name) in _THINGS.split()
+
+
+def names_people(name: str) -> bool:
+    return subject(name) in _PEOPLE.split()
+
+
+def names_recruiters(name: str) -> bool:
+    return bool(re.search("inviter|referrer|recruiter|(invited|referred|recruited)by", "".join(words(name))))
+
+
+def is_done_to_people(behavior: str) -> bool:
+    """Whether a behavior's name says that it goes one way, to people who may never act, as an invitation does."""
+    return bool(re.search(rf"\b({_DONE_TO_PEOPLE})", " ".join(words(behavior))))
 
 
 def is_header_word(cell: str) -> bool:

@@ -13,11 +13,12 @@ from spillover_assets.sources.cells.ids import Nobody
 from spillover_assets.sources.formats.records import fold, match_names
 from spillover_assets.sources.guessing.candidates import Candidate, is_row_number
 from spillover_assets.sources.guessing.doubts import doubts_about
+from spillover_assets.sources.guessing.groups import named_group, possible_group
 from spillover_assets.sources.guessing.sample import File, sample_columns
 from spillover_assets.sources.guessing.targets import further_targets, guess_target, is_parted_by_spaces, placeholders
 from spillover_assets.sources.guessing.times import guess_time, time_of_events, timeliness, with_time_of_day
 from spillover_assets.sources.guessing.vendors import Vendor, further_users, vendor_of
-from spillover_assets.sources.vocabulary import WHOLE_NAME, words
+from spillover_assets.sources.vocabulary import WHOLE_NAME, names_recruiters, names_things, words
 
 _FEW_BEHAVIORS = 20
 _BEST_NAMES = 2.4
@@ -40,6 +41,8 @@ class Guessed:
     anonymous: float
     """The share of the sampled rows that have no source."""
     doubts: list[str]
+    possible_group: str | int | None
+    """An unused column that may hold rooms, in a log with neither a target nor a group."""
 
 
 def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: str) -> Guessed:
@@ -72,9 +75,13 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
         chosen[role] = best if role in chosen else _surer(best, free())
         plain = [column for column in plain if column is not best]
     empty, source = [each for each in free() if not each.cells], chosen["source"]
-    if "target" not in given and (best := guess_target(_could_be_users(free()), empty, source, bool(vendor))):
-        chosen["target"] = best
-        chosen |= _numbered("target", [best, *further_targets(best, _could_be_users(free()), source)])
+    users = [each for each in _could_be_users(free()) if not names_things(str(each.key))]
+    if "target" not in given and (best := guess_target(users, empty, source, bool(vendor), "group" in given)):
+        others = [each for each in users if each is not best]
+        chosen |= _numbered("target", [best, *further_targets(best, others, source)])
+    places = [each for each in _could_be_users(free()) if not vendor or not each.is_constant]
+    if "group" not in given and (best := named_group(places, "target" in chosen)):
+        chosen["group"] = best
     inner = _beside_both(source, chosen.get("target"), columns)
     if "time" not in given and not vendor:
         others = [each for each in free() if each.cells]
@@ -94,11 +101,12 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
     }
     keys = {role: some[0].key if len(some) == 1 else [each.key for each in some] for role, some in roles.items()}
     unused = [column.key for column in columns if column not in chosen.values() and not column.holds_objects]
-    users = pc.coalesce(*(Nobody().take_out(each.rows)[0] for each in roles["source"]))
-    anonymous = users.null_count / len(users)
+    sources = pc.coalesce(*(Nobody().take_out(each.rows)[0] for each in roles["source"]))
+    anonymous = sources.null_count / len(sources)
     settings = _settings(chosen, vendor)
     doubts = list(doubts_about(chosen, [each for each in columns if each not in chosen.values()], settings))
-    return Guessed(keys, settings, vendor.name if vendor else None, unused, anonymous, doubts)
+    room = None if vendor or {"target", "group"} & chosen.keys() else possible_group(_could_be_users(free()), source)
+    return Guessed(keys, settings, vendor.name if vendor else None, unused, anonymous, doubts, room and room.key)
 
 
 def _numbered(role: str, columns: list[Candidate]) -> dict[str, Candidate]:
@@ -189,6 +197,9 @@ def _could_be_users(columns: list[Candidate]) -> list[Candidate]:
 
 def _source(columns: list[Candidate]) -> Candidate | None:
     users = [column for column in _could_be_users(columns) if column.likeness("target") <= column.likeness("source")]
+    # Whoever invited a user is the source only in a log of nothing but invitations.
+    users = [each for each in users if not (names_recruiters(str(each.key)) and each.rows.null_count)] or users
+    users = [each for each in users if not names_things(str(each.key))] or users
     # In product analytics, "source" is as often "web" or "ios" as it is the sender.
     varied = [column for column in users if not column.is_category] or users
     varied = [

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.sources.guessing.candidates import Candidate
-from spillover_assets.sources.vocabulary import WHOLE_NAME, likeness, words
+from spillover_assets.sources.vocabulary import WHOLE_NAME, likeness, names_recruiters, words
 
 _PLACEHOLDERS = (
     r"(?i)\W*(0+|system|guest|deleted|removed|anonymous|unknown|nobody|none|null|nil|undefined|all|everyone|false"
@@ -16,10 +16,13 @@ _FURTHER = r"(?i)b?cc(_?(ids?|recipients|address|email)[\w.]*)?"
 _HUB_SHARE = 0.05
 
 
-def guess_target(users: list[Candidate], empty: list[Candidate], source: Candidate, strict: bool) -> Candidate | None:
+def guess_target(
+    users: list[Candidate], empty: list[Candidate], source: Candidate, strict: bool, has_group: bool
+) -> Candidate | None:
     """Returns the likeliest column of recipients among `users`, or an `empty` one that is named so.
 
     With `strict`, as in a vendor's export with its many columns, a name counts only if all of it suggests a recipient.
+    In a log that `has_group`, a column is not taken for its position alone.
     """
     reach = {column: column.reach(source) for column in users}
     named = [column for column in [*users, *empty * (not strict)] if _likeness(column) > (WHOLE_NAME if strict else 0)]
@@ -29,7 +32,7 @@ def guess_target(users: list[Candidate], empty: list[Candidate], source: Candida
     borne_out = [column for column in [*named, *likely] if 2 * reach.get(column, 0) >= most]
     if borne_out:
         return max(borne_out, key=lambda column: (_likeness(column), reach.get(column, 0)))
-    if isinstance(source.key, int) and not strict:
+    if isinstance(source.key, int) and not (strict or has_group):
         return next(iter([column for column in users if not column.is_category] + sharing), None)
     # Small numbers overlap by chance, so beside a plain user_id only a name will do.
     is_lone_user = source.numbers and (strict or re.fullmatch(r"(?i)user.?(id)?", str(source.key)))
@@ -80,4 +83,7 @@ def _likeness(column: Candidate) -> float:
 
 
 def _names_a_user(column: Candidate) -> bool:
-    return bool({"user", "userid", "author", "owner", "member", "player", "uid"} & set(words(str(column.key))))
+    name = str(column.key)
+    return names_recruiters(name) or bool(
+        {"user", "userid", "author", "owner", "member", "player", "uid"} & {*words(name)}
+    )

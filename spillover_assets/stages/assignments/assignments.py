@@ -36,6 +36,7 @@ from spillover_assets.stages.assignments.frozen import (
 from spillover_assets.stages.assignments.imported import accept_erasures, import_assignment
 from spillover_assets.stages.assignments.layers import layer_mates, layer_range, within
 from spillover_assets.stages.assignments.population import OUTSIDE, draw_population, population_of, take_over_population
+from spillover_assets.stages.assignments.things import THING_TARGETS, refuse_things
 from spillover_assets.stages.events.frozen_users import FROZEN_USERS, freeze_users
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.events.users import users
@@ -62,8 +63,9 @@ def _snapshot_to_cut(scope: Scope) -> list[date]:
 
 
 def _days_read(scope: Scope) -> list[date]:
-    windows = [day for last in _snapshot_to_cut(scope) for day in days_between(*scope.project.window(last))]
-    return windows or [day for last in _snapshot(scope) for day in days_for_expected_reach(scope.project, last)]
+    project = scope.project
+    spans = ((days_between(*project.window(last)), days_for_expected_reach(project, last)) for last in _snapshot(scope))
+    return sorted({day for window, held_out in spans for day in (*window, *held_out)})
 
 
 def _design_chosen(engine: Engine, scope: Scope) -> dict[date, dict[str, Any]]:
@@ -118,6 +120,7 @@ def _guard(engine: Engine, scope: Scope) -> None:
         "expected_containment",
         "design_choices",
         "bookkeeping.reach",
+        THING_TARGETS,
         OUTSIDE,
         FROZEN_INPUTS,
         FROZEN_USERS,
@@ -146,6 +149,7 @@ def _draw(engine: Engine, scope: Scope, stored: dict[str, Frozen]) -> Frozen:
     project, name = scope.project, scope.name
     snapshot = project.snapshot_for(name)
     assert snapshot is not None
+    refuse_things(engine, project, name, snapshot, is_first=not stored)
     if failed := objections(engine, Scope(project, days=(snapshot,))):
         reasons = " ".join(f"Check {finding.check}: {finding.description}" for finding in failed)
         raise SpilloverError(

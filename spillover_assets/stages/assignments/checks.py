@@ -7,6 +7,7 @@ from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import read_frozen
+from spillover_assets.stages.assignments.things import CURE, THING_TARGETS
 from spillover_assets.stages.snapshots.clusters import SWAYED
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -114,3 +115,17 @@ def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
         f"p_value_by_{design}": min(found.p_value_units, found.p_value_users) for design, found in results.items()
     }
     return Outcome(all(result.passed for result in results.values()), description, p_values)
+
+
+@assignments.check(
+    subject="Targets are users",
+    failure="Things, such as threads, were assigned as users",
+    risk="They never act, so they dilute every figure per user, and the clusters follow them and not the people.",
+    applies=lambda scope: not scope.experiment.assignments,
+)
+def targets_are_users(engine: Engine, scope: Scope) -> Outcome:
+    """The targets in the days that the experiment was drawn from are users, and not threads, rooms or posts."""
+    vouched = {source.name for source in scope.project.sources if source.targets_are_users}
+    rows = engine.read(f"FROM {THING_TARGETS} WHERE experiment = $name ORDER BY source", name=scope.name)
+    evidence = [row["evidence"] for row in rows if row["source"] and row["source"] not in vouched]
+    return Outcome(not evidence, " ".join([*evidence, CURE]) if evidence else "")

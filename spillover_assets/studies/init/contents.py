@@ -1,5 +1,6 @@
 """What a log holds: its days, behaviors and users."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -7,13 +8,17 @@ from dataclasses import dataclass, field
 from datetime import date
 
 import duckdb
+import pyarrow as pa
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.sources.cells.readings import Readings
 from spillover_assets.sources.events import Evidence, open_events
 from spillover_assets.sources.places.base import Part
+from spillover_assets.sources.vocabulary import words
+from spillover_assets.stages.assignments.things import Events, Things, things_among
 from spillover_assets.store.record import HASHED
+from spillover_assets.warehouse.engine import Engine, silent
 
 _COMPARED_ROWS = 2_000_000
 """Sources and targets are compared in this many of the first rows."""
@@ -31,13 +36,36 @@ _SPELLINGS = """
         GROUP BY lower(regexp_replace(id, '^.*<(.+@.+)>$', '\\1'))
     ) WHERE share > 0.05 AND len(spellings) > 1 ORDER BY spellings LIMIT 1
 """
+_FIRSTS = """
+    WITH acts AS (SELECT source AS id, min(time) AS first_act FROM pairs GROUP BY id),
+        mentions AS (SELECT target AS id, min(time) AS first_mention FROM pairs GROUP BY id)
+    SELECT behavior, avg((time = own.first_act)::INTEGER) AS sources,
+        avg((time = least(first_mention, other.first_act))::INTEGER) AS targets
+    FROM pairs JOIN acts AS own ON source = own.id JOIN mentions ON target = mentions.id
+        LEFT JOIN acts AS other ON target = other.id
+    WHERE source <> target GROUP BY behavior HAVING count(*) >= 5 ORDER BY sources DESC, behavior
+"""
+_RECRUITING = r"\b(invit|refer|recruit|sign(ed)? ?up|regist|join|account creat|creat\w* account)"
+_MOSTLY, _NEARLY_ALL = 0.5, 0.9
+
+
+@dataclass(frozen=True)
+class Recruiting:
+    """A behavior between two users that is mostly the first event of the user at one end."""
+
+    behavior: str
+    end: str
+    """source or target."""
+    share: float
+    is_named: bool
+    """Whether it is also named like an invitation or a sign-up."""
 
 
 @dataclass
 class Survey:
     days: Counter[date] = field(default_factory=Counter)
     behaviors: Counter[str] = field(default_factory=Counter)
-    social: Counter[str] = field(default_factory=Counter)  # events between two users, by behavior
+    social: Counter[str] = field(default_factory=Counter)  # events between two users or in a group, by behavior
     valued: Counter[str] = field(default_factory=Counter)  # events with a value, by behavior
     users: int = 0  # roughly, in the file that has most
     rejected: int = 0
@@ -47,6 +75,10 @@ class Survey:
     sources_repeat: bool = True
     copies: tuple[str, str, int] | None = None  # the two files that share most events, and how many
     spellings: list[str] = field(default_factory=list)  # of one id, if many differ only in case or by a name
+    targeted: set[str] = field(default_factory=set)  # the behaviors that have another user as their target
+    things: list[Things] = field(default_factory=list)  # those among them whose targets are no users after all
+    recruiting: list[Recruiting] = field(default_factory=list)
+    senders: pa.Array = field(default_factory=lambda: pa.array([], pa.string()))
 
 
 def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[str], None]) -> Survey:
@@ -55,7 +87,9 @@ def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[
     evidence = Evidence([(part.path, part.reading(source), part.label) for part in parts])
     with duckdb.connect() as connection:
         connection.execute("SET enable_progress_bar = false")
-        connection.execute("CREATE TABLE pairs (source VARCHAR, target VARCHAR, file INTEGER, event UBIGINT)")
+        connection.execute("""CREATE TABLE pairs (
+            source VARCHAR, target VARCHAR, behavior VARCHAR, time TIMESTAMPTZ, file INTEGER, event UBIGINT
+        )""")
         for number, part in enumerate(parts):
             say(f"Reading {part.label}")
             opened = open_events(connection, part.path, part.reading(source), timezone, part.label, evidence)
@@ -63,9 +97,8 @@ def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[
                 readings.add(events.readings)
                 room = max(0, _COMPARED_ROWS - found.days.total())
                 sound = f"{events.relation} WHERE reason IS NULL"
-                connection.execute(
-                    f"INSERT INTO pairs SELECT source, target, {number}, {HASHED} FROM {sound} LIMIT {room}"
-                )
+                kept = f"source, target, behavior, time, {number}, {HASHED}"
+                connection.execute(f"INSERT INTO pairs SELECT {kept} FROM {sound} LIMIT {room}")
                 _count(found, connection, events.relation, part.label)
         [(found.targets_act, found.sources_repeat)] = connection.execute(
             """SELECT EXISTS (FROM pairs WHERE target <> source AND target IN (SELECT source FROM pairs)),
@@ -74,9 +107,29 @@ def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[
         for one, other, count in connection.execute(_COPIES).fetchall():
             found.copies = parts[one].label, parts[other].label, count
         found.spellings = next((each for (each,) in connection.execute(_SPELLINGS).fetchall()), [])
+        engine = Engine(connection, silent)
+        ties, nobody = engine.scratch("SELECT DISTINCT source, target FROM pairs"), "(SELECT '' AS user_id LIMIT 0)"
+        found.things = things_among(engine, source, Events("pairs WHERE true", "pairs WHERE true", ties, nobody, {}))
+        found.senders = engine.query("SELECT DISTINCT source FROM pairs ORDER BY 1")["source"].combine_chunks()
+        found.recruiting = _recruiting(connection, found)
     if not found.days:
         raise SpilloverError(f"No row can be read. {found.first_rejection or 'The log is empty'}.")
     return found
+
+
+def _recruiting(connection: duckdb.DuckDBPyConnection, found: Survey) -> list[Recruiting]:
+    """Returns the behaviors that look like invitations or sign-ups, the sign-ups first.
+
+    In a short log most events are someone's first. So without such a name, a behavior must stand out from another.
+    """
+    things, firsts = {each.behavior for each in found.things}, []
+    for behavior, of_sources, of_targets in connection.execute(_FIRSTS).fetchall():
+        end, share = ("source", of_sources) if of_sources > of_targets else ("target", of_targets)
+        if behavior not in things:
+            firsts.append(Recruiting(behavior, end, share, bool(re.search(_RECRUITING, " ".join(words(behavior))))))
+    named = [each for each in firsts if each.is_named and each.share > _MOSTLY]
+    can_stand_out = any(each.share < _MOSTLY for each in firsts)
+    return named or [each for each in firsts if can_stand_out and each.share > _NEARLY_ALL]
 
 
 @contextmanager
@@ -92,13 +145,15 @@ def _perhaps_another_file(has_others: bool) -> Iterator[None]:
 
 def _count(found: Survey, connection: duckdb.DuckDBPyConnection, relation: str, label: str) -> None:
     groups = connection.execute(
-        f"""SELECT day, behavior, count(*), count(*) FILTER (source <> target), count(value)
+        f"""SELECT day, behavior, count(*), count(*) FILTER (source <> target),
+                   count(group_id) FILTER (target IS NULL), count(value)
             FROM {relation} WHERE reason IS NULL GROUP BY ALL ORDER BY ALL"""
     )
-    for day, behavior, events, social, valued in groups.fetchall():
+    for day, behavior, events, targeted, grouped, valued in groups.fetchall():
         found.days[day] += events
         found.behaviors[behavior] += events
-        found.social[behavior] += social
+        found.social[behavior] += targeted + grouped
+        found.targeted.update([behavior] if targeted else [])
         found.valued[behavior] += valued
     [(users, rejected, line, reason, nobody)] = connection.execute(
         f"""SELECT greatest(approx_count_distinct(source), approx_count_distinct(target)), count(reason),

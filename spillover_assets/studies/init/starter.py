@@ -15,6 +15,7 @@ from spillover_assets.config.sources import Source
 from spillover_assets.config.values import FIRST_DAY
 from spillover_assets.errors import SpilloverError
 from spillover_assets.studies.init.contents import Survey
+from spillover_assets.studies.init.people import People
 
 _LONGEST_WINDOW = 28
 _LONGEST_EXPERIMENT = 14
@@ -96,7 +97,7 @@ def has_small_times(days: Counter[date]) -> bool:
     return _span(days)[0].year == FIRST_DAY.year
 
 
-def project_text(source: Source, timezone: str, calendar: Calendar, found: Survey) -> str:
+def project_text(source: Source, timezone: str, calendar: Calendar, found: Survey, people: People | None = None) -> str:
     settings = source.model_dump(exclude_defaults=True, exclude={"columns"})
     place: dict[str, Any] = {
         key: settings.pop(key) for key in ("path", "database", "table", "query") if key in settings
@@ -104,6 +105,8 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
     place |= {"driver": source.driver} if source.driver else {}
     settings = place | {"columns": source.columns.model_dump(exclude_none=True)} | settings
     source_lines = [f"{key}: {_yaml(value)}" for key, value in settings.items()]
+    if source.columns.group:
+        source_lines.append("# A row with a group and no target ties its sender to those who took part shortly before.")
     if any(day not in found.days for day in days_between(calendar.start, calendar.end)):
         source_lines.append("sparse: true  # days with no rows are normal here, not data that has yet to arrive")
     social = _nameable(+found.social)
@@ -118,6 +121,8 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
         "",
         "sources:",
         "  - " + "\n    ".join(source_lines),
+        *(_users(people) if people else []),
+        *_recruiting(found),
         "",
         "graph:",
         f"  window_days: {calendar.window_days}  # how many days each weekly snapshot looks back",
@@ -141,6 +146,34 @@ def _snapshots_from(calendar: Calendar) -> list[str]:
     return [f"snapshots_from: {calendar.end - _WITH_SNAPSHOTS}  # earlier weeks are clustered only for an experiment"]
 
 
+def _users(people: People) -> list[str]:
+    file = {"path": people.file.path, "user_column": people.file.user_column}
+    lines = ["", "# Whoever is listed here when an experiment is assigned is a member of it, and no newcomer."]
+    lines.append(f"users: {_yaml(file)}")
+    if people.exclude:
+        lines.append(
+            f"exclude: {_yaml(' OR '.join(people.exclude))}  # never assigned, and what they send counts nowhere"
+        )
+    if people.perhaps:
+        lines.append(f"# exclude: {_yaml(' OR '.join(people.exclude + people.perhaps))}  # if these are no real users")
+    return lines
+
+
+def _recruiting(found: Survey) -> list[str]:
+    """Returns the key `recruiting` with its reasons. It is a comment if only the data speaks for it, and no name."""
+    if not found.recruiting:
+        return []
+    reasons = [
+        f"# {each.share:.0%} of {_yaml(each.behavior)} events between two users are the first of their {each.end}."
+        for each in found.recruiting
+    ]
+    names = [each.behavior for each in found.recruiting]
+    key = f"recruiting: {_yaml(names if len(names) > 1 else names[0])}"
+    if found.recruiting[0].is_named:
+        return ["", *reasons, f"{key}  # what a newcomer does is credited to the user at the other end"]
+    return ["", *reasons, f"# {key}  # if the user at the other end brought them, as with an invitation"]
+
+
 def _nameable(behaviors: Counter[str]) -> list[str]:
     return [name for name, _ in behaviors.most_common() if name.isprintable() and len(name) <= 150]
 
@@ -153,6 +186,9 @@ def _metrics(found: Survey, calendar: Calendar) -> dict[str, dict[str, Any]]:
             stem += "_other"
         for kind in ("count", "penetration", "sum") if found.valued[behavior] else ("count", "penetration"):
             metrics[f"{stem}_{kind}"] = {"type": kind, "behavior": behavior}
+    for each in found.recruiting[:1]:
+        if each.is_named:
+            metrics["recruits"] = {"type": "count", "behavior": each.behavior, "role": "recruiter"}
     if calendar.experiment and (calendar.experiment[1] - calendar.experiment[0]).days >= 7:
         metrics["retention_7d"] = {"type": "retention", "days": 7}
     return metrics
