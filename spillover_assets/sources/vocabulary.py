@@ -22,12 +22,12 @@ _HEADER_WORDS = {word for names in (*NAMES.values(), _OTHER_WORDS) for word in n
 
 GROUPS = "room chatroom thread channel conversation chat group team topic discussion forum subreddit guild community"
 _THINGS = f"""{GROUPS} post comment message tweet video photo image story article page item product listing document doc
-    file song track playlist movie content object url repo repository issue ticket question project board"""
+    file song track playlist movie content url repo repository issue ticket question project board"""
 _PEOPLE = """user member person author owner creator recipient receiver friend contact invitee referee guest
     seller vendor merchant provider host driver agent customer buyer payee callee followee email phone"""
 _DONE_TO_PEOPLE = (
     r"invit|refer|recruit|sign ?up|notif|push|alert|remind|nudge|e ?mail|sms|call|gift|tip\b|donat|pay|paid|transfer"
-    r"|purchas|buy|bought|order|sale|sell|sold|trade|book(ed|ing)?\b|hire"
+    r"|purchas|buy|bought|order|sale|sell|sold|trade|book(ed|ing)?\b|hire|friend|welcom|newsletter|broadcast"
 )
 
 

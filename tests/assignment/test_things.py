@@ -77,9 +77,10 @@ def evidence_in(folder, first=None):
         (to_others("purchase", "s{}"), "target"),
         (to_others("message", "s{}"), "seller_id"),
         (to_others("message", "x{}", events=25), "target"),
+        (to_others("message", "x{}").assign(source=["news", "tips"] * 300), "target"),
         (FRIENDS, "chat_id"),
     ],
-    ids=["invitations", "purchases", "sellers", "a small log", "users under another name"],
+    ids=["invitations", "purchases", "sellers", "a small log", "announcements", "users under another name"],
 )
 def test_people_who_never_act_are_users(tmp_path, log, name):
     assert evidence_in(project(tmp_path, log, name=name)) == []

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 import yaml
 
+from tests.assignment import test_things as things
 from tests.support import pipeline
 from tests.support.pipeline import day, experiment, log_path, run_stages, small_log, small_project, write_settings
 from tests.support.quick import run_up_to
@@ -104,6 +105,13 @@ def test_every_kind_of_metric_and_design_is_the_same(spark, section, tmp_path, s
         run_stages(folder, stages="interactions")
         assert found_in(folder, "u150") == []
     assert_same_tables(local, on_spark, filled=("interactions", "assignments"))
+
+
+def test_the_same_targets_are_taken_for_things(spark, section, tmp_path):
+    (tmp_path / "local").mkdir()
+    local = things.project(tmp_path / "local", things.FRIENDS, things.to_others("post", "t{}"), things.conversations())
+    on_spark = spark_copy(local, tmp_path / "spark", section)
+    assert things.evidence_in(on_spark) == (expected := things.evidence_in(local)) and len(expected) == 2
 
 
 def test_an_imported_assignment_is_the_same(spark, section, tmp_path):

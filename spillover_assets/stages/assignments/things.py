@@ -27,7 +27,7 @@ CURE = (
 
 _FIRST_LOOK = 500_000
 """The latest days are judged first, until they have this many events. Only a suspect log is then read in full."""
-_LEAST_PAIRS, _LEAST_TARGETS, _LEAST_ROOMS, _LEAST_TURNS = 30, 20, 3, 30
+_LEAST_PAIRS, _LEAST_SENDERS, _LEAST_TARGETS, _LEAST_ROOMS, _LEAST_TURNS = 30, 20, 20, 3, 30
 _FEW_ACT = 0.02
 """In four public logs of users, at least 20% of a behavior's targets act within a day."""
 _FEW_ANSWER, _ABOVE_CHANCE = 0.1, 1.5
@@ -119,7 +119,9 @@ def _things(engine: Engine, project: ProjectFile, first: date, last: date) -> It
 
 def things_among(engine: Engine, source: Source, events: Events) -> list[Things]:
     """Returns the behaviors of a source whose targets are things, the commonest first."""
-    rows = [row | {"behavior": events.names.get(row["behavior"], row["behavior"])} for row in _figures(engine, events)]
+    rows = _figures(engine, events)
+    for row in rows:
+        row["behavior"] = events.names.get(row["behavior"], row["behavior"])
     rows.sort(key=lambda row: (-row["events"], row["behavior"]))
     return list(filter(None, (_judged(engine, source, events, row) for row in rows if row["pairs"] >= _LEAST_PAIRS)))
 
@@ -133,13 +135,13 @@ def _judged(engine: Engine, source: Source, events: Events, row: Row) -> Things 
     are_silent = row["acting"] <= _FEW_ACT * row["targets"] and row["targets"] >= _LEAST_TARGETS
     if not (named or converse or are_silent):
         return None
+    own = f"{events.with_texts} AND source <> target AND behavior = {engine.bind(row['behavior'])}"
     sql = f"""
         SELECT target, user_id IS NOT NULL AS is_listed FROM (
-            SELECT target FROM {events.with_texts} AND source <> target AND behavior = $behavior
-            GROUP BY target ORDER BY md5(target) LIMIT 1000
+            SELECT target FROM {own} GROUP BY target ORDER BY md5(target) LIMIT 1000
         ) AS sampled LEFT JOIN {events.listed} AS listed ON target = user_id ORDER BY target
     """
-    ids, listed = engine.query(sql, behavior=row["behavior"]).to_pydict().values()
+    ids, listed = engine.query(sql).to_pydict().values()
     are_listed = 2 * sum(listed) > len(ids)
     if are_listed and not all(map(str.isdigit, ids)):  # a thing's number may be a user's too
         return None
@@ -151,11 +153,16 @@ def _judged(engine: Engine, source: Source, events: Events, row: Row) -> Things 
         why = f'The column is called "{named}", and {row["answered"]:,} of {row["pairs"]:,} senders got anything back'
     elif converse:
         why = f"Senders take turns at {row['rooms']:,} of them, as in a conversation, and get nothing back"
-    elif not are_listed and (names_things(prefix) or (are_shared and not are_people)):
+    elif not are_listed and (names_things(prefix) or (are_shared and not are_people and _has_many_senders(engine, own))):
         why = f"Of the {row['targets']:,}, {row['acting']:,} ever act, and no users file lists them"
     else:
         return None
     return Things(row["behavior"], why, converse)
+
+
+def _has_many_senders(engine: Engine, events: str) -> bool:
+    """Whether more than a few accounts send these events. What a few send to many is an announcement."""
+    return len(engine.query(f"SELECT DISTINCT source FROM {events} LIMIT {_LEAST_SENDERS}")) == _LEAST_SENDERS
 
 
 def _figures(engine: Engine, events: Events) -> list[Row]:
