@@ -106,7 +106,9 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
     settings = _settings(chosen, vendor)
     doubts = list(doubts_about(chosen, [each for each in columns if each not in chosen.values()], settings))
     room = None if vendor or {"target", "group"} & chosen.keys() else possible_group(_could_be_users(free()), source)
-    return Guessed(keys, settings, vendor.name if vendor else None, unused, anonymous, doubts, room.key if room else None)
+    return Guessed(
+        keys, settings, vendor.name if vendor else None, unused, anonymous, doubts, room.key if room else None
+    )
 
 
 def _numbered(role: str, columns: list[Candidate]) -> dict[str, Candidate]:

@@ -34,8 +34,8 @@ _FEW_ANSWER, _ABOVE_CHANCE = 0.1, 1.5
 _SHARED = 1.5
 """The mean number of senders that a thing has at least. Someone who is invited or notified often has one."""
 _MANY_TURNS = 0.03
-"""A turn is a sender's quick return to a target after another sender. Turns are 6% to 15% of the events in Gitter's
-rooms. In the public logs of users, those at targets who do not answer are under 0.5%."""
+"""A turn is a sender's quick return to a target after another sender. Turns are 10% to 14% of a week's events in
+Gitter's rooms. In the public logs of users, those at targets who do not answer are at most 0.5%."""
 
 
 @dataclass(frozen=True)
@@ -153,7 +153,9 @@ def _judged(engine: Engine, source: Source, events: Events, row: Row) -> Things 
         why = f'The column is called "{named}", and {row["answered"]:,} of {row["pairs"]:,} senders got anything back'
     elif converse:
         why = f"Senders take turns at {row['rooms']:,} of them, as in a conversation, and get nothing back"
-    elif not are_listed and (names_things(prefix) or (are_shared and not are_people and _has_many_senders(engine, own))):
+    elif not are_listed and (
+        names_things(prefix) or (are_shared and not are_people and _has_many_senders(engine, own))
+    ):
         why = f"Of the {row['targets']:,}, {row['acting']:,} ever act, and no users file lists them"
     else:
         return None
