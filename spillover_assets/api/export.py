@@ -60,7 +60,7 @@ def export(
         _refuse_unless_current(Freshness(engine, project, STAGES), name)
         if kind == "growthbook":
             frozen = read_frozen(engine, name)
-            users, warnings = export_growthbook(engine, frozen, out, day), sdk_warnings(engine, frozen)
+            users, warnings = export_growthbook(engine, project, frozen, out, day), sdk_warnings(engine, frozen)
         else:
             users, warnings = export_table(engine, name, out, kind, day, for_spreadsheet and kind == "csv"), []
         risky = formula_cells(engine, name) if kind == "csv" and not for_spreadsheet else 0

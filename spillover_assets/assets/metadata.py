@@ -59,8 +59,7 @@ def metadata_of(freshness: Freshness, stage: Stage, stored: Sequence[Partition])
 def _effects(engine: Engine, scope: Scope) -> dict[date, Metadata]:
     """Returns each day's headline effects, those of the primary metrics first."""
     sql = f"""
-        FROM readouts JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)
-            USING (experiment, day, design, metric, arm, method)
+        FROM bookkeeping.judged
         WHERE experiment = $name AND {engine.among("day", scope.days)} ORDER BY metric, arm, design
     """
     plan, found = read_plan(engine, scope.name), defaultdict[date, Metadata](dict)

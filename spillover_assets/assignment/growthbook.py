@@ -7,6 +7,7 @@ looks up anyway. No rule then hashes anything but ASCII.
 
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +24,16 @@ CLUSTER_ID = "^([ce][0-9a-f]{8}-[0-9]+|u[0-9a-f]{32})(-[0-9]+)*$"
 _NOT_ASCII = r"[^\x00-\x7F]"
 _STAND_IN = "by-user:"
 """How a stand-in begins. A number follows."""
+LEFT_OUT = "left-out:"
+"""The `cluster_id` of a user who must get no arm, where they could otherwise pass for a newcomer."""
+
+
+def as_served(ids: pa.ChunkedArray) -> pa.Array:
+    """Returns newcomers' ids as an app passes them to an SDK: percent-encoded, unless they are ASCII."""
+    texts = ids.cast(pa.string()).combine_chunks()
+    is_other = pc.invert(pc.string_is_ascii(texts)).fill_null(False)
+    encoded = pa.array([quote(text, safe="") for text in texts.filter(is_other).to_pylist()], pa.string())
+    return pc.replace_with_mask(texts, is_other, encoded)
 
 
 def _fractions(ranges: Sequence[tuple[int, int]]) -> list[list[float]]:
@@ -50,18 +61,21 @@ def _rule(
     return rule | {"filters": filters} if filters else rule
 
 
-def feature(name: str, layout: Layout, wave: int, listed_only: bool = False, only_ascii: bool = True) -> dict[str, Any]:
+def feature(
+    name: str, layout: Layout, wave: int, listed_only: bool = False, only_ascii: bool = True, leaves_out: bool = False
+) -> dict[str, Any]:
     """The feature whose value is a user's arm during `wave`, and null outside the experiment.
 
     With `listed_only`, it is also null for a user who passes their own id for a cluster's. With `only_ascii`, it serves
-    the keys of `stand_ins`, and is null wherever it would have to hash text outside ASCII.
+    the keys of `stand_ins`, and is null wherever it would have to hash text outside ASCII. With `leaves_out`, it is
+    null for `LEFT_OUT`.
     """
     layer = layout.layer
     filters = [_cluster_filter(layer.seed, [(layer.start, layer.end)])] if layer else []
     # Some SDKs let a user through a filter whose attribute is missing.
     cluster: dict[str, Any] = {"$exists": True} | ({"$regex": CLUSTER_ID} if listed_only else {})
-    if only_ascii:
-        cluster["$not"] = {"$regex": f"{_NOT_ASCII}|^{_STAND_IN}"}
+    if refused := [_NOT_ASCII, f"^{_STAND_IN}"] * only_ascii + [f"^{LEFT_OUT}"] * leaves_out:
+        cluster["$not"] = {"$regex": "|".join(refused)}
     rules = [_rule(name, "cluster_id", layout.by_cluster, wave, {"cluster_id": cluster}, filters)]
     if layout.by_user:
         # Clusters that a later wave will take must not fall through to the user design meanwhile.

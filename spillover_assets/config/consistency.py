@@ -11,6 +11,7 @@ from spillover_assets.config.yaml_text import Location
 from spillover_assets.errors import suggestion
 
 Conflict = tuple[Location, str]
+_NO_RECRUITING = "{} needs to know who recruited whom. Name the behavior that says so, as in recruiting: signup."
 
 
 def conflicts(project: ProjectFile, has_warehouse: bool = False) -> Iterator[Conflict]:
@@ -26,6 +27,9 @@ def conflicts(project: ProjectFile, has_warehouse: bool = False) -> Iterator[Con
             metric.validate_among(project.metrics)
         except ValueError as error:
             yield ("metrics", name), str(error)
+        parts = [metric, *(value for _, value in metric)]  # a ratio may have its two parts written in it
+        if not project.recruiting and any(getattr(part, "role", None) == "recruiter" for part in parts):
+            yield ("metrics", name), _NO_RECRUITING.format("role: recruiter")
     for name in project.experiments:
         calendar = () if has_warehouse else calendar_conflicts(project, name)
         for key, reason in (*calendar, *_references(project, name)):
@@ -88,6 +92,8 @@ def _references(project: ProjectFile, name: str) -> Iterator[tuple[str, str]]:
         for metric in getattr(experiment, key) or ():
             if metric not in project.metrics:
                 yield key, f'there is no metric "{metric}".{suggestion(metric, project.metrics)}'
+    if experiment.newcomers == "inherit" and not project.recruiting:
+        yield "newcomers", _NO_RECRUITING.format("inherit")
     if experiment.segments and not project.users:
         yield "segments", "segments are columns of the users file, and the project has none. Set users."
     if experiment.population and not project.users:

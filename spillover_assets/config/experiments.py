@@ -142,6 +142,8 @@ class Experiment(Section):
     """None leaves it to the project, so no cap at all is the text "none"."""
     population: UserCondition | None = None
 
+    newcomers: Literal["own", "inherit", "none"] | None = None
+    """None stands for own, or with a population for none."""
     trigger: Trigger | None = None
     spillover_behavior: Behaviors | None = None
     primary: Names | None = None
@@ -175,6 +177,11 @@ class Experiment(Section):
     @property
     def control(self) -> str:
         return next(iter(self.arms))
+
+    @property
+    def enrols_newcomers(self) -> bool:
+        """Whether the export gives an arm to people whom the assignment did not know."""
+        return not self.assignments and (self.newcomers or ("none" if self.population else "own")) != "none"
 
     @property
     def waves(self) -> list[Wave]:

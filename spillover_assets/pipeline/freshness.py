@@ -190,7 +190,7 @@ class Freshness:
             self._keep(partition, self.retention.why_forgotten)
             return
         if stage.frozen and (stored := self.stored.get(partition)):
-            own = stored.settings if (settings := stage.frozen(scope)) is None else digest(settings)
+            own = stored.settings if (settings := stage.frozen(self.engine, scope)) is None else digest(settings)
             amended = Recipe(own, digest(stored.fingerprint, own), stored.version)
             self.recipes[partition] = stored if own == stored.settings else amended
             return

@@ -72,7 +72,7 @@ class Stage:
     """Why a partition may not be made now. Unlike with `waits`, one that is stored and still current stays."""
     exists: Callable[[Scope], bool] = lambda _: True
     """Whether the project has this stage, or for a stage of an experiment whether that experiment does."""
-    frozen: Callable[[Scope], Any] | None = None
+    frozen: Callable[[Engine, Scope], Any] | None = None
     """For a stage that is never redone: once stored, it ignores its inputs and version. `write` is called again,
     with nothing cleared, only to amend it when the settings that this gives have changed. None means never."""
     merges: bool = False

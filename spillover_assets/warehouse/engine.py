@@ -35,6 +35,8 @@ LARGE_TABLES = {
     "populations": ("experiment",),
     "assignments": ("experiment",),
     "bookkeeping.outside_population": ("experiment",),
+    "bookkeeping.enrolments": ("experiment",),
+    **{f"bookkeeping.{name}": ("experiment", "day") for name in ("arrivals", "recruits", "credits", "meetings")},
     "bookkeeping.frozen_users": ("experiment",),
     "bookkeeping.event_ids": ("source_key", "file"),
 }

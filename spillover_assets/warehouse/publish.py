@@ -102,7 +102,7 @@ def publish_results(engine: Engine, project: ProjectFile) -> None:
     with replacing(path) as draft:
         shutil.copyfile(large, draft)
         with _attached(engine, draft):
-            for table in sorted({*small, "row_accounting", "parts"}.difference(_ROW_FILTERS)):
+            for table in sorted({*small, "row_accounting", "parts", "newcomers"}.difference(_ROW_FILTERS)):
                 columns = "* EXCLUDE (properties)" if table == "rejected_rows" else "*"  # they may be personal
                 engine.execute(f'CREATE TABLE published."{table}" AS SELECT {columns} FROM "{table}"')
             engine.execute("CREATE SCHEMA published.bookkeeping")

@@ -154,8 +154,9 @@ def outcome_by_exposure(panel: Axes, launch: Launch) -> None:
         panel.vlines(exposures, lows, highs, color=color, linewidth=1.2, alpha=0.6)
         face = color if treated else "white"
         panel.plot(exposures, outcomes, style, color=color, linewidth=1.2, markersize=4.5, markerfacecolor=face)
-    nobody = launch.row["baseline"]
-    panel.plot((0, 1), (nobody, nobody + launch.row["effect"]), "D", color=INK, markersize=5.5)
+    whose = "" if launch.row["members_effect"] is None else "members_"  # the points are the members'
+    nobody = launch.row[f"{whose}baseline"]
+    panel.plot((0, 1), (nobody, nobody + launch.row[f"{whose}effect"]), "D", color=INK, markersize=5.5)
     panel.set(xlim=(-0.05, 1.05), xlabel="Contact from people with the feature")
     panel.set_xticks(quarters := np.linspace(0, 1, 5), list(map(percent, quarters)))
     panel.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

@@ -49,6 +49,7 @@ def render(facts: Facts) -> str:
             for each, prefix in ((row, ""), (row, "diluted_"), (result.row, ""))
         ),
         "effects": Scale.around(map(_lift, facts.results)),
+        "cohorts": Scale.around(_lift(part) for parts in facts.parts.values() for part in parts.values()),
         "launch": Scale.around([*map(_lift, facts.results), *map(_lift, launched.values())]),
         "methods": _scale([row for rows in facts.methods.values() for row in rows]),
         "segments": _scale([row for _, rows, _ in segments for row in rows]),

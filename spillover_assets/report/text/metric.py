@@ -1,6 +1,7 @@
 """One metric's verdict and effect, in plain words."""
 
 from spillover_assets.helpers.words import between, change, lift, percent, points
+from spillover_assets.inference.cohorts import NEWCOMERS
 from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL
 from spillover_assets.report.wording import described, is_rate
 from spillover_assets.stages.decision.conclusion import BAD, DOUBT, GOOD, PLAIN, is_harmed
@@ -55,6 +56,27 @@ def effect(result: Result | Launch) -> tuple[str, str]:
         return lift(result.row["relative_effect"]), between(bounds)
     assert result.interval
     return change(result.row["effect"]), between(result.interval, change)
+
+
+def newcomers_share(part: Result) -> str:
+    """Says how much of a metric is the newcomers', given their result."""
+    row, is_ratio = part.row, bool(part.formula and part.formula.denominator)
+    shares = {"its denominator" if is_ratio else "users": row["denominator_share"], "the total": row["numerator_share"]}
+    return " and ".join(
+        f"{share:.0%} of {what}" for what, share in shares.items() if share is not None and 0 <= share <= 1
+    )
+
+
+def by_cohort(result: Result, facts: Facts) -> str:
+    """Gives a result's effect on members and on newcomers, or nothing if it has no newcomers."""
+    said = []
+    for cohort, part in facts.parts.get(result.key, {}).items():
+        share = newcomers_share(part) if cohort == NEWCOMERS else ""
+        if part.interval:
+            said.append(
+                f"{cohort.capitalize()}{f', who are {share}' * bool(share)}: {'{} ({})'.format(*effect(part))}."
+            )
+    return " ".join(said)
 
 
 def remarks(result: Result, facts: Facts) -> list[str]:

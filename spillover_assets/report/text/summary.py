@@ -3,7 +3,7 @@
 from spillover_assets.helpers.words import counted, full_day, listed, percent
 from spillover_assets.inference.corrections import EXPLORATORY
 from spillover_assets.report.text.launch import as_lines, caution, shared_assumption
-from spillover_assets.report.text.metric import effect, label, unit
+from spillover_assets.report.text.metric import by_cohort, effect, label, unit
 from spillover_assets.stages.decision.conclusion import conclusions
 from spillover_assets.stages.decision.facts import Facts, interval
 from spillover_assets.stages.decision.findings import failures, invalidated
@@ -71,6 +71,7 @@ def as_text(facts: Facts) -> str:
                 figures = f"{effect(result)[0]} {unit(result)}, {confidence(facts)} interval {effect(result)[1]}"
             role = result.row["role"] + ", in doubt" * is_invalid
             lines.append(f"  {result.row['metric']} ({role}): {label(result)[0]}. {figures}")
+            lines += [f"    {parts}" for parts in [by_cohort(result, facts)] if parts]
         lines += [] if is_invalid else as_lines(facts, conclusion.arm, confidence(facts))
     if not is_invalid and (assumed := shared_assumption(facts)):
         lines += ["", " ".join(["Assumption:", *assumed])]

@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, replace
 from datetime import date
 from typing import Any, Self
 
+from spillover_assets.inference.cohorts import EVERYONE, MEMBERS
 from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL, PRIMARY, SECONDARY
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.pipeline.scope import Scope
@@ -39,6 +40,7 @@ def _settings(scope: Scope, roles: Mapping[str, str]) -> dict[str, Any]:
     """Returns the project file's settings for the analysis, with an entry for each metric of `roles` that it has."""
     project, experiment = scope.project, scope.experiment
     settings = experiment.model_dump(mode="json", include=_KEYS) | {"timezone": project.timezone}
+    settings |= project.model_dump(mode="json", include={"recruiting", "exclude"})
     for name in (name for name in roles if name in project.metrics):
         margin = f", margin {100 * experiment.margins[name]:g}%" if name in experiment.margins else ""
         entry = f"{roles[name]}: {definition(scope.formulas[name])}, {project.metrics[name].direction} is better"
@@ -60,6 +62,8 @@ class AnalysisPlan:
     other_primary: list[str]
     """Each other choice of primary metrics that was read out, as JSON."""
     end_moved: bool
+    cohort: str = EVERYONE
+    """Whom the decision rests on. It is the members in a plan from before newcomers were read out."""
 
     @classmethod
     def of(cls, scope: Scope) -> Self:
@@ -132,6 +136,13 @@ def read_plan(engine: Engine, name: str) -> AnalysisPlan | None:
         if plan.planned_roles:
             return plan
     return None
+
+
+def deciding_cohort(engine: Engine, scope: Scope) -> str:
+    """Returns whom the verdicts are of: everyone, unless the plan is older or no newcomer can count."""
+    plan, experiment = read_plan(engine, scope.name), scope.experiment
+    may_have_newcomers = experiment.enrols_newcomers or experiment.assignments or scope.project.recruiting
+    return (plan.cohort if plan else EVERYONE) if may_have_newcomers else MEMBERS
 
 
 def planned_formulas(engine: Engine, scope: Scope) -> dict[str, Formula]:

@@ -1,4 +1,4 @@
-"""Each user's design, arm and bucket. Once written, an assignment only ever gains the users of a further ramp step."""
+"""Each user's design, arm and bucket. Once written, an assignment only ever gains later entrants."""
 
 from contextlib import closing
 from dataclasses import replace
@@ -12,6 +12,7 @@ from spillover_assets.assignment.assign import PLACEMENT, assign
 from spillover_assets.assignment.layout import LayerRange, Layout, lay_out
 from spillover_assets.config.project import DAY, WEEK, days_between
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.files import file_digest
 from spillover_assets.inference.exposure import expected_exposure
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.freshness import FROZEN_INPUTS
@@ -21,7 +22,10 @@ from spillover_assets.sources.places.folder import file_stamp
 from spillover_assets.stages.assignments.analysis_plan import read_plan, store_plan
 from spillover_assets.stages.assignments.eligibility import Eligible, eligible_ids
 from spillover_assets.stages.assignments.frozen import (
+    ENROLMENTS,
+    OUTSIDE,
     Frozen,
+    changed_file,
     former_names,
     frozen_error,
     hash_seed,
@@ -33,9 +37,9 @@ from spillover_assets.stages.assignments.frozen import (
     store,
     under_former_name,
 )
-from spillover_assets.stages.assignments.imported import accept_erasures, import_assignment
+from spillover_assets.stages.assignments.imported import add_entrants, import_assignment, refuse_other_rows
 from spillover_assets.stages.assignments.layers import layer_mates, layer_range, within
-from spillover_assets.stages.assignments.population import OUTSIDE, draw_population, population_of, take_over_population
+from spillover_assets.stages.assignments.population import draw_population, population_of, take_over_population
 from spillover_assets.stages.assignments.things import THING_TARGETS, refuse_things
 from spillover_assets.stages.events.frozen_users import FROZEN_USERS, freeze_users
 from spillover_assets.stages.events.interactions import interactions
@@ -84,6 +88,14 @@ def _settings(scope: Scope) -> Any:
     return [settings_of(project, name), project.spillover_behaviors(name)]
 
 
+def _amendable(engine: Engine, scope: Scope) -> Any:
+    """Returns what a stored assignment may gain users from: its ramp, or its imported file if that has changed."""
+    if not scope.experiment.assignments:
+        return _settings(scope)
+    path = changed_file(scope.project, read_frozen(engine, scope.name))
+    return path and file_digest(path)
+
+
 def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
     """Holds the assignment back until its snapshot's last day has arrived, since it could not be redone then."""
     for snapshot in _snapshot(scope):
@@ -93,8 +105,8 @@ def _why_wait(scope: Scope, arrival: Arrival) -> str | None:
 
 
 def _guard(engine: Engine, scope: Scope) -> None:
-    accept_erasures(engine, scope)
     refuse_edits(engine, scope)
+    refuse_other_rows(engine, scope)
     if scope.experiment.population and not read_all(engine, [scope.name]):
         removed = (each.settings for name, each in read_all(engine).items() if name not in scope.project.experiments)
         # A renamed experiment keeps its users, so today's file need not meet its condition.
@@ -122,12 +134,13 @@ def _guard(engine: Engine, scope: Scope) -> None:
         "bookkeeping.reach",
         THING_TARGETS,
         OUTSIDE,
+        ENROLMENTS,
         FROZEN_INPUTS,
         FROZEN_USERS,
     ],
     settings=_settings,
     waits=_why_wait,
-    frozen=lambda scope: None if scope.experiment.assignments else _settings(scope),
+    frozen=_amendable,
     guard=_guard,
     figures=_design_chosen,
 )
@@ -138,6 +151,9 @@ def assignments(engine: Engine, scope: Scope) -> None:
     if scope.name in stored:
         if stored[scope.name].layout:
             _expect_containment(engine, scope, _add_ramp_steps(engine, scope, stored[scope.name]))
+        elif changed_file(scope.project, stored[scope.name]):
+            store(engine, frozen := add_entrants(engine, scope, stored[scope.name]))
+            _count_units(engine, frozen)
         return
     frozen = import_assignment(engine, scope) if scope.experiment.assignments else _draw(engine, scope, stored)
     store(engine, frozen)

@@ -4,15 +4,21 @@ import json
 from datetime import date
 from pathlib import Path
 
-from spillover_assets.assignment.growthbook import CLUSTER_ID, feature, stand_ins
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from spillover_assets.assignment.growthbook import CLUSTER_ID, LEFT_OUT, feature, stand_ins
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.helpers.files import replacing
-from spillover_assets.stages.assignments.frozen import Frozen
-from spillover_assets.stages.assignments.population import OUTSIDE
+from spillover_assets.stages.assignments.eligibility import eligible_ids
+from spillover_assets.stages.assignments.frozen import OUTSIDE, Frozen, enrolled
 from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.published import STAND_IN
 
 _FORMULA = r"^[=+\-@\t\r]"
 _NUMBER = r"[+-]?[0-9]+(\.[0-9]+)?"
+_AS_SERVED = "if(strlen(cluster_of_user) > length(cluster_of_user), url_encode(cluster_of_user), cluster_of_user)"
 _NOT_ASCII = "strlen(user_id) > length(user_id)"
 
 
@@ -49,7 +55,7 @@ def export_table(engine: Engine, name: str, path: Path, kind: str, on: date | No
     return _copy(engine, sql, path, "FORMAT parquet" if kind == "parquet" else f"FORMAT csv, COMPRESSION {compression}")
 
 
-def export_growthbook(engine: Engine, frozen: Frozen, folder: Path, on: date | None) -> int:
+def export_growthbook(engine: Engine, project: ProjectFile, frozen: Frozen, folder: Path, on: date | None) -> int:
     """Writes units.csv and features.json, for the traffic of `on` or else the last. Returns the number of users."""
     if frozen.layout is None:
         raise SpilloverError(
@@ -60,12 +66,49 @@ def export_growthbook(engine: Engine, frozen: Frozen, folder: Path, on: date | N
     if frozen.hashes_only_ascii and frozen.layout.by_user:
         engine.connection.register("keys", stand_ins(frozen.layout, engine.read_arrow(f"{units} AND {_NOT_ASCII}")))
         units = f"SELECT user_id, coalesce(stand_in, cluster_id) AS cluster_id FROM ({units}) NATURAL LEFT JOIN keys"
+    experiment = project.experiments[frozen.name]
+    left_out = _left_out(engine, project, frozen.name) if experiment.enrols_newcomers else None
+    if left_out:
+        engine.connection.register("left_out", left_out)
+        units += f" UNION ALL SELECT user_id, '{LEFT_OUT}' FROM left_out"
+    if experiment.newcomers == "inherit":
+        units += f"""
+            UNION ALL SELECT user_id, coalesce(cluster_id, {_AS_SERVED}) AS served
+            FROM {enrolled(engine, frozen.name)} WHERE NOT starts_with(served, '{STAND_IN}')
+        """
     rows = _copy(engine, f"{units} ORDER BY user_id", folder / "units.csv", "FORMAT csv")
-    listed_only = "population" in frozen.settings
     with replacing(folder / "features.json") as draft:
-        features = {frozen.name: feature(frozen.name, frozen.layout, wave, listed_only, frozen.hashes_only_ascii)}
+        features = {
+            frozen.name: feature(
+                frozen.name,
+                frozen.layout,
+                wave,
+                not experiment.enrols_newcomers,
+                frozen.hashes_only_ascii,
+                bool(left_out),
+            )
+        }
         draft.write_text(json.dumps(features, indent=2) + "\n", encoding="utf-8")
     return rows
+
+
+def _left_out(engine: Engine, project: ProjectFile, name: str) -> pa.Table:
+    """Returns the `user_id` of those who must not pass for newcomers: they are excluded, or outside the population."""
+    ids = [pa.array([], pa.string())]
+    if (eligible := eligible_ids(project, name)) is not None:
+        listed = engine.read_arrow("SELECT user_id FROM users")["user_id"].combine_chunks()
+        ids.append(listed.filter(pc.invert(pc.is_in(listed, eligible))))
+    engine.connection.register(
+        "unwanted", pa.table({"user_id": pa.chunked_array([each.cast(pa.string()) for each in ids])})
+    )
+    theirs = f"SELECT user_id FROM {enrolled(engine, name)} WHERE coalesce(cluster_id, cluster_of_user) IS"
+    return engine.read_arrow(
+        f"""
+        (FROM unwanted UNION SELECT user_id FROM {OUTSIDE} WHERE experiment = $name UNION {theirs} NULL)
+        EXCEPT (SELECT user_id FROM populations WHERE experiment = $name UNION ALL {theirs} NOT NULL)
+        """,
+        name=name,
+    )
 
 
 def sdk_warnings(engine: Engine, frozen: Frozen) -> list[str]:

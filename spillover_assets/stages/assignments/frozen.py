@@ -11,6 +11,7 @@ from typing import Any
 from spillover_assets.assignment.hashing import ascii_seed
 from spillover_assets.assignment.layout import LayerRange, Layout
 from spillover_assets.conditions import user_condition
+from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.helpers.files import file_digest
@@ -18,6 +19,7 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.store.source_files import find_table, table_stamp
 from spillover_assets.warehouse.engine import Engine, Row
 
+OUTSIDE, ENROLMENTS = "bookkeeping.outside_population", "bookkeeping.enrolments"
 _AS_JSON = ("settings", "layout", "designs")
 
 
@@ -52,6 +54,13 @@ class Frozen:
         covered = self.regrouped_slots.share if self.regrouped_slots else 1
         return {name: {arm: share / covered for arm, share in arms.items()} for name, arms in self.designs.items()}
 
+    def shares_on(self, experiment: Experiment, design: str, day: date) -> dict[str, float]:
+        """Returns the chance that a unit is in each of a design's arms on a day. An imported file has no others."""
+        if self.layout is None:
+            return {arm: share / sum(self.designs[design].values()) for arm, share in self.designs[design].items()}
+        wave = next(wave for wave in reversed(experiment.waves) if wave.date <= day)
+        return wave.arms if design == "cluster" else wave.user_arms or {}
+
 
 def members(engine: Engine, name: str) -> str:
     """SQL for a relation: an experiment's rows of `assignments`, with the `unit` that was randomised."""
@@ -59,6 +68,19 @@ def members(engine: Engine, name: str) -> str:
         SELECT user_id, cluster_id, design, arm, bucket, entry,
             CASE WHEN design = 'cluster' THEN cluster_id ELSE user_id END AS unit
         FROM assignments WHERE experiment = {engine.bind(name)}
+    )"""
+
+
+def enrolled(engine: Engine, name: str) -> str:
+    """SQL for a relation: the latest row of `ENROLMENTS` for each of an experiment's newcomers.
+
+    `with_members` says that their unit is a cluster of members.
+    """
+    return f"""(
+        SELECT user_id, max(cluster_id) AS cluster_id, max(cluster_of_user) AS cluster_of_user, max(design) AS design,
+            max(arm) AS arm, max(bucket) AS bucket, max(since) AS since,
+            coalesce(max(design) = 'cluster' AND max(cluster_id) IS NOT NULL, false) AS with_members
+        FROM {ENROLMENTS} WHERE experiment = {engine.bind(name)} GROUP BY user_id
     )"""
 
 
@@ -95,6 +117,7 @@ def settings_of(project: ProjectFile, name: str) -> dict[str, Any]:
     keys = {"start", "arms", "user_arms", "buckets", "layer", "layer_share"}
     # Only if they are set, so that what was frozen without these keys stays current.
     keys |= {key for key in ("max_cluster_size", "population") if getattr(experiment, key) is not None}
+    keys |= set() if experiment.newcomers in (None, "none" if experiment.population else "own") else {"newcomers"}
     return experiment.model_dump(mode="json", include=keys) | {
         "seed": project.seed(name),
         "assignments": "imported" if experiment.assignments else None,
@@ -135,8 +158,6 @@ def _changes(project: ProjectFile, frozen: Frozen) -> list[str]:
     changes = _edits(frozen.settings, now)
     if experiment.snapshot not in (None, frozen.snapshot):
         changes.append(f"snapshot was {frozen.snapshot} and is now {experiment.snapshot}")
-    if experiment.assignments and changed_file(project, frozen):
-        changes.append(f"{experiment.assignments.name} has changed since it was imported")
     return changes
 
 

@@ -1,7 +1,9 @@
 """An assignment that was made elsewhere."""
 
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,15 +11,25 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.assignment.hashing import buckets
-from spillover_assets.config.experiments import MAX_BUCKETS
+from spillover_assets.config.experiments import MAX_BUCKETS, TableFile
 from spillover_assets.errors import SpilloverError, first_few, suggestion
 from spillover_assets.helpers.files import file_digest
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.eligibility import Eligible
-from spillover_assets.stages.assignments.frozen import Frozen, changed_file, former_names, read_all, settings_of
-from spillover_assets.store.erased import anyone_erased, without_erased
+from spillover_assets.stages.assignments.frozen import (
+    ENROLMENTS,
+    OUTSIDE,
+    Frozen,
+    changed_file,
+    former_names,
+    frozen_error,
+    read_all,
+    settings_of,
+)
+from spillover_assets.store.erased import without_erased
 from spillover_assets.store.source_files import table_path, table_stamp
 from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.published import STAND_IN
 
 if TYPE_CHECKING:
     from spillover_assets.sources.tables import TextTable
@@ -36,71 +48,117 @@ _CONFLICTS = (
     ("cluster_id", "design", "clusters are split between designs"),
     ("unit", "arm", "clusters are split between arms"),
     ("unit", "bucket", "units are split between buckets"),
-    ("unit", "entry", "units have more than one entry"),
+    ("user_id", "entry", "users have more than one entry"),
 )
 
 
 def import_assignment(engine: Engine, scope: Scope) -> Frozen:
-    from spillover_assets.sources.tables import read_table
+    file, path = _file_of(scope)
+    stamp, digest = table_stamp(scope.project, file), file_digest(path)
+    table, rows, units = _read(engine, scope)
+    if "entry" in table:
+        _refuse_uneven_entry(engine, f"(SELECT * FROM {units} WHERE NOT joins) AS units", file.name)
+    for column in (column for column in _STRATA if column in table):
+        _refuse_uneven_strata(rows.append_column("stratum", table.text(column)), column, file.name)
+    former = former_names(scope.project, scope.name, digest, read_all(engine))
+    with closing(Eligible.of(engine, scope.project, scope.name, *former[:1])) as eligible:
+        if not _store(engine, scope, units, eligible):
+            raise SpilloverError(
+                f'{file.name}: none of its users is in the population of "{scope.name}". Check the ids.'
+            )
+    designs = _designs(scope, set(pc.unique(rows["design"]).to_pylist()))
+    return Frozen(scope.name, None, settings_of(scope.project, scope.name), None, designs, stamp, digest)
 
+
+def add_entrants(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
+    """Stores the rows that the imported file has gained, and returns the record with that file's stamp and digest."""
+    file, path = _file_of(scope)
+    stamp, digest = table_stamp(scope.project, file), file_digest(path)
+    with closing(Eligible.of(engine, scope.project, scope.name)) as eligible:
+        _store(engine, scope, _further_rows(engine, scope, frozen), eligible)
+    return replace(frozen, file_stamp=stamp, file_digest=digest)
+
+
+def refuse_other_rows(engine: Engine, scope: Scope) -> None:
+    """Raises an error if the imported file has changed in any other way than `_further_rows` allows."""
+    frozen = read_all(engine, [scope.name]).get(scope.name)
+    if frozen and changed_file(scope.project, frozen):
+        engine.drop(_further_rows(engine, scope, frozen))
+
+
+def _further_rows(engine: Engine, scope: Scope, frozen: Frozen) -> str:
+    """Returns a scratch table of the file's new rows. It may gain later entrants, and lose people who were erased."""
+    name, start, (file, _) = engine.bind(scope.name), engine.bind(scope.experiment.start), _file_of(scope)
+    try:
+        units = _read(engine, scope)[2]
+    except SpilloverError as error:
+        raise frozen_error(
+            scope.name, f"{file.name} has changed since it was imported: {str(error).rstrip('.')}"
+        ) from None
+    stored = f"""(
+        SELECT user_id, cluster_id, design, arm, entry, false AS joins FROM assignments WHERE experiment = {name}
+        UNION ALL SELECT user_id, cluster_id, design, arm, since, true FROM {ENROLMENTS} WHERE experiment = {name}
+    )"""
+    outside = f"SELECT user_id FROM {OUTSIDE} WHERE experiment = {name}"
+    further = engine.scratch(f"""
+        SELECT * FROM {units} AS units ANTI JOIN (SELECT user_id FROM {stored} AS s UNION ALL {outside}) AS known
+        USING (user_id) WHERE entry > {start} OR {not scope.experiment.population}
+    """)
+    refused = {
+        "no longer has the arm, cluster and entry that were stored": f"""
+            SELECT user_id FROM {stored} AS s LEFT JOIN {units} AS u USING (user_id) WHERE NOT coalesce(
+                s.arm = u.arm AND s.design = u.design AND s.entry = u.entry AND (s.joins OR NOT u.joins)
+                AND (s.cluster_id IS NOT DISTINCT FROM u.cluster_id OR contains(s.cluster_id, '{STAND_IN}')), false
+            )
+        """,
+        "is new, and only a user whose entry is after the start can be added": f"""
+            SELECT user_id FROM {further} WHERE entry <= {start}
+            UNION ALL SELECT user_id FROM {further} WHERE NOT {engine.among("design", frozen.designs)}
+        """,
+    }
+    for why, sql in refused.items():
+        if user := engine.query(f"SELECT min(user_id) FROM ({sql}) AS users")[0][0].as_py():
+            raise frozen_error(scope.name, f'{file.name} has changed since it was imported: "{user}" {why}')
+    engine.drop(units)
+    return further
+
+
+def _file_of(scope: Scope) -> tuple[TableFile, Path]:
     file = scope.experiment.assignments
     assert file is not None
-    path = table_path(scope.project, file, f"experiments.{scope.name}.assignments")
-    stamp, digest = table_stamp(scope.project, file), file_digest(path)
+    return file, table_path(scope.project, file, f"experiments.{scope.name}.assignments")
+
+
+def _read(engine: Engine, scope: Scope) -> tuple["TextTable", pa.Table, str]:
+    """Returns the file, its rows, and a scratch table of its users. One `joins` a unit that entered before them."""
+    from spillover_assets.sources.tables import read_table
+
+    file, path = _file_of(scope)
     optional = ["cluster_id", "design", "bucket", "entry", *_STRATA]
     table = read_table(path, [file.user_column, "arm"], file.name, file, optional)
     _refuse_misnamed_clusters(table, partial(read_table, path, [file.user_column], file.name, file))
     rows = _rows(table, scope, table.ids(file.user_column, required=True))
     listed = engine.upload(rows)
     units = engine.scratch(f"""
-        SELECT user_id, design, arm, bucket, entry, unit,
+        SELECT DISTINCT user_id, design, arm, bucket, entry, unit, entry > min(entry) OVER (PARTITION BY unit) AS joins,
             CASE WHEN design = 'cluster' THEN coalesce(cluster_id, {OWN_CLUSTER}) ELSE cluster_id END AS cluster_id
         FROM {listed}
     """)
+    engine.drop(listed)
     units = without_erased(engine, units, ["cluster_id"])
     _refuse_conflicts(engine, units, file.name)
-    if "entry" in table:
-        _refuse_uneven_entry(engine, units, file.name)
-    for column in (column for column in _STRATA if column in table):
-        _refuse_uneven_strata(rows.append_column("stratum", table.text(column)), column, file.name)
-    columns = "$name AS experiment, user_id, cluster_id"
-    former = former_names(scope.project, scope.name, digest, read_all(engine))
-    with closing(Eligible.of(engine, scope.project, scope.name, *former[:1])) as eligible:
-        kept = f"{eligible.among(units)} AS units"
-        if not engine.insert("populations", f"SELECT DISTINCT {columns} FROM {kept}", name=scope.name):
-            raise SpilloverError(
-                f'{file.name}: none of its users is in the population of "{scope.name}". Check the ids.'
-            )
-        engine.insert(
-            "assignments", f"SELECT DISTINCT {columns}, design, arm, bucket, entry FROM {kept}", name=scope.name
-        )
-    designs = _designs(scope, set(pc.unique(rows["design"]).to_pylist()))
-    return Frozen(scope.name, None, settings_of(scope.project, scope.name), None, designs, stamp, digest)
+    return table, rows, units
 
 
-def accept_erasures(engine: Engine, scope: Scope) -> None:
-    """Takes a changed file for the imported one if all but erased people have the same arms in it.
-
-    So a team can erase someone from its own file too.
-    """
-    file, frozen = scope.experiment.assignments, read_all(engine, [scope.name]).get(scope.name)
-    if not (file and frozen and anyone_erased(engine) and (path := changed_file(scope.project, frozen))):
-        return
-    from spillover_assets.sources.tables import read_table
-
-    table = read_table(path, [file.user_column, "arm"], file.name, file, [])
-    rows = engine.upload(pa.table({"user_id": table.ids(file.user_column), "arm": table.ids("arm")}))
-    listed = f"SELECT user_id, arm FROM {without_erased(engine, rows)}"
-    stored = f"SELECT user_id, arm FROM assignments WHERE experiment = {engine.bind(scope.name)}"
-    # With a population, the file also lists users who were never assigned.
-    sides = [(stored, listed)] + [(listed, stored)] * (not scope.experiment.population)
-    if not any(len(engine.query(f"({one} EXCEPT {other}) LIMIT 1")) for one, other in sides):
-        engine.execute(
-            "UPDATE experiments SET file_stamp = $stamp, file_digest = $digest WHERE experiment = $name",
-            stamp=table_stamp(scope.project, file),
-            digest=file_digest(path),
-            name=scope.name,
-        )
+def _store(engine: Engine, scope: Scope, units: str, eligible: Eligible) -> int:
+    """Stores the eligible users, and returns how many are members. One who joins an earlier unit is a newcomer."""
+    columns, kept = f"{engine.bind(scope.name)} AS experiment, user_id, cluster_id", f"{eligible.among(units)} AS units"
+    if eligible.table:
+        listed = f"{units} AS units SEMI JOIN users USING (user_id)"
+        engine.insert(OUTSIDE, f"SELECT {columns} FROM {listed} ANTI JOIN {eligible.table} AS e USING (user_id)")
+    engine.insert(ENROLMENTS, f"SELECT {columns}, design, arm, bucket, entry AS since FROM {kept} WHERE joins")
+    engine.insert("assignments", f"SELECT {columns}, design, arm, bucket, entry FROM {kept} WHERE NOT joins")
+    return engine.insert("populations", f"SELECT {columns} FROM {kept} WHERE NOT joins")
 
 
 def _designs(scope: Scope, present: set[str]) -> dict[str, dict[str, float]]:

@@ -8,15 +8,13 @@ from spillover_assets.assignment.layout import LayerRange
 from spillover_assets.errors import SpilloverError
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.eligibility import Eligible
-from spillover_assets.stages.assignments.frozen import Frozen
+from spillover_assets.stages.assignments.frozen import ENROLMENTS, OUTSIDE, Frozen, enrolled
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER
 from spillover_assets.stages.assignments.layers import Slots, renamed_into, within
 from spillover_assets.stages.assignments.own_clusters import StoredGraph, count_rows, effective_clusters
 from spillover_assets.stages.snapshots.clusters import clusters_of
 from spillover_assets.stages.snapshots.held_out import expected_reach
 from spillover_assets.warehouse.engine import Engine
-
-OUTSIDE = "bookkeeping.outside_population"
 
 
 @dataclass(frozen=True)
@@ -41,6 +39,8 @@ def known_to(engine: Engine, name: str) -> str:
 def take_over_population(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, former: Frozen) -> Clusters:
     """Gives a renamed experiment the users that it had under its former name, whatever the users file says now."""
     _copy_rows(engine, "design_choices", former.name, scope.name)
+    columns = "$name AS experiment, user_id, cluster_id, cluster_of_user, design, arm, bucket, since"
+    engine.insert(ENROLMENTS, f"SELECT {columns} FROM {enrolled(engine, former.name)} AS e", name=scope.name)
     return _inherit(engine, scope, snapshot, eligible, former)
 
 
@@ -170,7 +170,8 @@ def _with_listed_users(clustered: str) -> str:
 
 def _store(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, clustered: str) -> None:
     rows = f"SELECT {engine.bind(scope.name)} AS experiment, * FROM"
-    if not engine.insert("populations", f"{rows} {eligible.among(f'({clustered})')} AS p"):
+    is_for_newcomers = eligible.table and scope.experiment.enrols_newcomers
+    if not (engine.insert("populations", f"{rows} {eligible.among(f'({clustered})')} AS p") or is_for_newcomers):
         first, last = scope.project.window(snapshot)
         why = (
             "its layer knows nobody of its population"

@@ -12,6 +12,7 @@ from spillover_assets.errors import SpilloverError, first_few, printable
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import read_all, refuse_edits, replace_flags
+from spillover_assets.stages.assignments.imported import refuse_other_rows
 from spillover_assets.store.erasure import PENDING
 from spillover_assets.warehouse.connection import open_warehouse, warehouse_path
 from spillover_assets.warehouse.engine import Engine
@@ -64,6 +65,7 @@ def _left_after_a_run(engine: Engine, project: ProjectFile, lost: Lost) -> list[
         return [lost]
     try:
         refuse_edits(engine, scope)
+        refuse_other_rows(engine, scope)
     except SpilloverError:
         return [lost]
     with engine.transaction(keep=False):

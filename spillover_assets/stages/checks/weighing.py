@@ -10,6 +10,7 @@ from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.analysis_plan import read_plan
 from spillover_assets.stages.assignments.frozen import read_frozen
+from spillover_assets.stages.results.newcomer_metrics import deciding_sums
 from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Engine, Row
 
@@ -31,13 +32,13 @@ class Scales:
         of_day = "WHERE experiment = $name AND day = $day AND design = $design"
         key = {"name": scope.name, "day": scope.day, "design": self.design}
         sql = f"""
-            SELECT metric, arm, sum(numerator ORDER BY bucket) AS numerator,
-                sum(denominator ORDER BY bucket) AS denominator
-            FROM bucket_metrics {of_day} GROUP BY ALL
+            SELECT metric, arm, sum(numerator ORDER BY bucket, numerator) AS numerator,
+                sum(denominator ORDER BY bucket, denominator) AS denominator
+            FROM {deciding_sums(engine, scope)} {of_day} GROUP BY ALL
         """
         self.totals = {(row["metric"], row["arm"]): row for row in engine.read(sql, **key)}
-        sql = f"FROM (FROM verdicts {of_day}) JOIN (FROM readouts {of_day} AND headline) USING (day, metric, arm)"
-        self._results = engine.read(f"{sql} WHERE role <> $role ORDER BY metric, arm", role=EXPLORATORY, **key)
+        sql = f"FROM bookkeeping.judged {of_day} AND role <> $role ORDER BY metric, arm"
+        self._results = engine.read(sql, role=EXPLORATORY, **key)
 
     def weigh(self, changes: list[Row]) -> Weight:
         """Returns the gravest weight that these rows of `faults` have on any comparison."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from datetime import date
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -41,12 +42,18 @@ def _pre_period(scope: Scope) -> list[date]:
 PRE_PERIOD = interactions.on(_pre_period, gaps_allowed=True)
 
 
+def _settings(scope: Scope) -> list[Any]:
+    credits = any(formula.credits_recruiters for formula in scope.formulas.values())
+    own = [scope.formulas, scope.experiment.segments]
+    return [own, scope.project.graph.model_dump(), *[scope.project.recruiting] * credits]
+
+
 @stage(
     per=Per.EXPERIMENT,
     version=1,
     inputs=[assignments, ATTRIBUTES, PRE_PERIOD],
     tables=["covariates", "balance", SUMS, SAMPLE],
-    settings=lambda scope: [[scope.formulas, scope.experiment.segments], scope.project.graph.model_dump()],
+    settings=_settings,
     chooses=lambda scope: measures_of(scope.formulas.values()),
 )
 def covariates(engine: Engine, scope: Scope) -> None:

@@ -2,7 +2,8 @@
 
 from dataclasses import dataclass
 
-from spillover_assets.helpers.words import listed
+from spillover_assets.helpers.words import counted, listed
+from spillover_assets.inference.cohorts import EVERYONE, MEMBERS, NEWCOMERS
 from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY
 from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.stages.decision.facts import Facts, Result
@@ -61,9 +62,30 @@ def _conclude(facts: Facts, arm: str, in_both_designs: list[Result]) -> Conclusi
     reservations = _reservations(facts, results, in_both_designs)
     withheld = (_WITHHELD[each.consequence] for each in failures(facts.findings) if each.consequence in _WITHHELD)
     decision, tone, title, advice = next(withheld, None) or decide(results, facts.final, bool(reservations))
-    summary = f"{_tally(results)} {advice}".strip()
+    summary = " ".join(filter(None, (_tally(results), advice, _left_out(facts))))
     deciding = [result for result in results if result.row["role"] in (PRIMARY, GUARDRAIL)]
     return Conclusion(arm, decision, tone, title, summary, reservations, deciding, _hidden_spillover(facts, arm))
+
+
+def _left_out(facts: Facts) -> str:
+    """Says whom the decision leaves out, if people arrived during the experiment and it is not of them."""
+    experiment, late = facts.experiment, facts.assignment.late_users
+    if not late or (experiment.enrols_newcomers and facts.cohort == EVERYONE):
+        return ""
+    newcomers = f"This leaves out {counted(late, 'newcomer')}, who arrived after the arms were drawn"
+    if experiment.enrols_newcomers:
+        return f"{newcomers}: its analysis was planned on the members alone."
+    credited = ", apart from what the members' recruits did" * (facts.cohort == EVERYONE)
+    return f"{newcomers} and got no arm{credited}."
+
+
+def _harmed_cohorts(facts: Facts, results: list[Result]) -> dict[str, list[str]]:
+    """Returns by cohort the metrics that are worse for it, though they are not for everyone who decides."""
+    deciding = (one for one in results if one.row["role"] in (PRIMARY, GUARDRAIL) and one.verdict != "worse")
+    parts = [part for result in deciding for part in facts.parts.get(result.key, {}).values()]
+    worse = [part.row for part in parts if part.verdict == "worse" and part.margin_verdict != "within"]
+    cohorts = (cohort for cohort in (NEWCOMERS, MEMBERS) if cohort != facts.cohort)
+    return {cohort: [row["metric"] for row in worse if row["cohort"] == cohort] for cohort in cohorts}
 
 
 def _hidden_spillover(facts: Facts, arm: str) -> str:
@@ -146,6 +168,7 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
         "The guardrail {} has no figure, so harm to it would go unseen.": _metrics(results, "guardrail", None),
         "There is no figure for {}.": _metrics(results, "primary", None),
         "Among the other metrics, it is worse on {}.": _metrics(results, "secondary", "worse"),
+        **{f"For {cohort}, it is worse on {{}}.": names for cohort, names in _harmed_cohorts(facts, results).items()},
     }
     found = [sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics]
     found += [

@@ -27,7 +27,7 @@ _TICK = timedelta(microseconds=1)
 _AFTER_READOUTS = ("interference", "full_rollout", "triggered_readouts")
 """The stages that follow the readouts. Each writes the table of its own name."""
 _RESULT_STAGES = ("faults", "readouts", *_AFTER_READOUTS)
-_RESULT_TABLES = ("readouts", "verdicts", "segment_readouts", *_AFTER_READOUTS)
+_RESULT_TABLES = ("readouts", "cohort_readouts", "verdicts", "segment_readouts", *_AFTER_READOUTS)
 
 
 def record_decisions(engine: Engine, project: ProjectFile) -> None:
@@ -116,8 +116,8 @@ def _figures(facts: Facts, before: Standing | None) -> list[Row]:
 def _digests(facts: Facts) -> list[Row]:
     """Returns a digest of each table's rows by arm and metric. NULL is left out, so a new column changes none."""
     tables = " UNION ALL ".join(
-        f"SELECT '{table}' AS source, arm, metric, concat_ws('|', *COLUMNS(*)) AS line FROM {table} "
-        "WHERE experiment = $name"
+        f"SELECT '{table}' AS source, arm, metric, concat_ws('|', *COLUMNS(lambda name: name <> 'cohort')) AS line "
+        f"FROM {table} WHERE experiment = $name"
         for table in _RESULT_TABLES
     )
     sql = f"SELECT source, arm, metric, md5(string_agg(line ORDER BY line)) AS digest FROM ({tables}) GROUP BY ALL"

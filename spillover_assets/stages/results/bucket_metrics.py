@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from spillover_assets.errors import first_few
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
-from spillover_assets.metrics.per_user import UserMetrics
+from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
@@ -19,7 +19,8 @@ from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.covariates.segments import ATTRIBUTES, segment_attributes, with_segment
 from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.stages.newcomers.newcomers import RECRUITED, metrics_since_start
+from spillover_assets.warehouse.engine import Engine, Row
 
 PARTS = ("numerator", "denominator")
 BUCKET = ["design", "arm", "bucket"]
@@ -28,7 +29,7 @@ BUCKET = ["design", "arm", "bucket"]
 @stage(
     per=Per.EXPERIMENT_DAY,
     version=1,
-    inputs=[assignments, interactions.since_start(), ATTRIBUTES],
+    inputs=[assignments, interactions.since_start(), ATTRIBUTES, RECRUITED],
     tables=["bucket_metrics", "segment_metrics", "metric_caps"],
     settings=lambda scope: [scope.formulas, scope.experiment.segments],
     chooses=lambda scope: measures_of(scope.formulas.values()),
@@ -42,7 +43,7 @@ def bucket_metrics(engine: Engine, scope: Scope) -> None:
     assigned = f"(SELECT user_id, design, arm, bucket, entry FROM {members(engine, scope.name)} AS m)"
     for number, attribute in enumerate(attributes):
         assigned = f"({with_segment(engine, scope, assigned, attribute, f'segment{number}')})"
-    metrics = UserMetrics(engine, assigned, measures_of(formulas.values()), scope.experiment.start, scope.day)
+    metrics = metrics_since_start(engine, scope, assigned)
     gaps = metric_gaps(engine, formulas, scope.experiment.start, scope.day)
     caps = cache(lambda day: metrics.caps(f"({metrics.on(day)})"))
     segments = [f"segment{number}" for number in range(len(attributes))]
@@ -57,13 +58,7 @@ def bucket_metrics(engine: Engine, scope: Scope) -> None:
             segmented = f"(SELECT *, {column} AS segment FROM ({values}) AS v)"
             sums = bucket_sums(metrics, segmented, ["segment", *BUCKET], formulas, known)
             engine.write("segment_metrics", sums, attribute=attribute, **key)
-        cap_rows = [
-            key | {"metric": name, "part": part, "cap": caps(day)[measure]}
-            for name, formula in formulas.items()
-            for part, measure in zip(PARTS, formula.measures, strict=False)
-            if measure in caps(day)
-        ]
-        engine.write("metric_caps", cap_rows)
+        engine.write("metric_caps", cap_rows(scope, caps(day)), **key)
     metrics.close()
 
 
@@ -94,9 +89,19 @@ def bucket_sums(
     )
 
 
-def stored_caps(engine: Engine, scope: Scope, day: date) -> dict[Measure, float | None]:
+def cap_rows(scope: Scope, caps: Caps) -> list[Row]:
+    """Returns one day's rows of `metric_caps`, without their experiment and day."""
+    return [
+        {"metric": name, "part": part, "cap": caps[measure]}
+        for name, formula in scope.formulas.items()
+        for part, measure in zip(PARTS, formula.measures, strict=False)
+        if measure in caps
+    ]
+
+
+def stored_caps(engine: Engine, scope: Scope, day: date, table: str = "metric_caps") -> dict[Measure, float | None]:
     """The caps that a day's sums were made with."""
-    rows = engine.read("SELECT * FROM metric_caps WHERE experiment = $name AND day = $day", name=scope.name, day=day)
+    rows = engine.read(f"FROM {table} WHERE experiment = $name AND day = $day", name=scope.name, day=day)
     return {getattr(scope.formulas[row["metric"]], row["part"]): row["cap"] for row in rows}
 
 

@@ -4,11 +4,16 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from datetime import date
 
+import numpy as np
+from numpy.typing import NDArray
+
+from spillover_assets.inference.cohorts import EVERYONE, MEMBERS, NEWCOMERS, Buckets
 from spillover_assets.inference.corrections import correct_family
 from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Estimate
 from spillover_assets.inference.methods import read_out
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.events.gaps import metric_gaps
+from spillover_assets.stages.results.cohorts import Pair
 from spillover_assets.stages.results.containment import containment
 from spillover_assets.stages.results.looks import MetricLooks
 from spillover_assets.stages.results.sums import ArmBuckets, Segment
@@ -43,24 +48,59 @@ class Comparison:
     looks: MetricLooks
 
     def rows(self, segment: Segment, buckets: ArmBuckets, methods: Iterable[str]) -> Iterator[Row]:
+        """Yields the members' rows of `readouts`, for each arm and method."""
+        experiment = self.scope.experiment
         for arm in self.arms[1:]:
             pair = buckets.of_arms(self.arms[0], arm)
-            for method, estimate in self.estimates(pair, arm, methods).items():
-                yield self.row(segment, pair, arm, method, estimate)
+            treated, users = pair.arms == arm, pair.sums.users
+            estimates = dict.fromkeys(methods, self.withheld) if self.withheld else None
+            trees, counts = experiment.cupac_model == "trees", (int(users @ ~treated), int(users @ treated))
+            for method, each in (estimates or read_out(pair.sums, treated, methods, experiment.alpha, trees)).items():
+                yield self._row(segment, arm, method, each, pair.identities(arm), counts)
 
-    def estimates(self, pair: ArmBuckets, arm: str, methods: Iterable[str]) -> dict[str, Estimate]:
-        """By method. `pair` has the buckets of this arm and of control."""
+    def estimate(self, buckets: Buckets, cohort: str) -> tuple[Estimate, NDArray[np.bool_]]:
+        """Returns a cohort's headline estimate, and the buckets that its errors are of."""
         if self.withheld:
-            return dict.fromkeys(methods, self.withheld)
+            return self.withheld, buckets.members.users > 0
         experiment = self.scope.experiment
-        return read_out(pair.sums, pair.arms == arm, methods, experiment.alpha, trees=experiment.cupac_model == "trees")
+        return buckets.estimate(cohort, experiment.headline, experiment.alpha, experiment.cupac_model == "trees")
 
-    def row(self, segment: Segment, pair: ArmBuckets, arm: str, method: str, estimate: Estimate) -> Row:
-        """The estimate's row of `readouts`. It counts as a look."""
-        treated, users = pair.arms == arm, pair.sums.users
+    def cohort_row(self, pair: Pair, arm: str, cohort: str, found: tuple[Estimate, NDArray[np.bool_]]) -> Row:
+        """Returns the row of what `estimate` found, with the columns of `readouts`."""
+        members, treated = pair.buckets.members.users * (cohort != NEWCOMERS), pair.buckets.treated
+        control, other = np.array([members @ ~treated, members @ treated]) + np.multiply(
+            pair.newcomers, cohort != MEMBERS
+        )
+        estimate, rows = found
+        segment = (None, cohort)
+        return self._row(
+            segment, arm, self.scope.experiment.headline, estimate, pair.identities[rows], (int(control), int(other))
+        )
+
+    def cohort_rows(self, pair: Pair, arm: str) -> Iterator[Row]:
+        """Yields an arm's rows of `cohort_readouts`."""
+        whole = pair.buckets.totals(EVERYONE)
+        for cohort in NEWCOMERS, EVERYONE:
+            part = pair.buckets.totals(cohort)
+            shares = {
+                f"{name}_share": getattr(part, name) / total if (total := getattr(whole, name)) else None
+                for name in ("numerator", "denominator")
+            }
+            yield self.cohort_row(pair, arm, cohort, self.estimate(pair.buckets, cohort)) | {"cohort": cohort} | shares
+
+    def _row(
+        self,
+        segment: Segment,
+        arm: str,
+        method: str,
+        estimate: Estimate,
+        buckets: NDArray[np.int64],
+        users: tuple[int, int],
+    ) -> Row:
+        """Returns the estimate's row, which counts as a look. `users` are those in control and in the arm."""
         names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
-        sequential = self.looks.add(self.key["day"], (*segment, arm, method), pair.identities(arm), estimate)
-        counts = {"control_users": int(users @ ~treated), "treatment_users": int(users @ treated)}
+        sequential = self.looks.add(self.key["day"], (*segment, arm, method), buckets, estimate)
+        counts = dict(zip(("control_users", "treatment_users"), users, strict=True))
         return self.key | names | estimate.columns() | sequential | counts
 
     def segment_rows(self, segments: dict[Segment, ArmBuckets]) -> list[Row]:

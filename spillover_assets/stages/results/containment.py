@@ -11,8 +11,8 @@ from spillover_assets.pipeline.stage import stage
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.checks import LEAKY, expected_rows, mean_containment, wgsr_outcome
 from spillover_assets.stages.assignments.frozen import members, read_frozen
-from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.newcomers.newcomers import ARRIVALS, ARRIVED, stored
 from spillover_assets.store.counting import counts_of
 from spillover_assets.warehouse.engine import Engine
 
@@ -23,7 +23,7 @@ _FEWEST_EVENTS = 100
 @stage(
     per=Per.EXPERIMENT_DAY,
     version=1,
-    inputs=[assignments, interactions.since_start()],
+    inputs=[assignments, interactions.since_start(), ARRIVED],
     settings=lambda scope: scope.project.spillover_behaviors(scope.name),
 )
 def containment(engine: Engine, scope: Scope) -> None:
@@ -64,9 +64,7 @@ def containment(engine: Engine, scope: Scope) -> None:
 
 def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
     """Counts the people whom the assignment did not know, by the experiment's first day on which they were seen."""
-    seen = counts_of(engine, scope.experiment.start, scope.day).first_seen(but=f"({known_to(engine, scope.name)})")
-    rows = engine.query(f"SELECT day, count(*) AS users FROM {seen} GROUP BY day").to_pylist()
-    engine.drop(seen)
+    rows = engine.read(f"SELECT day, count(*) AS users FROM {stored(engine, scope, ARRIVALS)} GROUP BY day")
     return {row["day"]: row["users"] for row in rows}
 
 

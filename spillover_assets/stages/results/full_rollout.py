@@ -10,19 +10,23 @@ from functools import partial
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from spillover_assets.inference.estimate import BLOCKED, NOT_YET, Floats
+from spillover_assets.inference.cohorts import COHORTS, EVERYONE, NO_NEWCOMERS
+from spillover_assets.inference.estimate import BLOCKED, COLUMNS, NOT_YET, OK, Estimate, Floats
 from spillover_assets.inference.rollout.inputs import precision_for
+from spillover_assets.inference.rollout.newcomers import with_newcomers
 from spillover_assets.inference.rollout.result import WEAK_TIES, LaunchEffect
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import Caps, UserMetrics, capped
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
+from spillover_assets.stages.assignments.analysis_plan import deciding_cohort
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import Frozen, read_frozen
 from spillover_assets.stages.covariates.covariates import PRE_PERIOD
 from spillover_assets.stages.covariates.learning import history_window
 from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.newcomers.newcomers import ARRIVED, metrics_since_start
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics, stored_caps
 from spillover_assets.stages.results.participants import Participants
 from spillover_assets.stages.results.readouts import readouts
@@ -54,7 +58,7 @@ def _figures(engine: Engine, scope: Scope) -> dict[date, dict[str, float]]:
 @stage(
     per=Per.EXPERIMENT_DAY,
     version=1,
-    inputs=[readouts, bucket_metrics, assignments, interactions.since_start(), PRE_PERIOD],
+    inputs=[readouts, bucket_metrics, assignments, interactions.since_start(), PRE_PERIOD, ARRIVED],
     tables=["full_rollout", "exposure_response"],
     settings=lambda scope: [scope.experiment.alpha, scope.project.spillover_behaviors(scope.name)],
     figures=_figures,
@@ -77,8 +81,24 @@ def full_rollout(engine: Engine, scope: Scope) -> None:
         for (day, metric), of_arms in effects.items()
         for arm, effect in zip(arms[1:], of_arms, strict=True)
     ]
-    engine.write("full_rollout", [key | effect.columns() for key, effect in found])
+    engine.write("full_rollout", list(_with_newcomers(engine, scope, next(iter(frozen.designs)), found)))
     engine.write("exposure_response", [key | asdict(point) for key, effect in found for point in effect.points])
+
+
+def _with_newcomers(engine: Engine, scope: Scope, design: str, found: list[tuple[Row, LaunchEffect]]) -> Iterator[Row]:
+    """Yields the rows of `full_rollout`: the members' figures, with the newcomers added if the decision is on both."""
+    days = engine.among("day", scope.days)
+    sql = f"FROM bookkeeping.headlines WHERE experiment = $name AND design = $design AND {days}"
+    rows = engine.read(sql, name=scope.name, design=design) if deciding_cohort(engine, scope) == EVERYONE else []
+    by_cohort = {(row["day"], row["metric"], row["arm"], row["cohort"]): row for row in rows}
+    for key, effect in found:
+        parts = [by_cohort.get((key["day"], key["metric"], key["arm"], cohort), {}) for cohort in COHORTS]
+        if effect.status != OK or parts[1].get("status", NO_NEWCOMERS) == NO_NEWCOMERS:
+            yield key | effect.columns() | {"members_effect": None, "members_baseline": None}
+            continue
+        members, _, everyone = (Estimate(**{name: each[name] for name in COLUMNS}) for each in parts)
+        whole = with_newcomers(effect, members, everyone, parts[1]["denominator_share"] or 0)
+        yield key | whole.columns() | {"members_effect": effect.effect, "members_baseline": effect.baseline}
 
 
 def _for_population(scope: Scope, effect: LaunchEffect) -> LaunchEffect:
@@ -102,7 +122,8 @@ def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wa
 
     engine.progress(f"Ties of {scope.name}")
     start, effects = scope.experiment.start, Effects()
-    if not (window := history_window(scope.project, start)):
+    has_members = engine.read("FROM unit_sizes WHERE experiment = $name AND arm IS NOT NULL LIMIT 1", name=scope.name)
+    if not (has_members and (window := history_window(scope.project, start))):
         return effects
     people = Participants(engine, scope, frozen, arms)
     if not (network := people.network(window)):
@@ -141,8 +162,7 @@ def _terms(formula: Formula, values: Mapping[Measure, Floats]) -> tuple[Floats, 
 
 def _values(engine: Engine, scope: Scope, people: Participants) -> Iterator[dict[Measure, Floats]]:
     """For each day of the scope in turn, each member's measures, capped as in `bucket_metrics`."""
-    measures, days = measures_of(scope.formulas.values()), (scope.experiment.start, scope.day)
-    metrics = UserMetrics(engine, people.table, measures, *days, all_entered=not people.members.entry.any())
+    metrics = metrics_since_start(engine, scope, people.table, all_entered=not people.members.entry.any())
     for day in scope.days:
         yield _by_member(metrics, people, metrics.on(day), stored_caps(engine, scope, day))
     metrics.close()

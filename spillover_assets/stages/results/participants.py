@@ -14,11 +14,14 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from spillover_assets.config.project import days_between
+from spillover_assets.inference.cohorts import EVERYONE
 from spillover_assets.inference.rollout.inputs import DECAYS, Contacts, Members, Ties, precision_for, recency
 from spillover_assets.inference.user_level.strata import with_entry
 from spillover_assets.pipeline.retention import last_day_of
 from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.analysis_plan import deciding_cohort
 from spillover_assets.stages.assignments.frozen import Frozen, members
+from spillover_assets.stages.newcomers.newcomers import in_arms
 from spillover_assets.store.counting import counts_of
 from spillover_assets.store.counting.in_sql import Tally, ranks, within_budget
 from spillover_assets.store.kept import discard_kept, kept_file, read_kept, write_kept
@@ -32,8 +35,7 @@ class Participants:
     """`table` is a scratch table of the members: `user_id`, `number`, `entry`, and `arm`, which is 0 for control."""
 
     def __init__(self, engine: Engine, scope: Scope, frozen: Frozen, arms: list[str]) -> None:
-        self._engine, self._scope, self._arms = engine, scope, len(arms)
-        self._control = arms[0]
+        self._engine, self._scope, self._arms = engine, scope, arms
         self._behaviors = scope.project.spillover_behaviors(scope.name)
         assigned = members(engine, scope.name)
         rows = within_budget(
@@ -50,7 +52,7 @@ class Participants:
 
         engine, project, name = self._engine, self._scope.project, self._scope.name
         drawn = engine.read(f"SELECT count(*), sum(hash(user_id, design, unit, arm)) FROM {members(engine, name)}")
-        kept = kept_file(engine, project, name, window, [drawn, self._control, self._behaviors])
+        kept = kept_file(engine, project, name, window, [drawn, self._arms[0], self._behaviors])
         arrays, goes_on = read_kept(kept), self._scope.day < last_day_of(project, name)
         if not (arrays and goes_on):
             discard_kept(project, name)
@@ -80,8 +82,23 @@ class Participants:
         """
         scope, count = self._scope, len(self.members.arm)
         counts = counts_of(self._engine, scope.experiment.start, scope.day)
-        for totals in counts.contacts(self.table, (self._arms + 1, count), scope.days, self._behaviors):
-            yield Contacts(totals[:-1].T, totals[-1])
+        newcomers = self._newcomers()
+        theirs = self._engine.view(newcomers)
+        users = f"(SELECT user_id, number, entry, arm FROM {self.table} UNION ALL SELECT * FROM {theirs})"
+        for totals in counts.contacts(
+            users, (len(self._arms) + 1, count + len(newcomers)), scope.days, self._behaviors
+        ):
+            yield Contacts(totals[:-1, :count].T, totals[-1, :count])
+        self._engine.drop(theirs)
+
+    def _newcomers(self) -> pa.Table:
+        """Returns the newcomers in an arm, with the columns of `table`. Their numbers follow the members'."""
+        engine, scope = self._engine, self._scope
+        is_served = deciding_cohort(engine, scope) == EVERYONE
+        rows = engine.query(f"SELECT user_id, entry, arm FROM {in_arms(engine, scope)} AS n WHERE {is_served}")
+        numbers = len(self.members.arm) + np.arange(len(rows), dtype=np.int32)
+        arms = pc.index_in(rows["arm"], pa.array(self._arms))
+        return pa.table({"user_id": rows["user_id"], "number": numbers, "entry": rows["entry"], "arm": arms})
 
     def close(self) -> None:
         self._engine.drop(self.table)

@@ -9,23 +9,27 @@ from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.errors import first_few
+from spillover_assets.inference.cohorts import MEMBERS
 from spillover_assets.inference.looks import ALWAYS_VALID, PLANNED_END
 from spillover_assets.inference.methods import METHODS
 from spillover_assets.pipeline.checks import Outcome
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
-from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, read_plan, store_plan
+from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, deciding_cohort, read_plan, store_plan
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.covariates.covariates import covariates
 from spillover_assets.stages.events.interactions import interactions
+from spillover_assets.stages.newcomers.newcomers import ARRIVED
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics
+from spillover_assets.stages.results.cohorts import newcomer_sums, pair_of
 from spillover_assets.stages.results.comparison import Comparison, Withheld
 from spillover_assets.stages.results.containment import containment, observed_wgsr
 from spillover_assets.stages.results.faults.faults import faults
 from spillover_assets.stages.results.looks import LOOKS, MetricLooks
+from spillover_assets.stages.results.newcomer_metrics import newcomer_metrics
 from spillover_assets.stages.results.presence import presence
-from spillover_assets.stages.results.sums import EVERYONE, MetricSums, sample_outcomes
+from spillover_assets.stages.results.sums import ALL_MEMBERS, MetricSums, sample_outcomes
 from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm, verdicts
 from spillover_assets.stages.triggers.triggers import triggers
 from spillover_assets.warehouse.engine import Engine, Row
@@ -53,33 +57,50 @@ def analysis_settings(scope: Scope) -> Any:
 @stage(
     per=Per.EXPERIMENT_DAY,
     version=2,
-    inputs=[bucket_metrics, containment, covariates, assignments, interactions.since_start(), *CHECKED_FIRST],
+    inputs=[
+        bucket_metrics,
+        containment,
+        covariates,
+        assignments,
+        interactions.since_start(),
+        newcomer_metrics,
+        ARRIVED,
+        *CHECKED_FIRST,
+    ],
     held_back=lambda scope, arrival: arrival.why_partial(scope.day),
     previous=lambda scope: days_between(scope.experiment.start, scope.day - DAY),
-    tables=["readouts", "segment_readouts", "verdicts", LOOKS],
+    tables=["readouts", "cohort_readouts", "segment_readouts", "verdicts", LOOKS],
     settings=analysis_settings,
 )
 def readouts(engine: Engine, scope: Scope) -> None:
     """Each arm's effect on each metric against control, by every method, with intervals."""
     plan = read_plan(engine, scope.name) or AnalysisPlan.of(scope)
-    overall: list[Row] = []
+    frozen, overall, by_cohort = read_frozen(engine, scope.name), list[Row](), list[Row]()
     with threadpool_limits(1):  # the last digits of a product of matrices depend on its threads
-        for design, arms in read_frozen(engine, scope.name).designs.items():
+        for design, arms in frozen.designs.items():
             outcomes, withheld = sample_outcomes(engine, scope, design), Withheld(engine, scope, design)
             for metric in scope.formulas:
                 engine.progress(f"Readouts of {metric} in {scope.name}")
-                sums = MetricSums(engine, scope, design, metric)
+                sums, theirs = MetricSums(engine, scope, design, metric), newcomer_sums(engine, scope, design, metric)
                 looks = MetricLooks(engine, scope, design, metric, plan.end)
                 key = {"experiment": scope.name, "design": design, "metric": metric}
                 by_segment: list[Row] = []
                 for day in looks.days():
                     segments = sums.on(day, outcomes[day][metric] if outcomes else None)
                     comparison = Comparison(scope, key | {"day": day}, list(arms), withheld.on(day, metric), looks)
-                    overall += comparison.rows(EVERYONE, segments.pop(EVERYONE), METHODS)
+                    members = segments.pop(ALL_MEMBERS)
+                    overall += comparison.rows(ALL_MEMBERS, members, METHODS)
+                    for arm in list(arms)[1:]:
+                        by_cohort += comparison.cohort_rows(pair_of(scope, frozen, key, arm, members, theirs[day]), arm)
                     by_segment += comparison.segment_rows(segments)
                 engine.write("segment_readouts", by_segment)
     engine.write("readouts", overall)
-    _write_verdicts(engine, scope, plan, [row for row in overall if row["headline"]])
+    engine.write("cohort_readouts", by_cohort)
+    headlines, cohort = (
+        [row | {"cohort": MEMBERS} for row in overall if row["headline"]],
+        deciding_cohort(engine, scope),
+    )
+    _write_verdicts(engine, scope, plan, [row for row in headlines + by_cohort if row["cohort"] == cohort])
 
 
 def _write_verdicts(engine: Engine, scope: Scope, plan: AnalysisPlan, headlines: list[Row]) -> None:

@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.methods import Sums
-from spillover_assets.metrics.catalog import measures_of
-from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.covariates.covariates import SAMPLE, SUMS, unpacked
 from spillover_assets.stages.covariates.learning import adjustment, as_cells, counting, numbered, user_outcomes
+from spillover_assets.stages.newcomers.newcomers import metrics_since_start
 from spillover_assets.stages.results.bucket_metrics import stored_caps
 from spillover_assets.warehouse.engine import Engine
 
@@ -23,8 +22,8 @@ _KEYS = ["attribute", "segment", "arm", "bucket"]
 _ONE_METRIC = "experiment = $name AND design = $design AND metric = $metric"
 
 Segment = tuple[str | None, str | None]
-"""An attribute and its value. Both are None for all users."""
-EVERYONE: Segment = (None, None)
+"""An attribute and its value. Both are None for all members."""
+ALL_MEMBERS: Segment = (None, None)
 
 SampleOutcomes = tuple[Floats, Floats, NDArray[np.intp]]
 """The numerator, the denominator and the numbered arm of each user that the model learns from."""
@@ -64,7 +63,7 @@ def sample_outcomes(engine: Engine, scope: Scope, design: str) -> dict[date, dic
         f"SELECT user_id, arm FROM {members(engine, scope.name)} AS m JOIN {sample} USING (user_id)"
     )
     arms = numbered(assigned["arm"].take(pc.index_in(users["user_id"], assigned["user_id"])))
-    metrics = UserMetrics(engine, sample, measures_of(formulas.values()), scope.experiment.start, scope.day)
+    metrics = metrics_since_start(engine, scope, sample)
     outcomes = {}
     for day in scope.days:
         values, caps = f"({metrics.on(day)})", stored_caps(engine, scope, day)
@@ -100,7 +99,7 @@ class MetricSums:
         return self._engine.read_arrow(sql, **self._key, **values)
 
     def on(self, day: date, outcomes: SampleOutcomes | None) -> dict[Segment, ArmBuckets]:
-        """`EVERYONE`, even with no bucket, and each segment. `outcomes` are the sample's."""
+        """`ALL_MEMBERS`, even with no bucket, and each segment. `outcomes` are the sample's."""
         figures = "arm, bucket, numerator, denominator, users"
         rows = self._read(
             f"""
@@ -112,7 +111,7 @@ class MetricSums:
             day=day,
         )
         buckets = self._adjusted(day, outcomes, rows, self._cells)
-        positions: dict[Segment, list[int]] = {EVERYONE: []}
+        positions: dict[Segment, list[int]] = {ALL_MEMBERS: []}
         for position, segment in enumerate(
             zip(rows["attribute"].to_pylist(), rows["segment"].to_pylist(), strict=True)
         ):

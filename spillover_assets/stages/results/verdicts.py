@@ -16,7 +16,7 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition
 from spillover_assets.warehouse.engine import Row
 
-_REPEATED = ("experiment", "day", "design", "metric", "arm", "method", "p_value")
+_REPEATED = ("experiment", "day", "design", "metric", "arm", "method", "cohort", "p_value")
 
 
 def verdicts(scope: Scope, roles: Mapping[str, str], readouts: list[Row]) -> list[Row]:
@@ -49,7 +49,6 @@ def _correction(scope: Scope, role: str, test: str) -> str:
 def _row(scope: Scope, readout: Row, role: str, corrected: Mapping[str, float | None]) -> Row:
     metric, experiment = readout["metric"], scope.experiment
     direction, margin = scope.project.metrics[metric].direction, experiment.margins.get(metric)
-    good = 1 if direction == "up" else -1
     row = {name: readout[name] for name in _REPEATED} | {
         "role": role,
         "correction": _correction(scope, role, FIXED),
@@ -59,13 +58,22 @@ def _row(scope: Scope, readout: Row, role: str, corrected: Mapping[str, float | 
         "margin": margin,
     }
     for test, p_value in corrected.items():
-        row[f"corrected_{test}p_value"] = p_value
-        row[f"{test}verdict"] = verdict(readout["effect"] and readout["effect"] * good, p_value, experiment.alpha)
-        if test != FIXED:
-            bounds = (readout[f"{test}relative_ci_{side}"] for side in ("low", "high"))
-            gains = [good * bound for bound in bounds if bound is not None]
-            row[f"{test}margin_verdict"] = None if margin is None or p_value is None else margin_verdict(gains, margin)
+        row |= judged(readout | row, test, p_value)
     return row
+
+
+def judged(row: Row, test: str, p_value: float | None) -> Row:
+    """Returns one test's columns of `verdicts`, from a readout with its `direction`, `alpha` and `margin`."""
+    good, margin = 1 if row["direction"] == "up" else -1, row["margin"]
+    found: Row = {
+        f"corrected_{test}p_value": p_value,
+        f"{test}verdict": verdict(row["effect"] and row["effect"] * good, p_value, row["alpha"]),
+    }
+    if test != FIXED:
+        bounds = (row[f"{test}relative_ci_{side}"] for side in ("low", "high"))
+        gains = [good * bound for bound in bounds if bound is not None]
+        found[f"{test}margin_verdict"] = None if margin is None or p_value is None else margin_verdict(gains, margin)
+    return found
 
 
 def deciding_test(plan: AnalysisPlan | None, day: date) -> str:

@@ -18,6 +18,15 @@ def _rows(engine: Engine, scope: Scope, table: str = "triggers", order: str = "d
     )
 
 
+def _everyone(engine: Engine, scope: Scope) -> list[Row]:
+    """Returns the day's rows of `triggers`, with the newcomers added to the members' counts."""
+    counts = ("triggered", "served", "served_wrong")
+    return [
+        row | {name: (row[name] or 0) + (row[f"newcomers_{name}"] or 0) for name in counts}
+        for row in _rows(engine, scope)
+    ]
+
+
 @triggers.check(
     subject="Arms served as assigned",
     failure="The app did not serve every user the arm that was assigned",
@@ -27,8 +36,8 @@ def _rows(engine: Engine, scope: Scope, table: str = "triggers", order: str = "d
 )
 def served_arm(engine: Engine, scope: Scope) -> Outcome:
     """The arm that each trigger event names is the one that its user was assigned."""
-    name, rows = trigger_of(scope).arm_property, _rows(engine, scope)
-    triggered, served, wrong = (sum(row[key] or 0 for row in rows) for key in ("triggered", "served", "served_wrong"))
+    name, rows = trigger_of(scope).arm_property, _everyone(engine, scope)
+    triggered, served, wrong = (sum(row[key] for row in rows) for key in ("triggered", "served", "served_wrong"))
     if not (name and triggered):
         return Outcome(True, "Nobody has triggered yet." if name else "The trigger has no arm_property to compare.")
     unlogged = {row["arm"] for row in rows if row["triggered"]} - {row["arm"] for row in rows if row["served"]}
@@ -115,7 +124,7 @@ def rate_comparisons(engine: Engine, scope: Scope) -> list[Row]:
 )
 def trigger_rate(engine: Engine, scope: Scope) -> Outcome:
     """Users trigger, and on every day so far as often in each arm as in control, allowing for clusters."""
-    rows, trigger = _rows(engine, scope), trigger_of(scope)
+    rows, trigger = _everyone(engine, scope), trigger_of(scope)
     if not any(row["triggered"] for row in rows):
         event = " or ".join(trigger.behavior) + (f" where {trigger.where}" if trigger.where else "")
         place = f"spillover.yaml: experiments.{scope.name}.trigger"

@@ -54,6 +54,11 @@ class Assignment:
         return {(design, arm): rows[design, arm] for design, arm in self._arms if (design, arm) in rows}
 
     @property
+    def late_users(self) -> int:
+        """How many people have been seen whom the assignment did not know. An imported one does not say."""
+        return next((rows[-1]["late_users"] or 0 for rows in self.containment.values()), 0)
+
+    @property
     def has_wgsr(self) -> bool:
         return any(row["wgsr"] is not None for rows in self.containment.values() for row in rows)
 

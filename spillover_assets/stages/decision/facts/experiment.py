@@ -6,6 +6,7 @@ from functools import cached_property
 
 from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.inference.cohorts import MEMBERS
 from spillover_assets.inference.corrections import PRIMARY, ROLES
 from spillover_assets.inference.looks import ALWAYS_VALID
 from spillover_assets.pipeline.checks import Finding
@@ -16,6 +17,7 @@ from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, defi
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.stages.chain import CHECKS, STAGES
 from spillover_assets.stages.decision.facts.assignment import Assignment
+from spillover_assets.stages.decision.facts.cohorts import Parts, read_parts
 from spillover_assets.stages.decision.facts.launch import Launch, read_launches
 from spillover_assets.stages.decision.facts.result import Result
 from spillover_assets.stages.results.readouts import CHECKED_FIRST
@@ -114,11 +116,7 @@ class Facts:
     @cached_property
     def all_results(self) -> list[Result]:
         """The results of both designs, by role and then in the project file's order."""
-        rows = self._read("""
-            FROM readouts JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)
-                USING (experiment, day, design, metric, arm, method)
-            WHERE experiment = $name AND day = $day
-        """)
+        rows = self._read("FROM bookkeeping.judged WHERE experiment = $name AND day = $day")
         metrics, arms = list(self.project.metrics), list(self.experiment.arms)
 
         def place(row: Row) -> tuple[object, ...]:
@@ -135,6 +133,16 @@ class Facts:
     def results(self) -> list[Result]:
         return [result for result in self.all_results if result.row["design"] == self.design]
 
+    @property
+    def cohort(self) -> str:
+        """Whom the results are of."""
+        return next((result.row["cohort"] for result in self.results), MEMBERS)
+
+    @cached_property
+    def parts(self) -> Parts:
+        """The results of members and of newcomers, for each comparison in which newcomers count."""
+        return read_parts(self.freshness.engine, self.name, self.day, self.results)
+
     @cached_property
     def detailed(self) -> list[Result]:
         return [result for result in self.results if result.row["effect"] is not None][:MOST_IN_DETAIL]
@@ -142,7 +150,7 @@ class Facts:
     @cached_property
     def days(self) -> dict[tuple[str, str], list[Result]]:
         """Each detailed comparison's result on every day so far, with the interval that could be decided on then."""
-        rows = self._details("readouts", "headline AND day < $day", "day")
+        rows = self._details("bookkeeping.judged", "day < $day", "day")
         return {
             last.key: [*(Result(row, False, ALWAYS_VALID) for row in rows[last.key]), last] for last in self.detailed
         }

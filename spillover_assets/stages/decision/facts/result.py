@@ -14,7 +14,7 @@ class Result:
     """One arm against control on one metric, by the headline method."""
 
     row: Row
-    """A row of `readouts`, with the columns of `verdicts`."""
+    """A row of `readouts` or `cohort_readouts`, with the columns of `verdicts`."""
     final: bool
     """The experiment is finished. That does not say which test its verdict rests on."""
     prefix: str
