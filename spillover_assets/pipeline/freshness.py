@@ -97,8 +97,9 @@ class Freshness:
     def due(self, through: date = date.max, stages: Collection[str] = ()) -> list[Partition]:
         """What a run would make, in order, using no events after `through`. `stages` limits it to those named."""
         chosen: dict[Partition, None] = {}
-        inputs = (item for name in stages if name in self.stages for item in self.stages[name].inputs)
-        stages = {*stages, *(item.stage.name for item in inputs if item.only_precedes)}
+        stages = set(stages)
+        for stage in (each for each in reversed(self.stages.values()) if each.name in stages):
+            stages.update(item.stage.name for item in stage.inputs if item.only_precedes or item.stage.implied)
         for partition, recipe in self.recipes.items():
             if self.is_current(partition) and chosen.keys().isdisjoint(recipe.optional_inputs):
                 continue

@@ -75,6 +75,8 @@ class Stage:
     frozen: Callable[[Engine, Scope], Any] | None = None
     """For a stage that is never redone: once stored, it ignores its inputs and version. `write` is called again,
     with nothing cleared, only to amend it when the settings that this gives have changed. None means never."""
+    implied: bool = False
+    """A run that is limited to some stages makes this one too, if one of them reads it."""
     merges: bool = False
     """Its partitions are not cleared first: `write` replaces their rows itself, since it may have to keep some."""
     clears: Work | None = None

@@ -211,7 +211,7 @@ def test_a_plan_of_an_earlier_release_gains_the_secondary_metrics_that_it_had_re
         """)
         migrate(connection, 2)
         found = connection.execute("SELECT * EXCLUDE (settings) FROM bookkeeping.analysis_plans ORDER BY 1").fetchall()
-    assert found == [("a", ["watches"], [], False), ("b", [], [], False)]
+    assert found == [("a", ["watches"], [], False, "members"), ("b", [], [], False, "members")]
 
 
 @pytest.mark.parametrize(

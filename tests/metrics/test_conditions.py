@@ -92,7 +92,7 @@ def trial(**keys):
         ),
         (metric(type="retention", role="target"), "does not make them active"),
         (metric(type="active_days", role="target"), "does not make them active"),
-        (metric(type="count", role="receiver"), "metrics.m.role: this must be 'source' or 'target'"),
+        (metric(type="count", role="receiver"), "metrics.m.role: this must be 'source', 'target' or 'recruiter'"),
         (metric(type="count", at_least=3), "a count metric takes no at_least"),
         (metric(type="penetration", at_least=0), "metrics.m.at_least"),
         (metric(type="count", within_days=True), "metrics.m.within_days"),

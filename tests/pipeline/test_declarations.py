@@ -19,7 +19,7 @@ from tests.support.pipeline import day, experiment, run_stages
 from tests.support.quick import one_file_project
 
 BY_NAME = {stage.name: stage for stage in ALL_STAGES}
-FROZEN = {"bookkeeping.frozen_inputs", "bookkeeping.frozen_users"}
+FROZEN = {"bookkeeping.frozen_inputs", "bookkeeping.frozen_users", "bookkeeping.enrolments"}
 """They go with an assignment, but are filled by whichever stage comes first, and their rows never change."""
 OWNERS = {as_stored(table): stage for stage in ALL_STAGES for table in stage.all_tables if table not in FROZEN}
 NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZEN} | {
@@ -140,12 +140,12 @@ def reads(project):
                     for check in stage.checks:
                         check(engine, scope)
                 # An assignment looks at the other assignments, to share a layer with them. None of them ever changes.
-                # A report works out what is stale, which takes the first day of every experiment's covariates.
-                shared = stage.name if stage.frozen else "covariates" if stage.file else None
+                # A report works out what is stale, from every experiment's covariates and imported file's stamp.
+                shared = [stage.name] if stage.frozen else ["covariates", "assignments"] if stage.file else []
                 found[partition] = {
                     each
                     for each in engine.seen - {partition}
-                    if each.stage != shared or each.experiment == partition.experiment
+                    if each.stage not in shared or each.experiment == partition.experiment
                 } - {Partition("condition_matches")}  # only checks read it, and report/stage.py says why it is no input
     return found
 

@@ -123,6 +123,7 @@ def test_rows_of_an_earlier_release_rest_on_the_fixed_test_if_they_ended_as_plan
             names = [row["column_name"] for row in engine.read(f"DESCRIBE {table}")]
             new = [name for name in names if re.search("planned_end|margin|alpha|definition|direction", name)]
             engine.execute(f"UPDATE {table} SET {', '.join(f'{name} = NULL' for name in new)}")
+        engine.execute("UPDATE verdicts SET cohort = 'members'; DELETE FROM cohort_readouts")
         engine.connection.execute((SCHEMA / "0007" / "written_earlier.sql").read_text(encoding="utf-8"))
         facts = current_facts(engine, project, "planted")
         shares, messages, *_ = facts.results

@@ -9,7 +9,7 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.covariates.covariates import SUMS
 from spillover_assets.stages.covariates.learning import matrix
-from spillover_assets.stages.newcomers.newcomers import MEETINGS, RECRUITS, count_rows, stored
+from spillover_assets.stages.newcomers.newcomers import COUNTS, count_of, stored
 from spillover_assets.stages.results.readouts import readouts
 from spillover_assets.warehouse.engine import Engine
 
@@ -29,7 +29,7 @@ _UNSEEN = "What the newcomers whom an arm brings go on to do is missing from its
 )
 def newcomers_reached(engine: Engine, scope: Scope) -> Outcome:
     """Each arm's members are the first to have contact with a newcomer as often as control's are."""
-    if scope.project.recruiting or not (scope.formulas and count_rows(engine, scope, MEETINGS)):
+    if scope.project.recruiting or not (scope.formulas and count_of(engine, scope, "met")):
         return Outcome(True, "No member has reached a newcomer whose recruiter is unknown.")
     design, (control, *others) = next(iter(read_frozen(engine, scope.name).designs.items()))
     histories = (
@@ -41,7 +41,7 @@ def newcomers_reached(engine: Engine, scope: Scope) -> Outcome:
         SELECT arm, coalesce(max(met), 0), max(users), {", ".join(histories)}
         FROM (FROM bucket_metrics WHERE {ours} AND day = $day)
         LEFT JOIN (
-            SELECT arm, bucket, count(*) AS met FROM {stored(engine, scope, MEETINGS)} WHERE {ours} GROUP BY ALL
+            SELECT arm, bucket, sum(users)::BIGINT AS met FROM {stored(engine, scope, COUNTS)} WHERE {ours} GROUP BY ALL
         ) USING (arm, bucket)
         LEFT JOIN (
             SELECT arm, bucket, metric, sum(features[1] ORDER BY entry, fold) AS history FROM {SUMS}
@@ -93,7 +93,7 @@ def recruiters_known(engine: Engine, scope: Scope) -> Outcome:
         WHERE {engine.among("behavior", behaviors)} AND coalesce(day BETWEEN $first AND $last, true)
     """
     rejected = engine.read(sql, first=scope.experiment.start, last=scope.day)[0]["n"]
-    recruits = count_rows(engine, scope, RECRUITS)
+    recruits = count_of(engine, scope, "recruited")
     passed = rejected <= MOST_UNREAD * recruits
     found = f"By {scope.day}, {recruits:,} newcomers had a recruiter"
     found += "." if passed else f", and {rejected:,} recruiting rows could not be read: see the table rejected_rows."

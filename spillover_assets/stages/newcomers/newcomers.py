@@ -3,8 +3,6 @@
 from dataclasses import replace
 from datetime import date
 
-import pyarrow.compute as pc
-
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import UserMetrics
@@ -26,6 +24,7 @@ from spillover_assets.warehouse.engine import EVENTS, Engine
 ARRIVALS, RECRUITS, CREDITS, MEETINGS = (
     f"bookkeeping.{name}" for name in ("arrivals", "recruits", "credits", "meetings")
 )
+COUNTS = "newcomer_counts"
 
 
 def stored(engine: Engine, scope: Scope, table: str, last: date | None = None) -> str:
@@ -54,9 +53,10 @@ def metrics_since_start(
     return UserMetrics(engine, users, measures, start, scope.day, events, all_entered, recruits=recruits)
 
 
-def count_rows(engine: Engine, scope: Scope, table: str) -> int:
-    """Counts the experiment's rows through the scope's day. DuckDB can, on either engine."""
-    return int(engine.read(f"SELECT count(*) AS n FROM {stored(engine, scope, table)}")[0]["n"])
+def count_of(engine: Engine, scope: Scope, counted: str) -> int:
+    """Returns how many people have `arrived`, been `recruited` or been `met` through the scope's day."""
+    sql = f"SELECT coalesce(sum(users), 0) AS n FROM {stored(engine, scope, COUNTS)} WHERE counted = $counted"
+    return int(engine.read(sql, counted=counted)[0]["n"])
 
 
 @stage(
@@ -69,29 +69,41 @@ def count_rows(engine: Engine, scope: Scope, table: str) -> int:
         Input(users, when=lambda scope: bool(scope.experiment.population and scope.experiment.enrols_newcomers)),
     ],
     previous=lambda scope: days_between(scope.experiment.start, scope.day - DAY),
-    tables=[ARRIVALS, RECRUITS, CREDITS, MEETINGS],
+    tables=[COUNTS, ARRIVALS, RECRUITS, CREDITS, MEETINGS],
     settings=lambda scope: scope.project.recruiting,
+    implied=True,
 )
 def newcomers(engine: Engine, scope: Scope) -> None:
     """The people whom the assignment did not know, by the day of their arrival, with their arms and recruiters."""
     engine.progress(f"Newcomers of {scope.name}")
     frozen = read_frozen(engine, scope.name)
     known, *scratch = _known(engine, scope)
-    arrived, days = _arrivals(engine, scope, frozen, known), engine.among("day", scope.days)
-    of_days = f"SELECT {engine.bind(scope.name)} AS experiment, * FROM {{}} WHERE {days}"
-    engine.insert(ARRIVALS, of_days.format(arrived))
-    if count_rows(engine, scope, ARRIVALS):
+    arrived = _arrivals(engine, scope, frozen, known)
+    _add(engine, scope, ARRIVALS, arrived, "arrived")
+    if count_of(engine, scope, "arrived"):
         found = recruits_of(engine, known, scope.experiment.start, scope.day)
         if frozen.layout and scope.experiment.enrols_newcomers:
-            enrol(engine, scope, frozen.layout, f"(SELECT * FROM {arrived} WHERE {days})", found)
+            enrol(engine, scope, frozen.layout, arrived, found)
         if not scope.project.recruiting:
-            engine.insert(MEETINGS, of_days.format(f"({_meetings(engine, scope)}) AS meetings"))
-        elif pc.any(pc.greater_equal(found["recruited"], scope.days[0])).as_py():
-            credits = credits_of(engine, scope, frozen, found)
-            for table, rows in (RECRUITS, found.rename_columns({"recruited": "day"})), (CREDITS, credits):
-                scratch.append(engine.upload(rows))
-                engine.insert(table, of_days.format(scratch[-1]))
+            _add(engine, scope, MEETINGS, _meetings(engine, scope), "met")
+        elif len(found):
+            scratch += map(
+                engine.upload, (found.rename_columns({"recruited": "day"}), credits_of(engine, scope, frozen, found))
+            )
+            _add(engine, scope, RECRUITS, scratch[-2], "recruited")
+            _add(engine, scope, CREDITS, scratch[-1])
     engine.drop(arrived, *scratch)
+
+
+def _add(engine: Engine, scope: Scope, table: str, rows: str, counted: str | None = None) -> None:
+    """Stores a relation's rows of the scope's days, and their counts under the name `counted`."""
+    days, keys = engine.among("day", scope.days), "day, design, arm, bucket" if table == MEETINGS else "day"
+    if (
+        engine.insert(table, f"SELECT $name AS experiment, * FROM {rows} AS r WHERE {days}", name=scope.name)
+        and counted
+    ):
+        sql = f"SELECT {keys}, count(*) AS users FROM {stored(engine, scope, table)} WHERE {days} GROUP BY ALL"
+        engine.write(COUNTS, engine.read_arrow(sql), experiment=scope.name, counted=counted)
 
 
 ARRIVED = newcomers.since_start()
@@ -138,7 +150,7 @@ def _arrivals(engine: Engine, scope: Scope, frozen: Frozen, known: str) -> str:
 
 
 def _meetings(engine: Engine, scope: Scope) -> str:
-    """SQL: the first event with a member of an arm, of each newcomer who had none before the scope's days."""
+    """SQL for a relation: each newcomer's first event with a member of an arm, unless it is stored already."""
     first = scope.days[0]
     unmet = f"""
         SELECT user_id FROM {stored(engine, scope, ARRIVALS)} AS a
@@ -149,9 +161,9 @@ def _meetings(engine: Engine, scope: Scope) -> str:
         f"WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)} AND {own} IN ({unmet})"
         for own, other in (("source", "target"), ("target", "source"))
     )
-    return f"""
+    return f"""(
         SELECT day, newcomer AS user_id, design, arm, bucket FROM (
             SELECT *, row_number() OVER (PARTITION BY newcomer ORDER BY time, md5(concat(newcomer, user_id))) AS place
             FROM ({ends}) AS ends JOIN {members(engine, scope.name)} AS m USING (user_id) WHERE day >= entry
         ) AS placed WHERE place = 1
-    """
+    )"""

@@ -1,7 +1,7 @@
 """How much of the spillover behavior stays inside each arm, cumulative from the experiment's start."""
 
 from collections import Counter, defaultdict
-from datetime import date
+from dataclasses import replace
 
 from spillover_assets.config.project import days_between
 from spillover_assets.inference.exposure import observed_exposure
@@ -12,7 +12,7 @@ from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.checks import LEAKY, expected_rows, mean_containment, wgsr_outcome
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.newcomers.newcomers import ARRIVALS, ARRIVED, stored
+from spillover_assets.stages.newcomers.newcomers import ARRIVED, count_of
 from spillover_assets.store.counting import counts_of
 from spillover_assets.warehouse.engine import Engine
 
@@ -33,7 +33,6 @@ def containment(engine: Engine, scope: Scope) -> None:
     counts, flows = counts_of(engine, scope.experiment.start, scope.day), defaultdict(list)
     for flow in counts.flows(members(engine, scope.name), scope.project.spillover_behaviors(scope.name)):
         flows[flow["day"]].append(flow)
-    newcomers = None if frozen.layout is None else _newcomers(engine, scope)
     in_design: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     as_served: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     rows = []
@@ -44,7 +43,7 @@ def containment(engine: Engine, scope: Scope) -> None:
             as_served[design][flow["arm"], receiver] += flow["events"]
         if day not in scope.days:
             continue
-        late_users = None if newcomers is None else sum(users for first, users in newcomers.items() if first <= day)
+        late_users = frozen.layout and count_of(engine, replace(scope, days=(day,)), "arrived")
         rows += [
             {
                 "experiment": scope.name,
@@ -60,12 +59,6 @@ def containment(engine: Engine, scope: Scope) -> None:
             for arm, exposure in observed_exposure(shares, in_design[design], as_served[design]).items()
         ]
     engine.write("containment", rows)
-
-
-def _newcomers(engine: Engine, scope: Scope) -> dict[date, int]:
-    """Counts the people whom the assignment did not know, by the experiment's first day on which they were seen."""
-    rows = engine.read(f"SELECT day, count(*) AS users FROM {stored(engine, scope, ARRIVALS)} GROUP BY day")
-    return {row["day"]: row["users"] for row in rows}
 
 
 @containment.check(

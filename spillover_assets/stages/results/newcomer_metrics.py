@@ -16,10 +16,9 @@ from spillover_assets.stages.assignments.analysis_plan import deciding_cohort
 from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.newcomers.newcomers import (
-    ARRIVALS,
     ARRIVED,
     CREDITS,
-    count_rows,
+    count_of,
     in_arms,
     metrics_since_start,
     stored,
@@ -27,7 +26,7 @@ from spillover_assets.stages.newcomers.newcomers import (
 from spillover_assets.stages.results.bucket_metrics import BUCKET, bucket_metrics, bucket_sums, cap_rows, stored_caps
 from spillover_assets.warehouse.engine import Engine
 
-SUMS, CAPS = "bookkeeping.newcomer_metrics", "bookkeeping.newcomer_caps"
+SUMS, CAPS = "newcomer_metrics", "bookkeeping.newcomer_caps"
 GROUPS = [*BUCKET, "with_members", "weight", "is_own"]
 
 
@@ -89,10 +88,11 @@ def measuring(engine: Engine, scope: Scope, places: str, events: str = "interact
     version=1,
     inputs=[ARRIVED, bucket_metrics, assignments, interactions.since_start()],
     tables=[SUMS, CAPS],
+    implied=True,
 )
 def newcomer_metrics(engine: Engine, scope: Scope) -> None:
     """What newcomers did, by their own bucket and by their recruiters'."""
-    if not (scope.formulas and count_rows(engine, scope, ARRIVALS)):
+    if not (scope.formulas and count_of(engine, scope, "arrived")):
         return
     engine.progress(f"Metrics of the newcomers of {scope.name}")
     formulas, caps = of_newcomers(scope), partial(stored_caps, engine, scope, table=CAPS)

@@ -48,6 +48,16 @@ CREATE TABLE bookkeeping.meetings (
     bucket INTEGER NOT NULL
 );
 
+CREATE TABLE newcomer_counts (
+    experiment VARCHAR NOT NULL,   -- Its name in the project file
+    day DATE NOT NULL,             -- That day alone
+    counted VARCHAR NOT NULL,      -- arrived, recruited, or met: had their first contact with a member of an arm
+    design VARCHAR,                -- For met, that member's. NULL, like the next two, otherwise
+    arm VARCHAR,                   -- That member's arm
+    bucket INTEGER,                -- That member's bucket
+    users BIGINT NOT NULL          -- People whom the assignment did not know, in an arm or not
+);
+
 CREATE VIEW newcomers AS
 SELECT experiment, user_id,
     coalesce(cluster_id, if(strlen(cluster_of_user) > length(cluster_of_user), url_encode(cluster_of_user), cluster_of_user))
@@ -57,20 +67,19 @@ FROM bookkeeping.arrivals JOIN bookkeeping.enrolments USING (experiment, user_id
     LEFT JOIN bookkeeping.recruits USING (experiment, user_id)
 WHERE arm IS NOT NULL;
 
--- As bucket_metrics, for newcomers in their own units and in those of their recruiters.
-CREATE TABLE bookkeeping.newcomer_metrics (
-    experiment VARCHAR NOT NULL,
-    day DATE NOT NULL,
-    design VARCHAR NOT NULL,
-    arm VARCHAR,
-    bucket INTEGER,
-    with_members BOOLEAN NOT NULL,
-    weight DOUBLE NOT NULL,        -- What the sums count for
-    is_own BOOLEAN NOT NULL,       -- Whether the users are in this arm themselves
-    metric VARCHAR NOT NULL,
-    numerator DOUBLE NOT NULL,
-    denominator DOUBLE NOT NULL,
-    users BIGINT NOT NULL
+CREATE TABLE newcomer_metrics (
+    experiment VARCHAR NOT NULL,   -- Its name in the project file
+    day DATE NOT NULL,             -- Cumulative from the start through this day
+    design VARCHAR NOT NULL,       -- cluster or user
+    arm VARCHAR,                   -- Of the unit that they count for. NULL in the rows that take back what counts more than once
+    bucket INTEGER,                -- That unit's bucket
+    with_members BOOLEAN NOT NULL, -- Whether that unit is one of members
+    weight DOUBLE NOT NULL,        -- What the sums count for. It is 1 in a row with an arm
+    is_own BOOLEAN NOT NULL,       -- Whether the unit is their own, and not a recruiter's
+    metric VARCHAR NOT NULL,       -- Its name in the project file
+    numerator DOUBLE NOT NULL,     -- Sum over these newcomers
+    denominator DOUBLE NOT NULL,   -- Their number, or for a ratio the sum of its denominator
+    users BIGINT NOT NULL          -- Newcomers who count in this row
 );
 
 CREATE TABLE bookkeeping.newcomer_caps AS FROM metric_caps LIMIT 0;
