@@ -37,6 +37,8 @@ def conflicts(project: ProjectFile, has_warehouse: bool = False) -> Iterator[Con
     for earlier, later in combinations(project.experiments, 2):
         for key, reason in _neighbours(project, earlier, later):
             yield ("experiments", later, key), reason
+    if project.exclude and not project.users:
+        yield ("exclude",), "this is a condition on the users file, and the project has none. Set users."
     yield from _unknown_properties(project)
     yield from _full_layers(project)
     yield from _auto_without_a_cap(project)

@@ -163,6 +163,8 @@ class Columns(Section):
 
     source: SeveralColumns = "source"
     """Of several columns, the first that names a user counts."""
+    anonymous: Column | None = None
+    """A visitor's id. A row that has no source counts for the one user whom its id is ever seen with."""
     target: SeveralColumns | None = None
     """Of several columns, each names recipients."""
     group: Column | None = None
@@ -205,7 +207,7 @@ class Source(Stored):
     somebody: Words = ()
     """The ids of real users that would be taken for nobody."""
     skip_anonymous: bool = False
-    """Leaves out the rows that have no source, which are otherwise rejected."""
+    """Leaves out the rows that have neither a source nor an anonymous id, which are otherwise rejected."""
     targets_are_users: bool = Field(default=False, exclude=True)
     """Says so of targets that look like things, such as threads."""
     sparse: bool = False

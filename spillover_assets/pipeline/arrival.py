@@ -39,6 +39,7 @@ class Arrival:
         for row in engine.read("SELECT day, sum(hash(event_id)) AS digest FROM bookkeeping.redelivered GROUP BY day"):
             self._content[row["day"]][2] = row["digest"]
         self._rejected = read(f"FROM {file_spans(project)} ORDER BY ALL")
+        self._skipped = engine.read("FROM bookkeeping.skipped_days WHERE day IS NOT NULL ORDER BY ALL")
         seen = [day for rows in self._rows.values() for day in rows]
         self.first_seen, self.last_seen = min(seen, default=date.max), max(seen, default=date.min)
         last = min(project.last_day(), max([self.last_seen, *project.quiet_days]))
@@ -135,9 +136,13 @@ class Arrival:
         return next(filter(None, map(self.why_missing, needed)), None)
 
     def rejected_between(self, first: date, last: date) -> str:
-        """Returns a digest of the undated rows of the files that overlap these days, or that have no dated row."""
+        """Returns a digest of the rows that may be of these days, and are part of no day's content.
+
+        Those are the undated rows of the files that overlap the days or have no dated row, and the skipped rows.
+        """
+        skipped = [row for row in self._skipped if first <= row["day"] <= last]
         spans = (row | {"last": row["last"] or self.last_seen} for row in self._rejected)
-        return digest([row for row in spans if (row["first"] or first) <= last and first <= row["last"]])
+        return digest([row for row in spans if (row["first"] or first) <= last and first <= row["last"]] + skipped)
 
     def why_partial(self, day: date) -> str | None:
         """Why a day that has rows seems to have only partly arrived, or None if it looks whole."""

@@ -16,18 +16,19 @@ import pyarrow.compute as pc
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
 from spillover_assets.helpers.sql import literal
-from spillover_assets.sources.cells.ids import ROUNDED, as_text, is_text, uuid_spelling
+from spillover_assets.sources.cells.ids import ROUNDED, VISITOR, as_text, is_text, uuid_spelling
 from spillover_assets.sources.cells.lists import MARKS
 from spillover_assets.sources.cells.readings import Reading, Readings
 from spillover_assets.sources.cells.zones import Clocks, Zone
 from spillover_assets.sources.formats.columnar import Parquet, damaged_parquet
 from spillover_assets.sources.formats.packing import members
 from spillover_assets.sources.formats.records import identifier, scratch_connection
-from spillover_assets.sources.log import ID_ROLES, Log
+from spillover_assets.sources.log import ID_ROLES, SKIPPED, Log
 
 _SCHEMA = (
     "time TIMESTAMPTZ, day DATE, source VARCHAR, target VARCHAR, behavior VARCHAR, value DOUBLE, event_id VARCHAR, "
-    "reason VARCHAR, line BIGINT, properties VARCHAR, nobody VARCHAR, is_first BOOLEAN, group_id VARCHAR"
+    "reason VARCHAR, line BIGINT, properties VARCHAR, nobody VARCHAR, is_first BOOLEAN, group_id VARCHAR, "
+    "visitor BIGINT, anonymous_id BIGINT"
 )
 _SAMPLE_ROWS = 1000
 _EXACT_BELOW = 2**53
@@ -37,17 +38,30 @@ _table_numbers = count()
 @dataclass(frozen=True)
 class Events:
     connection: duckdb.DuckDBPyConnection
-    relation: str  # SQL to put after FROM, with the columns of `_SCHEMA`
+    rows: str  # SQL to put after FROM, with the columns of `_SCHEMA`
+    skips: bool  # whether the source has skip_anonymous
     absent: set[str] | None  # the roles for which the file has no column, or None if the file is empty
     readings: dict[str, Reading]  # how its numbers and dates were read, where there are several ways
     with_integer_ids: str | None = None  # the relation with BIGINT users, if the file has them so. It is quicker
+
+    @property
+    def relation(self) -> str:
+        """The rows but for those that `skip_anonymous` leaves out."""
+        return f"(FROM {self.rows} WHERE reason IS DISTINCT FROM '{SKIPPED}')" if self.skips else self.rows
+
+    def skipped(self) -> pa.Table:
+        """Returns how many `rows` `skip_anonymous` leaves out, by `day` and `behavior`."""
+        query = f"SELECT day, behavior, count(*) AS rows FROM {self.rows} WHERE reason = '{SKIPPED}' GROUP BY ALL"
+        return self.connection.sql(query).to_arrow_table()
 
     def rejected(self) -> pa.Table:
         """Returns each row that cannot be read, with its line, the reason, and the cells that can be read.
 
         Parquet and DuckDB files count rows from 1.
         """
-        columns = "line, reason, day, source, target, behavior, value, properties"
+        columns = (
+            f"line, reason, day, nullif(source, {literal(VISITOR)}) AS source, target, behavior, value, properties"
+        )
         query = f"SELECT {columns} FROM {self.relation} WHERE reason IS NOT NULL ORDER BY line"
         return self.connection.sql(query).to_arrow_table()
 
@@ -104,12 +118,13 @@ def open_members(
 def _opened(
     connection: duckdb.DuckDBPyConnection, logs: Iterable[tuple[Log, str | None]], file: Path, label: str
 ) -> Iterator[Events]:
-    table, absent, readings = f"staged_events_{next(_table_numbers)}", [], Readings()
+    table, absent, readings, skips = f"staged_events_{next(_table_numbers)}", [], Readings(), False
     try:
         for number, (log, member) in enumerate(logs):
+            skips = log.source.skip_anonymous
             if in_place := _parquet_in_place(log, file):
                 try:
-                    yield Events(connection, in_place[0], log.absent, log.readings.used, in_place[1])
+                    yield Events(connection, in_place[0], skips, log.absent, log.readings.used, in_place[1])
                 except duckdb.Error:
                     _ask(f"SELECT max(hash(COLUMNS(*))) FROM {in_place[0]}", label)  # names the file if it is damaged
                     raise
@@ -120,7 +135,7 @@ def _opened(
                 connection.from_arrow(_naming(member, events)).insert_into(table)
             absent += [log.absent] * bool(log.records.names)
             readings.add(log.readings.used)
-        yield Events(connection, table, set.intersection(*absent) if absent else None, readings.used)
+        yield Events(connection, table, skips, set.intersection(*absent) if absent else None, readings.used)
     finally:
         with suppress(duckdb.Error):  # an aborted transaction takes the table with it
             connection.execute(f"DROP TABLE IF EXISTS {table}")
@@ -146,6 +161,7 @@ def _naming(member: str | None, events: pa.Table) -> pa.Table:
     if member is None:
         return events
     reasons = pc.binary_join_element_wise(f"in {member}, ", events["reason"], "")
+    reasons = pc.if_else(pc.equal(events["reason"], SKIPPED), SKIPPED, reasons)
     return events.set_column(events.schema.get_field_index("reason"), "reason", reasons)
 
 
@@ -177,12 +193,14 @@ def _parquet_in_place(log: Log, file: Path) -> tuple[str, str | None] | None:
     if log.repairs_ids(shown) or _has_row(f"{scan} WHERE {unusual or 'false'}", log.records.label, records.version):
         return None
     floats = {role: identifier(names[role]) for role in ID_ROLES if role in shown and shown[role].type == pa.float64()}
+    if "anonymous" in floats:  # one that was rounded is no id, but rejects only some rows
+        return None
     lost = " ".join(
         f"""WHEN abs({name}) >= {_EXACT_BELOW} AND NOT isnan({name}) THEN 'the {role} "' || {name} || '{ROUNDED}'"""
         for role, name in floats.items()
     )
     cells |= {role: literal(text) if text else "NULL" for role, text in log.constants.items()}
-    roles = "source", "target", "event_id", "behavior", "value", *log.properties.values()
+    roles = "source", "anonymous", "target", "event_id", "behavior", "value", *log.properties.values()
     raw = f"""(SELECT {", ".join(f"{cells.get(role, 'NULL')} AS {role}" for role in roles)},
                       {cells["time"]} AS raw_time, {f"CASE {lost} END" if lost else "NULL::VARCHAR"} AS fault,
                       file_row_number + 1 AS line, true AS is_first, NULL AS nobody,
@@ -191,13 +209,14 @@ def _parquet_in_place(log: Log, file: Path) -> tuple[str, str | None] | None:
     log.times.prepare(shown["time"], sample.lines)
     users = {"source", "target"} & {*shown, *log.constants}
     has_integers = all(role in shown and pa.types.is_signed_integer(shown[role].type) for role in users)
+    has_integers &= not log.source.columns.anonymous
     as_integers = f"({log.select(raw, shown['time'], 'BIGINT')})" if has_integers else None
     return f"({log.select(raw, shown['time'])})", as_integers
 
 
 def _unusual_ids(log: Log, shown: dict[str, pa.Array], names: dict[str, str]) -> Iterator[str]:
     """SQL conditions for the rows that a scan would misread: with nobody, a list, or a UUID in another form."""
-    for role in {"source", "target", "group"} & shown.keys():
+    for role in {"source", "anonymous", "target", "group"} & shown.keys():
         words = log.nobody.words
         if not is_text(shown[role].type):
             words = [word for word in words if re.fullmatch(r"-?\d{1,18}", word)]

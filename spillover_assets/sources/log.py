@@ -10,7 +10,8 @@ import pyarrow.compute as pc
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
-from spillover_assets.sources.cells.ids import IdColumn, Nobody, as_text, is_device
+from spillover_assets.helpers.sql import literal
+from spillover_assets.sources.cells.ids import VISITOR, IdColumn, Nobody, as_text, is_device
 from spillover_assets.sources.cells.numbers import NumberColumn, duration_seconds, with_plain_numbers
 from spillover_assets.sources.cells.readings import Proof, Readings
 from spillover_assets.sources.cells.spellings import pattern_of
@@ -23,7 +24,9 @@ from spillover_assets.sources.formats.json_lines import JsonLines
 from spillover_assets.sources.formats.nested import Nested
 from spillover_assets.sources.formats.records import Batch, Indices, add_fault, fold, no_faults, scratch_connection
 
-ID_ROLES = ("source", "target", "group", "event_id")
+ID_ROLES = ("source", "anonymous", "target", "group", "event_id")
+SKIPPED = "skipped"
+"""The `reason` of a row that `skip_anonymous` leaves out."""
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -112,7 +115,8 @@ class Log:
                 "Set behavior for this source, or map a behavior column under columns."
             )
         has_one = f"{kind} 2" not in source.roles
-        required = {"time": True, "source": has_one and not source.skip_anonymous, "behavior": has_one}
+        has_visitors = source.skip_anonymous or source.columns.anonymous
+        required = {"time": True, "source": has_one and not has_visitors, "behavior": has_one}
         if required.get(kind) or not self._may_omit(column):
             self.records.position(column)
 
@@ -148,11 +152,17 @@ class Log:
         texts = {name: with_plain_numbers(f"{role}::VARCHAR", decimal) for name, role in self.properties.items()}
         pairs = ", ".join(f"'{name}', {texts[name]}" for name in sorted(texts))
         key = "event_id || chr(31) || epoch_us(time)" if self._times_in_key else "event_id::VARCHAR"
+        source, visitor, anonymous = f"source::{ids}", "NULL", "NULL"
+        if self.source.columns.anonymous:
+            anonymous = "('0x' || md5(anonymous::VARCHAR)[:15])::BIGINT"
+            visitor = f"CASE WHEN source IS NULL THEN {anonymous} END"
+            source = f"CASE WHEN source IS NULL AND anonymous IS NOT NULL THEN {literal(VISITOR)} ELSE {source} END"
         return f"""
-            SELECT time, day, source::{ids} AS source, target::{ids} AS target, behavior::VARCHAR AS behavior,
+            SELECT time, day, {source} AS source, target::{ids} AS target, behavior::VARCHAR AS behavior,
                    value::DOUBLE AS value, {key} AS event_id,
                    CASE WHEN fault IS NOT NULL THEN fault
-                        WHEN source IS NULL THEN 'the source is empty'
+                        WHEN source IS NULL AND anonymous IS NULL
+                            THEN '{SKIPPED if self.source.skip_anonymous else "the source is empty"}'
                         WHEN raw_time IS NULL THEN 'the time is empty'
                         WHEN has_no_time THEN 'the time "' || left(raw_time::VARCHAR, 60) || '" is not a date from '
                              || '{FIRST_YEAR} to {LAST_YEAR} in a known form: correct it, '
@@ -160,10 +170,10 @@ class Log:
                         WHEN behavior IS NULL THEN 'the behavior is empty'
                         WHEN isinf(value::DOUBLE) THEN 'the value is infinite' END AS reason,
                    line, {f"json_object({pairs})" if pairs else "NULL"}::VARCHAR AS properties,
-                   nobody::VARCHAR AS nobody, is_first, group_id::VARCHAR AS group_id
+                   nobody::VARCHAR AS nobody, is_first, group_id::VARCHAR AS group_id,
+                   ({visitor})::BIGINT AS visitor, ({anonymous})::BIGINT AS anonymous_id
             FROM {self.times.select(raw, times)}
-            WHERE (is_first OR reason IS NULL)
-                {"AND (source IS NOT NULL OR fault IS NOT NULL)" if self.source.skip_anonymous else ""}"""
+            WHERE is_first OR reason IS NULL"""
 
     def _batches(self) -> Iterator[tuple[dict[str, pa.Array], Batch]]:
         for batch in self.records.batches(list(self.positions.values())) if self.records.names else ():
@@ -191,7 +201,7 @@ class Log:
     def _read(self, cells: dict[str, pa.Array], batch: Batch) -> pa.Table:
         raw = {"raw_time": self.times.prepare(cells["time"], batch.lines), "line": batch.lines}
         raw["behavior"] = pc.coalesce(*map(as_text, _of_role("behavior", cells)))
-        raw["source"], faults = self._sources(cells, batch.faults)
+        raw["source"], raw["anonymous"], faults = self._sources(cells, batch.faults)
         raw["group_id"], faults = self._optional_ids("group", cells, faults)
         raw["event_id"], faults = self._keys(cells, faults)
         raw["value"], raw["fault"] = self._numbers(cells.get("value"), batch.lines, faults)
@@ -208,16 +218,24 @@ class Log:
                 columns.append(ids)
         return columns, faults
 
-    def _sources(self, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[pa.Array, pa.Array]:
-        """Returns the first id in each row that is a user's, and not a word for nobody or the id of its device."""
+    def _sources(self, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[pa.Array, pa.Array, pa.Array]:
+        """Returns each row's user, its anonymous id, and `faults` extended by the rows that cannot be anyone's.
+
+        The user is the first id that is not a word for nobody or the id of the row's device. A damaged anonymous id
+        is no id, and only rejects a row that has no user.
+        """
         columns, faults = self._read_ids("source", cells, faults)
         if "device" in cells:
             columns = [pc.if_else(is_device(ids, as_text(cells["device"])), None, ids) for ids in columns]
         sources, words = (pc.coalesce(*each) for each in zip(*map(self.nobody.take_out, columns), strict=True))
+        anonymous, damage = self._optional_ids("anonymous", cells, no_faults(len(sources)))
+        if damage.null_count < len(damage):
+            anonymous = pc.if_else(damage.is_valid(), None, anonymous)
+            faults = pc.coalesce(faults, pc.if_else(sources.is_null(), damage, None))
         if not self.source.skip_anonymous:
-            is_nobody = pc.and_(sources.is_null(), words.is_valid())
+            is_nobody = pc.and_(pc.and_(sources.is_null(), anonymous.is_null()), words.is_valid())
             faults = add_fault(faults, is_nobody, 'the source "', words, '" stands for nobody')
-        return sources, faults
+        return sources, anonymous, faults
 
     def _optional_ids(self, role: str, cells: dict[str, pa.Array], faults: pa.Array) -> tuple[pa.Array, pa.Array]:
         """Returns the ids of a role that has at most one column. A word for nobody is no id."""

@@ -23,7 +23,7 @@ from spillover_assets.warehouse.engine import Engine, Row, silent
 _OF_TIME = (Kind.DATE, Kind.TIME)
 
 
-def users_meeting(text: str, file: TableFile, path: Path, timezone: str) -> pa.Array:
+def users_meeting(text: str, file: TableFile, path: Path, timezone: str, may_be_nobody: bool = False) -> pa.Array:
     """Returns their ids. Raises ValueError with the cause if the file contradicts the condition, or nobody meets it."""
     table = read_table(path, [file.user_column], file.name, file)
     written = parse_condition(text, dict.fromkeys(filter(None, table.names)), fold)
@@ -36,7 +36,7 @@ def users_meeting(text: str, file: TableFile, path: Path, timezone: str) -> pa.A
         meets = condition.sql(Reader(engine.dialect, engine.bind, partial(zone_named, timezone)), users.column)
         rows = users.stored()
         ids = engine.query(f"SELECT user_id FROM {rows} WHERE {meets}")["user_id"].combine_chunks()
-        if not len(ids):
+        if not (len(ids) or may_be_nobody):
             raise ValueError(f"nobody in {file.name} meets this condition. Check the values' spelling and case.")
         for (name, kind), column in users.names.items():
             found = kind is Kind.TEXT and _two_spellings(engine, rows, column, meets, condition.texts)

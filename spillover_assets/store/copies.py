@@ -141,7 +141,7 @@ def _set_aside_copies(engine: Engine, units: Units) -> None:
     if not units:
         return
     with _rows_of(engine, units) as rows:
-        found = _matches(engine, rows, "micros", "target, behavior, value, group_id")
+        found = _matches(engine, rows, "micros", "visitor, target, behavior, value, group_id")
     copies = {row["unit"] for row in found if _is_copy(row)}
     if not (days := sorted({units[number][0].day for number in copies})):
         return
@@ -192,7 +192,7 @@ def _look_alike(engine: Engine, units: Units) -> list[Row]:
         return []
     in_groups = {each.behavior for unit in units for each in unit if each.with_group}
     has_groups = {bool(each.with_group) for unit in units for each in unit if each.behavior in in_groups}
-    also = "target, behavior" + ", group_id" * (has_groups == {True})
+    also = "visitor, target, behavior" + ", group_id" * (has_groups == {True})
     with _rows_of(engine, units) as rows:
         whole = " + ".join(f"min(CASE WHEN micros % {step} = 0 THEN 1 ELSE 0 END)" for step in _STEPS[1:])
         sql = f"""

@@ -10,7 +10,9 @@ from spillover_assets.warehouse.engine import Engine
 REDELIVERY_DAYS = 30
 """How far back an `event_id` is looked for. A bound keeps a day's cost from growing with history."""
 
-DELIVERY = "concat({}, chr(30), substr(md5(concat_ws(chr(31), source, target, behavior, group_id)), 1, 12))"
+DELIVERY = """concat(
+    {}, chr(30), substr(md5(concat_ws(chr(31), source, target, behavior, group_id, CAST(visitor AS VARCHAR))), 1, 12)
+)"""
 """SQL for what all deliveries of an event share. Some vendors' ids are unique only to a user and a behavior.
 
 Its blank takes the MD5 of the event_id. Only that hash is ever stored, since the id may hold an erased user's.

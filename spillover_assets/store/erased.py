@@ -15,7 +15,8 @@ from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.published import STAND_IN
 
 ERASED, FADING = "bookkeeping.erased", "bookkeeping.fading"
-ID_COLUMNS = ("user_id", "user_a", "user_b", "source", "target")
+ERASED_VISITORS = "bookkeeping.erased_visitors"
+ID_COLUMNS = ("user_id", "user_a", "user_b", "source", "target", "excluded_target")
 """A row with an erased id in one of these columns is that person's, and is deleted."""
 RENAMED = pa.schema([("old_text", pa.string()), ("new_text", pa.string())])
 
@@ -151,6 +152,7 @@ def with_stand_ins(relation: str, columns: Sequence[str], column: str, renamed: 
 def without_erased(engine: Engine, relation: str, texts: Iterable[str] = ("properties", "group_id")) -> str:
     """Returns a relation, for use after FROM, with the rows of `relation` that are not an erased person's.
 
+    That includes the rows with only an anonymous id that an erased person was seen with.
     An erased id in one of the columns `texts` gives way to its stand-in. The result is a scratch table, or `relation`
     itself if that has no erased id.
     """
@@ -163,6 +165,9 @@ def without_erased(engine: Engine, relation: str, texts: Iterable[str] = ("prope
     rows, used = relation, [hashes, found]
     if _has_rows(engine, found):
         rows = f"(SELECT * FROM {rows} WHERE NOT {belongs_to(found, of_users)}) AS kept"
+    if "visitor" in columns and len(visitors := engine.read_arrow(f"FROM {ERASED_VISITORS}")):
+        used.append(engine.upload(visitors))
+        rows = f"(SELECT * FROM {rows} ANTI JOIN {used[-1]} AS erased USING (visitor)) AS kept"
     for column in (column for column in texts if column in columns):
         distinct = f"SELECT DISTINCT {column} FROM {rows}"
         used.append(engine.map_batches(distinct, partial(erased.renamed, column), RENAMED))

@@ -17,24 +17,27 @@ from spillover_assets.errors import printable
 from spillover_assets.store.calendar import forgotten_before
 from spillover_assets.store.erased import (
     ERASED,
+    ERASED_VISITORS,
     FADING,
     ID_COLUMNS,
     RENAMED,
     Erased,
     Hash,
+    anyone_erased,
     belongs_to,
     hashed_in,
     ids_in,
     with_stand_ins,
 )
-from spillover_assets.store.revisions import revise
-from spillover_assets.warehouse.engine import EVENTS, LARGE_TABLES, SET_ASIDE, Engine
+from spillover_assets.store.revisions import reload
+from spillover_assets.warehouse.engine import EVENTS, LARGE_TABLES, SET_ASIDE, SIGN_INS, UNCOUNTED, Engine
 from spillover_assets.warehouse.numbered import BEHAVIOR_NUMBERS, NUMBERED, USER_NUMBERS
 from spillover_assets.warehouse.published import STAND_IN
 
 PENDING = "bookkeeping.forgetting"
 
 _REJECTED, _SURVEYED = "rejected_rows", "bookkeeping.file_days"
+_OF_EVENTS = EVENTS, SET_ASIDE, UNCOUNTED
 _OWN_WORDS = (
     "experiment arm assigned design metric attribute stage settings layout designs timezone behavior "
     "file part path folder storage table_name source_key stamp fingerprint"
@@ -81,9 +84,33 @@ def erase_users(engine: Engine) -> None:
     """Takes the erased people out of every table, and makes stale all that was computed from their rows."""
     if erased := Erased.read(engine):
         _blank_rejected_of(engine, erased)
+        if engine.read(f"FROM {SIGN_INS} LIMIT 1"):
+            erase_visitors(engine, SIGN_INS)
         for table, columns in text_columns(engine).items():
             _erase_from(engine, table, columns, erased, ERASED)
     engine.delete_unused_ids()
+
+
+def erase_visitors(engine: Engine, sign_ins: str) -> None:
+    """Deletes the rows of each anonymous id that a table of sign-ins has with an erased user, and keeps them out.
+
+    That goes for a shared id too, since nothing tells whose its rows are.
+    """
+    if not anyone_erased(engine):
+        return
+    hashes, known = (engine.upload(engine.read_arrow(f"FROM {table}")) for table in (ERASED, ERASED_VISITORS))
+    new = engine.query(f"""
+        SELECT DISTINCT visitor FROM {sign_ins} ANTI JOIN {known} AS known USING (visitor)
+        WHERE user_id IN ({hashed_in(hashes, ids_in(sign_ins, ["user_id"]))})
+    """)
+    engine.drop(hashes, known)
+    if len(new):
+        engine.write(ERASED_VISITORS, new)
+        theirs = f"visitor IN (SELECT visitor FROM {engine.upload(new)})"
+        for table in *_OF_EVENTS, SIGN_INS:
+            _make_stale(engine, table, theirs)
+            engine.delete_where(table, theirs)
+        ask_to_compact(engine)
 
 
 def _erase_from(engine: Engine, table: str, columns: list[str], erased: Erased, hashes: str) -> None:
@@ -92,7 +119,7 @@ def _erase_from(engine: Engine, table: str, columns: list[str], erased: Erased, 
     if of_users and len(found := engine.read_arrow(hashed_in(hashes, ids_in(table, of_users)))):
         _delete_rows_of(engine, table, of_users, found, are_read=hashes == ERASED)
     for column in (column for column in columns if column not in ID_COLUMNS):
-        if (table, column) in ((EVENTS, "event_id"), (SET_ASIDE, "event_id")):
+        if table in _OF_EVENTS and column == "event_id":
             continue  # these are hashes, and there is one for each event
         sql = f"""
             FROM (SELECT "{column}"::VARCHAR AS cell FROM {table})
@@ -132,10 +159,8 @@ def _make_stale(engine: Engine, table: str, condition: str) -> None:
     def distinct(column: str) -> list[Any]:
         return list(engine.query(f"SELECT DISTINCT {column} FROM {table} WHERE {condition}")[0].to_pylist())
 
-    if table == EVENTS:
-        revise(engine, days := distinct("day"))
-        # Loading them again passes `is_first` on to the next recipient.
-        engine.execute(f"UPDATE bookkeeping.loaded_days SET pieces = NULL WHERE {engine.among('day', days)}")
+    if table in (EVENTS, UNCOUNTED):
+        reload(engine, distinct("day"))  # which passes `is_first` on to the next recipient
     elif "experiment" in LARGE_TABLES[table]:
         engine.execute(
             "UPDATE bookkeeping.partitions SET fingerprint = md5(fingerprint || $nonce) "
@@ -210,8 +235,12 @@ def erase_days(engine: Engine, before: date) -> None:
     """
     surely, perhaps = _old_rejected(engine, before, with_undated_files=True)
     snapshots = [table for table, key in LARGE_TABLES.items() if "snapshot" in key]
-    old = [f"{table} WHERE day < {engine.bind(before)}" for table in (EVENTS, SET_ASIDE)]
-    seen = [ids_in(rows, ["source", "target"]) for rows in (*old, f"{_REJECTED} WHERE {surely}")]
+    old = {table: f"{table} WHERE day < {engine.bind(before)}" for table in (*_OF_EVENTS, SIGN_INS)}
+    texts = text_columns(engine)
+    seen = [
+        ids_in(rows, [column for column in texts[table] if column in ID_COLUMNS])
+        for table, rows in (*old.items(), (_REJECTED, f"{_REJECTED} WHERE {surely}"))
+    ]
     ids = Engine.scratch(engine, " UNION ".join([*seen, ids_in("clusters", ["user_id"])]))
     reasons = engine.read(
         f"SELECT reason FROM {_REJECTED} WHERE regexp_matches(reason, $quoted, 's') AND NOT contains(reason, '\"…\"') "
@@ -219,7 +248,7 @@ def erase_days(engine: Engine, before: date) -> None:
         quoted=_QUOTED,
     )
     _blank_survey_before(engine, before, with_undated_files=True)
-    for table, rows in zip((EVENTS, SET_ASIDE), old, strict=True):
+    for table, rows in old.items():
         engine.delete(table, day=[row["day"] for row in engine.read(f"SELECT DISTINCT day FROM {rows}")])
     salt = secrets.token_hex(16)
     engine.execute(
@@ -230,6 +259,6 @@ def erase_days(engine: Engine, before: date) -> None:
     engine.write(FADING, [Hash.of(salt, printable(row["reason"]).rstrip("."))._asdict() for row in reasons])
     engine.write(FADING, [Hash.of(salt, row["reason"].rstrip("."))._asdict() for row in reasons])
     fading = Erased.read(engine, FADING)
-    for table, columns in text_columns(engine).items():
+    for table, columns in texts.items():
         if fading and (table in (*snapshots, "bookkeeping.event_ids") or table not in LARGE_TABLES):
             _erase_from(engine, table, columns, fading, FADING)

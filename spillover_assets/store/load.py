@@ -13,6 +13,7 @@ from spillover_assets.store.answers import kept_parts
 from spillover_assets.store.copies import count_once
 from spillover_assets.store.doubled import known_copies, set_aside
 from spillover_assets.store.erased import anyone_erased, without_erased
+from spillover_assets.store.identities import identify, restore
 from spillover_assets.store.pieces import (
     ASIDE,
     IS_DROPPED,
@@ -61,8 +62,10 @@ def load(engine: Engine, project: ProjectFile, days: Collection[date]) -> None:
     pieces = {row["day"]: row["pieces"] for row in engine.read(f"FROM bookkeeping.wanted_days WHERE {wanted}")}
     due = {day for day in days if day not in loaded or loaded[day]["pieces"] != pieces.get(day, 0)} | unnamed
     counted = tallies(engine, wanted)
+    restore(engine, days)
     later, shared = _store(engine, project, due, [each for each in counted if each.day in due], stored)
     events, rows = _count(engine, days, counted), rows_by_day(counted)
+    identify(engine, project, days)
     engine.delete(LOADED, day=days)
     engine.write(
         LOADED,
@@ -82,6 +85,7 @@ def load(engine: Engine, project: ProjectFile, days: Collection[date]) -> None:
 def unload(engine: Engine, days: Collection[date]) -> None:
     """Sets aside the events of days that have left the project's calendar. Loading the days brings them back."""
     wanted = of_days(engine, days)
+    restore(engine, days)
     engine.insert(SET_ASIDE, f"SELECT {COLUMNS} FROM {EVENTS} WHERE {wanted}")
     engine.execute(f"UPDATE {STORED} SET aside = aside + events, events = 0 WHERE {wanted}")
     for table in EVENTS, LOADED:

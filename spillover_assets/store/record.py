@@ -17,13 +17,13 @@ if TYPE_CHECKING:
 
 HASHED = """xor(
     hash(hash(time, source), hash(target, behavior), hash(value, event_id)),
-    CASE WHEN group_id IS NULL THEN 0::UBIGINT ELSE hash(group_id) END
+    CASE WHEN group_id IS NULL AND anonymous_id IS NULL THEN 0::UBIGINT ELSE hash(group_id, anonymous_id) END
 )"""
-"""SQL for a row's part of every digest. A row without a group has the digest that it had before format 9."""
+"""SQL for a row's part of every digest. One with no group and no anonymous id has the same as before format 9."""
 
 
-def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
-    """The files are of one source."""
+def record(sign_ins: str, files: dict[SourceFile, "Events"], engine: Engine) -> None:
+    """Records some files of one source. The users who are seen with an anonymous id go to the table `sign_ins`."""
     days, source = _days(engine, files), next(iter(files)).source
     profiles = {file.label: _profiles(engine, events, list(source.properties)) for file, events in files.items()}
     keys = zip(*(days[name].to_pylist() for name in ("file", "day", "behavior")), strict=True)
@@ -36,14 +36,22 @@ def record(files: dict[SourceFile, "Events"], engine: Engine) -> None:
         note_readings(engine, file.record, events)
         if file.label in with_rejects:
             engine.write("rejected_rows", events.rejected(), source_key=file.source_key, file=file.label)
-    if source.columns.event_id:
-        ids = (
-            f"SELECT {engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file, day, "
-            f"{DELIVERY.format('md5(event_id)')} AS event_id FROM {events.relation} "
-            "WHERE reason IS NULL AND event_id IS NOT NULL"
+        if source.skip_anonymous:
+            engine.write("bookkeeping.skipped", events.skipped(), source_key=file.source_key, file=file.label)
+
+    def selected(columns: str, condition: str) -> str:
+        return " UNION ALL ".join(
+            f"SELECT {engine.bind(file.source_key)} AS source_key, {engine.bind(file.label)} AS file, day, {columns} "
+            f"FROM {events.relation} WHERE reason IS NULL AND {condition}"
             for file, events in files.items()
         )
-        engine.insert("bookkeeping.event_ids", " UNION ALL ".join(ids))
+
+    if source.columns.event_id:
+        ids = selected(f"{DELIVERY.format('md5(event_id)')} AS event_id", "event_id IS NOT NULL")
+        engine.insert("bookkeeping.event_ids", ids)
+    if source.columns.anonymous:
+        pairs = selected("anonymous_id AS visitor, source AS user_id", "anonymous_id IS NOT NULL AND visitor IS NULL")
+        engine.insert(sign_ins, f"SELECT DISTINCT * FROM ({pairs})")
     absent = [None if events.absent is None else sorted(events.absent) for events in files.values()]
     rows = pa.Table.from_pylist([file.record for file in files])
     engine.write("bookkeeping.files", rows.append_column("lacks", pa.array(absent, pa.list_(pa.string()))))

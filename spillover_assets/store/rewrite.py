@@ -15,7 +15,7 @@ from spillover_assets.store.pieces import ASIDE, STORED, Tally, grouped, of_days
 from spillover_assets.store.questions import Question, ask, days_of, parts_of
 from spillover_assets.warehouse.engine import EVENTS, SET_ASIDE, Engine
 
-HAPPENING = "day, time, source, target, behavior"
+HAPPENING = "day, time, source, visitor, target, behavior"
 EVENT = f"{HAPPENING}, value, group_id"
 COLUMNS = f"{EVENT}, properties, piece, is_first, event_id"
 
@@ -197,7 +197,7 @@ def _with_firsts(engine: Engine, judged: str, scratches: list[str]) -> str:
     if not len(engine.query(f"SELECT day FROM {judged} WHERE is_first IS NOT TRUE LIMIT 1")):
         return judged
     scratches.append(judged)
-    row = "OVER (PARTITION BY day, time, source, behavior, value, group_id, properties, piece)"
+    row = "OVER (PARTITION BY day, time, source, visitor, behavior, value, group_id, properties, piece)"
     is_first = f"""CASE
         WHEN is_first IS NULL THEN nullif(target IS NULL OR min(target) {row} = max(target) {row}, false)
         ELSE is_first OR (NOT bool_or(is_first) {row} AND target = min(target) {row}) END AS is_first"""
@@ -208,7 +208,8 @@ def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: li
     """Returns a scratch table that says whether each row `counts`, and if not whether it `is_later` than one that does.
 
     Rows are deliveries of one event if they agree in event_id, source, target, behavior and group. An id that
-    several senders have is a placeholder, so its rows must agree in time too.
+    several senders have is a placeholder, so its rows must agree in time too. An anonymous row is the same event
+    as one with its event_id and time that names a user, since some vendors fill that in later.
     """
     counts = f"origin <> {_GONE} AND piece > 0"
     rows = engine.scratch(f"SELECT {COLUMNS}, {counts} AS counts, false AS is_later FROM {rows} AS merged")
@@ -224,15 +225,17 @@ def _first_deliveries(engine: Engine, days: list[date], rows: str, scratches: li
     scratches.append(rows)
     marked = f"{rows} LEFT JOIN {repeated} USING (day, event_id)"
     of_id = "OVER (PARTITION BY day, event_id)"
-    event = "day, event_id, source, target, behavior, group_id, moment"
-    of_event = f"OVER (PARTITION BY {event} ORDER BY time, value, properties, piece)"
+    named = "min(CASE WHEN visitor IS NULL THEN source END) OVER (PARTITION BY day, event_id, time)"
+    sender = f"CASE WHEN visitor IS NULL THEN source ELSE coalesce({named}, concat(source, visitor)) END"
+    event = "day, event_id, sender, target, behavior, group_id, moment"
+    of_event = f"OVER (PARTITION BY {event} ORDER BY time, visitor NULLS FIRST, value, properties, piece)"
     return engine.scratch(f"""
         SELECT {COLUMNS}, NOT came_before AND row_number() {of_event} = 1 AS counts,
             came_before OR time <> first_value(time) {of_event} AS is_later
         FROM (
-            SELECT *, CASE WHEN min(source) {of_id} <> max(source) {of_id} THEN time END AS moment,
-                delivery IS NOT NULL AND min(source) {of_id} = max(source) {of_id} AS came_before
-            FROM (SELECT * FROM {marked} WHERE counts AND is_repeated) AS repeats
+            SELECT *, CASE WHEN min(sender) {of_id} <> max(sender) {of_id} THEN time END AS moment,
+                delivery IS NOT NULL AND min(sender) {of_id} = max(sender) {of_id} AS came_before
+            FROM (SELECT *, {sender} AS sender FROM {marked} WHERE counts AND is_repeated) AS repeats
             LEFT JOIN {again} ON day = its_day AND delivery = {DELIVERY.format("event_id")}
         ) AS delivered
         UNION ALL SELECT {COLUMNS}, counts, false FROM {marked} WHERE NOT counts OR is_repeated IS NULL

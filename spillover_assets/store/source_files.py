@@ -64,7 +64,9 @@ def source_key(project: ProjectFile, source: Source) -> str:
 
 
 def properties_key(source: Source) -> str | None:
-    return digest(sorted(source.properties.items())) if source.properties else None
+    """Returns a digest of what a survey records beside the events. A part is read again when it changes."""
+    recorded = sorted(source.properties.items()) + [("skipped rows", 0)] * source.skip_anonymous
+    return digest(recorded) if recorded else None
 
 
 @cache

@@ -5,6 +5,7 @@ Days are compared by content, so a file that is touched, moved or appended to ma
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from itertools import accumulate
 
 from spillover_assets.config.project import ProjectFile
@@ -14,9 +15,11 @@ from spillover_assets.store.calendar import note_timezone
 from spillover_assets.store.changes import Changes, FileKey
 from spillover_assets.store.deliveries import Deliveries
 from spillover_assets.store.erasure import clean_survey
+from spillover_assets.store.identities import follow_identities, has_identities
 from spillover_assets.store.pieces import COUNTED
 from spillover_assets.store.readings import settle_readings
 from spillover_assets.store.record import record
+from spillover_assets.store.sign_ins import empty_sign_ins, store_sign_ins
 from spillover_assets.store.source_files import (
     SourceFile,
     as_surveyed,
@@ -27,6 +30,8 @@ from spillover_assets.store.source_files import (
     source_key,
 )
 from spillover_assets.warehouse.engine import Engine
+
+_SKIPPED = "bookkeeping.skipped"
 
 
 def is_surveyed(engine: Engine, project: ProjectFile, source: Source) -> bool:
@@ -54,20 +59,29 @@ def survey(engine: Engine, project: ProjectFile, files: list[SourceFile]) -> lis
         ready, sources = fetched(fresh), {file.source_key: file.source for file in files}
         changes, deliveries = Changes(engine, known, gone), Deliveries(engine, gone)
         for key in {key for key, _ in gone}:
-            engine.delete("bookkeeping.files", source_key=[key], file=[label for its, label in gone if its == key])
+            labels = [label for its, label in gone if its == key]
+            engine.delete("bookkeeping.files", source_key=[key], file=labels)
+            of_files = f"source_key = {engine.bind(key)} AND {engine.among('file', labels)}"
+            engine.execute(f"UPDATE {_SKIPPED} SET is_old = true WHERE {of_files}")
         _delete_rejected(engine, {(file.source_key, file.label) for file in fresh})
-        read_together(engine, project, "Reading", ready, record)
+        sign_ins = empty_sign_ins(engine) if has_identities(engine, project) else ""
+        read_together(engine, project, "Reading", ready, partial(record, sign_ins))
         present = set(_stamps(engine))
         changes.settle(present, sources)
         settle_readings(engine, sources)
         _refuse_unknown_columns(engine, project, ready)
         _settle_rejected(engine, gone - present, {label for _, label in present})
+        expired = f"FROM {COUNTED} AS days WHERE expired AND days.file = skipped.file AND days.day = skipped.day"
+        engine.execute(f"DELETE FROM {_SKIPPED} WHERE is_old AND NOT EXISTS ({expired})")
+        if sign_ins:
+            store_sign_ins(engine, sign_ins, present - kept)
         deliveries.settle([label for key, label in present - kept if sources[key].columns.event_id])
         engine.delete("bookkeeping.source_names", source_key=sources)
         names = [{"source_key": key, "source": source.name} for key, source in sources.items()]
         engine.write("bookkeeping.source_names", names)
         clean_survey(engine)
     note_timezone(engine, project)
+    follow_identities(engine, project)
     return sorted({label for _, label in gone | (present - kept)})
 
 

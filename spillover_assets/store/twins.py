@@ -68,12 +68,14 @@ def refuse_twins(engine: Engine, counted: list[Tally]) -> None:
 def _twins(engine: Engine, days: str, seconds: int) -> tuple[list[_Twins], Counter[Cell]]:
     """Returns the twins in the first `seconds` of each quarter hour, and the number of each cell's events there."""
     events = engine.scratch(f"""
-        SELECT source, target, behavior, value, instant, instant % {_QUARTER_HOUR} AS phase, min(piece) AS piece FROM (
+        SELECT source, visitor, target, behavior, value, instant, instant % {_QUARTER_HOUR} AS phase,
+            min(piece) AS piece
+        FROM (
             SELECT *, CAST(floor({engine.micros} / 1000000) AS BIGINT) AS instant FROM {engine.stored_events}
             WHERE {days}
-        ) AS events WHERE instant % {_QUARTER_HOUR} BETWEEN 1 AND {seconds} GROUP BY 1, 2, 3, 4, 5, 6
+        ) AS events WHERE instant % {_QUARTER_HOUR} BETWEEN 1 AND {seconds} GROUP BY 1, 2, 3, 4, 5, 6, 7
     """)
-    alike = "OVER (PARTITION BY source, target, value, phase ORDER BY instant, piece)"
+    alike = "OVER (PARTITION BY source, visitor, target, value, phase ORDER BY instant, piece)"
     found = engine.query(f"""
         SELECT piece, behavior, next_piece, next_behavior, shift, phase, count(*) AS n FROM (
             SELECT *, lead(piece) {alike} AS next_piece, lead(behavior) {alike} AS next_behavior,

@@ -25,9 +25,12 @@ from spillover_assets.warehouse.numbered import (
 )
 
 EVENTS, SET_ASIDE = "bookkeeping.events", "bookkeeping.set_aside"
+UNCOUNTED, SIGN_INS = "bookkeeping.uncounted", "bookkeeping.sign_ins"
 LARGE_TABLES = {
     EVENTS: ("day",),
     SET_ASIDE: ("day",),
+    UNCOUNTED: ("day",),
+    SIGN_INS: ("day",),
     "users": (),
     "user_attributes": (),
     "graph_edges": ("snapshot",),

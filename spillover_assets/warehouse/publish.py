@@ -30,7 +30,7 @@ def _state(engine: Engine) -> str:
     return digest(
         engine.read("FROM bookkeeping.partitions WHERE stage <> 'report' ORDER BY ALL"),
         engine.read("FROM bookkeeping.file_days WHERE day IS NULL ORDER BY ALL"),
-        engine.read("SELECT sum(rows) AS rows FROM bookkeeping.file_days"),
+        engine.read("FROM row_accounting"),
         engine.read("SELECT sum(hash(*COLUMNS(*))) FROM parts"),
         engine.read("SELECT count(*) AS rows, max(recorded_at) AS last FROM decisions"),
         engine.read("FROM final_results ORDER BY ALL"),

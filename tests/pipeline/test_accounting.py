@@ -33,7 +33,7 @@ def count_by_hand(events):
         else:
             stored += 1
         keys.add(key)
-    return len(events), stored, sum(not readable for *_, readable in events), repeated, out_of_range
+    return len(events), stored, sum(not readable for *_, readable in events), repeated, out_of_range, 0, 0
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ def test_travian_runs_from_its_log_to_readouts_that_pandas_confirms(datasets, tm
     shutil.copy(datasets / "travian.yaml", tmp_path / "spillover.yaml")
     shutil.copy(datasets / "travian.csv.gz", tmp_path)
     assert spillover("run", "-p", tmp_path).code == 0
-    assert rows(tmp_path, "FROM row_accounting") == [(1_282_668, 1_282_668, 0, 0, 0)]
+    assert rows(tmp_path, "FROM row_accounting") == [(1_282_668, 1_282_668, 0, 0, 0, 0, 0)]
     assert rows(tmp_path, "SELECT count(*) FROM interactions WHERE source = target") == [(11_089,)]
     readouts = frame(tmp_path, "FROM readouts WHERE method IN ('dim', 'cuped', 'cupac')")
     assert len(readouts) == len(readouts.groupby(["day", "metric", "method"])) == 14 * 4 * 3

@@ -89,7 +89,7 @@ def test_late_rows_of_expired_days_are_added(table, folder):
     table.append(more := pd.concat(late(number, 25) for number in range(1, 10)))
     load(folder)
     assert stored(folder) == expected(days(1, 9), more)
-    assert rows(folder, "FROM row_accounting") == [(1305, 1305, 0, 0, 0)]
+    assert rows(folder, "FROM row_accounting") == [(1305, 1305, 0, 0, 0, 0, 0)]
 
 
 def test_an_expired_day_whose_own_rows_come_back_counts_once(table, folder):

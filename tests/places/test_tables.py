@@ -26,7 +26,7 @@ def test_rows_that_expire_in_mid_day_stay(table, folder):
         table.delete_before(f"{day(number - 3)} 07:30:00")
         assert load(folder) == [day(number)]
     assert stored(folder) == expected(of_days(1, 7))
-    assert rows(folder, "FROM row_accounting") == [(840, 840, 0, 0, 0)]
+    assert rows(folder, "FROM row_accounting") == [(840, 840, 0, 0, 0, 0, 0)]
     assert [each.taken_for for each in open_project(folder).status().removed_files] == ["expired"]
 
 

@@ -208,3 +208,11 @@ def test_an_object_is_never_an_id(read, write):
             read(log)
     found = read(as_csv([("u1", "u2"), ("u1", "u3"), ("u1", "{'to': 2}"), ('["u1"]', "u2")]))
     assert len(found.events) == 2 and all("is an object or a list" in found.rejected[line] for line in (4, 5))
+
+
+def test_a_word_for_nobody_or_a_damaged_id_ties_nothing_and_loses_no_users_row(read):
+    cells = ["a,#N/A", "a,null", ",null", ",#N/A", "null,c1", ",c1"]
+    log = "source,cookie,time\n" + "".join(f"{each},2026-03-01\n" for each in cells)
+    found = read(log, behavior="view", columns={"anonymous": "cookie"})
+    assert [event["anonymous_id"] is None for event in found.events] == [True, True, False, False]
+    assert found.rejected == {4: "the source is empty", 5: 'the anonymous "#N/A" is a spreadsheet error'}

@@ -201,4 +201,4 @@ def test_a_database_is_copied_to_where_executors_read_it(spark, section, tmp_pat
         log.head(1).assign(source="late", time="2026-03-01 07:50:00").to_sql("events", connection, if_exists="append")
         connection.commit()
     run_stages(tmp_path, stages=["interactions"])
-    assert pipeline.rows(tmp_path, "FROM row_accounting") == [(601, 601, 0, 0, 0)]
+    assert pipeline.rows(tmp_path, "FROM row_accounting") == [(601, 601, 0, 0, 0, 0, 0)]

@@ -12,6 +12,8 @@ from spillover_assets.sources.formats.nested import cell_text, python_cells
 from spillover_assets.sources.formats.records import SPREADSHEET_ERRORS, add_fault
 
 ROUNDED = '" was rounded as a number: export ids as text'
+VISITOR = "\x1fvisitor"
+"""The source of a row that has only an anonymous id, until it is tied to a user. No stage ever sees it."""
 _NOTHING = pa.scalar(None, pa.string())
 _NOBODY = (
     *("NULL", "null", "Null", "(null)", "<null>", "None", "none", "NONE", "(none)", "nil", "<nil>", "undefined"),

@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
@@ -17,6 +18,7 @@ from spillover_assets.stages.events.frozen_users import (
 )
 from spillover_assets.store.erased import without_erased
 from spillover_assets.store.erasure import ask_to_compact
+from spillover_assets.store.excluded import excluded_ids
 from spillover_assets.store.source_files import table_path, table_stamp
 from spillover_assets.warehouse.engine import Engine
 
@@ -29,7 +31,7 @@ def _content(project: ProjectFile) -> Any:
     # The stage reads no times: it stores each column as text.
     settings = project.users.model_dump(exclude={"time_format", "timezone"})
     stamp = table_stamp(project, project.users) or table_path(project, project.users, "users")  # which refuses
-    return [settings, stamp, _segments(project)]
+    return [settings, stamp, _segments(project), *filter(None, [project.exclude])]
 
 
 def _segments(project: ProjectFile) -> tuple[list[str], bool]:
@@ -60,7 +62,7 @@ def _used_columns(project: ProjectFile, table: "TextTable", user_column: str) ->
     merges=True,
 )
 def users(engine: Engine, scope: Scope) -> None:
-    """Everyone in the users file. The columns that make segments are in `user_attributes`."""
+    """Everyone in the users file who is not excluded. The columns that make segments are in `user_attributes`."""
     from spillover_assets.sources.tables import read_table
 
     copy_frozen_users(engine, scope.project)
@@ -77,15 +79,16 @@ def users(engine: Engine, scope: Scope) -> None:
     if formerly.keys() - set(attributes):
         ask_to_compact(engine)
     columns = {f"attribute{number}": table.labels(name) for number, name in enumerate(attributes)}
-    listed = engine.upload(pa.table({"user_id": ids, "position": pa.arange(0, len(ids)), **columns}))
-    listed = without_erased(engine, listed, columns)
+    rows = pa.table({"user_id": ids, "position": pa.arange(0, len(ids)), **columns})
+    rows = rows.filter(pc.invert(pc.is_in(ids, excluded_ids(scope.project))))
+    listed = without_erased(engine, engine.upload(rows), columns)
     distinct = engine.insert("users", f"SELECT DISTINCT user_id FROM {listed}")
     for name, column in zip(attributes, columns, strict=True):
         conflict = f"""
             SELECT user_id, min({column}) AS one, max({column}) AS other, max(position) AS position FROM {listed}
             GROUP BY user_id HAVING min({column}) <> max({column}) ORDER BY position LIMIT 1
         """
-        for row in engine.query(conflict).to_pylist() if distinct < len(ids) else []:
+        for row in engine.query(conflict).to_pylist() if distinct < len(rows) else []:
             raise SpilloverError(
                 f'{table.place(row["position"])}: user "{row["user_id"]}" is listed more than once, with {name} '
                 f'"{row["one"]}" and "{row["other"]}". Keep one row for each user.'
