@@ -19,7 +19,8 @@ from spillover_assets.stages.snapshots.graphs import cluster_users
 from spillover_assets.stages.snapshots.held_out import reach
 from spillover_assets.stages.snapshots.weighing import edges_sql
 from spillover_assets.store.counting import counts_of
-from spillover_assets.store.counting.in_sql import Edges, between_users
+from spillover_assets.store.counting.in_sql import Edges
+from spillover_assets.store.counting.reached import who_reached_whom
 from spillover_assets.studies.demo.history import BEHAVIORS, make_history
 from spillover_assets.studies.demo.society import make_society
 from spillover_assets.warehouse.engine import Engine, silent
@@ -77,9 +78,9 @@ def next_week(engine: Engine, clusters: str, snapshot: date, behavior: str) -> d
     [by_user] = engine.read(f"""
         SELECT avg(share) AS by_receiver FROM (
             SELECT avg((sender.cluster_id = receiver.cluster_id)::INTEGER) AS share
-            FROM interactions JOIN {clusters} AS sender ON source = sender.user_id
+            FROM {who_reached_whom(engine, *week)} JOIN {clusters} AS sender ON source = sender.user_id
                 JOIN {clusters} AS receiver ON target = receiver.user_id
-            WHERE {between_users(engine, *week)} GROUP BY target)
+            GROUP BY target)
     """)
     [sizes] = engine.read(
         f"SELECT sum(n) ** 2 / sum(n * n) AS effective FROM (SELECT count(*) AS n FROM {clusters} GROUP BY cluster_id)"

@@ -7,7 +7,7 @@ from typing import Literal, Self
 from zlib import crc32
 from zoneinfo import ZoneInfo
 
-from pydantic import Field, PrivateAttr, field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from spillover_assets.config.base import Section
 from spillover_assets.config.experiments import Experiment, TableFile
@@ -46,7 +46,7 @@ class ProjectFile(Section):
     snapshots_from: Day | None = None
     """Earlier snapshots are made only for an experiment that uses one."""
     quiet_days: tuple[Day, ...] = ()
-    graph: GraphSettings = GraphSettings()
+    graph: GraphSettings = Field(GraphSettings(), validate_default=True)
     clustering: ClusteringSettings = ClusteringSettings()
     checks: CheckSettings = CheckSettings()
     metrics: dict[Name, AnyMetric] = Field(default_factory=dict, max_length=500)
@@ -64,6 +64,14 @@ class ProjectFile(Section):
         if given is not None and not re.fullmatch(r"[0-9]{1,6}(\.[0-9]+)? ?[MGT]i?B", given, re.IGNORECASE):
             raise ValueError(f'"{given}" is not an amount of memory. Write it as 500MB or 4GB.')
         return given
+
+    @field_validator("graph")
+    @classmethod
+    def _forecast_for_groups(cls, graph: GraphSettings, info: ValidationInfo) -> GraphSettings:
+        """A logarithm would weigh a chance meeting in a busy room nearly as a lasting conversation."""
+        has_groups = any(source.columns.group for source in info.data.get("sources", ()))
+        is_chosen = "strength" in graph.model_fields_set
+        return graph.model_copy(update={"strength": "forecast"}) if has_groups and not is_chosen else graph
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

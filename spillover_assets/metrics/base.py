@@ -46,6 +46,8 @@ class Measure(MetricType):
     where: EventCondition | None = None
     role: Literal["source", "target", "recruiter"] = "source"
     """Whom an event counts for. A recruiter is the member at the top of its source's chain of recruiters."""
+    per: Literal["recipient", "row"] = "recipient"
+    """Whether a row with several recipients counts for its sender once for each of them, or once."""
     within_days: Days | None = None
     """Only a user's first days in the experiment count, and the user counts once those are over."""
 
@@ -67,6 +69,8 @@ class Measure(MetricType):
                 f"{self.type} takes no role: target, since an event that a user received does not make them active. "
                 "For the share of users who were reached, use penetration."
             )
+        if self.distinct == "user" and self.per == "row":
+            raise ValueError(f"{self.type} takes no per: row, since it counts users and not rows. Remove per.")
         if self.within_days and (self.window_days or 0) > self.within_days:
             raise ValueError(
                 f"days ({self.window_days}) are the last of a user's first within_days ({self.within_days}), so they "
@@ -82,6 +86,11 @@ class Measure(MetricType):
     @property
     def needs_targets(self) -> bool:
         return self.role == "target" or self.distinct == "user"
+
+    @property
+    def counts_rows(self) -> bool:
+        """Whether only one of the events of a row with several recipients counts."""
+        return self.per == "row" and self.role != "target" and not self.distinct
 
     @property
     def window_days(self) -> int | None:

@@ -12,7 +12,8 @@ from spillover_assets.conditions.reading import Reader
 from spillover_assets.metrics.base import Measure
 from spillover_assets.metrics.recruits import with_recruiters
 from spillover_assets.sources.cells.zones import zone_named
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.store.counting.reached import with_inferred
+from spillover_assets.warehouse.engine import EVENTS, Engine
 
 if TYPE_CHECKING:
     from spillover_assets.conditions.condition import Condition
@@ -72,14 +73,14 @@ def property_profiles(engine: Engine, name: str, behaviors: Iterable[str] | None
 
 
 def is_plain(measure: Measure) -> bool:
-    """Whether a measure needs nothing of an event but its source, day, behavior and value."""
+    """Whether a measure needs nothing of an event but its source, day, behavior, value and `is_first`."""
     return _Stream.of(measure, before=True) is None
 
 
 def is_tallied(measure: Measure, events: str, before: bool) -> bool:
     """Whether a measure only counts a user's own stored events by day and behavior, so that a `Tally` can give it."""
     counts = type(measure).aggregate is Measure.aggregate and _Stream.of(measure, before) is None
-    return counts and events == "interactions"
+    return counts and events == "interactions" and not measure.counts_rows
 
 
 @dataclass(frozen=True)
@@ -115,6 +116,8 @@ class CountedEvents:
     A user's events count from their `entry` in `members`, or without that from `first`. With `before`, the days are a
     pre-period: nobody has an entry, and a measure's days are counted back from `last`. `recruits` is a relation
     of the members' recruits, which any measure with `role: recruiter` needs outside a pre-period.
+
+    `events` may name a table of chosen rows of `with_inferred`, to count those and not the stored events.
     """
 
     def __init__(
@@ -131,6 +134,8 @@ class CountedEvents:
         self._engine, self._events, self._members, self._before = engine, events, members, before
         self._recruits = recruits
         self._span = engine.bind(first), engine.bind(last)
+        self._days, measures = (first, last), list(measures)
+        self._by_row = {_Stream.of(measure, before) for measure in measures if measure.counts_rows}
         streams = dict.fromkeys(_Stream.of(measure, before) for measure in measures) or [None]
         self._numbers = {stream: number for number, stream in enumerate(streams)}
 
@@ -143,13 +148,42 @@ class CountedEvents:
         stream = _Stream.of(measure, self._before)
         conditions = [f"stream = {self._numbers[stream]}"] * (len(self._numbers) > 1)
         conditions += [] if stream else [self._engine.among("behavior", measure.behaviors)]
+        conditions += ["is_once"] * measure.counts_rows
         return " AND ".join(conditions) or "true"
+
+    def _events_of(self, stream: _Stream | None) -> str:
+        """SQL for a relation: the events that a stream picks from. Only one that reads both ends takes the inferred."""
+        engine, events = self._engine, self._events
+        if not (stream and (stream.role == "target" or stream.distinct == "user")):
+            events = EVENTS if events == "interactions" else f"(SELECT * FROM {events} WHERE NOT is_inferred)"
+        elif events == "interactions":
+            events = with_inferred(engine, *self._days, stream.behaviors, looks_back=not self._before)
+        return with_recruiters(engine, events, self._recruits) if stream and stream.role == "recruiter" else events
+
+    def _once_a_row(self, stream: _Stream | None, events: str) -> tuple[str, str]:
+        """Returns the events, and the SQL condition that is true for one of a row's events that the stream counts.
+
+        That is its first, unless the stream may pass the first over. Then the events that differ only in their target
+        are taken together, and as many count as they had rows.
+        """
+        is_first = "coalesce(is_first, true)"
+        by_target = stream and stream.where and "target" in event_condition(stream.where).columns
+        if not (stream and stream in self._by_row and (by_target or stream.role == "recruiter")):
+            return events, is_first
+        alike = f"PARTITION BY {stream.role}, day, time, source, behavior, value, properties"
+        chosen_first = f"CASE WHEN {meeting(self._engine, stream.behaviors, stream.where)} THEN 0 ELSE 1 END"
+        ranked = f"""(
+            SELECT *, row_number() OVER ({alike} ORDER BY {chosen_first}) AS place_in_row,
+                count(CASE WHEN {is_first} THEN 1 END) OVER ({alike}) AS alike_rows
+            FROM {events} AS events WHERE {self._engine.among("behavior", stream.behaviors)}
+        )"""
+        return ranked, "place_in_row <= greatest(alike_rows, 1)"
 
     def _select(self, stream: _Stream | None) -> str:
         user, (first, last) = stream.role if stream else "source", self._span
+        events, is_once = self._once_a_row(stream, self._events_of(stream))
         number = f", {self._numbers[stream]} AS stream" * (len(self._numbers) > 1)
         since_entry = f"JOIN {self._members} AS members ON {user} = user_id AND day >= entry" if self._members else ""
-        events = with_recruiters(self._engine, self._events, self._recruits) if user == "recruiter" else self._events
         rows = f"FROM {events} AS events {since_entry} WHERE day BETWEEN {first} AND {last}"
         if stream:
             rows += f" AND {user} IS NOT NULL AND {meeting(self._engine, stream.behaviors, stream.where)}"
@@ -157,8 +191,8 @@ class CountedEvents:
             entry = "entry" if self._members else first
             rows += f" AND day BETWEEN {entry} + {stream.days[0]} AND {entry} + {stream.days[1]}"
         if not (stream and stream.distinct):
-            return f"SELECT {user} AS source, day, behavior, value{number} {rows}"
-        rest = f"CAST(NULL AS VARCHAR) AS behavior, CAST(NULL AS DOUBLE) AS value{number}"
+            return f"SELECT {user} AS source, day, behavior, value, {is_once} AS is_once{number} {rows}"
+        rest = f"CAST(NULL AS VARCHAR) AS behavior, CAST(NULL AS DOUBLE) AS value, true AS is_once{number}"
         if stream.distinct == "day":
             return f"SELECT {user} AS source, day, {rest} {rows} GROUP BY 1, 2"
         # A contact is dated by its first event, for totals since the entry, or by its last, for the latest days'.

@@ -1,5 +1,7 @@
 """Metrics that add up each user's events."""
 
+from typing import Literal
+
 from spillover_assets.metrics.base import EXACT, Days, Total
 
 
@@ -29,6 +31,7 @@ class ActiveDays(Count):
 
 class Sum(Total):
     type: str = "sum"
+    per: Literal["row"] = "row"
     total_wording = "total value of {events}"
     mean_wording = "The {total} per user"
     reads_value = True

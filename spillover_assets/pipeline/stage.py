@@ -11,6 +11,7 @@ from spillover_assets.metrics.events import ChoosesEvents
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.checks import Blocking, Check, Finding, Outcome
 from spillover_assets.pipeline.scope import Partition, Per, Scope
+from spillover_assets.store.counting.reached import LOOK_BACK
 from spillover_assets.warehouse.engine import Engine
 
 Days = Callable[[Scope], Iterable[date]]
@@ -33,6 +34,8 @@ class Input:
     """Once the reader's experiment has frozen this input, a change to it no longer makes the reader stale."""
     only_precedes: bool = False
     """The reader reads none of it, but is never stored without it. A change to it does not make the reader stale."""
+    looks_back: bool = False
+    """The reader also takes the last days of the pre-period, where an event in a group may reach who acted then."""
 
     def partitions(self, scope: Scope) -> list[Partition]:
         stage, project = self.stage, scope.project
@@ -43,6 +46,14 @@ class Input:
             return [Partition(stage.name, name)]
         exists = project.makes_snapshot if stage.per is Per.SNAPSHOT else project.start.__le__
         return [Partition(stage.name, name, day) for day in self.days(scope) if exists(day)]
+
+
+def _has_groups(scope: Scope) -> bool:
+    return any(source.columns.group for source in scope.project.sources)
+
+
+def _look_back(scope: Scope) -> list[date]:
+    return scope.days_before(LOOK_BACK.days)
 
 
 @dataclass(eq=False)
@@ -91,6 +102,11 @@ class Stage:
         self.name, self.description = self.write.__name__, " ".join((self.write.__doc__ or "").split())
         self.all_tables = [self.name] if self.tables is None else list(self.tables)
         self.depth: int = 1 + max((item.stage.depth for item in self.inputs), default=0)
+        earlier = [item.stage for item in self.inputs if item.looks_back]
+        self.inputs = [
+            *self.inputs,
+            *(Input(each, _look_back, gaps_allowed=True, when=_has_groups) for each in earlier),
+        ]
         if self.previous:
             self.inputs = [*self.inputs[:1], self.on(self.previous), *self.inputs[1:]]
 
@@ -103,7 +119,7 @@ class Stage:
 
     def since_start(self) -> Input:
         """Every day from the experiment's start through the day that is being made."""
-        return self.on(lambda scope: days_between(scope.experiment.start, scope.day))
+        return Input(self, lambda scope: days_between(scope.experiment.start, scope.day), looks_back=self.reads_logs)
 
     def made_first(self) -> Input:
         return Input(self, only_precedes=True)

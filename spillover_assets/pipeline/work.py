@@ -6,6 +6,7 @@ from datetime import date
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
+from spillover_assets.metrics.catalog import formulas_of, measures_of
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.materialise import clear
@@ -15,7 +16,7 @@ from spillover_assets.sources.cells.ids import taken_for_nobody
 from spillover_assets.sources.places.base import PART_OF
 from spillover_assets.store.load import checksums, unsettled_days
 from spillover_assets.store.pieces import REPLACED, described, removals
-from spillover_assets.store.revisions import revise
+from spillover_assets.store.revisions import revise, revise_sums
 from spillover_assets.store.source_files import source_files
 from spillover_assets.store.survey import survey, words_for_nobody
 from spillover_assets.warehouse.engine import Engine
@@ -80,7 +81,9 @@ def prepare(engine: Engine, project: ProjectFile, stages: Sequence[Stage], order
         refuse_to_start(freshness)
         if obsolete := freshness.obsolete():
             clear(freshness, obsolete)
-        if _follow_moved_events(freshness) or obsolete:
+        moved = _follow_moved_events(freshness)
+        has_sums = any(each.counts_rows for each in measures_of(formulas_of(project).values()))
+        if revise_sums(engine, has_sums) or moved or obsolete:
             freshness = Freshness(engine, project, stages, order.replacing)
         wanted = _with_needs(freshness, order.partitions) if order.partitions else None
         due = to_make(freshness, order, wanted)

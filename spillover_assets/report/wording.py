@@ -51,6 +51,7 @@ def described(formula: Formula) -> str:
 def _summed(measure: Measure) -> str:
     chosen = {"target": " received", "recruiter": " by recruits"}.get(measure.role, "")
     chosen += f" where {measure.where}" if measure.where else ""
+    chosen += " (once for each row)" * (measure.counts_rows and not measure.reads_value)
     names = {"events": events(measure.behaviors) + chosen, "any_events": events(measure.behaviors, "or") + chosen}
     enough = "any" if measure.least_events == 1 else f"at least {measure.least_events:,}"
     window = counted(measure.window_days or 0, "day")

@@ -34,6 +34,7 @@ NOT_OF_A_STAGE = {"rejected_rows", "checks", "decisions", "final_results", *FROZ
         "no_copies",
         "doubled_pieces",
         "revisions",
+        "summed_by_recipient",
         "source_names",
         "readings",
         "files",

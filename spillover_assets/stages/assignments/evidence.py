@@ -14,7 +14,7 @@ from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.metrics.totals import Count
 from spillover_assets.stages.assignments.own_clusters import Span, count_rows
 from spillover_assets.store.counting import counts_of
-from spillover_assets.store.counting.in_sql import between_users
+from spillover_assets.store.counting.reached import who_reached_whom
 from spillover_assets.warehouse.engine import Engine
 
 MOST_USERS = 200_000
@@ -77,16 +77,16 @@ class Evidence:
         )
         ties = f"""
             SELECT source, target, sum(CASE day {" ".join(weights)} END) AS tie
-            FROM interactions WHERE {between_users(engine, *earlier, self._behaviors)} GROUP BY source, target
+            FROM {who_reached_whom(engine, *earlier, self._behaviors)} AS reached GROUP BY source, target
         """
         return f"""
             WITH ties AS ({ties})
             SELECT source, target, CAST(sum(tie) AS DOUBLE) AS tie, CAST(sum(contact) AS DOUBLE) AS contact FROM (
                 SELECT source, target, 2 * tie AS tie, 0 AS contact FROM ties
                 UNION ALL SELECT target, source, tie, 0 FROM ties
-                UNION ALL SELECT source, target, 0, 1 FROM interactions
+                UNION ALL SELECT source, target, 0, 1
+                FROM {who_reached_whom(engine, *later, self._behaviors, looks_back=True)} AS reached
                 SEMI JOIN {population} AS p ON source = p.user_id
-                WHERE {between_users(engine, *later, self._behaviors)}
             ) AS events SEMI JOIN {sample} AS sample ON target = sample.user_id GROUP BY source, target
         """
 
@@ -130,7 +130,7 @@ class Evidence:
 def _carriers(engine: Engine, project: ProjectFile, name: str, earlier: Span) -> tuple[str, ...] | None:
     """Returns the spillover behavior, or the graph's behaviors if it is new with the feature and has no event yet."""
     behaviors = project.spillover_behaviors(name)
-    sql = "FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last AND with_target > 0"
+    sql = "FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last AND with_target + with_group > 0"
     occurs = engine.read(f"{sql} AND {engine.among('behavior', behaviors)} LIMIT 1", first=earlier[0], last=earlier[1])
     return behaviors if occurs else project.graph.behaviors
 

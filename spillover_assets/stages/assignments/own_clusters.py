@@ -98,7 +98,7 @@ def split_days(engine: Engine, window: Span) -> tuple[Span, Span] | None:
     """
     [days] = engine.read(
         "SELECT min(day) AS first, max(day) AS last FROM bookkeeping.file_days "
-        "WHERE day BETWEEN $first AND $last AND with_target > 0",
+        "WHERE day BETWEEN $first AND $last AND with_target + with_group > 0",
         first=window[0],
         last=window[1],
     )

@@ -162,7 +162,8 @@ class UserHistory:
 
 def _events_of(measure: Measure) -> Count:
     """The plain count of the events that a measure is made from."""
-    return Count(behavior=measure.behaviors, where=measure.where, role=measure.role)
+    per = "recipient" if measure.reads_value else measure.per
+    return Count(behavior=measure.behaviors, where=measure.where, role=measure.role, per=per)
 
 
 def _whole(number: str) -> str:

@@ -18,6 +18,7 @@ from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.events import is_plain
 from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.stages.covariates.features import UserHistory
+from spillover_assets.store.counting.reached import with_inferred
 from spillover_assets.warehouse.digests import hash_below
 from spillover_assets.warehouse.engine import Engine
 
@@ -146,13 +147,15 @@ def _sampled(engine: Engine, units: str) -> str:
 
 def _events_of_sample(engine: Engine, sampled: str, measures: list[Measure], window: tuple[date, date]) -> str:
     """A scratch table of the sample's `own` events, and of any others that they received if a measure counts those."""
-    columns = "day, source, behavior, value" + ("" if all(map(is_plain, measures)) else ", target, properties")
-    events, users = "interactions WHERE day BETWEEN $first AND $last", f"(SELECT user_id FROM {sampled})"
-    sql = f"SELECT {columns}, true AS own FROM {events} AND source IN {users}"
+    columns = "day, source, behavior, value, is_first, is_inferred"
+    columns += "" if all(map(is_plain, measures)) else ", time, target, properties"
+    events, users = f"{with_inferred(engine, *window)} AS events", f"(SELECT user_id FROM {sampled})"
+    needed = "true" if any(measure.needs_targets for measure in measures) else "NOT is_inferred"
+    sql = f"SELECT {columns}, NOT is_inferred AS own FROM {events} WHERE {needed} AND source IN {users}"
     if any(measure.role != "source" for measure in measures):
-        received = f"(SELECT {columns} FROM {events} AND target IN {users})"
+        received = f"(SELECT {columns} FROM {events} WHERE {needed} AND target IN {users})"
         sql += f" UNION ALL SELECT {columns}, false FROM {received} AS r ANTI JOIN {users} AS s ON source = user_id"
-    return engine.scratch(sql, first=window[0], last=window[1])
+    return engine.scratch(sql)
 
 
 def _commonest_behaviors(engine: Engine, events: str) -> list[str]:

@@ -6,7 +6,8 @@ from spillover_assets.config.project import days_between
 from spillover_assets.config.settings import MAX_BEHAVIORS, GraphSettings
 from spillover_assets.errors import SpilloverError
 from spillover_assets.store.counting import counts_of
-from spillover_assets.store.counting.in_sql import Edges, PairWeight, Tally, between_users
+from spillover_assets.store.counting.in_sql import Edges, PairWeight, Tally
+from spillover_assets.store.counting.reached import who_reached_whom
 from spillover_assets.warehouse.engine import Engine, Row
 
 _STRENGTH = {"log1p": "ln(1 + {total})", "count": "{total}", "binary": "least({total}, 1)"}
@@ -23,7 +24,7 @@ def weighing(engine: Engine, graph: GraphSettings, first: date, last: date) -> t
         events = f"""
             SELECT CASE WHEN source < target THEN source ELSE target END AS user_a,
                 CASE WHEN source < target THEN target ELSE source END AS user_b, behavior, day
-            FROM interactions WHERE {between_users(engine, first, last, behaviors)}
+            FROM {who_reached_whom(engine, first, last, behaviors)} AS reached
         """
         found = forecast.learn(engine, events, weights, first, last)
         weights, strength = dict(zip(behaviors, found.weights, strict=True)), forecast.STRENGTH
@@ -51,7 +52,7 @@ def edges_sql(engine: Engine, graph: GraphSettings, first: date, last: date) -> 
 def _behaviors_seen(engine: Engine, first: date, last: date) -> tuple[str, ...]:
     rows = engine.read(
         "SELECT DISTINCT behavior FROM bookkeeping.file_days "
-        "WHERE day BETWEEN $first AND $last AND with_target > 0 ORDER BY behavior",
+        "WHERE day BETWEEN $first AND $last AND with_target + with_group > 0 ORDER BY behavior",
         first=first,
         last=last,
     )

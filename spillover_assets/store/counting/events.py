@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike, DTypeLike, NDArray
 from spillover_assets.config.project import days_between
 from spillover_assets.helpers.compiled import kernel, prefetch
 from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers, Texts
-from spillover_assets.store.counting.in_sql import Behaviors, Tally
+from spillover_assets.store.counting.in_sql import Tally
+from spillover_assets.store.counting.reached import MOST_REACHED, Behaviors
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.numbered import BEHAVIOR_NUMBERS, USER_NUMBERS, numbering_of, streamed
 
@@ -50,19 +51,37 @@ class NumberedEvents:
         return self._engine.among("behavior", chosen if len(chosen) < len(self.behaviors) else None)
 
     def count(self) -> int:
-        sql = f"SELECT count(*) AS n FROM {self._engine.stored_events} WHERE day BETWEEN $first AND $last"
+        """Returns a bound on the rows of `batches`, with any inferred contacts."""
+        rows = f"count(*) + {MOST_REACHED} * count(group_id)"
+        sql = f"SELECT {rows} AS n FROM {self._engine.stored_events} WHERE day BETWEEN $first AND $last"
         return int(self._engine.read(sql, first=self._first, last=self._last)[0]["n"])
 
     def batches(
-        self, behaviors: Behaviors, between_users: bool, days: tuple[date, date] | None = None
+        self,
+        behaviors: Behaviors,
+        between_users: bool,
+        days: tuple[date, date] | None = None,
+        inferred: str | None = None,
     ) -> Iterator[Batch]:
-        """Yields the events of these behaviors, on all or some days. The engine can do nothing else meanwhile."""
-        engine, (first, last) = self._engine, days or (self._first, self._last)
-        sql = f"""
-            SELECT source, coalesce(target, {NOBODY}), behavior, CAST(day - {engine.bind(self._first)} AS INTEGER)
-            FROM {engine.stored_events} WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)}
-                AND {self.of(behaviors)} {"AND source <> target" * between_users}
+        """Yields the events of these behaviors, on all or some days. The engine can do nothing else meanwhile.
+
+        `inferred` is the SQL of `inferred_contacts`, whose rows are then yielded too.
         """
+        engine, (first, last) = self._engine, days or (self._first, self._last)
+        day = f"CAST(day - {engine.bind(self._first)} AS INTEGER)"
+        chosen = f"day BETWEEN {engine.bind(first)} AND {engine.bind(last)}"
+        sql = f"""
+            SELECT source, coalesce(target, {NOBODY}), behavior, {day} FROM {engine.stored_events}
+            WHERE {chosen} AND {self.of(behaviors)} {"AND source <> target" * between_users}
+        """
+        if inferred:
+            sql += f"""
+                UNION ALL SELECT sources.number, targets.number, behaviors.number, {day} FROM ({inferred})
+                    JOIN {USER_NUMBERS} AS sources ON source = sources.text
+                    JOIN {USER_NUMBERS} AS targets ON target = targets.text
+                    JOIN {BEHAVIOR_NUMBERS} AS behaviors ON behavior = behaviors.text
+                WHERE {chosen}
+            """
         for batch in streamed(engine.connection, sql, engine.parameters(sql, {}), _ROWS_AT_ONCE):
             yield Batch(*(column.to_numpy() for column in batch.columns))
 

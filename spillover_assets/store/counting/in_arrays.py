@@ -13,8 +13,9 @@ from numpy.typing import DTypeLike, NDArray
 from spillover_assets.helpers.compiled import kernel, prefetch
 from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers
 from spillover_assets.store.counting.events import Batch, NumberedEvents
-from spillover_assets.store.counting.in_sql import Behaviors, Counts, Edges, Pairs, PairWeight, Tally
+from spillover_assets.store.counting.in_sql import Counts, Edges, Pairs, PairWeight, Tally
 from spillover_assets.store.counting.pairs import pair_sums
+from spillover_assets.store.counting.reached import Behaviors, inferred_contacts
 from spillover_assets.warehouse.engine import EVENTS, Row, as_stored
 from spillover_assets.warehouse.numbered import NUMBERED, release_numberings, with_texts
 
@@ -63,7 +64,8 @@ class ArrayCounts(Counts):
         label = events.by_user(numbers, rows["label"].to_numpy(), 0, np.min_scalar_type(width))
         entry = events.by_user(numbers, self._entries(rows), _NEVER, np.int16)
         counts = np.zeros((len(events.days), width, width), np.int64)
-        for source, target, _, day in events.batches(behaviors, between_users=True):
+        inferred = self._inferred(behaviors, looks_back=True)
+        for source, target, _, day in events.batches(behaviors, between_users=True, inferred=inferred):
             sender, receiver = (label.take(end) * (entry.take(end) <= day) for end in (source, target))
             counts += np.bincount((day * width + sender) * width + receiver, minlength=counts.size).reshape(
                 counts.shape
@@ -80,7 +82,7 @@ class ArrayCounts(Counts):
         rows, events = self.engine.query(f"SELECT user_id, cluster_id FROM {members} AS members"), self._events
         cluster = events.by_user(rows["user_id"], Numbering().add(rows["cluster_id"]))
         counts = np.zeros((len(events.behaviors), 3), np.int64)
-        for batch in events.batches(behaviors, between_users=True):
+        for batch in events.batches(behaviors, between_users=True, inferred=self._inferred(behaviors)):
             sender, receiver = cluster.take(batch.source), cluster.take(batch.target)
             cells = batch.behavior * 3 + (sender != receiver) + (receiver == NOBODY)
             counts += np.bincount(cells[sender != NOBODY], minlength=counts.size).reshape(counts.shape)
@@ -120,14 +122,20 @@ class ArrayCounts(Counts):
         del rows, numbers
         release_numberings()  # the estimates that are made from these arrays take the most memory of a run
         totals = np.zeros(shape, np.int32)
+        inferred = self._inferred(behaviors, looks_back=True)
+        kept = inferred and self.engine.scratch(f"SELECT day, source, target, behavior FROM ({inferred})")
+        inferred = kept and f"FROM {kept}"  # or each stretch would infer the contacts of all
         for stretch in self._stretches(days):
-            for source, target, _, day in events.batches(behaviors, between_users=True, days=stretch):
+            for source, target, _, day in events.batches(
+                behaviors, between_users=True, days=stretch, inferred=inferred
+            ):
                 sends, receives = (entry.take(end) <= day for end in (source, target))
                 cells = (arm.take(source) * sends).astype(np.int64) * shape[1] + place.take(target)
                 np.add.at(totals.reshape(-1), cells[receives], np.int32(1))
                 np.add.at(totals[-1], place.take(source[sends]), np.int32(1))
             self.engine.release_memory()
             yield totals
+        self.engine.drop(*filter(None, [kept]))
 
     def graph(self, weight: PairWeight) -> Edges:
         return super().graph(weight)._replace(read=partial(self._read_graph, weight))
@@ -141,6 +149,9 @@ class ArrayCounts(Counts):
 
     def stored_graph(self, snapshot: date, behaviors: Behaviors) -> Edges:
         return super().stored_graph(snapshot, behaviors)._replace(read=partial(self._read_stored_graph, snapshot))
+
+    def _inferred(self, behaviors: Behaviors, looks_back: bool = False) -> str | None:
+        return inferred_contacts(self.engine, self.first, self.last, behaviors, looks_back)
 
     def _maybe_repeated(self, behaviors: Behaviors) -> str:
         engine, digest, shared = self.engine, "hash(time, source, target)", [np.empty(0, np.uint64)]
@@ -186,7 +197,7 @@ class ArrayCounts(Counts):
         (worth, starts), most = self._events.worth(tallies), self._events.count()
         events = (
             (batch.source, batch.target, starts.take(batch.behavior) + batch.day)
-            for batch in self._events.batches(behaviors, between_users=False)
+            for batch in self._events.batches(behaviors, between_users=False, inferred=self._inferred(behaviors))
         )
         with closing(events):
             parts = pair_sums(events, most, worth, labels, members)

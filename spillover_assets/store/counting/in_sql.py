@@ -11,13 +11,11 @@ import pyarrow.compute as pc
 from numpy.typing import DTypeLike, NDArray
 
 from spillover_assets.config.project import DAY, days_between
-from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.store.counting.reached import Behaviors, who_reached_whom
+from spillover_assets.warehouse.engine import EVENTS, Engine, Row
 from spillover_assets.warehouse.spark.engine import SparkEngine
 
-Behaviors = Sequence[str] | None
-"""None stands for every behavior."""
-
-_EVENT = "time, day, source, target, behavior, value, properties"
+_EVENT = "time, day, source, target, behavior, value, properties, group_id"
 
 
 class Tally(NamedTuple):
@@ -76,7 +74,8 @@ class TooLarge(Exception):
 class Counts:
     """Counts over the events from `first` to `last`. Each is a whole number, so none depends on the order of rows.
 
-    `members` is always a relation with one row for each `user_id`.
+    `members` is always a relation with one row for each `user_id`. Every count between users is of
+    `who_reached_whom`. `flows` and `contacts` are of an experiment's days, so they look back before `first`.
     """
 
     def __init__(self, engine: Engine, first: date, last: date) -> None:
@@ -87,7 +86,7 @@ class Counts:
 
         With `since_entry`, a member's events count from their `entry` on.
         """
-        events, sums = self._tallied(list(tallies.values()))
+        events, sums = self._tallied("interactions", list(tallies.values()))
         entered = f"JOIN {members} AS members ON source = user_id AND day >= entry" * since_entry
         columns = "".join(f", coalesce(total{number}, 0) AS {name}" for number, name in enumerate(tallies))
         return self.engine.scratch(f"""
@@ -106,7 +105,7 @@ class Counts:
                 CASE WHEN day >= receiver.entry THEN receiver.design END AS to_design,
                 CASE WHEN day >= receiver.entry THEN receiver.arm END AS to_arm,
                 count(*) AS events
-            FROM {_with_ends("interactions", members)} WHERE {self.between_users(behaviors)} AND day >= sender.entry
+            FROM {_with_ends(self._reached(behaviors, looks_back=True), members)} WHERE day >= sender.entry
             GROUP BY 1, 2, 3, 4, 5
         """)
 
@@ -116,8 +115,8 @@ class Counts:
             SELECT behavior, count(CASE WHEN sender.cluster_id = receiver.cluster_id THEN 1 END) AS inside,
                 count(CASE WHEN sender.cluster_id <> receiver.cluster_id THEN 1 END) AS across,
                 count(CASE WHEN receiver.cluster_id IS NULL THEN 1 END) AS to_strangers
-            FROM {_with_ends("interactions", members)}
-            WHERE {self.between_users(behaviors)} AND sender.user_id IS NOT NULL GROUP BY behavior ORDER BY behavior
+            FROM {_with_ends(self._reached(behaviors), members)}
+            WHERE sender.user_id IS NOT NULL GROUP BY behavior ORDER BY behavior
         """)
 
     def first_seen(self, ends: Sequence[str] = ("source", "target"), but: str | None = None) -> str:
@@ -131,10 +130,13 @@ class Counts:
         return self.engine.scratch(f"SELECT user_id, day FROM ({firsts}) AS firsts {others}")
 
     def repeats(self, behaviors: Behaviors) -> str:
-        """Returns a scratch table of the events that repeat another in every column of `interactions`."""
+        """Returns a scratch table of the events that repeat another in every column of `interactions`.
+
+        It also has `is_first`.
+        """
         return self.engine.scratch(f"""
             SELECT * FROM (
-                SELECT {_EVENT}, row_number() OVER (PARTITION BY {_EVENT} ORDER BY time) AS place
+                SELECT {_EVENT}, is_first, row_number() OVER (PARTITION BY {_EVENT} ORDER BY is_first DESC) AS place
                 FROM {self._maybe_repeated(behaviors)} AS events
             ) AS placed WHERE place > 1
         """)
@@ -144,10 +146,10 @@ class Counts:
 
         The `count` members have a `number` from 0. Everyone else has a higher one, in the order of their ids.
         """
-        events, sums = self._tallied(tallies)
+        events, sums = self._tallied(self._reached(None), tallies)
         names = [f"total{number}" for number in range(len(tallies))]
         # Pairs are fewer than events, so it is quicker to number their ends after grouping.
-        pairs = f"(SELECT source, target{sums} FROM {events} WHERE {self.between_users(None)} GROUP BY 1, 2) AS pairs"
+        pairs = f"(SELECT source, target{sums} FROM {events} GROUP BY 1, 2) AS pairs"
         rows = within_budget(
             self.engine,
             f"""
@@ -177,8 +179,8 @@ class Counts:
             SELECT day, CASE WHEN day >= sender.entry THEN sender.number ELSE -1 END AS source_number,
                 CASE WHEN day >= receiver.entry THEN receiver.number ELSE -1 END AS target_number,
                 CASE WHEN day >= sender.entry THEN sender.arm ELSE 0 END AS source_arm
-            FROM {_with_ends("interactions", members)}
-            WHERE {self.between_users(behaviors)} AND (day >= sender.entry OR day >= receiver.entry)
+            FROM {_with_ends(self._reached(behaviors, looks_back=True), members)}
+            WHERE day >= sender.entry OR day >= receiver.entry
         """)
         sql = f"""
             SELECT target_number AS number, source_arm AS part, count(*) AS events FROM {events}
@@ -195,13 +197,13 @@ class Counts:
 
     def graph(self, weight: PairWeight) -> Edges:
         """Returns the graph of everyone seen, with an edge between each two who had an event of a weighted behavior."""
-        events, sums = self._tallied(weight.tallies)
+        events, sums = self._tallied(self._reached(weight.behaviors), weight.tallies)
         # On text, CASE is quicker in DuckDB than least and greatest.
         pairs = f"""
             SELECT user_a, user_b, {weight.sql} AS weight FROM (
                 SELECT CASE WHEN source < target THEN source ELSE target END AS user_a,
                     CASE WHEN source < target THEN target ELSE source END AS user_b{sums}
-                FROM {events} WHERE {self.between_users(weight.behaviors)} GROUP BY 1, 2
+                FROM {events} GROUP BY 1, 2
             ) AS pairs
         """
         return Edges.of(self.engine, self.users_seen(), pairs)
@@ -229,9 +231,8 @@ class Counts:
             UNION SELECT user_a FROM ({pairs}) AS edges UNION SELECT user_b FROM ({pairs}) AS edges
         """
 
-    def between_users(self, behaviors: Behaviors) -> str:
-        """SQL: whether a row of `interactions` is of these days and behaviors, and reaches someone else."""
-        return between_users(self.engine, self.first, self.last, behaviors)
+    def _reached(self, behaviors: Behaviors, looks_back: bool = False) -> str:
+        return f"{who_reached_whom(self.engine, self.first, self.last, behaviors, looks_back)} AS reached"
 
     @property
     def _days(self) -> str:
@@ -240,7 +241,7 @@ class Counts:
     def _maybe_repeated(self, behaviors: Behaviors) -> str:
         """SQL for a relation: the few events that share a hash with another, which are far quicker to find."""
         chosen = f"{self._days} AND {self.engine.among('behavior', behaviors)}"
-        rows = f"(SELECT *, hash(time, source, target) AS digest FROM interactions WHERE {chosen}) AS events"
+        rows = f"(SELECT *, hash(time, source, target) AS digest FROM {EVENTS} WHERE {chosen}) AS events"
         shared = self.engine.scratch(f"SELECT digest FROM {rows} GROUP BY digest HAVING count(*) > 1")
         return f"(SELECT * FROM {rows} SEMI JOIN {shared} AS shared USING (digest))"
 
@@ -251,7 +252,7 @@ class Counts:
     def _rows(self, sql: str) -> list[Row]:
         return self.engine.query(sql).to_pylist()
 
-    def _tallied(self, tallies: Sequence[Tally]) -> tuple[str, str]:
+    def _tallied(self, events: str, tallies: Sequence[Tally]) -> tuple[str, str]:
         """Returns the events beside what their day is worth, and the aggregates `total0`, `total1` and so on."""
         days, calendars, sums = days_between(self.first, max(self.first, self.last)), dict[tuple[int, ...], str](), ""
         for number, tally in enumerate(tallies):
@@ -262,13 +263,7 @@ class Counts:
         columns = map(self.engine.bind, days), *calendars
         rows = ", ".join(f"({', '.join(map(str, row))})" for row in zip(*columns, strict=True))
         calendar = f"(VALUES {rows}) AS calendar({', '.join(['calendar_day', *calendars.values()])})"
-        return f"interactions JOIN {calendar} ON day = calendar_day", sums
-
-
-def between_users(engine: Engine, first: date, last: date, behaviors: Behaviors) -> str:
-    """SQL: whether a row of `interactions` is of these days and behaviors, and reaches someone else."""
-    days = f"day BETWEEN {engine.bind(first)} AND {engine.bind(last)}"
-    return f"{days} AND source <> target AND {engine.among('behavior', behaviors)}"
+        return f"{events} JOIN {calendar} ON day = calendar_day", sums
 
 
 def within_budget(engine: Engine, sql: str, order: str = "") -> pa.Table:

@@ -2,7 +2,7 @@
 
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.stages.snapshots.weighing import edges_sql
-from spillover_assets.store.counting.in_sql import between_users
+from spillover_assets.store.counting.reached import who_reached_whom
 from spillover_assets.studies.plan.periods import Rehearsal
 from spillover_assets.studies.plan.weights import BehaviorScore, Ties, score_behaviors
 from spillover_assets.warehouse.engine import Engine
@@ -26,9 +26,10 @@ def behavior_scores(
     if not edges:
         return []
     ties = engine.scratch(" UNION ALL ".join(edges))
+    reached = who_reached_whom(engine, rehearsal.start, rehearsal.last_day(7), spillover, looks_back=True)
     later = engine.scratch(f"""
         SELECT least(source, target) AS user_a, greatest(source, target) AS user_b, count(*) AS events
-        FROM interactions WHERE {between_users(engine, rehearsal.start, rehearsal.last_day(7), spillover)} GROUP BY 1, 2
+        FROM {reached} AS reached GROUP BY 1, 2
     """)
     by_behavior = engine.query(f"""
         SELECT behavior, count(*) AS pairs, count(events) AS pairs_that_spill,
@@ -51,8 +52,8 @@ def behavior_scores(
 
 
 def _behaviors(engine: Engine, project: ProjectFile, rehearsal: Rehearsal) -> tuple[str, ...]:
-    window = between_users(engine, rehearsal.graph_start, rehearsal.graph_end, None)
+    window = who_reached_whom(engine, rehearsal.graph_start, rehearsal.graph_end)
     commonest = engine.query(
-        f"SELECT behavior FROM interactions WHERE {window} GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT {MOST_BEHAVIORS}"
+        f"SELECT behavior FROM {window} AS reached GROUP BY 1 ORDER BY count(*) DESC, 1 LIMIT {MOST_BEHAVIORS}"
     )
     return tuple(sorted({*commonest["behavior"].to_pylist(), *(project.graph.behaviors or ())}))

@@ -22,6 +22,7 @@ from spillover_assets.stages.results.faults.repairs import (
     days_before,
     events_since,
     first_day_read,
+    measured_since,
     measures,
 )
 from spillover_assets.stages.results.faults.unplaced import readable_rows, unplaced_faults
@@ -74,7 +75,10 @@ def _moved(engine: Engine, scope: Scope, changes: str) -> Iterator[Row]:
     """Each day's rows for the arms that these changes touch. Only the users whom they touch are measured again."""
     roles, places = {measure.role for measure in measures(scope)}, _places(engine, scope)
     ends = sorted({"source", *roles} - {"recruiter"} | ({"target"} if "recruiter" in roles else set()))
-    by_user = " UNION ALL ".join(f"SELECT {end} AS user_id, day, example FROM {changes}" for end in ends)
+    by_user = " UNION ALL ".join(
+        f"SELECT {end} AS user_id, day, example FROM {changes} WHERE {end == 'target'} OR NOT is_inferred"
+        for end in ends
+    )
     faulty = engine.scratch(f"""
         SELECT user_id, design, arm, day, example
         FROM ({by_user}) AS changes JOIN {places} AS places USING (user_id) WHERE day >= entry
@@ -92,7 +96,7 @@ def _moved(engine: Engine, scope: Scope, changes: str) -> Iterator[Row]:
         )
     """)
     theirs = " OR ".join(f"{end} IN (SELECT user_id FROM {touched})" for end in ends)
-    events = events_since(engine, scope, scope.experiment.start)
+    events = measured_since(engine, scope, scope.experiment.start)
     as_stored = engine.scratch(f"SELECT {EVENT} FROM {events} AS events WHERE {theirs}")
     repaired = engine.scratch(f"""
         (SELECT * FROM {as_stored} EXCEPT ALL SELECT {EVENT} FROM {changes} WHERE NOT is_added)

@@ -22,10 +22,11 @@ from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.events.checks import letters
 from spillover_assets.stages.results.id_matches import lookalikes
 from spillover_assets.store.counting import counts_of
+from spillover_assets.store.counting.reached import inferred_contacts, with_inferred
 from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.engine import Engine
 
-EVENT = "day, source, target, behavior, value, properties"
+EVENT = "day, source, target, behavior, value, properties, time, is_first, is_inferred"
 
 _COARSE = 0.05
 """Where this share of events were alike before the start, times are too coarse to tell repeats from events."""
@@ -56,6 +57,16 @@ def events_since(engine: Engine, scope: Scope, first: date) -> str:
     return f"(SELECT * FROM interactions WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)})"
 
 
+def measured_since(engine: Engine, scope: Scope, first: date) -> str:
+    """SQL for a relation: those events with `EVENT`'s columns, and the contacts in groups if a metric counts them."""
+    events = with_inferred(engine, first, scope.day, looks_back=True)
+    return events if _needs_targets(scope) else f"(SELECT * FROM {events} AS events WHERE NOT is_inferred)"
+
+
+def _needs_targets(scope: Scope) -> bool:
+    return any(measure.needs_targets for measure in measures(scope))
+
+
 def _rewritten(rows: str, example: str, **columns: str) -> str:
     """SQL that removes these rows, and adds them again with other values in some columns."""
     changed = ", ".join(columns.get(name, name) for name in EVENT.split(", "))
@@ -73,7 +84,7 @@ def rejected_rows(engine: Engine, scope: Scope, first: date) -> str | None:
     rows = engine.read_arrow(
         f"""
         SELECT (low + (coalesce(line, 0) % (high - low + 1))::INTEGER) AS day, source, target, behavior, properties,
-            CASE WHEN abs(value) < {LARGEST_VALUE} THEN value END AS value,
+            CASE WHEN abs(value) < {LARGEST_VALUE} THEN value END AS value, NULL::TIMESTAMPTZ AS time,
             format('{{}}, line {{}}: {{}}', file, coalesce(line, 0), reason) AS example
         FROM (
             SELECT *, greatest(first_day, $start) AS low, least(
@@ -95,7 +106,8 @@ def rejected_rows(engine: Engine, scope: Scope, first: date) -> str | None:
         GROUP BY behavior
     """
     return f"""
-        SELECT day, source, target, behavior, coalesce(value, mean) AS value, properties, example, true AS is_added
+        SELECT day, source, target, behavior, coalesce(value, mean) AS value, properties, time,
+            true AS is_first, false AS is_inferred, example, true AS is_added
         FROM {engine.upload(rows)} AS rejected LEFT JOIN ({means}) AS means USING (behavior)
         WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)}
     """
@@ -117,10 +129,20 @@ def repeated_events(engine: Engine, scope: Scope, first: date) -> str | None:
     if not len(engine.query(f"SELECT day FROM {repeats} LIMIT 1")):
         return None
     fine = _finely_timed(engine, behaviors, first_day_read(scope, _HISTORY_DAYS), start - DAY)
+    alike = "day, source, behavior, value, properties, time"
+    rows = f"SELECT {alike}, target, is_first, false AS is_inferred FROM {repeats}"
+    if _needs_targets(scope) and (inferred := inferred_contacts(engine, first, scope.day, fine, looks_back=True)):
+        # An event that is alike in everything reaches the same users.
+        rows += f"""
+            UNION ALL SELECT {alike}, target, is_first, is_inferred FROM (
+                SELECT *, row_number() OVER (PARTITION BY {alike}, group_id, target ORDER BY time) AS place
+                FROM ({inferred}) AS inferred
+            ) AS placed WHERE place > 1
+        """
     return f"""
         SELECT {EVENT}, concat('"', behavior, '" by "', source, '" on ', CAST(day AS VARCHAR)) AS example,
             false AS is_added
-        FROM {repeats} WHERE {engine.among("behavior", fine)}
+        FROM ({rows}) AS repeats WHERE {engine.among("behavior", fine)}
     """
 
 
@@ -137,8 +159,8 @@ def _finely_timed(engine: Engine, behaviors: list[str], first: date, last: date)
 
 def ids_matched(engine: Engine, scope: Scope, first: date) -> str | None:
     """Gives a member the events of an id that the experiment does not know, and that is another spelling of theirs."""
-    events, assigned = events_since(engine, scope, first), members(engine, scope.name)
-    ends = ["source", "target"] if any(measure.needs_targets for measure in measures(scope)) else ["source"]
+    events, assigned = measured_since(engine, scope, first), members(engine, scope.name)
+    ends = ["source", "target"] if _needs_targets(scope) else ["source"]
     known = f"SELECT user_id FROM {assigned} AS m UNION ALL SELECT user_id FROM ({known_to(engine, scope.name)}) AS k"
     strangers = counts_of(engine, first, scope.day).first_seen(ends, but=f"({known})")
     if not len(engine.query(f"SELECT user_id FROM {strangers} LIMIT 1")):
@@ -159,7 +181,7 @@ def ids_matched(engine: Engine, scope: Scope, first: date) -> str | None:
     return f"""
         SELECT {EVENT}, CAST(NULL AS VARCHAR) AS example, false AS is_added FROM {rows}
         UNION ALL SELECT day, coalesce(sender.member, source), coalesce(receiver.member, target), behavior, value,
-            properties, {example}, true FROM {rows}
+            properties, time, is_first, is_inferred, {example}, true FROM {rows}
     """
 
 
@@ -182,6 +204,7 @@ def spellings(engine: Engine, scope: Scope, first: date) -> str | None:
     if not respelt:
         return None
     table = engine.upload(pa.Table.from_pylist(respelt))
+    events = measured_since(engine, scope, first)
     rows = (
         f"{events} AS e JOIN {table} AS r ON behavior = old_behavior AND coalesce(properties, '{{}}') = old_properties"
     )
