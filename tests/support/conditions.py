@@ -200,7 +200,8 @@ def assert_measures_agree_with_pandas(engine, events, entries, metrics, asked):
     log, entries = pd.DataFrame(events), pd.Series({user: day(number) for user, number in entries.items()})
     rows = pa.Table.from_pylist(events)
     rows = rows.set_column(rows.column_names.index("target"), "target", rows["target"].cast(pa.string()))
-    table = engine.upload(as_stored(rows, ["surface"]))
+    stored = engine.upload(as_stored(rows, ["surface"]))
+    table = engine.scratch(f"SELECT *, day AS time, true AS is_first, false AS is_inferred FROM {stored}")
     members = engine.upload(pa.table({"user_id": list(entries.index), "entry": list(entries)}))
     measures = [metric_types()[metric["type"]](**metric).formula({}).numerator for metric in metrics]
     for first, numbers in (None, asked), (day(1), [LAST]):
