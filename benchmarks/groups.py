@@ -63,7 +63,8 @@ def replies(seeds: int) -> None:
     for snapshot in map(date.fromisoformat, SNAPSHOTS):
         with TemporaryDirectory() as folder:
             default, log1p = (
-                replies_kept(path, Path(folder), snapshot, range(seeds), **graph) for graph in ({}, {"strength": "log1p"})
+                replies_kept(path, Path(folder), snapshot, range(seeds), **graph)
+                for graph in ({}, {"strength": "log1p"})
             )
         print(snapshot, *(f"{share:.3f}" for share in default), f"mean {np.mean(default):.3f}", end=", ")
         print(f"with log1p {np.mean(log1p):.3f}", flush=True)

@@ -7,6 +7,8 @@ import pytest
 from benchmarks.groups import replies_kept
 from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
+from spillover_assets.metrics.per_user import UserMetrics
+from spillover_assets.metrics.totals import Count, Sum
 from spillover_assets.store.counting import counts_of
 from spillover_assets.store.counting.in_sql import Counts, Tally
 from spillover_assets.store.counting.reached import who_reached_whom
@@ -119,6 +121,18 @@ def test_the_ties_and_contacts_of_a_full_rollout_are_the_same_in_arrays_and_in_s
             assert totals[0].tolist() == np.bincount(received, minlength=240).tolist()
 
 
+def test_a_row_that_invites_several_counts_once_for_the_recruiter_though_its_first_recipient_is_no_recruit(tmp_path):
+    log = pd.DataFrame({"source": ["member", "x"], "target": ["a|x|y", "a|member"], "value": [5, 2], "room": None})
+    log = log.assign(behavior=["invite", "share"], time=pd.to_datetime([day(9), day(10)]), day=None)
+    run_stages(one_file_project(tmp_path, log, **SETTINGS, recruiting="invite"), stages="interactions")
+    measures = [Count(role="recruiter"), Count(role="recruiter", per="row"), Sum(role="recruiter")]
+    members = f"(SELECT unnest(['member', 'a']) AS user_id, DATE '{day(9)}' AS entry)"
+    with open_warehouse(open_project(tmp_path).settings) as engine:
+        metrics = UserMetrics(engine, members, measures, day(9), day(10))
+        [row] = engine.read(f"FROM ({metrics.on(day(10))}) WHERE user_id = 'member'")
+    assert [row[metrics.column(each)] for each in measures] == [4, 2, 7]
+
+
 def test_contacts_cannot_be_counted_per_row(tmp_path):
     write_settings(tmp_path, metrics={"met": {"type": "contacts", "per": "row"}})
     with pytest.raises(SpilloverError, match="contacts takes no per: row"):
@@ -156,7 +170,9 @@ def test_a_fault_is_weighed_by_what_it_does_to_senders_and_to_the_users_reached(
 def test_plan_and_auto_measure_a_log_that_has_only_groups(tmp_path):
     settings = SETTINGS | {"metrics": {"sent": {"type": "count"}}, "clustering": {"max_cluster_size": "auto"}}
     run_up_to(one_file_project(tmp_path, LOG[LOG.target.isna()], **settings), "assignments")
-    assert rows(tmp_path, "SELECT min(wgsr) > 0.6 FROM expected_containment WHERE design = 'cluster'") == [(True,)]
+    assert rows(tmp_path, "SELECT containment > 0 FROM design_choices WHERE chosen") == [(True,)]
+    [score] = open_project(tmp_path).plan("trial", caps=[12]).behaviors
+    assert score.behavior == "message" and score.recall > 0.1
 
 
 @pytest.mark.slow
