@@ -71,7 +71,7 @@ def replies(seeds: int) -> None:
 
 
 def seconds_for_one_room(events: int) -> float:
-    """Times a whole run on ten days of one room, with a user for every ten events and an experiment on the last three."""
+    """Times a run on ten days of one room, with a user for every ten events and an experiment on the last three."""
     rng, start = np.random.default_rng(0), date(2026, 3, 1)
     times = pd.Timestamp(start) + pd.to_timedelta(rng.integers(0, 10 * 86_400_000, events), unit="ms")
     with TemporaryDirectory() as name:
