@@ -41,6 +41,7 @@ def command(
     ] = None,
     time_format: Annotated[str | None, typer.Option(help="day_first, month_first, or a strptime pattern.")] = None,
     source: Annotated[str | None, _column("Who acted.")] = None,
+    anonymous: Annotated[str | None, _column("The id of a visitor who has not signed in.")] = None,
     target: Annotated[str | None, _column("Whom they acted on.")] = None,
     group: Annotated[str | None, _column("In which room, thread or team.")] = None,
     behavior: Annotated[str | None, _column("What they did.")] = None,
@@ -62,6 +63,7 @@ def command(
     from spillover_assets.api.init import init_project
 
     given = {"source": source, "target": target, "group": group, "behavior": behavior, "time": time, "value": value}
+    given |= {"anonymous": anonymous}
     columns = {role: name_or_position(name) for role, name in given.items() if name}
     with progress("Guessing the columns", in_lines=True) as say:
         project = init_project(

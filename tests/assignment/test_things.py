@@ -44,6 +44,7 @@ def project(folder, *logs, name="target", source=(), **settings):
     return folder
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("logs", "name", "evidence"),
     [

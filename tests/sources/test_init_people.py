@@ -108,8 +108,33 @@ def test_the_users_file_gives_its_column_of_ids_and_whom_to_exclude(tmp_path, ye
 
 
 def test_a_users_file_with_other_ids_is_refused_or_warned_of(spillover, tmp_path):
-    with pytest.raises(SpilloverError, match=r'users.csv: no column has the ids of the log, such as "u0".*--user-col'):
+    with pytest.raises(SpilloverError, match=r"users.csv: no column has the ids of the log, such as u0.*--user-col"):
         init(tmp_path, FRIENDS, users=users_file(tmp_path, range(240)))
     users = users_file(tmp_path, [f"u{number}" for number in range(100)])
     said = spillover("init", tmp_path, "--from", tmp_path / "log.csv", "--users", users)
     assert 'column "Account ID" of' in said.out and "has only 4" in said.err
+
+
+@pytest.mark.parametrize(
+    ("user", "visitor"), [("user_id", "anonymous_id"), ("account_id", "visitorId"), ("user", "device_id")]
+)
+def test_a_visitors_rows_count_for_the_user_who_signs_in(tmp_path, user, visitor):
+    log = FRIENDS[:600].assign(device=["ios", "web"] * 300, **{visitor: lambda rows: "d" + rows.source})
+    signed_in = log.source.mask(log.source.duplicated(keep="last"))
+    users = users_file(tmp_path, log.source.unique())
+    made, project = init(tmp_path, log.assign(source=signed_in).rename(columns={"source": user}), users=users)
+    assert project.sources[0].mapping.items() >= {"source": user, "anonymous": visitor, "target": "target"}.items()
+    assert not made.warnings and not project.sources[0].skip_anonymous
+    run_stages(tmp_path, stages="interactions")
+    assert dict(rows(tmp_path, "SELECT source, count(*) FROM interactions GROUP BY 1")) == dict(
+        log.source.value_counts()
+    )
+
+
+@pytest.mark.slow
+def test_a_log_with_invitations_and_a_users_file_runs_unedited(tmp_path):
+    users = users_file(tmp_path, [f"u{number}" for number in range(240)], is_bot=[1] + [0] * 239)
+    init(tmp_path, with_newcomers("signup", "source"), users=users)
+    run_stages(tmp_path)
+    assert rows(tmp_path, "SELECT count(*), min(user_id) FROM assignments WHERE user_id LIKE 'u%'") == [(239, "u1")]
+    assert rows(tmp_path, "SELECT sum(numerator) > 0 FROM bucket_metrics WHERE metric = 'recruits'") == [(True,)]

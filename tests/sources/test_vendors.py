@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 from spillover_assets.api.init import init_project
+from spillover_assets.sources.cells.ids import VISITOR
 from spillover_assets.stages.chain import load_project
 from tests.support.pipeline import rows, write_settings
 
@@ -122,7 +123,9 @@ def test_a_vendors_export_gives_its_events(read, tmp_path, layout, form, event_i
     assert made.guess.vendor.lower() == layout.__name__ and source.columns.event_id == event_id
     settings = source.model_dump(exclude_defaults=True, exclude={"timezone"})
     found = read(tmp_path / "export", "America/Los_Angeles", source_timezone=source.timezone, **settings)
-    expected = [(user, other, kind, clock(time, "%F %T")) for _, user, other, kind, time in events() if user]
+    visitor = None if layout in (posthog, mixpanel) else VISITOR  # those two have no id at all in a visitor's rows
+    expected = [(user or visitor, other, kind, clock(time, "%F %T")) for _, user, other, kind, time in events()]
+    expected = [row for row in expected if row[0]]
     assert found.rows("source", "target", "behavior", "time") == expected and not found.rejected
 
 
@@ -142,7 +145,7 @@ def test_mixpanels_users_are_the_apps_and_never_devices(read, tmp_path, visitor,
         return {"event": kind, "properties": {"time": time} | ids | about(n, other)}
 
     found = guessed_events(read, tmp_path, [row(*event) for event in events()])
-    assert found.rows("source", "target") == [(user, other) for _, user, other, *_ in events() if user]
+    assert found.rows("source", "target") == [(user or VISITOR, other) for _, user, other, *_ in events()]
 
 
 def test_rudderstacks_time_is_the_events_and_not_the_deliverys(read, tmp_path):
@@ -151,7 +154,7 @@ def test_rudderstacks_time_is_the_events_and_not_the_deliverys(read, tmp_path):
         return sent | {"sentAt": sent["receivedAt"], "originalTimestamp": sent["timestamp"], "timestamp": None}
 
     log = [{key: cell for key, cell in row(*event).items() if cell} for event in events()]
-    times = [clock(time, "%F %T") for _, user, *_, time in events() if user]
+    times = [clock(time, "%F %T") for *_, time in events()]
     assert guessed_events(read, tmp_path, log).column("time") == times
 
 
@@ -160,7 +163,7 @@ def test_posthogs_visitors_are_no_users(read, tmp_path):
         return posthog(n, user or f"d{n}", *rest) | {"properties": {"$device_id": f"d{n}"}}
 
     found = guessed_events(read, tmp_path, [row(*event) for event in events()])
-    assert found.column("source") == [user for _, user, *_ in events() if user]
+    assert found.column("source") == [user or VISITOR for _, user, *_ in events()]
 
 
 def test_a_key_of_several_columns_has_the_time_as_an_instant(read):

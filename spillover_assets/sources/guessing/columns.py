@@ -27,6 +27,7 @@ _NO_BEHAVIOR = (
     r"(?i:_id|content|text|body|subject|title|author|[._]name|platform|device|browser|country|region|city|locale"
     r"|language|currency|variant|(\b|_)(os|arm|plan))$|Id$"
 )
+_VISITORS = ("anonymous", "anon", "visitor", "userpseudo", "cookie", "guest", "device", "browser", "client", "session")
 _SHARED_IDS, _RETRIES = 0.01, 0.1
 """The shares of rows that may repeat an event's id: for other users or another behavior, and at another time."""
 
@@ -39,7 +40,7 @@ class Guessed:
     vendor: str | None
     unused: list[str | int]
     anonymous: float
-    """The share of the sampled rows that have no source."""
+    """The share of the sampled rows that have neither a source nor an anonymous id."""
     doubts: list[str]
     possible_group: str | int | None
     """An unused column that may hold rooms, in a log with neither a target nor a group."""
@@ -63,7 +64,7 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
         if vendor and role not in chosen and (found := vendor.columns(getattr(vendor, role), free())):
             chosen[role] = found[0]
     if vendor and "source" in chosen and "source" not in given:
-        chosen |= further_users(vendor, chosen["source"], plain)
+        chosen = further_users(vendor, chosen["source"], plain) | chosen
         plain = [column for column in plain if column not in vendor.columns(vendor.mixed_id, plain)]
     for role, choose in ("time", guess_time), ("source", _source):
         if not (best := chosen.get(role) or choose(free())):
@@ -75,6 +76,8 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
         chosen[role] = best if role in chosen else _surer(best, free())
         plain = [column for column in plain if column is not best]
     empty, source = [each for each in free() if not each.cells], chosen["source"]
+    if "anonymous" not in chosen and (best := _visitor(free(), source)):
+        chosen["anonymous"] = best
     users = [each for each in _could_be_users(free()) if not names_things(str(each.key))]
     if "target" not in given and (best := guess_target(users, empty, source, bool(vendor), "group" in given)):
         others = [each for each in users if each is not best]
@@ -101,9 +104,11 @@ def guess_source(files: Iterable[File], given: Mapping[str, str | int], label: s
     }
     keys = {role: some[0].key if len(some) == 1 else [each.key for each in some] for role, some in roles.items()}
     unused = [column.key for column in columns if column not in chosen.values() and not column.holds_objects]
-    sources = pc.coalesce(*(Nobody().take_out(each.rows)[0] for each in roles["source"]))
+    sources = pc.coalesce(*(Nobody().take_out(each.rows)[0] for each in roles["source"] + roles.get("anonymous", [])))
     anonymous = sources.null_count / len(sources)
     settings = _settings(chosen, vendor)
+    if vendor and (anonymous or "anonymous" not in chosen):  # vendors also log events that are nobody's
+        settings["skip_anonymous"] = True
     doubts = list(doubts_about(chosen, [each for each in columns if each not in chosen.values()], settings))
     room = None if vendor or {"target", "group"} & chosen.keys() else possible_group(_could_be_users(free()), source)
     return Guessed(
@@ -148,8 +153,6 @@ def _settings(chosen: Mapping[str, Candidate], vendor: Vendor | None) -> dict[st
     is_in_utc = vendor or {"utc", "gmt"} & set(words(str(time.key)))
     if is_in_utc and not time.numbers and not time.mostly(r".*:\d\d\S* ?(Z|UTC|[-+][\d:]+)"):
         settings["timezone"] = "UTC"
-    if vendor:  # vendors also log visitors who have not signed in
-        settings["skip_anonymous"] = True
     if "target" in chosen and (found := placeholders(chosen["target"], source)):
         settings["nobody"] = found
     if "target" in chosen and is_parted_by_spaces(chosen["target"], source):  # a small file may not show it
@@ -174,7 +177,7 @@ def _event_key(columns: list[Candidate], chosen: Mapping[str, Candidate], vendor
     else:
         named = [column for column in columns if column.likeness("event_id") > WHOLE_NAME]
         usual = sorted(named, key=lambda column: -column.likeness("event_id"))
-    untimed = [each for role, each in chosen.items() if not role.startswith("time")]
+    untimed = [each for role, each in chosen.items() if not role.startswith(("time", "anonymous"))]
     for column in usual:
         is_sound = column.exceptions(untimed) <= max(1, _SHARED_IDS * len(column.text))
         if (
@@ -202,6 +205,10 @@ def _source(columns: list[Candidate]) -> Candidate | None:
     # Whoever invited a user is the source only in a log of nothing but invitations.
     users = [each for each in users if not (names_recruiters(str(each.key)) and each.rows.null_count)] or users
     users = [each for each in users if not names_things(str(each.key))] or users
+    if any(
+        each.likeness("source") > WHOLE_NAME and _visitor(users, each) for each in users if not _names_visitors(each)
+    ):
+        users = [each for each in users if not _names_visitors(each)]
     # In product analytics, "source" is as often "web" or "ios" as it is the sender.
     varied = [column for column in users if not column.is_category] or users
     varied = [
@@ -221,6 +228,24 @@ def _source(columns: list[Candidate]) -> Candidate | None:
     return (
         _best_named(varied, "source", WHOLE_NAME) or field or _best_named(varied, "source") or next(iter(unkeyed), None)
     )
+
+
+def _stem(column: Candidate) -> str:
+    return re.sub(r"(uu)?id$", "", "".join(words(str(column.key).rpartition(".")[2])))
+
+
+def _names_visitors(column: Candidate) -> bool:
+    return _stem(column) in _VISITORS
+
+
+def _visitor(columns: list[Candidate], source: Candidate) -> Candidate | None:
+    """Returns the column that is named like a visitor's id, and has one in most of the rows that have no user."""
+    no_user = Nobody().take_out(source.rows)[0].is_null()
+    for column in sorted(filter(_names_visitors, columns), key=lambda each: _VISITORS.index(_stem(each))):
+        is_id = str(column.key).lower().endswith("id") or (column.mostly(r"\S*\d\S*") and not column.is_category)
+        if is_id and 2 * pc.and_(no_user, column.rows.is_valid()).true_count > no_user.true_count:
+            return column
+    return None
 
 
 def _behavior(columns: list[Candidate]) -> Candidate | None:

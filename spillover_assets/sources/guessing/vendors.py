@@ -29,6 +29,8 @@ class Vendor:
     mixed_id: str = ""
     """The column that has a user's id or a visitor's, which `device` tells apart."""
     device: str = ""
+    anonymous: str = ""
+    """The first of these that has cells is a visitor's id."""
     settings: Mapping[str, str] = field(default_factory=dict)
 
     def columns(self, names: str, among: Sequence[Candidate]) -> list[Candidate]:
@@ -42,6 +44,7 @@ _VENDORS = (
         "Snowplow",
         ["collector_tstamp", "derived_tstamp"],
         source="user_id domain_userid",
+        anonymous="domain_userid",
         time="derived_tstamp collector_tstamp",
         event_id="event_id",
         behavior="se_action event_name event",
@@ -50,6 +53,7 @@ _VENDORS = (
         "GA4",
         ["event_timestamp event_name user_pseudo_id", "event_timestamp event_name event_params"],
         source="user_id user_pseudo_id",
+        anonymous="user_pseudo_id",
         time="event_timestamp",
         behavior="event_name",
     ),
@@ -57,6 +61,7 @@ _VENDORS = (
         "Amplitude",
         [f"event_time event_type {mark}" for mark in ("event_properties", "amplitude_id", "server_upload_time")],
         source="user_id amplitude_id",
+        anonymous="device_id amplitude_id",
         time="event_time",
         event_id="$insert_id insert_id uuid",
         rest_of_key="device_id event_time",
@@ -87,6 +92,7 @@ _VENDORS = (
         "Heap",
         ["user_id time event_table_name"],
         source="identity user_id",
+        anonymous="user_id",
         time="time",
         event_id="event_id",
         behavior="event_table_name",
@@ -97,13 +103,14 @@ _VENDORS = (
         [f"anonymous_id {time}" for time in ("timestamp", "original_timestamp")]
         + ["message_id user_id timestamp type event", "user_id timestamp received_at event"],
         source="user_id anonymous_id",
+        anonymous="anonymous_id",
         time="timestamp original_timestamp",
         event_id="message_id id",
         behavior="event type",
     ),
 )
 # Snowplow's enriched files have no header and no quoting. These are the positions of the same columns.
-_SNOWPLOW_FILES = Vendor("Snowplow", [], "13 16", "125 4", "7", "55 127 6", settings={"quote": "none"})
+_SNOWPLOW_FILES = Vendor("Snowplow", [], "13 16", "125 4", "7", "55 127 6", anonymous="16", settings={"quote": "none"})
 
 
 def _name(key: str | int) -> str:
@@ -124,16 +131,19 @@ def vendor_of(columns: Sequence[Candidate]) -> Vendor | None:
 
 
 def further_users(vendor: Vendor, source: Candidate, columns: Sequence[Candidate]) -> dict[str, Candidate]:
-    """Returns the further roles that it takes to count every event of a user, and none of a visitor.
+    """Returns the further roles that it takes to count every event of a user, also from before they signed in.
 
     An event that a server sends has the user in the vendor's mixed id alone, where a visitor's has the device.
     """
     mixed, device = (next(iter(vendor.columns(names, columns)), None) for names in (vendor.mixed_id, vendor.device))
     if mixed is None:
-        return {}
+        visitors = vendor.columns(vendor.anonymous, columns)
+        return {"anonymous": visitors[0]} if visitors and source not in visitors else {}
     devices = device.rows if device else pa.nulls(len(mixed.rows), pa.string())
     is_user = pc.and_not(mixed.rows.is_valid(), is_device(mixed.rows, devices))
-    roles = {"device": device} if device else {}
+    roles = {"device": device, "anonymous": device} if device else {}
     if mixed is source:  # an app that never signs anyone in has only devices for users
         return roles if is_user.true_count else {}
-    return roles | {"source 2": mixed} if pc.and_(is_user, source.rows.is_null()).true_count else {}
+    if pc.and_(is_user, source.rows.is_null()).true_count:
+        return roles | {"source 2": mixed}
+    return {"anonymous": device or mixed}

@@ -12,6 +12,8 @@ import pyarrow as pa
 
 from spillover_assets.config.sources import Source
 from spillover_assets.errors import SpilloverError
+from spillover_assets.helpers.sql import literal
+from spillover_assets.sources.cells.ids import VISITOR
 from spillover_assets.sources.cells.readings import Readings
 from spillover_assets.sources.events import Evidence, open_events
 from spillover_assets.sources.places.base import Part
@@ -97,7 +99,7 @@ def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[
                 readings.add(events.readings)
                 room = max(0, _COMPARED_ROWS - found.days.total())
                 sound = f"{events.relation} WHERE reason IS NULL"
-                kept = f"source, target, behavior, time, {number}, {HASHED}"
+                kept = f"nullif(source, {literal(VISITOR)}), target, behavior, time, {number}, {HASHED}"
                 connection.execute(f"INSERT INTO pairs SELECT {kept} FROM {sound} LIMIT {room}")
                 _count(found, connection, events.relation, part.label)
         [(found.targets_act, found.sources_repeat)] = connection.execute(
@@ -110,7 +112,7 @@ def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[
         engine = Engine(connection, silent)
         ties, nobody = engine.scratch("SELECT DISTINCT source, target FROM pairs"), "(SELECT '' AS user_id LIMIT 0)"
         found.things = things_among(engine, source, Events("pairs WHERE true", "pairs WHERE true", ties, nobody, {}))
-        found.senders = engine.query("SELECT DISTINCT source FROM pairs ORDER BY 1")["source"].combine_chunks()
+        found.senders = engine.query("SELECT DISTINCT source FROM pairs ORDER BY 1")[0].combine_chunks().drop_null()
         found.recruiting = _recruiting(connection, found)
     if not found.days:
         raise SpilloverError(f"No row can be read. {found.first_rejection or 'The log is empty'}.")

@@ -38,9 +38,9 @@ def people_in(file: TableFile, path: Path, senders: pa.Array, timezone: str) -> 
     shares = dict(_id_columns(table, senders, named))
     if not (most := max(shares.values(), default=0)):
         raise SpilloverError(
-            f'{file.name}: no column has the ids of the log, such as "{senders[0]}" (the columns are '
-            f"{first_few(table.names, 30)}). Export it with a header and with those ids, or name their column with "
-            "--user-column."
+            f"{file.name}: no column has the ids of the log, such as {first_few(senders[:2].to_pylist())} (the "
+            f"columns are {first_few(table.names, 30)}). Export it with a header and with those ids, or name their "
+            "column with --user-column."
         )
     # Row numbers hold small ids by accident, so a name decides among the columns that fit about as well.
     fitting = [name for name, share in shares.items() if share >= _MOSTLY_LISTED * most]
@@ -73,7 +73,7 @@ def _id_columns(table: TextTable, senders: pa.Array, named: list[str]) -> Iterat
                 raise
             continue
         if named or _likeness(name) > 2 or 2 * len(ids.unique()) > len(ids):
-            yield name, pc.is_in(senders, ids).true_count / len(senders)
+            yield name, pc.is_in(senders, ids).true_count / max(1, len(senders))
 
 
 def _likeness(name: str) -> float:

@@ -105,6 +105,8 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
     place |= {"driver": source.driver} if source.driver else {}
     settings = place | {"columns": source.columns.model_dump(exclude_none=True)} | settings
     source_lines = [f"{key}: {_yaml(value)}" for key, value in settings.items()]
+    if source.columns.anonymous:
+        source_lines.append("# A row with only an anonymous id counts for the one user whom that id is seen with.")
     if source.columns.group:
         source_lines.append("# A row with a group and no target ties its sender to those who took part shortly before.")
     if any(day not in found.days for day in days_between(calendar.start, calendar.end)):
