@@ -5,7 +5,7 @@ unlike groups. Each arm's total is divided by its share of traffic instead, sinc
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,23 @@ from spillover_assets.inference.triggers import excess_per_user
 
 COHORTS = MEMBERS, NEWCOMERS, EVERYONE = "members", "newcomers", "everyone"
 NO_NEWCOMERS = "no_newcomers"
+
+Count = TypeVar("Count", float, Floats)
+
+
+def overlap(units: Count, treated: Count, share: float) -> Count:
+    """Returns how many times too often control's level holds a recruit with this many units in their chain.
+
+    That is once for each further unit. But control's level should be that of a world in which none of them is treated,
+    and two units' effects may multiply. The second term puts that right, and is zero on average if they only add.
+    `share` is the chance that a unit is treated. See Cortez-Rodriguez, Eichhorn and Yu (2023).
+
+    >>> [overlap(2, treated, 0.5) for treated in (0, 1, 2)]
+    [0.0, 2.0, 0.0]
+    """
+    untreated, odds = units - treated, share / (1 - share)
+    pairs = ((untreated * odds - treated) ** 2 - (untreated * odds**2 + treated)) / 2
+    return units - 1 - pairs
 
 
 class Totals(NamedTuple):
@@ -62,11 +79,7 @@ class Buckets:
             return Estimate(NO_NEWCOMERS, "No newcomer counts for this metric."), occupied
         if cohort == MEMBERS or not self.has_newcomers:
             return read_out(self.members, self.treated, [method], alpha, trees)[method], occupied
-        shares = self._shares(cohort)
-        numerator = self.summed("numerator", cohort) - self.overlap.numerator * shares
-        denominator = self.totals(cohort).users * shares
-        if self.is_ratio:
-            denominator = self.summed("denominator", cohort) - self.overlap.denominator * shares
+        numerator, denominator, shares = self.terms(cohort)
         covariate = None
         if occupied.any() and (cohort == EVERYONE or self.brought.users.any()):
             known, _ = method_named(method).adjustment(self.members.take(occupied), self.treated[occupied], trees)
@@ -76,6 +89,15 @@ class Buckets:
         rows = (shares > 0) | (self.summed("users", EVERYONE) > 0)
         covariate = None if covariate is None else covariate[rows]
         return compare(numerator[rows], denominator[rows], self.treated[rows], covariate, alpha), rows
+
+    def terms(self, cohort: str) -> tuple[Floats, Floats, Floats]:
+        """Returns each bucket's numerator and denominator as the arms are compared, and its share of the traffic."""
+        shares = self._shares(cohort)
+        numerator = self.summed("numerator", cohort) - self.overlap.numerator * shares
+        denominator = self.totals(cohort).users * shares
+        if self.is_ratio:
+            denominator = self.summed("denominator", cohort) - self.overlap.denominator * shares
+        return numerator, denominator, shares
 
     def excess(self, level: float) -> Self:
         """Returns a ratio's sums as those of a mean: each numerator, less `level` times its denominator."""

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
+from spillover_assets.inference.cohorts import overlap
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import Frozen, enrolled, members
 from spillover_assets.stages.assignments.population import population_of
@@ -41,7 +42,7 @@ def credits_of(engine: Engine, scope: Scope, frozen: Frozen, recruits: pa.Table)
     above = dict(zip(recruits["user_id"].to_pylist(), recruits["recruiter"].to_pylist(), strict=True))
     traffic = {(day, design): _traffic(scope, frozen, design, day) for day in days for design in frozen.designs}
     for user, _, top, day in zip(*recruits.to_pydict().values(), strict=True):
-        chain = [each for each in (*_chain(user, above), top) if each in places] if day in days else []
+        chain = [each for each in (*chain_of(user, above), top) if each in places] if day in days else []
         for design in frozen.designs if chain else ():
             units = {(design == "cluster" and places[each].cluster) or (each,): each for each in reversed(chain)}
             served = [places[each] for each in units.values() if _is_served(places[each], design, day)]
@@ -59,22 +60,7 @@ def credits_of(engine: Engine, scope: Scope, frozen: Frozen, recruits: pa.Table)
     return pa.table(list(zip(*rows, strict=True)), _CREDITS) if rows else _CREDITS.empty_table()
 
 
-def overlap(units: int, treated: int, share: float) -> float:
-    """Returns how many times too often control's level holds a recruit with this many units in their chain.
-
-    That is once for each further unit. But control's level should be that of a world in which none of them is treated,
-    and two units' effects may multiply. The second term puts that right, and is zero on average if they only add.
-    `share` is the chance that a unit is treated. See Cortez-Rodriguez, Eichhorn and Yu (2023).
-
-    >>> [overlap(2, treated, 0.5) for treated in (0, 1, 2)]
-    [0.0, 2.0, 0.0]
-    """
-    untreated, odds = units - treated, share / (1 - share)
-    pairs = ((untreated * odds - treated) ** 2 - (untreated * odds**2 + treated)) / 2
-    return units - 1 - pairs
-
-
-def _chain(user: str, above: Mapping[str, str]) -> Iterator[str]:
+def chain_of(user: str, above: Mapping[str, str]) -> Iterator[str]:
     """Yields the user and their nearest recruiters."""
     yield user
     for _ in range(MOST_RECRUITERS):

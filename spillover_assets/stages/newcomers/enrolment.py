@@ -39,7 +39,7 @@ def enrol(engine: Engine, scope: Scope, layout: Layout, arrived: str, recruits: 
     people = people.set_column(3, "cluster_of_user", own)
     if scope.experiment.newcomers == "inherit":
         people = _inheriting(engine, scope, people, is_admitted, recruits)
-    placed = engine.upload(_placed(scope, layout, people))
+    placed = engine.upload(with_places(scope, layout, people))
     # A cluster that was named after an erased user can no longer be hashed, so its arm is that of its other users.
     rows = engine.scratch(f"""
         SELECT user_id, cluster_id, cluster_of_user, is_stored,
@@ -83,7 +83,7 @@ def _inheriting(engine: Engine, scope: Scope, people: pa.Table, may_join: pa.Arr
     return people
 
 
-def _placed(scope: Scope, layout: Layout, people: pa.Table) -> pa.Table:
+def with_places(scope: Scope, layout: Layout, people: pa.Table) -> pa.Table:
     """Adds the columns of `_PLACE`, which are right for those whose cluster `is_hashed`."""
     clusters = pc.coalesce(people["cluster_id"].cast(pa.string()), as_served(people["cluster_of_user"]))
     place = assign(layout, as_served(people["user_id"]), clusters.fill_null(""))

@@ -10,7 +10,7 @@ from spillover_assets.metrics.recruits import recruiting, recruits_of
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import Input, stage
 from spillover_assets.stages.assignments.assignments import assignments
-from spillover_assets.stages.assignments.frozen import Frozen, enrolled, members, read_frozen
+from spillover_assets.stages.assignments.frozen import enrolled, members, read_frozen
 from spillover_assets.stages.assignments.population import known_to
 from spillover_assets.stages.covariates.covariates import PRE_PERIOD
 from spillover_assets.stages.covariates.learning import history_window
@@ -78,7 +78,7 @@ def newcomers(engine: Engine, scope: Scope) -> None:
     engine.progress(f"Newcomers of {scope.name}")
     frozen = read_frozen(engine, scope.name)
     known, *scratch = _known(engine, scope)
-    arrived = _arrivals(engine, scope, frozen, known)
+    arrived = arrivals_of(engine, scope, known)
     _add(engine, scope, ARRIVALS, arrived, "arrived")
     if count_of(engine, scope, "arrived"):
         found = recruits_of(engine, known, scope.experiment.start, scope.day)
@@ -123,18 +123,19 @@ def _known(engine: Engine, scope: Scope) -> list[str]:
     return [f"({known} UNION ALL SELECT user_id FROM {before})", before]
 
 
-def _arrivals(engine: Engine, scope: Scope, frozen: Frozen, known: str) -> str:
+def arrivals_of(engine: Engine, scope: Scope, known: str) -> str:
     """Returns a scratch table with the `user_id` and `day` of those who arrived from the scope's first day on.
 
     Under `inherit`, someone who has only been sent something has not arrived, since they may yet be recruited. The
     late entrants of an imported file arrive on the day of their entry.
     """
-    first, inherits = scope.days[0], scope.experiment.newcomers == "inherit" and bool(frozen.layout)
-    imported = f"SELECT user_id, since AS day FROM {enrolled(engine, scope.name)} AS e WHERE {not frozen.layout}"
+    first, is_imported = scope.days[0], bool(scope.experiment.assignments)
+    inherits = scope.experiment.newcomers == "inherit" and not is_imported
+    imported = f"SELECT user_id, since AS day FROM {enrolled(engine, scope.name)} AS e WHERE {is_imported}"
     relations = (known, stored(engine, scope, ARRIVALS, first - DAY), f"({imported})")
     others = f"({' UNION ALL '.join(f'SELECT user_id FROM {each} AS r' for each in relations)})"
     seen = counts_of(engine, first, scope.day).first_seen(["source"] if inherits else ["source", "target"], others)
-    if not (inherits or scope.experiment.assignments):
+    if not (inherits or is_imported):
         return seen
     arrived = engine.scratch(f"""
         SELECT user_id, min(day) AS day FROM (
