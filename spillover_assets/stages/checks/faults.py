@@ -33,7 +33,7 @@ def _weighed(engine: Engine, scope: Scope, fault: str, what: str, cure: str) -> 
 @readouts.check(subject="Readable logs", failure="Rows that bear on the result could not be read", risk=PARTIAL)
 def rejected_rows(engine: Engine, scope: Scope) -> Outcome:
     """No row that a metric would count was rejected, or too few to matter."""
-    cure = "Correct them: see the table rejected_rows. If they are visitors' rows, set skip_anonymous."
+    cure = "Correct them: see the table rejected_rows. If they are visitors' rows, map columns.anonymous."
     return _weighed(engine, scope, "rejected_rows", "could not be read", cure)
 
 

@@ -38,16 +38,16 @@ class Scales:
         """
         self.totals = {(row["metric"], row["arm"]): row for row in engine.read(sql, **key)}
         sql = f"FROM bookkeeping.judged {of_day} AND role <> $role ORDER BY metric, arm"
-        self._results = engine.read(sql, role=EXPLORATORY, **key)
+        self.results = engine.read(sql, role=EXPLORATORY, **key)
 
     def weigh(self, changes: list[Row]) -> Weight:
         """Returns the gravest weight that these rows of `faults` have on any comparison."""
-        return max([Weight(), *(self._weight(result, changes) for result in self._results)], key=_rank)
+        return max([Weight(), *(self._weight(result, changes) for result in self.results)], key=_rank)
 
     def explains(self, changes: list[Row]) -> Weight:
         """Weighs a loss that is only suspected: it is invalid if it explains all of an arm's wins, or harms."""
         findings = defaultdict(list)
-        for result in self._results:
+        for result in self.results:
             gain = self._gain(result)
             if (gain.low > 0 and result["role"] == PRIMARY) or (gain.high < 0 and result["role"] != SECONDARY):
                 lower = self._control if result["effect"] > 0 else result["arm"]  # the other's loss understates it

@@ -5,7 +5,7 @@ so only a departure from the week before the start counts.
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from datetime import date
 from operator import attrgetter
@@ -18,6 +18,7 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.pipeline.undated import file_spans, has_no_day, rejected_by_day
 from spillover_assets.stages.events.checks import RETRIED_SHARE
 from spillover_assets.stages.results.faults.repairs import events_since, first_day_read, measures
+from spillover_assets.store.identities import IDENTIFIED
 from spillover_assets.warehouse.engine import Engine, Row
 
 Counts = Counter[tuple[str | None, date]]
@@ -54,7 +55,38 @@ class Unplaced:
         return max(0, found - max(usual, default=0), min(usual, default=0) - found)
 
 
-def _counts(rows: list[Row], column: str = "n") -> Counts:
+@dataclass(frozen=True)
+class Visitors(Unplaced):
+    """The rows that count for nobody because they name no user: skipped, rejected, or tied to none."""
+
+    def lost(self, measure: Measure, rows: Counts, start: date, day: date) -> float:
+        """Returns as many as there are, or were before the start. The check `visitors` judges how many moved."""
+        week = [each for each in days_between(start - WEEK, start - DAY) if rows[None, each]]
+        before, since = (by_day(self.counts, measure, days) for days in (week, days_between(start, day)))
+        return max(sum(since), fmean(before or [0]) * len(since))
+
+
+def by_day(counts: Counts, measure: Measure, days: Sequence[date]) -> list[int]:
+    """Returns the rows of a measure's behaviors on each of the days."""
+    names = measure.behaviors or {name for name, _ in counts if name is not None}
+    return [sum(counts[name, day] for name in names) for day in days]
+
+
+def visitors_rows(engine: Engine, scope: Scope) -> Visitors:
+    """Counts the visitors' rows that no metric has, since the week before the start."""
+    sql = f"""
+        SELECT behavior, day, sum(rows) AS n FROM (
+            SELECT behavior, day, rows FROM bookkeeping.skipped_days
+            UNION ALL SELECT behavior, day, untied FROM {IDENTIFIED}
+            UNION ALL SELECT behavior, day, 1 FROM rejected_rows WHERE source IS NULL
+        ) WHERE day BETWEEN $first AND $last GROUP BY ALL
+    """
+    rows = engine.read(sql, first=first_day_read(scope), last=scope.day)
+    return Visitors("visitors", "of visitors", as_counts(rows))
+
+
+def as_counts(rows: list[Row], column: str = "n") -> Counts:
+    """Returns one column of rows that have a `behavior` and a `day`."""
     return Counts({(row["behavior"], row["day"]): row[column] for row in rows if row[column]})
 
 
@@ -64,7 +96,7 @@ def readable_rows(engine: Engine, scope: Scope) -> Counts:
         SELECT behavior, day, sum(rows) AS n FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last
         GROUP BY GROUPING SETS ((behavior, day), (day))
     """
-    return _counts(engine.read(sql, first=first_day_read(scope), last=scope.day))
+    return as_counts(engine.read(sql, first=first_day_read(scope), last=scope.day))
 
 
 def unplaced_faults(engine: Engine, scope: Scope) -> Iterator[Unplaced]:
@@ -81,20 +113,21 @@ def unplaced_faults(engine: Engine, scope: Scope) -> Iterator[Unplaced]:
         WHERE day IS NOT NULL AND {has_no_day(project)}
     """
     yield Unplaced("rejected_rows", "dated before 1971 or over a year ahead", _undated(engine, scope, misdated))
+    yield visitors_rows(engine, scope)
     sql = f"""
         SELECT NULL AS behavior, day, if(other_times > {RETRIED_SHARE} * sum(rows), other_times, 0) AS n
         FROM bookkeeping.loaded_days JOIN bookkeeping.file_days USING (day) WHERE day BETWEEN $first AND $last
         GROUP BY day, other_times
     """
-    dropped = _counts(engine.read(sql, **span))
+    dropped = as_counts(engine.read(sql, **span))
     yield Unplaced("event_ids", "that have the event_id of another event", dropped)
     sql = """
         SELECT behavior, day, sum(rows - with_target - with_group) AS target, sum(rows - with_value) AS value
         FROM bookkeeping.file_days WHERE day BETWEEN $first AND $last GROUP BY ALL
     """
     empty = engine.read(sql, **span)
-    yield Unplaced("empty_fields", "with no target", _counts(empty, "target"), needs_targets, True)
-    yield Unplaced("empty_fields", "with no value", _counts(empty, "value"), lambda each: each.reads_value, True)
+    yield Unplaced("empty_fields", "with no target", as_counts(empty, "target"), needs_targets, True)
+    yield Unplaced("empty_fields", "with no value", as_counts(empty, "value"), lambda each: each.reads_value, True)
     for name in sorted({name for measure in measures(scope) for name in properties_in(measure.where)}):
         yield _without_property(engine, scope, name)
 
@@ -105,7 +138,7 @@ def _without_property(engine: Engine, scope: Scope, name: str) -> Unplaced:
         WHERE {engine.json_text("properties", name)} IS NULL GROUP BY behavior, day
     """).to_pylist()
     return Unplaced(
-        "empty_fields", f"with no {name}", _counts(rows), lambda each: name in properties_in(each.where), True
+        "empty_fields", f"with no {name}", as_counts(rows), lambda each: name in properties_in(each.where), True
     )
 
 
@@ -116,4 +149,4 @@ def _undated(engine: Engine, scope: Scope, rows: str) -> Counts:
             CASE WHEN last_day < $start THEN first_day ELSE greatest(first_day, $start) END AS counted_on
         FROM ({rows}) GROUP BY ALL
     """
-    return _counts([row | {"day": row["counted_on"]} for row in engine.read(sql, start=scope.experiment.start)])
+    return as_counts([row | {"day": row["counted_on"]} for row in engine.read(sql, start=scope.experiment.start)])
