@@ -13,7 +13,7 @@ from operator import attrgetter
 import numpy as np
 
 from spillover_assets.config.project import days_between
-from spillover_assets.inference.estimate import compare
+from spillover_assets.inference.estimate import Floats, compare, linearise
 from spillover_assets.pipeline.checks import Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.sources.vocabulary import words
@@ -78,17 +78,23 @@ def volume(dropped: list[int], tied: list[int], counted: list[int], before: int,
     Visitors are expected to keep their share beside the counted rows, less the treated arms' `gain`, unless their
     number was clearly steadier than their share. Days are not independent, so the error stays over half a day's.
     """
-    series = np.array([dropped, tied, counted], float)
-    days, found = len(dropped) - before, series[0, before:].sum()
+    days, found = len(dropped) - before, sum(dropped[before:])
     if before < 3:
         return Volume(found, found, inf, 0, 0)
-    (visitors, signed_in, users), users_since = series[:, :before], max(0, series[2, before:].sum() - gain)
-    as_number = visitors.var(ddof=1)
-    as_share = (visitors - users * visitors.sum() / users.sum()).var(ddof=1) if users.any() else inf
-    scale = days / before if 2 * as_number < as_share else users_since / users.sum()
-    spread = sqrt(max(as_number if 2 * as_number < as_share else as_share, visitors.mean(), 1))
-    error = spread * days * max(sqrt(1 / days + 1 / before), 0.5)
-    return Volume(found, scale * visitors.sum(), error, scale * signed_in.sum(), days * users.mean() - users_since)
+    visitors, users = (np.array(each, float) for each in (dropped, counted))
+    users_before, users_since = users[:before].sum(), max(0, users[before:].sum() - gain)
+    as_number = _daily_variance(visitors, np.ones(len(users)), before)
+    as_share = _daily_variance(visitors, users, before) if users_before else inf
+    variance, scale = (as_number, days / before) if 2 * as_number < as_share else (as_share, users_since / users_before)
+    error = sqrt(max(variance, visitors.mean(), 1)) * days * max(sqrt(1 / days + 1 / before), 0.5)
+    expected, awaited = (scale * sum(each[:before]) for each in (dropped, tied))
+    return Volume(found, expected, error, awaited, users_before * days / before - users_since)
+
+
+def _daily_variance(rows: Floats, yardstick: Floats, before: int) -> float:
+    """Returns the variance of a day's rows about their ratio to the yardstick, which may change at the start."""
+    excess = np.concatenate([linearise(rows[span], yardstick[span]) for span in (slice(before), slice(before, None))])
+    return float(excess @ excess / (len(rows) - 2))
 
 
 class _Visitors:
