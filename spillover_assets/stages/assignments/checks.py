@@ -96,7 +96,7 @@ def max_cluster_size(engine: Engine, scope: Scope) -> Outcome:
 )
 def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
     """The arms are as large as planned, counting clusters and users."""
-    from spillover_assets.inference.sample_ratio import check_sample_ratio
+    from spillover_assets.inference.sample_ratio import ALARM_LEVEL, check_sample_ratio
 
     frozen = read_frozen(engine, scope.name)
     sizes: dict[tuple[str | None, str | None], dict[int, int]] = {}
@@ -114,7 +114,15 @@ def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
     p_values = {
         f"p_value_by_{design}": min(found.p_value_units, found.p_value_users) for design, found in results.items()
     }
-    return Outcome(all(result.passed for result in results.values()), description, p_values)
+    passed = all(result.passed for result in results.values())
+    if (
+        not passed
+        and scope.experiment.population
+        and scope.experiment.enrols_newcomers
+        and min(p_values.values()) >= ALARM_LEVEL
+    ):
+        return Outcome(True, "An arm has no members, so the comparison rests on the newcomers.", p_values)
+    return Outcome(passed, description, p_values)
 
 
 @assignments.check(

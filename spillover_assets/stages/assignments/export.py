@@ -13,6 +13,7 @@ from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.helpers.files import replacing
 from spillover_assets.stages.assignments.eligibility import eligible_ids
 from spillover_assets.stages.assignments.frozen import OUTSIDE, Frozen, enrolled
+from spillover_assets.store.excluded import excluded_ids
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.published import STAND_IN
 
@@ -94,7 +95,7 @@ def export_growthbook(engine: Engine, project: ProjectFile, frozen: Frozen, fold
 
 def _left_out(engine: Engine, project: ProjectFile, name: str) -> pa.Table:
     """Returns the `user_id` of those who must not pass for newcomers: they are excluded, or outside the population."""
-    ids = [pa.array([], pa.string())]
+    ids = [excluded_ids(project)]
     if (eligible := eligible_ids(project, name)) is not None:
         listed = engine.read_arrow("SELECT user_id FROM users")["user_id"].combine_chunks()
         ids.append(listed.filter(pc.invert(pc.is_in(listed, eligible))))

@@ -27,6 +27,7 @@ from spillover_assets.stages.assignments.frozen import (
     settings_of,
 )
 from spillover_assets.store.erased import without_erased
+from spillover_assets.store.excluded import excluded_ids
 from spillover_assets.store.source_files import table_path, table_stamp
 from spillover_assets.warehouse.engine import Engine
 from spillover_assets.warehouse.published import STAND_IN
@@ -152,10 +153,12 @@ def _read(engine: Engine, scope: Scope) -> tuple["TextTable", pa.Table, str]:
 
 def _store(engine: Engine, scope: Scope, units: str, eligible: Eligible) -> int:
     """Stores the eligible users, and returns how many are members. One who joins an earlier unit is a newcomer."""
-    columns, kept = f"{engine.bind(scope.name)} AS experiment, user_id, cluster_id", f"{eligible.among(units)} AS units"
-    if eligible.table:
-        listed = f"{units} AS units SEMI JOIN users USING (user_id)"
-        engine.insert(OUTSIDE, f"SELECT {columns} FROM {listed} ANTI JOIN {eligible.table} AS e USING (user_id)")
+    columns = f"{engine.bind(scope.name)} AS experiment, user_id, cluster_id"
+    excluded = engine.upload(pa.table({"user_id": excluded_ids(scope.project)}))
+    kept = f"(SELECT * FROM {eligible.among(units)} AS u ANTI JOIN {excluded} AS excluded USING (user_id)) AS kept"
+    if eligible.table or scope.project.exclude:  # someone whom the users file does not list yet may still be eligible
+        listed = f"SEMI JOIN (SELECT user_id FROM users UNION ALL SELECT user_id FROM {excluded}) AS u USING (user_id)"
+        engine.insert(OUTSIDE, f"SELECT {columns} FROM {units} AS units {listed} ANTI JOIN {kept} USING (user_id)")
     engine.insert(ENROLMENTS, f"SELECT {columns}, design, arm, bucket, entry AS since FROM {kept} WHERE joins")
     engine.insert("assignments", f"SELECT {columns}, design, arm, bucket, entry FROM {kept} WHERE NOT joins")
     return engine.insert("populations", f"SELECT {columns} FROM {kept} WHERE NOT joins")

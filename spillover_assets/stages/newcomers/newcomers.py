@@ -19,7 +19,8 @@ from spillover_assets.stages.events.users import users
 from spillover_assets.stages.newcomers.credits import credits_of
 from spillover_assets.stages.newcomers.enrolment import enrol
 from spillover_assets.store.counting import counts_of
-from spillover_assets.warehouse.engine import EVENTS, Engine
+from spillover_assets.store.counting.reached import who_reached_whom
+from spillover_assets.warehouse.engine import Engine
 
 ARRIVALS, RECRUITS, CREDITS, MEETINGS = (
     f"bookkeeping.{name}" for name in ("arrivals", "recruits", "credits", "meetings")
@@ -151,15 +152,16 @@ def arrivals_of(engine: Engine, scope: Scope, known: str) -> str:
 
 
 def _meetings(engine: Engine, scope: Scope) -> str:
-    """SQL for a relation: each newcomer's first event with a member of an arm, unless it is stored already."""
+    """SQL for a relation: each newcomer's first contact with a member of an arm, unless it is stored already."""
     first = scope.days[0]
     unmet = f"""
         SELECT user_id FROM {stored(engine, scope, ARRIVALS)} AS a
         ANTI JOIN {stored(engine, scope, MEETINGS, first - DAY)} AS met USING (user_id)
     """
+    contacts = who_reached_whom(engine, scope.experiment.start, scope.day)  # an event in a group reaches back by days
     ends = " UNION ALL ".join(
-        f"SELECT time, day, {own} AS newcomer, {other} AS user_id FROM {EVENTS} "
-        f"WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)} AND {own} IN ({unmet})"
+        f"SELECT time, day, {own} AS newcomer, {other} AS user_id FROM {contacts} AS c "
+        f"WHERE day >= {engine.bind(first)} AND {own} IN ({unmet})"
         for own, other in (("source", "target"), ("target", "source"))
     )
     return f"""(

@@ -38,7 +38,7 @@ CREATE TABLE bookkeeping.credits (
     weight DOUBLE NOT NULL
 );
 
--- Without recruiting: the first member of an arm with whom each newcomer had an event.
+-- Without recruiting: the first member of an arm with whom each newcomer had contact.
 CREATE TABLE bookkeeping.meetings (
     experiment VARCHAR NOT NULL,
     day DATE NOT NULL,
