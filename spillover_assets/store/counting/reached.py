@@ -65,7 +65,7 @@ def inferred_contacts(
         return None
     since = max(first - LOOK_BACK, engine.project.history_start(first)) if looks_back and engine.project else first
     acts = f"""(
-        SELECT {_SHARED}, target, {engine.micros} AS moment,
+        SELECT {_SHARED}, coalesce(target, excluded_target) AS target, {engine.micros} AS moment,
             row_number() OVER (PARTITION BY group_id ORDER BY time, source) AS place
         FROM {EVENTS} WHERE day BETWEEN {engine.bind(since)} AND {engine.bind(last)} AND group_id IS NOT NULL
     )"""

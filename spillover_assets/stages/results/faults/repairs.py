@@ -8,6 +8,7 @@ import json
 from datetime import date
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from spillover_assets.conditions import event_condition
 from spillover_assets.config.project import DAY
@@ -23,6 +24,7 @@ from spillover_assets.stages.events.checks import letters
 from spillover_assets.stages.results.id_matches import lookalikes
 from spillover_assets.store.counting import counts_of
 from spillover_assets.store.counting.reached import inferred_contacts, with_inferred
+from spillover_assets.store.excluded import excluded_ids
 from spillover_assets.store.source_files import source_key
 from spillover_assets.warehouse.engine import Engine
 
@@ -97,6 +99,7 @@ def rejected_rows(engine: Engine, scope: Scope, first: date) -> str | None:
         end=scope.experiment.end or date.max,
         today=scope.project.today(),
     )
+    rows = rows.filter(pc.invert(pc.is_in(rows["source"], excluded_ids(scope.project)))) if len(rows) else rows
     if not len(rows):
         return None
     means = f"""
