@@ -6,10 +6,13 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime
+from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 from zoneinfo import ZoneInfo
+
+import pyarrow as pa
 
 from spillover_assets.api.file_settings import checked, in_flags, naming_flags
 from spillover_assets.config.addresses import masked
@@ -58,8 +61,6 @@ class Guess:
     calendar: Calendar
     vendor: str | None = None
     """The analytics vendor whose export this is, if its layout is a known one."""
-    people: People | None = None
-    """What was learned from the users file, if one was given."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,6 @@ def init_project(
     settings = file_settings | {address.key: address.given, "time_format": time_format, "timezone": source_timezone}
     if address.key == "database" and not (settings.get("table") or settings.get("query")):
         settings["table"] = only_table(checked(Source, **settings | {"table": "the list of tables"}), Path.cwd())
-    warnings = list(address.warnings)
     with naming_flags(), _room_for_copies(path.parent, address.is_remote) as copies:
         home, sampled = Home(Path.cwd(), copies, progress=progress), checked(Source, **settings)
         guessed = guess_source(_sample(sampled, home), dict(columns or {}), masked(str(log)))
@@ -135,21 +135,23 @@ def init_project(
         place = place_of(read, home)
         _hand_over(copies_folder(sampled, home), place.folder)
         place.fetch(parts := _labelled(place.parts(), read))
-        read, found = _surveyed(read, guessed, columns or {}, lambda each: survey(parts, each, timezone, progress))
-        people = _people(str(users), user_column, path.parent, home, found, timezone, warnings) if users else None
+        people = partial(_people, str(users), user_column, path.parent, home, timezone) if users else None
+        surveyed = partial(survey, parts, timezone=timezone, say=progress, read_users=people)
+        read, found = _surveyed(read, guessed, columns or {}, surveyed)
         notes = _notes(max(parts, key=lambda part: part.size), read)
         source, calendar = read.model_copy(update={address.key: address.written}), fit_calendar(found.days, today)
         if address.is_remote:  # so that the first run need not copy the log again
             _hand_over(place.folder, copies_folder(source, Home(path.parent, path.parent / COPIES)))
-    warnings += [
+    warnings = [
+        *address.warnings,
         *notes,
         *guessed.doubts,
         *_doubts(found, source, guessed.anonymous),
         *_gaps(found, calendar, timezone, time_format),
     ]
-    _write(path, project_text(source, timezone, calendar, found, people))
+    _write(path, project_text(source, timezone, calendar, found))
     unused = [column for column in guessed.unused if column != source.columns.group]
-    return NewProject(path, Guess(source, unused, found, calendar, guessed.vendor, people), warnings)
+    return NewProject(path, Guess(source, unused, found, calendar, guessed.vendor), warnings)
 
 
 def _surveyed(
@@ -177,24 +179,17 @@ def _surveyed(
     return source, read(source)
 
 
-def _people(
-    users: str, column: str | None, folder: Path, home: Home, found: Survey, timezone: str, warnings: list[str]
-) -> People:
-    """Reads the users file, and adds to `warnings` what speaks against it."""
+def _people(users: str, column: str | None, folder: Path, home: Home, timezone: str, senders: pa.Array) -> People:
+    """Reads the users file, wherever it is kept, and gives it the path that the project file needs."""
     address = address_of(users, folder, has_driver=False)
     file = checked(TableFile, path=address.given, user_column=column)
     if not (place := place_of(file, home)).is_local:
         place.parts()
     if (path := place.only_file()) is None:
         raise SpilloverError(f"--users {file.name}: there is no such file.")
-    people = people_in(file, path, found.senders, timezone)
-    warnings += address.warnings + people.warnings
-    if any(each.is_named for each in found.recruiting):
-        warnings.append(
-            f"Whoever {file.name} lists when an experiment is assigned is a member, and nobody's recruit. For an "
-            "experiment in the past, list only those who had signed up by its start."
-        )
-    return replace(people, file=people.file.model_copy(update={"path": address.written}))
+    people = people_in(file, path, senders, timezone)
+    written = people.file.model_copy(update={"path": address.written})
+    return replace(people, file=written, warnings=address.warnings + people.warnings)
 
 
 @contextmanager
@@ -253,6 +248,12 @@ def _notes(part: Part, source: Source) -> list[str]:
 
 def _doubts(found: Survey, source: Source, anonymous: float) -> Iterator[str]:
     """Warnings about guesses that the data does not bear out, and about what was taken for no user."""
+    yield from found.people.warnings if found.people else ()
+    if found.people and any(each.is_named for each in found.recruiting):
+        yield (
+            f"Whoever {found.people.file.name} lists when an experiment is assigned is a member, and nobody's recruit. "
+            "For an experiment in the past, list only those who had signed up by its start."
+        )
     if not found.sources_repeat:
         yield (
             f'No source appears twice, so "{source.roles["source"]}" may be the id of the event. '

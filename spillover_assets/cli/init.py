@@ -92,8 +92,8 @@ def _figures(guess: "Guess") -> dict[str, Any]:
         "unused": guess.unused,
         "vendor": guess.vendor,
         "recruiting": _recruiting(guess),
-        "user_column": guess.people and guess.people.file.user_column,
-        "exclude": " OR ".join(guess.people.exclude) or None if guess.people else None,
+        "user_column": found.people and found.people.file.user_column,
+        "exclude": " OR ".join(found.people.exclude) or None if found.people else None,
         **counts,
         **vars(guess.calendar),
     }
@@ -127,7 +127,7 @@ def _guesses(guess: "Guess", timezone: str) -> dict[str, str]:
     guesses["behaviors"] = first_few(behaviors, _MOST_LISTED)
     if recruiting := _recruiting(guess):
         guesses["recruiting"] = first_few(recruiting)
-    if people := guess.people:
+    if people := guess.contents.people:
         guesses["users"] = f"{_shown(people.file.user_column)} of {people.file.name}"
         guesses |= {"exclude": " OR ".join(people.exclude)} if people.exclude else {}
     guesses["days"] = f"{calendar.start} to {calendar.end} in {timezone} (change with --timezone)"

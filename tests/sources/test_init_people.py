@@ -107,6 +107,11 @@ def test_the_users_file_gives_its_column_of_ids_and_whom_to_exclude(tmp_path, ye
     assert "# exclude: is_bot OR is_staff OR is_admin OR role = 'staff'" in made.project_file.read_text()
 
 
+def test_targets_whom_the_users_file_lists_stay_targets(tmp_path):
+    users = users_file(tmp_path, [f"{mark}{number}" for number in range(200) for mark in "us"])
+    assert init(tmp_path, to_others("message", "s{}"), users=users)[1].sources[0].columns.target == "target"
+
+
 def test_a_users_file_with_other_ids_is_refused_or_warned_of(spillover, tmp_path):
     with pytest.raises(SpilloverError, match=r"users.csv: no column has the ids of the log, such as u0.*--user-col"):
         init(tmp_path, FRIENDS, users=users_file(tmp_path, range(240)))

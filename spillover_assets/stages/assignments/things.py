@@ -150,7 +150,7 @@ def _judged(engine: Engine, source: Source, events: Events, row: Row) -> Things 
     are_people = any(map(names_people, [*columns, prefix])) or is_done_to_people(row["behavior"])
     are_shared = row["pairs"] >= _SHARED * row["targets"]
     if named:
-        why = f'The column is called "{named}", and {row["answered"]:,} of {row["pairs"]:,} senders got anything back'
+        why = f'The column is called "{named}", and {row["answered"]:,} of {row["pairs"]:,} ties to it go both ways'
     elif converse:
         why = f"Senders take turns at {row['rooms']:,} of them, as in a conversation, and get nothing back"
     elif not are_listed and (

@@ -20,6 +20,7 @@ from spillover_assets.sources.places.base import Part
 from spillover_assets.sources.vocabulary import words
 from spillover_assets.stages.assignments.things import Events, Things, things_among
 from spillover_assets.store.record import HASHED
+from spillover_assets.studies.init.people import People
 from spillover_assets.warehouse.engine import Engine, silent
 
 _COMPARED_ROWS = 2_000_000
@@ -80,11 +81,17 @@ class Survey:
     targeted: set[str] = field(default_factory=set)  # the behaviors that have another user as their target
     things: list[Things] = field(default_factory=list)  # those among them whose targets are no users after all
     recruiting: list[Recruiting] = field(default_factory=list)
-    senders: pa.Array = field(default_factory=lambda: pa.array([], pa.string()))
+    people: People | None = None  # what the users file holds, if there is one
 
 
-def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[str], None]) -> Survey:
-    """Reads every file exactly as a run will."""
+def survey(
+    parts: Sequence[Part],
+    source: Source,
+    timezone: str,
+    say: Callable[[str], None],
+    read_users: Callable[[pa.Array], People] | None,
+) -> Survey:
+    """Reads every file exactly as a run will. `read_users` is called with the ids of the senders."""
     found, readings = Survey(), Readings()
     evidence = Evidence([(part.path, part.reading(source), part.label) for part in parts])
     with duckdb.connect() as connection:
@@ -109,13 +116,16 @@ def survey(parts: Sequence[Part], source: Source, timezone: str, say: Callable[[
         for one, other, count in connection.execute(_COPIES).fetchall():
             found.copies = parts[one].label, parts[other].label, count
         found.spellings = next((each for (each,) in connection.execute(_SPELLINGS).fetchall()), [])
+        if not found.days:
+            raise SpilloverError(f"No row can be read. {found.first_rejection or 'The log is empty'}.")
         engine = Engine(connection, silent)
-        ties, nobody = engine.scratch("SELECT DISTINCT source, target FROM pairs"), "(SELECT '' AS user_id LIMIT 0)"
-        found.things = things_among(engine, source, Events("pairs WHERE true", "pairs WHERE true", ties, nobody, {}))
-        found.senders = engine.query("SELECT DISTINCT source FROM pairs ORDER BY 1")[0].combine_chunks().drop_null()
+        if read_users:
+            senders = engine.query("SELECT DISTINCT source FROM pairs WHERE source IS NOT NULL ORDER BY source")
+            found.people = read_users(senders["source"].combine_chunks())
+        listed = engine.upload(pa.table({"user_id": found.people.ids if found.people else pa.array([], pa.string())}))
+        ties = engine.scratch("SELECT DISTINCT source, target FROM pairs")
+        found.things = things_among(engine, source, Events("pairs WHERE true", "pairs WHERE true", ties, listed, {}))
         found.recruiting = _recruiting(connection, found)
-    if not found.days:
-        raise SpilloverError(f"No row can be read. {found.first_rejection or 'The log is empty'}.")
     return found
 
 

@@ -24,6 +24,7 @@ _MOSTLY_LISTED = 0.9
 @dataclass(frozen=True)
 class People:
     file: TableFile
+    ids: pa.Array
     exclude: list[str]
     """The conditions that plainly pick bots or staff."""
     perhaps: list[str]
@@ -57,10 +58,10 @@ def people_in(file: TableFile, path: Path, senders: pa.Array, timezone: str) -> 
         missing = senders.filter(pc.invert(pc.is_in(senders, ids)))
         warnings.append(
             f'"{column}" in {file.name} has only {shares[column]:.0%} of the senders in the log, and not '
-            f'"{missing[0]}". If it spells their ids in another way, each is assigned twice. Export it with the ids of '
-            "the log."
+            f'"{missing[0]}". That is right if they signed up later. If it spells their ids in another way, each is '
+            "assigned twice: export it with the ids of the log."
         )
-    return People(file, plain, perhaps, warnings)
+    return People(file, ids, plain, perhaps, warnings)
 
 
 def _id_columns(table: TextTable, senders: pa.Array, named: list[str]) -> Iterator[tuple[str, float]]:

@@ -97,7 +97,7 @@ def has_small_times(days: Counter[date]) -> bool:
     return _span(days)[0].year == FIRST_DAY.year
 
 
-def project_text(source: Source, timezone: str, calendar: Calendar, found: Survey, people: People | None = None) -> str:
+def project_text(source: Source, timezone: str, calendar: Calendar, found: Survey) -> str:
     settings = source.model_dump(exclude_defaults=True, exclude={"columns"})
     place: dict[str, Any] = {
         key: settings.pop(key) for key in ("path", "database", "table", "query") if key in settings
@@ -123,7 +123,7 @@ def project_text(source: Source, timezone: str, calendar: Calendar, found: Surve
         "",
         "sources:",
         "  - " + "\n    ".join(source_lines),
-        *(_users(people) if people else []),
+        *(_users(found.people) if found.people else []),
         *_recruiting(found),
         "",
         "graph:",
