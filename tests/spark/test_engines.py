@@ -12,9 +12,9 @@ import pytest
 import yaml
 
 from tests.assignment import test_things as things
-from tests.support import pipeline
+from tests.support import groups, pipeline
 from tests.support.pipeline import day, experiment, log_path, run_stages, small_log, small_project, write_settings
-from tests.support.quick import run_up_to
+from tests.support.quick import one_file_project, run_up_to
 from tests.support.searching import found_in
 from tests.support.trial import trial_log, write_trial
 
@@ -127,6 +127,16 @@ def test_an_imported_assignment_is_the_same(spark, section, tmp_path):
     run_stages(on_spark)
 
     assert_same_tables(local, on_spark, filled=FILLED[2:])
+
+
+@pytest.mark.long
+def test_groups_and_rows_with_several_recipients_are_the_same(spark, section, tmp_path):
+    log = groups.chat_log()
+    local = one_file_project(tmp_path / "local", pd.concat([log, log.tail(20)]), **groups.SETTINGS)
+    on_spark = spark_copy(local, tmp_path / "spark", section)
+    for folder in local, on_spark:
+        run_stages(folder)
+    assert_same_tables(local, on_spark, filled=(*FILLED, "faults"))
 
 
 @pytest.mark.long
