@@ -68,7 +68,7 @@ def wall(datasets: Path, folder: Path) -> dict:
 
 def demo(datasets: Path, folder: Path) -> dict:
     """The demo's last three weeks, with nobody treated."""
-    start_demo(folder, users=5000, seed=1).write_experiment([])
+    start_demo(folder, users=5000, seed=1).write_experiment(np.zeros(5000, bool))
     starts = [LAUNCH + 7 * week * DAY for week in (-1, 0, 1)]
     settings = yaml.safe_load((folder / "spillover.yaml").read_text())
     return settings | {

@@ -7,6 +7,7 @@ from spillover_assets.api.project import open_project
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import DAY
 from spillover_assets.helpers.files import replacing
+from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.decision.facts import Facts
 from spillover_assets.stages.decision.standing import shown_facts
 from spillover_assets.warehouse.connection import open_warehouse
@@ -41,19 +42,24 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
     unassigned = [each.experiment for each in project.experiments() if each.state == "planned"]
     warnings = project.run(through=LAUNCH - DAY, replace_assignment=unassigned).warnings
     progress("Simulating the experiment from its assignment")
-    assigned = project.table("assignments")
-    demo.write_experiment(assigned.user_id[assigned.arm == "treatment"].tolist())
+    with open_warehouse(project.settings) as engine:
+        layout = read_frozen(engine, EXPERIMENT).layout
+        clusters = dict(engine.execute("SELECT user_id, cluster_id FROM populations").fetchall())
+    assert layout is not None
+    treated = demo.treated_by(layout, clusters)
+    demo.write_experiment(treated)
     warnings += project.run().warnings
     with open_warehouse(project.settings) as engine:
         events = engine.query("SELECT count(*) AS events FROM interactions")["events"][0].as_py()
         facts = shown_facts(engine, project.settings, EXPERIMENT)
-        metrics = [_beside_truth(facts, metric, true) for metric, true in demo.truth().items()]
+        metrics = [_beside_truth(facts, metric, true) for metric, true in demo.truth(treated).items()]
         cap = facts.assignment.cap
     with replacing(plot := folder / "reports" / "estimates_and_truth.png") as draft:
         draft.write_bytes(picture(metrics))
     return {
         "data": "synthetic",
-        "users": demo.society.size,
+        "users": (everyone := int(demo.growth.users_under(treated).sum())),
+        "newcomers": everyone - len(clusters),
         "events": events,
         "experiment": EXPERIMENT,
         "days": (END - LAUNCH).days + 1,

@@ -7,7 +7,7 @@ A history is drawn once, with everyone treated, and each event remembers whose p
 The history under any assignment is then a subset of the events, and the true effect needs no second draw.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Self
 
 import numpy as np
@@ -15,11 +15,17 @@ from numpy.typing import NDArray
 
 from spillover_assets.studies.demo.society import Floats, Integers, Society
 
-BEHAVIORS = ("share", "message", "comment", "watch")
-SHARE, MESSAGE, COMMENT, WATCH = range(len(BEHAVIORS))
+Flags = NDArray[np.bool_]
+Outcomes = dict[str, tuple[Floats, Floats]]
+"""For each metric, every user's numerator and denominator."""
+
+BEHAVIORS = ("share", "message", "comment", "watch", "chat", "signup")
+SHARE, MESSAGE, COMMENT, WATCH, CHAT, SIGNUP = range(len(BEHAVIORS))
 NOBODY = -1
+SECONDS_A_DAY = 86_400
 
 DAILY_RATES = {SHARE: 0.2, MESSAGE: 0.12, COMMENT: 0.2, WATCH: 0.3}
+DAILY_CHATS = 0.1
 PROMPTED_BY_A_SHARE = {SHARE: 0.4, MESSAGE: 0.4, WATCH: 0.8}
 WEEKDAY_PACE = (0.9, 0.9, 0.95, 0.95, 1.0, 1.15, 1.15)
 PANEL_LIFT = {"android": 0.45, "ios": 0.45, "web": 0.1}
@@ -28,7 +34,7 @@ COMMENTS_ON_STRANGERS = 0.5
 
 @dataclass(frozen=True)
 class History:
-    """Events as columns. `target` is NOBODY for a watch. `cause` is the user whose panel led to it, or NOBODY."""
+    """Events as columns. `target` is NOBODY for a watch or a chat."""
 
     day: Integers
     second: Integers
@@ -37,11 +43,14 @@ class History:
     behavior: Integers
     seconds_watched: Floats
     cause: Integers
+    """The user whose panel led to the event, or NOBODY."""
+    chain: Integers
+    """A number that a share has in common with all that it led to. It is NOBODY for any other event."""
 
-    def where(self, kept: NDArray[np.bool_]) -> Self:
+    def where(self, kept: Flags) -> Self:
         return type(self)(*(getattr(self, column.name)[kept] for column in fields(self)))
 
-    def under(self, treated: NDArray[np.bool_]) -> Self:
+    def under(self, treated: Flags) -> Self:
         """What happens when only these users have the panel."""
         return self.where((self.cause == NOBODY) | treated[self.cause])
 
@@ -60,6 +69,7 @@ def make_history(
     everyone = np.arange(society.size)
     lift = np.array([PANEL_LIFT[platform] for platform in society.platform])
     history: list[History] = []
+    chains = 0
     for day in range(days):
         if day % 7 == 0:
             mood = random.lognormal(0, 0.15, society.size) * random.lognormal(0, 0.05, society.size)[society.community]
@@ -71,6 +81,10 @@ def make_history(
         if day >= launch_day:
             source = np.repeat(everyone, random.poisson(lift * DAILY_RATES[SHARE] * pace))
             today.append(_events(society, day, SHARE, source, source, random))
+        unprompted = History.joined(today)
+        is_share = unprompted.behavior == SHARE
+        today = [replace(unprompted, chain=np.where(is_share, chains + np.cumsum(is_share) - 1, NOBODY))]
+        chains += is_share.sum()
         if history:
             yesterday = history[-1]
             shares = yesterday.where((yesterday.behavior == SHARE) & (spreads | (yesterday.cause == NOBODY)))
@@ -79,12 +93,24 @@ def make_history(
     return History.joined(history)
 
 
+def make_chats(society: Society, days: int, random: np.random.Generator) -> History:
+    """Returns the posts in group chats on days 0 to `days` - 1. The panel does not change how much a user posts."""
+    chats = []
+    for day in range(days):
+        posts = random.poisson(DAILY_CHATS * society.activity * WEEKDAY_PACE[day % 7])
+        source = np.repeat(np.arange(society.size), posts)
+        nobody = np.full_like(source, NOBODY)
+        chats.append(_events(society, day, CHAT, source, nobody, random, target=nobody))
+    return History.joined(chats)
+
+
 def _responses(society: Society, day: int, shares: History, random: np.random.Generator) -> list[History]:
     responses = []
     for behavior, chance in PROMPTED_BY_A_SHARE.items():
         prompts = shares.where(random.random(len(shares.day)) < chance * society.responsiveness[shares.target])
         replied_to = prompts.source if behavior == MESSAGE else None
-        responses.append(_events(society, day, behavior, prompts.target, prompts.cause, random, replied_to))
+        events = _events(society, day, behavior, prompts.target, prompts.cause, random, replied_to)
+        responses.append(replace(events, chain=prompts.chain))
     return responses
 
 
@@ -103,15 +129,15 @@ def _events(
     if behavior == COMMENT:
         target = np.where(random.random(count) < COMMENTS_ON_STRANGERS, random.integers(0, society.size, count), target)
     seconds_watched = np.ceil(random.lognormal(3.5, 0.7, count)) if behavior == WATCH else np.zeros(count)
-    second = random.integers(0, 86_400, count)
-    return History(np.full(count, day), second, source, target, np.full(count, behavior), seconds_watched, cause)
+    second, chain = random.integers(0, SECONDS_A_DAY, count), np.full(count, NOBODY)
+    return History(np.full(count, day), second, source, target, np.full(count, behavior), seconds_watched, cause, chain)
 
 
-def outcomes(history: History, users: int, first_day: int, last_day: int) -> dict[str, tuple[Floats, Floats]]:
-    """Each of the demo's metrics over these days, as every user's numerator and denominator."""
+def outcomes(history: History, users: int, first_day: int, last_day: int) -> Outcomes:
+    """Returns each user's metrics over these days."""
     events = history.where((first_day <= history.day) & (history.day <= last_day))
 
-    def total(amount: NDArray[np.bool_] | Floats) -> Floats:
+    def total(amount: Flags | Floats) -> Floats:
         return np.bincount(events.source, amount, minlength=users).astype(np.float64)
 
     def distinct(kept: History, other: Integers) -> Floats:
@@ -143,8 +169,12 @@ class TrueEffect:
 def true_effects(history: History, users: int, first_day: int, last_day: int) -> dict[str, TrueEffect]:
     """Each metric where everyone has the panel, against where nobody has it."""
     nobody = outcomes(history.under(np.zeros(users, bool)), users, first_day, last_day)
+    return effects_between(nobody, outcomes(history, users, first_day, last_day))
+
+
+def effects_between(nobody: Outcomes, everyone: Outcomes) -> dict[str, TrueEffect]:
     effects = {}
-    for metric, (numerator, denominator) in outcomes(history, users, first_day, last_day).items():
+    for metric, (numerator, denominator) in everyone.items():
         with_panel, without = numerator.sum() / denominator.sum(), nobody[metric][0].sum() / nobody[metric][1].sum()
         effects[metric] = TrueEffect(float(with_panel - without), float(with_panel / without - 1))
     return effects

@@ -1,19 +1,33 @@
 """The demo's project folder: a project file, a users file and logs, all synthetic."""
 
-from collections.abc import Collection
+from collections.abc import Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet
 
+from spillover_assets.assignment.assign import assign
+from spillover_assets.assignment.layout import Layout
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.errors import SpilloverError
-from spillover_assets.studies.demo.history import BEHAVIORS, WATCH, History, TrueEffect, make_history, true_effects
+from spillover_assets.studies.demo.growth import Growth, make_growth
+from spillover_assets.studies.demo.history import (
+    BEHAVIORS,
+    CHAT,
+    NOBODY,
+    SECONDS_A_DAY,
+    WATCH,
+    Flags,
+    History,
+    TrueEffect,
+    effects_between,
+    make_chats,
+    make_history,
+)
 from spillover_assets.studies.demo.society import Society, make_society
 
 EXPERIMENT = "share_panel"
@@ -29,13 +43,14 @@ start: {start}
 end: {end}
 
 sources:
-  - path: synthetic_interactions/*.parquet
-    columns: {{source: sender, target: receiver, behavior: kind, time: created_at}}
-  - path: synthetic_watching/*.parquet    # no target: feeds metrics only
+  - path: synthetic_interactions/*.parquet    # a chat has a room and no receiver
+    columns: {{source: sender, target: receiver, group: room, behavior: kind, time: created_at}}
+  - path: synthetic_watching/*.parquet        # no target: feeds metrics only
     behavior: watch
     columns: {{source: user_id, time: started, value: seconds}}
 
-users: synthetic_users.csv
+users: synthetic_users.csv    # as exported on the eve of the experiment
+recruiting: signup            # its receiver is the inviter, if there was one
 
 graph:
   window_days: 14
@@ -54,6 +69,7 @@ metrics:
   shares_received: {{type: count, behavior: share, role: target}}
   friends_reached: {{type: contacts, behavior: share}}
   active_days_7d: {{type: active_days, days: 7}}
+  signups_brought: {{type: count, behavior: signup, role: recruiter}}
 
 experiments:
   {experiment}:
@@ -61,6 +77,7 @@ experiments:
     end: {end}
     arms: {{control: 0.35, treatment: 0.35}}         # by cluster
     user_arms: {{control: 0.15, treatment: 0.15}}    # optional: it shows what a test by user would say
+    newcomers: inherit                               # an invitee joins their inviter's cluster
     spillover_behavior: share
     primary: [share_count, watch_time]
     guardrails: retention_7d
@@ -72,16 +89,38 @@ experiments:
 class Demo:
     folder: Path
     society: Society
+    growth: Growth
     history: History
+    """The events of a society in which everyone has signed up and has the panel."""
     user_ids: pa.Array
+    rooms: pa.Array
+    """Each user's group chat, which is that of a friend's community."""
 
-    def write_experiment(self, treated_ids: Collection[str]) -> None:
-        """Logs the experiment's days, in which these users have the feature."""
-        treated = pc.is_in(self.user_ids, pa.array(treated_ids, pa.string())).to_numpy(zero_copy_only=False)
-        _write_weeks(self, self.history.under(treated), range(LAUNCH_DAY, DAYS, 7))
+    def treated_by(self, layout: Layout, clusters: Mapping[str, str]) -> Flags:
+        """Returns who is served the panel. `clusters` has the members'.
 
-    def truth(self) -> dict[str, TrueEffect]:
-        return true_effects(self.history, self.society.size, LAUNCH_DAY, DAYS - 1)
+        A newcomer takes their inviter's cluster at sign-up. One who came uninvited passes their own id for a cluster's.
+        """
+        tops = self.user_ids.take(self.growth.top_recruiters(LAUNCH_DAY)).to_pylist()
+        cluster_ids = pa.array([clusters.get(user, user) for user in tops])
+        return np.asarray(assign(layout, self.user_ids, cluster_ids)["arm"]) == "treatment"
+
+    def write_experiment(self, treated: Flags) -> None:
+        """Logs the experiment's days, in which these users have the panel."""
+        _write_weeks(self, treated, range(LAUNCH_DAY, DAYS, 7))
+
+    def truth(self, treated: Flags) -> dict[str, TrueEffect]:
+        """Returns each metric where everyone has the panel, against where nobody has it.
+
+        Those two have different numbers of users. So, as in a readout, a mean is a total divided by the users of the
+        experiment itself, in which `treated` have the panel.
+        """
+        here, worlds = self.growth.users_under(treated), []
+        for has_panel in False, True:
+            found = self.growth.outcomes_under(self.history, np.full_like(here, has_panel), LAUNCH_DAY, DAYS - 1)
+            means = {metric: (values, users * here) for metric, (values, users) in found.items()}
+            worlds.append(means | {"shares_per_message": found["shares_per_message"]})
+        return effects_between(*worlds)
 
 
 def start_demo(folder: Path, users: int, seed: int) -> Demo:
@@ -93,11 +132,14 @@ def start_demo(folder: Path, users: int, seed: int) -> Demo:
     history = make_history(society, DAYS, LAUNCH_DAY, random)
     # Shuffled, so that an id says nothing of a user's community.
     user_ids = pa.array([f"u{number}" for number in random.permutation(users)])
-    demo = Demo(folder, society, history, user_ids)
-    sink = pa.BufferOutputStream()
-    pyarrow.csv.write_csv(pa.table({"user_id": demo.user_ids, "platform": society.platform}), sink)
+    growth = make_growth(society, DAYS, LAUNCH_DAY, random)
+    history = History.joined([history, make_chats(society, DAYS, random), growth.signups()])
+    rooms = pa.array([f"room{number}" for number in society.community[society.pick_friends(np.arange(users), random)]])
+    demo = Demo(folder, society, growth, history, user_ids, rooms)
+    members = pa.table({"user_id": user_ids, "platform": society.platform}).filter(growth.there_before(LAUNCH_DAY))
+    pyarrow.csv.write_csv(members, sink := pa.BufferOutputStream())
     _save(folder / "synthetic_users.csv", sink)
-    _write_weeks(demo, history, range(0, LAUNCH_DAY, 7))
+    _write_weeks(demo, np.zeros(users, bool), range(0, LAUNCH_DAY, 7))
     return demo
 
 
@@ -115,14 +157,16 @@ def _claim(folder: Path, settings: bytes) -> None:
     project_file.write_bytes(settings)
 
 
-def _write_weeks(demo: Demo, history: History, first_days: range) -> None:
+def _write_weeks(demo: Demo, treated: Flags, first_days: range) -> None:
+    history = demo.growth.history_under(demo.history, treated)
     for first in first_days:
         week = history.where((first <= history.day) & (history.day < first + 7))
         name = f"{START + timedelta(first)}.parquet"
         sent, watched = week.where(week.behavior != WATCH), week.where(week.behavior == WATCH)
         interactions = {
             "sender": demo.user_ids.take(sent.source),
-            "receiver": demo.user_ids.take(sent.target),
+            "receiver": demo.user_ids.take(pa.array(sent.target, mask=sent.target == NOBODY)),
+            "room": demo.rooms.take(pa.array(sent.source, mask=sent.behavior != CHAT)),
             "kind": pa.array(BEHAVIORS).take(sent.behavior),
             "created_at": _times(sent),
         }
@@ -138,7 +182,7 @@ def _write_weeks(demo: Demo, history: History, first_days: range) -> None:
 
 
 def _times(events: History) -> pa.Array:
-    return pa.array(np.datetime64(START, "s") + events.day * 86_400 + events.second, pa.timestamp("s", "UTC"))
+    return pa.array(np.datetime64(START, "s") + events.day * SECONDS_A_DAY + events.second, pa.timestamp("s", "UTC"))
 
 
 def _save(path: Path, sink: pa.BufferOutputStream) -> None:
