@@ -72,7 +72,10 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
 
 
 def _beside_truth(facts: Facts, metric: str, true: "TrueEffect") -> Row:
-    """The metric's effect at full rollout, each design's readout, the comparison of the two designs, and the truth."""
+    """The metric's effect at full rollout, each design's readout, the comparison of the two designs, and the truth.
+
+    The comparison is of the members. The rest is of members and newcomers together.
+    """
     key = metric, "treatment"
     readouts = {result.row["design"]: result.row for result in facts.all_results if result.key == key}
     compared, launch = facts.interference[key], facts.launches[key].row

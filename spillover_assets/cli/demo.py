@@ -14,7 +14,9 @@ USERS = 20_000
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="A new or empty folder.")] = Path("demo"),
-    users: Annotated[int, typer.Option(min=1000, max=1_000_000, help="Users of the synthetic product.")] = USERS,
+    users: Annotated[
+        int, typer.Option(min=1000, max=1_000_000, help="Users that the product can grow to.")
+    ] = USERS,
     seed: Annotated[int, typer.Option(min=0, help="Chooses the users and what they do.")] = 0,
     as_json: AsJson = False,
 ) -> None:
@@ -33,9 +35,10 @@ def command(
 def _print(results: dict[str, Any], folder: str) -> None:
     first = results["metrics"][0]
     print_paragraph(
-        f"SYNTHETIC DATA: {results['users']:,} users and {results['events']:,} events. A new share panel makes people "
-        "share more, and a share prompts its receiver to watch, reply and pass it on. The panel was tested for "
-        f"{results['days']} days, by user and by cluster at once."
+        f"SYNTHETIC DATA: {results['users']:,} users and {results['events']:,} events, in a product that has group "
+        "chats and grows by invitation. A new share panel makes people share and invite more, and a share prompts its "
+        f"receiver to watch, reply and pass it on. The panel was tested for {results['days']} days, by user and by "
+        f"cluster at once. The figures include the {results['newcomers']:,} who signed up meanwhile."
     )
     header = "Lift in", "By user", "By cluster", "Full rollout (95% CI)", "Truth"
     print_table(header, map(_cells, results["metrics"]))
@@ -44,7 +47,7 @@ def _print(results: dict[str, Any], folder: str) -> None:
         f"By cluster, the arms differ in {first['cluster_exposure_contrast']:.0%} of their exposure to it. "
         "Full rollout estimates what a launch would do, "
         "by comparing users who by chance had more or fewer treated friends. "
-        "Truth is these same users with the panel for all, against none."
+        "Truth is this same product with the panel for all, against none."
     )
     launches = [row["launch"] for row in results["metrics"]]
     for note in dict.fromkeys(launch["note"] for launch in launches if launch["note"]):

@@ -12,7 +12,7 @@ from spillover_assets.report.page import charts
 from spillover_assets.report.page.scale import Scale, tick_label
 from spillover_assets.stages.decision.facts import interval
 
-_COLUMNS = 3
+_COLUMNS = 2
 _TRUTH = charts.TONE_COLORS["good"]
 _ROWS = {
     "by_user": ("Readout by user", charts.DESIGN_COLORS["user"]),

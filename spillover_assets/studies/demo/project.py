@@ -23,6 +23,7 @@ from spillover_assets.studies.demo.history import (
     WATCH,
     Flags,
     History,
+    Outcomes,
     TrueEffect,
     effects_between,
     make_chats,
@@ -115,7 +116,7 @@ class Demo:
         Those two have different numbers of users. So, as in a readout, a mean is a total divided by the users of the
         experiment itself, in which `treated` have the panel.
         """
-        here, worlds = self.growth.users_under(treated), []
+        here, worlds = self.growth.users_under(treated), list[Outcomes]()
         for has_panel in False, True:
             found = self.growth.outcomes_under(self.history, np.full_like(here, has_panel), LAUNCH_DAY, DAYS - 1)
             means = {metric: (values, users * here) for metric, (values, users) in found.items()}
