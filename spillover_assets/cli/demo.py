@@ -17,7 +17,7 @@ def command(
     users: Annotated[
         int, typer.Option(min=1000, max=1_000_000, help="Users that the product can grow to.")
     ] = USERS,
-    seed: Annotated[int, typer.Option(min=0, help="Chooses the users and what they do.")] = 0,
+    seed: Annotated[int, typer.Option(min=0, help="Chooses the users, their arms and their acts.")] = 0,
     as_json: AsJson = False,
 ) -> None:
     """Make a synthetic social product with a known effect, run everything, and print estimate beside truth."""

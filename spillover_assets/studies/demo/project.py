@@ -76,6 +76,7 @@ experiments:
   {experiment}:
     start: {launch}
     end: {end}
+    seed: draw-{seed}
     arms: {{control: 0.35, treatment: 0.35}}         # by cluster
     user_arms: {{control: 0.15, treatment: 0.15}}    # optional: it shows what a test by user would say
     newcomers: inherit                               # an invitee joins their inviter's cluster
