@@ -33,6 +33,9 @@ def command(
     rate = "power" if lift else "false_positive_rate"
     header = ["design", "metric", "arm", "method", f"{'power' if lift else 'false positives'} (95% interval)"]
     print_table([*header, "variance", "removed", "over CUPED's"], (_cells(row, rate) for row in test.results), title)
+    if shares := list(dict.fromkeys(_shares(row) for row in test.results if row["cohort"] == "everyone")):
+        title = "These metrics' figures are of members and newcomers together, as the decision is."
+        print_table(["design", "metric", "newcomers' share of users", "of the total"], shares, title)
     if lift:
         title = "How much of the planted effect each method recovers, and how often its interval covers it."
         header = [*header[:4], "planted", "recovered (standard error)", "coverage"]
@@ -41,6 +44,11 @@ def command(
 
 def _names(row: dict[str, Any]) -> list[Any]:
     return [row["design"], row["metric"], row["arm"], row["method"] + "*" * row["headline"]]
+
+
+def _shares(row: dict[str, Any]) -> tuple[Any, ...]:
+    shares = row["newcomers_share_of_users"], row["newcomers_share_of_total"]
+    return row["design"], row["metric"], *(None if share is None else f"{share:.1%}" for share in shares)
 
 
 def _cells(row: dict[str, Any], rate: str) -> list[Any]:

@@ -44,6 +44,10 @@ class Sums:
         """Adds up the rows that have the same number in `groups`. The numbers are below `count`."""
         return self._each(lambda values: add_up(values, groups, count))
 
+    def plus_shares(self, shares: Floats) -> "Sums":
+        """Adds to each row this share of all rows' total."""
+        return self._each(lambda values: values + np.multiply.outer(shares, values.sum(axis=0)))
+
     def adjusted_by(self, parts: "Sums", rows: NDArray[np.intp]) -> "Sums":
         """Takes the covariates from `parts`. Part i is added to row `rows[i]`, or dropped if that is past the end."""
         count = len(self.users)

@@ -1,6 +1,7 @@
 """Plants an effect in users' outcomes, and then does what a readout does: caps them, fits the model and sums."""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,19 @@ from spillover_assets.inference.methods import Sums, add_up
 TREATMENT = 1
 """The number of the arm that gets the effect. Control is 0, and any other arm is above 1."""
 LARGEST_LIFT = 100
+
+
+class Truth(NamedTuple):
+    """A capped metric's total if nobody were treated and if everyone were, and its denominator."""
+
+    control: float
+    treatment: float
+    size: float
+
+    def effects(self) -> tuple[float, float]:
+        """Returns the absolute effect and the relative one."""
+        effect, size = self.treatment - self.control, self.size or np.inf
+        return effect / size, effect / size / (abs(self.control / size) or np.inf)
 
 
 @dataclass(frozen=True)
@@ -30,6 +44,21 @@ class Numerators:
     @property
     def mean(self) -> float:
         return float(self.values @ self.counted / self.counted.sum())
+
+    def after(self, others: "Numerators") -> Self:
+        """Returns the rows of `others`, and then these."""
+        values, users, counted = (np.concatenate(pair) for pair in zip(others._columns, self._columns, strict=True))
+        return replace(self, values=values, users=users, counted=counted)
+
+    def merged(self, rows: NDArray[np.intp] | slice = slice(None)) -> Self | None:
+        """Returns the distinct values of these rows and their numbers of users, or None if no user counts."""
+        values, places = np.unique(self.values[rows], return_inverse=True)
+        users, counted = (add_up(each[rows], places, len(values)) for each in (self.users, self.counted))
+        return replace(self, values=values, users=users, counted=counted) if counted.any() else None
+
+    @property
+    def _columns(self) -> tuple[Floats, Floats, Floats]:
+        return self.values, self.users, self.counted
 
     def lifted(self, lift: float, constant: bool = False, seed: int = 0) -> Floats:
         """Each row's value if it is treated, so that the mean is 1 + `lift` times as large.
@@ -107,6 +136,10 @@ class Trial:
     learning: Learning | None = None
 
     @classmethod
+    def of_nobody(cls) -> "Trial":
+        return cls.of_sums(Sums(*np.empty((3, 0))))
+
+    @classmethod
     def of_sums(cls, units: Sums) -> "Trial":
         """A trial in which nothing is known of single users, so nothing is capped or fitted again."""
         ones = np.ones(len(units.users))
@@ -117,13 +150,10 @@ class Trial:
         rows = self.numerators
         if not (rows.percentile or rows.yes_or_no):
             return None
-        exact = self.learning.sample[self.learning.sample >= 0] if self.learning else np.arange(len(rows.values))
-        values, places = np.unique(rows.values[exact], return_inverse=True)
-        users, counted = (add_up(each[exact], places, len(values)) for each in (rows.users, rows.counted))
-        return replace(rows, values=values, users=users, counted=counted) if counted.any() else None
+        return rows.merged(self.learning.sample[self.learning.sample >= 0]) if self.learning else rows.merged()
 
-    def observe(self, arms: NDArray[np.intp] | None = None, lifted: Floats | None = None) -> tuple[Sums, float, float]:
-        """Each unit's sums with every covariate, and the true effect on the capped metric, absolute and relative.
+    def observe(self, arms: NDArray[np.intp] | None = None, lifted: Floats | None = None) -> tuple[Sums, Truth, float]:
+        """Returns each unit's sums with every covariate, the truth, and the cap.
 
         `arms` numbers each unit's arm. The rows of `TREATMENT` take their values from `lifted`.
         """
@@ -139,6 +169,4 @@ class Trial:
             parts = model.adjustment.covariates(model.cells, *outcomes, row_arms[model.sample], model.day)
             sums = sums.adjusted_by(parts, model.units)
         control, treatment = (float(np.minimum(values, cap) @ rows.counted) for values in (rows.values, lifted))
-        effect = treatment - control
-        size = float(self.totals.denominator.sum()) or np.inf
-        return sums, effect / size, effect / size / (abs(control / size) or np.inf)
+        return sums, Truth(control, treatment, float(self.totals.denominator.sum())), cap

@@ -7,10 +7,15 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from spillover_assets.inference.cohorts import EVERYONE, Buckets, Totals
 from spillover_assets.inference.estimate import OK, Estimate, Floats
 from spillover_assets.inference.lazy_statsmodels import statsmodels
 from spillover_assets.inference.methods import METHODS, Sums, read_out
-from spillover_assets.inference.planting import Trial
+from spillover_assets.inference.newcomer_rows import Newcomers
+from spillover_assets.inference.planting import Trial, Truth
+
+HASHED_GROUPS = 4096
+"""The number of random groups that the members' units are put in, where they are too many to deal one by one."""
 
 
 @dataclass(frozen=True)
@@ -52,6 +57,25 @@ def into_buckets(clusters: Sums, drawn: NDArray[np.intp], buckets: int) -> tuple
     return clusters.grouped(drawn, 2 * buckets + 1).take(numbers), numbers >= buckets
 
 
+def _of_two_arms(
+    everyone: Buckets, shares: tuple[float, float], hashed_groups: NDArray[np.intp] | None = None
+) -> Buckets:
+    """Takes the two arms from sums that have a row for each number that `deal` gives.
+
+    If the members' units were dealt in hashed groups, `hashed_groups` are those groups' numbers. A bucket that drew one
+    group more than its due has drawn many units more, as chance would not, so it gives back an average group's sums.
+    """
+    buckets = len(everyone.planned) // 2
+    due, rows = np.append(np.repeat(shares, buckets) / buckets, 1 - sum(shares)), np.arange(2 * buckets)
+    parts = [everyone.members, everyone.brought]
+    if hashed_groups is not None:
+        short = due * len(hashed_groups) - np.bincount(hashed_groups, minlength=len(due))
+        parts = [sums.plus_shares(short / HASHED_GROUPS) for sums in parts]
+    members, brought, apart = (sums.take(rows) for sums in (*parts, everyone.apart))
+    repeated = Totals(*np.multiply(everyone.overlap, sum(shares)))
+    return Buckets(rows >= buckets, due[rows] / sum(shares), members, brought, apart, repeated, everyone.is_ratio)
+
+
 def rerandomise(
     clusters: Trial | Sums,
     shares: tuple[float, float] = (0.5, 0.5),
@@ -64,23 +88,35 @@ def rerandomise(
     alpha: float = 0.05,
     trees: bool = False,
     seed: int = 0,
+    newcomers: Newcomers | None = None,
+    hashed: bool = False,
 ) -> dict[str, Performance]:
     """Each method's performance on the same draws. `shares` are control's and treatment's, of all of `clusters`.
 
     Each draw of a `Trial` plants the effect in its users, caps them and fits the user model anew. Plain `Sums` keep
     their covariates. A draw with an effect is also read out without it, and the difference is what it recovered.
+    With `newcomers` the figures are of everyone. `hashed` says that `clusters` are some of `HASHED_GROUPS`.
     """
     trial = Trial.of_sums(clusters) if isinstance(clusters, Sums) else clusters
-    methods, lifted = list(methods), trial.numerators.lifted(lift, constant, seed)
+    methods, units, planting = list(methods), len(trial.totals.users), (lift, constant, seed)
+    lifted = newcomers.lifted(trial.numerators, *planting) if newcomers else [trial.numerators.lifted(*planting)]
 
-    def read(drawn: NDArray[np.intp], values: Floats | None) -> tuple[dict[str, Estimate], float, float]:
-        sums, effect, relative_effect = trial.observe(drawn // buckets, values)
-        return read_out(*into_buckets(sums, drawn, buckets), methods, alpha, trees=trees), effect, relative_effect
+    def read(drawn: NDArray[np.intp], planted: bool) -> tuple[dict[str, Estimate], float, float]:
+        arms = drawn // buckets
+        sums, truth, cap = trial.observe(arms, lifted[0] if planted else None)
+        if not newcomers:
+            return read_out(*into_buckets(sums, drawn, buckets), methods, alpha, trees=trees), *truth.effects()
+        values, theirs = newcomers.observe(arms, lifted[1] if planted else None, cap)
+        repeats = newcomers.links.repeats_in(arms > 0, 1 - shares[0])
+        everyone = newcomers.beside(sums.grouped(drawn[:units], 2 * buckets + 1), drawn, values, repeats)
+        pair = _of_two_arms(everyone, shares, drawn[:units] if hashed else None)
+        found = {method: pair.estimate(EVERYONE, method, alpha, trees)[0] for method in methods}
+        return found, *Truth(*np.add(truth, theirs)).effects()
 
-    draws = partial(deal, len(trial.totals.users), shares, buckets, runs, seed)
-    estimates, *truths = zip(*(read(drawn, lifted) for drawn in draws()), strict=True)
+    draws = partial(deal, newcomers.links.count if newcomers else units, shares, buckets, runs, seed)
+    estimates, *truths = zip(*(read(drawn, planted=True) for drawn in draws()), strict=True)
     effects, relative_effects = np.array(truths)
-    nulls = [read(drawn, None)[0] for drawn in draws()] if effects.any() else []
+    nulls = [read(drawn, planted=False)[0] for drawn in draws()] if effects.any() else []
     results = {}
     for method in methods:
         planted = [each[method] for each in estimates]

@@ -10,15 +10,21 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.experiments import Experiment
-from spillover_assets.config.project import DAY, ProjectFile
+from spillover_assets.config.project import DAY, ProjectFile, days_between
 from spillover_assets.errors import SpilloverError
+from spillover_assets.inference.cohorts import EVERYONE, MEMBERS, Totals
 from spillover_assets.inference.methods import CUPED, DIM, Sums
-from spillover_assets.inference.planting import LARGEST_LIFT, Trial
+from spillover_assets.inference.newcomer_rows import Newcomers
+from spillover_assets.inference.planting import LARGEST_LIFT, Numerators, Trial
 from spillover_assets.inference.rerandomise import Performance, rerandomise
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.retention import Retention
-from spillover_assets.stages.assignments.frozen import members, read_frozen, refuse_changes
+from spillover_assets.pipeline.scope import Scope
+from spillover_assets.stages.assignments.frozen import read_frozen, refuse_changes
 from spillover_assets.stages.events.gaps import metric_gaps
+from spillover_assets.studies.aa_people import People
+from spillover_assets.studies.arrivals import nobody_to_rehearse
+from spillover_assets.studies.newcomer_outcomes import NewcomerOutcomes
 from spillover_assets.studies.unit_sums import EACH_UNIT, HASHED_UNITS, unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Engine, Progress, Row
@@ -54,6 +60,18 @@ class UnitOutcomes:
     last: date
     shares: dict[str, dict[str, float]]
     trials: dict[str, dict[str, Trial]]
+    """The members' outcomes."""
+    newcomers: dict[str, dict[str, Newcomers]]
+    """Only for the metrics in which a newcomer counts toward the decision."""
+    hashed: set[str]
+    """The designs whose members are dealt in hashed groups of units."""
+
+    def by_unit(self, design: str, metric: str) -> Sums:
+        """Returns each unit's sums over everyone who counts for it."""
+        members = self.trials[design][metric].totals
+        if not (newcomers := self.newcomers[design].get(metric)):
+            return members
+        return Sums(*(newcomers.by_unit(members).summed(part, EVERYONE) for part in Totals._fields))
 
 
 def aa_test(
@@ -81,10 +99,10 @@ def aa_test(
         for metric in unmeasured
     ]
     for row in rows:
-        trial = outcomes.trials[row["design"]][row["metric"]]
-        if doubt := _doubt(row, trial.totals, runs, None if lift else alpha):
+        trial = outcomes.newcomers[row["design"]].get(row["metric"]) or outcomes.trials[row["design"]][row["metric"]]
+        if doubt := _doubt(row, outcomes, runs, None if lift else alpha):
             warnings.append(f"{row['metric']}, {row['method']}, by {row['design']}: {doubt}")
-        if row["headline"] and (shortfall := _shortfall(row, trial, lift)):
+        if row["headline"] and (shortfall := _shortfall(row, trial.numerators, lift)):
             warnings.append(f"{row['metric']}, by {row['design']}: {shortfall}")
     return AATest(name, outcomes.first, outcomes.last, runs, alpha, lift, rows, list(dict.fromkeys(warnings)), constant)
 
@@ -97,29 +115,24 @@ def gather(engine: Engine, project: ProjectFile, name: str, lift: float = 0.0, c
     frozen = read_frozen(engine, name)
     refuse_changes(project, frozen)
     first, last = _days(engine, project, name)
-    entry = "entry" if first == experiment.start else _rehearsed_entry(engine, experiment, name, first, last)
-    trials = {}
+    people = People(engine, Scope(project, name, tuple(days_between(first, last))), frozen)
+    trials, newcomers, hashed, members_entered = {}, {}, set(), 0
     for design in frozen.designs:
         engine.progress(f"Reading {name}, by {design}")
-        assigned = engine.scratch(
-            f"SELECT user_id, unit, {entry} AS entry FROM {members(engine, name)} AS m WHERE design = $design",
-            design=design,
-        )
-        if units := engine.query(f"SELECT count(DISTINCT unit) AS units FROM {assigned}")["units"][0].as_py():
-            by = EACH_UNIT if units <= MOST_UNITS else HASHED_UNITS
-            trials[design] = unit_sums(engine, project, assigned, first, last, by, lift, constant).trials
+        assigned = engine.scratch(people.members(design))
+        if engine.query(f"SELECT count(DISTINCT unit) AS units FROM {assigned}")["units"][0].as_py() > MOST_UNITS:
+            hashed.add(design)
+        by = HASHED_UNITS if design in hashed else EACH_UNIT
+        found = unit_sums(engine, project, assigned, first, last, by, lift, constant, people.recruits)
+        outcomes = NewcomerOutcomes(engine, project, people.entrants(design), people.credited, found, (first, last))
+        newcomers[design] = outcomes.among(people.placed(design), found.units, by)
+        trials[design] = found.trials or dict.fromkeys(newcomers[design], Trial.of_nobody())
+        members_entered += found.users
         engine.drop(assigned)
-    return UnitOutcomes(first, last, frozen.designs, trials)
-
-
-def _rehearsed_entry(engine: Engine, experiment: Experiment, name: str, first: date, last: date) -> str:
-    """SQL: a member's entry, moved to the days from `first` to `last`. A longer schedule is squeezed to fit them."""
-    entries = sorted(engine.query(f"SELECT DISTINCT entry FROM {members(engine, name)} AS m")["entry"].to_pylist())
-    planned = (max([*entries, experiment.end or experiment.start]) - experiment.start).days + 1
-    days = min((last - first).days + 1, planned)
-    moved = {entry: first + (entry - experiment.start).days * days // planned * DAY for entry in entries}
-    cases = " ".join(f"WHEN {engine.bind(entry)} THEN {engine.bind(day)}" for entry, day in moved.items())
-    return f"CASE entry {cases} END" if cases else "entry"
+    people.close()
+    if first < experiment.start and not any(trials.values()) and not members_entered:
+        raise nobody_to_rehearse(name, first, last)
+    return UnitOutcomes(first, last, frozen.designs, trials, newcomers, hashed)
 
 
 def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
@@ -150,13 +163,18 @@ def _deal_again(
         for metric, trial in metrics.items():
             progress(f"Re-randomising {metric}, by {design}")
             by_share: dict[float, dict[str, Performance]] = {}
+            newcomers = outcomes.newcomers[design].get(metric)
+            options |= {"newcomers": newcomers, "hashed": design in outcomes.hashed}
+            of_users, of_total = newcomers.shares(trial.totals) if newcomers else (0.0, 0.0)
+            whom = {"newcomers_share_of_users": of_users, "newcomers_share_of_total": of_total}
             for arm, share in others:
                 if share not in by_share:
                     with threadpool_limits(1):
                         by_share[share] = rerandomise(trial, (control, share), experiment.buckets, **options)
-                key = {"design": design, "metric": metric, "arm": arm}
+                key = {"design": design, "metric": metric, "arm": arm, "cohort": EVERYONE if newcomers else MEMBERS}
                 for method in by_share[share]:
-                    yield key | _figures(by_share[share], method, lift) | {"headline": method == experiment.headline}
+                    headline = {"headline": method == experiment.headline}
+                    yield key | _figures(by_share[share], method, lift) | headline | whom
 
 
 def _figures(performances: dict[str, Performance], method: str, lift: float) -> Row:
@@ -169,19 +187,20 @@ def _figures(performances: dict[str, Performance], method: str, lift: float) -> 
     }
 
 
-def _doubt(row: Row, sums: Sums, runs: int, alpha: float | None) -> str | None:
+def _doubt(row: Row, outcomes: UnitOutcomes, runs: int, alpha: float | None) -> str | None:
     if row["runs"] < 0.95 * runs:
-        return f"only {row['runs']:,} of {runs:,} draws gave figures. {_why_no_figures(sums)}"
+        why = _why_no_figures(outcomes.by_unit(row["design"], row["metric"]))
+        return f"only {row['runs']:,} of {runs:,} draws gave figures. {why}"
     if alpha and row["false_positive_rate"] > alpha + max(WARNING_STD_ERRORS * math.sqrt(alpha / runs), 0.3 * alpha):
         return f"more false positives than {alpha:.0%}. Winsorize the metric, or use equal arms or smaller clusters."
     return None
 
 
-def _shortfall(row: Row, trial: Trial, lift: float) -> str:
+def _shortfall(row: Row, numerators: Numerators, lift: float) -> str:
     """Says so if the metric cannot show the whole lift, or if the headline misses a part of what it shows."""
     found, planted = [], row["planted_relative_effect"]
     if lift and row["power"] is not None and abs(planted or 0) < (1 - NOTABLE_SHORTFALL) * abs(lift):
-        limit = "a rate's bounds leave" if trial.numerators.yes_or_no else "the cap leaves"
+        limit = "a rate's bounds leave" if numerators.yes_or_no else "the cap leaves"
         found.append(f"of a lift of {lift:.1%}, {limit} {planted or 0:.1%}. The figures are for that effect.")
     if (recovered := row["recovered"]) is not None and abs(recovered - 1) > max(
         NOTABLE_SHORTFALL, WARNING_STD_ERRORS * row["recovered_std_error"]

@@ -14,7 +14,7 @@ from spillover_assets.inference.methods import Sums
 from spillover_assets.inference.planting import Learning, Numerators, Trial, lowest_capped
 from spillover_assets.metrics.base import Formula, Total
 from spillover_assets.metrics.catalog import formulas_of, measures_of
-from spillover_assets.metrics.per_user import UserMetrics
+from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.stages.covariates.learning import (
     Study,
     adjustment,
@@ -38,6 +38,9 @@ class UnitSums:
     """The units' ids, sorted. Every trial has a row for each, in this order."""
     trials: dict[str, Trial]
     """By metric, without those that have no value yet, or whose events lack a property."""
+    users: int
+    """How many members have entered."""
+    caps: Caps
 
     @property
     def metrics(self) -> dict[str, Sums]:
@@ -60,14 +63,17 @@ def unit_sums(
     by: str = EACH_UNIT,
     lift: float = 0.0,
     constant: bool = False,
+    recruits: pa.Table | None = None,
 ) -> UnitSums:
     """Returns the sums that a readout on the day `last` would rest on, had an experiment on `members` begun on `start`.
 
-    `members` is a relation with `user_id`, `unit` and `entry`, and at least one row. `lift` and `constant` are the
-    largest effect that will be planted, which decides whose totals must be held one by one. Nothing is stored.
+    `members` is a relation with `user_id`, `unit` and `entry`. `lift` and `constant` are the largest effect that will
+    be planted, which decides whose totals must be held one by one. `recruits` are for the metrics with
+    `role: recruiter`. Nothing is stored.
     """
     formulas = formulas_of(project)
-    metrics = UserMetrics(engine, members, measures_of(formulas.values()), start, last)
+    recruited = None if recruits is None else engine.upload(recruits)
+    metrics = UserMetrics(engine, members, measures_of(formulas.values()), start, last, recruits=recruited)
     outcomes = _Outcomes(metrics, engine.scratch(metrics.on(last)), by)
     gaps = metric_gaps(engine, formulas, start, last)
     measured = {name: each for name, each in formulas.items() if name not in gaps and outcomes.mean(each) is not None}
@@ -86,8 +92,8 @@ def unit_sums(
     if study:
         study.close()
     metrics.close()
-    engine.drop(outcomes.values)
-    return UnitSums(outcomes.units, trials)
+    engine.drop(outcomes.values, *filter(None, [recruited]))
+    return UnitSums(outcomes.units, trials, outcomes.users, outcomes.caps)
 
 
 class _Outcomes:
@@ -95,8 +101,9 @@ class _Outcomes:
 
     def __init__(self, metrics: UserMetrics, values: str, by: str) -> None:
         self.engine, self.values, self.by = metrics.engine, values, by
-        self._metrics, self._caps = metrics, metrics.caps(values)
-        self.units = self.engine.query(f"SELECT DISTINCT {by} AS id FROM {values}").sort_by("id")["id"]
+        self._metrics, self.caps = metrics, metrics.caps(values)
+        sizes = self.engine.query(f"SELECT {by} AS id, count(*) AS users FROM {values} GROUP BY {by}").sort_by("id")
+        self.units, self.users = sizes["id"], int(sizes["users"].to_numpy().sum())
 
     def places(self, ids: pa.ChunkedArray) -> NDArray[np.intp]:
         """Each id's position among the units, or the one past the end."""
@@ -109,9 +116,9 @@ class _Outcomes:
 
     def rows(self, formula: Formula, sampled: str | None, lift: float, constant: bool) -> pa.Table:
         """Reads the rows of `Numerators`. Like users share a row, but sampled users and values near a cap do not."""
-        measure, (_, denominator) = formula.numerator, self._metrics.terms(formula, self._caps)
+        measure, (_, denominator) = formula.numerator, self._metrics.terms(formula, self.caps)
         value = exact = self._metrics.column(measure)
-        if cap := self._caps.get(measure):
+        if cap := self.caps.get(measure):
             lowest = lowest_capped(cap, self.mean(formula) or 0, lift, constant)
             exact = f"CASE WHEN CAST({value} AS DOUBLE) >= {self.engine.bind(lowest)} THEN {value} END"
         elif isinstance(measure, Total) and not measure.percentile:

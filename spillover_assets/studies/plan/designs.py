@@ -10,7 +10,7 @@ from spillover_assets.inference.design.search import clusters_needed
 from spillover_assets.inference.estimate import FEW_BUCKETS
 from spillover_assets.inference.exposure import expected_exposure
 from spillover_assets.studies.plan.noise import Noise
-from spillover_assets.studies.plan.power import degrees_of_freedom, dependable_lift
+from spillover_assets.studies.plan.power import degrees_of_freedom, dependable_lift, standard_error
 
 LARGEST_LIFT_SHOWN = 2.0
 """A design that would miss a tripling is of no use, and by how much it would miss is mostly noise."""
@@ -64,6 +64,10 @@ class Detectable:
     baseline: float | None = None
     without_cupac: float | None = None
     with_cupac: float | None = None
+    std_error: float | None = None
+    """The headline's, as a share of the baseline, in a usual period with no effect."""
+    newcomers_share_of_users: float | None = None
+    newcomers_share_of_total: float | None = None
 
 
 @dataclass(frozen=True)
@@ -154,4 +158,7 @@ def _detectable(
     )
     treated = shares[1] / traffic
     lifts = (noise.bounded.lift_before_cap(lift, treated) if lift and noise.bounded else lift for lift in shown)
-    return Detectable(noise.level if measured.rehearsed_days == measured.days else None, *lifts)
+    without_cupac, with_cupac = lifts
+    baseline = noise.level if measured.rehearsed_days == measured.days else None
+    error = standard_error(periods, question.adjusted, shares, freedom)
+    return Detectable(baseline, without_cupac, with_cupac, error, *noise.newcomers)

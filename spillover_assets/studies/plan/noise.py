@@ -7,9 +7,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.special import ndtri
 
+from spillover_assets.inference.cohorts import EVERYONE
 from spillover_assets.inference.estimate import ROUNDING, Floats, linearise
 from spillover_assets.inference.methods import Sums, method_named
+from spillover_assets.inference.newcomer_rows import Newcomers
 from spillover_assets.inference.planting import Numerators
+from spillover_assets.inference.rerandomise import HASHED_GROUPS
 
 NOISY_PERIODS = 0.05
 """The share of periods that may be noisier than `noisy_period`."""
@@ -32,6 +35,10 @@ class Noise:
     """The same as `sources`, for the variance before any adjustment."""
     yeses: float | None = None
     """The users with a yes, if the metric is the share of users who have one."""
+    newcomers: tuple[float, float | None] = (0.0, 0.0)
+    """The newcomers' share of the users, and of the metric's total."""
+    apart: float = 0.0
+    """The share of the adjusted variance that comes from units without members."""
 
     @property
     def explained(self) -> float:
@@ -43,11 +50,42 @@ def measure_noise(units: Sums, method: str, bounded: Numerators | None = None) -
     total, size = float(units.numerator.sum()), float(units.denominator.sum())
     if size == 0 or abs(total) <= ROUNDING * np.abs(units.numerator).sum():
         return None
-    errors = linearise(units.numerator, units.denominator) / total
+    excess, is_mean = linearise(units.numerator, units.denominator), np.array_equal(units.denominator, units.users)
+    return _noise(excess / total, method_named(method).covariates(units), total, size, bounded, is_mean)
+
+
+def everyones_noise(
+    members: Sums, newcomers: Newcomers, method: str, bounded: Numerators | None, hashed: bool = False
+) -> Noise | None:
+    """Does the same for members and newcomers together. `hashed` says that the members' rows are `HASHED_GROUPS`.
+
+    A unit's error is its excess over what its members' share of the traffic predicts. A unit without members has no
+    such share, so its whole total is error: how many of them an arm draws is chance too.
+    """
+    units, with_members = newcomers.by_unit(members), slice(len(members.users))
+    (numerator, denominator, _), whole = units.terms(EVERYONE), units.totals(EVERYONE)
+    size = whole.denominator if units.is_ratio else whole.users
+    if size == 0 or abs(whole.numerator) <= ROUNDING * np.abs(numerator).sum():
+        return None
+    errors = numerator / whole.numerator - denominator / size
+    errors[with_members] -= hashed * errors[with_members].sum() / HASHED_GROUPS
+    errors *= np.abs(errors).sum() > ROUNDING
+    covariates, bounded = method_named(method).covariates(units.members), newcomers.distribution(bounded)
+    noise = _noise(errors, covariates, whole.numerator, size, bounded, not units.is_ratio)
+    apart = float(np.square(errors[with_members.stop :]).sum())
+    return noise and replace(
+        noise, newcomers=newcomers.shares(members), apart=min(apart / (noise.adjusted_variance or np.inf), 1)
+    )
+
+
+def _noise(
+    errors: Floats, covariates: Floats | None, total: float, size: float, bounded: Numerators | None, is_mean: bool
+) -> Noise | None:
+    """Returns the noise of a metric from each unit's part in its relative error."""
     if not errors.any():
         return None
-    variance, squares = float(errors @ errors), _unexplained(errors, method_named(method).covariates(units))
-    is_rate = bounded is not None and bounded.yes_or_no and np.array_equal(units.denominator, units.users)
+    variance, squares = float(errors @ errors), _unexplained(errors, covariates)
+    is_rate = bounded is not None and bounded.yes_or_no and is_mean and total < size
     return Noise(
         total / size,
         variance,

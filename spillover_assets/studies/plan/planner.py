@@ -17,6 +17,7 @@ from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.stages.assignments.frozen import read_all, replace_flags
 from spillover_assets.stages.events.gaps import metric_gaps
+from spillover_assets.studies.arrivals import nobody_to_rehearse
 from spillover_assets.studies.plan.caps import BY_USER, Caps, auto_choice, caps_to_try, measure_as_auto_does
 from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
 from spillover_assets.studies.plan.periods import Rehearsal, rehearsals
@@ -71,6 +72,7 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
         *_weights(engine, project, name, own, caps[_cap(configured)]),
         [
             *_notes(engine, project, name, own.rehearsal, configured),
+            *_newcomers(configured),
             *_unsteady(as_set),
             *(_auto_may_differ(project, name, last) if auto and not auto.frozen else ()),
             *(_cautions(engine, project, name, chosen) if chosen else ()),
@@ -132,9 +134,11 @@ def _with_earlier(
             f"There are no events from {rehearsal.graph_start} to {rehearsal.graph_end} to rehearse {name} on. "
             "Check the experiment's start, or raise graph.window_days."
         )
+    if latest.is_empty:
+        raise nobody_to_rehearse(name, rehearsal.start, rehearsal.last_day(rehearsal.days))
     before = rehearsal.earlier(first, project.graph.window_days)
     earlier = Rehearsing(engine, project, name, before) if before else None
-    return latest, earlier if earlier and earlier.graph.users else None
+    return latest, earlier if earlier and earlier.graph.users and not earlier.is_empty else None
 
 
 def _question(project: ProjectFile, name: str, request: Request, own: Measurement) -> Question:
@@ -197,6 +201,17 @@ def _auto_may_differ(project: ProjectFile, name: str, last: date) -> Iterator[st
     layer = project.experiments[name].layer
     if layer and sum(other.layer == layer for other in project.experiments.values()) > 1:
         yield f'Auto may choose otherwise if another experiment has divided the layer "{layer}" first.'
+
+
+def _newcomers(configured: Design) -> Iterator[str]:
+    found = {metric: each for metric, each in configured.detectable.items() if each.newcomers_share_of_users}
+    if found:
+        users = max(each.newcomers_share_of_users or 0 for each in found.values())
+        totals = (f"{each.newcomers_share_of_total or 0:.0%} of {metric}" for metric, each in found.items())
+        yield (
+            "The lifts are for members and newcomers together, as the decision is. In the rehearsal newcomers were "
+            f"{users:.0%} of the users, with {', '.join(totals)}."
+        )
 
 
 def _unsteady(measured: Measurement) -> Iterator[str]:

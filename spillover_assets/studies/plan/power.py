@@ -56,6 +56,16 @@ def standard_errors_needed(freedom: float, alpha: float, power: float) -> float:
     return brentq(surplus, 0, 4 * (critical + 1), xtol=1e-9) if power > alpha / 2 else 0.0
 
 
+def _variance(noise: Noise, adjusted: bool, freedom: float) -> float:
+    """Fitting the covariate's slope uses up one degree of freedom, and its error adds to the variance."""
+    return noise.adjusted_variance * (1 + 1 / max(freedom - 2, 1)) if adjusted else noise.variance
+
+
+def standard_error(periods: Sequence[Noise], adjusted: bool, shares: tuple[float, float], freedom: float) -> float:
+    """The standard error of the relative effect in a usual period, if there is no effect."""
+    return math.sqrt(_variance(usual_period(periods), adjusted, freedom) * sum(1 / share for share in shares))
+
+
 def detectable_lift(
     noise: Noise, adjusted: bool, shares: tuple[float, float], freedom: float, alpha: float, power: float
 ) -> float | None:
@@ -64,13 +74,11 @@ def detectable_lift(
     `shares` are control's and treatment's. A lift of L makes the treated arm's error 1 + gL times as large, and gives
     the arms different slopes, so that one common slope leaves a part of the variance that was explained. A total is
     multiplied, so g = 1. A rate of p rises as users turn from no to yes at random. That evens the units out, so
-    g = −p / (1 − p), but adds a binomial variance that no covariate predicts.
+    g = −p / (1 − p), but adds a binomial variance that no covariate predicts. A unit without members is not evened
+    out, since its error is its whole total.
     """
-    variance, explained = noise.variance, 0.0
-    if adjusted:
-        # Fitting the covariate's slope uses up one degree of freedom, and its error adds to the variance.
-        variance, explained = noise.adjusted_variance * (1 + 1 / max(freedom - 2, 1)), noise.explained
-        freedom -= 1
+    variance, explained = _variance(noise, adjusted, freedom), noise.explained * adjusted
+    freedom -= adjusted
     if freedom < 1:
         return None
     if not (reach := standard_errors_needed(freedom, alpha, power) ** 2):
@@ -78,7 +86,7 @@ def detectable_lift(
     control, treatment = (reach * variance / share for share in shares)
     growth, turning = 1.0, 0.0
     if noise.yeses:
-        growth, turning = -noise.level / (1 - noise.level), reach / noise.yeses / shares[1]
+        growth, turning = -(1 - noise.apart) * noise.level / (1 - noise.level), reach / noise.yeses / shares[1]
     # Solves L² = control + treatment (1 + gL)² + turning × L (1 + gL) + reach × explained × (gL)² / traffic.
     square = 1 - growth**2 * (treatment + reach * explained / sum(shares)) - growth * turning
     half_linear, constant = growth * treatment + turning / 2, control + treatment
