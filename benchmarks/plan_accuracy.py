@@ -16,18 +16,17 @@ import yaml
 
 from spillover_assets import open_project
 from spillover_assets.config.project import DAY
-from spillover_assets.inference.planting import LARGEST_LIFT, Trial
+from spillover_assets.inference.planting import LARGEST_LIFT
 from spillover_assets.inference.rerandomise import rerandomise
-from spillover_assets.stages.assignments.frozen import members
 from spillover_assets.stages.chain import load_project
+from spillover_assets.studies.aa import UnitOutcomes, gather
 from spillover_assets.studies.demo.project import LAUNCH, start_demo
 from spillover_assets.studies.plan.plan import Request
 from spillover_assets.studies.plan.planner import make_plan
-from spillover_assets.studies.unit_sums import unit_sums
 from spillover_assets.warehouse.connection import open_warehouse
 
 RUNS = 250
-STAGES = "interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments"
+STAGES = "interactions", "users", "graph_edges", "clusters", "cluster_quality", "assignments", "bucket_metrics"
 
 
 def experiments(starts: Iterable[date], days: int = 7, behavior: str = "message") -> dict:
@@ -86,22 +85,22 @@ def promised_and_found(engine, project, name: str) -> Iterator[dict]:
     experiment = project.experiments[name]
     request = Request(caps=[str(project.clustering.max_cluster_size)], traffics=(), durations=())
     design = make_plan(engine, project, name, request).configured
-    days = experiment.start, experiment.end
-    trials = unit_sums(engine, project, members(engine, name), *days, lift=LARGEST_LIFT).trials
+    came = gather(engine, project, name, LARGEST_LIFT)
     wgsr = {"expected_wgsr": design.expected_wgsr, "observed_wgsr": _mean_wgsr(engine, project, name, RUNS)}
     for metric, found in design.detectable.items():
         for method, lift in ("dim", found.without_cupac), (experiment.headline, found.with_cupac):
             if lift is not None:
-                detected = _detected(trials[metric], method, lift, experiment.buckets)
+                detected = _detected(came, metric, method, lift, experiment.buckets)
                 yield {"start": name, "metric": metric, "method": method, "lift": lift, "detected": detected} | wgsr
 
 
-def _detected(trial: Trial, method: str, lift: float, buckets: int) -> float:
+def _detected(came: UnitOutcomes, metric: str, method: str, lift: float, buckets: int) -> float:
     """A rate's lift is planted ten times, since the number of users who turn to yes is itself random."""
+    trial, options = came.trials["cluster"][metric], {"newcomers": came.newcomers["cluster"].get(metric)}
     plantings = 10 if trial.numerators.yes_or_no else 1
     trial = replace(trial, learning=None) if method == "dim" else trial
     results = (
-        rerandomise(trial, buckets=buckets, runs=RUNS // plantings, methods=[method], lift=lift, seed=seed)
+        rerandomise(trial, buckets=buckets, runs=RUNS // plantings, methods=[method], lift=lift, seed=seed, **options)
         for seed in range(plantings)
     )
     return float(np.mean([result[method].rejection_rate for result in results]))

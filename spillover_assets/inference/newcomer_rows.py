@@ -50,7 +50,7 @@ class Links:
         if not self.repeats.any():
             return self.repeats
         inside = self.homes != NO_UNIT
-        in_chain = add_up(treated[self.units], self.rows, len(inside)) + (self.is_second & treated[self.homes])
+        in_chain = add_up(1.0 * treated[self.units], self.rows, len(inside)) + (self.is_second & treated[self.homes])
         return np.asarray(overlap(self.repeats + inside, in_chain, share) + ~inside)
 
 

@@ -140,7 +140,8 @@ def _days(engine: Engine, project: ProjectFile, name: str) -> tuple[date, date]:
     retention.refuse_to_cut(name)
     if gone := retention.final.get(name):
         raise SpilloverError(f'"{name}" cannot be re-randomised, since {gone}. Use a later experiment.')
-    [row] = engine.read("SELECT max(day) AS last FROM bucket_metrics WHERE experiment = $name", name=name)
+    measured = "(FROM bucket_metrics UNION ALL BY NAME FROM newcomer_metrics)"
+    [row] = engine.read(f"SELECT max(day) AS last FROM {measured} WHERE experiment = $name", name=name)
     if row["last"]:
         return start, row["last"]
     [row] = engine.read("SELECT max(day) AS last FROM bookkeeping.loaded_days WHERE day < $start", start=start)

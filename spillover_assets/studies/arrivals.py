@@ -65,6 +65,6 @@ def rehearsed_arrivals(engine: Engine, project: ProjectFile, name: str, seen: st
 def nobody_to_rehearse(name: str, first: date, last: date) -> SpilloverError:
     return SpilloverError(
         f'"{name}" has no members before {first}, and nobody whom it would admit arrived from then to {last}, so there '
-        "is nothing to rehearse it on. If its population is those who sign up from its start on, plan it with "
-        f"{first} in that condition, and then put the start back."
+        "is nothing to rehearse it on. If its population is those who sign up from its start on, run spillover plan on "
+        f"a copy of the experiment that has {first} in that condition."
     )
