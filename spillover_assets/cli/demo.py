@@ -14,9 +14,7 @@ USERS = 20_000
 
 def command(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="A new or empty folder.")] = Path("demo"),
-    users: Annotated[
-        int, typer.Option(min=1000, max=1_000_000, help="Users that the product can grow to.")
-    ] = USERS,
+    users: Annotated[int, typer.Option(min=1000, max=1_000_000, help="Users that the product can grow to.")] = USERS,
     seed: Annotated[int, typer.Option(min=0, help="Chooses the users, their arms and their acts.")] = 0,
     as_json: AsJson = False,
 ) -> None:

@@ -53,6 +53,7 @@ def test_it_reads_nothing_once_the_rows_are_tied(tmp_path):
     assert (decision.startswith("ship"), failed) == (False, {})
 
 
+@pytest.mark.slow
 def test_a_real_effect_beside_steady_visitors_ships(tmp_path):
     assert decide(tmp_path, with_visitors(lift=0.28, strangers=1), SKIPPED) == ("ship", {})
 

@@ -30,7 +30,7 @@ def chat():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("exclude", "rate"), [(None, 0.24), ("is_bot", 0.30)])
+@pytest.mark.parametrize(("exclude", "rate"), [pytest.param(None, 0.24, marks=pytest.mark.long), ("is_bot", 0.30)])
 def test_bots_are_in_no_graph_arm_or_metric(tmp_path, exclude, rate):
     write_settings(
         tmp_path,

@@ -76,6 +76,7 @@ def changed_days(before, after):
 
 
 @pytest.mark.parametrize("kind", ["csv", "parquet"])
+@pytest.mark.slow
 def test_day_by_day_equals_a_recomputation_and_redoes_only_the_days_that_change(tmp_path, kind):
     log, before = visits(seed=len(kind)), visits()[:0]
     set_up(tmp_path, bots=["u3"])
@@ -121,6 +122,7 @@ def test_an_id_that_turns_out_to_be_shared_is_untied_and_a_correction_ties_it_ag
         assert_as_recomputed(folder, after)
 
 
+@pytest.mark.slow
 def test_sign_ins_and_anonymous_rows_outlast_their_files(folder):
     log = visits()
     seen = set(log.dropna(subset="source").cookie)
@@ -136,6 +138,7 @@ def test_sign_ins_and_anonymous_rows_outlast_their_files(folder):
     assert_as_recomputed(folder, log, ["u2"])
 
 
+@pytest.mark.slow
 def test_excluded_users_leave_and_come_back_and_only_their_days_are_redone(folder):
     log, before = visits(), []
     for bots in ["u1"], ["u1", "u12"], ["u12"], []:
@@ -166,6 +169,7 @@ def test_a_copy_of_a_file_counts_once_whoever_its_rows_are_of(folder):
     assert_as_recomputed(folder, log, ["u1"], repeated=len(copied))
 
 
+@pytest.mark.slow
 def test_days_that_leave_the_calendar_come_back_as_they_were(folder):
     for end in 3, 6:
         set_up(folder, ["u1"], end=day(end))
@@ -175,6 +179,7 @@ def test_days_that_leave_the_calendar_come_back_as_they_were(folder):
     assert_as_recomputed(folder, visits(), ["u1"])
 
 
+@pytest.mark.slow
 def test_an_erased_users_anonymous_rows_go_for_good_even_if_they_sign_in_later(folder):
     log = visits()
     seen = set(log.dropna(subset="source").cookie)
@@ -197,6 +202,7 @@ def test_an_erased_users_anonymous_rows_go_for_good_even_if_they_sign_in_later(f
     assert read == sum(fates)
 
 
+@pytest.mark.slow
 def test_forgotten_days_take_their_visitors_and_sign_ins_with_them(folder):
     open_project(folder).forget(before=day(3))
     load(folder)
