@@ -46,7 +46,7 @@ def read_log(name, datasets):
 
 
 class Trial:
-    """A log's days in the experiment. Whoever a newcomer first had contact with, if they were there before, invited them."""
+    """A log's days in the experiment. A newcomer's first contact invited them, if that user was there before."""
 
     def __init__(self, log, start, members):
         log = log[log.time.dt.date.between(start, start + timedelta(DAYS - 1))].sort_values("time", kind="stable")
@@ -120,7 +120,7 @@ def with_settings(project, mode, seed):
 
 
 def one_draw(engine, project, trial, seed, folder):
-    """Yields each scenario's readout of everyone on the last day. The arms are drawn in a transaction that is not kept."""
+    """Yields each scenario's readout of everyone on the last day. Nothing of a draw is stored."""
     rng, days = np.random.default_rng(seed), tuple(project.experiment_days("trial"))
     with engine.transaction(keep=False):
         for name in "assignments", "covariates":

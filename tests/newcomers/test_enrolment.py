@@ -106,6 +106,7 @@ def test_the_recruits_of_someone_erased_keep_their_arm_and_pass_it_on(tmp_path):
 
 def test_with_none_the_export_enrols_nobody_new_and_the_verdict_says_so(tmp_path):
     posts = events(*[(f"n{n}", None, "post", 9, 13) for n in range(20)])
+    run_up_to(write_growth(tmp_path, MEMBERS), "assignments")  # the key can change until a day is measured
     run_up_to(write_growth(tmp_path, pd.concat([MEMBERS, posts]), {"newcomers": "none"}), "readouts", "interference")
     assert newcomers(tmp_path).empty and {App(tmp_path).arm("n1")} == {None} and App(tmp_path).arm("m1")
     assert rows(tmp_path, "SELECT DISTINCT cohort FROM verdicts") == [("members",)]

@@ -150,7 +150,7 @@ def assignments(engine: Engine, scope: Scope) -> None:
     stored = read_all(engine)
     if scope.name in stored:
         if stored[scope.name].layout:
-            _expect_containment(engine, scope, _add_ramp_steps(engine, scope, stored[scope.name]))
+            _expect_containment(engine, scope, _amend(engine, scope, stored[scope.name]))
         elif changed_file(scope.project, stored[scope.name]):
             store(engine, frozen := add_entrants(engine, scope, stored[scope.name]))
             _count_units(engine, frozen)
@@ -233,9 +233,11 @@ def _place(engine: Engine, scope: Scope, layout: Layout, from_wave: int) -> None
     engine.drop(placed)
 
 
-def _add_ramp_steps(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
+def _amend(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
+    """Stores the edits that `refuse_edits` allows, and adds the users of any further step of the ramp."""
     waves, known = scope.experiment.waves, len(frozen.settings["ramp"]) + 1
     if len(waves) == known:
+        store(engine, frozen := replace(frozen, settings=settings_of(scope.project, scope.name)))
         return frozen
     step = f"the ramp's new step on {waves[known].date}"
     assert frozen.layout is not None

@@ -155,7 +155,7 @@ def changed_file(project: ProjectFile, frozen: Frozen) -> Path | None:
 def _changes(project: ProjectFile, frozen: Frozen) -> list[str]:
     experiment, now = project.experiments[frozen.name], settings_of(project, frozen.name)
     now["ramp"] = now["ramp"][: len(frozen.settings["ramp"])]  # a further step only adds units
-    changes = _edits(frozen.settings, now)
+    changes = _edits(frozen.settings | {"newcomers": None}, now | {"newcomers": None})
     if experiment.snapshot not in (None, frozen.snapshot):
         changes.append(f"snapshot was {frozen.snapshot} and is now {experiment.snapshot}")
     return changes
@@ -179,14 +179,21 @@ def refuse_changes(project: ProjectFile, frozen: Frozen) -> None:
 
 
 def refuse_edits(engine: Engine, scope: Scope) -> None:
-    """Allows one edit to a stored assignment: a further step of its ramp, on a day that is not yet measured."""
+    """Allows two edits to a stored assignment, for days that are not yet measured: a ramp's step, and `newcomers`."""
     if not (frozen := read_all(engine, [scope.name]).get(scope.name)):
         return
     refuse_changes(scope.project, frozen)
-    for step in scope.experiment.ramp[len(frozen.settings["ramp"]) :]:
+    sql = "SELECT max(day) AS day FROM bookkeeping.partitions WHERE stage = 'bucket_metrics' AND experiment = $name"
+    before, now = (
+        {"newcomers": each.get("newcomers")} for each in (frozen.settings, settings_of(scope.project, scope.name))
+    )
+    steps = scope.experiment.ramp[len(frozen.settings["ramp"]) :]
+    measured = (steps or before != now) and engine.read(sql, name=scope.name)[0]["day"]
+    if measured and frozen.layout and before != now:
+        raise frozen_error(scope.name, f"{differences(before, now)[0]}, and its days through {measured} were served")
+    for step in steps:
         new = f"the ramp's new step on {step.date}"
-        sql = "SELECT max(day) AS day FROM bookkeeping.partitions WHERE stage = 'bucket_metrics' AND experiment = $name"
-        if step.date <= (measured := engine.read(sql, name=scope.name)[0]["day"] or date.min):
+        if measured and step.date <= measured:
             why = "the last day measured, so its users were in no arm at the time"
             raise frozen_error(scope.name, f"{new} is not after {measured}, {why}")
         if frozen.layout is None:
