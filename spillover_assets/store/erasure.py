@@ -234,7 +234,7 @@ def erase_days(engine: Engine, before: date) -> None:
     by which they are then found in reports and logs.
     """
     surely, perhaps = _old_rejected(engine, before, with_undated_files=True)
-    snapshots = [table for table, key in LARGE_TABLES.items() if "snapshot" in key]
+    derived = [table for table, key in LARGE_TABLES.items() if "snapshot" in key or key == ("experiment", "day")]
     old = {table: f"{table} WHERE day < {engine.bind(before)}" for table in (*_OF_EVENTS, SIGN_INS)}
     texts = text_columns(engine)
     seen = [
@@ -253,12 +253,12 @@ def erase_days(engine: Engine, before: date) -> None:
     salt = secrets.token_hex(16)
     engine.execute(
         f"INSERT INTO {FADING} SELECT $salt, md5($salt || id), length(id) "
-        f"FROM (FROM {ids} EXCEPT ({known_ids(engine, but_for=snapshots)}))",
+        f"FROM (FROM {ids} EXCEPT ({known_ids(engine, but_for=derived)}))",
         salt=salt,
     )
     engine.write(FADING, [Hash.of(salt, printable(row["reason"]).rstrip("."))._asdict() for row in reasons])
     engine.write(FADING, [Hash.of(salt, row["reason"].rstrip("."))._asdict() for row in reasons])
     fading = Erased.read(engine, FADING)
     for table, columns in texts.items():
-        if fading and (table in (*snapshots, "bookkeeping.event_ids") or table not in LARGE_TABLES):
+        if fading and (table in (*derived, "bookkeeping.event_ids") or table not in LARGE_TABLES):
             _erase_from(engine, table, columns, fading, FADING)
