@@ -131,6 +131,15 @@ def _neighbours(project: ProjectFile, earlier: str, later: str) -> Iterator[tupl
     one, other = project.experiments[earlier], project.experiments[later]
     if one.assignments or other.assignments:
         return
+    inherits = [each.newcomers == "inherit" for each in (one, other)]
+    are_alike = all(inherits) and (one.start, one.population) == (other.start, other.population)
+    is_shared = one.layer and one.layer == other.layer and one.enrols_newcomers and other.enrols_newcomers
+    if is_shared and any(inherits) and not are_alike:
+        reason = (
+            f'"{earlier}" is in the same layer and could give a newcomer another cluster, so the two could share them. '
+            "Give both newcomers: inherit with the same start and population, or one of them newcomers: none."
+        )
+        yield "layer", reason
     if one.layer != other.layer and project.seed(earlier) == project.seed(later):
         yield "seed", f'"{earlier}" has the same seed in another layer, so the two would not be independent.'
 

@@ -1,5 +1,8 @@
 """Who gets an arm as a newcomer, who recruited them, and that neither changes afterwards."""
 
+import json
+from pathlib import Path
+
 import pandas as pd
 import pytest
 from hypothesis import given
@@ -207,3 +210,36 @@ def test_an_imported_file_gains_later_entrants_and_no_other_change(tmp_path):
 def test_what_needs_recruiters_is_refused_without_recruiting(tmp_path, settings):
     with pytest.raises(SpilloverError, match=r"line \d+: .* needs to know who recruited whom"):
         open_project(write_growth(tmp_path, MEMBERS[:1], **settings))
+
+
+def test_a_layer_refuses_experiments_that_could_share_a_newcomer(tmp_path):
+    def opened(**other):
+        both = {"start": day(START), "layer": "feed", "arms": {"control": 0.2, "treatment": 0.2}}
+        experiments = {"a": both | INHERIT, "b": both | other}
+        return open_project(write_growth(tmp_path, MEMBERS[:1], recruiting="signup", experiments=experiments))
+
+    assert opened(**INHERIT) and opened(newcomers="none")
+    for other in {}, INHERIT | {"start": day(START + 1)}:
+        with pytest.raises(SpilloverError, match="could give a newcomer another cluster"):
+            opened(**other)
+
+
+def test_the_guides_app_serves_every_recruit_their_stored_arm_in_both_designs(tmp_path):
+    members = {f"m{n}": f"mé{n}" for n in range(0, 40, 2)}
+    signups = [(f"n{'é' * (n % 3 == 0)}{n}", members.get(f"m{n}", f"m{n}"), "signup", 8, 1) for n in range(40)]
+    signups += [(f"g{n}", user, "signup", 9, 1) for n, (user, *_) in enumerate(signups)]
+    shares = {"control": 0.25, "treatment": 0.25}
+    log, trial = (
+        pd.concat([MEMBERS.replace(members), events(*signups)]),
+        INHERIT | {"arms": shares, "user_arms": shares},
+    )
+    run_up_to(write_growth(tmp_path, log, trial, recruiting="signup"), "assignments")
+    guide = (Path(__file__).parents[2] / "docs" / "guides" / "invites.md").read_text(encoding="utf-8")
+    app = {"cluster_of": App(tmp_path).cluster_of}
+    app["features"] = json.loads((tmp_path / "serving" / "features.json").read_bytes())
+    exec(guide.split("```python")[1].split("```")[0].replace("invite_button", "trial"), app)
+    for user, inviter, *_ in signups:
+        app["sign_up"](user, inviter)
+    run_up_to(tmp_path, "newcomers")
+    assert newcomers(tmp_path).arm.to_dict() == {user: app["arm_of"](user) for user, *_ in signups}
+    assert set(newcomers(tmp_path).design) == {"cluster", "user"}

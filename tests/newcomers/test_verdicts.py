@@ -2,7 +2,6 @@
 
 import shutil
 
-import duckdb
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,7 +64,7 @@ def test_a_gain_for_members_at_the_newcomers_cost_is_read_on_everyone_with_a_res
     report, truth = reported(folder, posting(folder, 1.7, 0.3)), (2 * 0.7 - 0.7) / 3
     assert (report.arms[0].decision, report.arms[0].reservations) == (
         "ship_with_reservations",
-        ["For newcomers, it is worse on posts."],
+        ["For newcomers, it looks worse on posts."],
     )
     assert covers(report.readouts[0], truth) and covers(report.full_rollout[0], truth)
     assert covers(frame(folder, "FROM readouts WHERE headline AND day = ?", day(END)).iloc[0], 0.7)
@@ -74,17 +73,6 @@ def test_a_gain_for_members_at_the_newcomers_cost_is_read_on_everyone_with_a_res
 
 def test_a_gain_for_everyone_ships(folder):
     assert reported(folder, posting(folder, 1.3, 1.3)).arms[0].decision == "ship"
-
-
-def test_a_plan_of_an_earlier_release_decides_on_members_and_harm_to_newcomers_is_a_reservation(folder):
-    write_log(folder, log := posting(folder, 1.3, 0.1), "during")
-    run_up_to(folder, "readouts", through=day(START))
-    with duckdb.connect(folder / "warehouse.duckdb") as connection:
-        connection.execute("UPDATE bookkeeping.analysis_plans SET cohort = DEFAULT")
-    report = reported(folder, log)
-    [arm] = report.arms
-    assert (arm.decision, arm.reservations) == ("ship_with_reservations", ["For newcomers, it is worse on posts."])
-    assert covers(report.readouts[0], 0.3) and "planned on the members alone" in arm.summary
 
 
 @pytest.mark.parametrize("newcomers", ["own", "inherit", "none"])

@@ -40,7 +40,7 @@ def public_tables(folder):
     }
 
 
-def assert_same_tables(local, on_spark, filled=FILLED):
+def assert_same_tables(local, on_spark, filled=FILLED, has_readouts=True):
     """The last digit of a logarithm differs between Java and C."""
     expected, found = public_tables(local), public_tables(on_spark)
     assert found.keys() == expected.keys()
@@ -48,7 +48,7 @@ def assert_same_tables(local, on_spark, filled=FILLED):
         pd.testing.assert_frame_equal(found[name], expected[name], rtol=1e-9, atol=1e-12, obj=name)
     for name in filled:
         assert len(found[name])
-    assert (found["readouts"]["status"] == "ok").any()
+    assert (found["readouts"]["status"] == "ok").any() == has_readouts
 
 
 def spark_copy(local, folder, section):

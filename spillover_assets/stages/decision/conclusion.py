@@ -80,10 +80,13 @@ def _left_out(facts: Facts) -> str:
 
 
 def _harmed_cohorts(facts: Facts, results: list[Result]) -> dict[str, list[str]]:
-    """Returns by cohort the metrics that are worse for it, though they are not for everyone who decides."""
+    """Returns by cohort the metrics that look worse for it, though they are not for all who decide.
+
+    It takes the test for one look, since the sequential one is slow to find harm and a false alarm costs little.
+    """
     deciding = (one for one in results if one.row["role"] in (PRIMARY, GUARDRAIL) and one.verdict != "worse")
     parts = [part for result in deciding for part in facts.parts.get(result.key, {}).values()]
-    worse = [part.row for part in parts if part.verdict == "worse" and part.margin_verdict != "within"]
+    worse = [part.row for part in parts if part.row["verdict"] == "worse" and part.margin_verdict != "within"]
     cohorts = (cohort for cohort in (NEWCOMERS, MEMBERS) if cohort != facts.cohort)
     return {cohort: [row["metric"] for row in worse if row["cohort"] == cohort] for cohort in cohorts}
 
@@ -168,7 +171,9 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
         "The guardrail {} has no figure, so harm to it would go unseen.": _metrics(results, "guardrail", None),
         "There is no figure for {}.": _metrics(results, "primary", None),
         "Among the other metrics, it is worse on {}.": _metrics(results, "secondary", "worse"),
-        **{f"For {cohort}, it is worse on {{}}.": names for cohort, names in _harmed_cohorts(facts, results).items()},
+        **{
+            f"For {cohort}, it looks worse on {{}}.": names for cohort, names in _harmed_cohorts(facts, results).items()
+        },
     }
     found = [sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics]
     found += [

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.assignment.assign import assign
-from spillover_assets.assignment.growthbook import as_served
+from spillover_assets.assignment.growthbook import as_served, stand_ins
 from spillover_assets.assignment.layout import Layout
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.eligibility import eligible_ids
@@ -38,7 +38,7 @@ def enrol(engine: Engine, scope: Scope, layout: Layout, arrived: str, recruits: 
     own = pc.if_else(is_admitted, people["user_id"], people["cluster_of_user"])
     people = people.set_column(3, "cluster_of_user", own)
     if scope.experiment.newcomers == "inherit":
-        people = _inheriting(engine, scope, people, is_admitted, recruits)
+        people = _inheriting(engine, scope, layout, people, is_admitted, recruits)
     placed = engine.upload(with_places(scope, layout, people))
     # A cluster that was named after an erased user can no longer be hashed, so its arm is that of its other users.
     rows = engine.scratch(f"""
@@ -61,7 +61,9 @@ def enrol(engine: Engine, scope: Scope, layout: Layout, arrived: str, recruits: 
 _PLACE = ("design", "arm", "bucket", "since")
 
 
-def _inheriting(engine: Engine, scope: Scope, people: pa.Table, may_join: pa.Array, recruits: pa.Table) -> pa.Table:
+def _inheriting(
+    engine: Engine, scope: Scope, layout: Layout, people: pa.Table, may_join: pa.Array, recruits: pa.Table
+) -> pa.Table:
     """Puts in their recruiter's cluster those who `may_join` one, and were recruited by the day of their arrival."""
     recruiters = engine.upload(recruits.select(["recruiter"]))
     known = engine.query(f"""
@@ -71,6 +73,10 @@ def _inheriting(engine: Engine, scope: Scope, people: pa.Table, may_join: pa.Arr
         ) AS known WHERE user_id IN (SELECT recruiter FROM {recruiters})
     """)
     engine.drop(recruiters)
+    if layout.by_user:  # the app knows a member with a stand-in by that alone, and not their cluster
+        members = known.filter(pc.field("cluster_id").is_valid() & ~pc.string_is_ascii(pc.field("user_id")))
+        members = members.filter(pc.invert(pc.is_in(members["user_id"], recruits["user_id"])))
+        known = known.filter(pc.invert(pc.is_in(known["user_id"], stand_ins(layout, members)["user_id"])))
     both = pa.concat_tables([known, people.select(known.column_names).cast(known.schema)])
     clusters = {user: Cluster(*rest) for user, *rest in zip(*both.to_pydict().values(), strict=True)}
     arrivals = dict(zip(*people.filter(may_join).select(["user_id", "day"]).to_pydict().values(), strict=True))

@@ -56,7 +56,7 @@ def analysis_settings(scope: Scope) -> Any:
 
 @stage(
     per=Per.EXPERIMENT_DAY,
-    version=2,
+    version=3,
     inputs=[
         bucket_metrics,
         containment,

@@ -5,6 +5,7 @@ from datetime import date
 
 from spillover_assets.inference.cohorts import MEMBERS, NEWCOMERS, NO_NEWCOMERS
 from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY, correct_family
+from spillover_assets.inference.looks import FIXED
 from spillover_assets.stages.decision.facts.result import Result
 from spillover_assets.stages.results.verdicts import judged
 from spillover_assets.warehouse.engine import Engine
@@ -32,8 +33,9 @@ def read_parts(engine: Engine, name: str, day: date | None, results: list[Result
             )
     parts: Parts = defaultdict(dict)
     for (cohort, _), family in families.items():
-        corrected = correct_family([part.row[f"{part.prefix}p_value"] for part in family], "holm")
-        for part, p_value in zip(family, corrected, strict=True):
-            part.row.update(judged(part.row, part.prefix, p_value))
-            parts[part.key][cohort] = part
+        for test in FIXED, family[0].prefix:
+            corrected = correct_family([part.row[f"{test}p_value"] for part in family], "holm")
+            for part, p_value in zip(family, corrected, strict=True):
+                part.row.update(judged(part.row, test, p_value))
+                parts[part.key][cohort] = part
     return dict(parts)
