@@ -5,9 +5,9 @@ from datetime import date
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from numpy.typing import NDArray
 
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.newcomer_rows import NO_UNIT, Links, Newcomers
 from spillover_assets.inference.planting import Numerators
 from spillover_assets.metrics.base import Total
@@ -21,9 +21,10 @@ from spillover_assets.warehouse.engine import Engine
 
 
 class NewcomerOutcomes:
-    """The outcomes on the day `last` of `entrants`, the newcomers in an arm, and then of the `recruits`.
+    """What the newcomers in an arm did from the first of `days` to the last, and what the `recruits` did.
 
-    `entrants` has `user_id` and `entry`. `found` is of the members, whose caps these users get too.
+    `entrants` has those newcomers' `user_id` and `entry`. `found` is of the members, whose caps these users get too,
+    unless they outnumber the members.
     """
 
     def __init__(
@@ -38,16 +39,14 @@ class NewcomerOutcomes:
         self._engine, self._found, self._days = engine, found, days
         self._entrants = entrants.filter(pc.field("entry") <= days[1]).sort_by("user_id")
         self._recruits = recruits.filter(pc.field("recruited") <= days[1]).sort_by("user_id")
-        formulas = formulas_of(project)
+        formulas = {name: each for name, each in formulas_of(project).items() if not each.credits_recruiters}
         gaps = metric_gaps(engine, formulas, *days)
-        self._formulas = {
-            name: each for name, each in formulas.items() if not (name in gaps or each.credits_recruiters)
-        }
+        self._formulas = {name: each for name, each in formulas.items() if name not in gaps}
         self._caps: Caps = found.caps
         recruited = self._recruits.select(["user_id", "recruited"]).rename_columns(["user_id", "entry"])
         self._outcomes = np.vstack([self._read(self._entrants, is_first=True), self._read(recruited, is_first=False)])
 
-    def _read(self, people: pa.Table, is_first: bool) -> NDArray[np.float64]:
+    def _read(self, people: pa.Table, is_first: bool) -> Floats:
         """Returns each user's uncapped numerator and capped denominator in each metric, or NaN where there is none."""
         if not (len(people) and self._formulas):
             return np.empty((len(people), len(self._formulas), 2))
@@ -77,9 +76,8 @@ class NewcomerOutcomes:
             return {}
         links, found = self._links(placed, units, by), {}
         is_first = np.arange(len(links.homes)) < len(self._entrants)
-        for (name, formula), (values, sizes) in zip(
-            self._formulas.items(), self._outcomes.transpose(1, 2, 0), strict=True
-        ):
+        for number, (name, formula) in enumerate(self._formulas.items()):
+            values, sizes = self._outcomes[:, number].T
             measure, counted = formula.numerator, 1.0 * ~np.isnan(sizes)
             users = 1.0 * (is_first & ~np.isnan(values))
             rows = Numerators(np.nan_to_num(values), users, counted, measure.percentile, not isinstance(measure, Total))
@@ -113,8 +111,6 @@ class NewcomerOutcomes:
             homes.append(dealt[0])
             seconds.append(user in place_of and dealt[0] != NO_UNIT)
             pairs += [(row, unit) for unit in dealt[seconds[-1] :] if unit != NO_UNIT]
-        rows, linked = np.hstack([[np.arange(len(own)), own], np.array(pairs, np.intp).reshape(-1, 2).T]).astype(
-            np.intp
-        )
+        rows, linked = np.hstack([[np.arange(len(own)), own], np.array(pairs, np.intp).reshape(-1, 2).T])
         is_second = np.concatenate([np.zeros(len(own), bool), np.array(seconds, bool)])
         return Links(np.concatenate([own, homes]).astype(np.intp), is_second, rows, linked, len(units))

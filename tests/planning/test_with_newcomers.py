@@ -3,10 +3,12 @@
 import json
 from hashlib import md5
 
+import duckdb
 import numpy as np
 import pandas as pd
 import pytest
 
+from benchmarks import plan_errors
 from spillover_assets import open_project
 from spillover_assets.errors import SpilloverError
 from spillover_assets.inference import rerandomise as drawing
@@ -59,9 +61,8 @@ def real_draw(folder, buckets=20):
     return (units.bucket + buckets * (units.arm == "treatment")).to_numpy(np.intp)
 
 
-@pytest.mark.parametrize(
-    "newcomers", ["own", pytest.param("inherit", marks=pytest.mark.slow), pytest.param("none", marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("newcomers", ["own", "inherit", pytest.param("none", marks=pytest.mark.long)])
 def test_a_draw_of_aa_that_is_the_real_one_gives_the_readout_of_everyone(tmp_path, monkeypatch, newcomers):
     trial = {"newcomers": newcomers, "arms": {"control": 0.4, "treatment": 0.6}}
     run_up_to(write_growth(tmp_path, LOG, trial, metrics=METRICS, recruiting="signup"), "readouts")
@@ -118,6 +119,43 @@ def test_before_the_start_the_newcomers_are_those_first_seen_in_the_rehearsed_da
         (POSTED.sum() / 300, 100 / 300, POSTED.reindex(NEW).sum() / POSTED.sum())
     )
     assert "newcomers were 33% of the users" in " ".join(planned.notes)
+    run_up_to(tmp_path, "assignments")
+    found = gathered(tmp_path)
+    members, theirs = found.trials["cluster"]["posts"].totals, found.newcomers["cluster"]["posts"]
+    posts = LOG[(LOG.behavior == "post") & (LOG.time.dt.date >= found.first)]
+    assert members.users.sum() == 200
+    assert theirs.by_unit(members).totals("everyone") == pytest.approx((len(posts), 300, 300))
+    # Nobody invited 20 of them, and under inherit the others' chains end in those or in a member.
+    assert theirs.links.count - len(members.users) == (20 if newcomers == "inherit" else 100)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+def test_each_design_has_its_own_newcomers_from_their_step_of_the_ramp_unless_the_plan_is_on_members(tmp_path):
+    first, then = ({"control": share, "treatment": share} for share in (0.1, 0.25))
+    trial = {"arms": first, "user_arms": first, "ramp": [{"date": day(10), "arms": then, "user_arms": then}]}
+    run_up_to(write_growth(tmp_path, LOG, trial | {"newcomers": "inherit"}, recruiting="signup"), "readouts")
+    found, everyone = gathered(tmp_path), frame(tmp_path, "FROM assignments UNION ALL BY NAME FROM newcomers")
+    posts = DURING[DURING.behavior == "post"].merge(everyone, left_on="source", right_on="user_id")
+    for design, users in everyone.groupby("design"):
+        sums = found.newcomers[design]["posts"].by_unit(found.trials[design]["posts"].totals).totals("everyone")
+        counted = (posts.design == design) & (posts.time.dt.date >= posts.entry)
+        assert (sums.numerator, sums.users) == pytest.approx((counted.sum(), len(users)))
+    with duckdb.connect(tmp_path / "warehouse.duckdb") as connection:
+        connection.execute("UPDATE bookkeeping.analysis_plans SET cohort = 'members'")
+    assert {row["cohort"] for row in open_project(tmp_path).aa("trial", runs=2).results} == {"members"}
+
+
+def test_an_imported_files_late_entrants_stay_with_their_clusters(tmp_path):
+    rows = [(f"m{n}", n // 4, day(START)) for n in range(200)] + [(user, 7, day(10)) for user in NEW]
+    arms = pd.DataFrame(rows, columns=["user_id", "cluster_id", "entry"])
+    write_growth(tmp_path, LOG, {"assignments": "arms.csv"})
+    arms.assign(arm=np.where(arms.cluster_id % 2, "control", "treatment")).to_csv(tmp_path / "arms.csv", index=False)
+    run_up_to(tmp_path, "newcomer_metrics")
+    found = gathered(tmp_path)
+    sums = found.newcomers["cluster"]["posts"].by_unit(found.trials["cluster"]["posts"].totals)
+    late = DURING[(DURING.behavior == "post") & DURING.source.isin(NEW) & (DURING.time.dt.date >= day(10))]
+    assert sorted(sums.brought.numerator) == [0] * 49 + [len(late)]
 
 
 def test_with_none_a_plan_is_of_the_members_alone(tmp_path):
@@ -179,3 +217,17 @@ def test_hashed_groups_of_members_give_the_variance_of_their_units(is_ratio):
     assert noise.variance == pytest.approx(errors @ errors / everyone.sum() ** 2, rel=0.06)
     found = drawing.rerandomise(hashed, runs=30, methods=["dim"], newcomers=newcomers, hashed=True)["dim"]
     assert found.mean_std_error == pytest.approx(2 * np.sqrt(errors @ errors) / 100_000, rel=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.long
+@pytest.mark.parametrize("log", ["CollegeMsg", "Gitter"])
+def test_on_a_real_log_the_plans_standard_error_is_that_of_aa_and_of_the_readouts(datasets, log):
+    found = plan_errors.measure(log, datasets, seeds=4, runs=600)
+    # One cluster makes most of the variance of Gitter's uncapped counts. The plan does not trust its fit to that one.
+    most = np.where(found.index.isin(["messages", "per day"]) & (log == "Gitter"), 1.5, 1.15)
+    for measured in "spread in aa", "readouts":
+        assert (found["same days"] / found[measured]).between(0.87, most).all()
+        assert (found["forecast"] / found[measured]).between(0.8, 1.4).all()
+    assert found["false positives"].between(0.025, 0.075).all()
+    assert (found["newcomers"] > 0.2).all()

@@ -1,10 +1,15 @@
 """Both engines choose the same design."""
 
+from dataclasses import asdict
+
 import pandas as pd
 import pytest
 
+from tests.planning.test_with_newcomers import LATER, LOG, METRICS, gathered, plan_of
 from tests.spark.test_engines import public_tables, spark_copy
+from tests.support.growth import write_growth
 from tests.support.pipeline import day, experiment, run_stages, small_log, small_project
+from tests.support.quick import run_up_to
 
 
 @pytest.mark.long
@@ -22,3 +27,15 @@ def test_auto_and_a_layer_with_two_caps_are_the_same(spark, section, tmp_path):
     for name in "design_choices", "populations", "assignments", "unit_sizes", "expected_containment":
         assert len(found[name])
         pd.testing.assert_frame_equal(found[name], expected[name], rtol=1e-9, obj=name)
+
+
+@pytest.mark.long
+def test_a_rehearsal_has_the_same_newcomers(spark, section, tmp_path):
+    settings = {"end": LATER["end"], "recruiting": "signup", "metrics": {"capped": METRICS["capped"]}}
+    local = write_growth(tmp_path / "local", LOG, LATER | {"newcomers": "inherit"}, **settings)
+    found = []
+    for folder in local, spark_copy(local, tmp_path / "spark", section):
+        planned = asdict(plan_of(folder).configured.detectable["capped"])
+        run_up_to(folder, "assignments")
+        found.append([*planned.values(), *gathered(folder).by_unit("cluster", "capped").numerator])
+    assert found[1] == pytest.approx(found[0])

@@ -228,7 +228,7 @@ def _notes(engine: Engine, project: ProjectFile, name: str, own: Rehearsal, conf
     if window < project.graph.window_days:
         yield (
             f"The history leaves the rehearsal's graph {window} of the {project.graph.window_days} days that the "
-            "experiment's will have, and so fewer ties and users. Containment and power may be understated."
+            "experiment's will have, and so fewer ties and members. Containment and power may be understated."
         )
     if own.days == 1:
         yield "One day of rehearsal cannot show what more days would gain, so every duration has that day's figures."
