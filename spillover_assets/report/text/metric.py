@@ -68,14 +68,11 @@ def newcomers_share(part: Result) -> str:
 
 
 def by_cohort(result: Result, facts: Facts) -> str:
-    """Gives a result's effect on members and on newcomers, or nothing if it has no newcomers."""
-    said = []
-    for cohort, part in facts.parts.get(result.key, {}).items():
-        share = newcomers_share(part) if cohort == NEWCOMERS else ""
-        if part.interval:
-            said.append(
-                f"{cohort.capitalize()}{f', who are {share}' * bool(share)}: {'{} ({})'.format(*effect(part))}."
-            )
+    """Gives a result's effect on members and on newcomers, or nothing unless both have a figure."""
+    parts, said = facts.parts.get(result.key, {}), []
+    for cohort, part in parts.items() if all(part.interval for part in parts.values()) else ():
+        share, (size, bounds) = newcomers_share(part) if cohort == NEWCOMERS else "", effect(part)
+        said.append(f"{cohort.capitalize()}{f', who are {share}' * bool(share)}: {size} ({bounds}).")
     return " ".join(said)
 
 
