@@ -13,9 +13,11 @@ from collections.abc import Callable, Collection, Iterator
 from contextlib import closing
 from functools import lru_cache
 from pathlib import Path
+from urllib import parse
 
 import duckdb
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from spillover_assets.config.load import FILE_NAME
 from spillover_assets.config.project import ProjectFile
@@ -169,12 +171,18 @@ def _erase_from_export(path: Path, head: bytes, columns: tuple[str, ...], erased
         ids = map(str, rows["user_id"].to_pylist())  # --for-spreadsheet puts an apostrophe before some
         kept = rows.filter(pa.array([not (erased.stand_in(each) or erased.stand_in(each.lstrip("'"))) for each in ids]))
         clusters = kept["cluster_id"].cast(pa.string())
-        pairs = erased.renamed("cluster_id", pa.table([clusters.unique()], ["cell"]))
+        names = clusters.unique()
+        if path.name == "units.csv":  # a newcomer's cluster is their id as served, and another name is another arm
+            theirs = [
+                each for each in names.drop_null().to_pylist() if any(map(erased.stand_in, {each, parse.unquote(each)}))
+            ]
+            kept, names = kept.filter(pc.invert(pc.is_in(clusters, pa.array(theirs, pa.string())))), names[:0]
+        pairs = erased.renamed("cluster_id", pa.table([names], ["cell"]))
         if len(kept) == len(rows) and not len(pairs):
             return
         if len(pairs):
-            names = dict(zip(*(pairs[name].to_pylist() for name in RENAMED.names), strict=True))
-            new = pa.array([names.get(each, each) for each in clusters.to_pylist()])
+            stand_ins = dict(zip(*(pairs[name].to_pylist() for name in RENAMED.names), strict=True))
+            new = pa.array([stand_ins.get(each, each) for each in clusters.to_pylist()])
             kept = kept.set_column(columns.index("cluster_id"), "cluster_id", new)
         with replacing(path) as draft:
             connection.register("kept", kept)

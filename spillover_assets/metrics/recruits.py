@@ -41,8 +41,8 @@ def recruits_of(engine: Engine, known: str, first: date, last: date) -> pa.Table
     rows = engine.query(f"""
         SELECT moment, user_id, other, is_source, least(coalesce(acted, moment), moment) AS first_act, day
         FROM {firsts} AS firsts LEFT JOIN (
-            SELECT source, min({engine.micros}) AS acted FROM {events} AND source IN (SELECT user_id FROM {firsts})
-            GROUP BY source
+            SELECT source, min({engine.micros}) AS acted FROM {events} AND visitor IS NULL
+                AND source IN (SELECT user_id FROM {firsts}) GROUP BY source
         ) AS acts ON user_id = source ORDER BY moment, user_id, other, is_source
     """)
     engine.drop(firsts)

@@ -18,6 +18,8 @@ ERASED, FADING = "bookkeeping.erased", "bookkeeping.fading"
 ERASED_VISITORS = "bookkeeping.erased_visitors"
 ID_COLUMNS = ("user_id", "user_a", "user_b", "source", "target", "excluded_target")
 """A row with an erased id in one of these columns is that person's, and is deleted."""
+_ONE_ID = ("cluster_of_user", "recruiter", "top_recruiter")
+"""The columns whose whole cell is another user's id. One that only contains an erased id is somebody else's."""
 RENAMED = pa.schema([("old_text", pa.string()), ("new_text", pa.string())])
 
 _COMMON = re.compile(r"[^\W\d_]+|-?[\d.]{1,9}")
@@ -90,7 +92,8 @@ class Erased:
 
     def renamed(self, name: str, cells: pa.Table) -> pa.Table:
         """Returns those of the texts in the first column that hold an id, each beside its scrubbed form."""
-        pairs = [(old, new) for old in cells[0].to_pylist() if old and (new := self.scrub(old, name)) != old]
+        scrub = self.stand_in if name in _ONE_ID else partial(self.scrub, name=name)
+        pairs = [(old, new) for old in cells[0].to_pylist() if old and (new := scrub(old) or old) != old]
         return pa.table([[old for old, _ in pairs], [new for _, new in pairs]], RENAMED)
 
 

@@ -94,7 +94,8 @@ def unload(engine: Engine, days: Collection[date]) -> None:
 
 def checksums(engine: Engine, days: Collection[date]) -> dict[date, int]:
     """Returns a number for each day that changes with its events. Compare it only with one of the same transaction."""
-    sql = f"SELECT day, sum(hash({EVENT}, properties)) AS n FROM {engine.stored_events} WHERE {of_days(engine, days)}"
+    hashed = f"hash({EVENT}, properties, coalesce(is_first, true))"
+    sql = f"SELECT day, sum({hashed}) AS n FROM {engine.stored_events} WHERE {of_days(engine, days)}"
     return {row["day"]: row["n"] for row in engine.query(f"{sql} GROUP BY day").to_pylist()}
 
 

@@ -64,6 +64,8 @@ def _days(engine: Engine, files: dict[SourceFile, "Events"]) -> pa.Table:
         f"SELECT {n} AS place, * FROM {each.relation}" for n, each in enumerate(files.values(), 1)
     )
     of_properties = f"sum(hash({HASHED}, properties) >> 32)" if next(iter(files)).source.properties else "0"
+    # How the events are divided into rows goes with the properties, since a change to either replaces no event.
+    of_properties += f" + sum(CASE WHEN is_first THEN 0 ELSE {HASHED} >> 32 END)"
     # The innermost grouping meets every row, so it has only plain keys and aggregates.
     return engine.read_arrow(
         f"""

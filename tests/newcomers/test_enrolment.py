@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from spillover_assets import SpilloverError, open_project
 from spillover_assets.assignment.recruiters import Link, recruiters
-from tests.support.growth import END, START, App, events, member_log, newcomers, write_growth, write_log
+from tests.support.growth import COLUMNS, END, START, App, events, member_log, newcomers, write_growth, write_log
 from tests.support.pipeline import day, frame, rows, run_stages
 from tests.support.quick import run_up_to
 from tests.support.searching import found_in
@@ -105,6 +105,30 @@ def test_the_recruits_of_someone_erased_keep_their_arm_and_pass_it_on(tmp_path):
     assert after.recruiter[[*guests, "mine"]].isna().all() and before.arm[guests].nunique() == 2
     assert after.arm[[f"h{n}" for n in range(8)]].tolist() == before.arm[guests].tolist()
     assert not any(set(found_in(tmp_path, top)) - {"logs/all.csv"} for top in tops)
+
+
+@pytest.mark.slow
+def test_an_erased_recruiter_leaves_the_export_and_ids_that_contain_theirs_keep_their_clusters(tmp_path):
+    erased, others = ["90210777", "zoë-1", "bob@example.org"], ["90210777 b", "jim.bob@example.org"]
+    posts = [(user, None, "post", 8, 1) for user in erased + others]
+    enrolled(tmp_path, events(*posts, *[(f"g{n}", user, "signup", 8, 2) for n, user in enumerate(erased + others)]))
+    before = App(tmp_path).cluster_of
+    open_project(tmp_path).forget(users=erased)
+    after = dict(pd.read_csv(tmp_path / "serving" / "units.csv", dtype=str).to_numpy())
+    assert after == {user: each for user, each in before.items() if user not in (*erased, "g0", "g1", "g2")}
+    assert after == App(tmp_path).cluster_of and not found_in(tmp_path, "zoë-1", "zo%C3%AB-1")
+
+
+def test_an_invitee_who_browsed_on_an_earlier_day_before_signing_in_still_inherits(tmp_path):
+    guests = [f"n{n}" for n in range(8)]
+    visits = events(*[(None, None, "post", 8, 1)] * 8).assign(cookie=guests)
+    signups = events(*[(user, "m0", "signup", 9, 1) for user in guests]).assign(cookie=guests)
+    sources = [{"path": "logs/*.csv", "columns": {name: name for name in COLUMNS} | {"anonymous": "cookie"}}]
+    write_growth(tmp_path, MEMBERS, INHERIT, recruiting="signup", sources=sources)
+    pd.concat([MEMBERS, visits, signups]).to_csv(tmp_path / "logs" / "all.csv", index=False)
+    run_up_to(tmp_path, "newcomers")
+    found = newcomers(tmp_path)[["cluster_id", "entry"]].T.to_dict("list")
+    assert found == {user: [cluster_of(tmp_path, "m0"), day(9)] for user in guests}
 
 
 def test_with_none_the_export_enrols_nobody_new_and_the_verdict_says_so(tmp_path):

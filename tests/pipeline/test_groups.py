@@ -133,6 +133,19 @@ def test_a_row_that_invites_several_counts_once_for_the_recruiter_though_its_fir
     assert [row[metrics.column(each)] for each in measures] == [4, 2, 7]
 
 
+def test_a_correction_that_only_splits_a_rows_recipients_redoes_its_day(tmp_path):
+    def first_events(*targets):
+        log = pd.DataFrame({"source": "a", "target": [*targets, "b|c"], "behavior": "share", "value": 5, "room": None})
+        log = log.assign(time=pd.to_datetime([day(9)] * len(targets) + [day(10)]), day=None)
+        made = run_stages(one_file_project(tmp_path, log, **SETTINGS), stages="interactions")
+        [(count,)] = rows(tmp_path, "SELECT count(*) FROM bookkeeping.events WHERE is_first AND day = ?", day(9))
+        return count, [each.day for each in made]
+
+    assert first_events("b|c")[0] == 1
+    assert first_events("b", "c") == (2, [day(9)])
+    assert first_events("b|c") == (1, [day(9)])
+
+
 def test_contacts_cannot_be_counted_per_row(tmp_path):
     write_settings(tmp_path, metrics={"met": {"type": "contacts", "per": "row"}})
     with pytest.raises(SpilloverError, match="contacts takes no per: row"):

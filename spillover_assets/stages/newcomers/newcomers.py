@@ -20,7 +20,7 @@ from spillover_assets.stages.newcomers.credits import credits_of
 from spillover_assets.stages.newcomers.enrolment import enrol
 from spillover_assets.store.counting import counts_of
 from spillover_assets.store.counting.reached import who_reached_whom
-from spillover_assets.warehouse.engine import Engine
+from spillover_assets.warehouse.engine import EVENTS, Engine
 
 ARRIVALS, RECRUITS, CREDITS, MEETINGS = (
     f"bookkeeping.{name}" for name in ("arrivals", "recruits", "credits", "meetings")
@@ -127,26 +127,27 @@ def _known(engine: Engine, scope: Scope) -> list[str]:
 def arrivals_of(engine: Engine, scope: Scope, known: str) -> str:
     """Returns a scratch table with the `user_id` and `day` of those who arrived from the scope's first day on.
 
-    Under `inherit`, someone who has only been sent something has not arrived, since they may yet be recruited. The
-    late entrants of an imported file arrive on the day of their entry.
+    Under `inherit`, someone who has only been sent something, or has only acted before signing in, has not arrived,
+    since they may yet be recruited. The late entrants of an imported file arrive on the day of their entry.
     """
     first, is_imported = scope.days[0], bool(scope.experiment.assignments)
-    inherits = scope.experiment.newcomers == "inherit" and not is_imported
     imported = f"SELECT user_id, since AS day FROM {enrolled(engine, scope.name)} AS e WHERE {is_imported}"
     relations = (known, stored(engine, scope, ARRIVALS, first - DAY), f"({imported})")
     others = f"({' UNION ALL '.join(f'SELECT user_id FROM {each} AS r' for each in relations)})"
-    seen = counts_of(engine, first, scope.day).first_seen(["source"] if inherits else ["source", "target"], others)
-    if not (inherits or is_imported):
+    if scope.experiment.newcomers == "inherit" and not is_imported:
+        events = f"{EVENTS} WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)}"
+        return engine.scratch(f"""
+            SELECT user_id, day FROM (
+                SELECT user_id, min(day) AS day FROM (
+                    SELECT source AS user_id, day FROM {events} AND (visitor IS NULL OR {recruiting(engine)})
+                    UNION ALL SELECT target, day FROM {events} AND {recruiting(engine)}
+                ) AS seen GROUP BY user_id
+            ) AS firsts ANTI JOIN {others} AS others USING (user_id)
+        """)
+    seen = counts_of(engine, first, scope.day).first_seen(but=others)
+    if not is_imported:
         return seen
-    arrived = engine.scratch(f"""
-        SELECT user_id, min(day) AS day FROM (
-            SELECT user_id, day FROM {seen} UNION ALL {imported}
-            UNION ALL SELECT target, day FROM (
-                SELECT target, day FROM interactions
-                WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(scope.day)} AND {recruiting(engine)}
-            ) AS invitations ANTI JOIN {others} AS others ON target = user_id
-        ) AS seen GROUP BY user_id
-    """)
+    arrived = engine.scratch(f"SELECT user_id, day FROM {seen} UNION ALL {imported}")
     engine.drop(seen)
     return arrived
 
