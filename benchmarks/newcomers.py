@@ -29,8 +29,12 @@ from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import EVENTS
 
 DAYS = 14
-LOGS = {"CollegeMsg": (date(2004, 5, 13), 28), "Gitter": (date(2016, 5, 1), 56)}
-"""Each log's start of the experiment, and the days of its window."""
+LOGS = {
+    "CollegeMsg": (date(2004, 5, 13), 28),
+    "Gitter, 2015": (date(2015, 8, 15), 28),
+    "Gitter, 2016": (date(2016, 5, 1), 56),
+}
+"""Each log's start of the experiment, and the days of its window. In the last, one cluster sends most messages."""
 STAGES = {stage.name: stage for stage in ALL_STAGES}
 KEPT = 0.6
 """The chance that a newcomer comes at all, without the feature that brings more."""

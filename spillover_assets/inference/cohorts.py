@@ -5,17 +5,19 @@ unlike groups. Each arm's total is divided by its share of traffic instead, sinc
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from spillover_assets.inference.estimate import Estimate, Floats, compare
+from spillover_assets.inference.estimate import Estimate, Floats, compare_each, fit_levels
 from spillover_assets.inference.methods import Sums, method_named, read_out
 from spillover_assets.inference.triggers import excess_per_user
 
 COHORTS = MEMBERS, NEWCOMERS, EVERYONE = "members", "newcomers", "everyone"
 NO_NEWCOMERS = "no_newcomers"
+_SWAYED = "Over half of the noise comes from one bucket. To narrow the interval, winsorize or use smaller clusters."
 
 Count = TypeVar("Count", float, Floats)
 
@@ -88,7 +90,10 @@ class Buckets:
                 covariate[occupied] = known
         rows = (shares > 0) | (self.summed("users", EVERYONE) > 0)
         covariate = None if covariate is None else covariate[rows]
-        return compare(numerator[rows], denominator[rows], self.treated[rows], covariate, alpha), rows
+        model = partial(fit_levels, leave_out=True)
+        [found] = compare_each(numerator[rows], denominator[rows], self.treated[rows], [covariate], alpha, model)
+        is_swayed = found.fit is not None and np.square(found.errors).max() > found.fit.variance / 2
+        return found.noting(_SWAYED if is_swayed else None), rows
 
     def terms(self, cohort: str) -> tuple[Floats, Floats, Floats]:
         """Returns each bucket's numerator and denominator as the arms are compared, and its share of the traffic."""

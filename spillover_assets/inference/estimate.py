@@ -28,6 +28,8 @@ FEW_BUCKETS = 10
 # Differences smaller than this share of the values are what floating-point sums leave behind.
 ROUNDING = 1e-11
 
+_LEAST_LEFT = 1e-3
+"""Where only one bucket has the covariate, the others say nothing of θ, and its leverage is 1."""
 _FEW_EVENTS = "Events are too few in one arm to show its variance, so the interval borrows from the other arm."
 
 
@@ -108,8 +110,8 @@ def compare_each(
     alpha: float = 0.05,
     model: "Model | None" = None,
 ) -> list[Estimate]:
-    """Runs `compare` with each covariate in turn, sharing the unadjusted fit. `model` replaces the usual `_fit`."""
-    model = model or _fit
+    """Runs `compare` with each covariate in turn, sharing the unadjusted fit. `model` replaces `fit_levels`."""
+    model = model or fit_levels
     if (refusal := _refusal(numerator, denominator, treated)) is not None:
         return [refusal] * len(covariates)
     arms = np.column_stack([~treated, treated]).astype(float)
@@ -174,11 +176,16 @@ def _adjusted(
     return fit, None
 
 
-def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Floats) -> Fit | None:
+def fit_levels(
+    numerator: Floats, denominator: Floats, arms: Floats, covariates: Floats, leave_out: bool = False
+) -> Fit | None:
     """Solves numerator = level of the arm × denominator + θ × covariates + residual. None if no residual is left.
 
     Each level is the arm's exact ratio less θ times its chance excess in the covariates. θ is fitted within arms, so
     a real effect does not move it. Everything is linear in the numerators, which gives exact leverages.
+
+    With `leave_out`, each bucket is adjusted by the θ that the others give. Otherwise a very active bucket pulls θ to
+    itself, and takes the effect on it out along with its noise (Wu and Gagnon-Bartsch, 2018).
     """
     totals = denominator @ arms
     scale = arms @ (1 / totals)
@@ -193,7 +200,12 @@ def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Float
     residuals = outcome - left @ (right.T @ outcome)
     if np.abs(residuals).sum() <= ROUNDING * np.abs(outcome).sum():
         return None
-    spread = np.abs(denominator * scale * scale)
+    spread, levels = np.abs(denominator * scale * scale), outcome @ level_weights
+    if leave_out:
+        pull = (columns @ to_basis * slope_weights).sum(axis=1)
+        absorbed = residuals * pull / np.maximum(1 - (left * right).sum(axis=1), _LEAST_LEFT)
+        levels, residuals = levels + absorbed @ arms, residuals + absorbed
+        left, right, level_weights = shares, arms, arms
     residuals = residuals * np.sqrt(_unevenness(shares, arms) / _kept_variance(left, right, spread))
     if (raised := allow_for_few_events(residuals / scale, numerator, denominator, arms)) is not None:
         residuals = raised * scale
@@ -204,7 +216,7 @@ def _fit(numerator: Floats, denominator: Floats, arms: Floats, covariates: Float
     freedom = welch(effect_errors**2, effect_weights**2 * spread, (basis**2).sum(axis=1), arms)
     freedom = allow_for_skew(freedom, residuals / scale, arms, np.abs(totals))
     control_errors = level_weights[:, 0] * residuals + pooled_errors
-    return Fit(outcome @ level_weights, effect_errors, control_errors, freedom, raised is not None)
+    return Fit(levels, effect_errors, control_errors, freedom, raised is not None)
 
 
 def orthonormal(columns: Floats, magnitudes: Floats) -> tuple[Floats, Floats]:
