@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from spillover_assets.inference.cohorts import EVERYONE, NEWCOMERS, Buckets, Totals, overlap
 from spillover_assets.inference.estimate import Floats
-from spillover_assets.inference.methods import Sums, add_up
+from spillover_assets.inference.methods import Sums
 from spillover_assets.inference.planting import TREATMENT, Numerators, Truth
 
 NO_UNIT = -1
@@ -50,7 +50,7 @@ class Links:
         if not self.repeats.any():
             return self.repeats
         inside = self.homes != NO_UNIT
-        in_chain = add_up(1.0 * treated[self.units], self.rows, len(inside)) + (self.is_second & treated[self.homes])
+        in_chain = np.bincount(self.rows, treated[self.units], len(inside)) + (self.is_second & treated[self.homes])
         return np.asarray(overlap(self.repeats + inside, in_chain, share) + ~inside)
 
 
