@@ -70,6 +70,7 @@ def demo(datasets: Path, folder: Path) -> dict:
     start_demo(folder, users=5000, seed=1).write_experiment(np.zeros(5000, bool))
     starts = [LAUNCH + 7 * week * DAY for week in (-1, 0, 1)]
     settings = yaml.safe_load((folder / "spillover.yaml").read_text())
+    del settings["metrics"]["signups_brought"]  # the users file already lists those who sign up in the first week
     return settings | {
         "graph": {"window_days": 14, "weights": {"share": 1.0, "message": 0.6, "comment": 0.2}},
         "clustering": {"max_cluster_size": 25},
