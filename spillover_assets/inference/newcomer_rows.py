@@ -51,7 +51,7 @@ class Links:
             return self.repeats
         inside = self.homes != NO_UNIT
         in_chain = np.bincount(self.rows, treated[self.units], len(inside)) + (self.is_second & treated[self.homes])
-        return np.asarray(overlap(self.repeats + inside, in_chain, share) + ~inside)
+        return np.asarray(overlap(self.repeats + inside, in_chain.astype(float), share) + ~inside)
 
 
 @dataclass(frozen=True)
