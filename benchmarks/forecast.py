@@ -68,7 +68,7 @@ def cases(folder: Path) -> Iterator[tuple[str, Case]]:
     higgs = snap_log(folder / "higgs-activity_time.txt.gz")
     yield "Higgs", Case(higgs, 3, dict.fromkeys(("RT", "MT", "RE"), 1.0), "RT", dates("2012-07-04", 1, 1))
     weights = {"share": 1.0, "message": 0.6, "comment": 0.2}
-    yield "The demo (synthetic)", Case(demo_log(), 14, weights, "share", dates("2026-01-19", 4, 7))
+    yield "The demo's steady product (synthetic)", Case(demo_log(), 14, weights, "share", dates("2026-01-19", 4, 7))
 
 
 def next_week(engine: Engine, clusters: str, snapshot: date, behavior: str) -> dict[str, float]:
