@@ -4,7 +4,7 @@ Who arrives, and who is seen at all, can depend on the arm. So a mean over the n
 unlike groups. Each arm's total is divided by its share of traffic instead, since someone unseen adds nothing to either.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple, Self, TypeVar
 
@@ -22,19 +22,18 @@ _SWAYED = "Over half of the noise comes from one bucket. To narrow the interval,
 Count = TypeVar("Count", float, Floats)
 
 
-def overlap(units: Count, treated: Count, share: float) -> Count:
-    """Returns how many times too often control's level holds a recruit with this many units in their chain.
+def interplay(units: Count, treated: Count, share: float) -> Count:
+    """Returns how many further times control's level holds a recruit with this many units in their chain.
 
-    That is once for each further unit. But control's level should be that of a world in which none of them is treated,
-    and two units' effects may multiply. The second term puts that right, and is zero on average if they only add.
-    `share` is the chance that a unit is treated. See Cortez-Rodriguez, Eichhorn and Yu (2023).
+    That level should be the one of a world in which none of the units is treated, and two units' effects may multiply.
+    This term of second order puts that right, and is zero on average if they only add. `share` is the chance that a
+    unit is treated. See Cortez-Rodriguez, Eichhorn and Yu (2023).
 
-    >>> [overlap(2, treated, 0.5) for treated in (0, 1, 2)]
-    [0.0, 2.0, 0.0]
+    >>> [interplay(2, treated, 0.5) for treated in (0, 1, 2)]
+    [1.0, -1.0, 1.0]
     """
     untreated, odds = units - treated, share / (1 - share)
-    pairs = ((untreated * odds - treated) ** 2 - (untreated * odds**2 + treated)) / 2
-    return units - 1 - pairs
+    return ((untreated * odds - treated) ** 2 - (untreated * odds**2 + treated)) / 2
 
 
 class Totals(NamedTuple):
@@ -58,6 +57,8 @@ class Buckets:
     overlap: Totals
     """How much those two hold more than once, since a recruit counts for their own unit and their recruiters'."""
     is_ratio: bool
+    interplay: Totals = field(default_factory=Totals)
+    """What the recruits add to both arms' levels by the function of that name."""
 
     @property
     def has_newcomers(self) -> bool:
@@ -98,18 +99,20 @@ class Buckets:
     def terms(self, cohort: str) -> tuple[Floats, Floats, Floats]:
         """Returns each bucket's numerator and denominator as the arms are compared, and its share of the traffic."""
         shares = self._shares(cohort)
-        numerator = self.summed("numerator", cohort) - self.overlap.numerator * shares
+        shift = Totals(*np.subtract(self.interplay, self.overlap))
+        numerator = self.summed("numerator", cohort) + shift.numerator * shares
         denominator = self.totals(cohort).users * shares
         if self.is_ratio:
-            denominator = self.summed("denominator", cohort) - self.overlap.denominator * shares
+            denominator = self.summed("denominator", cohort) + shift.denominator * shares
         return numerator, denominator, shares
 
     def excess(self, level: float) -> Self:
         """Returns a ratio's sums as those of a mean: each numerator, less `level` times its denominator."""
         members, brought, apart = (excess_per_user(each, level) for each in (self.members, self.brought, self.apart))
-        numerator, denominator, users = self.overlap
-        overlap = Totals(numerator - level * denominator, users, users)
-        return replace(self, members=members, brought=brought, apart=apart, overlap=overlap, is_ratio=False)
+        overlap, pairs = (Totals(top - level * bottom, n, n) for top, bottom, n in (self.overlap, self.interplay))
+        return replace(
+            self, members=members, brought=brought, apart=apart, overlap=overlap, interplay=pairs, is_ratio=False
+        )
 
     def summed(self, part: str, cohort: str) -> Floats:
         """Returns one of the cohort's three sums by bucket, with the overlap left in."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from spillover_assets.inference.cohorts import EVERYONE, NEWCOMERS, Buckets, Totals, overlap
+from spillover_assets.inference.cohorts import EVERYONE, NEWCOMERS, Buckets, Totals, interplay
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.methods import Sums
 from spillover_assets.inference.planting import TREATMENT, Numerators, Truth
@@ -45,13 +45,13 @@ class Links:
         """How many times too often each row counts, on average over the draws."""
         return np.bincount(self.rows, minlength=len(self.homes)) - 1.0 * self.once
 
-    def repeats_in(self, treated: NDArray[np.bool_], share: float) -> Floats:
-        """Returns the `repeats` that a readout takes back if these units are treated, each with the chance `share`."""
+    def interplay_in(self, treated: NDArray[np.bool_], share: float) -> Floats:
+        """Returns each row's `interplay` if these units are treated, each with the chance `share`."""
         if not self.repeats.any():
             return self.repeats
         inside = self.homes != NO_UNIT
         in_chain = np.bincount(self.rows, treated[self.units], len(inside)) + (self.is_second & treated[self.homes])
-        return np.asarray(overlap(self.repeats + inside, in_chain.astype(float), share) + ~inside)
+        return np.asarray(interplay(self.repeats + inside, in_chain.astype(float), share))
 
 
 @dataclass(frozen=True)
@@ -104,21 +104,21 @@ class Newcomers:
         control, treatment = (float(np.minimum(values, cap) @ self._counted_once) for values in (rows.values, lifted))
         return np.minimum(observed, cap), Truth(control, treatment, float(self.denominators @ self.links.once))
 
-    def beside(self, members: Sums, groups: NDArray[np.intp], values: Floats, repeats: Floats) -> Buckets:
+    def beside(self, members: Sums, groups: NDArray[np.intp], values: Floats, pairs: Floats) -> Buckets:
         """Adds up the rows' `values` in the `groups` of their units, which are the rows of `members`.
 
-        No group is yet treated, or has a planned share.
+        `pairs` has each row's `interplay`. No group is yet treated, or has a planned share.
         """
         links, count = self.links, len(members.users)
         figures = values * self.numerators.counted, self.denominators, self.numerators.counted
         places = groups[links.units] + count * (links.units >= links.member_units)
         sums = Sums(*figures).take(links.rows).grouped(places, 2 * count)
         brought, apart = map(sums.take, np.arange(2 * count).reshape(2, count))
-        repeated = Totals(*(float(each @ repeats) for each in figures))
-        return Buckets(np.zeros(count, bool), np.zeros(count), members, brought, apart, repeated, self.is_ratio)
+        repeated, added = (Totals(*(float(each @ times) for each in figures)) for times in (links.repeats, pairs))
+        return Buckets(np.zeros(count, bool), np.zeros(count), members, brought, apart, repeated, self.is_ratio, added)
 
     def by_unit(self, members: Sums) -> Buckets:
         """Returns everyone's sums as they were observed, given the members'. Each unit has a row."""
         units = np.arange(self.links.count)
         values, _ = self.observe(np.zeros_like(units), None, self.members_cap)
-        return self.beside(members.grouped(units[: len(members.users)], len(units)), units, values, self.links.repeats)
+        return self.beside(members.grouped(units[: len(members.users)], len(units)), units, values, 0 * values)

@@ -72,8 +72,10 @@ def _of_two_arms(
         short = due * len(hashed_groups) - np.bincount(hashed_groups, minlength=len(due))
         parts = [sums.plus_shares(short / HASHED_GROUPS) for sums in parts]
     members, brought, apart = (sums.take(rows) for sums in (*parts, everyone.apart))
-    repeated = Totals(*np.multiply(everyone.overlap, sum(shares)))
-    return Buckets(rows >= buckets, due[rows] / sum(shares), members, brought, apart, repeated, everyone.is_ratio)
+    repeated, added = (Totals(*np.multiply(each, sum(shares))) for each in (everyone.overlap, everyone.interplay))
+    return Buckets(
+        rows >= buckets, due[rows] / sum(shares), members, brought, apart, repeated, everyone.is_ratio, added
+    )
 
 
 def rerandomise(
@@ -107,8 +109,8 @@ def rerandomise(
         if not newcomers:
             return read_out(*into_buckets(sums, drawn, buckets), methods, alpha, trees=trees), *truth.effects()
         values, theirs = newcomers.observe(arms, lifted[1] if planted else None, cap)
-        repeats = newcomers.links.repeats_in(arms > 0, 1 - shares[0])
-        everyone = newcomers.beside(sums.grouped(drawn[:units], 2 * buckets + 1), drawn, values, repeats)
+        pairs = newcomers.links.interplay_in(arms > 0, 1 - shares[0])
+        everyone = newcomers.beside(sums.grouped(drawn[:units], 2 * buckets + 1), drawn, values, pairs)
         pair = _of_two_arms(everyone, shares, drawn[:units] if hashed else None)
         found = {method: pair.estimate(EVERYONE, method, alpha, trees)[0] for method in methods}
         return found, *Truth(*np.add(truth, theirs)).effects()

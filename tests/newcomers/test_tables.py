@@ -94,13 +94,13 @@ def test_an_effect_is_of_each_arms_total_over_its_share_with_every_recruit_count
     people = pd.DataFrame({"posts": posts.size(), "posters": posts.size() >= 2, "value": posts.value.sum(), "heads": 1})
     everyone = {*so_far.source, *so_far.target.dropna(), *(f"m{n}" for n in range(200))}
     people = people.astype(float).reindex(sorted(everyone), fill_value=0).assign(heads=1.0)
-    counted, overlap = [], 0
+    counted, overlap, interplay = [], 0, 0
     for user, own in people.iterrows():
         units = {app.cluster(each): app.arm(each) for each in chain(user, above)}
         counted += [own.to_dict() | {"arm": arm, "user": user, "unit": unit} for unit, arm in units.items() if arm]
         errors = [(arm != "treatment") / 0.5 - 1 for arm in units.values()]
         pairs = sum(a * b for n, a in enumerate(errors) for b in errors[:n])
-        overlap += 0.8 * (len(units) - 1 - pairs) * own
+        overlap, interplay = overlap + 0.8 * (len(units) - 1) * own, interplay + 0.8 * pairs * own
     counted = pd.DataFrame(counted)
     is_member, with_members = counted.user.str.startswith("m"), counted.unit.str.startswith("c")
     of_members, planned = counted[is_member].arm.value_counts(normalize=True), pd.Series(SHARES) / 0.8
@@ -110,7 +110,7 @@ def test_an_effect_is_of_each_arms_total_over_its_share_with_every_recruit_count
         def totals(part, weighed_by, rows=rows):
             along = rows[weighed_by][with_members].sum() / rows[weighed_by].sum()
             share = along * of_members + (1 - along) * planned
-            return rows.groupby("arm")[part].sum() / share - overlap[part]
+            return rows.groupby("arm")[part].sum() / share - overlap[part] + interplay[part]
 
         heads = rows.heads.sum() - overlap["heads"]
         expected = {name: totals(name, name) / heads for name in ("posts", "posters")}

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from spillover_assets.inference.cohorts import overlap
+from spillover_assets.inference.cohorts import interplay
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import Frozen, enrolled, members
 from spillover_assets.stages.assignments.population import population_of
@@ -21,7 +21,7 @@ MOST_RECRUITERS = 20
 """A recruit counts for this many recruiters above them and for the one at the top, which keeps the cost linear."""
 _CREDITS = pa.schema(
     {"day": pa.date32(), "user_id": pa.string(), "design": pa.string(), "arm": pa.string(), "bucket": pa.int32()}
-    | {"with_members": pa.bool_(), "weight": pa.float64()}
+    | {"with_members": pa.bool_(), "overlap": pa.float64(), "interplay": pa.float64()}
 )
 
 
@@ -47,16 +47,14 @@ def credits_of(engine: Engine, scope: Scope, frozen: Frozen, recruits: pa.Table)
             units = {(design == "cluster" and places[each].cluster) or (each,): each for each in reversed(chain)}
             served = [places[each] for each in units.values() if _is_served(places[each], design, day)]
             rows += [
-                (day, user, design, place.arm, place.bucket, place.with_members, 1.0)
+                (day, user, design, place.arm, place.bucket, place.with_members, 0.0, 0.0)
                 for place in served
                 if place is not places.get(user)
             ]
             if len(units) > 1:
-                (ramped, share), treated = (
-                    traffic[day, design],
-                    sum(each.arm != scope.experiment.control for each in served),
-                )
-                rows.append((day, user, design, None, None, False, ramped * overlap(len(units), treated, share)))
+                ramped, share = traffic[day, design]
+                pairs = interplay(len(units), sum(each.arm != scope.experiment.control for each in served), share)
+                rows.append((day, user, design, None, None, False, ramped * (len(units) - 1), ramped * pairs))
     return pa.table(list(zip(*rows, strict=True)), _CREDITS) if rows else _CREDITS.empty_table()
 
 

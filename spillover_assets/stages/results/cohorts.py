@@ -46,9 +46,9 @@ def pair_of(scope: Scope, frozen: Frozen, key: dict[str, str], arm: str, members
     """Joins the `members` of all arms with the newcomers' `rows`. `key` has their design and metric."""
     control, experiment = scope.experiment.control, scope.experiment
     members, shares = members.of_arms(control, arm), frozen.shares_on(experiment, key["design"], experiment.start)
-    arms, weights = np.array(rows["arm"].to_pylist(), object), rows["weight"].to_numpy()
+    arms, traffic = np.array(rows["arm"].to_pylist(), object), shares[control] + shares[arm]
     figures = np.column_stack([rows[name].to_numpy() for name in Totals._fields]).astype(float)
-    overlap = Totals(*(shares[control] + shares[arm]) * (weights * rows["arm"].is_null().to_numpy()) @ figures)
+    overlap, interplay = (Totals(*traffic * rows[name].to_numpy() @ figures) for name in ("overlap", "interplay"))
     is_here = (arms == control) | (arms == arm)
     theirs = 2 * rows["bucket"].fill_null(0).to_numpy().astype(np.int64) + (arms == arm)
     identities = members.identities(arm)
@@ -64,10 +64,10 @@ def pair_of(scope: Scope, frozen: Frozen, key: dict[str, str], arm: str, members
     brought, apart = (
         spread(Sums(*figures[each].T), theirs[each]) for each in (is_here & with_members, is_here & ~with_members)
     )
-    planned = np.where(treated, shares[arm], shares[control]) / (shares[arm] + shares[control]) / experiment.buckets
+    planned = np.where(treated, shares[arm], shares[control]) / traffic / experiment.buckets
     is_ratio = scope.formulas[key["metric"]].denominator is not None
     buckets = Buckets(
-        treated, planned, spread(members.sums, members.identities(arm)), brought, apart, overlap, is_ratio
+        treated, planned, spread(members.sums, members.identities(arm)), brought, apart, overlap, is_ratio, interplay
     )
     in_control, in_arm = (int(figures[is_own & (arms == each), -1].sum()) for each in (control, arm))
     return Pair(buckets, identities, (in_control, in_arm))

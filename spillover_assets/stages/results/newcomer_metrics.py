@@ -27,7 +27,7 @@ from spillover_assets.stages.results.bucket_metrics import BUCKET, bucket_metric
 from spillover_assets.warehouse.engine import Engine
 
 SUMS, CAPS = "newcomer_metrics", "bookkeeping.newcomer_caps"
-GROUPS = [*BUCKET, "with_members", "weight", "is_own"]
+GROUPS = [*BUCKET, "with_members", "overlap", "interplay", "is_own"]
 
 
 def of_newcomers(scope: Scope) -> dict[str, Formula]:
@@ -37,12 +37,12 @@ def of_newcomers(scope: Scope) -> dict[str, Formula]:
 
 def own_places(engine: Engine, scope: Scope) -> str:
     """SQL for a relation: each newcomer in an arm, with their `entry` and the `GROUPS` of their own unit."""
-    return f"(SELECT *, 1e0 AS weight, true AS is_own FROM {in_arms(engine, scope)} AS n)"
+    return f"(SELECT *, 0e0 AS overlap, 0e0 AS interplay, true AS is_own FROM {in_arms(engine, scope)} AS n)"
 
 
 def credited_places(engine: Engine, scope: Scope) -> str:
     """SQL for a relation like `own_places`, with a row for each unit that a recruit is credited to."""
-    columns = "user_id, design, arm, bucket, day AS entry, with_members, weight, false AS is_own"
+    columns = "user_id, design, arm, bucket, day AS entry, with_members, overlap, interplay, false AS is_own"
     return f"(SELECT {columns} FROM {stored(engine, scope, CREDITS)} AS c)"
 
 

@@ -35,7 +35,8 @@ CREATE TABLE bookkeeping.credits (
     arm VARCHAR,                   -- NULL, with bucket, in the row that takes back what would count more than once
     bucket INTEGER,
     with_members BOOLEAN NOT NULL, -- Whether the unit is one of members
-    weight DOUBLE NOT NULL
+    overlap DOUBLE NOT NULL,
+    interplay DOUBLE NOT NULL
 );
 
 -- Without recruiting: the first member of an arm with whom each newcomer had contact.
@@ -74,7 +75,8 @@ CREATE TABLE newcomer_metrics (
     arm VARCHAR,                   -- Of the unit that they count for. NULL in the rows that take back what counts more than once
     bucket INTEGER,                -- That unit's bucket
     with_members BOOLEAN NOT NULL, -- Whether that unit is one of members
-    weight DOUBLE NOT NULL,        -- What the sums count for. It is 1 in a row with an arm
+    overlap DOUBLE NOT NULL,       -- In a row with no arm, how many times the sums are taken back from all traffic
+    interplay DOUBLE NOT NULL,     -- In such a row, how many times they are added for effects that multiply
     is_own BOOLEAN NOT NULL,       -- Whether the unit is their own, and not a recruiter's
     metric VARCHAR NOT NULL,       -- Its name in the project file
     numerator DOUBLE NOT NULL,     -- Sum over these newcomers
