@@ -216,6 +216,17 @@ def test_an_imported_file_gains_later_entrants_and_no_other_change(tmp_path):
             imports(*changed)
 
 
+def test_an_imported_file_whose_arms_gain_their_entrants_on_different_days_fails_the_check_of_their_sizes(tmp_path):
+    first = [(f"m{n}", ("control", "treatment")[n % 2], day(START)) for n in range(40)]
+    later = [(f"n{n}", ("control", "treatment")[n % 2], day(END - n % 2)) for n in range(80)]
+    write_growth(tmp_path, MEMBERS, {"assignments": "arms.csv"})
+    for listed in first, first + later:
+        pd.DataFrame(listed, columns=["user_id", "arm", "entry"]).to_csv(tmp_path / "arms.csv", index=False)
+        run_stages(tmp_path, stages="assignments")
+    [failed] = open_project(tmp_path).status().failed_checks
+    assert failed.check == "sample_ratio" and "33% of control" in failed.description
+
+
 @pytest.mark.parametrize(
     "settings",
     [

@@ -6,7 +6,8 @@ from spillover_assets.inference.exposure import containment_from
 from spillover_assets.pipeline.checks import Blocking, Consequence, Outcome
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.assignments import assignments
-from spillover_assets.stages.assignments.frozen import read_frozen
+from spillover_assets.stages.assignments.frozen import members, read_frozen
+from spillover_assets.stages.assignments.imported import uneven_entry
 from spillover_assets.stages.assignments.things import CURE, THING_TARGETS
 from spillover_assets.stages.snapshots.clusters import SWAYED
 from spillover_assets.warehouse.engine import Engine, Row
@@ -115,6 +116,8 @@ def sample_ratio(engine: Engine, scope: Scope) -> Outcome:
         f"p_value_by_{design}": min(found.p_value_units, found.p_value_users) for design, found in results.items()
     }
     passed = all(result.passed for result in results.values())
+    if passed and frozen.layout is None and (uneven := uneven_entry(engine, members(engine, scope.name))):
+        return Outcome(False, f"With the rows that the imported file has gained, {uneven}", p_values)
     if (
         not passed
         and scope.experiment.population

@@ -57,8 +57,8 @@ def import_assignment(engine: Engine, scope: Scope) -> Frozen:
     file, path = _file_of(scope)
     stamp, digest = table_stamp(scope.project, file), file_digest(path)
     table, rows, units = _read(engine, scope)
-    if "entry" in table:
-        _refuse_uneven_entry(engine, f"(SELECT * FROM {units} WHERE NOT joins) AS units", file.name)
+    if "entry" in table and (uneven := uneven_entry(engine, f"(SELECT * FROM {units} WHERE NOT joins)")):
+        raise SpilloverError(f"{file.name}: {uneven} Remove the entry column, so that everyone counts from the start.")
     for column in (column for column in _STRATA if column in table):
         _refuse_uneven_strata(rows.append_column("stratum", table.text(column)), column, file.name)
     former = former_names(scope.project, scope.name, digest, read_all(engine))
@@ -261,21 +261,22 @@ def _refuse_conflicts(engine: Engine, units: str, label: str) -> None:
             raise SpilloverError(f"{label}: {problem} ({examples[0]['total']:,} in all): {shown}. Correct the file.")
 
 
-def _refuse_uneven_entry(engine: Engine, units: str, label: str) -> None:
-    """Refuses arms that enter at different paces, since the earlier arm has more days in which to count events."""
+def uneven_entry(engine: Engine, units: str) -> str | None:
+    """Says how the arms enter at different paces, if they do. The earlier has more days in which to count events."""
     from spillover_assets.inference.sample_ratio import ALARM_LEVEL, entry_p_value
 
-    sql = f"SELECT design, entry, arm, count(DISTINCT unit) AS units FROM {units} GROUP BY design, entry, arm"
+    sql = f"SELECT design, entry, arm, count(DISTINCT unit) AS units FROM {units} AS u GROUP BY design, entry, arm"
     for _, counts in engine.query(sql).to_pandas().groupby("design"):
         entered = counts.pivot_table("units", "entry", "arm", "sum", fill_value=0)
         if entry_p_value(entered.to_numpy(np.int64)) < ALARM_LEVEL:
             shares = entered.cumsum() / entered.sum()
             day = (shares.max(axis=1) - shares.min(axis=1)).idxmax()
             shown = [f"{share:.0%} of {arm}" for arm, share in shares.loc[day].items()]
-            raise SpilloverError(
-                f"{label}: the arms do not enter at the same pace, so they cannot be compared. By {day}, these had "
-                f"entered: {first_few(shown)}. Remove the entry column, so that everyone counts from the start."
+            return (
+                f"the arms do not enter at the same pace, so they cannot be compared. By {day}, these had "
+                f"entered: {first_few(shown)}."
             )
+    return None
 
 
 def _refuse_uneven_strata(rows: pa.Table, column: str, label: str) -> None:
