@@ -129,5 +129,5 @@ class Buckets:
             return self.planned
         along = np.abs(self.members.numerator * (cohort == EVERYONE) + self.brought.numerator).sum()
         apart = np.abs(self.apart.numerator).sum()
-        weight = along / (along + apart) if apart else 1.0
+        weight = along / (along + apart) if along + apart else float(not self.apart.users.any())
         return np.asarray(weight * self.members.users / members + (1 - weight) * self.planned)
