@@ -32,7 +32,7 @@ def lifts(seed: int) -> Iterator[dict]:
 
 
 if __name__ == "__main__":
-    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 30)
+    seeds = range(int(sys.argv[1]) if sys.argv[1:] else 20)
     table = pd.DataFrame(row for seed in seeds for row in lifts(seed))
     print(table.groupby("metric", sort=False).mean().round(3).to_string())
     print(f"All intervals: {table['covers'].mean():.0%} hold the truth")
