@@ -43,7 +43,7 @@ def chain(user, above):
 @pytest.fixture(scope="module", params=["own", "inherit"])
 def served(request, tmp_path_factory):
     """The finished project, and the app that served it from an export made before the start."""
-    trial = {"arms": SHARES, "headline": "dim", "newcomers": request.param}
+    trial = {"arms": SHARES, "headline": "dim", "newcomers": request.param, "spillover_behavior": "message"}
     folder = write_growth(tmp_path_factory.mktemp("grown"), LOG, trial, metrics=METRICS, recruiting="signup")
     run_up_to(folder, "assignments")
     app = App(folder, inherits=request.param == "inherit")
@@ -127,6 +127,13 @@ def test_an_effect_is_of_each_arms_total_over_its_share_with_every_recruit_count
     verdicts = frame(folder, "FROM verdicts WHERE day = ?", day(last)).set_index(["cohort", "metric"])
     assert np.allclose(verdicts.p_value, found.loc[verdicts.index].p_value) and len(verdicts) == len(METRICS)
     assert set(verdicts.index.get_level_values(0)) == {"everyone"}
+
+
+def test_containment_counts_newcomers_only_if_they_inherit_a_cluster(served):
+    folder, app = served
+    senders = DURING.source[(DURING.behavior == "message") & (app.inherits | DURING.source.str.startswith("m"))]
+    found = frame(folder, "FROM containment WHERE day = ?", day(END)).set_index("arm").events
+    assert found.to_dict() == senders.map(app.arm).value_counts().to_dict()
 
 
 @pytest.mark.slow

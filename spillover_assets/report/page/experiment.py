@@ -31,9 +31,9 @@ def write_report(facts: Facts, path: Path) -> None:
 
 
 def render(facts: Facts) -> str:
-    by_user = {result.key: result for result in facts.all_results if result.row["design"] == "user"}
+    of_members = {(result.row["design"], *result.key): result for result in facts.of_members}
     compared = [
-        (result, by_user[result.key], facts.interference[result.key])
+        (of_members["cluster", *result.key], of_members["user", *result.key], facts.interference[result.key])
         for result in facts.results
         if result.key in facts.interference
     ]

@@ -1,7 +1,7 @@
 """One metric's verdict and effect, in plain words."""
 
 from spillover_assets.helpers.words import between, change, lift, percent, points
-from spillover_assets.inference.cohorts import NEWCOMERS
+from spillover_assets.inference.cohorts import EVERYONE, NEWCOMERS
 from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL
 from spillover_assets.report.wording import described, is_rate
 from spillover_assets.stages.decision.conclusion import BAD, DOUBT, GOOD, PLAIN, is_harmed
@@ -61,7 +61,10 @@ def effect(result: Result | Launch) -> tuple[str, str]:
 def newcomers_share(part: Result) -> str:
     """Says how much of a metric is the newcomers', given their result."""
     row, is_ratio = part.row, bool(part.formula and part.formula.denominator)
-    shares = {"its denominator" if is_ratio else "users": row["denominator_share"], "the total": row["numerator_share"]}
+    shares = {
+        "its denominator" if is_ratio else "users": row["denominator_share"],
+        "this metric": row["numerator_share"],
+    }
     return " and ".join(
         f"{share:.0%} of {what}" for what, share in shares.items() if share is not None and 0 <= share <= 1
     )
@@ -83,6 +86,8 @@ def remarks(result: Result, facts: Facts) -> list[str]:
         found.append("It was added after the first readout, so it has no part in the decision and is not corrected.")
     if not result.interval:
         return found
+    if result.key in facts.parts and facts.cohort == EVERYONE and result.formula and is_rate(result.formula):
+        found.append("This compares the number of such users, so a feature that brings more newcomers raises it too.")
     low, high = result.interval
     if result.verdict == "inconclusive" and (low > 0 or high < 0):
         found.append("The interval excludes zero, but with this many comparisons that could be chance.")

@@ -12,7 +12,7 @@ from spillover_assets.stages.assignments.assignments import assignments
 from spillover_assets.stages.assignments.checks import LEAKY, expected_rows, mean_containment, wgsr_outcome
 from spillover_assets.stages.assignments.frozen import members, read_frozen
 from spillover_assets.stages.events.interactions import interactions
-from spillover_assets.stages.newcomers.newcomers import ARRIVED, count_of
+from spillover_assets.stages.newcomers.newcomers import ARRIVED, count_of, in_arms
 from spillover_assets.store.counting import counts_of
 from spillover_assets.warehouse.engine import Engine
 
@@ -31,7 +31,11 @@ def containment(engine: Engine, scope: Scope) -> None:
     engine.progress(f"Containment of {scope.name}")
     frozen = read_frozen(engine, scope.name)
     counts, flows = counts_of(engine, scope.experiment.start, scope.day), defaultdict(list)
-    for flow in counts.flows(members(engine, scope.name), scope.project.spillover_behaviors(scope.name)):
+    users = members(engine, scope.name)
+    if scope.experiment.newcomers == "inherit":  # they are part of their cluster, and keep contact inside it
+        each = (f"SELECT user_id, design, arm, entry FROM {rows} AS u" for rows in (users, in_arms(engine, scope)))
+        users = f"({' UNION ALL '.join(each)})"
+    for flow in counts.flows(users, scope.project.spillover_behaviors(scope.name)):
         flows[flow["day"]].append(flow)
     in_design: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)
     as_served: dict[str, Counter[tuple[str, str | None]]] = defaultdict(Counter)

@@ -8,7 +8,7 @@ from spillover_assets.config.experiments import Experiment
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.inference.cohorts import MEMBERS
 from spillover_assets.inference.corrections import PRIMARY, ROLES
-from spillover_assets.inference.looks import ALWAYS_VALID
+from spillover_assets.inference.looks import ALWAYS_VALID, FIXED
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
@@ -137,6 +137,12 @@ class Facts:
     def cohort(self) -> str:
         """Whom the results are of."""
         return next((result.row["cohort"] for result in self.results), MEMBERS)
+
+    @cached_property
+    def of_members(self) -> list[Result]:
+        """The headline readouts of both designs on the members alone, which have no verdicts."""
+        rows = self._read("FROM readouts WHERE experiment = $name AND day = $day AND headline")
+        return [Result(row, self.final, FIXED) for row in rows]
 
     @cached_property
     def parts(self) -> Parts:
