@@ -28,7 +28,7 @@ ui: $(VENV)/.has-core
 	$(BIN)/spillover ui
 
 test: $(VENV)/.has-dev
-	$(BIN)/pytest -n $(WORKERS) --dist loadgroup --no-loadscope-reorder -m 'not slow' $(LOCAL_TESTS)
+	$(BIN)/pytest -n $(WORKERS) --dist loadgroup --no-loadscope-reorder -m 'not slow and not long' $(LOCAL_TESTS)
 
 # The third worker mostly waits for Dagster's daemon, which advances a backfill only twice a minute.
 test-slow: $(VENV)/.has-dev $(VENV)/.has-sdk
@@ -51,7 +51,7 @@ test-install: $(VENV)/.has-dev
 test-lowest: export NUMBA_CACHE_DIR = $(abspath $(LOWEST))/numba
 test-lowest: $(LOWEST)/.has-tests
 	$(LOWEST)/bin/pytest tests/api
-	$(LOWEST)/bin/pytest -n $(WORKERS) --dist loadfile -m 'not slow' $(CORE_TESTS)
+	$(LOWEST)/bin/pytest -n $(WORKERS) --dist loadfile -m 'not slow and not long' $(CORE_TESTS)
 
 lint-setup: $(VENV)/.has-dev $(VENV)/.has-spark
 

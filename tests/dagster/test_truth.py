@@ -135,7 +135,7 @@ def test_readouts_show_the_primary_metric_with_the_reports_effect_and_the_interv
     subject, shown = "shares (primary), treatment by cluster", {}
     for record in instance.fetch_materializations(dg.AssetKey(["trial", "readouts"]), limit=99).records:
         shown[record.partition_key] = {key: each.value for key, each in record.asset_materialization.metadata.items()}
-    stored = project.table("readouts").query("headline").set_index("day")
+    stored = project.table("cohort_readouts").query("cohort == 'everyone'").set_index("day")
     assert len(shown) == len(stored) == 4
     for date, row in stored.iterrows():
         test = "planned_end" if date.date() == day(7) else "always_valid"

@@ -186,6 +186,7 @@ def test_a_population_of_new_users_alone_admits_them_as_the_users_file_learns_of
     assert frame(tmp_path, "FROM triggered_readouts WHERE day = ?", day(END)).relative_effect[0] == pytest.approx(lift)
 
 
+@pytest.mark.slow
 def test_an_imported_file_gains_later_entrants_and_no_other_change(tmp_path):
     def imports(*more):
         first = [(f"m{n}", n // 4, ("control", "treatment")[n // 4 % 2], day(START)) for n in range(36)]

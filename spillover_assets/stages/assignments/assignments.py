@@ -237,7 +237,8 @@ def _amend(engine: Engine, scope: Scope, frozen: Frozen) -> Frozen:
     """Stores the edits that `refuse_edits` allows, and adds the users of any further step of the ramp."""
     waves, known = scope.experiment.waves, len(frozen.settings["ramp"]) + 1
     if len(waves) == known:
-        store(engine, frozen := replace(frozen, settings=settings_of(scope.project, scope.name)))
+        kept = {key: value for key, value in frozen.settings.items() if key != "newcomers"}
+        store(engine, frozen := replace(frozen, settings=settings_of(scope.project, scope.name) | kept))
         return frozen
     step = f"the ramp's new step on {waves[known].date}"
     assert frozen.layout is not None
