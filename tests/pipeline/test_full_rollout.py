@@ -103,7 +103,7 @@ def test_every_kind_of_metric_and_design_agrees_with_the_function(project, name)
 
 def test_there_is_a_row_for_each_day_metric_and_arm_and_retention_waits_for_its_days(project):
     found = frame(project, "FROM full_rollout")
-    assert set(found) == {"experiment", "day", "metric", "arm", *COLUMNS}
+    assert set(found) == {"experiment", "day", "metric", "arm", *COLUMNS, "members_effect", "members_baseline"}
     assert len(found) == len(found.groupby(["experiment", "day", "metric", "arm"])) == 4 * 3 * (2 + 1)
     assert ((found.status == "not_yet") == ((found.metric == "back") & (found.day == found.day.min()))).all()
     assert (found.effect.isna() == (found.status != "ok")).all()

@@ -37,7 +37,7 @@ def test_fits_every_width(opened, name):
 @pytest.mark.parametrize("name", [HOSTILE, "running", "by_user"])
 def test_verdicts_and_effects_equal_the_tables(original, opened, name):
     page, final = opened(name), name != "running"
-    joined = "readouts NATURAL JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)"
+    joined = "cohort_readouts NATURAL JOIN (SELECT * EXCLUDE (p_value) FROM verdicts)"
     design = "user" if name == "by_user" else "cluster"
     rows = [row for row in last_rows(original, name, joined) if row["design"] == design]
     rollout = launch_rows(last_rows(original, name, "full_rollout"))
@@ -54,6 +54,10 @@ def test_verdicts_and_effects_equal_the_tables(original, opened, name):
 def test_the_other_sections_equal_the_tables(original, opened):
     page = opened(HOSTILE)
     readouts, segments = (last_rows(original, HOSTILE, table) for table in ("readouts", "segment_readouts"))
+    theirs = [row for row in last_rows(original, HOSTILE, "cohort_readouts") if row["cohort"] == "newcomers"]
+    lifts = page.locator("#newcomers [data-cohort=newcomers] [data-column=relative_effect]").all_inner_texts()
+    expected = [row["relative_effect"] for row in theirs if row["design"] == "cluster"]
+    assert lifts and set(lifts) <= {f"{lift:+.{digits}%}" for lift in expected if lift is not None for digits in (1, 2)}
     by_cluster = [[row for row in rows if row["design"] == "cluster"] for rows in (readouts, segments)]
     assert "variance_reduction" in compare(page, "methods", by_cluster[0])
     assert page.locator("#methods [data-method]").count() == len(by_cluster[0])
@@ -140,7 +144,7 @@ def test_sections_come_in_order_and_all_print(opened):
     page = opened(HOSTILE)
     page.emulate_media(media="print")
     assert page.locator("section:visible").evaluate_all("sections => sections.map(section => section.id)") == [
-        *("verdict", "effects", "launch", "days", "methods", "designs"),
+        *("verdict", "effects", "newcomers", "launch", "days", "methods", "designs"),
         *("containment", "clusters", "segments", "checks", "settings"),
     ]
 

@@ -67,7 +67,8 @@ def test_the_demo_sets_estimates_beside_the_truth_and_does_only_the_work_that_is
     shares, weeks = found["share_count"], sorted((folder / "synthetic_interactions").iterdir())
     arms = frame(folder, "SELECT user_id, design, arm FROM assignments").set_index("user_id")
     sent = pd.concat(map(pd.read_parquet, weeks[-2:])).query("kind == 'share' and sender != receiver")
-    sent = sent.join(arms, on="sender").assign(reached=lambda s: s["receiver"].map(arms["arm"]) == "treatment")
+    everyone = pd.concat([arms, frame(folder, "SELECT user_id, design, arm FROM newcomers").set_index("user_id")])
+    sent = sent.join(everyone, on="sender").assign(reached=lambda s: s["receiver"].map(everyone["arm"]) == "treatment")
     reached = sent.groupby(["design", "arm"])["reached"].mean().unstack()
     contrast = reached["treatment"] - reached["control"]
     assert shares["cluster_exposure_contrast"] == pytest.approx(contrast["cluster"])

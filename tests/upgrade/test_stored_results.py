@@ -6,10 +6,11 @@ import shutil
 from collections import Counter
 
 import duckdb
+import pandas as pd
 import pytest
 
 from spillover_assets import open_project
-from tests.support.pipeline import day, rows, run_stages, tables, write_settings
+from tests.support.pipeline import day, frame, rows, run_stages, tables, write_settings
 from tests.support.releases import checked_out, spillover
 from tests.support.secrets import SECRET, holders, project_with_queries, settings_with_queries
 
@@ -96,7 +97,10 @@ def test_the_stored_segments_are_frozen_though_the_users_file_changes_before_the
     edit(folder, "people", "UPDATE people SET plan = if(user_id < 'u15', 'pro', 'free')")
     made = {partition.stage for partition in run_stages(folder)}
     assert "users" in made and not made & {"covariates", "bucket_metrics"}
-    assert_kept(folder, tables(original), RESULTS if version > 2 else RESULTS[:3])
+    assert_kept(folder, tables(original), RESULTS[:3])
+    for table in RESULTS[3:] if version > 2 else ():  # they are made again, and sums are now taken in another order
+        before, after = (frame(each, f"FROM {table} ORDER BY ALL") for each in (original, folder))
+        pd.testing.assert_frame_equal(after[before.columns], before, rtol=1e-9)
     write_settings(folder, **SETTINGS | {"metrics": METRICS | {"more": METRICS["shares"]}})
     run_stages(folder)
     sums = "SELECT * EXCLUDE metric FROM segment_metrics WHERE metric = ? ORDER BY ALL"
