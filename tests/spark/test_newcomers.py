@@ -1,5 +1,7 @@
 """Both engines give newcomers the same arms, recruiters and readouts."""
 
+import os
+
 import pandas as pd
 import pytest
 
@@ -42,5 +44,6 @@ def test_every_stage_reads_newcomers_out_alike_day_by_day(spark, section, tmp_pa
         for through, rows in (START, users.user_id.str.startswith("m")), (START + 1, users.index):
             users.loc[rows].to_csv(folder / "users.csv", index=False)
             arms.loc[rows].to_csv(folder / "arms.csv", index=False)
+            os.utime(folder / "arms.csv", (through, through))  # its stamp is stored
             run_stages(folder, through=day(through))
     assert_same_tables(local, on_spark, FILLED)
