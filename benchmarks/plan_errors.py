@@ -81,4 +81,8 @@ def measure(name, datasets, seeds=6, runs=400, **trial):
 
 if __name__ == "__main__":
     data = Path(os.environ["SPILLOVER_DATASETS"]).resolve()
-    print(pd.concat({name: measure(name, data, runs=1000) for name in LOGS}).round(3).to_string())
+    print(
+        pd.concat({name: measure(name, data, seeds=4, runs=600) for name in ("CollegeMsg", "Gitter, 2016")})
+        .round(3)
+        .to_string()
+    )

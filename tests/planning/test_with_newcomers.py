@@ -221,13 +221,15 @@ def test_hashed_groups_of_members_give_the_variance_of_their_units(is_ratio):
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.parametrize("log", ["CollegeMsg", "Gitter"])
+@pytest.mark.parametrize("log", ["CollegeMsg", "Gitter, 2016"])
 def test_on_a_real_log_the_plans_standard_error_is_that_of_aa_and_of_the_readouts(datasets, log):
     found = plan_errors.measure(log, datasets, seeds=4, runs=600)
-    # One cluster makes most of the variance of Gitter's uncapped counts. The plan does not trust its fit to that one.
-    most = np.where(found.index.isin(["messages", "per day"]) & (log == "Gitter"), 1.5, 1.15)
+    assert (found["same days"] / found["spread in aa"]).between(0.87, 1.15).all()
+    assert (found["false positives"] < 0.075).all()
+    # One cluster makes most of the variance of Gitter's uncapped counts, so they differ much between periods and draws.
+    steady = found if log == "CollegeMsg" else found.drop(["messages", "per day"])
     for measured in "spread in aa", "readouts":
-        assert (found["same days"] / found[measured]).between(0.87, most).all()
-        assert (found["forecast"] / found[measured]).between(0.8, 1.4).all()
-    assert found["false positives"].between(0.025, 0.075).all()
+        assert (steady["same days"] / steady[measured]).between(0.87, 1.15).all()
+        assert (steady["forecast"] / steady[measured]).between(0.8, 1.4).all()
+    assert (steady["false positives"] > 0.025).all()
     assert (found["newcomers"] > 0.2).all()

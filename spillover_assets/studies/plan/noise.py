@@ -71,7 +71,7 @@ def everyones_noise(
     errors[with_members] -= hashed * errors[with_members].sum() / HASHED_GROUPS
     errors *= np.abs(errors).sum() > ROUNDING
     covariates, bounded = method_named(method).covariates(units.members), newcomers.distribution(bounded)
-    noise = _noise(errors, covariates, whole.numerator, size, bounded, not units.is_ratio)
+    noise = _noise(errors, covariates, whole.numerator, size, bounded, not units.is_ratio, units.has_newcomers)
     apart = float(np.square(errors[with_members.stop :]).sum())
     return noise and replace(
         noise, newcomers=newcomers.shares(members), apart=min(apart / (noise.adjusted_variance or np.inf), 1)
@@ -79,12 +79,18 @@ def everyones_noise(
 
 
 def _noise(
-    errors: Floats, covariates: Floats | None, total: float, size: float, bounded: Numerators | None, is_mean: bool
+    errors: Floats,
+    covariates: Floats | None,
+    total: float,
+    size: float,
+    bounded: Numerators | None,
+    is_mean: bool,
+    leave_out: bool = False,
 ) -> Noise | None:
     """Returns the noise of a metric from each unit's part in its relative error."""
     if not errors.any():
         return None
-    variance, squares = float(errors @ errors), _unexplained(errors, covariates)
+    variance, squares = float(errors @ errors), _unexplained(errors, covariates, leave_out)
     is_rate = bounded is not None and bounded.yes_or_no and is_mean and total < size
     return Noise(
         total / size,
@@ -101,8 +107,11 @@ def _sources(squares: Floats) -> float:
     return 1 / float(np.square(squares / squares.sum()).sum()) if squares.any() else math.inf
 
 
-def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
-    """Each unit's squared residual after regression on the covariates, divided by 1 − its leverage (HC2)."""
+def _unexplained(errors: Floats, covariates: Floats | None, leave_out: bool) -> Floats:
+    """Each unit's squared residual after regression on the covariates, divided by 1 − its leverage (HC2).
+
+    With `leave_out`, it is the residual from the other units' slope, as in everyone's readout (HC3).
+    """
     if covariates is None or not covariates.any():
         return errors**2
     columns = covariates.reshape(len(errors), -1)
@@ -110,7 +119,7 @@ def _unexplained(errors: Floats, covariates: Floats | None) -> Floats:
     basis, strengths, _ = np.linalg.svd(columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False)
     basis = basis[:, strengths > 1e-9]
     residuals = errors - basis @ (basis.T @ errors)
-    return residuals**2 / np.maximum(1 - (basis**2).sum(axis=1), 0.01)
+    return residuals**2 / np.maximum(1 - (basis**2).sum(axis=1), 0.01) ** (1 + leave_out)
 
 
 def extend(shorter: Noise | None, shorter_days: int, longer: Noise, longer_days: int, days: int) -> Noise:
