@@ -120,6 +120,7 @@ class Comparison:
             _assumption(fit.chances),
             direct_effect=float(direct),
             spillover_effect=float(spillover),
+            spillover_std_error=float(np.sqrt(fit.scatter[1, 1]) / after),
             spillover_p_value=regression.spillover_p_value,
             effect=float(effect),
             std_error=float(np.sqrt(fit.scatter.sum()) / after),

@@ -33,6 +33,7 @@ class LaunchEffect:
     assumption: str | None = None
     direct_effect: float | None = None
     spillover_effect: float | None = None
+    spillover_std_error: float | None = None
     spillover_p_value: float | None = None
     effect: float | None = None
     std_error: float | None = None
