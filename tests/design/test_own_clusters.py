@@ -86,7 +86,9 @@ def test_auto_finds_the_planted_groups_and_expects_what_they_contain(assigned):
     [(contrast,)] = rows(assigned, "SELECT max(exposure_contrast) FROM expected_containment WHERE experiment = 'auto'")
     assert contrast == pytest.approx(0.9, abs=0.04)  # the log sends nine events in ten to the sender's group
     tried = frame(assigned, "FROM design_choices WHERE experiment = 'auto' AND eligible")
-    assert 1 in set(tried.max_cluster_size) and choice(assigned, "auto").expected_error == tried.expected_error.min()
+    chosen, least = choice(assigned, "auto"), tried.loc[tried.expected_error.idxmin()]
+    assert 1 in set(tried.max_cluster_size)
+    assert chosen.expected_error <= 1.15 * least.expected_error and chosen.design_effect <= least.design_effect
 
 
 @pytest.mark.slow

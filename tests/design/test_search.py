@@ -8,9 +8,9 @@ from scipy.stats import binom
 from spillover_assets.assignment.hashing import slots
 from spillover_assets.assignment.layout import LayerRange
 from spillover_assets.assignment.regrouping import ids_within
-from spillover_assets.inference.design.error import expected_error
+from spillover_assets.inference.design.error import ExpectedError, expected_error
 from spillover_assets.inference.design.held_out import HeldOut, Measured, Pairs, adjusted
-from spillover_assets.inference.design.search import clusters_needed, search, worth_running
+from spillover_assets.inference.design.search import Candidate, clusters_needed, search, worth_running
 from spillover_assets.inference.design.smoothing import smoothed
 
 USERS, SIZE = 4000, 8
@@ -105,6 +105,28 @@ def test_clusters_must_gain_more_if_they_cost_power_or_ties_are_weak(ties, conta
     ranked = search(measure, 10**5, [0.5, 0.5])
     assert ranked[0].max_cluster_size > 1
     assert (worth_running(ranked, 0.5)[0].max_cluster_size == 1) == by_user
+
+
+@pytest.mark.parametrize(
+    ("clusters", "error", "lift", "cap"),
+    [
+        pytest.param(10_000, 0.21, 14, 6, id="a like error with more power"),
+        pytest.param(10_000, 0.226, 14, 200, id="an error 13% larger, which many clusters tell apart"),
+        pytest.param(80, 0.226, 14, 6, id="an error 13% larger, which few clusters do not"),
+        pytest.param(80, 0.24, 14, 200, id="an error 20% larger"),
+        pytest.param(80, 0.201, 20, 200, id="a like error with like power"),
+    ],
+)
+def test_of_designs_with_like_errors_the_one_with_more_power_is_run(clusters, error, lift, cap):
+    """By user the design detects a lift of 12%, and with large clusters one of 23%."""
+
+    def candidate(cap, clusters, error, lift):
+        measured = Measured(clusters, 0.6, (lift / 12) ** 2, 10, 1)
+        return Candidate(cap, 0.4, clusters, measured, ExpectedError(error, 0, False))
+
+    large, small = candidate(200, clusters, 0.2, 23), candidate(6, 20 * clusters, error, lift)
+    order = worth_running([large, small, candidate(1, 60 * clusters, 0.4, 12)], 0.5)
+    assert [each.max_cluster_size for each in order] == [cap, 206 - cap, 1]
 
 
 def test_smoothing_brings_the_differences_between_candidates_nearer_the_truth():

@@ -1,8 +1,8 @@
-"""Searches for the cap and balance with the least expected error."""
+"""Searches for the cap and balance with the least expected error, and among like errors with the most power."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from math import inf, sqrt
+from math import hypot, inf, sqrt
 
 from spillover_assets.inference.design.error import ExpectedError, expected_error
 from spillover_assets.inference.design.held_out import Measured
@@ -17,6 +17,10 @@ BALANCES = (0.4, 0.1)
 """A loose cap with a high balance contains most for a number of effective clusters, on every log that was tried."""
 _STEPS = 4
 _CLEARLY_WORSE = 1.1
+_FORMULA_ERROR = 0.1
+"""The share by which the expected error misjudges one design against another, however many clusters were measured."""
+_LIKE_LIFTS = 1.25
+"""Detectable lifts within this ratio count as equal, since they vary by more from one week to the next."""
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,22 @@ class Candidate:
     def is_eligible(self, smallest_arm: float) -> bool:
         """Whether an arm with this share keeps enough clusters. No design has more than the one by user."""
         return self.max_cluster_size == 1 or self.effective_clusters >= clusters_needed(smallest_arm)
+
+
+def preferred(ranked: Sequence[Candidate]) -> Candidate:
+    """Returns the first candidate, which has the least error, unless one of like error has clearly more power.
+
+    Two errors are alike if they differ by less than one standard error. That comes from the formula, and from the
+    design effect: measured on k clusters it is known to a share 2 / √k of itself, and its root to half of that.
+    Of the like candidates, it takes the least error among those whose power is about the greatest.
+    """
+    least = ranked[0]
+    if least.measured is None:
+        return least
+    alike = least.error * (1 + hypot(_FORMULA_ERROR, max(least.measured.effective_clusters, 1) ** -0.5))
+    lifts = [(each, sqrt(each.measured.design_effect)) for each in ranked if each.measured and each.error <= alike]
+    smallest = min(lift for _, lift in lifts)
+    return next(each for each, lift in lifts if lift <= _LIKE_LIFTS * smallest)
 
 
 def clusters_needed(share: float) -> float:
@@ -60,13 +80,13 @@ def search(
     cap = _largest_cap(tried, balance, users, clusters_needed(min(shares)))
     step = max(2.0, (cap / 2) ** (1 / _STEPS))
     for power in range(1, _STEPS + 1):
-        if tried.add(cap / step**power, balance).error > _CLEARLY_WORSE * tried.best_clusters().error:
+        if tried.add(cap / step**power, balance).error > _CLEARLY_WORSE * tried.clustered()[0].error:
             break
     if step > 2:
-        best = tried.best_clusters().max_cluster_size
+        best = preferred(tried.clustered()).max_cluster_size
         for each in best / sqrt(step), min(cap, best * sqrt(step)):
             tried.add(each, balance)
-    best = tried.best_clusters().max_cluster_size
+    best = preferred(tried.clustered()).max_cluster_size
     for other in balances[1:]:
         tried.add(best * sqrt(other / balance), other)  # which gives clusters of about the same size
     return tried.ranked()
@@ -75,13 +95,14 @@ def search(
 def worth_running(ranked: Sequence[Candidate], smallest_arm: float) -> list[Candidate]:
     """Returns, best first, the candidates with enough clusters and enough gain, and then the design by user."""
     by_user = next(each for each in ranked if each.max_cluster_size == 1)
-    return [
+    worthwhile = [
         each
         for each in ranked
         if each is not by_user
         and each.is_eligible(smallest_arm)
         and (each.expected is None or by_user.expected is None or each.expected.is_worth_it(by_user.expected))
-    ] + [by_user]
+    ]
+    return [*sorted(worthwhile, key=lambda each: each is not preferred(worthwhile)), by_user]
 
 
 def _largest_cap(tried: "_Tried", balance: float, users: int, needed: float) -> int:
@@ -124,6 +145,7 @@ class _Tried:
             candidates.append(Candidate(*key, effective, found, expected_error(found, self._shares)))
         return sorted(candidates, key=lambda each: (each.error, each.max_cluster_size))
 
-    def best_clusters(self) -> Candidate:
-        clustered = (each for each in self.ranked() if each.max_cluster_size > 1)
-        return min(clustered, key=lambda each: not each.is_eligible(min(self._shares)))
+    def clustered(self) -> list[Candidate]:
+        """Returns the designs by cluster, least error first. If any has enough clusters, it returns only those."""
+        clustered = [each for each in self.ranked() if each.max_cluster_size > 1]
+        return [each for each in clustered if each.is_eligible(min(self._shares))] or clustered

@@ -21,7 +21,7 @@ def reason_for(
     elif chosen.max_cluster_size == 1:
         why = [_why_by_user(chosen, ranked, share), _basis(days)]
     else:
-        why = [_why_clusters(chosen, ranked), _basis(days)]
+        why = [_why_clusters(chosen, ranked), *_for_power(chosen, ranked, share), _basis(days)]
     return " ".join([*why, *_limit(chosen, ranked, experiment)])
 
 
@@ -51,6 +51,13 @@ def _why_clusters(chosen: Candidate, ranked: list[Candidate]) -> str:
         f"Randomise {_design(chosen)}. Such clusters {_trade(chosen)}. The launch effect's expected error is "
         f"{_error(chosen)} of the effect, against {_error(by_user)} by user."
     )
+
+
+def _for_power(chosen: Candidate, ranked: list[Candidate], share: float) -> list[str]:
+    least = next(each for each in ranked if each.is_eligible(share))
+    if not (least.measured and chosen.measured) or least.measured.design_effect <= chosen.measured.design_effect:
+        return []
+    return [f"A cap of {least.max_cluster_size:,} has a like error, {_error(least)}, and less power."]
 
 
 def _why_by_user(chosen: Candidate, ranked: list[Candidate], share: float) -> str:
