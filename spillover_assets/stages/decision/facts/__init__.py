@@ -2,6 +2,7 @@
 
 from spillover_assets.stages.decision.facts.experiment import Facts, current_facts
 from spillover_assets.stages.decision.facts.launch import Launch
+from spillover_assets.stages.decision.facts.periods import Periods
 from spillover_assets.stages.decision.facts.result import Interval, Result, interval
 
-__all__ = ["Facts", "Interval", "Launch", "Result", "current_facts", "interval"]
+__all__ = ["Facts", "Interval", "Launch", "Periods", "Result", "current_facts", "interval"]

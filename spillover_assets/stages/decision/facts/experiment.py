@@ -19,6 +19,7 @@ from spillover_assets.stages.chain import CHECKS, STAGES
 from spillover_assets.stages.decision.facts.assignment import Assignment
 from spillover_assets.stages.decision.facts.cohorts import Parts, read_parts
 from spillover_assets.stages.decision.facts.launch import Launch, read_launches
+from spillover_assets.stages.decision.facts.periods import Periods, read_periods
 from spillover_assets.stages.decision.facts.result import Result
 from spillover_assets.stages.results.readouts import CHECKED_FIRST
 from spillover_assets.stages.results.verdicts import deciding_test
@@ -148,6 +149,11 @@ class Facts:
     def parts(self) -> Parts:
         """The results of members and of newcomers, for each comparison in which newcomers count."""
         return read_parts(self.freshness.engine, self.name, self.day, self.results)
+
+    @cached_property
+    def periods(self) -> dict[tuple[str, str], Periods]:
+        """The results week by week, by metric and arm. It is empty for a final result that was made without them."""
+        return read_periods(self.freshness.engine, self.name, self.day, self.results)
 
     @cached_property
     def detailed(self) -> list[Result]:
