@@ -6,7 +6,7 @@ from datetime import date
 from itertools import groupby
 
 from spillover_assets.config.project import ProjectFile
-from spillover_assets.errors import SpilloverError
+from spillover_assets.errors import SpilloverError, first_few
 from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.failures import last_failure
 from spillover_assets.pipeline.findings import standing_findings
@@ -49,6 +49,33 @@ class Status:
     removed_files: list[Removal] = field(default_factory=list)
     """Each file or table that rows have left, and what that was taken for."""
     forgotten_before: date | None = None
+
+    def is_behind(self, experiment: str) -> bool:
+        """Whether a run has yet to make or redo some of this experiment's results, other than its report."""
+        return any(each.experiment == experiment and each.stage != "report" for each in self._undone)
+
+    @property
+    def _undone(self) -> list[State]:
+        return [each for each in self.states if each.state in ("missing", "stale", "failing")]
+
+    def summary(self) -> Iterator[str]:
+        """Yields a line on whether all is up to date, and then one for each thing that needs attention."""
+        events = [each for each in self.states if each.stage == "interactions"]
+        last = max((each.last for each in events if each.last and each.state in ("done", "final")), default=None)
+        loaded = f"Events are loaded through {last}." if last else "No events are loaded."
+        if self.problems:
+            yield f"A run cannot start. {loaded}"
+        elif self._undone or self.changed_files:
+            yield f"Not up to date: use spillover run. {loaded}"
+        else:
+            yield f"Up to date. {loaded}"
+        yield from (f"The next run will fail: {problem}" for problem in self.problems)
+        if failing := next((each for each in self.states if each.state == "failing"), None):
+            yield f"{failing.stage}{f' of {failing.experiment}' if failing.experiment else ''}: {failing}"
+        if waiting := [each for each in self.states if each.state == "waiting"]:
+            yield f"Waiting: {min(waiting, key=lambda each: each.first or date.max).reason.rstrip('.')}."
+        if names := list(dict.fromkeys(each.check for each in self.failed_checks)):
+            yield f"Failed checks: {first_few(names)}. What each found is below the table."
 
 
 def project_status(engine: Engine, project: ProjectFile, stages: Sequence[Stage]) -> Status:

@@ -100,7 +100,8 @@ def test_a_missing_day_is_never_read_out_and_is_caught_up(finished, spillover):
     run_stages(finished)
     assert last_readout(finished) == day(17)
     assert rows(finished, "SELECT count(*) FROM interactions WHERE day = ?", day(18)) == [(0,)]
-    assert "logs/*.csv has no rows for 2026-03-18" in " ".join(spillover("status", "-p", finished).out.split())
+    said = spillover("status", "-p", finished).out.splitlines()
+    assert said[0].startswith("Up to date") and said[1].startswith("Waiting: logs/*.csv has no rows for 2026-03-18")
     (finished / "held").rename(log_path(finished, 18))
     run_stages(finished)
     assert tables(finished) == whole

@@ -87,7 +87,8 @@ def test_a_blocked_experiment_does_not_stop_another(tmp_path, spillover):
     outcome = spillover("run", "-p", tmp_path)
     assert outcome.code == 1 and outcome.err.count("Error") == 1 and "Traceback" not in outcome.err
     assert rows(tmp_path, "SELECT DISTINCT experiment FROM readouts", file="results.duckdb") == [("early",)]
-    assert "failing" in spillover("status", "-p", tmp_path).out
+    first, second, *_ = spillover("status", "-p", tmp_path).out.splitlines()
+    assert first.startswith("Not up to date") and second.startswith("assignments of trial: Failing")
 
 
 def test_a_blocking_observed_wgsr_withholds_the_figures(finished):
