@@ -14,10 +14,10 @@ from spillover_assets.studies.plan.plan import Request
 from spillover_assets.studies.plan.planner import make_plan
 from spillover_assets.studies.plan.recommend import recommend
 from spillover_assets.studies.plan.tables import tables
-from spillover_assets.studies.plan.words import conclusion
+from spillover_assets.studies.plan.words import remarks, screen
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.pipeline import day, experiment, rows, run_stages, small_log, write_settings
-from tests.support.quick import one_file_project
+from tests.support.quick import one_file_project, run_up_to
 
 LOG = small_log()
 BEFORE = LOG[LOG["day"] < day(15)]
@@ -70,18 +70,48 @@ def test_a_behaviors_precision_and_recall_agree_with_pandas(plan):
     assert (score.pairs, score.precision, score.recall) == pytest.approx(expected)
 
 
-def test_the_recommended_settings_make_a_project_that_runs_that_design(plan, tmp_path):
-    write_settings(tmp_path)
-    settings = yaml.safe_load((tmp_path / "spillover.yaml").read_text())
-    for path, value in plan.settings.items():
-        *parents, key = path.split(".")
-        section = settings
-        for parent in parents:
-            section = section[parent]
-        section[key] = value
-    edited, chosen = plan_of(one_file_project(tmp_path, BEFORE, **settings)).configured, plan.recommendation.design
-    assert "experiments.trial.max_cluster_size" in plan.settings
-    assert (edited.largest, edited.traffic, edited.days) == (chosen.largest, chosen.traffic, chosen.days)
+@pytest.mark.usefixtures("no_dagster")
+@pytest.mark.parametrize("changes", [{}, pytest.param({"clustering": {"method": "louvain"}}, marks=pytest.mark.slow)])
+def test_a_run_with_the_printed_lines_assigns_the_recommended_design(spillover, tmp_path, changes):
+    folder = one_file_project(tmp_path, small_log(14, users=1800, events_a_day=1500), **changes)
+    said = spillover("plan", "trial", "-p", folder, "--cap", 12, "--days", 7).out
+    assert len(said.splitlines()) <= 25 and max(map(len, said.splitlines()[:-1])) < 80
+    edits = yaml.safe_load(said.split("set in spillover.yaml:")[1].split("\n\n")[0])
+    settings = yaml.safe_load((folder / "spillover.yaml").read_text())
+    settings["experiments"]["trial"] |= edits["experiments"]["trial"]
+    settings["clustering"] |= edits.get("clustering", {})
+    (folder / "spillover.yaml").write_text(yaml.safe_dump(settings))
+    run_up_to(folder, "assignments")
+    [(cap,)] = rows(folder, "SELECT max_cluster_size FROM design_choices WHERE chosen")
+    assert said.startswith(f"trial: Randomise by clusters of at most {cap} users") and said.count("Randomise") == 1
+
+
+@pytest.mark.slow
+def test_the_plan_chooses_within_the_slots_that_a_layer_has_left(tmp_path):
+    shares = {"arms": {"control": 0.25, "treatment": 0.25}, "layer": "feed"}
+    first, trial = experiment(**shares), experiment(**shares, max_cluster_size="auto")
+    log = small_log(14, users=1200, events_a_day=1500)
+    run_up_to(one_file_project(tmp_path, log, experiments={"first": first}), "assignments")
+    found = plan_of(one_file_project(tmp_path, log, experiments={"first": first, "trial": trial}))
+    run_up_to(tmp_path, "assignments")
+    assert rows(tmp_path, "SELECT reason FROM design_choices WHERE chosen") == [(found.auto.reason,)]
+    assert not found.settings and not any("layer" in note for note in found.notes)
+
+
+def test_the_recommendation_fits_a_screen_with_any_number_of_metrics_and_cautions(plan):
+    names = [f"\x1b[2J{number}\n{'long ' * 30}" for number in range(40)]
+    many = dict.fromkeys(names, plan.configured.detectable["shares"])
+    crowded = replace(
+        plan,
+        question=replace(plan.question, deciding=names),
+        configured=replace(plan.configured, detectable=many),
+        recommendation=replace(plan.recommendation, design=replace(plan.recommendation.design, detectable=many)),
+        cautions=["Mind this. " * 10] * 9,
+    )
+    lines = screen(crowded, every=False)
+    assert len(lines) < 24 and max(map(len, lines)) < 80 and all(map(str.isprintable, lines))
+    assert "37 other primary metrics" in " ".join(lines) and "more cautions" in lines[-1]
+    assert " ".join(screen(crowded, every=True)).count("Mind") == 90
 
 
 @pytest.mark.slow
@@ -106,7 +136,7 @@ def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tm
     )
     assert not found["recommendation"]["enough_power"]
     words = " ".join(text.out.split())
-    for phrase in "<b>$x$", "never is zero", "Plan again nearer", "No design has enough power to detect 1%":
+    for phrase in "<b>$x$", "never is zero", "Plan again nearer", "too little power for a lift of 1%":
         assert phrase in words
     assert f"{found['configured']['expected_wgsr']:.3f}" in words
     assert (folder / "reports" / "trial-plan.png").read_bytes().startswith(b"\x89PNG")
@@ -114,7 +144,7 @@ def test_the_command_plans_a_future_experiment_and_freezes_nothing(spillover, tm
 
 
 def printed(plan):
-    return " ".join([*(str(table) for table in tables(plan, every=True)), *conclusion(plan)])
+    return " ".join([*map(str, tables(plan)), *remarks(plan), *screen(plan, every=True)])
 
 
 def test_a_huge_lift_is_printed_and_drawn_as_one_that_cannot_be_detected(plan):
@@ -122,10 +152,10 @@ def test_a_huge_lift_is_printed_and_drawn_as_one_that_cannot_be_detected(plan):
         return replace(design, detectable=dict.fromkeys(design.detectable, Detectable(1, 49.84, 49.84)))
 
     designs = list(map(sparse, plan.designs))
-    found = recommend(designs, plan.question)
+    found = recommend(designs, sparse(plan.configured), plan.question)
     huge = replace(plan, designs=designs, configured=sparse(plan.configured), recommendation=found)
     assert "4984" not in printed(huge).replace(",", "")
-    assert all(cell == "cannot be detected" for row in list(tables(huge, every=False))[1][2] for cell in row[1:])
+    assert all(cell == "cannot be detected" for row in list(tables(huge))[1][2] for cell in row[1:])
     for panel in plan_figure(huge).axes[1:3]:
         low, high = panel.get_ylim()
         shown = [label.get_text() for label in panel.get_yticklabels() if low <= label.get_position()[1] <= high]
@@ -156,8 +186,11 @@ def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
     log = small_log(users=1200, events_a_day=600).query("day < @day(15)")
     log = log.assign(target=np.random.default_rng(0).permutation(log["target"]))
     found = plan_of(one_file_project(tmp_path, log), caps=["6"], effect=0.9)
-    assert "Clustering is not worth it: of the caps" in printed(found)
-    assert found.settings["experiments.trial.max_cluster_size"] == 1
+    assert "Clustering is not worth it" in found.recommendation.reason
+    assert (found.recommendation.design.design, found.settings) == (
+        "user",
+        {"experiments.trial.max_cluster_size": "auto"},
+    )
 
 
 @pytest.mark.usefixtures("no_dagster")
@@ -166,7 +199,7 @@ def test_clustering_is_not_worth_it_when_contacts_are_drawn_at_random(tmp_path):
 def test_a_new_project_on_the_higgs_log_is_told_not_to_cluster(datasets, spillover, tmp_path):
     assert spillover("init", tmp_path, "--from", datasets / "higgs-activity_time.txt.gz").code == 0
     said = " ".join(spillover("plan", "example", "-p", tmp_path, "--traffic", "100%").out.split())
-    assert "auto would choose this. Randomise by user" in said
+    assert said.startswith("example: Randomise by user")
     assert "Clustering is not worth it" in said
 
 

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from spillover_assets.studies.plan.designs import Design, Detectable, Question
 from spillover_assets.studies.plan.periods import rehearsals
-from spillover_assets.studies.plan.recommend import recommend, why_not_cluster
+from spillover_assets.studies.plan.recommend import recommend
 from spillover_assets.studies.plan.weights import Ties, score_behaviors
 
 QUESTION = Question({"control": 0.5, "treatment": 0.5}, 20, 0.05, 0.8, 0.05, ["shares"], adjusted=True)
@@ -16,63 +16,34 @@ def design(cap, error, lift, traffic=1.0, days=14, **flags):
     """By user if there is no cap."""
     kind, found = "cluster" if cap else "user", {"shares": Detectable(1, lift and 2 * lift, lift)}
     contrast = 0.5 if cap else 0
-    flags["worth_clustering"] = error < 0.6
     sizes = cap or 1, 500, 250 * traffic
     return Design(kind, cap, traffic, days, days, *sizes, 0.9, contrast, 1 - contrast, found, error, **flags)
 
 
-BY_USER = [design(None, 0.7, 0.01), design(None, 0.7, 0.02, traffic=0.5)]
+def test_autos_design_is_recommended_at_the_experiments_own_size_whatever_the_others_promise():
+    own, auto = design(50, 0.2, 0.02), design(40, 0.31, 0.03, auto=True)
+    smaller = design(40, 0.31, 0.045, traffic=0.5, days=7, auto=True)
+    found = recommend([design(None, 0.7, 0.01), smaller, auto, own], own, QUESTION)
+    assert (found.design, found.enough_power) == (auto, True)
+    assert "at most 40 users, on 100% of traffic for 14 days" in found.reason
+    assert "31% of itself, against 70% by user and 20% as now set" in found.reason
 
 
-def test_the_cheapest_of_the_powered_designs_with_the_least_error_is_recommended():
-    cheap = design(50, 0.31, 0.045, traffic=0.5, days=7)
-    others = design(10, 0.5, 0.02), design(50, 0.3, 0.03), design(200, 0.2, 0.08)
-    found = recommend([*BY_USER, *others, cheap], QUESTION)
-    assert (found.design, found.enough_power) == (cheap, True)
-    assert "at most 50 on 50% of traffic for 7 days" in found.reason
-    assert "31%, against 70% by user" in found.reason
-
-
-def test_autos_cap_is_recommended_unless_another_has_much_less_error():
-    auto = design(40, 0.31, 0.03, auto=True)
-    assert recommend([*BY_USER, auto, design(50, 0.3, 0.03)], QUESTION).design == auto
-    assert recommend([*BY_USER, auto, design(50, 0.2, 0.03)], QUESTION).design != auto
-
-
-def test_a_handful_of_giant_clusters_is_never_recommended():
-    giants = design(5000, 0.1, 0.01, enough_clusters=False)
-    assert recommend([*BY_USER, giants, design(50, 0.3, 0.03)], QUESTION).design.largest == 50
-    assert "25 effective clusters" in why_not_cluster([*BY_USER, giants])
-
-
-def test_the_design_by_user_is_recommended_with_its_cost_when_no_other_has_power():
-    designs = [*BY_USER, design(50, 0.3, 0.2)]
-    found = recommend(designs, QUESTION)
-    assert found.design == BY_USER[1]
-    assert "all spillover stays hidden" in found.reason
-    assert why_not_cluster(designs) is None
-
-
-def test_clusters_that_add_error_are_not_worth_it_however_much_power_they_have():
-    designs = [*BY_USER, design(50, 0.9, 0.01), design(10, 0.8, 0.01)]
-    assert recommend(designs, QUESTION).design.design == "user"
-    assert why_not_cluster(designs).startswith("Clustering is not worth it")
-    assert "80% in the launch effect, against 70% by user" in why_not_cluster(designs)
-
-
-@pytest.mark.parametrize("lift", [0.2, 49.84, None])
-def test_it_says_so_when_no_design_has_enough_power(lift):
-    found = recommend([design(None, 0.7, lift), design(50, 0.3, lift)], QUESTION)
-    assert not found.enough_power
-    assert found.reason.startswith("No design has enough power")
-    assert "4984" not in found.reason
-
-
-def test_the_nearest_design_does_not_run_longer_for_a_trifle():
-    week = design(50, 0.3, 0.26, days=7)
-    assert (
-        recommend([design(None, 0.7, 0.1), design(10, 0.5, 0.2), week, design(50, 0.3, 0.24)], QUESTION).design == week
-    )
+@pytest.mark.parametrize(
+    ("lifts", "said"),
+    [
+        ((0.09, 0.049, 0.03), "It would detect 4.9% on 100% of traffic for 14 days"),
+        ((0.09, 0.07, 0.06), "Even on 100% of traffic for 28 days it would detect only 6.0%."),
+        ((49.84, 30, 20), "5%. Name fewer or steadier metrics"),
+        ((None, None, None), "5%. Name fewer or steadier metrics"),
+    ],
+)
+def test_too_little_power_is_answered_with_more_of_the_same_design(lifts, said):
+    sizes = (0.5, 14), (1.0, 14), (1.0, 28)
+    auto = [design(40, 0.3, lift, *size, auto=True) for lift, size in zip(lifts, sizes, strict=True)]
+    found = recommend([design(None, 0.7, 0.01, 0.5), design(40, 0.3, 0.01, 0.5, 28), *auto], auto[0], QUESTION)
+    assert (found.design, found.enough_power) == (auto[0], False)
+    assert found.advice.startswith("That is too little power for a lift of 5%.") and said in found.advice
 
 
 @given(st.integers(2, 200), st.integers(1, 60), st.integers(0, 6), st.integers(1, 60))

@@ -1,9 +1,9 @@
 """Chooses an experiment's cap and balance under `max_cluster_size: auto`, from its snapshot's window alone."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import date
 from math import isclose
+from zlib import crc32
 
 from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.config.settings import ClusteringSettings
@@ -57,11 +57,17 @@ class Choice:
 
 
 class Designer:
-    """Rehearses an experiment's clusterings within a window: it cuts the earlier days, and measures on the later ones.
+    """Clusters the `graph` of an experiment's window, which it closes, and rehearses clusterings within that window.
 
-    If other experiments have divided its layer already, that is rehearsed too: only the users whom such clusters put
-    in its `slots` are cut and measured. Of those, only the `eligible` are measured.
+    A rehearsal cuts the earlier days, and measures on the later ones. If other experiments have divided the layer
+    already, only the users in this one's `slots` are cut and measured, and that division is rehearsed too. Of those,
+    only the `eligible` are measured.
     """
+
+    clusters: str
+    """The relation of `user_id` and `cluster_id` that the latest `cut` made."""
+    held: str
+    """With `slots`, the relation of the users who are in them."""
 
     def __init__(
         self,
@@ -69,31 +75,42 @@ class Designer:
         project: ProjectFile,
         name: str,
         window: Span,
+        graph: StoredGraph,
         eligible: Eligible,
         slots: Slots | None = None,
     ):
         self._engine, self._project, self._name, self._eligible = engine, project, name, eligible
         self._settings, self._days = project.clustering_for(name), split_days(engine, window)
+        self._whole, self._users = graph, count_rows(engine, eligible.among(graph.users))
+        self._share, self._scratch = slots.held.share if slots else 1, list[str]()
         self._graph = StoredGraph.of_days(engine, project, self._days[0]) if self._days else None
         self._cuts: dict[tuple[int | None, float], str] = {}
-        if slots and (whole := self._graph):
-            divided = whole.cut(self._settings, slots.max_cluster_size, self._settings.balance)
+        if slots:
+            self.held = within(engine, slots.everyone, slots.held)
+            self._scratch.append(self.held)
+            self._whole = graph.among(self.held)
+            graph.close()
+        if slots and (earlier := self._graph):
+            divided = earlier.cut(self._settings, slots.max_cluster_size, self._settings.balance)
             held = within(engine, f"SELECT user_id, cluster_id FROM {divided}", slots.held)
-            self._graph = whole.among(held)
+            self._graph = earlier.among(held)
             engine.drop(divided, held)
-            whole.close()
+            earlier.close()
 
-    def choose(self, users: int, cut: Callable[[int, float], float]) -> Choice:
-        """Returns the best design for a window with this many eligible users.
+    def cut(self, cap: int | None, balance: float) -> float:
+        """Makes the whole window's `clusters`. Returns their effective number, as if over all traffic."""
+        prefix = f"e{crc32(self._project.seed(self._name).encode()):08x}-"
+        self.clusters = self._whole.cut(self._settings, cap, balance, prefix)
+        self._scratch.append(self.clusters)
+        return effective_clusters(self._engine, self._eligible.among(self.clusters)) / self._share
 
-        `cut` clusters the whole window with a cap and a balance, and gives the effective clusters, as if over all
-        traffic. Its last call is for the design chosen.
-        """
-        experiment = self._project.experiments[self._name]
+    def choose(self) -> Choice:
+        """Returns the best design, and leaves its `clusters`."""
+        experiment, users = self._project.experiments[self._name], self._users
         shares = list(experiment.waves[-1].arms.values())
         ranked, share = self._ranked(users, shares), min(shares)
         for rehearsed in worth_running(ranked, share):
-            candidate = replace(rehearsed, effective_clusters=cut(rehearsed.max_cluster_size, rehearsed.balance))
+            candidate = replace(rehearsed, effective_clusters=self.cut(rehearsed.max_cluster_size, rehearsed.balance))
             ranked[ranked.index(rehearsed)] = candidate
             # The whole window may give larger clusters than the rehearsal did, or have no edge to cluster by.
             if candidate.is_eligible(share) and not isclose(candidate.effective_clusters, users):
@@ -105,15 +122,16 @@ class Designer:
         """The rows of `bookkeeping.reach`: where the held-out events went, under this cap."""
         if not self._days:
             return []
-        clusters = self._eligible.among(self._cut(cap, balance))
+        clusters = self._eligible.among(self._rehearsed(cap, balance))
         return reach_by_behavior(self._engine, f"SELECT * FROM {clusters} AS c", *self._days[1], None)
 
     def close(self) -> None:
-        self._engine.drop(*self._cuts.values())
+        self._engine.drop(*self._cuts.values(), *self._scratch)
+        self._whole.close()
         if self._graph:
             self._graph.close()
 
-    def _cut(self, cap: int | None, balance: float) -> str:
+    def _rehearsed(self, cap: int | None, balance: float) -> str:
         assert self._graph is not None
         if (cap, balance) not in self._cuts:
             self._cuts[cap, balance] = self._graph.cut(self._settings, cap, balance)
@@ -130,7 +148,7 @@ class Designer:
         evidence = Evidence(self._engine, self._project, self._name, *self._days, among=measured)
 
         def measure(cap: int, balance: float) -> Measured:
-            return evidence.measure(self._cut(cap, balance) if cap > 1 else None)
+            return evidence.measure(self._rehearsed(cap, balance) if cap > 1 else None)
 
         ranked = search(measure, users, shares, _balances(self._settings))
         evidence.close()
@@ -143,8 +161,10 @@ def _balances(settings: ClusteringSettings) -> tuple[float, ...]:
     return BALANCES if is_free else (settings.balance,)
 
 
-def choose_design(engine: Engine, project: ProjectFile, name: str, last: date | None = None) -> Choice:
-    """Returns what auto would choose for an experiment that is the first of its layer, or in none. It stores nothing.
+def choose_design(
+    engine: Engine, project: ProjectFile, name: str, last: date | None = None, slots: Slots | None = None
+) -> Choice:
+    """Returns what auto would choose if the experiment were assigned next. It stores nothing.
 
     `last` is the last day known. If the snapshot's window is not over by then, the window that ends on it stands in.
     """
@@ -153,15 +173,8 @@ def choose_design(engine: Engine, project: ProjectFile, name: str, last: date | 
     first, last = project.window(min(snapshot, last + DAY) if last else snapshot)
     window = max(first, project.start), last
     graph, eligible = StoredGraph.of_days(engine, project, window), Eligible.of(engine, project, name)
-    designer = Designer(engine, project, name, window, eligible)
-
-    def cut(cap: int, balance: float) -> float:
-        found = effective_clusters(engine, eligible.among(clusters := graph.cut(project.clustering, cap, balance)))
-        engine.drop(clusters)
-        return found
-
-    choice = designer.choose(count_rows(engine, eligible.among(graph.users)), cut)
+    designer = Designer(engine, project, name, window, graph, eligible, slots)
+    choice = designer.choose()
     designer.close()
-    graph.close()
     eligible.close()
     return choice

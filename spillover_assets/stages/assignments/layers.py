@@ -24,6 +24,8 @@ class Slots:
     held: LayerRange
     divided_as: Frozen
     """The experiment whose population says which slot each user is in."""
+    everyone: str
+    """SQL for the `user_id` and `cluster_id` of all whom that experiment knew."""
     max_cluster_size: int | None
     """The cap of the clusters that divided the layer."""
 

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from datetime import date
-from zlib import crc32
 
 from spillover_assets.assignment.layout import LayerRange
 from spillover_assets.errors import SpilloverError
@@ -10,8 +9,8 @@ from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.eligibility import Eligible
 from spillover_assets.stages.assignments.frozen import ENROLMENTS, OUTSIDE, Frozen, enrolled
 from spillover_assets.stages.assignments.imported import OWN_CLUSTER
-from spillover_assets.stages.assignments.layers import Slots, renamed_into, within
-from spillover_assets.stages.assignments.own_clusters import StoredGraph, count_rows, effective_clusters
+from spillover_assets.stages.assignments.layers import Slots, renamed_into
+from spillover_assets.stages.assignments.own_clusters import StoredGraph
 from spillover_assets.stages.snapshots.clusters import clusters_of
 from spillover_assets.stages.snapshots.held_out import expected_reach
 from spillover_assets.warehouse.engine import Engine
@@ -34,6 +33,14 @@ def population_of(engine: Engine, name: str, table: str = "populations") -> str:
 def known_to(engine: Engine, name: str) -> str:
     """Returns SQL for the `user_id` and `cluster_id` of all whom an experiment knew, also outside its `population`."""
     return f"{population_of(engine, name)} UNION ALL {population_of(engine, name, OUTSIDE)}"
+
+
+def slots_beside(engine: Engine, mates: list[Frozen], layer: LayerRange | None) -> Slots:
+    """Returns an experiment's part of a layer that these experiments, of which there is at least one, have divided."""
+    assert layer is not None
+    # Each regrouping changes only its own slots, so the latest keeps the users of every other where they are.
+    latest, first = (pick(mates, key=lambda mate: mate.regroupings) for pick in (max, min))
+    return Slots(layer, latest, known_to(engine, latest.name), first.max_cluster_size)
 
 
 def take_over_population(engine: Engine, scope: Scope, snapshot: date, eligible: Eligible, former: Frozen) -> Clusters:
@@ -82,15 +89,14 @@ def draw_population(
         _store(engine, scope, snapshot, eligible, _with_listed_users(clusters_of(engine, snapshot)))
         _expect_reach(engine, scope, snapshot, eligible)
         return Clusters(weekly["max_cluster_size"])
-    # Each regrouping changes only its own slots, so the latest keeps the users of every other where they are.
-    latest, first = (pick(mates, key=lambda mate: mate.regroupings) for pick in (max, min))
+    slots = slots_beside(engine, mates, layer)
+    latest = slots.divided_as
     follows_the_project = not (has_own_cap or latest.own_clusters)
     # What another experiment expects of its own clusters holds only for its population.
     is_alike = cap == latest.max_cluster_size and latest.settings.get("population") == scope.experiment.population
     if not (settings.is_auto or latest.regroupings) and (follows_the_project or is_alike):
         return _inherit(engine, scope, snapshot, eligible, latest)
-    assert layer is not None
-    return _own_population(engine, scope, snapshot, eligible, Slots(layer, latest, first.max_cluster_size))
+    return _own_population(engine, scope, snapshot, eligible, slots)
 
 
 def _own_population(
@@ -101,34 +107,22 @@ def _own_population(
     project, name, window = scope.project, scope.name, scope.project.window(snapshot)
     edges = f"SELECT user_a, user_b, weight FROM graph_edges WHERE snapshot = {engine.bind(snapshot)}"
     graph, settings = StoredGraph.of_days(engine, project, window, edges), project.clustering_for(name)
-    users, eligible_users, cuts = graph.size["users"], count_rows(engine, eligible.among(graph.users)), []
-    if slots:
-        held = within(engine, known_to(engine, slots.divided_as.name), slots.held)
-        whole, graph = graph, graph.among(held)
-        whole.close()
-
-    def cut(cap: int | None, balance: float) -> float:
-        cuts.append(graph.cut(settings, cap, balance, f"e{crc32(project.seed(name).encode()):08x}-"))
-        return effective_clusters(engine, eligible.among(cuts[-1])) / (slots.held.share if slots else 1)
-
-    designer = Designer(engine, project, name, window, eligible, slots)
-    cap, balance = settings.options(users).max_cluster_size, settings.balance
+    cap, balance = settings.options(graph.size["users"]).max_cluster_size, settings.balance
+    designer = Designer(engine, project, name, window, graph, eligible, slots)
     if settings.is_auto:
-        choice = designer.choose(eligible_users, cut)
+        choice = designer.choose()
         cap, balance = choice.max_cluster_size, choice.chosen.balance
         engine.write("design_choices", choice.rows(), experiment=name)
     else:
-        cut(cap, balance)
-        _refuse_above_cap(engine, scope, cuts[-1], cap)
+        designer.cut(cap, balance)
+        _refuse_above_cap(engine, scope, designer.clusters, cap)
     engine.write("bookkeeping.reach", designer.reach(cap, balance), experiment=name)
-    designer.close()
-    graph.close()
     if slots:
-        _store_regrouped(engine, scope, snapshot, eligible, slots, held, cuts[-1])
-        engine.drop(held)
+        _store_regrouped(engine, scope, snapshot, eligible, slots, designer.held, designer.clusters)
     else:
-        _store(engine, scope, snapshot, eligible, _with_listed_users(f"SELECT user_id, cluster_id FROM {cuts[-1]}"))
-    engine.drop(*cuts)
+        clusters = f"SELECT user_id, cluster_id FROM {designer.clusters}"
+        _store(engine, scope, snapshot, eligible, _with_listed_users(clusters))
+    designer.close()
     return Clusters(cap, own_clusters=True, regroupings=slots.divided_as.regroupings + 1 if slots else 0)
 
 
@@ -144,8 +138,7 @@ def _store_regrouped(
         """,
         slots.held,
     )
-    everyone = known_to(engine, slots.divided_as.name)
-    others = f"SELECT user_id, cluster_id FROM ({everyone}) AS everyone ANTI JOIN {held} AS held USING (user_id)"
+    others = f"SELECT user_id, cluster_id FROM ({slots.everyone}) AS known ANTI JOIN {held} AS held USING (user_id)"
     _store(engine, scope, snapshot, eligible, f"SELECT user_id, cluster_id FROM {regrouped} UNION ALL {others}")
     engine.drop(regrouped)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from math import inf
 from typing import TypeGuard
 
 from spillover_assets.inference.design.error import expected_error
@@ -19,6 +20,13 @@ UNDETECTABLE = "cannot be detected"
 
 def is_detectable(lift: float | None) -> TypeGuard[float]:
     return lift is not None and lift <= LARGEST_LIFT_SHOWN
+
+
+def written_lift(lift: float | None) -> str:
+    """Formats a lift to about two digits, since a rehearsal is no more precise than that."""
+    if not is_detectable(lift):
+        return UNDETECTABLE
+    return format(lift, ".2%" if lift < 0.01 else ".1%" if lift < 0.1 else ".0%")
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,6 @@ class Measurement:
     """Each metric's noise in each rehearsed period, the latest first. A metric that was constant there has none."""
     held_out: Measured | None = None
     """The measures on held-out days, from which the expected error of the launch effect follows."""
-    held_out_by_user: Measured | None = None
     auto: bool = False
 
 
@@ -92,8 +99,6 @@ class Design:
     """Whether earlier ties predict too little for that effect to be given, so that the error is the readout's."""
     enough_clusters: bool = True
     """Whether the smallest arm has the units that its intervals need."""
-    worth_clustering: bool = False
-    """Whether its clusters gain enough on a design by user, by auto's rule."""
     auto: bool = False
     """Whether auto chooses this cap, at the experiment's own traffic."""
 
@@ -101,6 +106,15 @@ class Design:
         """The smallest lift in this metric that the headline method would detect."""
         found = self.detectable[metric]
         return found.with_cupac if question.adjusted else found.without_cupac
+
+    def weakest(self, question: Question) -> tuple[float, str]:
+        """The largest detectable lift among the deciding metrics, and that metric's name. Infinite if it has none."""
+        lifts = ((self.smallest_effect(metric, question), metric) for metric in question.deciding)
+        return max(((lift if is_detectable(lift) else inf, metric) for lift, metric in lifts), default=(inf, ""))
+
+    def has_units_of(self, other: "Design") -> bool:
+        """Whether the two differ only in their traffic and duration."""
+        return (self.design, self.max_cluster_size, self.auto) == (other.design, other.max_cluster_size, other.auto)
 
 
 def designs(measured: Measurement, traffics: Sequence[float], question: Question) -> Iterator[Design]:
@@ -113,7 +127,6 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
         exposure = expected_exposure(arms, measured.inside, measured.across, measured.to_strangers)[smallest]
         contrast = None if exposure.exposure_contrast is None else round(exposure.exposure_contrast, 12) + 0.0
         expected = measured.held_out and expected_error(measured.held_out, arms.values())
-        by_user = measured.held_out_by_user and expected_error(measured.held_out_by_user, arms.values())
         yield Design(
             measured.design,
             measured.max_cluster_size,
@@ -133,7 +146,6 @@ def designs(measured: Measurement, traffics: Sequence[float], question: Question
             expected.error if expected else None,
             bool(expected and expected.withheld),
             _has_enough_clusters(measured, min(shares), question),
-            bool(measured.design == "cluster" and expected and by_user and expected.is_worth_it(by_user)),
             measured.auto,
         )
 

@@ -13,7 +13,7 @@ from matplotlib.transforms import offset_copy
 from spillover_assets.helpers.words import counted, percent
 from spillover_assets.studies.plan.designs import LARGEST_LIFT_SHOWN, UNDETECTABLE, is_detectable
 from spillover_assets.studies.plan.plan import Plan
-from spillover_assets.studies.plan.recommend import describe, weakest
+from spillover_assets.studies.plan.recommend import describe
 from spillover_assets.studies.plan.tables import cap_name
 
 MOST_SERIES = 6
@@ -30,10 +30,7 @@ def plan_figure(plan: Plan) -> Figure:
             draw(panel, plan)
             if panel.get_legend_handles_labels()[0]:
                 panel.legend(frameon=False, fontsize="small", ncols=3, loc="upper center", bbox_to_anchor=(0.5, -0.2))
-        chosen, verdict = plan.recommendation.design, "no design has enough power"
-        if chosen and plan.recommendation.enough_power:
-            verdict = f"randomise {describe(chosen)}"
-        figure.suptitle(f"{plan.experiment[:40]}, to detect {percent(plan.question.effect)}: {verdict}")
+        figure.suptitle(f"{plan.experiment[:40]}: randomise {describe(plan.recommendation.design)}")
     return figure
 
 
@@ -55,6 +52,7 @@ def _mark_undetectable(panel: Axes, places: Sequence[int], lifts: Sequence[float
 def _cap_axis(panel: Axes, plan: Plan) -> range:
     positions = range(len(plan.by_cap()))
     panel.set_xticks(positions, [cap_name(design) for design in plan.by_cap()])
+    panel.axvline(plan.by_cap().index(plan.recommendation.design), color="0.92", linewidth=24, zorder=0)
     panel.set_xlabel(
         f"Cap, at {percent(plan.configured.traffic)} of traffic for {counted(plan.configured.days, 'day')}"
     )
@@ -102,7 +100,7 @@ def _sizes(panel: Axes, plan: Plan) -> None:
     by_traffic = groupby(designs if plan.question.deciding else [], key=lambda design: design.traffic)
     for number, (traffic, group) in enumerate(by_traffic):
         row = list(group)
-        days, lifts = [one.days for one in row], [weakest(one, plan.question)[0] for one in row]
+        days, lifts = [one.days for one in row], [one.weakest(plan.question)[0] for one in row]
         panel.plot(days, _shown(lifts), f"C{number}o-", markerfacecolor="white", label=f"{percent(traffic)} of traffic")
         panel.plot(days, _shown(lifts), f"C{number}o", markevery=[one.rehearsed_days == one.days for one in row])
         _mark_undetectable(panel, days, lifts, number)

@@ -12,12 +12,12 @@ from spillover_assets.studies.plan.weights import BehaviorScore
 
 @dataclass(frozen=True)
 class Request:
-    """What a plan is asked to try. It adds the experiment's own cap, traffic and duration, and a design with no cap."""
+    """What a plan is asked to try. It adds the experiment's own cap, traffic and duration, auto's cap and none."""
 
     effect: float = 0.05
     power: float = 0.8
     caps: Sequence[str] = ()
-    """As in the project file. Without any: auto, and a quarter to four times the experiment's own."""
+    """As in the project file. Without any, a quarter to four times the experiment's own."""
     traffics: Sequence[float] = (0.2, 0.5, 1.0)
     durations: Sequence[int] = (7, 14, 28)
 
@@ -39,21 +39,23 @@ class Plan:
     contrast_with_suggested_weights: float | None
     notes: list[str]
     settings: dict[str, object]
-    """The keys of the project file that would run the recommended design, if it has enough power."""
+    """The keys of the project file that must change to run the recommended design."""
     auto: AutoChoice | None = None
     left_out: Sequence[str] = ()
     """The metrics that did not vary in the rehearsal, or need more days than it has."""
+    cautions: Sequence[str] = ()
+    """The first of the `notes`, which may keep the recommended design from running as planned, the gravest first."""
 
     def by_cap(self) -> list[Design]:
         """Every cap, and the design by user, at the experiment's own traffic and duration.
 
-        Auto's cap comes with a balance of its own, so it stands where its effective clusters put it.
+        Auto's cap comes with a balance of its own, so it stands where its exposure contrast puts it.
         """
         own = self.configured
         found = [design for design in self.designs if (design.traffic, design.days) == (own.traffic, own.days)]
         if auto := next((design for design in found if design.auto and design.design == "cluster"), None):
             found.remove(auto)
-            found.insert(sum(other.effective_clusters >= auto.effective_clusters for other in found), auto)
+            found.insert(sum((one.exposure_contrast or 0) <= (auto.exposure_contrast or 0) for one in found), auto)
         return found
 
     def by_size(self) -> list[tuple[Design, Design]]:
@@ -62,8 +64,6 @@ class Plan:
         The cap is the one recommended, or else the experiment's, or else that with the least error.
         """
         ranked = sorted(self.by_cap(), key=lambda one: (not one.enough_clusters, one.launch_error or 0))
-        likely = self.recommendation.design, self.configured, *ranked
-        cap = next(one for one in likely if one and one.design == "cluster").max_cluster_size
+        shown = next(one for one in (self.recommendation.design, self.configured, *ranked) if one.design == "cluster")
         by_user = {(design.traffic, design.days): design for design in self.designs if design.design == "user"}
-        by_cluster = [one for one in self.designs if (one.design, one.max_cluster_size) == ("cluster", cap)]
-        return [(design, by_user[design.traffic, design.days]) for design in by_cluster]
+        return [(one, by_user[one.traffic, one.days]) for one in self.designs if one.has_units_of(shown)]

@@ -3,23 +3,29 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from datetime import date
-from itertools import zip_longest
+from itertools import product, zip_longest
 
 from threadpoolctl import threadpool_limits
 
-from spillover_assets.assignment.hashing import SLOTS
 from spillover_assets.config.project import DAY, ProjectFile
-from spillover_assets.config.settings import AUTO, ClusteringSettings
+from spillover_assets.config.settings import ClusteringSettings
 from spillover_assets.errors import SpilloverError
-from spillover_assets.helpers.words import percent
+from spillover_assets.helpers.words import listed
 from spillover_assets.inference.methods import DIM
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.stages.assignments.frozen import read_all, replace_flags
 from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.studies.arrivals import nobody_to_rehearse
-from spillover_assets.studies.plan.caps import BY_USER, Caps, auto_choice, caps_to_try, measure_as_auto_does
-from spillover_assets.studies.plan.designs import Design, Measurement, Question, designs
+from spillover_assets.studies.plan.caps import (
+    AutoChoice,
+    Caps,
+    auto_choice,
+    caps_to_try,
+    changes_for_auto,
+    measure_as_auto_does,
+)
+from spillover_assets.studies.plan.designs import Design, Detectable, Measurement, Question, designs
 from spillover_assets.studies.plan.periods import Rehearsal, rehearsals
 from spillover_assets.studies.plan.plan import Plan, Request
 from spillover_assets.studies.plan.recommend import recommend
@@ -44,23 +50,25 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
     periods = {one: _with_earlier(engine, project, name, first, one) for one in dict.fromkeys(calendar.values())}
     own = periods[calendar[own_days]][0]
     with threadpool_limits(1, "blas"):
-        auto = auto_choice(engine, project, name, request.caps, last)
+        auto = auto_choice(engine, project, name, last)
         caps, measured = caps_to_try(engine, project, name, request.caps, auto, own.graph.users), list[Measurement]()
         held_out = measure_as_auto_does(engine, project, name, caps, auto, last)
         for rehearsal, both in periods.items():
-            for one in _measurements(*both, caps, [days for days in durations if calendar[days] == rehearsal]):
-                is_auto = auto is not None and auto.chose(caps[_cap(one)])
-                scored, by_user = held_out.get(_cap(one)), held_out.get(BY_USER)
-                measured.append(replace(one, held_out=scored, held_out_by_user=by_user, auto=is_auto))
+            lengths = [days for days in durations if calendar[days] == rehearsal]
+            for (cap, _), one in zip(product(caps, lengths), _measurements(*both, caps, lengths), strict=True):
+                measured.append(replace(one, held_out=held_out.get(cap), auto=auto is not None and cap == auto.cap))
     as_set = next(one for one in measured if one.days == own_days)
     question = _question(project, name, request, as_set)
     traffics = sorted({own_traffic, *request.traffics})
     found = sorted((design for one in measured for design in designs(one, traffics, question)), key=_order)
-    configured = next(
-        one for one in found if (_cap(one), one.traffic, one.days) == (_cap(as_set), own_traffic, own_days)
-    )
-    recommendation = recommend(found, question)
-    chosen = recommendation.design if recommendation.enough_power else None
+    [configured] = designs(as_set, [own_traffic], question)
+    recommendation = recommend(found, configured, question)
+    settings = {} if configured.auto else changes_for_auto(project, name)
+    cautions = [
+        *_already_assigned(engine, name, auto),
+        *_cautions(project, name, own.rehearsal, recommendation.design),
+        *(_auto_may_differ(engine, project, name, last) if auto and not auto.frozen else ()),
+    ]
     return Plan(
         name,
         question,
@@ -69,22 +77,18 @@ def make_plan(engine: Engine, project: ProjectFile, name: str, request: Request)
         configured,
         recommendation,
         found,
-        *_weights(engine, project, name, own, caps[_cap(configured)]),
+        *_weights(engine, project, name, own, next(iter(caps.values()))),
         [
-            *_notes(engine, project, name, own.rehearsal, configured),
+            *cautions,
+            *_notes(engine, project, own.rehearsal, configured),
             *_newcomers(configured),
             *_unsteady(as_set),
-            *(_auto_may_differ(project, name, last) if auto and not auto.frozen else ()),
-            *(_cautions(engine, project, name, chosen) if chosen else ()),
         ],
-        _settings(project, name, chosen, caps[_cap(chosen)], own_traffic) if chosen else {},
+        settings,
         auto,
         [metric for metric, noise in as_set.noise.items() if not noise],
+        cautions,
     )
-
-
-def _cap(units: Measurement | Design) -> int | None:
-    return BY_USER if units.design == "user" else units.max_cluster_size
 
 
 def _weights(
@@ -154,53 +158,46 @@ def _question(project: ProjectFile, name: str, request: Request, own: Measuremen
     )
 
 
-def _order(design: Design) -> tuple[bool, float, float, int]:
-    return design.design == "cluster", design.max_cluster_size or float("inf"), design.traffic, design.days
+def _order(design: Design) -> tuple[bool, float, bool, float, int]:
+    return design.design == "cluster", design.max_cluster_size or float("inf"), design.auto, design.traffic, design.days
 
 
-def _settings(
-    project: ProjectFile, name: str, design: Design, rehearsed: ClusteringSettings, own_traffic: float
-) -> dict[str, object]:
-    experiment, prefix = project.experiments[name], f"experiments.{name}"
-    key = f"{'clustering' if experiment.assignments else prefix}.max_cluster_size"  # an imported one takes no cap
-    settings: dict[str, object] = {key: AUTO}
-    if not (design.auto and design.traffic == own_traffic):  # on other traffic, auto may choose another cap
-        settings[key] = _cap(design) or "none"
-        for other in ("method", "balance") if design.design == "cluster" else ():
-            if getattr(rehearsed, other) != getattr(project.clustering, other):
-                settings[f"clustering.{other}"] = getattr(rehearsed, other)
-    if experiment.ramp:
-        settings[f"{prefix}.ramp"] = []
-    slots = SLOTS * design.traffic / sum(experiment.arms.values())
-    return settings | {
-        f"{prefix}.arms": {arm: max(int(share * slots + 1e-6), 1) / SLOTS for arm, share in experiment.arms.items()},
-        f"{prefix}.end": experiment.start + (design.days - 1) * DAY,
-    }
-
-
-def _cautions(engine: Engine, project: ProjectFile, name: str, chosen: Design) -> Iterator[str]:
-    """Yields a sentence for each thing that would stop the recommended design from running as planned."""
-    if name in read_all(engine):
+def _already_assigned(engine: Engine, name: str, auto: AutoChoice | None) -> Iterator[str]:
+    if auto and auto.frozen:
+        yield f"{name} is already assigned with this design."
+    elif auto and name in read_all(engine):
         yield (
-            f"{name} is already assigned. Another cap or traffic needs a new experiment, or spillover run "
+            f"{name} is already assigned. Another design needs a new experiment, or spillover run "
             f"{replace_flags([name])}, which discards the assignment and its readouts."
         )
+
+
+def _cautions(project: ProjectFile, name: str, own: Rehearsal, chosen: Design) -> Iterator[str]:
+    """Yields a sentence for each thing that could keep the recommended design from running as planned."""
+    experiment = project.experiments[name]
+    if not chosen.enough_clusters:
+        yield "The smallest arm is too small for its intervals to hold. Give it more traffic."
     if chosen.expected_wgsr is not None and chosen.expected_wgsr < (project.checks.min_wgsr or 0):
         yield (
-            f"The recommended design's WGSR, {chosen.expected_wgsr:.3f}, is under checks.min_wgsr "
+            f"The design's WGSR, {chosen.expected_wgsr:.3f}, is under checks.min_wgsr "
             f"({project.checks.min_wgsr:g}), so that check would fail."
         )
-    by_user = sum((project.experiments[name].waves[-1].user_arms or {}).values())
-    if chosen.traffic + by_user > 1 + 1e-9:
-        yield f"user_arms takes {percent(by_user)} of traffic, for which the recommended design leaves no room."
+    if chosen.exposure_contrast is None:
+        yield "The spillover behavior did not occur between users in the rehearsal. Check spillover_behavior."
+    if unknown := [metric for metric in project.primary_metrics(name) if chosen.detectable[metric] == Detectable()]:
+        yield f"The rehearsal could not measure {listed(unknown)}, so the power for that is not known."
+    if experiment.ramp:
+        yield "The figures are for the ramp's final traffic from the first day on, so they overstate its power."
+    if (gap := (experiment.start - own.last_day(own.days)).days - 1) >= 7:
+        yield f"The data ends {gap} days before the start. Plan again nearer to it."
 
 
-def _auto_may_differ(project: ProjectFile, name: str, last: date) -> Iterator[str]:
+def _auto_may_differ(engine: Engine, project: ProjectFile, name: str, last: date) -> Iterator[str]:
     if (snapshot := project.snapshot_for(name)) and last < snapshot - DAY:
         yield f"Auto chooses from the days up to {snapshot - DAY}, so its choice may still change."
-    layer = project.experiments[name].layer
-    if layer and sum(other.layer == layer for other in project.experiments.values()) > 1:
-        yield f'Auto may choose otherwise if another experiment has divided the layer "{layer}" first.'
+    layer, settled = project.experiments[name].layer, {name, *read_all(engine)}
+    if layer and any(each.layer == layer for other, each in project.experiments.items() if other not in settled):
+        yield f'Auto may choose otherwise if another experiment divides the layer "{layer}" first.'
 
 
 def _newcomers(configured: Design) -> Iterator[str]:
@@ -223,8 +220,8 @@ def _unsteady(measured: Measurement) -> Iterator[str]:
         )
 
 
-def _notes(engine: Engine, project: ProjectFile, name: str, own: Rehearsal, configured: Design) -> Iterator[str]:
-    experiment, window = project.experiments[name], (own.graph_end - own.graph_start).days + 1
+def _notes(engine: Engine, project: ProjectFile, own: Rehearsal, configured: Design) -> Iterator[str]:
+    window = (own.graph_end - own.graph_start).days + 1
     if window < project.graph.window_days:
         yield (
             f"The history leaves the rehearsal's graph {window} of the {project.graph.window_days} days that the "
@@ -232,12 +229,6 @@ def _notes(engine: Engine, project: ProjectFile, name: str, own: Rehearsal, conf
         )
     if own.days == 1:
         yield "One day of rehearsal cannot show what more days would gain, so every duration has that day's figures."
-    if (gap := (experiment.start - own.last_day(own.days)).days - 1) >= 7:
-        yield f"The data ends {gap} days before the start. Plan again nearer to it."
-    if experiment.ramp:
-        yield "The figures are for the ramp's final traffic from the first day on, so they overstate its power."
-    if configured.exposure_contrast is None:
-        yield "The spillover behavior did not occur between users in the rehearsal. Check spillover_behavior."
     gaps = metric_gaps(engine, formulas_of(project), own.start, own.last_day(own.days))
     for metric, formula in formulas_of(project).items():
         if metric in gaps:

@@ -1,121 +1,77 @@
-"""The design to run, and why."""
+"""Says which design `max_cluster_size: auto` chooses, and whether it has the power that is asked for."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from spillover_assets.helpers.words import counted, percent
-from spillover_assets.inference.design.search import LEAST_CLUSTERS
-from spillover_assets.studies.plan.designs import Design, Question, is_detectable
-
-NEGLIGIBLE_ERROR_RATIO = 1.1
-"""Expected errors within this ratio count as equal, so that no traffic is spent on so uncertain a gain."""
-NEGLIGIBLE_RATIO = 1.25
-"""Detectable effects within this ratio count as equal, since they vary by more from one week to the next."""
+from spillover_assets.studies.plan.designs import Design, Question, written_lift
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    design: Design | None
+    design: Design
+    """Auto's choice, at the experiment's own traffic and duration. If it was assigned elsewhere, the project's cap."""
     enough_power: bool
     reason: str
+    advice: str
+    """Whether the power is enough, and if not, what would give more."""
 
 
-def _units(design: Design) -> str:
+def units(design: Design) -> str:
     if design.design == "user":
         return "by user"
-    return f"by clusters of at most {design.max_cluster_size:,}" if design.max_cluster_size else "by uncapped clusters"
+    if design.max_cluster_size is None:
+        return "by uncapped clusters"
+    return f"by clusters of at most {design.max_cluster_size:,} users"
+
+
+def _size(design: Design) -> str:
+    return f"on {percent(design.traffic)} of traffic for {counted(design.days, 'day')}"
 
 
 def describe(design: Design) -> str:
-    return f"{_units(design)} on {percent(design.traffic)} of traffic for {counted(design.days, 'day')}"
+    return f"{units(design)}, {_size(design)}"
 
 
-def recommend(designs: Sequence[Design], question: Question) -> Recommendation:
-    """Picks, among the designs with enough power, the one with the least expected error of the launch effect."""
+def recommend(designs: Sequence[Design], configured: Design, question: Question) -> Recommendation:
+    """Returns the design that is marked as auto's, with the traffic and duration of the `configured` one."""
+    alike = [one for one in designs if (one.traffic, one.days) == (configured.traffic, configured.days)]
+    chosen = next((one for one in alike if one.auto), configured)
+    by_user = next(one for one in alike if one.design == "user")
+    enough = chosen.weakest(question)[0] <= question.effect
+    return Recommendation(chosen, enough, _reason(chosen, by_user, configured), _advice(chosen, designs, question))
+
+
+def _reason(chosen: Design, by_user: Design, configured: Design) -> str:
+    if not chosen.auto:
+        return f"It was assigned elsewhere, so there is no design to choose. These figures are {describe(chosen)}."
+    said = f"Randomise {describe(chosen)}."
+    if chosen.design == "user":
+        return f"{said} Clustering is not worth it here, though a readout by user misses all spillover."
+    if chosen.hidden_spillover is not None:
+        said += f" The readout would miss {chosen.hidden_spillover:.0%} of the spillover."
+    if chosen.launch_error is not None and by_user.launch_error is not None:
+        own = configured.launch_error if configured not in (chosen, by_user) and configured.enough_clusters else None
+        said += (
+            f" Expect the effect at full rollout to be off by {chosen.launch_error:.0%} of itself, against "
+            f"{by_user.launch_error:.0%} by user{'' if own is None else f' and {own:.0%} as now set'}."
+        )
+    return said
+
+
+def _advice(chosen: Design, designs: Sequence[Design], question: Question) -> str:
+    effect = percent(question.effect)
     if not question.deciding:
-        return Recommendation(None, False, "No design has enough power: no primary metric varies before the start.")
-    clustered = worth_clustering(designs)
-    by_user = [design for design in designs if design.design == "user" and design.enough_clusters]
-    if powered := [design for design in clustered + by_user if weakest(design, question)[0] <= question.effect]:
-        chosen = _least_error([design for design in powered if design.design == "cluster"] or powered)
-        return Recommendation(chosen, True, _why(chosen, designs, question))
-    failure = f"No design has enough power to detect {percent(question.effect)}"
-    for candidates, nearest in (clustered, "the nearest that contains spillover"), (by_user, "the nearest"):
-        if sound := [design for design in candidates if math.isfinite(weakest(design, question)[0])]:
-            cap = _least_error(_near_best(sound, question)).max_cluster_size
-            chosen = _least_error(_near_best([one for one in sound if one.max_cluster_size == cap], question))
-            reason = f"{failure}: {nearest} is {describe(chosen)}, which {detects(chosen, question)}."
-            return Recommendation(chosen, False, reason)
-    return Recommendation(None, False, f"{failure}: each has too few clusters, buckets or events to detect a tripling.")
-
-
-def worth_clustering(designs: Sequence[Design]) -> list[Design]:
-    return [design for design in designs if design.enough_clusters and design.worth_clustering]
-
-
-def why_not_cluster(designs: Sequence[Design]) -> str | None:
-    """Says why clustering is not worth it, if that holds for all of these designs."""
-    if worth_clustering(designs):
-        return None
-    clustered = [design for design in designs if design.design == "cluster" and design.enough_clusters]
-    if all(design.exposure_contrast is None or design.launch_error is None for design in designs):
-        why = "the spillover behavior did not occur between users on enough days"
-    elif not clustered:
-        why = f"no cap leaves the smallest arm {LEAST_CLUSTERS} effective clusters"
-    else:
-        best = min(clustered, key=_error)
-        why = (
-            f"of the caps that leave enough clusters, the best has an expected error of {best.launch_error:.0%} in the "
-            f"launch effect, against {_by_user(best, designs).launch_error:.0%} by user"
-        )
-        why += ", which is too small a gain" * (_error(best) < _error(_by_user(best, designs)))
-    return f"Clustering is not worth it: {why}."
-
-
-def weakest(design: Design, question: Question) -> tuple[float, str]:
-    """The largest detectable lift among the deciding metrics, and that metric's name. Infinite if it has none."""
-    lifts = ((design.smallest_effect(metric, question), metric) for metric in question.deciding)
-    return max((lift if is_detectable(lift) else math.inf, metric) for lift, metric in lifts)
-
-
-def _error(design: Design) -> float:
-    return math.inf if design.launch_error is None else design.launch_error
-
-
-def _by_user(design: Design, designs: Sequence[Design]) -> Design:
-    return next(other for other in designs if other.design == "user" and other.traffic == design.traffic)
-
-
-def _near_best(designs: Sequence[Design], question: Question) -> list[Design]:
-    best = min(weakest(design, question)[0] for design in designs)
-    return [design for design in designs if weakest(design, question)[0] <= NEGLIGIBLE_RATIO * best]
-
-
-def _least_error(designs: Sequence[Design]) -> Design:
-    """Picks the least error. Of near equals it prefers a rehearsed duration, less traffic × days, then auto's cap."""
-    least = min(map(_error, designs))
-    near = [design for design in designs if _error(design) <= NEGLIGIBLE_ERROR_RATIO * least]
-    return min(near, key=lambda one: (one.rehearsed_days < one.days, one.traffic * one.days, not one.auto, _error(one)))
-
-
-def detects(design: Design, question: Question) -> str:
-    effect, metric = weakest(design, question)
-    if math.isinf(effect):
-        return f"has so little power that even a tripling of {metric} cannot be detected"
-    basis = (
-        f" (extrapolated from {counted(design.rehearsed_days, 'day')})" if design.rehearsed_days < design.days else ""
-    )
-    return f"detects a lift of {effect:.1%} in {metric}{basis}"
-
-
-def _why(chosen: Design, designs: Sequence[Design], question: Question) -> str:
-    said, effect = f"Randomise {describe(chosen)}: it {detects(chosen, question)}.", percent(question.effect)
-    if chosen.design == "cluster":
-        return (
-            f"{said} The launch effect's expected error is {chosen.launch_error:.0%}, against "
-            f"{_by_user(chosen, designs).launch_error:.0%} by user. No design that detects {effect} has much less."
-        )
-    if worth_clustering(designs):
-        said += f" Clusters would lower the launch effect's error, but not with the power to detect {effect}."
-    return f"{said} In its readout, all spillover stays hidden."
+        return "No primary metric varies before the start, so the power is not known."
+    if chosen.weakest(question)[0] <= question.effect:
+        return f"That is enough power for a lift of {effect}."
+    said = f"That is too little power for a lift of {effect}."
+    larger = [one for one in designs if one.has_units_of(chosen) and one.traffic >= chosen.traffic]
+    if powered := [one for one in larger if one.weakest(question)[0] <= question.effect]:
+        least = min(powered, key=lambda one: one.traffic * one.days)
+        found = written_lift(least.weakest(question)[0])
+        return f"{said} It would detect {found} {_size(least)}: change arms and end to that, and plan again."
+    most = min(larger, key=lambda one: one.weakest(question)[0])
+    if (found := written_lift(most.weakest(question)[0])) != written_lift(chosen.weakest(question)[0]):
+        said += f" Even {_size(most)} it would detect only {found}."
+    return f"{said} Name fewer or steadier metrics under primary, or look for a larger lift with --effect."

@@ -4,9 +4,9 @@ from collections.abc import Iterator, Sequence
 
 from spillover_assets.helpers.words import counted, percent
 from spillover_assets.inference.design.search import LEAST_CLUSTERS
-from spillover_assets.studies.plan.designs import LARGEST_LIFT_SHOWN, UNDETECTABLE, Design, Detectable, is_detectable
+from spillover_assets.studies.plan.designs import LARGEST_LIFT_SHOWN, UNDETECTABLE, Design, Detectable, written_lift
 from spillover_assets.studies.plan.plan import Plan
-from spillover_assets.studies.plan.recommend import weakest
+from spillover_assets.studies.plan.recommend import units
 
 Table = tuple[str, Sequence[str], list[list[str]]]
 """A title, a header and rows."""
@@ -14,13 +14,12 @@ Table = tuple[str, Sequence[str], list[list[str]]]
 _EXPOSURE = ("WGSR", "κ", "Hidden", "Error")
 
 
-def tables(plan: Plan, every: bool) -> Iterator[Table]:
+def tables(plan: Plan) -> Iterator[Table]:
     yield _containment(plan)
     if _metrics(plan):
         yield _detectable(plan)
     yield _sizes(plan)
-    if every:
-        yield _everything(plan)
+    yield _everything(plan)
     if plan.behaviors:
         yield _behaviors(plan)
 
@@ -35,13 +34,6 @@ def cap_name(design: Design) -> str:
 
 def _shown(value: float | None, form: str) -> str:
     return "-" if value is None else format(value, form)
-
-
-def _lift(value: float | None) -> str:
-    """Formats a lift to about two digits, since a rehearsal is no more precise than that."""
-    if not is_detectable(value):
-        return UNDETECTABLE
-    return format(value, ".2%" if value < 0.01 else ".1%" if value < 0.1 else ".0%")
 
 
 def _metrics(plan: Plan) -> list[str]:
@@ -91,15 +83,14 @@ def _detectable(plan: Plan) -> Table:
     rows = []
     for metric in _metrics(plan):
         found = [design.detectable[metric] for design in plan.by_cap()]
-        rows.append([metric, *(_lift(one.without_cupac) for one in found)])
-        rows.append(["  with CUPAC", *(_lift(one.with_cupac) for one in found)])
+        rows.append([metric, *(written_lift(one.without_cupac) for one in found)])
+        rows.append(["  with CUPAC", *(written_lift(one.with_cupac) for one in found)])
     return title, ("Metric", *map(cap_name, plan.by_cap())), rows
 
 
 def _sizes(plan: Plan) -> Table:
     pairs, question = plan.by_size(), plan.question
-    cap = pairs[0][0].max_cluster_size
-    title = f"Traffic and duration, with {f'a cap of {cap:,}' if cap else 'no cap'}."
+    title = f"Traffic and duration, {units(pairs[0][0])}."
     if question.deciding:
         title += " The detectable lift is for the primary metric that is hardest to measure."
     if any(design.rehearsed_days < design.days for design, _ in pairs):
@@ -107,14 +98,14 @@ def _sizes(plan: Plan) -> Table:
     title += _key_to_remarks([design for design, _ in pairs])
     rows = []
     for pair in pairs:
-        effects = [_lift(weakest(design, question)[0]) if question.deciding else "-" for design in pair]
+        effects = [written_lift(design.weakest(question)[0]) if question.deciding else "-" for design in pair]
         rows.append([percent(pair[0].traffic), _days(pair[0]), *_exposure(pair[0]), *effects, _remarks(pair[0])])
     return title, ("Traffic", "Days", *_EXPOSURE, "Detectable lift", "If by user", ""), rows
 
 
 def _everything(plan: Plan) -> Table:
     def lifts(found: Detectable) -> str:
-        raw, adjusted = _lift(found.without_cupac), _lift(found.with_cupac)
+        raw, adjusted = written_lift(found.without_cupac), written_lift(found.with_cupac)
         return UNDETECTABLE if raw == adjusted == UNDETECTABLE else f"{raw} / {adjusted}"
 
     rows = [
