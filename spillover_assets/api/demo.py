@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from spillover_assets.api.project import open_project
 from spillover_assets.config.load import FILE_NAME
-from spillover_assets.config.project import DAY
+from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.helpers.files import replacing
 from spillover_assets.stages.assignments.frozen import read_frozen
 from spillover_assets.stages.decision.facts import Facts
@@ -14,7 +14,8 @@ from spillover_assets.warehouse.connection import open_warehouse
 from spillover_assets.warehouse.engine import Progress, Row
 
 if TYPE_CHECKING:
-    from spillover_assets.studies.demo.history import TrueEffect
+    from spillover_assets.studies.demo.history import Flags, TrueEffect
+    from spillover_assets.studies.demo.project import Demo
 
 _READOUT = "effect", "ci_low", "ci_high", "relative_effect", "relative_ci_low", "relative_ci_high"
 _LINE = "full_rollout_"
@@ -34,7 +35,7 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
     The experiment's days are simulated only once the pipeline has said who gets the feature.
     """
     from spillover_assets.studies.demo.figure import picture
-    from spillover_assets.studies.demo.project import END, EXPERIMENT, LAUNCH, start_demo
+    from spillover_assets.studies.demo.project import END, EXPERIMENT, LAUNCH, LAUNCH_DAY, start_demo
 
     demo = start_demo(folder, users, seed)
     project = open_project(folder, progress)
@@ -42,12 +43,7 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
     unassigned = [each.experiment for each in project.experiments() if each.state == "planned"]
     warnings = project.run(through=LAUNCH - DAY, replace_assignment=unassigned).warnings
     progress("Simulating the experiment from its assignment")
-    with open_warehouse(project.settings) as engine:
-        layout = read_frozen(engine, EXPERIMENT).layout
-        clusters = dict(engine.execute("SELECT user_id, cluster_id FROM populations").fetchall())
-    assert layout is not None
-    treated = demo.treated_by(layout, clusters)
-    demo.write_experiment(treated)
+    treated = play_experiment(demo, project.settings)
     warnings += project.run().warnings
     with open_warehouse(project.settings) as engine:
         events = engine.query("SELECT count(*) AS events FROM interactions")["events"][0].as_py()
@@ -59,7 +55,7 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
     return {
         "data": "synthetic",
         "users": (everyone := int(demo.growth.users_under(treated).sum())),
-        "newcomers": everyone - len(clusters),
+        "newcomers": everyone - int(demo.growth.there_before(LAUNCH_DAY).sum()),
         "events": events,
         "experiment": EXPERIMENT,
         "days": (END - LAUNCH).days + 1,
@@ -69,6 +65,17 @@ def run_demo(folder: Path, users: int, seed: int, progress: Progress) -> dict[st
         "metrics": metrics,
         "warnings": warnings,
     }
+
+
+def play_experiment(demo: "Demo", project: ProjectFile) -> "Flags":
+    """Logs the experiment's days under the stored assignment, and returns who was served the feature."""
+    [name] = project.experiments
+    with open_warehouse(project) as engine:
+        layout = read_frozen(engine, name).layout
+        clusters = dict(engine.execute("SELECT user_id, cluster_id FROM populations").fetchall())
+    assert layout is not None
+    demo.write_experiment(treated := demo.treated_by(layout, clusters))
+    return treated
 
 
 def _beside_truth(facts: Facts, metric: str, true: "TrueEffect") -> Row:

@@ -45,7 +45,8 @@ def _print(results: dict[str, Any], folder: str) -> None:
         f"By cluster, the arms differ in {first['cluster_exposure_contrast']:.0%} of their exposure to it. "
         "Full rollout estimates what a launch would do, "
         "by comparing users who by chance had more or fewer treated friends. "
-        "Truth is this same product with the panel for all, against none."
+        "Truth is this same product with the panel for all, against none. "
+        "This is one draw, so each figure is off by chance too: --seed gives another."
     )
     launches = [row["launch"] for row in results["metrics"]]
     for note in dict.fromkeys(launch["note"] for launch in launches if launch["note"]):

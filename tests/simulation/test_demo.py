@@ -79,7 +79,7 @@ def test_the_demo_sets_estimates_beside_the_truth_and_does_only_the_work_that_is
     runs = set((folder / "dagster_home" / "history" / "runs").glob("*.db"))
     again = spillover("demo", folder, "--users", 2000)
     assert runs and set((folder / "dagster_home" / "history" / "runs").glob("*.db")) == runs
-    for phrase in "SYNTHETIC", "By user", "By cluster", "Truth", f"{shares['launch']['relative_effect']:+.1%}":
+    for phrase in "SYNTHETIC", "draw", "By user", "By cluster", "Truth", f"{shares['launch']['relative_effect']:+.1%}":
         assert phrase in again.out
 
     (folder / "warehouse.duckdb").unlink()
@@ -157,6 +157,17 @@ def test_the_truth_is_what_the_logs_total_with_and_without_the_panel_for_each_us
     truth, without, with_panel = demo.truth(np.arange(2000) % 2 == 0), levels(nobody), levels(everyone)
     assert {name: each.effect for name, each in truth.items()} == pytest.approx(dict(with_panel - without))
     assert {name: each.relative_effect for name, each in truth.items()} == pytest.approx(dict(with_panel / without - 1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_second_circle_takes_its_share_of_the_friendships_out_of_the_community(seed):
+    def at_home(share):
+        society = make_society(5000, np.random.default_rng(seed), share)
+        users = np.repeat(np.arange(5000), np.diff(society.first_friend))
+        assert (users != society.friends).all()
+        return (society.community[users] == society.community[society.friends]).mean()
+
+    assert (at_home(0), at_home(0.2)) == pytest.approx((0.85, 0.85 * 0.8), abs=0.02)
 
 
 def test_the_demo_lies_in_the_past_and_has_an_end(tmp_path):

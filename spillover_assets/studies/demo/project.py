@@ -35,6 +35,8 @@ EXPERIMENT = "share_panel"
 START = date(2026, 1, 5)
 LAUNCH_DAY, DAYS = 28, 42
 LAUNCH, END = START + timedelta(LAUNCH_DAY), START + timedelta(DAYS - 1)
+FRIENDS_IN_SECOND_CIRCLE = 0.2
+"""With this, clusters keep about half of all shares inside. On real logs they keep 40% to 70% of contact."""
 
 PROJECT_FILE = """\
 # SYNTHETIC DATA, made by: spillover demo --users {users} --seed {seed}
@@ -58,7 +60,7 @@ graph:
   strength: forecast
 
 clustering:
-  max_cluster_size: auto
+  max_cluster_size: auto    # people have friends in two circles, so any clusters leak
 
 metrics:
   share_count: {{type: count, behavior: share}}
@@ -130,7 +132,7 @@ def start_demo(folder: Path, users: int, seed: int) -> Demo:
     keys = {"users": users, "seed": seed, "start": START, "launch": LAUNCH, "end": END, "experiment": EXPERIMENT}
     _claim(folder, PROJECT_FILE.format(**keys).encode())
     random = np.random.default_rng(seed)
-    society = make_society(users, random)
+    society = make_society(users, random, FRIENDS_IN_SECOND_CIRCLE)
     history = make_history(society, DAYS, LAUNCH_DAY, random)
     # Shuffled, so that an id says nothing of a user's community.
     user_ids = pa.array([f"u{number}" for number in random.permutation(users)])

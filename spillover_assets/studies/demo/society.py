@@ -35,14 +35,23 @@ class Society:
         return self.friends[random.integers(self.first_friend[users], self.first_friend[users + 1])]
 
 
-def make_society(users: int, random: np.random.Generator) -> Society:
-    """Draws the users. Activity is log-normal with mean 1, is alike within a community, and attracts friends."""
+def make_society(users: int, random: np.random.Generator, in_second_circle: float = 0.0) -> Society:
+    """Draws the users. Activity is log-normal with mean 1, is alike within a community, and attracts friends.
+
+    The share `in_second_circle` of friendships starts in a second circle, such as a workplace, whose members come from
+    many communities. No clustering can keep both of a user's circles whole.
+    """
     sizes = np.clip(random.lognormal(np.log(TYPICAL_COMMUNITY), 0.5, users), 6, 100).astype(np.int64)
     community = np.searchsorted(np.cumsum(sizes), np.arange(users), side="right")
     activity = random.lognormal(0, 1.1, users) * random.lognormal(0, 0.3, community[-1] + 1)[community]
     activity[random.random(users) < DORMANT] *= 0.03
     activity /= activity.mean()
     one, other = _friendships(community, np.sqrt(activity), random)
+    if in_second_circle:
+        seated = random.permutation(users)  # the circles are the communities again, with other users in their seats
+        seat, mate = _friendships(community, np.sqrt(activity[seated]), random)
+        mates = seated[mate[np.argsort(seated[seat], kind="stable")]]
+        other = np.where(random.random(len(one)) < in_second_circle, mates, other)
     ends, friends = np.concatenate([one, other]), np.concatenate([other, one])
     first_friend = np.concatenate([[0], np.cumsum(np.bincount(ends, minlength=users))])
     platform = random.choice(list(PLATFORMS), users, p=list(PLATFORMS.values()))
