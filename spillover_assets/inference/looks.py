@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from spillover_assets.inference.estimate import Estimate, Floats
-from spillover_assets.inference.sequential import Spending, Threshold
+from spillover_assets.inference.sequential import Spending, Threshold, whatever_came_before
 
 FIXED, ALWAYS_VALID, PLANNED_END = "", "always_valid_", "planned_end_"
 """The three tests, as the names of their columns begin."""
@@ -55,6 +55,11 @@ class Looks:
         self._spending.look(day, correlation)
         figures = NO_FIGURES | _figures(ALWAYS_VALID, self._spending.daily(), estimate, alpha)
         return figures | _figures(PLANNED_END, self._spending.last(), estimate, alpha) if planned_end else figures
+
+
+def alone(day: int, estimate: Estimate, alpha: float) -> dict[str, float | None]:
+    """Returns always-valid figures for a comparison's day number `day` that are wider than those of `Looks`."""
+    return NO_FIGURES | (_figures(ALWAYS_VALID, whatever_came_before(day), estimate, alpha) if estimate.fit else {})
 
 
 def _figures(test: str, threshold: Threshold, estimate: Estimate, alpha: float) -> dict[str, float | None]:

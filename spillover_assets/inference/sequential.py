@@ -56,6 +56,12 @@ class Threshold:
         return max(fixed, math.exp(np.interp(math.log(max(fixed, _TINY)), self.log_levels, self.log_alphas)))
 
 
+def whatever_came_before(day: int) -> Threshold:
+    """Returns the threshold of a look on day `day` that spends only that day's share, which needs no earlier look."""
+    share = spent_by(day) - spent_by(day - 1)
+    return Threshold(np.log([_TINY / share, 1]), np.log([_TINY, share]))
+
+
 class Spending:
     """The thresholds of one comparison's looks, which are given in order."""
 

@@ -123,7 +123,35 @@ class UserMetrics:
 
         One query serves several days. Each day's SQL holds until the next is asked for.
         """
-        keys, left = ", ".join(dict.fromkeys([*groups, "entry"])), list(days)
+        keys = ", ".join(dict.fromkeys([*groups, "entry"]))
+        for some, sql in self._wide(days, keys, caps):
+            table = self.engine.scratch(sql)
+            for n, day in enumerate(some):
+                values = "".join(f", {self._if_had(each, day, f'{self.column(each)}_{n}')}" for each in self.measures)
+                yield day, f"SELECT {keys}, users{values} FROM {table} WHERE {self._has_had(1, day)}"
+            self.engine.drop(table)
+
+    def fetched(
+        self, days: Sequence[date], groups: Sequence[str], caps: Callable[[date], Caps], places: str | None = None
+    ) -> Iterator[tuple[date, pa.Table]]:
+        """Yields each day's capped sums by `groups` as Arrow rows, with `users` and a `column` for every measure.
+
+        Every member counts, even before their entry. With `places`, a relation that has `user_id` and the groups, a
+        member counts for each of their rows in it.
+        """
+        columns = list(self._columns.values())
+        for some, sql in self._wide(days, ", ".join(groups), caps, places):
+            sums = "".join(f", CAST({each}_{n} AS DOUBLE) AS {each}_{n}" for n in range(len(some)) for each in columns)
+            wide = self.engine.query(f"SELECT {', '.join(groups)}, users{sums} FROM ({sql}) AS wide")
+            for n, day in enumerate(some):
+                names = {f"{each}_{n}": each for each in columns}
+                yield day, wide.select([*groups, "users", *names]).rename_columns(names)
+
+    def _wide(
+        self, days: Sequence[date], keys: str, caps: Callable[[date], Caps], places: str | None = None
+    ) -> Iterator[tuple[list[date], str]]:
+        """Yields a few days at a time, with SQL for each measure's sum on each of them, by `keys`."""
+        left, joined = list(days), f"JOIN {places} AS places USING (user_id)" if places else ""
         while left:
             self._tally_from(left[0])
             some = [day for day in left if day in self._days][: max(1, _SUMS_PER_QUERY // len(self.measures))]
@@ -132,11 +160,7 @@ class UserMetrics:
                 for n, (day, limits) in enumerate((day, caps(day)) for day in some)
                 for each in self.measures
             )
-            table = self.engine.scratch(f"SELECT {keys}, count(*) AS users{sums} FROM {self._tally[0]} GROUP BY {keys}")
-            for n, day in enumerate(some):
-                values = "".join(f", {self._if_had(each, day, f'{self.column(each)}_{n}')}" for each in self.measures)
-                yield day, f"SELECT {keys}, users{values} FROM {table} WHERE {self._has_had(1, day)}"
-            self.engine.drop(table)
+            yield some, f"SELECT {keys}, count(*) AS users{sums} FROM {self._tally[0]} {joined} GROUP BY {keys}"
             del left[: len(some)]
 
     def _value(self, measure: Measure, day: date) -> str:

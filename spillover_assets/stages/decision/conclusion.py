@@ -1,16 +1,20 @@
 """The decision on each arm, from its metrics' verdicts and the checks."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from spillover_assets.helpers.words import counted, listed
+from spillover_assets.helpers.words import change, counted, lift, listed
 from spillover_assets.inference.cohorts import EVERYONE, MEMBERS, NEWCOMERS
 from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY
 from spillover_assets.pipeline.checks import Consequence
-from spillover_assets.stages.decision.facts import Facts, Result
+from spillover_assets.stages.decision.facts import Facts, Periods, Result
+from spillover_assets.stages.decision.facts.periods import FADES
 from spillover_assets.stages.decision.findings import failures, meaning
 
 GOOD, BAD, DOUBT, PLAIN = "good", "bad", "doubt", "plain"
 """The tones in which a decision or a verdict is shown."""
+
+Decided = tuple[str, str, str, str]
 
 _WITHHELD = {
     Consequence.INVALID: (
@@ -61,7 +65,8 @@ def _conclude(facts: Facts, arm: str, in_both_designs: list[Result]) -> Conclusi
     results = [result for result in in_both_designs if result.row["design"] == facts.design]
     reservations = _reservations(facts, results, in_both_designs)
     withheld = (_WITHHELD[each.consequence] for each in failures(facts.findings) if each.consequence in _WITHHELD)
-    decision, tone, title, advice = next(withheld, None) or decide(results, facts.final, bool(reservations))
+    weeks = [facts.periods[result.key] for result in results if result.key in facts.periods]
+    decision, tone, title, advice = next(withheld, None) or decide(results, facts.final, bool(reservations), weeks)
     summary = " ".join(filter(None, (_tally(results), advice, _left_out(facts))))
     deciding = [result for result in results if result.row["role"] in (PRIMARY, GUARDRAIL)]
     return Conclusion(arm, decision, tone, title, summary, reservations, deciding, _hidden_spillover(facts, arm))
@@ -121,11 +126,34 @@ def is_harmed(result: Result) -> bool:
     return result.alarming and result.row["always_valid_verdict"] == "worse" and not may_yet_be_tolerable
 
 
-def decide(results: list[Result], final: bool, reserved: bool) -> tuple[str, str, str, str]:
+def decide(results: list[Result], final: bool, reserved: bool, weeks: Sequence[Periods] = ()) -> Decided:
     """Decides on one arm's results in one design. Returns the decision, and its tone, title and advice.
 
-    `final` says that the experiment is finished, and `reserved` that there is a reservation.
+    `final` says that the experiment is finished, and `reserved` that there is a reservation. `weeks` are the results'
+    periods. Where the latest contradicts a total, only another metric's harm still settles the decision.
     """
+    on_totals = _decide_on_totals(results, final, reserved)
+    changed = [each for each in weeks if each.total.row["role"] in (PRIMARY, GUARDRAIL) and each.contradicts]
+    others = [result for result in results if all(result.key != each.total.key for each in changed)]
+    is_worse = _metrics(others, PRIMARY, "worse") or any(is_harmed(one) or (final and one.alarming) for one in others)
+    if not changed or (on_totals[0] == "do_not_ship" and is_worse):
+        return on_totals
+    found = " ".join(map(_latest_against_total, changed))
+    if final:
+        advice = f"{found} The latest week is the better guide to what a launch would go on doing."
+        return "mixed", DOUBT, "Mixed: the latest week contradicts the total", advice
+    return "wait", DOUBT, "Wait: the latest week contradicts the total", f"{found} Let the experiment run."
+
+
+def _latest_against_total(weeks: Periods) -> str:
+    assert weeks.latest is not None
+    rows = week, whole = weeks.latest, weeks.total.row
+    has_lifts = all(row["relative_effect"] is not None for row in rows)
+    latest, total = (lift(row["relative_effect"]) if has_lifts else change(row["effect"]) for row in rows)
+    return f"The effect on {whole['metric']} is {total} in all, but {latest} in week {week['period']}."
+
+
+def _decide_on_totals(results: list[Result], final: bool, reserved: bool) -> Decided:
     better, worse, unclear = (_metrics(results, "primary", verdict) for verdict in ("better", "worse", "inconclusive"))
     early = "" if final else " This holds despite the early look, but only for the days so far."
     guarding = f"A guardrail is a metric that the feature must not harm.{early}"
@@ -165,7 +193,10 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     unbounded = [result for result in results if not result.row["margin"]]
     undecided = [*_metrics(results, "primary", "inconclusive"), *_metrics(unbounded, "guardrail", "inconclusive")]
     early_win = not facts.final and _metrics(results, "primary", "better")
+    gains = (facts.periods.get(one.key) for one in results if (one.row["role"], one.verdict) == (PRIMARY, "better"))
+    fading = [each.total.row["metric"] for each in gains if each and each.trend == FADES and not each.contradicts]
     sentences = {
+        "The gain in {} fades from week to week.": fading,
         "It is too early to rule out harm to {}.": undecided if early_win else [],
         "The guardrail {} shows signs of harm.": list(suspect),
         "The guardrail {} has no figure, so harm to it would go unseen.": _metrics(results, "guardrail", None),

@@ -90,6 +90,7 @@ def why_changed(before: Standing | None, now: Standing, missing: str | None, by_
     edits = _edits(*(_flat(_bearing_on(each)) for each in (before, now)))
     causes = {
         f"release {new['release']} computes {first_few(redone)} differently": redone,
+        f"release {new['release']} weighs the latest week": "period_readouts" in new["code"].keys() - old["code"],
         "users were erased": erased,
         f"the events of {first_few(days)} {how}": days,
         "the assignment was replaced or extended": old["assignment"] != new["assignment"] and not erased,

@@ -24,10 +24,11 @@ release = cache(partial(metadata.version, "spillover-assets"))
 
 _TICK = timedelta(microseconds=1)
 """Keeps an arm's rows in order, even if the clock is set back."""
+_BEFORE_READOUTS = ("faults", "period_readouts")
 _AFTER_READOUTS = ("interference", "full_rollout", "triggered_readouts")
 """The stages that follow the readouts. Each writes the table of its own name."""
-_RESULT_STAGES = ("faults", "readouts", *_AFTER_READOUTS)
-_RESULT_TABLES = ("readouts", "cohort_readouts", "verdicts", "segment_readouts", *_AFTER_READOUTS)
+_RESULT_STAGES = (*_BEFORE_READOUTS, "readouts", *_AFTER_READOUTS)
+_RESULT_TABLES = ("readouts", "cohort_readouts", "verdicts", "segment_readouts", "period_readouts", *_AFTER_READOUTS)
 
 
 def record_decisions(engine: Engine, project: ProjectFile) -> None:
@@ -41,8 +42,9 @@ def record_decisions(engine: Engine, project: ProjectFile) -> None:
         if changed := [name for name in project.experiments if states.get(name, "") != recorded.get(name, "")]:
             freshness = Freshness(engine, project, STAGES)
             for name in changed:
-                read, checked = (_last_day(freshness, stage, name) for stage in ("readouts", "faults"))
-                if not (read and checked and checked < read):  # otherwise a run stopped before it had checked them
+                read, *checked = (_last_day(freshness, stage, name) for stage in ("readouts", *_BEFORE_READOUTS))
+                stopped_unchecked = any(read and day and day < read for day in checked)
+                if not stopped_unchecked:
                     record(Facts(freshness, name, read))
         _list_final(engine, Retention(engine, project))
 

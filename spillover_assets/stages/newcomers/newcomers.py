@@ -43,15 +43,19 @@ def in_arms(engine: Engine, scope: Scope) -> str:
     )"""
 
 
+def recruits_so_far(engine: Engine, scope: Scope) -> str:
+    """SQL for a relation: the recruits through the scope's day, as `UserMetrics` takes them."""
+    return f"(SELECT user_id, recruiter, top_recruiter, day AS recruited FROM {stored(engine, scope, RECRUITS)} AS r)"
+
+
 def metrics_since_start(
     engine: Engine, scope: Scope, users: str, events: str = "interactions", all_entered: bool = False
 ) -> UserMetrics:
     """Returns the project's measures of a relation with `user_id` and `entry`, on the experiment's days."""
-    recruits = (
-        f"(SELECT user_id, recruiter, top_recruiter, day AS recruited FROM {stored(engine, scope, RECRUITS)} AS r)"
-    )
     measures, start = measures_of(scope.formulas.values()), scope.experiment.start
-    return UserMetrics(engine, users, measures, start, scope.day, events, all_entered, recruits=recruits)
+    return UserMetrics(
+        engine, users, measures, start, scope.day, events, all_entered, recruits=recruits_so_far(engine, scope)
+    )
 
 
 def count_of(engine: Engine, scope: Scope, counted: str) -> int:

@@ -14,10 +14,17 @@ from spillover_assets.inference.methods import read_out
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.events.gaps import metric_gaps
 from spillover_assets.stages.results.cohorts import Pair
-from spillover_assets.stages.results.containment import containment
+from spillover_assets.stages.results.containment import containment, observed_wgsr
 from spillover_assets.stages.results.looks import MetricLooks
 from spillover_assets.stages.results.sums import ArmBuckets, Segment
 from spillover_assets.warehouse.engine import Engine, Row
+
+
+def blocking_settings(scope: Scope) -> dict[str, object]:
+    """Returns the settings that `Withheld` depends on."""
+    checks = scope.project.checks
+    # min_wgsr has a part only where it blocks. Elsewhere a constant stands in for it, the one in stored fingerprints.
+    return {"min_wgsr": checks.min_wgsr if observed_wgsr.name in checks.block_on else 0.85, "block_on": checks.block_on}
 
 
 class Withheld:
@@ -45,7 +52,8 @@ class Comparison:
     key: Row
     arms: list[str]
     withheld: Estimate | None
-    looks: MetricLooks
+    looks: MetricLooks | None = None
+    """Without it, the rows have no sequential figures."""
 
     def rows(self, segment: Segment, buckets: ArmBuckets, methods: Iterable[str]) -> Iterator[Row]:
         """Yields the members' rows of `readouts`, for each arm and method."""
@@ -99,7 +107,7 @@ class Comparison:
     ) -> Row:
         """Returns the estimate's row, which counts as a look. `users` are those in control and in the arm."""
         names = {"arm": arm, "method": method, "headline": method == self.scope.experiment.headline}
-        sequential = self.looks.add(self.key["day"], (*segment, arm, method), buckets, estimate)
+        sequential = self.looks.add(self.key["day"], (*segment, arm, method), buckets, estimate) if self.looks else {}
         counts = dict(zip(("control_users", "treatment_users"), users, strict=True))
         return self.key | names | estimate.columns() | sequential | counts
 

@@ -23,11 +23,12 @@ from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.newcomers.newcomers import ARRIVED
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics
 from spillover_assets.stages.results.cohorts import newcomer_sums, pair_of
-from spillover_assets.stages.results.comparison import Comparison, Withheld
-from spillover_assets.stages.results.containment import containment, observed_wgsr
+from spillover_assets.stages.results.comparison import Comparison, Withheld, blocking_settings
+from spillover_assets.stages.results.containment import containment
 from spillover_assets.stages.results.faults.faults import faults
 from spillover_assets.stages.results.looks import LOOKS, MetricLooks
 from spillover_assets.stages.results.newcomer_metrics import newcomer_metrics
+from spillover_assets.stages.results.period_readouts import period_readouts
 from spillover_assets.stages.results.presence import presence
 from spillover_assets.stages.results.sums import ALL_MEMBERS, MetricSums, sample_outcomes
 from spillover_assets.stages.results.verdicts import deciding_test, raises_alarm, verdicts
@@ -35,22 +36,19 @@ from spillover_assets.stages.triggers.triggers import triggers
 from spillover_assets.warehouse.engine import Engine, Row
 
 CHECKED_FIRST = [
-    *(each.made_first() for each in (faults, presence, triggers)),
+    *(each.made_first() for each in (faults, presence, triggers, period_readouts)),
     replace(bucket_metrics.since_start(), only_precedes=True),
 ]
-"""What the checks that can withhold a decision read. So no readout is ever stored, or decided on, without it."""
+"""What can withhold a decision: the checks' tables and the weeks. No readout is stored, or decided on, without it."""
 
 _ANALYSIS_KEYS = {"primary", "guardrails", "alpha", "correction", "headline", "cupac_model", "end"}
 
 
 def analysis_settings(scope: Scope) -> Any:
-    checks = scope.project.checks
-    # min_wgsr has a part only where it blocks. Elsewhere a constant stands in for it, the one in stored fingerprints.
-    least = checks.min_wgsr if observed_wgsr.name in checks.block_on else 0.85
     return [
         scope.experiment.model_dump(include=_ANALYSIS_KEYS),
         {name: metric.direction for name, metric in scope.project.metrics.items()},
-        {"min_wgsr": least, "block_on": checks.block_on},
+        blocking_settings(scope),
     ]
 
 

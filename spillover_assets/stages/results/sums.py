@@ -122,12 +122,28 @@ class MetricSums:
         """For some of the users, whose `rows` are as in `bucket_metrics` and whose `cells` are as in `SUMS`."""
         return self._adjusted(day, outcomes, rows, _Cells(cells) if cells else None)
 
+    def covariates(self, day: date, outcomes: SampleOutcomes | None) -> Sums | None:
+        """Returns all members' covariates for `of_entered`, from a user model that learns from the day's outcomes."""
+        return self._covariates(day, outcomes, self._cells)
+
+    def of_entered(self, day: date, covariates: Sums | None, rows: pa.Table) -> ArmBuckets:
+        """Returns the buckets of the members who had entered by `day`, given their `rows` of any later days."""
+        return self._joined(day, covariates, rows, self._cells)
+
     def _adjusted(self, day: date, outcomes: SampleOutcomes | None, rows: pa.Table, known: _Cells | None) -> ArmBuckets:
+        return self._joined(day, self._covariates(day, outcomes, known) if len(rows) else None, rows, known)
+
+    def _covariates(self, day: date, outcomes: SampleOutcomes | None, known: _Cells | None) -> Sums | None:
+        if self._adjustment is None or not known or outcomes is None:
+            return None
+        return self._adjustment.covariates(known.cells, *outcomes, day.toordinal())
+
+    def _joined(self, day: date, covariates: Sums | None, rows: pa.Table, known: _Cells | None) -> ArmBuckets:
         sums = Sums(*(rows[name].to_numpy().astype(float) for name in ("numerator", "denominator", "users")))
-        if self._adjustment is not None and known and outcomes is not None and len(rows):
+        if covariates and known and len(rows):
             buckets = pc.index_in(known.keys, _joined_keys(rows)).fill_null(len(rows)).to_numpy().astype(np.intp)
             buckets[~counting(known.cells, self._formula, day)] = len(rows)
-            sums = sums.adjusted_by(self._adjustment.covariates(known.cells, *outcomes, day.toordinal()), buckets)
+            sums = sums.adjusted_by(covariates, buckets)
         return ArmBuckets(sums, np.array(rows["arm"].to_pylist(), object), rows["bucket"].to_numpy().astype(np.int64))
 
 

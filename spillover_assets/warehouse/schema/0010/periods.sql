@@ -9,3 +9,11 @@ ALTER TABLE period_readouts ADD COLUMN earlier_relative_effect DOUBLE; -- That e
 ALTER TABLE period_readouts ADD COLUMN earlier_p_value DOUBLE; -- Of that effect, for one look
 ALTER TABLE period_readouts ADD COLUMN differs_p_value DOUBLE; -- Both the effect and the lift differ from those. Holds over all days and periods
 ALTER TABLE period_readouts ADD COLUMN differs_one_look_p_value DOUBLE; -- The same for one period on one day, both fixed in advance
+
+-- The sums of each user's present week, from its first day through the day. The columns are those of newcomer_metrics,
+-- and is_own is NULL for members.
+CREATE TABLE bookkeeping.period_sums AS FROM newcomer_metrics LIMIT 0;
+ALTER TABLE bookkeeping.period_sums ADD COLUMN entered DATE;
+ALTER TABLE bookkeeping.period_sums ADD COLUMN week_start DATE;
+
+CREATE TABLE bookkeeping.period_caps AS FROM metric_caps LIMIT 0;
