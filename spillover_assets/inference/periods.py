@@ -72,8 +72,8 @@ def with_tests(rows: Sequence[Columns], changed: Collection[int], day: int, is_l
     for row in rows:
         period, p_value = row["period"], None if row[_ONE_LOOK] is None else row[DIFFERS]
         if period in shares:
-            stands = p_value is not None and day > WEEK * period
-            p_value = min(row[_ONE_LOOK] / shares[period], p_value if stands else 1.0)
+            standing = p_value if p_value is not None and day > WEEK * period else 1.0
+            p_value = min(row[_ONE_LOOK] / shares[period], standing)
         found.append(row | {"recent": period >= recent, DIFFERS: p_value})
     return found
 

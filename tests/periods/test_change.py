@@ -1,6 +1,5 @@
 """Effects that change from week to week, those that only seem to, and the decisions on them."""
 
-
 import numpy as np
 import pandas as pd
 import pytest

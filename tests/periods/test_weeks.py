@@ -154,7 +154,7 @@ def test_newcomers_have_weeks_from_their_own_arrival_in_both_designs(tmp_path):
 
 @pytest.mark.slow
 def test_a_ramps_later_users_are_missing_only_from_the_weeks_that_they_have_not_reached(tmp_path):
-    last, ramp = START + 8, [{"start": day(START + 4), "arms": {"control": 0.5, "treatment": 0.5}}]
+    last, ramp = START + 8, [{"date": day(START + 4), "arms": {"control": 0.5, "treatment": 0.5}}]
     log = grown(tmp_path, last, arms={"control": 0.2, "treatment": 0.2}, ramp=ramp, headline="dim", newcomers="none")
     run_up_to(tmp_path, "period_readouts")
     members = frame(tmp_path, "FROM assignments").set_index("user_id")

@@ -11,7 +11,7 @@ from tests.support.growth import START, write_growth
 from tests.support.pipeline import day, run_stages
 from tests.support.quick import run_up_to
 
-FILLED = ("newcomers", "cohort_readouts", "newcomer_metrics")
+FILLED = ("newcomers", "cohort_readouts", "period_readouts", "newcomer_metrics")
 
 
 def test_recruits_are_credited_alike(spark, section, tmp_path):

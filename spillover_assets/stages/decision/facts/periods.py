@@ -86,7 +86,8 @@ def periods_of(results: list[Result], rows: list[Row]) -> dict[tuple[str, str], 
 
     The primary metrics are one family, the guardrails another and all the rest a third, each with Holm's correction.
     """
-    weeks, families, found = defaultdict(list), defaultdict(list), {}
+    weeks, families = defaultdict(list), defaultdict(list)
+    found: dict[tuple[str, str], Periods] = {}
     for row in rows:
         weeks[row["metric"], row["arm"]].append(row)
     for result in (result for result in results if result.key in weeks):
