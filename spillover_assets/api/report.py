@@ -8,6 +8,7 @@ from pathlib import Path
 from spillover_assets.config.project import ProjectFile
 from spillover_assets.errors import SpilloverError
 from spillover_assets.report.overview import report_file
+from spillover_assets.report.publishing import write_index
 from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.assignments.served import refuse_other_arms
 from spillover_assets.stages.decision.conclusion import Conclusion, conclusions
@@ -51,6 +52,8 @@ def report(project: ProjectFile, name: str, out: Path | None, progress: Progress
         if facts.behind and facts.day is None:
             raise SpilloverError(f"{stale}. Use spillover run first, or see why with spillover status.")
         write_report(facts, path)
+        if not out:
+            write_index(engine, project)
         warnings = [f"The report rests on the logs as the last run found them. {problem}" for problem in problems]
         if facts.waiting:
             warnings.append(f"Further readouts are waiting: {facts.waiting}.")

@@ -17,7 +17,7 @@ from spillover_assets.pipeline.quoting import without_cells
 from spillover_assets.pipeline.scope import Partition, Scope
 from spillover_assets.pipeline.stage import Stage
 from spillover_assets.report.stage import report
-from spillover_assets.report.text.metric import effect
+from spillover_assets.report.text.amounts import change
 from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.assignments.analysis_plan import read_plan
 from spillover_assets.stages.decision.facts import Facts, Result
@@ -41,8 +41,8 @@ def metadata_of(freshness: Freshness, stage: Stage, stored: Sequence[Partition])
     shared: Metadata = {"path": dg.MetadataValue.path(stage.file(scope))} if stage.file else {}
     if stage is report:
         # It is indented as code, so that users' names stay text.
-        verdict = textwrap.indent(as_text(shown_facts(engine, scope.project, scope.name)), "    ")
-        shared |= {"verdict": dg.MetadataValue.md(without_cells(scope.project)(verdict))}
+        verdict = as_text(shown_facts(engine, scope.project, scope.name), without_cells(scope.project))
+        shared |= {"verdict": dg.MetadataValue.md(textwrap.indent(verdict, "    "))}
     found = {}
     for each in stored:
         counted = {"dagster/row_count": rows.get(each.day, 0)} if stage.all_tables else {}
@@ -77,7 +77,7 @@ def _effect(result: Result, alpha: float) -> Metadata:
     if not bounds:
         return {subject: "No interval yet."}
     column, unit, scale = ("relative_effect", " in %", 100) if result.relative_interval else ("effect", "", 1)
-    size, between = effect(result)
+    size, between = change(result, row, test=result.prefix)
     kind = "always-valid interval" if result.prefix == ALWAYS_VALID else "interval"
     numbers = zip(("effect", "lower bound", "upper bound"), (row[column], *bounds), strict=True)
     return {

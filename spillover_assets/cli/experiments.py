@@ -2,14 +2,15 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
 from spillover_assets.cli.options import AsJson, ProjectFolder
 from spillover_assets.cli.output import print_json, print_paragraph, print_table, working_on
 
 
 def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
-    """List each experiment's state, days, decision and effect at full rollout. Changes nothing."""
+    """List each experiment's state, days, decision and size of effect. Changes nothing."""
+    from spillover_assets.report.text.launch import IN_BRIEF
+
     with working_on(project, "Reading the warehouse") as opened:
         experiments = opened.experiments()
     if as_json:
@@ -19,20 +20,25 @@ def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
     else:
         rows = [
             (
-                *(each.experiment, each.state, each.start, each.end, each.days),
+                *("\n".join(filter(None, (each.experiment, each.title))), each.state, each.start, each.end, each.days),
                 "\n".join(f"{arm}: {decision}" for arm, decision in each.decisions.items()),
                 each.note,
             )
             for each in experiments
         ]
         print_table(["Experiment", "State", "Start", "End", "Days", "Decision", "Note"], rows)
-        _print_launches([row for each in experiments for row in each.full_rollout])
-
-
-def _print_launches(rows: list[dict[str, Any]]) -> None:
-    from spillover_assets.report.text.launch import IN_BRIEF, in_brief
-
-    if rows:
-        cells = [(row["experiment"], row["arm"], row["metric"], *in_brief(row)) for row in rows]
-        print_table(["Experiment", "Arm", "Primary metric", "If everyone had it", "Interval"], cells)
-        print_paragraph(IN_BRIEF)
+        sizes = [
+            (
+                each.experiment,
+                size.arm,
+                size.label,
+                f"{size.effect} {size.basis}",
+                size.interval,
+                " ".join(size.warnings),
+            )
+            for each in experiments
+            for size in each.sizes
+        ]
+        if sizes:
+            print_table(["Experiment", "Arm", "Primary metric", "Effect", "Interval", "Note"], sizes)
+            print_paragraph(IN_BRIEF)

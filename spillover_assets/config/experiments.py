@@ -26,6 +26,7 @@ from spillover_assets.config.settings import Cap
 from spillover_assets.config.sources import Stored, TimeFormat, TimeZone
 from spillover_assets.config.values import (
     Behaviors,
+    Caption,
     Day,
     EventCondition,
     Name,
@@ -127,6 +128,9 @@ class Wave(Section):
 
 
 class Experiment(Section):
+    title: Caption = Field(default=None, max_length=200)
+    description: Caption = Field(default=None, max_length=5000)
+
     start: Day
     end: Day | None = None
     arms: Arms = Field(default_factory=lambda: {"control": 0.5, "treatment": 0.5})

@@ -85,8 +85,8 @@ def _reason(error: Any) -> str:
         return _WORDING[error["type"]]
     if error["type"] == "value_error":
         return str(error["ctx"]["error"])
-    if error["type"] == "too_long":
-        return f"this has more than the limit of {error['ctx']['max_length']:,} items."
+    if things := {"too_long": "items", "string_too_long": "characters"}.get(error["type"]):
+        return f"this has more than the limit of {error['ctx']['max_length']:,} {things}."
     given = error["input"]
     instead = f', not "{str(given)[:60]}"' if isinstance(given, str | int) else ""
     return f"{error['msg'].replace('Input should', 'this must')}{instead}."

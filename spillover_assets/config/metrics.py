@@ -3,16 +3,20 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, SerializeAsAny, ValidationInfo
+from pydantic import BeforeValidator, Field, SerializeAsAny, ValidationInfo
 
 from spillover_assets.config.base import Section
-from spillover_assets.config.values import one_of
+from spillover_assets.config.values import Caption, one_of
 
 
 class Metric(Section):
     type: str
     direction: Literal["up", "down"] = "up"
     """Whether more is better, or less."""
+    label: Caption = Field(default=None, max_length=200)
+    """What a reader sees in place of its name."""
+    unit: Caption = Field(default=None, max_length=200)
+    """A currency sign, a word such as "messages", or % for a share."""
 
     def validate_among(self, metrics: Mapping[str, "Metric"]) -> None:
         """Raises ValueError if this metric names another that it cannot use."""

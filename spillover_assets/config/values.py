@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from spillover_assets.conditions import event_condition, user_condition
-from spillover_assets.errors import suggestion
+from spillover_assets.errors import printable, suggestion
 
 FIRST_DAY, LAST_DAY = date(1970, 1, 1), date(2199, 12, 31)
 
@@ -27,6 +27,13 @@ def _name(given: str) -> str:
     if not given.strip() or len(given) > 200 or not given.isprintable():
         raise ValueError("a name is one line of 1 to 200 characters.")
     return given
+
+
+def _caption(given: str | None) -> str | None:
+    text = " ".join((given or "").split())
+    if printable(text) != text:
+        raise ValueError(f'"{printable(text)[:60]}" has a control character. Remove it.')
+    return text or None
 
 
 def _share(given: Any) -> Any:
@@ -57,6 +64,8 @@ Name = Annotated[str, AfterValidator(_name)]
 Names = Annotated[tuple[Name, ...], BeforeValidator(as_list), AfterValidator(lambda names: tuple(dict.fromkeys(names)))]
 """One name, or a list of them."""
 Behaviors = Annotated[Names, Field(min_length=1)]
+Caption = Annotated[str | None, Field(exclude=True), AfterValidator(_caption)]
+"""Words for readers, as one line. No dump of the settings has them, so no result, plan or record depends on them."""
 Share = Annotated[float, Field(ge=0, le=1), BeforeValidator(_share)]
 """0.25 or 25%."""
 EventCondition = Annotated[str, AfterValidator(lambda given: event_condition(given.strip()).text)]

@@ -7,12 +7,12 @@ from datetime import date
 _MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 
 
-def number(value: float, sign: str = "") -> str:
-    """Writes a number with four significant digits, or with all those before the point: 0.1235, 12,346."""
+def number(value: float, sign: str = "", digits: int = 4) -> str:
+    """Writes a number with so many significant digits, or with all those before the point: 0.1235, 12,346."""
     if value == 0:
         return "0"
     magnitude = math.floor(math.log10(abs(value)))
-    return f"{value:{sign},.{max(0, 3 - magnitude)}f}" if -6 <= magnitude < 12 else f"{value:{sign}.3e}"
+    return f"{value:{sign},.{max(0, digits - 1 - magnitude)}f}" if -6 <= magnitude < 12 else f"{value:{sign}.3e}"
 
 
 def change(value: float) -> str:
@@ -27,12 +27,8 @@ def lift(share: float) -> str:
 
 
 def points(difference: float) -> str:
-    """Writes the difference between two rates: 0.012 is "+1.2 percentage points"."""
-    return f"{bare_points(difference)} percentage points"
-
-
-def bare_points(difference: float) -> str:
-    return lift(difference).removesuffix("%")
+    """Writes the difference between two rates: 0.012 is "+1.2 points"."""
+    return f"{lift(difference).removesuffix('%')} points"
 
 
 def percent(share: float) -> str:

@@ -117,7 +117,8 @@ class Measure(MetricType):
         return None
 
     def formula(self, metrics: Mapping[str, Metric]) -> "Formula":
-        return Formula(self.model_copy(update={"behavior": self.behaviors, "direction": "up"}), None)
+        alike = {"behavior": self.behaviors, "direction": "up", "label": None, "unit": None}
+        return Formula(self.model_copy(update=alike), None)
 
     def conditions(self) -> dict[tuple[str, ...], str]:
         return {("where",): self.where} if self.where else {}

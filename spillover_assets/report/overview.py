@@ -1,6 +1,6 @@
-"""Each experiment's state, days, decision and launch effect, for `spillover experiments` and reports/index.html."""
+"""Each experiment's state, days, decision and size, for `spillover experiments` and reports/index.html."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date
 from pathlib import Path
 from zlib import crc32
@@ -9,9 +9,14 @@ from spillover_assets.config.project import DAY, ProjectFile
 from spillover_assets.inference.corrections import PRIMARY
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition
-from spillover_assets.stages.assignments.frozen import read_all
-from spillover_assets.stages.decision.facts.launch import read_launches
+from spillover_assets.report.text.size import Size, size, warnings
+from spillover_assets.stages.assignments.analysis_plan import read_plan
+from spillover_assets.stages.assignments.frozen import Frozen, read_all
+from spillover_assets.stages.decision.facts.launch import is_stale, read_launches
+from spillover_assets.stages.decision.facts.periods import read_periods
+from spillover_assets.stages.decision.facts.result import Result, as_measured
 from spillover_assets.stages.decision.standing import read_standing
+from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Row
 
 INDEX = "index"
@@ -41,6 +46,10 @@ class ExperimentSummary:
     report: Path | None
     full_rollout: list[Row]
     """The primary metrics' rows of that table for `day`, unless they are stale or a check has made them invalid."""
+    sizes: list[Size]
+    """The effects on those metrics in words, as their cards in the report give them."""
+    title: str | None
+    description: str | None
 
 
 def overview(freshness: Freshness) -> list[ExperimentSummary]:
@@ -68,8 +77,12 @@ def overview(freshness: Freshness) -> list[ExperimentSummary]:
             state = "final" if experiment else "removed"
         path = report_file(project, name)
         days, decided = (day - start).days + 1 if day else 0, decisions.get(name, {})
-        report, launches = path if path.is_file() else None, _primary_launches(freshness, name, day, decided)
-        summaries.append(ExperimentSummary(name, state, start, end, day, days, decided, note, report, launches))
+        launches, sizes = _primary(freshness, assigned[name], day, decided) if day and name in assigned else ([], [])
+        report = path if path.is_file() else None
+        captions = (experiment.title, experiment.description) if experiment else (None, None)
+        summaries.append(
+            ExperimentSummary(name, state, start, end, day, days, decided, note, report, launches, sizes, *captions)
+        )
     return sorted(summaries, key=lambda each: (each.state == "removed", -each.start.toordinal(), each.experiment))
 
 
@@ -81,11 +94,24 @@ def _state(is_assigned: bool, last_read: date | None, end: date | None) -> str:
     return "finished" if last_read == end else "running"
 
 
-def _primary_launches(freshness: Freshness, name: str, day: date | None, decisions: dict[str, str]) -> list[Row]:
-    sql = "SELECT metric, arm FROM verdicts WHERE experiment = $name AND day = $day AND role = $role"
-    primary = {(row["metric"], row["arm"]) for row in freshness.engine.read(sql, name=name, day=day, role=PRIMARY)}
-    launches = read_launches(freshness, name, day)
-    return [each.row for key, each in launches.items() if key in primary and decisions.get(key[1]) != "invalid"]
+def _primary(freshness: Freshness, frozen: Frozen, day: date, decided: dict[str, str]) -> tuple[list[Row], list[Size]]:
+    """Returns the primary metrics' rows of `full_rollout` and their sizes, unless they are stale or invalid."""
+    engine, name = freshness.engine, frozen.name
+    if "invalid" in decided.values() or is_stale(freshness, name, day, "readouts"):
+        return [], []
+    sql = """
+        FROM bookkeeping.judged WHERE experiment = $name AND day = $day AND design = $design AND role = $role
+        ORDER BY metric, arm
+    """
+    rows = engine.read(sql, name=name, day=day, design=next(iter(frozen.designs)), role=PRIMARY)
+    test, launches = deciding_test(read_plan(engine, name), day), read_launches(freshness, name, day)
+    results = [Result(row, False, test, *as_measured(freshness.project, row)) for row in rows]
+    periods, sizes = read_periods(engine, name, day, results), []
+    for result in (each for each in results if each.interval):
+        launch = launches.get(result.key)
+        first = size(result, launch if launch and launch.leads(result) else None)
+        sizes.append(replace(first, warnings=tuple(warnings(launch, periods.get(result.key)))))
+    return [launches[each.key].row for each in results if each.key in launches], sizes
 
 
 def _awaited(name: str, day: date | None, start: date) -> tuple[Partition, ...]:

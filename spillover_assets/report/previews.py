@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from spillover_assets.report.page import charts
-from spillover_assets.report.text.metric import label
+from spillover_assets.report.text.metric import verdict
 from spillover_assets.report.text.summary import confidence
 from spillover_assets.stages.decision.facts import Facts, Result
 
@@ -56,7 +56,7 @@ def _title(facts: Facts, subject: str, shown: int) -> str:
 def _effects(facts: Facts) -> Figure:
     results = facts.results[:_MOST_ROWS]
     figure = Figure((_WIDTH, 0.8 + 0.4 * len(results)), layout="constrained")
-    charts.forest(figure.subplots(), results, [f"{_name(facts, result)}\n{label(result)[0]}" for result in results])
+    charts.forest(figure.subplots(), results, [f"{_name(facts, result)}\n{verdict(result)[0]}" for result in results])
     figure.suptitle(_title(facts, f"Relative lift through {facts.day}", len(results)), fontsize=10)
     return figure
 

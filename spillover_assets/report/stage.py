@@ -30,6 +30,8 @@ def _content(scope: Scope, arrival: Arrival) -> Any:
     return [
         settings,
         scope.experiment.model_dump(),
+        [scope.experiment.title, scope.experiment.description],
+        [(metric.label, metric.unit) for metric in scope.project.metrics.values()],
         arrival.rejected_between(date.min, date.max),
         release(),
         arrival.retention.final.get(scope.name),

@@ -15,7 +15,7 @@ DECISIONS = {
     "do_not_ship": ("Do not ship", "bad"),
     "mixed": ("Mixed", "doubt"),
     "inconclusive": ("No clear difference", "plain"),
-    "wait": ("Too early to tell", "plain"),
+    "wait": ("Wait", "plain"),
     "invalid": ("Do not decide: a check failed", "bad"),
     "no_verdict": ("No verdict", "plain"),
     "withdrawn": ("Withdrawn", "doubt"),

@@ -60,4 +60,4 @@ def test_the_verdict_says_how_much_spillover_the_readout_hides(tmp_path):
     [(message,)] = published(tmp_path, """SELECT message FROM checks WHERE "check" = 'observed_wgsr'""")
     assert "is 0.80" in message or "is 0.79" in message
     page = (tmp_path / "reports" / "trial.html").read_text(encoding="utf-8")
-    assert "The readout hides about 40% of any spillover" in page
+    assert "The test misses about 40% of any spillover" in page

@@ -7,9 +7,10 @@ from spillover_assets.report.page import render
 from spillover_assets.stages.chain import STAGES, load_project
 from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.warehouse.connection import open_warehouse
+from tests.report.figures import unfold
 from tests.support.pipeline import day, experiment, run_stages, small_log
 from tests.support.quick import one_file_project
-from tests.support.report import ARMS, HOSTILE, METRICS, SEGMENTS
+from tests.support.report import ARMS, CAPTIONS, HOSTILE, METRICS, SEGMENTS
 
 
 def _log_with_planted_effect():
@@ -37,7 +38,7 @@ def original(tmp_path_factory):
     imported = experiment(assignments="clustered.csv", buckets=50, **decided)
     experiments = {
         HOSTILE: experiment(arms=dict.fromkeys(ARMS, 0.22), user_arms=dict.fromkeys(ARMS, 0.11), segments="<i>"),
-        "planted": imported,
+        "planted": imported | CAPTIONS,
         "running": imported | {"end": day(30)},
         "by_user": imported | {"assignments": "unclustered.csv", "end": day(15)},
         "lopsided": imported | {"arms": {"control": 0.95, "treatment": 0.05}, "end": day(15)},
@@ -61,7 +62,7 @@ def pages(original, tmp_path_factory):
     with open_warehouse(project) as engine:
         for name in project.experiments:
             paths[name] = tmp_path_factory.mktemp("page") / "report.html"
-            paths[name].write_text(render(current_facts(engine, project, name)), encoding="utf-8")
+            paths[name].write_text(render(current_facts(engine, project, name), "index.html"), encoding="utf-8")
     return paths
 
 
@@ -81,10 +82,10 @@ def tab(browser):
 
 @pytest.fixture
 def opened(tab, pages):
-    def open_(name):
+    def open_(name, unfolded=True):
         tab.set_viewport_size({"width": 1280, "height": 800})
         tab.emulate_media(media="screen")
         tab.goto(pages[name].as_uri())
-        return tab
+        return unfold(tab) if unfolded else tab
 
     return open_

@@ -16,6 +16,14 @@ VERDICTS = {
 }
 
 
+def unfold(page, html=None):
+    """Opens every fold of the page, after giving it `html` if there is any."""
+    if html:
+        page.set_content(html)
+    page.evaluate("document.querySelectorAll('details').forEach(fold => fold.open = true)")
+    return page
+
+
 def assert_reads_as(text, *values):
     """Each is right to its last digit."""
     if text == "p < 0.001":
@@ -42,18 +50,11 @@ def compare(page, section, rows, final=True):
         if column == "verdict":
             assert text in VERDICTS[row["planned_end_verdict" if final else "always_valid_verdict"]]
         else:
-            assert_reads_as(text, *([row[column]] if column in row else [row[f"{column}_low"], row[f"{column}_high"]]))
+            values = [row[column]] if column in row else [row[f"{column}_low"], row[f"{column}_high"]]
+            assert_reads_as(text.replace(" points", "%"), *values)
     return [column for _, column, _ in figures]
 
 
 def launch_rows(rows):
-    """Rows of `full_rollout`, with the figures that the page derives from them."""
-    derived = []
-    for row in rows:
-        shown = {"table": "full_rollout"}
-        if row["status"] == "ok":
-            shown |= {f"points_{column}": 100 * row[column] for column in ("effect", "ci_low", "ci_high")}
-            parts = ("direct_effect", "spillover_effect") if row["relative_effect"] is not None else ()
-            shown |= {f"relative_{part}": row[part] / row["effect"] * row["relative_effect"] for part in parts}
-        derived.append(row | shown)
-    return derived
+    """Rows of `full_rollout`, named as the page names them."""
+    return [row | {"table": "full_rollout"} for row in rows]

@@ -41,9 +41,10 @@ def test_the_same_small_tables_give_the_same_bytes(folder, pages, spillover):
     with matplotlib.rc_context({"font.size": 30, "text.usetex": True}):
         outcome = spillover("report", HOSTILE, "-p", folder)
     assert (outcome.code, outcome.err) == (0, "")
-    [path] = (folder / "reports").iterdir()
+    [path] = set((folder / "reports").iterdir()) - {folder / "reports" / "index.html"}
     assert f"The report is in {path}." in outcome.out
     assert path.read_bytes() == pages[HOSTILE].read_bytes()
+    assert 'href="index.html"' in path.read_text(encoding="utf-8") and path.with_name("index.html").exists()
 
 
 def test_json_and_out(folder, spillover, tmp_path):
@@ -52,7 +53,7 @@ def test_json_and_out(folder, spillover, tmp_path):
     assert (printed["day"], printed["finished"], printed["arms"][0]["decision"]) == (str(day(21)), True, "ship")
     sql = "SELECT metric, effect FROM readouts WHERE experiment = 'planted' AND headline AND day = ?"
     assert {row["metric"]: row["effect"] for row in printed["readouts"]} == dict(rows(folder, sql, day(21)))
-    assert (tmp_path / "new" / "a.html").exists()
+    assert "index.html" not in (tmp_path / "new" / "a.html").read_text(encoding="utf-8")
 
 
 def test_refusals_write_nothing(folder, spillover):
@@ -75,7 +76,7 @@ def test_stops_before_the_days_that_late_events_made_stale(folder, spillover):
     outcome = spillover("report", "planted", "-p", folder)
     assert f"out of date after {day(17)}" in outcome.err
     assert "Incomplete: day 3 of 7" in outcome.out
-    assert f"planted: The WGSR through {day(17)}" in (folder / "reports" / "planted.html").read_text(encoding="utf-8")
+    assert f"The WGSR through {day(17)}" in (folder / "reports" / "planted.html").read_text(encoding="utf-8")
 
 
 def test_before_any_run(folder, spillover):

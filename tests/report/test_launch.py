@@ -1,6 +1,7 @@
 """The effect at full rollout on the page, in the terminal and in the list of experiments."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -16,11 +17,12 @@ from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.decision.conclusion import conclusions
 from spillover_assets.stages.decision.facts import current_facts
-from tests.report.figures import compare, last_rows, launch_rows
-from tests.support.report import HOSTILE
+from tests.report.figures import assert_reads_as, compare, last_rows, launch_rows, unfold
+from tests.support.report import CAPTIONS, HOSTILE
 
 ESTIMATE = {
     **{"direct_effect": -0.05, "spillover_effect": -0.15, "spillover_p_value": 0.012, "baseline": 0.8},
+    **{"spillover_std_error": 0.05, "at_others_cost": False},
     **{"effect": -0.2, "std_error": 0.05, "ci_low": -0.3, "ci_high": -0.1},
     **{"relative_effect": -0.25, "relative_ci_low": -0.36, "relative_ci_high": -0.13},
     **{"status": "ok", "note": None, "assumption": "It assumes <i>this</i>."},
@@ -55,40 +57,62 @@ def facts_with(warehouse, engine):
     return change
 
 
-def test_a_launch_stands_beside_the_readout_and_leaves_the_decision_to_it(facts_with, tab):
+def test_a_launch_far_from_the_readout_leads_and_leaves_the_decision_to_it(facts_with, tab):
     facts = facts_with("planted", ESTIMATE)
-    tab.set_viewport_size({"width": 1280, "height": 800})
-    tab.set_content(render(facts))
-    card = tab.locator(".card[data-metric=shares]")
-    text = " ".join(card.locator(".launch").inner_text().split())
-    assert "-25.0% of the level if nobody had it 95% interval: -36.0% to -13.0%" in text
-    assert "-0.2000 (-0.3000 to -0.1000), from 0.8000" in text
-    assert "having it -6.2% Spillover: from friends having it -18.7% Clear evidence of spillover (p = 0.012)" in text
-    launch, readout = (card.locator(half).bounding_box() for half in (".launch", ".readout"))
-    assert launch["y"] == readout["y"] < 600 and launch["x"] < readout["x"]
-    assert "no part in the decision" in tab.inner_text("#verdict")
-    assert ESTIMATE["assumption"] in card.inner_text()
-    assert "one look" not in tab.inner_text("#verdict")
+    card = unfold(tab, render(facts)).locator(".card[data-metric=shares]")
+    text = " ".join(card.inner_text().split())
+    assert "-25.0% if everyone had it From 0.80 to 0.60 <i>shares</i> a user. Likely range: -36.0% to -13.0%." in text
+    assert "In the test: +" in text and "The decision rests on the test" in tab.inner_text("#verdict")
+    assert "one look" not in tab.inner_text("#verdict") and "assumes" not in tab.inner_text("#verdict")
+    assert ESTIMATE["assumption"] in tab.inner_text("#methods")
     assert conclusions(facts)[0].decision == "ship"
-    assert "shares: -25.0%, 95% interval -36.0% to -13.0%. Direct -6.2%, spillover -18.7% (p = 0.012)." in as_text(
-        facts
-    )
+    assert "shares (primary): Better. -25.0% if everyone had it (95% interval -36.0% to -13.0%)." in as_text(facts)
+    for text in tab.inner_text("#launch"), as_text(facts):
+        assert "Clear evidence of spillover: -6.2% from having it, and -18.7% from friends" in text
 
     rows = launch_rows(launch.row for launch in facts.launches.values()) + [result.row for result in facts.results]
-    assert compare(tab, "launch", rows).count("spillover_p_value") == len(facts.results) == 4
-    assert "-20.0 percentage points (-30.0 to -10.0)" in tab.inner_text("#launch .remark[data-metric=retention]")
-    alternative = card.locator("img").get_attribute("alt")
+    assert compare(tab, "launch", rows).count("relative_ci") == len(facts.results) == 4
+    alternative = tab.locator(".exposure img").get_attribute("alt")
     assert "In control: 0.7800 at 10% (0.7600 to 0.8100); 0.7400 at 40%" in alternative
     assert "With the feature: 0.6800 at 50%" in alternative
 
 
-def test_a_list_says_once_what_the_assumptions_share(facts_with, engine, tab):
+@pytest.mark.parametrize(
+    ("gap", "error", "at_others_cost", "leads"),
+    [(0, 0.9, False, True), (2.4, 2, False, False), (-2.5, 2, False, True), (0.1, 2, True, True)],
+)
+def test_a_launch_leads_where_it_is_expected_to_be_closer(facts_with, gap, error, at_others_cost, leads):
+    """With twice the readout's standard error, it takes a gap of √6 = 2.45 of those."""
+    readout = facts_with("planted", ESTIMATE).results[0].row
+    own = {"effect": readout["effect"] + gap * readout["std_error"], "std_error": error * readout["std_error"]}
+    facts = facts_with("planted", ESTIMATE | own | {"at_others_cost": at_others_cost})
+    [listed] = [each for each in overview(facts.freshness) if each.experiment == "planted"]
+    card = re.search(r'class="card" data-metric="shares".*?class="card"', render(facts), re.DOTALL)[0]
+    line = re.search(r"shares \(primary\).*\n.*", as_text(facts))[0]
+    for text in card, line, str(listed.sizes[-1]):
+        assert (re.search("if everyone had it|in the test", text)[0] != "in the test") == leads
+        assert ("at other users" in text) == at_others_cost
+
+
+@pytest.mark.parametrize(
+    "columns", [{"spillover_p_value": 0.013}, {"spillover_p_value": None}, {"spillover_effect": -0.0004}]
+)
+def test_no_split_is_shown_unless_spillover_is_clear_among_four_metrics_and_clear_of_zero(facts_with, columns):
+    facts = facts_with("planted", ESTIMATE | columns)
+    assert "from friends having it" not in render(facts) + as_text(facts)
+
+
+def test_what_the_assumptions_share_is_said_once(facts_with, engine):
     facts = facts_with("planted", ESTIMATE)
     engine.execute("UPDATE full_rollout SET assumption = 'It is linear. So is ' || metric || '.'")
-    tab.set_content(render(facts))
-    for text in tab.inner_text("#launch"), as_text(facts):
-        assert [text.count(each) for each in ("It is linear.", "So is shares.", "So is =1+1.")] == [1, 1, 1]
-    assert "It is linear. So is shares." in tab.inner_text(".card[data-metric=shares]")
+    for text in render(facts), as_text(facts):
+        assert [text.count(each) for each in ("It is linear.", "shares: So is shares.", "So is =1+1.")] == [1, 1, 1]
+
+
+def test_a_figure_that_rests_on_no_exposure_has_its_assumption_on_its_card(facts_with, engine):
+    facts = facts_with("planted", ESTIMATE | {"assumption": "Only both ends count."})
+    engine.execute("DELETE FROM exposure_response")
+    assert "Only both ends count." in render(facts).partition("<nav")[0]
 
 
 def test_the_plot_has_each_arms_points_and_intervals_and_the_two_ends(facts_with):
@@ -105,34 +129,30 @@ def test_the_plot_has_each_arms_points_and_intervals_and_the_two_ends(facts_with
 def test_while_it_runs_the_interval_is_said_to_be_for_one_look(facts_with, tab):
     no_lift = {"relative_effect": None, "relative_ci_low": None, "relative_ci_high": None, "spillover_p_value": 0.4}
     facts = facts_with("running", ESTIMATE | no_lift)
-    tab.set_content(render(facts))
-    text = " ".join(tab.inner_text(".card[data-metric=shares]").split())
-    assert "-0.2000 in the metric's own units" in text and "-0.1500 No clear evidence of spillover" in text
-    assert "one look" in text and "one look" in as_text(facts)
+    unfold(tab, render(facts))
+    text = " ".join(tab.inner_text("#verdict").split())
+    assert "-0.200 if everyone had it" in text and "one look" in text and "one look" in as_text(facts)
 
 
 def test_a_withheld_estimate_gives_its_reason_and_no_other_figure_takes_its_place(facts_with, tab):
     facts = facts_with(HOSTILE, WITHHELD)
-    tab.set_content(render(facts))
-    for place in tab.locator(".launch").all_inner_texts()[0], tab.inner_text("#launch"), as_text(facts):
+    unfold(tab, render(facts))
+    for place in tab.inner_text("#launch"), as_text(facts):
         assert WITHHELD["note"] in place
-    assert tab.locator(".exposure, .launch [data-column], [data-column^=full_rollout]").count() == 0
-    assert "gap between the designs" in tab.inner_text("#designs")
+    assert tab.locator(".exposure, [data-table=full_rollout], [data-column^=full_rollout]").count() == 0
+    assert "gap between the two" in tab.inner_text("#designs")
 
 
 def test_results_stored_without_it_keep_the_line_through_two_designs(original, warehouse, engine, tab):
     engine.execute("DELETE FROM full_rollout")
     engine.execute("DELETE FROM bookkeeping.partitions WHERE stage = 'full_rollout'")
     facts = current_facts(engine, warehouse[1], HOSTILE)
-    tab.set_content(render(facts))
+    unfold(tab, render(facts))
     interference = last_rows(original, HOSTILE, "interference")
-    lines = [{key: value for key, value in row.items() if key != "design"} for row in interference]
-    lines = [{key: value for key, value in row.items() if "contrast" not in key} for row in lines]
-    assert "full_rollout_relative_ci" in compare(tab, "verdict", [result.row for result in facts.results] + lines)
-    assert tab.locator("#designs [data-column=full_rollout_relative_ci]").count() > 0
-    for section in "#designs", "#verdict":
-        assert interference[0]["assumption"] in tab.inner_text(section)
-    assert tab.locator("#launch").count() == 0
+    shown = tab.locator("#designs [data-column^=full_rollout_]").first
+    [row] = [row for row in interference if (row["metric"], row["arm"]) == facts.detailed[0].key]
+    assert_reads_as(shown.inner_text(), row[shown.get_attribute("data-column")])
+    assert row["assumption"] in tab.inner_text("#designs") and "two designs" in tab.inner_text("#launch")
     assert "yet to be computed" in render(current_facts(engine, warehouse[1], "by_user"))
 
 
@@ -150,8 +170,8 @@ def test_the_index_has_the_primary_metrics_unless_a_check_failed(facts_with, war
     tab.set_viewport_size({"width": 320, "height": 800})
     tab.set_content(template("index.html").render(experiments=experiments, synthetic=False))
     assert tab.evaluate("document.documentElement.scrollWidth") <= 320
-    planted, lopsided = (tab.locator("tbody tr", has_text=name).inner_text() for name in ("planted", "lopsided"))
-    assert (planted.count("-25.0%"), planted.count("-36.0% to -13.0%"), "retention" in planted) == (2, 2, False)
+    planted, lopsided = (tab.locator("tbody tr", has_text=name).inner_text() for name in ("Bold", "lopsided"))
+    assert (planted.count("-25.0%"), planted.count("-36.0% to -13.0%"), "img" in planted) == (2, 2, False)
     assert "%" not in lopsided
 
 
@@ -162,11 +182,11 @@ def test_the_commands_give_the_rows_of_the_table(folder, spillover):
     listed = json.loads(spillover("experiments", "-p", folder, "--json").out)["experiments"]
     [rows] = [each["full_rollout"] for each in listed if each["experiment"] == "planted"]
     assert rows == [row for row in reported if row["metric"] in ("shares", "=1+1")]
-    assert "If everyone had it" in spillover("experiments", "-p", folder).out
+    assert CAPTIONS["title"] in spillover("experiments", "-p", folder).out
 
 
 def test_the_cap_is_shown_and_under_auto_its_reason(warehouse, engine, tab):
-    tab.set_content(render(current_facts(engine, warehouse[1], HOSTILE)))
+    unfold(tab, render(current_facts(engine, warehouse[1], HOSTILE)))
     assert (tab.inner_text("[data-cap]"), tab.locator("#choice").count()) == ("12 users", 0)
     figures = {"balance": 0.1, "eligible": True, "effective_clusters_per_arm": 30.2, "containment": 0.5}
     rows = [
@@ -174,12 +194,12 @@ def test_the_cap_is_shown_and_under_auto_its_reason(warehouse, engine, tab):
         figures | {"max_cluster_size": 12, "chosen": True, "expected_error": 0.31, "reason": "It is <i>best</i>."},
     ]
     engine.write("design_choices", rows, experiment=HOSTILE)
-    tab.set_content(render(current_facts(engine, warehouse[1], HOSTILE)))
+    unfold(tab, render(current_facts(engine, warehouse[1], HOSTILE)))
     assert "It is <i>best</i>." in tab.inner_text("#choice")
     assert " ".join(tab.inner_text(".chosen").lower().split()) == "12 users · balance 0.1 chosen 30 50% 31%"
 
     engine.execute("UPDATE design_choices SET chosen = NOT chosen, reason = 'Clusters gain too little.'")
     engine.execute("UPDATE experiments SET max_cluster_size = 1")
-    tab.set_content(render(current_facts(engine, warehouse[1], HOSTILE)))
+    unfold(tab, render(current_facts(engine, warehouse[1], HOSTILE)))
     assert "Clusters gain too little." in tab.inner_text("#clusters") and tab.locator("#clusters img").count() == 0
-    assert "randomised one by one" in tab.inner_text("#verdict") and "Groups of" not in tab.inner_text("#verdict")
+    assert "randomised one by one" in tab.inner_text("#verdict") and "Groups of" not in tab.inner_text("main")

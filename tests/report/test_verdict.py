@@ -11,15 +11,16 @@ from spillover_assets.helpers import words
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.report.page import render
 from spillover_assets.report.page.scale import Scale
-from spillover_assets.report.text.metric import label, measured, remarks, unit
+from spillover_assets.report.text.metric import measured, remarks, verdict
 from spillover_assets.report.text.summary import as_text
 from spillover_assets.stages.chain import STAGES
 from spillover_assets.stages.decision.conclusion import conclusions
 from spillover_assets.stages.decision.facts import current_facts
 from spillover_assets.warehouse.migrations import SCHEMA
-from tests.support.report import LONG
+from tests.support.report import LONG, METRICS
 
 WIN = {"shares": "better", "=1+1": "better"}
+KEPT = METRICS["retention"]["label"]
 QUIET = ("inconclusive", "inconclusive")
 
 
@@ -31,8 +32,8 @@ def facts_with(warehouse):
     def change(name, verdicts):
         update = "UPDATE verdicts SET planned_end_verdict = $last, always_valid_verdict = $always"
         engine.execute(update, last="inconclusive", always="inconclusive")
-        for metric, verdict in verdicts.items():
-            last, always, *margin = verdict if isinstance(verdict, tuple) else (verdict, verdict)
+        for metric, found in verdicts.items():
+            last, always, *margin = found if isinstance(found, tuple) else (found, found)
             engine.execute(f"{update} WHERE metric = $metric", last=last, always=always, metric=metric)
             if margin:
                 columns = "margin = 0.01, planned_end_margin_verdict = $shown, always_valid_margin_verdict = $shown"
@@ -46,7 +47,7 @@ def facts_with(warehouse):
 def test_a_planted_effect_is_found(warehouse):
     [conclusion] = conclusions(current_facts(*warehouse, "planted"))
     shares = conclusion.results[0]
-    assert (conclusion.decision, label(shares)[0]) == ("ship", "Better")
+    assert (conclusion.decision, verdict(shares)[0]) == ("ship", "Better")
     assert shares.relative_interval[0] < 3 < shares.relative_interval[1]
 
 
@@ -59,24 +60,24 @@ def test_a_planted_effect_is_found(warehouse):
         ("planted", {LONG: "better", "retention": "better"}, "inconclusive", "No clear difference"),
         ("planted", {"shares": "worse"}, "do_not_ship", "Worse on shares."),
         ("planted", {"shares": "better", "=1+1": "worse"}, "mixed", "Worse on =1+1."),
-        ("planted", {"shares": "better", "retention": "worse"}, "do_not_ship", "Worse on the guardrail retention."),
+        ("planted", {"shares": "better", "retention": "worse"}, "do_not_ship", f"Worse on the guardrail {KEPT}."),
         ("planted", {"shares": "better", "retention": None}, "ship_with_reservations", "would go unseen"),
         ("planted", {"shares": "better", "=1+1": None}, "ship_with_reservations", "no figure for =1+1"),
         ("planted", {"shares": "better", LONG: "worse"}, "ship_with_reservations", "Among the other metrics"),
         ("planted", {"shares": None, "=1+1": None}, "no_verdict", "No primary metric has a figure"),
         ("running", {"shares": ("better", "inconclusive")}, "wait", "Too early to tell"),
-        ("running", {"shares": "better"}, "ship_with_reservations", "rule out harm to =1+1 and retention"),
+        ("running", {"shares": "better"}, "ship_with_reservations", f"rule out harm to =1+1 and {KEPT}"),
         ("running", dict.fromkeys(["shares", "=1+1", "retention"], "better"), "ship", "only for the days so far"),
         ("running", WIN | {"retention": ("worse", "inconclusive")}, "ship_with_reservations", "No harm found so far"),
         ("planted", WIN | {"retention": ("worse", "inconclusive")}, "do_not_ship", "(guardrail): Possible harm"),
-        ("planted", {"retention": ("worse", "inconclusive")}, "inconclusive", "retention shows signs of harm"),
+        ("planted", {"retention": ("worse", "inconclusive")}, "inconclusive", f"{KEPT} shows signs of harm"),
         ("planted", WIN | {"retention": ("worse", "worse", "within")}, "ship", "Within its margin"),
         ("planted", WIN | {"retention": (*QUIET, "unclear")}, "inconclusive", "smaller than its margin"),
         ("planted", WIN | {"retention": (None, None, None)}, "inconclusive", "smaller than its margin"),
         ("planted", WIN | {"retention": ("worse", "worse", "unclear")}, "do_not_ship", "a guardrail is worse"),
         ("running", WIN | {"retention": (*QUIET, "within")}, "ship", "only for the days so far"),
         ("running", WIN | {"retention": (*QUIET, "unclear")}, "wait", "Harm not ruled out"),
-        ("running", WIN | {"retention": ("worse", "worse", "unclear")}, "wait", "retention shows signs of harm"),
+        ("running", WIN | {"retention": ("worse", "worse", "unclear")}, "wait", f"{KEPT} shows signs of harm"),
         ("running", WIN | {"retention": ("worse", "worse", "beyond")}, "do_not_ship", "a guardrail is worse"),
         ("by_user", {"shares": "better"}, "ship_with_reservations", "randomised one by one"),
         ("lopsided", {"shares": "better"}, "invalid", "Failed check sample_ratio"),
@@ -111,7 +112,7 @@ def test_results_are_read_as_they_were_stored_whatever_the_project_file_says_now
     assert [(one.row, one.prefix) for one in later.results] == [(one.row, one.prefix) for one in facts.results]
     assert [measured(result) for result in later.results[:2]] == [
         "This metric has since been changed or removed. It was measured as: count of share.",
-        "This metric has since been changed or removed. It was measured as: count of message. Lower is better.",
+        "This metric has since been changed or removed. It was measured as: count of message.",
     ]
     assert "Better on shares" in as_text(later) and "It was measured as: count of share." in render(later)
 
@@ -141,12 +142,6 @@ def test_an_exploratory_metric_is_shown_as_such_and_has_no_part_in_the_decision(
     assert "Exploratory: worse" in render(facts)
 
 
-def test_a_rates_change_is_given_in_percent_of_control_and_in_points(facts_with):
-    shares, _, retention, _ = facts_with("planted", {}).results
-    retention = replace(retention, row=retention.row | {"effect": 0.02})
-    assert (unit(shares), unit(retention)) == ("of control's level", "of control's level, or +2.0 percentage points")
-
-
 def test_an_interval_that_the_correction_overrules_is_explained(facts_with):
     facts = facts_with("planted", {})
     assert facts.results[0].interval[0] > 0
@@ -159,7 +154,7 @@ def test_a_quiet_guardrail_says_how_much_harm_is_possible(facts_with, metric, wo
     bounds = {"ci_low": -3, "ci_high": 5, "relative_ci_low": -0.03, "relative_ci_high": 0.05}
     [result] = [result for result in facts.results if result.row["metric"] == metric]
     result = replace(result, row=result.row | bounds | {"role": "guardrail", "verdict": "inconclusive"}, prefix="")
-    assert remarks(result, facts)[-1] == f"A change as bad as {worst} of control's level is not ruled out."
+    assert remarks(result, facts)[-1] == f"A change as bad as {worst} is not ruled out."
 
 
 @given(st.floats(-1e15, 1e15, allow_subnormal=False))

@@ -67,8 +67,9 @@ def page(folder):
 
 
 def figures(html):
-    """The page's figures with their columns. The test that a planned end rests on has had two names."""
-    return Counter(re.findall(r'data-column="([^"]+)"[^>]*>([^<]+)', html.replace("planned_end_", "")))
+    """The lifts, verdicts and p-values of every metric. The test that a planned end rests on has had two names."""
+    table = html.partition('id="effects"')[2].partition("</section>")[0].replace("planned_end_", "")
+    return Counter(re.findall(r'data-column="(relative_\w+|verdict|corrected_p_value)"[^>]*>([^<]+)', table))
 
 
 def assert_kept(folder, before, names):
@@ -85,7 +86,7 @@ def test_a_final_result_shows_the_same_figures_and_decision_and_no_secret(left, 
     project = open_project(folder)
     assert [each.state for each in project.experiments()] == ["final"]
     assert [arm.decision for arm in project.report("trial").arms] == decisions
-    assert len(figures(html)) > 40 and figures(html) - figures(page(folder)) == Counter()
+    assert figures(html).total() >= 8 and figures(html) == figures(page(folder))
     assert rows(folder, "SELECT DISTINCT alpha FROM verdicts") == [(0.1,)]
     assert_kept(folder, tables(original), RESULTS)
     assert SECRET in html and holders(folder) == []

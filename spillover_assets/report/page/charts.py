@@ -21,7 +21,7 @@ from matplotlib.ticker import MaxNLocator
 
 from spillover_assets.helpers.words import month, percent, short_day
 from spillover_assets.report.page.scale import Scale, tick_label
-from spillover_assets.report.text.metric import label
+from spillover_assets.report.text.metric import verdict
 from spillover_assets.stages.decision.facts import Facts, Launch, Result
 
 INK, FAINT, RULE = "#1c2430", "#5b6675", "#e3e7ec"
@@ -201,7 +201,7 @@ def forest(panel: Axes, results: list[Result], names: list[str]) -> None:
     panel.axvline(0, color=FAINT, linewidth=1)
     for place, result in enumerate(results):
         if bounds := result.relative_interval:
-            color = TONE_COLORS[label(result)[1]]
+            color = TONE_COLORS[verdict(result)[1]]
             panel.plot(bounds, (place, place), color=color, linewidth=2.5, solid_capstyle="butt")
             panel.plot(result.row["relative_effect"], place, "o", color=color)
     panel.set_yticks(range(len(results)), names, color=INK)

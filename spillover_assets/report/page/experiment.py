@@ -2,14 +2,17 @@
 
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from spillover_assets.helpers.files import replacing
+from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY, correct_family
 from spillover_assets.inference.methods import METHODS
+from spillover_assets.report.overview import INDEX, report_file
 from spillover_assets.report.page.environment import template
 from spillover_assets.report.page.scale import Scale
 from spillover_assets.report.settings import settings_text
-from spillover_assets.report.text.summary import confidence
+from spillover_assets.report.text.size import leading
+from spillover_assets.report.text.summary import captions, confidence, to_weigh
 from spillover_assets.stages.decision.conclusion import conclusions
 from spillover_assets.stages.decision.facts import Facts, Interval, Launch, Result, interval
 from spillover_assets.stages.decision.facts.launch import is_stale
@@ -24,25 +27,43 @@ _LABELLED = (3.3, 2.1, 0.52)
 """A plot's width and height in inches, and the room below it for the name of the axis."""
 
 
+class _Designs(NamedTuple):
+    """One comparison in both designs."""
+
+    result: Result
+    rows: list[Row]
+    """Its readouts by user and by cluster."""
+    both: Row
+    """Its row of `interference`."""
+    p_value: float | None
+    """That the designs agree, with Holm's correction for all of the comparisons."""
+
+
 def write_report(facts: Facts, path: Path) -> None:
-    page = render(facts)
+    """Writes the page. It links to the index only from its own place, since a file elsewhere has none beside it."""
+    is_in_place = path.resolve() == report_file(facts.freshness.project, facts.name).resolve()
+    page = render(facts, f"{INDEX}.html" if is_in_place else None)
     with replacing(path) as draft:
         draft.write_bytes(page.encode())
 
 
-def render(facts: Facts) -> str:
-    of_members = {(result.row["design"], *result.key): result for result in facts.of_members}
-    compared = [
-        (of_members["cluster", *result.key], of_members["user", *result.key], facts.interference[result.key])
-        for result in facts.results
-        if result.key in facts.interference
-    ]
+def render(facts: Facts, index: str | None = None) -> str:
+    """Returns the page, with a link to `index` if that is given."""
+    deciding = [result for result in facts.detailed if result.row["role"] in (PRIMARY, GUARDRAIL)]
+    compared, decided, (title, description) = _compared(facts, deciding), conclusions(facts), captions(facts)
     launched = {key: launch for key, launch in facts.launches.items() if not launch.withheld}
     # Where no `full_rollout` is stored, the line through the two designs stands in for it.
     two_point = bool(compared) and not facts.launches and not is_stale(facts.freshness, facts.name, facts.day)
     segments = [(result, *_segments(facts, result)) for result in facts.detailed if facts.segments[result.key]]
     triggered = [(result, facts.triggered[result.key]) for result in facts.detailed if result.key in facts.triggered]
+    weeks = [
+        periods
+        for result in facts.results
+        if (periods := facts.periods.get(result.key)) and len(periods.rows) > 1
+        if periods.trend or result.row["role"] in (PRIMARY, GUARDRAIL)
+    ]
     scales = {
+        "weeks": _scale([row for periods in weeks for row in periods.rows]),
         "triggered": Scale.around(
             (each[f"{prefix}relative_effect"], interval(each, f"{prefix}relative_"))
             for result, row in triggered
@@ -51,12 +72,12 @@ def render(facts: Facts) -> str:
         "effects": Scale.around(map(_lift, facts.results)),
         "cohorts": Scale.around(_lift(part) for parts in facts.parts.values() for part in parts.values()),
         "launch": Scale.around([*map(_lift, facts.results), *map(_lift, launched.values())]),
-        "methods": _scale([row for rows in facts.methods.values() for row in rows]),
+        "methods": _scale([row for result in deciding for row in facts.methods[result.key]]),
         "segments": _scale([row for _, rows, _ in segments for row in rows]),
         "designs": Scale.around(
             (row[f"{prefix}relative_effect"], interval(row, f"{prefix}relative_"))
-            for cluster, user, both in compared
-            for row, prefix in ((cluster.row, ""), (user.row, ""), (both, "full_rollout_"))
+            for each in compared
+            for row, prefix in (*((row, "") for row in each.rows), (each.both, "full_rollout_"))
             if two_point or not prefix
         ),
     }
@@ -65,7 +86,14 @@ def render(facts: Facts) -> str:
         synthetic=facts.project.synthetic,
         methods=METHODS,
         confidence=confidence(facts),
-        conclusions=conclusions(facts),
+        index=index,
+        title=title,
+        description=description,
+        conclusions=decided,
+        points=to_weigh(facts, decided),
+        a_launch_leads=any(leading(facts, result) for result in facts.results),
+        deciding=deciding,
+        weeks=weeks,
         corrections=corrections(facts.freshness.engine, facts.name),
         compared=compared,
         two_point=two_point,
@@ -73,12 +101,25 @@ def render(facts: Facts) -> str:
         segments=segments,
         triggered=triggered if any(row["effect"] is not None for _, row in triggered) else [],
         scales=scales,
-        plots=_plots(facts),
+        plots=_plots(facts, deciding),
         exposures=_exposure_plots(facts),
         clusters=_clusters(facts),
         contrast=facts.assignment.least_contrast,
         settings=settings_text(facts),
     )
+
+
+def _compared(facts: Facts, deciding: list[Result]) -> list[_Designs]:
+    """Returns those of the `deciding` comparisons that were made in both designs."""
+    readouts, both = {(each.row["design"], *each.key): each.row for each in facts.of_members}, facts.interference
+    p_values = dict(zip(both, correct_family([row["p_value"] for row in both.values()], "holm"), strict=True))
+    return [
+        _Designs(
+            each, [readouts[design, *each.key] for design in ("user", "cluster")], both[each.key], p_values[each.key]
+        )
+        for each in deciding
+        if each.key in both
+    ]
 
 
 def _lift(estimate: Result | Launch) -> tuple[float | None, Interval | None]:
@@ -108,12 +149,14 @@ def _clusters(facts: Facts) -> dict[str, Any]:
     return {"count": sum(sizes.values()), "largest": max(sizes), "effective": round(users**2 / squares)}
 
 
-def _plots(facts: Facts) -> dict[Any, str]:
+def _plots(facts: Facts, deciding: list[Result]) -> dict[Any, str]:
     """Draws the page's plots as data URIs by name. A plot of the lift by day is under its metric and arm."""
     from spillover_assets.report.page import charts
 
     assignment = facts.assignment
-    plots: dict[Any, str] = {key: charts.drawn(charts.lift_by_day, days, _SMALL) for key, days in facts.days.items()}
+    plots: dict[Any, str] = {
+        each.key: charts.drawn(charts.lift_by_day, facts.days[each.key], _SMALL) for each in deciding
+    }
     if assignment.has_wgsr:
         plots["wgsr"] = charts.drawn(charts.wgsr_by_day, facts, _WIDE)
     if assignment.cluster_sizes:
@@ -123,8 +166,12 @@ def _plots(facts: Facts) -> dict[Any, str]:
     return plots
 
 
-def _exposure_plots(facts: Facts) -> dict[tuple[str, str], str]:
-    """Draws the outcome against exposure, as a data URI for each metric and arm."""
+def _exposure_plots(facts: Facts) -> list[tuple[Result, Launch, str]]:
+    """Draws the outcome against exposure as a data URI, for the primary metrics and any other with clear spillover."""
     from spillover_assets.report.page import charts
 
-    return {result.key: charts.drawn(charts.outcome_by_exposure, launch, _LABELLED) for result, launch in facts.plotted}
+    return [
+        (result, launch, charts.drawn(charts.outcome_by_exposure, launch, _LABELLED))
+        for result, launch in facts.plotted
+        if result.row["role"] == PRIMARY or launch.has_clear_spillover(facts.alpha)
+    ]

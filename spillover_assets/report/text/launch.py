@@ -1,42 +1,30 @@
 """The effect at full rollout, in plain words. It says how much a launch would do, and has no part in the decision."""
 
 import re
+from collections.abc import Iterable
 
-from spillover_assets.helpers.words import between, change, lift, number, p_equals
-from spillover_assets.inference.corrections import PRIMARY
-from spillover_assets.report.text.metric import effect
+from spillover_assets.helpers.words import between, lift, listed, number
+from spillover_assets.report.text.amounts import difference
 from spillover_assets.stages.decision.facts import Facts, Launch, Result
 from spillover_assets.stages.decision.facts.launch import is_stale
-from spillover_assets.warehouse.engine import Row
 
+ESTIMATED = "“If everyone had it” is an estimate that adds what friends pass on. The decision rests on the test."
 IN_BRIEF = (
-    "The effect if everyone had it is an estimate, whose assumption is in the report. Its interval is for one look, "
-    "and it has no part in the decision."
+    "“If everyone had it” is an estimate, given where it should be closer than the test. Its range is for one look."
 )
+AT_OTHERS_COST = "The gain in the test comes at other users' cost."
 
 
-def unit(launch: Launch) -> str:
-    """Says what the effect at full rollout is measured in."""
-    return "of the level if nobody had it" if launch.relative_interval else "in the metric's own units"
-
-
-def part(launch: Launch, column: str) -> str:
-    """Writes the direct effect or the spillover on the scale of the whole effect, so that the two add up to it."""
-    row = launch.row
-    return lift(row[column] / abs(row["baseline"])) if launch.relative_interval else change(row[column])
-
-
-def why_withheld(launch: Launch) -> str:
-    return launch.row["note"] or f"Its status is {launch.row['status']}."
-
-
-def by_reason(facts: Facts) -> dict[str, list[Result]]:
-    """Returns the comparisons whose effect at full rollout is withheld, grouped by the reason."""
-    found: dict[str, list[Result]] = {}
-    for result in facts.results:
-        if (launch := facts.launches.get(result.key)) and launch.withheld:
-            found.setdefault(why_withheld(launch), []).append(result)
-    return found
+def remarks(facts: Facts, result: Result, launch: Launch) -> list[str]:
+    """Returns the sentences that go with a figure: its two parts if the data tell them apart, and any caveat."""
+    row, found = launch.row, []
+    if launch.has_clear_spillover(facts.alpha):
+        direct, spillover = (
+            lift(row[part] / abs(row["baseline"])) if launch.relative_interval else difference(result, row[part])
+            for part in ("direct_effect", "spillover_effect")
+        )
+        found.append(f"Clear evidence of spillover: {direct} from having it, and {spillover} from friends having it.")
+    return [*found, *filter(None, (row["at_others_cost"] and AT_OTHERS_COST, row["note"]))]
 
 
 def why_absent(facts: Facts) -> str:
@@ -48,19 +36,37 @@ def why_absent(facts: Facts) -> str:
     return "It has yet to be computed. Use spillover run, or see why with spillover status."
 
 
-def shared_assumption(facts: Facts) -> list[str]:
-    """Returns the sentences that all shown figures have in their `assumption`, so that they can be said once."""
-    each = [_sentences(launch) for launch in facts.launches.values() if not launch.withheld]
-    return [sentence for sentence in each[0] if all(sentence in other for other in each)] if each else []
+def withheld(facts: Facts, results: Iterable[Result]) -> list[str]:
+    """Says why these results' effects at full rollout are withheld, with each reason once."""
+    said = [
+        (result, [f"Withheld. {launch.row['note'] or launch.row['status']}"] * launch.withheld)
+        for result in results
+        if (launch := facts.launches.get(result.key))
+    ]
+    return _each_once(facts, said)
 
 
-def own_assumption(launch: Launch, shared: list[str]) -> str:
-    """Returns the sentences of one figure's `assumption` that are not among the `shared` ones."""
-    return " ".join(sentence for sentence in _sentences(launch) if sentence not in shared)
+def assumptions(facts: Facts, results: Iterable[Result]) -> list[str]:
+    """Returns what these results' effects at full rollout assume, with each sentence once."""
+    said = [
+        (result, re.split(r"(?<=\.) ", launch.row["assumption"] or ""))
+        for result in results
+        if (launch := facts.launches.get(result.key)) and not launch.withheld
+    ]
+    return _each_once(facts, said)
 
 
-def _sentences(launch: Launch) -> list[str]:
-    return re.split(r"(?<=\.) ", launch.row["assumption"]) if launch.row["assumption"] else []
+def _name(facts: Facts, result: Result) -> str:
+    return f"{result.label} in {result.row['arm']}" if len(facts.experiment.arms) > 2 else result.label
+
+
+def _each_once(facts: Facts, said: list[tuple[Result, list[str]]]) -> list[str]:
+    """Merges the sentences on several comparisons. Those that hold for only some follow the names of these."""
+    grouped: dict[str, list[str]] = {}
+    for sentence in dict.fromkeys(each for _, sentences in said for each in sentences):
+        names = [_name(facts, result) for result, sentences in said if sentence in sentences]
+        grouped.setdefault(f"{listed(names, most=len(names))}: " * (len(names) < len(said)), []).append(sentence)
+    return [names + " ".join(sentences) for names, sentences in grouped.items()]
 
 
 def caution(facts: Facts) -> str:
@@ -68,7 +74,7 @@ def caution(facts: Facts) -> str:
     if facts.ends_as_planned:
         return ""
     why = "this end was not planned" if facts.final else "the experiment is still running: do not stop it on this"
-    return f"The interval for a launch holds for one look on a day fixed in advance, and {why}."
+    return f"The estimate's range holds for one look on a day fixed in advance, and {why}."
 
 
 def plot_in_words(launch: Launch, metric: str) -> str:
@@ -82,31 +88,3 @@ def plot_in_words(launch: Launch, metric: str) -> str:
         ]
         sentences += [f"{name}: {'; '.join(found)}."] * bool(found)
     return " ".join(sentences)
-
-
-def in_brief(row: Row) -> tuple[str, str]:
-    """Writes a row of `full_rollout` as its figure and its interval, or as "withheld", for a list of experiments."""
-    launch = Launch(row, [])
-    if launch.withheld:
-        return "withheld", ""
-    figure, bounds = effect(launch)
-    return figure, bounds if launch.relative_interval else f"{bounds}, {unit(launch)}"
-
-
-def as_lines(facts: Facts, arm: str, confidence: str) -> list[str]:
-    """Returns the lines that a terminal shows for the effect at full rollout on an arm's primary metrics."""
-    keys = [result.key for result in facts.results if (result.row["role"], result.row["arm"]) == (PRIMARY, arm)]
-    shared, launches = shared_assumption(facts), facts.launches
-    lines = [f"  {key[0]}: {_as_line(launches[key], confidence, shared)}" for key in keys if key in launches]
-    return ["If everyone had it (an estimate, and no part of the decision):", *lines] if lines else []
-
-
-def _as_line(launch: Launch, confidence: str, shared: list[str]) -> str:
-    if launch.withheld:
-        return f"Withheld. {why_withheld(launch)}"
-    (figure, bounds), test = effect(launch), launch.row["spillover_p_value"]
-    split = f"Direct {part(launch, 'direct_effect')}, spillover {part(launch, 'spillover_effect')}"
-    tested = "" if test is None else f" ({p_equals(test)})"
-    figure += "" if launch.relative_interval else f" {unit(launch)}"
-    line = f"{figure}, {confidence} interval {bounds}. {split}{tested}."
-    return "\n    ".join(filter(None, (line, launch.row["note"], own_assumption(launch, shared))))

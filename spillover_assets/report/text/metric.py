@@ -1,14 +1,15 @@
 """One metric's verdict and effect, in plain words."""
 
-from spillover_assets.helpers.words import between, change, lift, percent, points
+from spillover_assets.helpers.words import lift, percent
 from spillover_assets.inference.cohorts import EVERYONE, NEWCOMERS
 from spillover_assets.inference.corrections import EXPLORATORY, GUARDRAIL
+from spillover_assets.report.text.amounts import change, difference
 from spillover_assets.report.wording import described, is_rate
 from spillover_assets.stages.decision.conclusion import BAD, DOUBT, GOOD, PLAIN, is_harmed
-from spillover_assets.stages.decision.facts import Facts, Launch, Result
+from spillover_assets.stages.decision.facts import Facts, Result
 
 
-def label(result: Result) -> tuple[str, str]:
+def verdict(result: Result) -> tuple[str, str]:
     """Returns a metric's verdict in a few words, and the tone to show it in."""
     if result.verdict is None:
         return "Not yet" if result.row["status"] == "not_yet" and not result.final else "No figure", PLAIN
@@ -32,30 +33,11 @@ def label(result: Result) -> tuple[str, str]:
 
 
 def measured(result: Result) -> str:
-    """Says what the metric measures, and adds "Lower is better" where that is so."""
+    """Says what the metric measures."""
     if result.formula:
-        what = f"{described(result.formula)}."
-    else:
-        was = f" It was measured as: {result.row['definition']}." if result.row["definition"] else ""
-        what = f"This metric has since been changed or removed.{was}"
-    return f"{what} Lower is better." if result.row["direction"] == "down" else what
-
-
-def unit(result: Result) -> str:
-    """Says what the figure of `effect` is measured in. A rate's change is given in percentage points as well."""
-    relative = result.relative_interval is not None
-    if not (result.formula and is_rate(result.formula)):
-        return "of control's level" if relative else "in the metric's own units"
-    measure = "of control's level" if relative else "as a fraction of users"
-    return f"{measure}, or {points(result.row['effect'])}"
-
-
-def effect(result: Result | Launch) -> tuple[str, str]:
-    """Writes an effect and its interval: as a lift if that has bounds, and else in the metric's own units."""
-    if bounds := result.relative_interval:
-        return lift(result.row["relative_effect"]), between(bounds)
-    assert result.interval
-    return change(result.row["effect"]), between(result.interval, change)
+        return f"{described(result.formula)}."
+    was = f" It was measured as: {result.row['definition']}." if result.row["definition"] else ""
+    return f"This metric has since been changed or removed.{was}"
 
 
 def newcomers_share(part: Result) -> str:
@@ -71,10 +53,11 @@ def newcomers_share(part: Result) -> str:
 
 
 def by_cohort(result: Result, facts: Facts) -> str:
-    """Gives a result's effect on members and on newcomers, or nothing unless both have a figure."""
+    """Gives a result's effect on members and on newcomers, or nothing unless both have a lift with bounds."""
     parts, said = facts.parts.get(result.key, {}), []
-    for cohort, part in parts.items() if all(part.interval for part in parts.values()) else ():
-        share, (size, bounds) = newcomers_share(part) if cohort == NEWCOMERS else "", effect(part)
+    for cohort, part in parts.items() if all(part.relative_interval for part in parts.values()) else ():
+        share = newcomers_share(part) if cohort == NEWCOMERS else ""
+        size, bounds = change(part, part.row, test=part.prefix)
         said.append(f"{cohort.capitalize()}{f', who are {share}' * bool(share)}: {size} ({bounds}).")
     return " ".join(said)
 
@@ -82,21 +65,19 @@ def by_cohort(result: Result, facts: Facts) -> str:
 def remarks(result: Result, facts: Facts) -> list[str]:
     """Returns the sentences that a reader needs in order not to misread the figure."""
     found = [result.row["note"]] if result.row["note"] else []
-    if result.row["role"] == EXPLORATORY:
-        found.append("It was added after the first readout, so it has no part in the decision and is not corrected.")
     if not result.interval:
         return found
     if result.key in facts.parts and facts.cohort == EVERYONE and result.formula and is_rate(result.formula):
         found.append("This compares the number of such users, so a feature that brings more newcomers raises it too.")
     low, high = result.interval
     if result.verdict == "inconclusive" and (low > 0 or high < 0):
-        found.append("The interval excludes zero, but with this many comparisons that could be chance.")
+        found.append("The range excludes zero, but with this many comparisons that could be chance.")
     if result.margin_verdict:
         shown = {"within": "shown to be less", "beyond": "shown to be more", "unclear": "not shown to be less"}
-        margin = f"Harm of up to {percent(result.row['margin'])} of control's level is tolerable."
+        margin = f"Harm of up to {percent(result.row['margin'])} is tolerable."
         found.append(f"{margin} Here it is {shown[result.margin_verdict]}.")
     elif result.verdict == "inconclusive" and result.row["role"] == GUARDRAIL and low <= 0 <= high:
         end, relative = result.row["direction"] == "down", result.relative_interval
-        worst = f"{lift(relative[end])} of control's level" if relative else change(result.interval[end])
+        worst = lift(relative[end]) if relative else difference(result, result.interval[end])
         found.append(f"A change as bad as {worst} is not ruled out.")
     return found

@@ -58,7 +58,7 @@ def conclusions(facts: Facts) -> list[Conclusion]:
 
 
 def _metrics(results: list[Result], role: str, verdict: str | None) -> list[str]:
-    return [result.row["metric"] for result in results if (result.row["role"], result.verdict) == (role, verdict)]
+    return [result.label for result in results if (result.row["role"], result.verdict) == (role, verdict)]
 
 
 def _conclude(facts: Facts, arm: str, in_both_designs: list[Result]) -> Conclusion:
@@ -91,9 +91,9 @@ def _harmed_cohorts(facts: Facts, results: list[Result]) -> dict[str, list[str]]
     """
     deciding = (one for one in results if one.row["role"] in (PRIMARY, GUARDRAIL) and one.verdict != "worse")
     parts = [part for result in deciding for part in facts.parts.get(result.key, {}).values()]
-    worse = [part.row for part in parts if part.row["verdict"] == "worse" and part.margin_verdict != "within"]
+    worse = [part for part in parts if part.row["verdict"] == "worse" and part.margin_verdict != "within"]
     cohorts = (cohort for cohort in (NEWCOMERS, MEMBERS) if cohort != facts.cohort)
-    return {cohort: [row["metric"] for row in worse if row["cohort"] == cohort] for cohort in cohorts}
+    return {cohort: [part.label for part in worse if part.row["cohort"] == cohort] for cohort in cohorts}
 
 
 def _hidden_spillover(facts: Facts, arm: str) -> str:
@@ -104,7 +104,7 @@ def _hidden_spillover(facts: Facts, arm: str) -> str:
     hidden = 5 * round(20 * (1 - days[-1]["exposure_contrast"]))
     amount = "nearly all" if hidden >= 95 else "almost none" if hidden <= 0 else f"about {hidden}%"
     by_user = "Users were randomised one by one. " * (facts.assignment.is_by_user and facts.design != "user")
-    return f"{by_user}The readout hides {amount} of any spillover, which is what the feature sets off among friends."
+    return f"{by_user}The test misses {amount} of any spillover, which is what the feature sets off among friends."
 
 
 def _tally(results: list[Result]) -> str:
@@ -112,7 +112,7 @@ def _tally(results: list[Result]) -> str:
         "Better on {}.": _metrics(results, "primary", "better"),
         "Worse on {}.": _metrics(results, "primary", "worse"),
         "No clear difference on {}.": _metrics(results, "primary", "inconclusive"),
-        "Worse on the guardrail {}.": [result.row["metric"] for result in results if is_harmed(result)],
+        "Worse on the guardrail {}.": [result.label for result in results if is_harmed(result)],
     }
     return " ".join(sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics)
 
@@ -165,7 +165,7 @@ def _decide_on_totals(results: list[Result], final: bool, reserved: bool) -> Dec
         return "mixed", DOUBT, "Mixed: better in some ways, worse in others", f"Weigh the gain against the loss.{early}"
     if worse:
         return "do_not_ship", BAD, "Do not ship: worse than control", early.strip()
-    unproven = [one.row["metric"] for one in results if one.row["margin"] and one.margin_verdict != "within"]
+    unproven = [one.label for one in results if one.row["margin"] and one.margin_verdict != "within"]
     if better and unproven:
         advice = f"Shipping needs the harm to {listed(unproven)} to be shown smaller than its margin."
         if final:
@@ -181,14 +181,14 @@ def _decide_on_totals(results: list[Result], final: bool, reserved: bool) -> Dec
         title = "No verdict" if final else "No verdict yet"
         return "no_verdict", PLAIN, title, "No primary metric has a figure."
     if final:
-        advice = "That is no proof that the feature does nothing: its effect may lie anywhere in the intervals below."
+        advice = "That is no proof that the feature does nothing: its effect may lie anywhere in the ranges below."
         return "inconclusive", PLAIN, "No clear difference from control", advice
     return "wait", PLAIN, "Too early to tell", "Let the experiment run."
 
 
 def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Result]) -> list[str]:
-    harmed = [result.row["metric"] for result in results if is_harmed(result)]
-    suspect = {one.row["metric"]: None for one in in_both_designs if one.alarming and one.row["metric"] not in harmed}
+    harmed = [result.label for result in results if is_harmed(result)]
+    suspect = {one.label: None for one in in_both_designs if one.alarming and one.label not in harmed}
     # The always-valid test that guards against a false win is also slow to find harm.
     unbounded = [result for result in results if not result.row["margin"]]
     undecided = [*_metrics(results, "primary", "inconclusive"), *_metrics(unbounded, "guardrail", "inconclusive")]

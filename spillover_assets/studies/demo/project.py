@@ -63,19 +63,22 @@ clustering:
   max_cluster_size: auto    # people have friends in two circles, so any clusters leak
 
 metrics:
-  share_count: {{type: count, behavior: share}}
-  share_penetration: {{type: penetration, behavior: share}}
-  message_penetration: {{type: penetration, behavior: [share, message]}}
-  watch_time: {{type: sum, behavior: watch}}
-  shares_per_message: {{type: ratio, numerator: share_count, denominator: {{type: count, behavior: message}}}}
-  retention_7d: {{type: retention, days: 7}}
-  shares_received: {{type: count, behavior: share, role: target}}
-  friends_reached: {{type: contacts, behavior: share}}
-  active_days_7d: {{type: active_days, days: 7}}
-  signups_brought: {{type: count, behavior: signup, role: recruiter}}
+  share_count: {{type: count, behavior: share, label: Shares sent, unit: shares}}
+  share_penetration: {{type: penetration, behavior: share, label: Users who share}}
+  message_penetration: {{type: penetration, behavior: [share, message], label: Users who write or share}}
+  watch_time: {{type: sum, behavior: watch, label: Watch time, unit: seconds}}
+  shares_per_message:
+    {{type: ratio, numerator: share_count, denominator: {{type: count, behavior: message}}, label: Shares per message}}
+  retention_7d: {{type: retention, days: 7, label: Weekly retention}}
+  shares_received: {{type: count, behavior: share, role: target, label: Shares received, unit: shares}}
+  friends_reached: {{type: contacts, behavior: share, label: Friends reached, unit: friends}}
+  active_days_7d: {{type: active_days, days: 7, label: Active days a week, unit: days}}
+  signups_brought: {{type: count, behavior: signup, role: recruiter, label: Sign-ups brought, unit: sign-ups}}
 
 experiments:
   {experiment}:
+    title: New share panel
+    description: Suggests friends to share each video with.
     start: {launch}
     end: {end}
     seed: draw-{seed}

@@ -1,6 +1,7 @@
 """Each comparison's two parts: its effect on the members, and on the newcomers."""
 
 from collections import defaultdict
+from dataclasses import replace
 from datetime import date
 
 from spillover_assets.inference.cohorts import MEMBERS, NEWCOMERS, NO_NEWCOMERS
@@ -28,9 +29,7 @@ def read_parts(engine: Engine, name: str, day: date | None, results: list[Result
         theirs = rows.get((result.row["design"], *result.key, NEWCOMERS))
         for cohort in (MEMBERS, NEWCOMERS) if theirs and theirs["status"] != NO_NEWCOMERS else ():
             row = result.row | rows[result.row["design"], *result.key, cohort]
-            families[cohort, row["role"] in (PRIMARY, GUARDRAIL)].append(
-                Result(row, result.final, result.prefix, result.formula)
-            )
+            families[cohort, row["role"] in (PRIMARY, GUARDRAIL)].append(replace(result, row=row))
     parts: Parts = defaultdict(dict)
     for (cohort, _), family in families.items():
         for test in FIXED, family[0].prefix:

@@ -13,14 +13,14 @@ from spillover_assets.pipeline.checks import Finding
 from spillover_assets.pipeline.findings import standing_findings
 from spillover_assets.pipeline.freshness import Freshness
 from spillover_assets.pipeline.scope import Partition, Per, Scope
-from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, definition, read_plan
+from spillover_assets.stages.assignments.analysis_plan import AnalysisPlan, read_plan
 from spillover_assets.stages.assignments.frozen import Frozen, read_all
 from spillover_assets.stages.chain import CHECKS, STAGES
 from spillover_assets.stages.decision.facts.assignment import Assignment
 from spillover_assets.stages.decision.facts.cohorts import Parts, read_parts
 from spillover_assets.stages.decision.facts.launch import Launch, read_launches
 from spillover_assets.stages.decision.facts.periods import Periods, read_periods
-from spillover_assets.stages.decision.facts.result import Result
+from spillover_assets.stages.decision.facts.result import Result, as_measured
 from spillover_assets.stages.results.readouts import CHECKED_FIRST
 from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Engine, Row
@@ -126,9 +126,9 @@ class Facts:
         return [self._result(row) for row in sorted(rows, key=place)]
 
     def _result(self, row: Row) -> Result:
-        formula = self.scope.formulas.get(row["metric"])
-        unchanged = formula and row["definition"] in (None, definition(formula))
-        return Result(row, self.final, deciding_test(self.plan, row["day"]), formula if unchanged else None)
+        # A final result keeps the settings that it was made with, but takes today's labels.
+        (formula, _), (_, entry) = as_measured(self.project, row), as_measured(self.freshness.project, row)
+        return Result(row, self.final, deciding_test(self.plan, row["day"]), formula, entry)
 
     @cached_property
     def results(self) -> list[Result]:

@@ -2,7 +2,11 @@
 
 from dataclasses import dataclass
 
+from spillover_assets.config.metrics import Metric
+from spillover_assets.config.project import ProjectFile
 from spillover_assets.metrics.base import Formula
+from spillover_assets.metrics.catalog import formulas_of
+from spillover_assets.stages.assignments.analysis_plan import definition
 from spillover_assets.stages.results.verdicts import raises_alarm
 from spillover_assets.warehouse.engine import Row
 
@@ -21,6 +25,13 @@ class Result:
     """The test to decide on, as the names of its columns begin."""
     formula: Formula | None = None
     """None if the project file no longer has the metric as it was measured."""
+    entry: Metric | None = None
+    """The metric in today's project file, which has its label and unit. It is None if that measures something else."""
+
+    @property
+    def label(self) -> str:
+        """What a reader sees the metric called."""
+        return (self.entry and self.entry.label) or self.row["metric"]
 
     @property
     def key(self) -> tuple[str, str]:
@@ -49,6 +60,14 @@ class Result:
     @property
     def relative_interval(self) -> Interval | None:
         return interval(self.row, f"{self.prefix}relative_")
+
+
+def as_measured(project: ProjectFile, row: Row) -> tuple[Formula | None, Metric | None]:
+    """Returns the formula and the entry of a verdict's metric, unless the project file has changed or lost it."""
+    formula = formulas_of(project).get(row["metric"])
+    if formula and row["definition"] in (None, definition(formula)):
+        return formula, project.metrics[row["metric"]]
+    return None, None
 
 
 def interval(row: Row, prefix: str = "") -> Interval | None:
