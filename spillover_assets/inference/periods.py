@@ -1,9 +1,11 @@
 """Whether the effect in one week differs from that in the weeks before it."""
 
 from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import stdtr
 
 from spillover_assets.inference.estimate import ROUNDING, Estimate, Floats
@@ -13,6 +15,8 @@ WEEK = 7
 DIFFERS, _ONE_LOOK = "differs_p_value", "differs_one_look_p_value"
 
 Columns = dict[str, Any]
+Found = tuple[Estimate, NDArray[np.bool_]]
+"""An estimate, and the buckets that its errors are of."""
 
 _ENOUGH_USERS = 0.25
 """A week that has less than this share of the second week's user-days is too thin to stand alone for the present."""
@@ -21,7 +25,7 @@ _FOR_OLDER = 0.25
 
 
 def differs(now: Estimate, before: Estimate) -> float:
-    """Returns the p-value, for one look, that an effect is steady. Both estimates must be of the same buckets.
+    """Returns the p-value, for one look, that an effect is steady. Both estimates have an error for every bucket.
 
     When activity grows or shrinks, a steady lift is a changing effect and a steady effect is a changing lift. So both
     must move, and the same way: this is an intersection-union test (Berger, 1982). The effect is tested alone where
@@ -53,8 +57,18 @@ def _lift(estimate: Estimate) -> tuple[float, Floats]:
     return lift, estimate.errors / abs(level) - lift * estimate.fit.control_errors / level
 
 
-def against_earlier(now: Estimate, before: Estimate | None) -> Columns:
-    """Returns the columns of a period that come from its users' earlier weeks. The first period has no `before`."""
+def _of_all_buckets(estimate: Estimate, used: NDArray[np.bool_]) -> Estimate:
+    """Returns the estimate with errors of zero for the buckets that it left out, which may differ by week."""
+    if not estimate.fit:
+        return estimate
+    errors = np.zeros((2, len(used)))
+    errors[:, used] = estimate.fit.effect_errors, estimate.fit.control_errors
+    return replace(estimate, fit=replace(estimate.fit, effect_errors=errors[0], control_errors=errors[1]))
+
+
+def against_earlier(week: Found, earlier: Found | None) -> Columns:
+    """Returns the columns of a period that come from its users' earlier weeks, which the first period has none of."""
+    now, before = _of_all_buckets(*week), earlier and _of_all_buckets(*earlier)
     figures = {f"earlier_{name}": before and getattr(before, name) for name in ("effect", "relative_effect", "p_value")}
     return figures | {_ONE_LOOK: differs(now, before) if now.fit and before and before.fit else None}
 
@@ -63,11 +77,11 @@ def with_tests(rows: Sequence[Columns], changed: Collection[int], day: int, is_l
     """Completes one comparison's rows of the experiment's day number `day` with `recent` and `differs_p_value`.
 
     They come with the day before's `differs_p_value`. Only the periods that `changed` are tested again, and on the
-    experiment's last day the recent ones too. Once a period's first users are through it, a finding on it stands.
+    experiment's last day all. Once a period's first users are through it, a finding on it stands.
     """
     recent = _first_recent(day, [row["days"] * (row["control_users"] + row["treatment_users"]) for row in rows])
     testable = (row["period"] for row in rows if row[_ONE_LOOK] is not None)
-    tested = [period for period in testable if period in changed or (is_last and period >= recent)]
+    tested = [period for period in testable if period in changed or is_last]
     shares, found = _shares_of_alpha(day, is_last, tested, recent), []
     for row in rows:
         period, p_value = row["period"], None if row[_ONE_LOOK] is None else row[DIFFERS]

@@ -7,7 +7,7 @@ from scipy.stats import ttest_ind
 
 from spillover_assets import open_project
 from spillover_assets.inference.estimate import compare
-from spillover_assets.inference.periods import differs, with_tests
+from spillover_assets.inference.periods import against_earlier, differs, with_tests
 from spillover_assets.stages.decision.conclusion import conclusions, decide
 from spillover_assets.stages.decision.facts import Facts, current_facts
 from spillover_assets.warehouse.connection import open_warehouse
@@ -156,6 +156,15 @@ def test_the_test_allows_for_what_the_weeks_share():
         assert p_value == pytest.approx(ttest_ind(change[treated], change[~treated]).pvalue, abs=0.01)
         found.append(p_value < 0.05)
     assert 0.02 < np.mean(found) < 0.08
+
+
+def test_weeks_that_leave_out_different_buckets_are_lined_up():
+    rng, treated, sizes = np.random.default_rng(0), np.arange(40) >= 20, np.ones(40)
+    first, second, used = rng.normal(100, 5, 40), rng.normal(100, 5, 40), np.arange(40) != 3
+    before, without = (compare(first, sizes, treated), sizes > 0), compare(second[used], sizes[used], treated[used])
+    emptied = compare(second * used, sizes * used, treated)
+    found = against_earlier((without, used), before)["differs_one_look_p_value"]
+    assert found == pytest.approx(differs(emptied, before[0]), abs=0.01)
 
 
 @pytest.mark.parametrize("last", [8, 14, 21, 30, 140])

@@ -19,6 +19,7 @@ from tests.support.searching import found_in
 from tests.support.trial import trial_log, write_trial
 
 FILLED = ("graph_edges", "clusters", "assignments", "bucket_metrics", "containment", "readouts", "full_rollout")
+FILLED += ("period_readouts",)
 METRICS = {
     "shares": {"type": "count", "behavior": "share", "winsorize": 0.9},
     "watch_time": {"type": "sum", "behavior": "watch"},

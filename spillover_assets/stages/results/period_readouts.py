@@ -6,15 +6,13 @@ from functools import lru_cache
 from itertools import product, zip_longest
 from typing import Any
 
-import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.project import DAY, days_between
 from spillover_assets.inference.estimate import BLOCKED, OK, Estimate
 from spillover_assets.inference.looks import alone
-from spillover_assets.inference.periods import DIFFERS, WEEK, against_earlier, with_tests
+from spillover_assets.inference.periods import DIFFERS, WEEK, Found, against_earlier, with_tests
 from spillover_assets.pipeline.arrival import Arrival
 from spillover_assets.pipeline.scope import Per, Scope
 from spillover_assets.pipeline.stage import stage
@@ -125,16 +123,16 @@ class _Reader:
         first_began = day - WEEK * (week.period - 1) * DAY
         covariates = None if comparison.withheld else self._covariates(_training_day(self._scope, day))
 
-        def read_out(sums: pa.Table) -> tuple[Pair, tuple[Estimate, NDArray[np.bool_]]]:
+        def read_out(sums: pa.Table) -> tuple[Pair, Found]:
             members = self._sums.of_entered(first_began, covariates, sums[: week.members])
             pair = pair_of(self._scope, self._frozen, self.key, arm, members, sums[week.members :])
             return pair, comparison.estimate(pair.buckets, self._cohort)
 
-        pair, (now, buckets) = read_out(week.sums)
-        before = read_out(week.earlier)[1][0] if week.period > 1 and now.status == OK else None
+        pair, now = read_out(week.sums)
+        before = read_out(week.earlier)[1] if week.period > 1 and now[0].status == OK else None
         return (
-            comparison.cohort_row(pair, arm, self._cohort, (now, buckets))
-            | alone((first_began - experiment.start).days + 1, now, experiment.alpha)
+            comparison.cohort_row(pair, arm, self._cohort, now)
+            | alone((first_began - experiment.start).days + 1, now[0], experiment.alpha)
             | {"cohort": self._cohort, "period": week.period, "days": week.days}
             | against_earlier(now, before)
         )

@@ -13,7 +13,7 @@ from spillover_assets.warehouse.engine import Engine, Row
 
 FADES, GROWS, REVERSES = "fades", "grows", "reverses"
 
-_LEAST_KEPT = 0.25
+_LEAST_KEPT = 0.5
 """A gain is gone if the latest week does not show it clearly, and has less than this share of it."""
 
 
