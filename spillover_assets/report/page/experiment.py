@@ -59,8 +59,7 @@ def render(facts: Facts, index: str | None = None) -> str:
     weeks = [
         periods
         for result in facts.results
-        if (periods := facts.periods.get(result.key)) and len(periods.rows) > 1
-        if periods.trend or result.row["role"] in (PRIMARY, GUARDRAIL)
+        if (periods := facts.periods.get(result.key)) and (periods.trend or result.row["role"] in (PRIMARY, GUARDRAIL))
     ]
     scales = {
         "weeks": _scale([row for periods in weeks for row in periods.rows]),

@@ -66,7 +66,7 @@ def _each_once(facts: Facts, said: list[tuple[Result, list[str]]]) -> list[str]:
     for sentence in dict.fromkeys(each for _, sentences in said for each in sentences):
         names = [_name(facts, result) for result, sentences in said if sentence in sentences]
         grouped.setdefault(f"{listed(names, most=len(names))}: " * (len(names) < len(said)), []).append(sentence)
-    return [names + " ".join(sentences) for names, sentences in grouped.items()]
+    return [names + " ".join(grouped[names]) for names in sorted(grouped, key=bool)]
 
 
 def caution(facts: Facts) -> str:

@@ -68,7 +68,7 @@ def remarks(result: Result, facts: Facts) -> list[str]:
     if not result.interval:
         return found
     if result.key in facts.parts and facts.cohort == EVERYONE and result.formula and is_rate(result.formula):
-        found.append("This compares the number of such users, so a feature that brings more newcomers raises it too.")
+        found.append("Bringing in more newcomers raises this too.")
     low, high = result.interval
     if result.verdict == "inconclusive" and (low > 0 or high < 0):
         found.append("The range excludes zero, but with this many comparisons that could be chance.")

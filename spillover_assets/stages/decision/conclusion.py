@@ -147,10 +147,10 @@ def decide(results: list[Result], final: bool, reserved: bool, weeks: Sequence[P
 
 def _latest_against_total(weeks: Periods) -> str:
     assert weeks.latest is not None
-    rows = week, whole = weeks.latest, weeks.total.row
+    rows = week, _ = weeks.latest, weeks.total.row
     has_lifts = all(row["relative_effect"] is not None for row in rows)
     latest, total = (lift(row["relative_effect"]) if has_lifts else change(row["effect"]) for row in rows)
-    return f"The effect on {whole['metric']} is {total} in all, but {latest} in week {week['period']}."
+    return f"The effect on {weeks.total.label} is {total} in all, but {latest} in week {week['period']}."
 
 
 def _decide_on_totals(results: list[Result], final: bool, reserved: bool) -> Decided:
@@ -194,7 +194,7 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     undecided = [*_metrics(results, "primary", "inconclusive"), *_metrics(unbounded, "guardrail", "inconclusive")]
     early_win = not facts.final and _metrics(results, "primary", "better")
     gains = (facts.periods.get(one.key) for one in results if (one.row["role"], one.verdict) == (PRIMARY, "better"))
-    fading = [each.total.row["metric"] for each in gains if each and each.trend == FADES and not each.contradicts]
+    fading = [each.total.label for each in gains if each and each.trend == FADES and not each.contradicts]
     sentences = {
         "The gain in {} fades from week to week.": fading,
         "It is too early to rule out harm to {}.": undecided if early_win else [],
