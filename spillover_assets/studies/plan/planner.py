@@ -175,7 +175,7 @@ def _already_assigned(engine: Engine, name: str, auto: AutoChoice | None) -> Ite
 def _cautions(project: ProjectFile, name: str, own: Rehearsal, chosen: Design) -> Iterator[str]:
     """Yields a sentence for each thing that could keep the recommended design from running as planned."""
     experiment = project.experiments[name]
-    if not chosen.enough_clusters:
+    if chosen.auto and not chosen.enough_clusters:
         yield "The smallest arm is too small for its intervals to hold. Give it more traffic."
     if chosen.expected_wgsr is not None and chosen.expected_wgsr < (project.checks.min_wgsr or 0):
         yield (
