@@ -35,7 +35,7 @@ def test_a_late_file_shows_as_work_on_the_assets_that_status_names_but_never_on_
         == {
             *("interactions", "graph_edges", "clusters", "cluster_quality"),
             *("trial/covariates", "trial/presence", "trial/readouts", "trial/interference", "trial/report"),
-            *("trial/full_rollout", "trial/faults"),
+            *("trial/full_rollout", "trial/faults", "trial/period_readouts"),
         }
     )
     assert work_to_do(defs, instance)["interactions"].startswith("Stale for 2026-03-02: its files changed.")
@@ -87,7 +87,7 @@ def test_a_new_version_of_a_stage_redoes_it_and_what_follows_but_no_assignment(p
     assert (
         [done.stage for done in run.done]
         == list(reasons)
-        == ["containment", "readouts", "full_rollout", "interference", "report"]
+        == ["containment", "period_readouts", "readouts", "full_rollout", "interference", "report"]
     )
     assert run.notices[0].startswith("This release computes containment differently")
     assert tables(project.folder) == before
