@@ -41,4 +41,5 @@ def command(project: ProjectFolder = Path(), as_json: AsJson = False) -> None:
         ]
         if sizes:
             print_table(["Experiment", "Arm", "Primary metric", "Effect", "Interval", "Note"], sizes)
+        if any(size.is_estimated for each in experiments for size in each.sizes):
             print_paragraph(IN_BRIEF)

@@ -23,6 +23,9 @@ def test_opens_with_no_error_or_request(tab, pages):
     for path in pages.values():
         page.goto(path.as_uri())
         assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0 && image.alt)")
+        assert page.evaluate(
+            "[...document.querySelectorAll('[href^=\"#\"]')].every(to => document.querySelector(to.hash))"
+        )
     assert problems == []
     assert [url for url in requests if not url.startswith("data:")] == [path.as_uri() for path in pages.values()]
 

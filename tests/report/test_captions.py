@@ -78,7 +78,7 @@ def test_a_title_that_cannot_be_shown_is_refused(folder, title, why):
 
 def result_of(metric, before, after):
     row = {"metric": "m", "arm": "b", "control_mean": before, "treatment_mean": after, "effect": after - before}
-    row |= {"ci_low": -1, "ci_high": 1, "relative_ci_low": None, "relative_ci_high": None, "verdict": "better"}
+    row |= {"ci_low": 1, "ci_high": 2, "relative_ci_low": None, "relative_ci_high": None}
     return Result(row, True, "", metric.formula({"n": Count()}), metric)
 
 
@@ -109,5 +109,5 @@ def test_a_size_is_in_the_metrics_unit(metric, before, after, words, change):
 @given(st.floats(1e-9, 1e15), st.floats(0.005, 10))
 def test_two_levels_keep_the_gap_between_them(level, lift):
     ends = level, level * (1 + lift)
-    before, after = (float(each.replace(",", "")) for each in levels(result_of(Count(), *ends), *ends))
+    before, after = (float(each.replace(",", "")) for each in levels(result_of(Count(), *ends), *ends, is_clear=True))
     assert after - before == pytest.approx(level * lift, rel=0.26)

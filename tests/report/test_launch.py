@@ -196,7 +196,6 @@ def test_the_cap_is_shown_and_under_auto_its_reason(warehouse, engine, tab):
     engine.write("design_choices", rows, experiment=HOSTILE)
     unfold(tab, render(current_facts(engine, warehouse[1], HOSTILE)))
     assert "It is <i>best</i>." in tab.inner_text("#choice")
-    assert " ".join(tab.inner_text(".chosen").lower().split()) == "12 users · balance 0.1 chosen 30 50% 31%"
 
     engine.execute("UPDATE design_choices SET chosen = NOT chosen, reason = 'Clusters gain too little.'")
     engine.execute("UPDATE experiments SET max_cluster_size = 1")

@@ -60,26 +60,23 @@ def styled() -> Iterator[None]:
         yield
 
 
-def drawn(draw: Callable[[Axes, Any], None], subject: Any, size: tuple[float, ...]) -> str:
-    """Calls `draw` with a new panel and the subject, and returns the plot as the data URI of an SVG."""
-    with styled():
-        panel = _page_panel(*size)
-        draw(panel, subject)
-        return _as_svg(panel)
+def drawn(draw: Callable[[Axes, Any], None], subject: Any, width: float, height: float, bottom: float = 0.3) -> str:
+    """Calls `draw` with a new panel and the subject, and returns the plot as the data URI of an SVG.
 
-
-def _page_panel(width: float, height: float, bottom: float = 0.3) -> Axes:
-    """Returns the panel of a new figure. Its margins are fixed in inches, since fitting them would draw it twice."""
+    The sizes are in inches, and `bottom` is the room below the panel. Fitting the margins would draw it twice.
+    """
     left, right, top = 0.62, 0.25, 0.08
     box = left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height
-    return Figure((width, height)).add_axes(box)
+    with styled():
+        figure = Figure((width, height))
+        draw(figure.add_axes(box), subject)
+        return _as_svg(figure)
 
 
-def _as_svg(panel: Axes) -> str:
-    """Returns the panel's figure as the data URI of an SVG, whose text is set in the reader's own font."""
-    assert isinstance(panel.figure, Figure)
+def _as_svg(figure: Figure) -> str:
+    """Returns the figure as the data URI of an SVG, whose text is set in the reader's own font."""
     text = io.StringIO()
-    panel.figure.savefig(text, format="svg", transparent=True, metadata=dict.fromkeys(("Date", "Creator")))
+    figure.savefig(text, format="svg", transparent=True, metadata=dict.fromkeys(("Date", "Creator")))
     svg = re.sub(r"'DejaVu Sans'[^;\"]*", _READERS_FONTS, text.getvalue())
     return _data_uri("svg+xml", svg.encode())
 

@@ -2,7 +2,7 @@
 
 from itertools import groupby
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from spillover_assets.helpers.files import replacing
 from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY, correct_family
@@ -22,22 +22,6 @@ from spillover_assets.warehouse.engine import Row
 MOST_SEGMENTS = 12
 """The page shows this many segments of one attribute, and any other with a clear effect."""
 
-_SMALL, _WIDE = (3.1, 1.9), (4.1, 2.3)
-_LABELLED = (3.3, 2.1, 0.52)
-"""A plot's width and height in inches, and the room below it for the name of the axis."""
-
-
-class _Designs(NamedTuple):
-    """One comparison in both designs."""
-
-    result: Result
-    rows: list[Row]
-    """Its readouts by user and by cluster."""
-    both: Row
-    """Its row of `interference`."""
-    p_value: float | None
-    """That the designs agree, with Holm's correction for all of the comparisons."""
-
 
 def write_report(facts: Facts, path: Path) -> None:
     """Writes the page. It links to the index only from its own place, since a file elsewhere has none beside it."""
@@ -49,6 +33,8 @@ def write_report(facts: Facts, path: Path) -> None:
 
 def render(facts: Facts, index: str | None = None) -> str:
     """Returns the page, with a link to `index` if that is given."""
+    from spillover_assets.report.page import charts
+
     deciding = [result for result in facts.detailed if result.row["role"] in (PRIMARY, GUARDRAIL)]
     compared, decided, (title, description) = _compared(facts, deciding), conclusions(facts), captions(facts)
     launched = {key: launch for key, launch in facts.launches.items() if not launch.withheld}
@@ -76,7 +62,7 @@ def render(facts: Facts, index: str | None = None) -> str:
         "designs": Scale.around(
             (row[f"{prefix}relative_effect"], interval(row, f"{prefix}relative_"))
             for each in compared
-            for row, prefix in (*((row, "") for row in each.rows), (each.both, "full_rollout_"))
+            for row, prefix in (*((row, "") for row in each["readouts"]), (each, "full_rollout_"))
             if two_point or not prefix
         ),
     }
@@ -100,22 +86,29 @@ def render(facts: Facts, index: str | None = None) -> str:
         segments=segments,
         triggered=triggered if any(row["effect"] is not None for _, row in triggered) else [],
         scales=scales,
-        plots=_plots(facts, deciding),
-        exposures=_exposure_plots(facts),
+        charts=charts,
+        exposures=[
+            (result, launch)
+            for result, launch in facts.plotted
+            if result.row["role"] == PRIMARY or launch.has_clear_spillover(facts.alpha)
+        ],
         clusters=_clusters(facts),
         contrast=facts.assignment.least_contrast,
         settings=settings_text(facts),
     )
 
 
-def _compared(facts: Facts, deciding: list[Result]) -> list[_Designs]:
-    """Returns those of the `deciding` comparisons that were made in both designs."""
+def _compared(facts: Facts, deciding: list[Result]) -> list[Row]:
+    """Returns the rows of `interference` for the `deciding` comparisons, each with its `result` and both `readouts`.
+
+    Each `p_value` is given Holm's correction for all of the metrics and arms.
+    """
     readouts, both = {(each.row["design"], *each.key): each.row for each in facts.of_members}, facts.interference
     p_values = dict(zip(both, correct_family([row["p_value"] for row in both.values()], "holm"), strict=True))
     return [
-        _Designs(
-            each, [readouts[design, *each.key] for design in ("user", "cluster")], both[each.key], p_values[each.key]
-        )
+        both[each.key]
+        | {"result": each, "p_value": p_values[each.key]}
+        | {"readouts": [readouts[design, *each.key] for design in ("user", "cluster")]}
         for each in deciding
         if each.key in both
     ]
@@ -146,31 +139,3 @@ def _clusters(facts: Facts) -> dict[str, Any]:
         return {}
     users, squares = (sum(size**power * count for size, count in sizes.items()) for power in (1, 2))
     return {"count": sum(sizes.values()), "largest": max(sizes), "effective": round(users**2 / squares)}
-
-
-def _plots(facts: Facts, deciding: list[Result]) -> dict[Any, str]:
-    """Draws the page's plots as data URIs by name. A plot of the lift by day is under its metric and arm."""
-    from spillover_assets.report.page import charts
-
-    assignment = facts.assignment
-    plots: dict[Any, str] = {
-        each.key: charts.drawn(charts.lift_by_day, facts.days[each.key], _SMALL) for each in deciding
-    }
-    if assignment.has_wgsr:
-        plots["wgsr"] = charts.drawn(charts.wgsr_by_day, facts, _WIDE)
-    if assignment.cluster_sizes:
-        plots["sizes"] = charts.drawn(charts.cluster_sizes, facts, _WIDE)
-    if assignment.stabilities:
-        plots["stability"] = charts.drawn(charts.stability, facts, _WIDE)
-    return plots
-
-
-def _exposure_plots(facts: Facts) -> list[tuple[Result, Launch, str]]:
-    """Draws the outcome against exposure as a data URI, for the primary metrics and any other with clear spillover."""
-    from spillover_assets.report.page import charts
-
-    return [
-        (result, launch, charts.drawn(charts.outcome_by_exposure, launch, _LABELLED))
-        for result, launch in facts.plotted
-        if result.row["role"] == PRIMARY or launch.has_clear_spillover(facts.alpha)
-    ]

@@ -33,12 +33,12 @@ def measured_in(result: Result) -> str:
     return f"{word} a user" if _unit(result) else " per user"
 
 
-def levels(result: Result, before: float, after: float) -> tuple[str, str]:
+def levels(result: Result, before: float, after: float, is_clear: bool) -> tuple[str, str]:
     """Writes two levels with the fewest decimals that keep the size of the gap between them.
 
-    They get from two to three significant digits, or up to five where the metric clearly moved.
+    They get from two to three significant digits, or up to five where the gap is clear of zero.
     """
-    most = 5 if result.verdict in ("better", "worse") else 3
+    most = 5 if is_clear else 3
     values = [100 * each if is_share(result) else each for each in (before, after)]
     largest, gap = max(map(abs, values)), abs(values[1] - values[0])
     magnitude = math.floor(math.log10(largest)) if largest else 0

@@ -9,6 +9,8 @@ from spillover_assets.report.text.launch import AT_OTHERS_COST
 from spillover_assets.stages.decision.facts import Facts, Launch, Periods, Result
 from spillover_assets.stages.decision.findings import invalidated
 
+_LAUNCH = "if everyone had it"
+
 
 @dataclass(frozen=True)
 class Size:
@@ -25,6 +27,10 @@ class Size:
     """Such as "From 4.0 to 5.0 messages a user"."""
     warnings: tuple[str, ...] = ()
 
+    @property
+    def is_estimated(self) -> bool:
+        return self.basis == _LAUNCH
+
 
 def size(result: Result, launch: Launch | None = None) -> Size:
     """Words the effect at full rollout if one is given, and else the readout. It must have an interval."""
@@ -33,12 +39,13 @@ def size(result: Result, launch: Launch | None = None) -> Size:
     ends = (
         (row["baseline"], row["baseline"] + row["effect"]) if launch else (row["control_mean"], row["treatment_mean"])
     )
-    before, after = levels(result, *ends)
+    low, high = (launch or result).interval or (0, 0)
+    before, after = levels(result, *ends, is_clear=low * high > 0)
     if is_share(result):
         said = f"From {before}{'' if launch else ' in control'} to {after} ({points(row['effect'])})"
     else:
         said = f"From {before} to {after}{measured_in(result)}"
-    return Size(result.label, row["arm"], "if everyone had it" if launch else "in the test", effect, bounds, said)
+    return Size(result.label, row["arm"], _LAUNCH if launch else "in the test", effect, bounds, said)
 
 
 def leading(facts: Facts, result: Result) -> Launch | None:

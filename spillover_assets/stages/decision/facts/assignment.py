@@ -28,13 +28,9 @@ class Assignment:
         return self.frozen.max_cluster_size if self.frozen else None
 
     @cached_property
-    def candidates(self) -> list[Row]:
-        """The designs that `max_cluster_size: auto` chose among. It is empty for a cap that was given."""
-        return self._read("FROM design_choices WHERE experiment = $name ORDER BY max_cluster_size, balance")
-
-    @property
     def choice(self) -> Row | None:
-        return next((row for row in self.candidates if row["chosen"]), None)
+        """The design that `max_cluster_size: auto` chose, or None for a cap that was given."""
+        return next(iter(self._read("FROM design_choices WHERE experiment = $name AND chosen")), None)
 
     @property
     def is_by_user(self) -> bool:
