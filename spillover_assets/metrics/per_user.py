@@ -78,6 +78,7 @@ class UserMetrics:
         all_entered: bool = False,
         before: bool = False,
         recruits: str | None = None,
+        asked: Sequence[date] = (),
     ) -> None:
         """`all_entered` says that every entry is `first`, which saves looking up each event's user.
 
@@ -85,11 +86,13 @@ class UserMetrics:
         a measure over a user's first days is taken over as many last ones.
 
         `recruits` is a relation of `RECRUITS`. Without it, anyone who is not among `members` can be a recruit.
+        `asked` are the days that will be asked for, in order, if not all will be.
         """
         if events == "interactions":
             refuse_huge_values(engine, measures, first, last)
         self.engine, self.members, self.measures = engine, members, measures
         self._first, self._last, self._before = first, last, before
+        self._asked = asked or days_between(first, last)
         self._columns = {measure: f"measure{number}" for number, measure in enumerate(measures)}
         self._since_entry = not (all_entered or before)
         self._in_sql = [measure for measure in measures if not is_tallied(measure, events, before)]
@@ -141,7 +144,7 @@ class UserMetrics:
         """
         columns = list(self._columns.values())
         for some, sql in self._wide(days, ", ".join(groups), caps, places):
-            sums = "".join(f", CAST({each}_{n} AS DOUBLE) AS {each}_{n}" for n in range(len(some)) for each in columns)
+            sums = "".join(f", CAST({each}_{n} AS {EXACT}) AS {each}_{n}" for n in range(len(some)) for each in columns)
             wide = self.engine.query(f"SELECT {', '.join(groups)}, users{sums} FROM ({sql}) AS wide")
             for n, day in enumerate(some):
                 names = {f"{each}_{n}": each for each in columns}
@@ -184,7 +187,7 @@ class UserMetrics:
             return
         engine, members = self.engine, self.members
         width = max(1, _TOTALS_PER_PASS // max(1, sum(not takes_one_event(measure) for measure in self.measures)))
-        self._days = days_between(start, min(self._last, start + (width - 1) * DAY))
+        self._days = [start, *(day for day in self._asked if day > start)][:width]
         engine.drop(*self._tally)
         self._tally = []
         if totals := dict(pair for each in self.measures if each not in self._in_sql for pair in self._by_day(each)):

@@ -54,7 +54,15 @@ def metrics_since_start(
     """Returns the project's measures of a relation with `user_id` and `entry`, on the experiment's days."""
     measures, start = measures_of(scope.formulas.values()), scope.experiment.start
     return UserMetrics(
-        engine, users, measures, start, scope.day, events, all_entered, recruits=recruits_so_far(engine, scope)
+        engine,
+        users,
+        measures,
+        start,
+        scope.day,
+        events,
+        all_entered,
+        recruits=recruits_so_far(engine, scope),
+        asked=scope.days,
     )
 
 

@@ -46,7 +46,7 @@ def pair_of(scope: Scope, frozen: Frozen, key: dict[str, str], arm: str, members
     """Joins the `members` of all arms with the newcomers' `rows`. `key` has their design and metric."""
     control, experiment = scope.experiment.control, scope.experiment
     members, shares = members.of_arms(control, arm), frozen.shares_on(experiment, key["design"], experiment.start)
-    arms, traffic = np.array(rows["arm"].to_pylist(), object), shares[control] + shares[arm]
+    arms, traffic = rows["arm"].to_numpy(), shares[control] + shares[arm]
     figures = np.column_stack([rows[name].to_numpy() for name in Totals._fields]).astype(float)
     overlap, interplay = (Totals(*traffic * rows[name].to_numpy() @ figures) for name in ("overlap", "interplay"))
     is_here = (arms == control) | (arms == arm)

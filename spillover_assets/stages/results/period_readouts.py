@@ -59,7 +59,7 @@ def period_readouts(engine: Engine, scope: Scope) -> None:
     """Each arm's effect in each week since a user's entry, and whether it differs from the weeks before."""
     frozen, cohort = read_frozen(engine, scope.name), deciding_cohort(engine, scope)
     write_period_sums(engine, scope, cohort)
-    weeks, made = read_weeks(engine, scope), list[Row]()
+    made: list[Row] = []
     known: dict[tuple[object, ...], list[Row]] = defaultdict(list)
     eves = engine.among("day", {day - DAY for day in scope.days})
     for row in engine.read(f"FROM {TABLE} WHERE experiment = $name AND {eves} ORDER BY period", name=scope.name):
@@ -74,18 +74,16 @@ def period_readouts(engine: Engine, scope: Scope) -> None:
                 for day, arm in product(scope.days, list(arms)[1:]):
                     instead = withheld.on(day, metric) if has_weeks(formula) else _OWN_DAYS
                     comparison = Comparison(scope, reader.key | {"day": day}, list(arms), instead)
-                    rows = reader.rows(
-                        comparison, arm, weeks[design, metric, day], known[design, metric, arm, day - DAY]
-                    )
+                    rows = reader.rows(comparison, arm, known[design, metric, arm, day - DAY])
                     known[design, metric, arm, day] = rows
                     made += rows
     engine.write(TABLE, made)
 
 
 def _training_day(scope: Scope, day: date) -> date:
-    """Returns the day whose outcomes the user model learns from: the end of the last whole week, if there is one."""
+    """Returns the day whose outcomes the user model learns from: the end of the last whole week, or else the start."""
     number = (day - scope.experiment.start).days + 1
-    return day if number < WEEK else day - number % WEEK * DAY
+    return scope.experiment.start if number < WEEK else day - number % WEEK * DAY
 
 
 class _Reader:
@@ -103,14 +101,15 @@ class _Reader:
     ) -> None:
         self._scope, self._frozen, self._cohort = scope, frozen, cohort
         self.key: Row = {"experiment": scope.name, "design": design, "metric": metric}
-        sums = self._sums = MetricSums(engine, scope, design, metric)
+        self._weeks = read_weeks(engine, scope, design, metric)
+        self._sums = sums = MetricSums(engine, scope, design, metric)
         self._covariates = lru_cache(1)(lambda day: sums.covariates(day, outcomes[day][metric] if outcomes else None))
 
-    def rows(self, comparison: Comparison, arm: str, weeks: list[Week], yesterday: list[Row]) -> list[Row]:
+    def rows(self, comparison: Comparison, arm: str, yesterday: list[Row]) -> list[Row]:
         """Returns an arm's rows of one day. A week that no user was in on the day keeps the figures of `yesterday`."""
         day, experiment = comparison.key["day"], self._scope.experiment
         rows, changed = [], []
-        for week, last in zip_longest(weeks, yesterday):
+        for week, last in zip_longest(self._weeks[day], yesterday):
             if last and not (week.is_open or comparison.withheld or last["status"] == BLOCKED):
                 rows.append(last | {"day": day})
             else:

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 from spillover_assets.config.project import DAY
 from spillover_assets.inference.cohorts import EVERYONE, Totals
 from spillover_assets.inference.periods import WEEK
-from spillover_assets.metrics.base import EXACT, Formula
+from spillover_assets.metrics.base import Formula
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import Caps, UserMetrics
 from spillover_assets.pipeline.scope import Scope
@@ -77,7 +77,7 @@ class _Weeks:
         for day, sums in self.metrics.fetched(self._days, self._groups, caps, places):
             for name, formula in self._people.formulas.items():
                 top, bottom = [*map(self.metrics.column, formula.measures), "users"][:2]
-                figures = {"numerator": sums[top], "denominator": sums[bottom].cast(pa.float64())}
+                figures = {"numerator": sums[top], "denominator": sums[bottom].cast(sums[top].type)}
                 keys = {"day": pa.repeat(day, len(sums)), "metric": pa.repeat(name, len(sums))}
                 yield pa.table({column: sums[column] for column in (*self._groups, "users")} | figures | keys)
 
@@ -147,44 +147,57 @@ class Week:
     """Whether anyone is in that week on the day."""
 
 
-def read_weeks(engine: Engine, scope: Scope) -> dict[tuple[str, str, date], list[Week]]:
-    """Returns the periods, in order, by design, metric and day. Where there are no sums, there is one without rows."""
-    groups, figures = ", ".join(GROUPS), Totals._fields
-    running = ", ".join(f"sum({name}::{EXACT}) OVER same_days AS earlier_{name}" for name in figures)
-    added = ", ".join(f"sum({name}::{EXACT}) AS {name}, sum(earlier_{name}) AS earlier_{name}" for name in figures)
-    both = [*figures, *(f"earlier_{name}" for name in figures)]
-    rows = engine.read_arrow(
-        f"""
-        WITH days AS (SELECT unnest($days) AS today), cells AS (
-            SELECT *, (week_start - entered) // {WEEK} + 1 AS period, day - week_start + 1 AS days, {running}
-            FROM {SUMS} WHERE experiment = $name AND day <= $last
-                AND (day - week_start + 1 = {WEEK} OR dayofweek(day) IN (SELECT dayofweek(today) FROM days))
-            WINDOW same_days AS (
-                PARTITION BY metric, {groups}, entered, day - week_start ORDER BY day
-                ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
-            )
-        ), by_day AS (
-            SELECT metric, day, period, days, {groups}, {added} FROM cells GROUP BY ALL
+def read_weeks(engine: Engine, scope: Scope, design: str, metric: str) -> dict[date, list[Week]]:
+    """Returns each day's periods of one metric, in order. A day without sums has one period without rows."""
+    rows, figures = _by_period(engine, scope, design, metric), Totals._fields
+    earlier = rows.drop_columns(figures).rename_columns({f"earlier_{name}": name for name in figures})
+    found: dict[date, list[Week]] = defaultdict(lambda: [Week(1, rows[:0], earlier[:0])])
+    days, periods = rows["today"].to_numpy(), rows["period"].to_numpy()
+    firsts = np.flatnonzero(np.diff(periods, prepend=0) | np.diff(days.view(int), prepend=0))
+    for first, end in pairwise([*firsts, len(rows)]):
+        own = rows[first:end]
+        users, user_days = (
+            own[name].to_numpy() @ own["is_own"].fill_null(True).to_numpy() for name in ("users", "user_days")
         )
-        SELECT metric, today, period, {groups}, NULL AS attribute, NULL AS segment, bool_or(day = today) AS is_open,
-            sum(users * days * coalesce(is_own, true)::INTEGER)::DOUBLE AS user_days,
-            {", ".join(f"coalesce(sum({name}), 0)::DOUBLE AS {name}" for name in both)}
-        FROM by_day JOIN days ON day <= today AND (day = today OR days = {WEEK})
-        GROUP BY metric, today, period, {groups} ORDER BY design, metric, today, period, is_own IS NOT NULL, {groups}
+        members, is_open = own["is_own"].null_count, pc.any(own["is_open"]).as_py()
+        week = Week(int(periods[first]), own, earlier[first:end], members, float(user_days / (users or 1)), is_open)
+        found.setdefault(days[first].item(), []).append(week)
+    return found
+
+
+def _by_period(engine: Engine, scope: Scope, design: str, metric: str) -> pa.Table:
+    """Returns the sums of each day, period and group: of the weeks that are over by then, and of those under way."""
+    groups, figures = ", ".join(GROUPS), Totals._fields
+    earlier = ", ".join(f"sum({name}) OVER same_days AS earlier_{name}" for name in figures)
+    added = ", ".join(
+        f"(coalesce(sum(sum({name}) FILTER (days = {WEEK})) OVER so_far, 0)"
+        f" + coalesce(sum({name}) FILTER (days < {WEEK}), 0))::DOUBLE AS {name}"
+        for name in (*figures, *(f"earlier_{name}" for name in figures), "user_days")
+    )
+    return engine.read_arrow(
+        f"""
+        WITH stored AS (
+            SELECT *, (week_start - entered) // {WEEK} + 1 AS period, day - week_start + 1 AS days FROM {SUMS}
+            WHERE experiment = $name AND design = $design AND metric = $metric AND day <= $last
+                AND (days = {WEEK} OR {engine.among("isodow(day)", {day.isoweekday() for day in scope.days})})
+        ), cells AS (
+            SELECT *, greatest(day, $first) AS today, users * days AS user_days, {earlier} FROM stored
+            WINDOW same_days AS (
+                PARTITION BY {groups}, entered, days ORDER BY day ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
+            ) QUALIFY days = {WEEK} OR day >= $first
+        ), every_day AS (
+            SELECT period, {groups}, unnest(generate_series(min(today), $last, INTERVAL 1 DAY))::DATE AS today
+            FROM cells GROUP BY period, {groups}
+        )
+        SELECT today, period, {groups}, NULL AS attribute, NULL AS segment, {added},
+            coalesce(bool_or(day = today), false) AS is_open
+        FROM (FROM cells UNION ALL BY NAME FROM every_day) GROUP BY today, period, {groups}
+        WINDOW so_far AS (PARTITION BY period, {groups} ORDER BY today)
+        ORDER BY today, period, is_own IS NOT NULL, {groups}
         """,
         name=scope.name,
-        days=list(scope.days),
+        design=design,
+        metric=metric,
+        first=scope.days[0],
         last=scope.day,
     )
-    earlier = rows.drop_columns(figures).rename_columns({f"earlier_{name}": name for name in figures})
-    found: dict[tuple[str, str, date], list[Week]] = defaultdict(lambda: [Week(1, rows[:0], earlier[:0])])
-    keys = rows.select(["design", "metric", "today", "period"])
-    is_first = np.any([pc.not_equal(each[1:], each[:-1]) for each in keys.columns], axis=0)
-    firsts = [0, *np.flatnonzero(is_first) + 1] if len(rows) else []
-    for first, end in pairwise([*firsts, len(rows)]):
-        (design, metric, day, period), own = keys[first : first + 1].to_pylist()[0].values(), rows[first:end]
-        users = own["users"].to_numpy() @ own["is_own"].fill_null(True).to_numpy()
-        days = own["user_days"].to_numpy().sum() / (users or 1)
-        week = Week(period, own, earlier[first:end], own["is_own"].null_count, days, pc.any(own["is_open"]).as_py())
-        found.setdefault((design, metric, day), []).append(week)
-    return found
