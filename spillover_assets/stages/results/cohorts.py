@@ -5,7 +5,6 @@ from datetime import date
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from spillover_assets.inference.cohorts import Buckets, Totals
@@ -13,7 +12,7 @@ from spillover_assets.inference.methods import Sums
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.stages.assignments.frozen import Frozen
 from spillover_assets.stages.results.newcomer_metrics import GROUPS, SUMS
-from spillover_assets.stages.results.sums import ArmBuckets
+from spillover_assets.stages.results.sums import ArmBuckets, by_day
 from spillover_assets.warehouse.engine import Engine
 
 
@@ -33,13 +32,13 @@ def newcomer_sums(engine: Engine, scope: Scope, design: str, metric: str) -> dic
     rows = engine.read_arrow(
         f"""
         FROM {SUMS} WHERE experiment = $name AND design = $design AND metric = $metric
-            AND {engine.among("day", scope.days)} ORDER BY {", ".join(GROUPS)}
+            AND {engine.among("day", scope.days)} ORDER BY day, {", ".join(GROUPS)}
         """,
         name=scope.name,
         design=design,
         metric=metric,
     )
-    return {day: rows.filter(pc.field("day") == day) if len(rows) else rows for day in scope.days}
+    return by_day(rows, scope.days)
 
 
 def pair_of(scope: Scope, frozen: Frozen, key: dict[str, str], arm: str, members: ArmBuckets, rows: pa.Table) -> Pair:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import date
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -85,7 +86,7 @@ class MetricSums:
     """One metric in one design."""
 
     def __init__(self, engine: Engine, scope: Scope, design: str, metric: str) -> None:
-        self._engine, self._formula = engine, scope.formulas[metric]
+        self._engine, self._formula, self._days = engine, scope.formulas[metric], scope.days
         self._key = {"name": scope.name, "design": design, "metric": metric}
         cells = self._read(f"SELECT * FROM {SUMS} WHERE {_ONE_METRIC} ORDER BY {', '.join(_KEYS)}, entry, fold")
         sample = self._read(f"SELECT * FROM {SAMPLE} WHERE {_ONE_METRIC} ORDER BY user_id")
@@ -95,21 +96,23 @@ class MetricSums:
             self._adjustment = adjustment(sample, unpacked(sample), self._formula, chosen["position"].to_pylist())
             self._cells = _Cells(cells)
 
-    def _read(self, sql: str, **values: date) -> pa.Table:
-        return self._engine.read_arrow(sql, **self._key, **values)
+    def _read(self, sql: str) -> pa.Table:
+        return self._engine.read_arrow(sql, **self._key)
+
+    @cached_property
+    def _rows(self) -> dict[date, pa.Table]:
+        figures, days = "day, arm, bucket, numerator, denominator, users", self._engine.among("day", self._days)
+        rows = self._read(f"""
+            SELECT NULL AS attribute, NULL AS segment, {figures} FROM bucket_metrics WHERE {_ONE_METRIC} AND {days}
+            UNION ALL
+            SELECT attribute, segment, {figures} FROM segment_metrics WHERE {_ONE_METRIC} AND {days}
+            ORDER BY day, attribute NULLS FIRST, segment, arm, bucket
+        """)
+        return by_day(rows, self._days)
 
     def on(self, day: date, outcomes: SampleOutcomes | None) -> dict[Segment, ArmBuckets]:
         """`ALL_MEMBERS`, even with no bucket, and each segment. `outcomes` are the sample's."""
-        figures = "arm, bucket, numerator, denominator, users"
-        rows = self._read(
-            f"""
-            SELECT NULL AS attribute, NULL AS segment, {figures} FROM bucket_metrics WHERE {_ONE_METRIC} AND day = $day
-            UNION ALL
-            SELECT attribute, segment, {figures} FROM segment_metrics WHERE {_ONE_METRIC} AND day = $day
-            ORDER BY attribute NULLS FIRST, segment, arm, bucket
-            """,
-            day=day,
-        )
+        rows = self._rows[day]
         buckets = self._adjusted(day, outcomes, rows, self._cells)
         positions: dict[Segment, list[int]] = {ALL_MEMBERS: []}
         for position, segment in enumerate(
@@ -145,6 +148,13 @@ class MetricSums:
             buckets[~counting(known.cells, self._formula, day)] = len(rows)
             sums = sums.adjusted_by(covariates, buckets)
         return ArmBuckets(sums, np.array(rows["arm"].to_pylist(), object), rows["bucket"].to_numpy().astype(np.int64))
+
+
+def by_day(rows: pa.Table, days: tuple[date, ...]) -> dict[date, pa.Table]:
+    """Splits rows that are in order of their `day`. A day may have none."""
+    stored, wanted = rows["day"].to_numpy(), np.array(days, "datetime64[D]")
+    spans = (np.searchsorted(stored, wanted, side) for side in ("left", "right"))
+    return {day: rows[first:end] for day, first, end in zip(days, *spans, strict=True)}
 
 
 def _joined_keys(rows: pa.Table) -> pa.ChunkedArray:
