@@ -144,7 +144,7 @@ class UserMetrics:
         """
         columns = list(self._columns.values())
         for some, sql in self._wide(days, ", ".join(groups), caps, places):
-            sums = "".join(f", CAST({each}_{n} AS {EXACT}) AS {each}_{n}" for n in range(len(some)) for each in columns)
+            sums = "".join(f", CAST({each}_{n} AS DOUBLE) AS {each}_{n}" for n in range(len(some)) for each in columns)
             wide = self.engine.query(f"SELECT {', '.join(groups)}, users{sums} FROM ({sql}) AS wide")
             for n, day in enumerate(some):
                 names = {f"{each}_{n}": each for each in columns}

@@ -3,14 +3,13 @@
 from collections import defaultdict
 from datetime import date
 from functools import lru_cache
-from itertools import product, zip_longest
+from itertools import zip_longest
 from typing import Any
 
-import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.config.project import DAY, days_between
-from spillover_assets.inference.estimate import BLOCKED, OK, Estimate
+from spillover_assets.inference.estimate import BLOCKED, OK, Estimate, Floats
 from spillover_assets.inference.looks import alone
 from spillover_assets.inference.periods import DIFFERS, WEEK, Found, against_earlier, with_tests
 from spillover_assets.pipeline.arrival import Arrival
@@ -26,8 +25,9 @@ from spillover_assets.stages.results.bucket_metrics import bucket_metrics
 from spillover_assets.stages.results.cohorts import Pair, pair_of
 from spillover_assets.stages.results.comparison import Comparison, Withheld, blocking_settings
 from spillover_assets.stages.results.containment import containment
-from spillover_assets.stages.results.period_sums import CAPS, SUMS, Week, has_weeks, read_weeks, write_period_sums
+from spillover_assets.stages.results.period_sums import CAPS, SUMS, has_weeks, write_period_sums
 from spillover_assets.stages.results.sums import MetricSums, SampleOutcomes, sample_outcomes
+from spillover_assets.stages.results.weeks import Week, weeks_by_day
 from spillover_assets.warehouse.engine import Engine, Row
 
 TABLE = "period_readouts"
@@ -71,12 +71,13 @@ def period_readouts(engine: Engine, scope: Scope) -> None:
             for metric, formula in scope.formulas.items():
                 engine.progress(f"Readouts of {metric} in {scope.name} by week")
                 reader = _Reader(engine, scope, frozen, cohort, design, metric, outcomes)
-                for day, arm in product(scope.days, list(arms)[1:]):
+                for day, weeks in weeks_by_day(engine, scope, design, metric):
                     instead = withheld.on(day, metric) if has_weeks(formula) else _OWN_DAYS
                     comparison = Comparison(scope, reader.key | {"day": day}, list(arms), instead)
-                    rows = reader.rows(comparison, arm, known[design, metric, arm, day - DAY])
-                    known[design, metric, arm, day] = rows
-                    made += rows
+                    for arm in list(arms)[1:]:
+                        rows = reader.rows(comparison, arm, weeks, known[design, metric, arm, day - DAY])
+                        known[design, metric, arm, day] = rows
+                        made += rows
     engine.write(TABLE, made)
 
 
@@ -101,15 +102,14 @@ class _Reader:
     ) -> None:
         self._scope, self._frozen, self._cohort = scope, frozen, cohort
         self.key: Row = {"experiment": scope.name, "design": design, "metric": metric}
-        self._weeks = read_weeks(engine, scope, design, metric)
         self._sums = sums = MetricSums(engine, scope, design, metric)
         self._covariates = lru_cache(1)(lambda day: sums.covariates(day, outcomes[day][metric] if outcomes else None))
 
-    def rows(self, comparison: Comparison, arm: str, yesterday: list[Row]) -> list[Row]:
+    def rows(self, comparison: Comparison, arm: str, weeks: list[Week], yesterday: list[Row]) -> list[Row]:
         """Returns an arm's rows of one day. A week that no user was in on the day keeps the figures of `yesterday`."""
         day, experiment = comparison.key["day"], self._scope.experiment
         rows, changed = [], []
-        for week, last in zip_longest(self._weeks[day], yesterday):
+        for week, last in zip_longest(weeks, yesterday):
             if last and not (week.is_open or comparison.withheld or last["status"] == BLOCKED):
                 rows.append(last | {"day": day})
             else:
@@ -122,12 +122,13 @@ class _Reader:
         first_began = day - WEEK * (week.period - 1) * DAY
         covariates = None if comparison.withheld else self._covariates(_training_day(self._scope, day))
 
-        def read_out(sums: pa.Table) -> tuple[Pair, Found]:
-            members = self._sums.of_entered(first_began, covariates, sums[: week.members])
-            pair = pair_of(self._scope, self._frozen, self.key, arm, members, sums[week.members :])
+        def read_out(figures: Floats) -> tuple[Pair, Found]:
+            of_members, of_newcomers = week.split(figures)
+            members = self._sums.of_entered(first_began, covariates, of_members)
+            pair = pair_of(self._scope, self._frozen, self.key, arm, members, of_newcomers)
             return pair, comparison.estimate(pair.buckets, self._cohort)
 
-        pair, now = read_out(week.sums)
+        pair, now = read_out(week.figures)
         before = read_out(week.earlier)[1] if week.period > 1 and now[0].status == OK else None
         return (
             comparison.cohort_row(pair, arm, self._cohort, now)

@@ -3,19 +3,15 @@
 A day's sums need no event that is over two weeks old, and a week that is over is never summed again.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from datetime import date
 from functools import cache
-from itertools import pairwise
 
-import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from spillover_assets.config.project import DAY
-from spillover_assets.inference.cohorts import EVERYONE, Totals
+from spillover_assets.inference.cohorts import EVERYONE
 from spillover_assets.inference.periods import WEEK
 from spillover_assets.metrics.base import Formula
 from spillover_assets.metrics.catalog import measures_of
@@ -77,7 +73,7 @@ class _Weeks:
         for day, sums in self.metrics.fetched(self._days, self._groups, caps, places):
             for name, formula in self._people.formulas.items():
                 top, bottom = [*map(self.metrics.column, formula.measures), "users"][:2]
-                figures = {"numerator": sums[top], "denominator": sums[bottom].cast(sums[top].type)}
+                figures = {"numerator": sums[top], "denominator": sums[bottom].cast(pa.float64())}
                 keys = {"day": pa.repeat(day, len(sums)), "metric": pa.repeat(name, len(sums))}
                 yield pa.table({column: sums[column] for column in (*self._groups, "users")} | figures | keys)
 
@@ -128,76 +124,3 @@ def _write_weeks(engine: Engine, scope: Scope, everyone: list[_People], first: d
             engine.write(SUMS, pa.concat_tables(sums).filter((age >= 0) & (age < WEEK)), experiment=scope.name)
     for each in weeks.values():
         each.close()
-
-
-@dataclass(frozen=True)
-class Week:
-    """One metric's sums in one period, of the users who have reached it by some day."""
-
-    period: int
-    sums: pa.Table
-    """First the members' rows, as in `bucket_metrics`, and then the rest, as in `newcomer_metrics`."""
-    earlier: pa.Table
-    """The same rows, added up over the same days of those users' earlier weeks. A user counts once for each week."""
-    members: int = 0
-    """How many of the rows are the members'."""
-    days: float = 0.0
-    """How many days of the week its users have had, on average."""
-    is_open: bool = True
-    """Whether anyone is in that week on the day."""
-
-
-def read_weeks(engine: Engine, scope: Scope, design: str, metric: str) -> dict[date, list[Week]]:
-    """Returns each day's periods of one metric, in order. A day without sums has one period without rows."""
-    rows, figures = _by_period(engine, scope, design, metric), Totals._fields
-    earlier = rows.drop_columns(figures).rename_columns({f"earlier_{name}": name for name in figures})
-    found: dict[date, list[Week]] = defaultdict(lambda: [Week(1, rows[:0], earlier[:0])])
-    days, periods = rows["today"].to_numpy(), rows["period"].to_numpy()
-    firsts = np.flatnonzero(np.diff(periods, prepend=0) | np.diff(days.view(int), prepend=0))
-    for first, end in pairwise([*firsts, len(rows)]):
-        own = rows[first:end]
-        users, user_days = (
-            own[name].to_numpy() @ own["is_own"].fill_null(True).to_numpy() for name in ("users", "user_days")
-        )
-        members, is_open = own["is_own"].null_count, pc.any(own["is_open"]).as_py()
-        week = Week(int(periods[first]), own, earlier[first:end], members, float(user_days / (users or 1)), is_open)
-        found.setdefault(days[first].item(), []).append(week)
-    return found
-
-
-def _by_period(engine: Engine, scope: Scope, design: str, metric: str) -> pa.Table:
-    """Returns the sums of each day, period and group: of the weeks that are over by then, and of those under way."""
-    groups, figures = ", ".join(GROUPS), Totals._fields
-    earlier = ", ".join(f"sum({name}) OVER same_days AS earlier_{name}" for name in figures)
-    added = ", ".join(
-        f"(coalesce(sum(sum({name}) FILTER (days = {WEEK})) OVER so_far, 0)"
-        f" + coalesce(sum({name}) FILTER (days < {WEEK}), 0))::DOUBLE AS {name}"
-        for name in (*figures, *(f"earlier_{name}" for name in figures), "user_days")
-    )
-    return engine.read_arrow(
-        f"""
-        WITH stored AS (
-            SELECT *, (week_start - entered) // {WEEK} + 1 AS period, day - week_start + 1 AS days FROM {SUMS}
-            WHERE experiment = $name AND design = $design AND metric = $metric AND day <= $last
-                AND (days = {WEEK} OR {engine.among("isodow(day)", {day.isoweekday() for day in scope.days})})
-        ), cells AS (
-            SELECT *, greatest(day, $first) AS today, users * days AS user_days, {earlier} FROM stored
-            WINDOW same_days AS (
-                PARTITION BY {groups}, entered, days ORDER BY day ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING
-            ) QUALIFY days = {WEEK} OR day >= $first
-        ), every_day AS (
-            SELECT period, {groups}, unnest(generate_series(min(today), $last, INTERVAL 1 DAY))::DATE AS today
-            FROM cells GROUP BY period, {groups}
-        )
-        SELECT today, period, {groups}, NULL AS attribute, NULL AS segment, {added},
-            coalesce(bool_or(day = today), false) AS is_open
-        FROM (FROM cells UNION ALL BY NAME FROM every_day) GROUP BY today, period, {groups}
-        WINDOW so_far AS (PARTITION BY period, {groups} ORDER BY today)
-        ORDER BY today, period, is_own IS NOT NULL, {groups}
-        """,
-        name=scope.name,
-        design=design,
-        metric=metric,
-        first=scope.days[0],
-        last=scope.day,
-    )

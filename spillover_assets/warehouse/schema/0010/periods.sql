@@ -13,8 +13,6 @@ ALTER TABLE period_readouts ADD COLUMN differs_one_look_p_value DOUBLE; -- The s
 -- The sums of each user's present week, from its first day through the day. The columns are those of newcomer_metrics,
 -- and is_own is NULL for members.
 CREATE TABLE bookkeeping.period_sums AS FROM newcomer_metrics LIMIT 0;
-ALTER TABLE bookkeeping.period_sums ALTER numerator TYPE DECIMAL(38, 12); -- These are added up again, in any order
-ALTER TABLE bookkeeping.period_sums ALTER denominator TYPE DECIMAL(38, 12);
 ALTER TABLE bookkeeping.period_sums ADD COLUMN entered DATE;
 ALTER TABLE bookkeeping.period_sums ADD COLUMN week_start DATE;
 
