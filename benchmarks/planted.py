@@ -188,7 +188,7 @@ class _Planter:
         )
         baseline, unit = values[member].sum() / sizes[member].sum(), self.size * time[member].mean()
         for row in found[found["arm"] == 1].itertuples():
-            truth, readout, given = truths[row.metric], _readout(users, row.metric), row.status == "ok"
+            truth, readout, given = truths[row.metric], adjusted_readout(users, row.metric), row.status == "ok"
             yield {
                 "form": row.metric,
                 "given": given,
@@ -206,7 +206,7 @@ def covers(low: float, truth: float, high: float) -> float:
     return np.nan if np.isnan(low) else float(low <= truth <= high)
 
 
-def _readout(users: pd.DataFrame, metric: str) -> float:
+def adjusted_readout(users: pd.DataFrame, metric: str) -> float:
     """The first treatment arm against control, adjusted by CUPED."""
     known = ["sent_before", "received_before"]
     sums = users[users["arm"] < 2].assign(one=1).groupby(["arm", "cluster"])[[metric, "sizes", "one", *known]].sum()

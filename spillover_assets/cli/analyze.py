@@ -56,6 +56,14 @@ def command(
     contacts: Annotated[
         Path | None, typer.Option(metavar="FILE", help="The same, during the experiment.", rich_help_panel=_LAUNCH)
     ] = None,
+    count: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="METRIC=END",
+            help="Says that a metric is the sum of the contacts at their source or target. Repeat it for more.",
+            rich_help_panel=_LAUNCH,
+        ),
+    ] = None,
     time_format: Annotated[
         str | None,
         typer.Option(help="Of both: day_first, month_first or a strptime pattern.", rich_help_panel=_LAUNCH),
@@ -71,7 +79,8 @@ def command(
     from spillover_assets.api.files import read_ties, read_users
     from spillover_assets.inference.user_level.gaps import analyze_despite_gaps
 
-    unit = _unit(cluster, user, ties, contacts)
+    counts = {metric: end for metric, _, end in (each.rpartition("=") for each in count or [])}
+    unit, launches = _unit(cluster, user, ties, contacts, counts), bool(ties or counts)
     categories, ratio = category or [], [denominator] if denominator else []
     covariates, metrics = [*categories, *(covariate or [])], list(dict.fromkeys(metric))
     spelling: dict[str, Any] = {"delimiter": delimiter, "encoding": encoding, "decimal": decimal}
@@ -82,16 +91,18 @@ def command(
     with progress(f"Analysing {file}"):
         users = read_users(
             file, [unit, user or unit, arm, *(strata or [])], [*metrics, *ratio], covariates, categories,
-            gaps=ties is not None, header=header, sheet=sheet, **spelling,
+            gaps=launches, header=header, sheet=sheet, **spelling,
         )  # fmt: skip
-        if ties:
+        if launches:
             from spillover_assets.inference.user_level.full_rollout import full_rollout
 
             before, during = (
                 path and read_ties(path, time_format, notes.append, **spelling) for path in (ties, contacts)
             )
             launch = _rows(
-                full_rollout(users, before, user=user, cluster=cluster, metric=metrics, contacts=during, **asked)
+                full_rollout(
+                    users, before, user=user, cluster=cluster, metric=metrics, contacts=during, counts=counts, **asked
+                )
             )
         rows = _rows(analyze_despite_gaps(users, unit, metrics=metrics, buckets=buckets, seed=seed, **asked))
     warn(*notes)
@@ -120,14 +131,21 @@ def command(
     _warn(rows + launch)
 
 
-def _unit(cluster: str | None, user: str | None, ties: Path | None, contacts: Path | None) -> str:
+def _unit(
+    cluster: str | None, user: str | None, ties: Path | None, contacts: Path | None, counts: dict[str, str]
+) -> str:
     """The column of what was randomised."""
-    if contacts and not ties:
+    if counts and ("" in counts or not contacts):
+        raise SpilloverError("--count needs --contacts, and a metric with its end, such as --count sent=source.")
+    if contacts and not (ties or counts):
         raise SpilloverError(
-            "--contacts needs --ties: the feature can change contacts, so earlier ties must predict them."
+            "--contacts needs --ties: the feature can change contacts, so earlier ties must predict them. "
+            "Only a metric that adds up the contacts needs none: name it with --count."
         )
-    if ties and not user:
-        raise SpilloverError("--ties needs --user, the column with the ids that the ties use.")
+    if (ties or counts) and not user:
+        raise SpilloverError(
+            f"{'--ties' if ties else '--count'} needs --user, the column with the ids that the ties use."
+        )
     if not (unit := cluster or user):
         raise SpilloverError("Name the unit that was randomised: give --cluster, or --user for a design by user.")
     return unit

@@ -112,6 +112,16 @@ def test_it_stays_right_when_only_the_feature_makes_people_send(untreated):
     assert found.effect == pytest.approx(0.3 * activity.mean(), rel=0.1)
 
 
+@pytest.mark.parametrize("power", [0, 1])
+def test_without_contacts_the_outcome_says_whether_the_weights_of_ties_matter(power):
+    society = Society()
+    z, ties = society.arms(False), society.ties.assign(weight=society.random.lognormal(0, 1.5, len(society.ties)))
+    influence = ties.weight**power / (ties.weight**power).sum() * USERS
+    y = society.baseline(1) + z + 2 * np.bincount(ties.target, influence * z[ties.source], USERS)
+    found = society.estimate(z, y, ties=ties, contacts=None).iloc[0]
+    assert found.effect == pytest.approx(3, rel=0.1) and found.ci_low < 3 < found.ci_high
+
+
 def test_users_outside_the_experiment_count_toward_a_launch():
     society = Society(users=6000)
     arm = society.arms(True, (0.2, 0.2, 0.6))

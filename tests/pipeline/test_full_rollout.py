@@ -29,11 +29,15 @@ pytestmark = pytest.mark.slow
 
 USERS = 2400
 LOG = small_log(days=11, users=USERS, events_a_day=9000)
+LOG.loc[LOG.behavior == "message", "value"] = LOG.index[LOG.behavior == "message"] % 7 / 2
 METRICS = {
     "shares": {"type": "count", "behavior": "share", "winsorize": 0.95},
+    "got": {"type": "count", "behavior": "share", "winsorize": 0.95, "role": "target"},
+    "gifts": {"type": "sum", "behavior": "message", "where": "value > 2"},
     "back": {"type": "retention", "behavior": "share", "days": 2},
     "per_share": {"type": "ratio", "numerator": {"type": "sum", "behavior": "watch"}, "denominator": "shares"},
 }
+GIFTS = "behavior == 'message' and value > 2"
 DAYS = {"start": day(8), "end": day(11), "spillover_behavior": ["share", "message"], "headline": "dim"}
 
 
@@ -65,13 +69,25 @@ def project(tmp_path_factory):
     return folder
 
 
-def measures(events, ids):
-    shares, last = events[events.behavior == "share"], events.day.max()
-    counts = shares.source.value_counts().reindex(ids, fill_value=0)
+def measures(events, ids, entry=None):
+    def since_entry(end):
+        return events if entry is None else events[events.time >= pd.to_datetime(events[end].map(entry))]
+
+    def capped_shares(end):
+        counts = since_entry(end).query("behavior == 'share'")[end].value_counts().reindex(ids, fill_value=0)
+        return np.minimum(counts, np.quantile(counts, 0.95, method="inverted_cdf")).to_numpy()
+
+    def total(end, chosen):
+        return since_entry(end).query(chosen).groupby(end).value.sum().reindex(ids, fill_value=0).to_numpy()
+
+    shares = since_entry("source").query("behavior == 'share'")
     return {
-        "shares": np.minimum(counts, np.quantile(counts, 0.95, method="inverted_cdf")).to_numpy(),
-        "back": ids.isin(shares.source[shares.day >= last - pd.Timedelta(days=1)]).to_numpy(float),
-        "per_share": events.groupby("source").value.sum().reindex(ids, fill_value=0).to_numpy(),
+        "shares": capped_shares("source"),
+        "got": capped_shares("target"),
+        "gifts": total("source", GIFTS),
+        "gifts_got": total("target", GIFTS),
+        "back": ids.isin(shares.source[shares.day >= events.day.max() - pd.Timedelta(days=1)]).to_numpy(float),
+        "per_share": total("source", "behavior == 'watch'"),
     }
 
 
@@ -81,30 +97,48 @@ def assert_same(stored, expected):
     pd.testing.assert_frame_equal(stored, expected, rtol=1e-6, check_index_type=False)
 
 
-@pytest.mark.parametrize("name", EXPERIMENTS)
-def test_every_kind_of_metric_and_design_agrees_with_the_function(project, name):
+def by_the_function(project, name, **options):
     users = frame(project, "FROM assignments WHERE experiment = ?", name)
     users["unit"] = users.design + users.cluster_id.where(users.design == "cluster", users.user_id)
     before, during = LOG[LOG.day < day(8)], LOG[LOG.day >= day(8)]
-    entry = pd.to_datetime(during.source.map(users.set_index("user_id").entry))
-    users = users.assign(**measures(during[during.time >= entry], users.user_id))
+    users = users.assign(**measures(during, users.user_id, users.set_index("user_id").entry))
     users = users.assign(**{f"{key}_before": value for key, value in measures(before, users.user_id).items()})
     asked = {"user": "user_id", "cluster": "unit", "arm": "arm", "control": "control", "contacts": during}
-    for metric in METRICS:
-        parts = [metric, "shares"] if metric == "per_share" else [metric]
-        ratio = {"denominator": "shares"} if metric == "per_share" else {}
-        expected = full_rollout(
-            users, before, **asked, metric=metric, covariates=[f"{part}_before" for part in parts],
-            strata="design", entry="entry", **ratio,
-        )  # fmt: skip
-        sql = "FROM full_rollout WHERE experiment = ? AND day = ? AND metric = ?"
-        assert_same(frame(project, sql, name, day(11), metric), expected)
+    return full_rollout(users, before, strata="design", entry="entry", **asked | options)
+
+
+def stored(project, name, metric):
+    return frame(project, "FROM full_rollout WHERE experiment = ? AND day = ? AND metric = ?", name, day(11), metric)
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_a_share_and_a_ratio_agree_with_the_function_in_every_design(project, name):
+    back = by_the_function(project, name, metric="back", covariates="back_before")
+    assert_same(stored(project, name, "back"), back)
+    ratio = {"metric": "per_share", "denominator": "shares", "covariates": ["per_share_before", "shares_before"]}
+    assert_same(stored(project, name, "per_share"), by_the_function(project, name, **ratio))
+
+
+@pytest.mark.parametrize("name", EXPERIMENTS)
+def test_counts_and_sums_between_users_agree_with_the_function_at_both_ends(project, name):
+    during = LOG[LOG.day >= day(8)]
+    for counts, contacts in [
+        ({"shares": "source", "got": "target"}, during.query("behavior == 'share'")),
+        ({"gifts": "source"}, during.query(GIFTS).rename(columns={"value": "weight"})),
+    ]:
+        known = ["shares_before", "got_before"] if "got" in counts else ["gifts_before", "gifts_got_before"]
+        found = by_the_function(project, name, metric=list(counts), counts=counts, contacts=contacts, covariates=known)
+        for metric, expected in found.set_index("arm").sort_index().groupby("metric"):
+            # The stage takes exposure from every spillover behavior, and the function from these contacts alone.
+            ours = stored(project, name, metric).set_index("arm").sort_index()
+            assert ((ours.effect - expected.effect).abs() < expected.std_error / 10).all()
+            assert ours.std_error.tolist() == pytest.approx(expected.std_error.tolist(), rel=0.1)
 
 
 def test_there_is_a_row_for_each_day_metric_and_arm_and_retention_waits_for_its_days(project):
     found = frame(project, "FROM full_rollout")
     assert set(found) == {"experiment", "day", "metric", "arm", *COLUMNS, "members_effect", "members_baseline"}
-    assert len(found) == len(found.groupby(["experiment", "day", "metric", "arm"])) == 4 * 3 * (2 + 1)
+    assert len(found) == len(found.groupby(["experiment", "day", "metric", "arm"])) == 4 * 5 * (2 + 1)
     assert ((found.status == "not_yet") == ((found.metric == "back") & (found.day == found.day.min()))).all()
     assert (found.effect.isna() == (found.status != "ok")).all()
 
@@ -132,16 +166,20 @@ def test_a_blocking_check_withholds_it_where_it_withholds_the_readout(project, t
 
 
 @pytest.mark.parametrize("start", [1, 2])
-def test_without_earlier_ties_it_is_withheld(tmp_path, start):
+def test_without_earlier_ties_only_a_count_between_users_gets_a_figure(tmp_path, start):
     log = small_log(days=2)
     log.loc[log.day < day(start), "target"] = None
     trial = experiment(start=day(start), end=day(start), assignments="arms.csv")
-    small_project(tmp_path, log, end=day(2), experiments={"trial": trial})
+    metrics = {"count": {"type": "count", "behavior": "share"}, "with_watches": {"type": "count"}}
+    small_project(tmp_path, log, end=day(2), metrics=metrics, experiments={"trial": trial})
     (tmp_path / "arms.csv").write_text(
         "user_id,arm\n" + "".join(f"u{n},control\nu{n + 99},treatment\n" for n in range(99))
     )
     run_up_to(tmp_path, "full_rollout")
-    assert rows(tmp_path, "SELECT status, effect FROM full_rollout") == [("weak_ties", None)]
+    assert rows(tmp_path, "SELECT status, effect IS NULL FROM full_rollout ORDER BY metric") == [
+        ("ok", False),
+        ("weak_ties", True),
+    ]
 
 
 def as_before_the_stage(folder):

@@ -1,5 +1,7 @@
 """Events in groups, and rows with several recipients, against a recomputation with pandas."""
 
+from itertools import chain
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,7 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.metrics.per_user import UserMetrics
 from spillover_assets.metrics.totals import Count, Sum
 from spillover_assets.store.counting import counts_of
-from spillover_assets.store.counting.in_sql import Counts, Tally
+from spillover_assets.store.counting.in_sql import Choice, Counts, Tally
 from spillover_assets.store.counting.reached import who_reached_whom
 from spillover_assets.warehouse.connection import open_warehouse
 from tests.support.groups import COLUMNS, SETTINGS, chat_log, reached
@@ -108,7 +110,7 @@ def test_no_check_of_the_logs_fails_on_events_in_groups(chat):
 
 
 def test_the_ties_and_contacts_of_a_full_rollout_are_the_same_in_arrays_and_in_sql(chat):
-    members = f"(SELECT user_id, user_id[2:]::INTEGER AS number, DATE '{day(9)}' AS entry, 0 AS arm FROM assignments)"
+    members = f"(SELECT user_id, user_id[2:]::INTEGER AS number, DATE '{day(9)}' AS entry FROM assignments)"
     ids = frame(chat, "FROM assignments").user_id
     before, since = (reached(LOG, day(2), day(last)).query("source != target") for last in (8, 11))
     received = since[(since.day >= day(9)) & since.target.isin(ids)].target.str[1:].astype(int)
@@ -117,8 +119,9 @@ def test_the_ties_and_contacts_of_a_full_rollout_are_the_same_in_arrays_and_in_s
             every_day = Tally(None, {day(number): 1 for number in range(2, 9)})
             ties = counts(engine, day(2), day(8)).ties(members, 240, [every_day], int)
             assert ties.sums.sum() == (before.source.isin(ids) | before.target.isin(ids)).sum()
-            *_, totals = counts(engine, day(9), day(11)).contacts(members, (2, 240), [day(9), day(11)], None)
-            assert totals[0].tolist() == np.bincount(received, minlength=240).tolist()
+            stretches = counts(engine, day(9), day(11)).between(members, [day(9), day(11)], Choice(None, True))
+            _, target, amount = map(np.concatenate, zip(*chain.from_iterable(stretches), strict=True))
+            assert np.bincount(target + 1, amount, 241)[1:].tolist() == np.bincount(received, minlength=240).tolist()
 
 
 def test_a_row_that_invites_several_counts_once_for_the_recruiter_though_its_first_recipient_is_no_recruit(tmp_path):

@@ -44,22 +44,27 @@ def test_travian_runs_from_its_log_to_readouts_that_pandas_confirms(datasets, tm
 
     log["time"] = pd.to_datetime(log.timestamp, unit="s", utc=True).dt.tz_convert("America/New_York")
     before = log[days <= 14]
-    history = before.source[before.behavior == "message"].value_counts().reindex(arms.index, fill_value=0)
-    users = frame(tmp_path, "FROM assignments").set_index("user_id").assign(sent=outcomes["messages"], before=history)
-    asked = {"user": "user_id", "cluster": "cluster_id", "arm": "arm", "control": "control", "covariates": "before"}
+    users = frame(tmp_path, "FROM assignments").set_index("user_id").assign(sent=outcomes["messages"])
+    for end in "source", "target":
+        users[end] = before[end][before.behavior == "message"].value_counts().reindex(arms.index, fill_value=0)
+    asked = {"user": "user_id", "cluster": "cluster_id", "arm": "arm", "control": "control", "metric": "sent"}
+    asked |= {"covariates": ["source", "target"], "contacts": log.loc[messages.index], "counts": {"sent": "source"}}
     sql = "SELECT effect, std_error FROM full_rollout WHERE day = '2009-12-28' AND metric = 'messages'"
-
-    def by_the_function(ties, contacts):
-        return tuple(
-            full_rollout(users, ties, **asked, metric="sent", contacts=contacts)[["effect", "std_error"]].iloc[0]
-        )
-
-    # The stage also has trades and attacks as a second kind of tie, which the function does not take.
-    expected = by_the_function(before[before.behavior == "message"], log.loc[messages.index])
-    assert rows(tmp_path, sql) == [pytest.approx(expected, abs=expected[1] / 2)]
-    settings = tmp_path / "spillover.yaml"
-    settings.write_text(
-        settings.read_text().replace("spillover_behavior: message", "spillover_behavior: [message, trade, attack]")
+    expected = tuple(
+        full_rollout(users, before[before.behavior == "message"], **asked)[["effect", "std_error"]].iloc[0]
     )
-    run_stages(tmp_path)
-    assert rows(tmp_path, sql) == [pytest.approx(by_the_function(before, log.loc[during.index]), rel=1e-9)]
+    # The stage also has the newcomers, and trades and attacks as a second kind of tie.
+    assert rows(tmp_path, sql) == [pytest.approx(expected, abs=expected[1] / 4)]
+
+    settings = tmp_path / "spillover.yaml"
+    every_behavior = "spillover_behavior: [message, trade, attack]\n    newcomers: none"
+    edited = settings.read_text().replace("spillover_behavior: message", every_behavior)
+    (other := tmp_path / "members").mkdir()
+    shutil.copy(datasets / "travian.csv.gz", other)
+    (other / "spillover.yaml").write_text(edited.replace("{type: count, behavior: message}", "{type: count}"))
+    run_stages(other)
+    users = frame(other, "FROM assignments").set_index("user_id")
+    for name, ends in {"sent": during.source, "source": before.source, "target": before.target}.items():
+        users[name] = ends.value_counts().reindex(users.index, fill_value=0)
+    expected = full_rollout(users, before, **asked | {"contacts": log.loc[during.index]})[["effect", "std_error"]]
+    assert rows(other, sql) == [pytest.approx(tuple(expected.iloc[0]), rel=1e-9)]

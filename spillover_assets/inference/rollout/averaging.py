@@ -36,46 +36,50 @@ class Belief:
 
 
 @dataclass(frozen=True)
-class Average:
-    """Each form's direct effect and spillover, with their covariance, and the weights of the forms."""
+class Mixture:
+    """Several fits of the direct effect and the spillover, each with the covariance of the two."""
 
     parts: Floats
     covariances: Floats
-    gains: Floats
-    """How each form's parts depend on the moments."""
     chances: Floats
-    """How likely each form is, given the moments. The interval is that of this mixture."""
-
-    @property
-    def weights(self) -> Floats:
-        """Among forms that fit alike, the estimate leans on those that extrapolate least."""
-        weights = self.chances / self.covariances.sum(axis=(1, 2))
-        return np.asarray(weights / weights.sum())
+    """How likely each fit is. The interval is that of this mixture."""
+    weights: Floats
+    """What each counts for in the estimate."""
 
     @property
     def estimate(self) -> Floats:
         """The direct effect and the spillover."""
         return self.weights @ self.parts
 
+    def times(self, factor: float) -> "Mixture":
+        return Mixture(self.parts * factor, self.covariances * factor**2, self.chances, self.weights)
+
+    def scatter_by(self, chances: Floats) -> Floats:
+        """Returns the covariance of the truth about the estimate, from noise and from not knowing the right fit."""
+        gaps = self.parts - self.estimate
+        return np.asarray(np.einsum("k,kij->ij", chances, self.covariances + gaps[:, :, None] * gaps[:, None, :]))
+
+    def chance_below(self, effect: float, freedom: float) -> float:
+        totals, errors = self.parts.sum(axis=1), np.sqrt(self.covariances.sum(axis=(1, 2)))
+        return float(self.chances @ stdtr(freedom, (effect - totals) / errors))
+
+    def quantile(self, chance: float, freedom: float) -> float:
+        middle, scale = self.estimate.sum(), np.sqrt(self.scatter_by(self.chances).sum())
+        steps = brentq(lambda steps: self.chance_below(middle + steps * scale, freedom) - chance, -1e6, 1e6, xtol=1e-9)
+        return float(middle + scale * steps)
+
+
+@dataclass(frozen=True)
+class Average(Mixture):
+    """The fits of the forms of spillover."""
+
+    gains: Floats
+    """How each form's parts depend on the moments."""
+
     @property
     def slopes(self) -> Floats:
         """The estimate as a coefficient for each row of `causes`."""
         return np.concatenate([DIRECT_PRIOR * self.estimate[0], self.weights * self.parts[:, 1]])
-
-    @property
-    def scatter(self) -> Floats:
-        """The covariance of the truth about the estimate, from noise and from not knowing the form."""
-        gaps = self.parts - self.estimate
-        return np.asarray(np.einsum("k,kij->ij", self.chances, self.covariances + gaps[:, :, None] * gaps[:, None, :]))
-
-    def quantile(self, chance: float, freedom: float) -> float:
-        totals, errors = self.parts.sum(axis=1), np.sqrt(self.covariances.sum(axis=(1, 2)))
-        middle, scale = self.estimate.sum(), np.sqrt(self.scatter.sum())
-
-        def excess(steps: float) -> float:
-            return float(self.chances @ stdtr(freedom, (middle + steps * scale - totals) / errors) - chance)
-
-        return float(middle + scale * brentq(excess, -1e6, 1e6, xtol=1e-9))
 
 
 def average(moments: Moments, noise: Floats, prior: Floats, sizes: Floats, belief: Belief) -> Average:
@@ -92,7 +96,8 @@ def average(moments: Moments, noise: Floats, prior: Floats, sizes: Floats, belie
     misfit = _fit(designs, moments.outcome, covariance, belief)[-1]
     parts, covariances, gains, _ = _fit(designs[:, :, first], moments.outcome[first], covariance[first, first], belief)
     chances = prior * np.exp((misfit.min() - misfit) / 2)
-    return Average(parts, covariances, gains, chances / chances.sum())
+    weights = chances / covariances.sum(axis=(1, 2))  # among forms that fit alike, those that extrapolate least
+    return Average(parts, covariances, chances / chances.sum(), weights / weights.sum(), gains)
 
 
 def _fit(designs: Floats, outcome: Floats, covariance: Floats, belief: Belief) -> tuple[Floats, Floats, Floats, Floats]:

@@ -6,22 +6,24 @@ from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtr
 
 from spillover_assets.inference.estimate import NO_VARIANCE, OK, ROUNDING, ZERO_DENOMINATOR, Floats
+from spillover_assets.inference.rollout.count import Count
 from spillover_assets.inference.rollout.draw import Draw
-from spillover_assets.inference.rollout.exposure import FEWEST_CLUSTERS, Exposure
-from spillover_assets.inference.rollout.forms import FORMS
+from spillover_assets.inference.rollout.ends import BothEnds
+from spillover_assets.inference.rollout.exposure import Exposure
 from spillover_assets.inference.rollout.outcome import Predictor, predictors
 from spillover_assets.inference.rollout.regression import Regression, Terms
 from spillover_assets.inference.rollout.response import Groups
 from spillover_assets.inference.rollout.result import TOO_FEW_CLUSTERS, TOO_FEW_EVENTS, LaunchEffect
-from spillover_assets.inference.rollout.sums import Reals, blocks, dot, narrowed
+from spillover_assets.inference.rollout.sums import Reals, blocks, narrowed
 
+FEWEST_CLUSTERS = 6
 FEWEST_CLUSTERS_THAT_VARY = 20
 # A launch is taken to change a ratio's denominator by no more than this factor from what the experiment shows.
 MOST_CHANGE_IN_DENOMINATOR = 2.0
-ASSUMPTION = "Spillover reaches a user through the contact that they receive from treated users."
-_NO_SPLIT = "No earlier tie crosses clusters, so spillover cannot be tested, and its share of the effect is a guess."
+_NO_SPLIT = "No tie crosses clusters, so spillover cannot be tested, and its share of the effect is a guess."
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,14 @@ class Metric:
         )
 
 
-def why_no_figure(draw: Draw, metric: Metric) -> LaunchEffect | None:
+def why_no_figure(draw: Draw, metric: Metric, weak_ties: LaunchEffect | None) -> LaunchEffect | None:
     """Returns why a metric gets no figure, or None. The arms are pooled, so their difference plays no part."""
     counted, values = metric.counted, metric.values
-    if draw.fewest_clusters(counted) < FEWEST_CLUSTERS:
-        return LaunchEffect(
-            TOO_FEW_CLUSTERS, f"One arm has fewer than {FEWEST_CLUSTERS} effective clusters that count."
-        )
+    if (clusters := draw.fewest_clusters(counted)) < FEWEST_CLUSTERS:
+        note = f"One arm has only {clusters:.1f} effective clusters, and {FEWEST_CLUSTERS} are needed."
+        return LaunchEffect(TOO_FEW_CLUSTERS, note)
+    if weak_ties:
+        return weak_ties
     if not metric.mean_size:
         return LaunchEffect(ZERO_DENOMINATOR, "The denominator is zero in both arms.")
     if abs(metric.mean_size) * np.abs(metric.outcome).sum() <= ROUNDING * np.abs(values).sum():
@@ -85,52 +88,58 @@ def _units_with(draw: Draw, chosen: NDArray[np.bool_]) -> int:
 
 
 class Comparison:
-    def __init__(self, exposure: Exposure, degrees: Reals, metric: Metric) -> None:
-        draw, counted, values, sizes = exposure.draw, metric.counted, metric.values, metric.sizes
-        self._control, self._mean = counted & ~draw.treated, metric.mean
-        known = predictors(metric.covariates, [degrees, exposure.reach.total[None]], draw)
-        yes_or_no = metric.is_mean and bool(((values == 0) | (values == 1)).all())
-        self._user = Predictor(known, metric.outcome, np.abs(values if metric.is_mean else sizes), counted, yes_or_no)
-        varies = not metric.is_mean and np.ptp(sizes[counted])
-        terms = Terms(exposure, self._user, [metric.outcome, *([sizes / metric.mean_size - counted] if varies else [])])
-        self._regression = Regression(terms, 0)
-        self._sizes = _launch_sizes(Regression(terms, 1)) if varies else np.ones(2)
+    """One metric's fit: by both ends of its events if it is a `count` of those, and otherwise by exposure alone."""
+
+    def __init__(self, exposure: Exposure, degrees: Reals, metric: Metric, count: Count | None, has_ties: bool) -> None:
+        counted, values, sizes = metric.counted, metric.values, metric.sizes
+        self._mean, self._sizes = metric.mean, np.ones(2)
         """The mean denominator with nobody treated and with everyone, as multiples of the observed one."""
+        self.model: Regression | BothEnds
+        if count:
+            self.model = BothEnds(exposure, degrees, count, counted, metric.covariates, has_ties)
+            self._mean = self.model.mean
+            return
+        known = predictors(metric.covariates, [degrees, exposure.reach.total[None]], exposure.draw)
+        yes_or_no = metric.is_mean and bool(((values == 0) | (values == 1)).all())
+        user = Predictor(known, metric.outcome, np.abs(values if metric.is_mean else sizes), counted, yes_or_no)
+        varies = not metric.is_mean and np.ptp(sizes[counted])
+        terms = Terms(exposure, user, [metric.outcome, *([sizes / metric.mean_size - counted] if varies else [])])
+        self.model = Regression(terms, 0)
+        if varies:
+            self._sizes = _launch_sizes(Regression(terms, 1))
 
-    def spillover_into_control(self) -> float:
-        spilt = (dot(self._regression.effects(part), self._control[part]) for part in blocks(len(self._control)))
-        return float(sum(spilt) / np.count_nonzero(self._control))
-
-    def launch_effect(self, groups: Groups, from_other_arms: float, alpha: float) -> LaunchEffect:
+    def launch_effect(self, groups: Groups | None, from_other_arms: float, alpha: float) -> LaunchEffect:
         """Returns the arm's result. `from_other_arms` is what other treatment arms added to these two arms' outcome."""
-        regression, fit, (before, after) = self._regression, self._regression.fit, self._sizes
-        had = regression.realised @ fit.estimate + from_other_arms
+        model, fit, (before, after) = self.model, self.model.fit, self._sizes
+        had = model.had + from_other_arms
         baseline = self._mean - had / before
         direct, spillover = fit.estimate / after
         shift = had * (1 / before - 1 / after)
         direct, effect = direct + shift, direct + spillover + shift
-        low, high = (fit.quantile(each, regression.freedom) / after + shift for each in (alpha / 2, 1 - alpha / 2))
+        low, high = (fit.quantile(each, model.freedom) / after + shift for each in (alpha / 2, 1 - alpha / 2))
         ends = np.array([effect, min(low, effect), max(high, effect)])
         # If the effect is larger than estimated, more of the outcome is owed to it, and the baseline is lower.
-        owed = regression.realised @ fit.scatter.sum(axis=1) / fit.scatter.sum()
-        relative = _relative(ends, baseline - owed * (ends - effect))
+        relative = _relative(ends, baseline - model.owed * (ends - effect))
+        score = max(map(abs, model.scores), default=0.0)
         return LaunchEffect(
             OK,
-            _NO_SPLIT if regression.spillover_p_value is None else None,
-            _assumption(fit.chances),
+            None if model.scores else _NO_SPLIT,
+            model.assumption,
             direct_effect=float(direct),
             spillover_effect=float(spillover),
-            spillover_std_error=float(np.sqrt(fit.scatter[1, 1]) / after),
-            spillover_p_value=regression.spillover_p_value,
+            spillover_std_error=float(np.sqrt(model.scatter[1, 1]) / after),
+            spillover_p_value=min(2 * len(model.scores) * float(ndtr(-score)), 1.0) if model.scores else None,
+            evidence=score**2,
             effect=float(effect),
-            std_error=float(np.sqrt(fit.scatter.sum()) / after),
+            std_error=float(np.sqrt(model.scatter.sum()) / after),
             ci_low=float(ends[1]),
             ci_high=float(ends[2]),
             relative_effect=relative[0],
             relative_ci_low=relative[1],
             relative_ci_high=relative[2],
             baseline=float(baseline),
-            points=groups.points(self._user, regression, float(baseline), alpha),
+            at_others_cost=model.at_others_cost if isinstance(model, BothEnds) else None,
+            points=groups.points(model, float(baseline), alpha) if groups else (),
         )
 
 
@@ -143,14 +152,6 @@ def _relative(effects: Floats, baselines: Floats) -> Sequence[float | None]:
 
 
 def _launch_sizes(denominator: Regression) -> Floats:
-    before = 1 - denominator.realised @ denominator.fit.estimate
+    before = 1 - denominator.had
     sizes = np.array([before, before + denominator.fit.estimate.sum()])
     return np.clip(sizes, 1 / MOST_CHANGE_IN_DENOMINATOR, MOST_CHANGE_IN_DENOMINATOR)
-
-
-def _assumption(chances: Floats) -> str:
-    likeliest = int(chances.argmax())
-    return (
-        f"{ASSUMPTION} The likeliest of {len(FORMS)} forms ({chances[likeliest]:.0%}) is that it "
-        f"{FORMS[likeliest]}; the interval allows for all."
-    )

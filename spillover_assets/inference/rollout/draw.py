@@ -7,11 +7,14 @@ from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.inputs import Members, precision_for
 from spillover_assets.inference.rollout.sums import Reals, sums_by
 
+FEWEST_DEGREES_OF_FREEDOM = 4.0
+
 
 class Draw:
     """Which of the units in the two arms got the treatment. Users of other arms, or of none yet, are held fixed."""
 
     def __init__(self, members: Members, arm: int, days: int) -> None:
+        self.arm = arm
         self.unit, real = members.unit.astype(np.int32, copy=False), precision_for(len(members.unit))
         self.time: Reals = (np.maximum(days - members.entry, 0) / max(days - members.entry.min(), 1)).astype(real)
         """The share of the experiment so far that each member has been in it."""
@@ -23,10 +26,10 @@ class Draw:
         self._stratum[self.unit] = members.stratum
         unit_drawn[self.unit[drawn]] = unit_treated[self.unit[self.treated]] = 1
         self._drawn, self._counts = unit_drawn, np.maximum(np.bincount(self._stratum, unit_drawn), 1)
-        chance = (np.bincount(self._stratum, unit_treated) / self._counts)[self._stratum]
-        self._shock = unit_drawn * (unit_treated - chance)
-        self._widened = self._shock * np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._stratum]
-        self.shock: Reals = drawn * self._shock.astype(real).take(self.unit)
+        self.chance = chance = (np.bincount(self._stratum, unit_treated) / self._counts)[self._stratum]
+        self.unit_shock = unit_drawn * (unit_treated - chance)
+        self._widened = self.unit_shock * np.sqrt(self._counts / np.maximum(self._counts - 1, 1))[self._stratum]
+        self.shock: Reals = drawn * self.unit_shock.astype(real).take(self.unit)
         """Each member's arm, as 1 or 0, less its chance. It is zero on average, whoever the member is."""
         self.compared = self.shock != 0
         """The members who could have been in either arm."""
@@ -45,7 +48,7 @@ class Draw:
     def fewest_clusters(self, counted: NDArray[np.bool_]) -> float:
         """Returns the effective number of clusters among the counted members, in the arm that has fewer."""
         sizes = self.sizes(counted)
-        return min(effective_count(sizes[side]) for side in (self._shock > 0, self._shock < 0))
+        return min(effective_count(sizes[side]) for side in (self.unit_shock > 0, self.unit_shock < 0))
 
     def errors(self, loads: Floats) -> Floats:
         """Returns each unit's term in the error of Σ shock × load, given a load for each unit.
@@ -59,3 +62,8 @@ class Draw:
 def effective_count(sizes: Floats) -> float:
     """Returns (Σ size)² / Σ size², the number of equal parts that would be as even as these."""
     return float(sizes.sum() ** 2 / (sizes @ sizes)) if sizes.any() else 0.0
+
+
+def degrees_of_freedom(errors: Floats) -> float:
+    """Returns those of a variance that is the sum of the squares of these terms."""
+    return max(3 * effective_count(errors**2), FEWEST_DEGREES_OF_FREEDOM)

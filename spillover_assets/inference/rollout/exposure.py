@@ -3,6 +3,9 @@
 Nothing here sees an outcome, so neither does the choice to withhold a figure.
 """
 
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
 from spillover_assets.inference.estimate import Floats
@@ -13,12 +16,20 @@ from spillover_assets.inference.rollout.network import Network
 from spillover_assets.inference.rollout.result import TOO_FEW_CLUSTERS, WEAK_TIES, LaunchEffect
 from spillover_assets.inference.rollout.sums import Reals, add_by, combined, dot, sums_by
 
-FEWEST_CLUSTERS = 6
 FEWEST_SENDING_CLUSTERS = 8
 LEAST_CORRELATION, LEAST_Z = 0.3, 2.0
 # Untreated users' contact is scaled up by at most this. Beyond it, there is too little to show where more would go.
 MOST_SCALING = 2.0
 _HEAVY_SENDER = 3.0
+
+
+class TiesByUnit(NamedTuple):
+    """Each member's earlier ties with each other unit of the two arms."""
+
+    member: Integers
+    unit: Integers
+    directions: list[tuple[Reals, Reals]]
+    """For the contact that members expect to receive, and then to send: each tie's part, and each member's total."""
 
 
 class Exposure:
@@ -28,6 +39,7 @@ class Exposure:
     """
 
     def __init__(self, members: Members, instrument: Instrument, contacts: Contacts | None, arm: int) -> None:
+        self._instrument = instrument
         self.draw = draw = instrument.draw
         network = instrument.network
         self._compared = draw.compared.astype(draw.time.dtype)
@@ -76,17 +88,37 @@ class Exposure:
             ties = slice(*np.searchsorted(receiver, members))
             add_by(sums, units[ties], rows, weights[ties], receiver[ties] - first if first else receiver[ties])
 
+    @cached_property
+    def ties_by_unit(self) -> TiesByUnit:
+        instrument, network = self._instrument, self._instrument.network
+        member, unit, cells = instrument.cells
+        directions = []
+        for mix in self.reach.mix, np.roll(self.reach.mix, network.channels // 2):
+            strengths = sum(
+                sums_by(cell, len(member), combined(part, ties.strengths), drawn)
+                for cell, part, ties, (_, drawn) in zip(
+                    cells, np.split(mix, 2), network.across, instrument.senders, strict=True
+                )
+            )
+            directions.append((np.asarray(strengths, self.draw.time.dtype), combined(mix, network.total)))
+        return TiesByUnit(member, unit, directions)
+
+    def treated_share(self) -> float:
+        """Returns the share of the members' ties in other units that is treated on average, or 0 if they have none."""
+        treated = sum(
+            dot(weights * self._compared.take(receiver), self.draw.chance.take(units)) if len(units) else 0
+            for receiver, units, weights in self._ties
+        )
+        return float(treated / (dot(self.reach.total - self.reach.inside, self._compared) or np.inf))
+
     def _along_all_ties(self, rows: Reals) -> Floats:
         sums = sums_by(self.draw.unit, self.draw.units, rows, self.reach.inside * self.draw.time * self._compared)
         self.add_by_sending_unit(sums.T, rows)
         return sums
 
-    def why_withheld(self) -> LaunchEffect | None:
-        """Returns the reason why no metric gets a figure, or None if the ties and the clusters are enough."""
+    def why_ties_fail(self) -> LaunchEffect | None:
+        """Returns why the earlier ties cannot serve as the instrument, or None if they can."""
         draw, reach = self.draw, self.reach
-        if (clusters := draw.fewest_clusters(draw.compared)) < FEWEST_CLUSTERS:
-            note = f"One arm has only {clusters:.1f} effective clusters, and {FEWEST_CLUSTERS} are needed."
-            return LaunchEffect(TOO_FEW_CLUSTERS, note)
         if not dot(reach.total, self._compared):
             return LaunchEffect(WEAK_TIES, "The users have no ties from before the experiment.")
         if not dot(self.received, self._compared):

@@ -3,11 +3,14 @@
 The members of the experiment are numbered from 0. Anyone else who has a tie gets a higher number, and is untreated.
 """
 
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from spillover_assets.inference.estimate import Floats
 
@@ -17,6 +20,7 @@ Integers = NDArray[np.integer]
 DECAYS = (0, 4, 16)
 _NEWEST = 1000
 MANY_MEMBERS = 200_000
+ENDS = ("source", "target")
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,18 @@ class Ties:
     weights: Floats
     """A column for each measure of a tie, such as the sums of `recency` over its events."""
 
+    @classmethod
+    def none(cls) -> Self:
+        return cls(np.empty(0, np.int32), np.empty(0, np.int32), np.empty((0, 1)))
+
+
+class Flows(NamedTuple):
+    """Some events of the experiment's days. An end is -1 if that user was not in an arm at the time."""
+
+    source: Integers
+    target: Integers
+    amount: NDArray[Any]
+
 
 @dataclass(frozen=True)
 class Contacts:
@@ -50,6 +66,66 @@ class Contacts:
     received: NDArray[Any]
     """A column for each arm of the sender. Column 0 also has senders who were not in the experiment at the time."""
     sent: NDArray[Any]
+
+    @classmethod
+    def none(cls, people: int, arms: int, kind: type[np.number]) -> Self:
+        """Returns no contact yet. The last row takes that of users who are not in an arm."""
+        return cls(np.zeros((people + 1, arms), kind), np.zeros(people + 1, kind))
+
+    def add(self, flows: Flows, arm: Integers) -> None:
+        """Adds some events. `arm` is each person's, followed by a 0 for those in none."""
+        cells = flows.target * np.int64(self.received.shape[1]) + arm.take(flows.source)
+        amount = flows.amount.astype(self.sent.dtype, copy=False)
+        np.add.at(self.received.reshape(-1), cells, amount)
+        np.add.at(self.sent, flows.source, amount)
+
+    def of_first(self, members: int) -> Self:
+        return replace(self, received=self.received[:members], sent=self.sent[:members])
+
+
+@dataclass(frozen=True)
+class Events:
+    """The events that a metric adds up, for each person in an arm: the members, and then any newcomers."""
+
+    unit: Integers
+    """Each person's unit, followed by one for the users who are in no arm."""
+    arm: Integers
+    """Each person's arm, followed by a 0."""
+    by_end: tuple[csr_array, ...]
+    """What each person sent, and what they received, with a column for the unit at the other end."""
+
+    @classmethod
+    def none(cls, unit: Integers, arm: Integers) -> Self:
+        units = int(unit.max()) + 1
+        empty = csr_array((len(unit), units + 1))
+        return cls(np.append(unit, units).astype(np.int32), np.append(arm, 0), (empty, empty))
+
+    def plus(self, batches: Iterable[Flows]) -> Self:
+        if not (batches := list(batches)):
+            return self
+        source, target, amount = (np.concatenate(each) for each in zip(*batches, strict=True))
+        by_end = []
+        for so_far, own, other in zip(self.by_end, (source, target), (target, source), strict=True):
+            is_in = own >= 0
+            cells = own[is_in], self.unit.take(other[is_in])
+            by_end.append(so_far + csr_array((amount[is_in], cells), so_far.shape, float))
+        return replace(self, by_end=tuple(by_end))
+
+    @cached_property
+    def totals(self) -> Floats:
+        """What each person sent, above what they received."""
+        return np.array([matrix @ np.ones(matrix.shape[1]) for matrix in self.by_end])
+
+    @cached_property
+    def inside(self) -> Floats:
+        """The part of `totals` that is with users of the person's own unit."""
+        return np.array([matrix[np.arange(matrix.shape[0]), self.unit[:-1]] for matrix in self.by_end])
+
+    def with_others(self, end: int, weights: NDArray[Any]) -> Floats:
+        """Returns each person's events with users of other units, weighted by those users. `weights` is as `arm`."""
+        by_unit = np.zeros(self.by_end[end].shape[1])
+        by_unit[self.unit] = weights
+        return np.asarray(self.by_end[end] @ by_unit - self.inside[end] * weights[:-1])
 
 
 def precision_for(members: int) -> type[np.floating]:

@@ -10,6 +10,7 @@ from scipy.optimize import nnls
 
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.draw import Draw
+from spillover_assets.inference.rollout.inputs import Integers
 from spillover_assets.inference.rollout.network import Network
 from spillover_assets.inference.rollout.sums import Reals, blocks, dot
 
@@ -28,6 +29,18 @@ class Instrument:
         """For each direction's ties, the sender's unit, and how much their arm counts."""
         self._scales = network.scales()
         self._usual = np.repeat([1, _BACKWARD], network.channels // 2) / self._scales
+
+    @cached_property
+    def cells(self) -> tuple[Integers, Integers, list[Integers]]:
+        """Each distinct member and unit that a tie joins, and for each direction's ties their places among those."""
+        units = self.draw.units
+        keys = [
+            ties.receiver * np.int64(units) + unit
+            for ties, (unit, _) in zip(self.network.across, self.senders, strict=True)
+        ]
+        distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
+        member, unit = (each.astype(np.int32) for each in np.divmod(distinct, units))
+        return member, unit, np.split(places.astype(np.int32), [len(keys[0])])
 
     @cached_property
     def _fit(self) -> tuple[Reals, Reals, Floats]:

@@ -29,7 +29,7 @@ class Traits(NamedTuple):
 
 
 class Predictor:
-    """A weighted least-squares fit of the outcome on what was known before the start.
+    """A weighted least-squares fit of the outcome, or of a row for each of several, on what was known before the start.
 
     `known` has a row for each predictor, in blocks, the most useful first. `size` is what an effect is likely to be in
     proportion to: the outcome itself, or a ratio's denominator.
@@ -44,7 +44,7 @@ class Predictor:
         counts, mean = counted.astype(real), float(size.sum(dtype=float)) / self.users
         few = np.vstack([block[:, sample] for block in known], dtype=float)
         few[max(1, self.users // USERS_PER_FEATURE) :] = 0
-        targets, variance = np.array([size[sample], outcome[sample]], float), np.ones(len(sample))
+        targets, variance = np.vstack([size[sample], outcome[..., sample]], dtype=float), np.ones(len(sample))
         for _ in range(2):
             slopes = (targets / variance) @ few.T @ inverse((few / variance) @ few.T)
             variance = _relative_level(slopes[0] @ few, mean, yes_or_no) + LEAST_VARIANCE

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from spillover_assets.helpers.compiled import kernel
 from spillover_assets.inference.estimate import Floats
 from spillover_assets.inference.rollout.averaging import DIRECT, Average, Belief, Moments, average
-from spillover_assets.inference.rollout.draw import effective_count
+from spillover_assets.inference.rollout.draw import degrees_of_freedom
 from spillover_assets.inference.rollout.exposure import Exposure
 from spillover_assets.inference.rollout.forms import (
     DIRECT_PRIOR,
@@ -21,9 +20,9 @@ from spillover_assets.inference.rollout.forms import (
     write_effects,
 )
 from spillover_assets.inference.rollout.outcome import Predictor, Traits, inverse
-from spillover_assets.inference.rollout.sums import Reals, add_by, blocks, combined
+from spillover_assets.inference.rollout.sums import Reals, add_by, blocks, combined, dot
 
-FEWEST_DEGREES_OF_FREEDOM = 4.0
+ASSUMPTION = "Spillover reaches a user through the contact that they receive from treated users."
 # In a design by user, the prior's standard deviation is this many times the readout.
 WIDEST_BELIEF = 6.0
 
@@ -121,16 +120,33 @@ class Regression:
         readout = moments.outcome[0] / (moments.causes[0, :DIRECT] @ DIRECT_PRIOR)
         no_spillover = np.concatenate([readout * DIRECT_PRIOR, np.zeros(len(FORMS))])
         errors = self._errors(no_spillover)
-        self.spillover_p_value = self._test(no_spillover, errors)
+        self.scores = self._test(no_spillover, errors)
         fit = average(moments, errors @ errors.T, self._prior, np.array([readout, readout]) / 2, Belief())
         belief = self._belief(readout, errors[0], fit)
         errors = self._errors(fit.slopes)
         self.fit = average(moments, errors @ errors.T, self._prior, fit.estimate, belief)
-        shares = (self.fit.weights @ self.fit.gains.sum(axis=1) @ errors[: moments.estimating]) ** 2
-        self.freedom = max(3 * effective_count(shares), FEWEST_DEGREES_OF_FREEDOM)
-        means = terms.means
-        self.realised: Floats = np.array([means[:DIRECT] @ DIRECT_PRIOR, means[DIRECT:] @ self.fit.weights])
-        """The shares of the direct effect and of the spillover at full rollout that the members have had."""
+        self.freedom = degrees_of_freedom(self.fit.weights @ self.fit.gains.sum(axis=1) @ errors[: moments.estimating])
+        self.user, self.scatter = user, self.fit.scatter_by(self.fit.chances)
+        realised = np.array([terms.means[:DIRECT] @ DIRECT_PRIOR, terms.means[DIRECT:] @ self.fit.weights])
+        self.had = float(realised @ self.fit.estimate)
+        """What the arm has added to the mean outcome of the two arms' members."""
+        self.owed = float(realised @ self.scatter.sum(axis=1) / self.scatter.sum())
+        """How much more that is, for each unit by which the effect is larger than estimated."""
+
+    @property
+    def into_control(self) -> float:
+        """What the arm has added to the mean outcome in control."""
+        control = (self.user.traits(slice(None)).counted > 0) & ~self.terms.exposure.draw.treated
+        spilt = sum(dot(self.effects(part), control[part]) for part in blocks(len(control)))
+        return float(spilt / np.count_nonzero(control))
+
+    @property
+    def assumption(self) -> str:
+        likeliest = int(self.fit.chances.argmax())
+        return (
+            f"{ASSUMPTION} The likeliest of {len(FORMS)} forms ({self.fit.chances[likeliest]:.0%}) is that it "
+            f"{FORMS[likeliest]}; the interval allows for all."
+        )
 
     def effects(self, part: slice, slopes: Floats | None = None) -> Reals:
         """Returns what the arm added to these members' outcomes, by the fitted slopes or the given ones."""
@@ -156,13 +172,11 @@ class Regression:
             terms.exposure.add_by_sending_unit(others, rows[terms.own :], part.start)
         return terms.user.widening * np.array([draw.errors(loads) for loads in (*own.T, *others.T)])
 
-    def _test(self, no_spillover: Floats, errors: Floats) -> float | None:
-        """Returns the p-value of no spillover, by a score test on other clusters' arms. No direct effect moves it."""
+    def _test(self, no_spillover: Floats, errors: Floats) -> list[float]:
+        """Returns the score of other clusters' arms, in standard errors, if any tie crosses clusters."""
         row = self.terms.own
-        if not errors[row].any():
-            return None
         score = self._moments.outcome[row] - self._moments.causes[row] @ no_spillover
-        return float(2 * ndtr(-abs(score) / np.linalg.norm(errors[row])))
+        return [float(score / np.linalg.norm(errors[row]))] if errors[row].any() else []
 
     def _belief(self, readout: float, errors: Floats, unaided: Average) -> Belief:
         """A weak prior, for when few ties cross clusters or few are treated, and the data say little of spillover.
@@ -174,5 +188,5 @@ class Regression:
         kappa = max(self._moments.causes[0, DIRECT:] @ self._prior / own, 0)
         mean = readout * kappa / (1 + kappa**2)
         width = np.hypot(readout, 2 * np.linalg.norm(errors) / own) / (kappa + 1 / WIDEST_BELIEF)
-        shown = max((unaided.estimate[1] - mean) ** 2 - 4 * unaided.scatter[1, 1], 0)
+        shown = max((unaided.estimate[1] - mean) ** 2 - 4 * unaided.scatter_by(unaided.chances)[1, 1], 0)
         return Belief(float(mean), float(1 / (width**2 + shown)))

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from spillover_assets.inference.rollout.ends import BothEnds
 from spillover_assets.inference.rollout.exposure import Exposure
 from spillover_assets.inference.rollout.inputs import MANY_MEMBERS
-from spillover_assets.inference.rollout.outcome import Predictor
 from spillover_assets.inference.rollout.regression import Regression
 from spillover_assets.inference.rollout.result import Point
 from spillover_assets.inference.rollout.sums import add_by, blocks, sums_by
@@ -42,7 +42,7 @@ class Groups:
             cell, cells = pd.factorize(cell)
         self._cell, self._group_of_cell = cell.astype(np.int32), cells % _CELLS
 
-    def points(self, user: Predictor, regression: Regression, baseline: float, alpha: float) -> tuple[Point, ...]:
+    def points(self, model: Regression | BothEnds, baseline: float, alpha: float) -> tuple[Point, ...]:
         """Returns each group's mean outcome and its interval, for the plot of outcome against exposure.
 
         A member's outcome is taken to be the `baseline`, plus their effect and their residual. Users with few ties
@@ -51,14 +51,14 @@ class Groups:
         """
         exposure, parts = self._exposure, list(blocks(len(self._cell)))
         by_kind, by_cell = np.zeros((2 * _MANY_TIES + 2, 2)), np.zeros((len(self._group_of_cell), 5))
-        unexplained = [regression.unexplained(part) for part in parts]
+        unexplained = [model.unexplained(part) for part in parts]
         for part, left in zip(parts, unexplained, strict=True):
-            traits = user.traits(part)
+            traits = model.user.traits(part)
             weight = traits.counted * traits.level / traits.variance
-            add_by(by_kind, self._kind[part], np.array([weight * (left - regression.effects(part)), weight]))
+            add_by(by_kind, self._kind[part], np.array([weight * (left - model.effects(part)), weight]))
         usual = (by_kind[:, 0] / np.maximum(by_kind[:, 1], 1e-300)).astype(unexplained[0].dtype)
         for part, left in zip(parts, unexplained, strict=True):
-            traits = user.traits(part)
+            traits = model.user.traits(part)
             weight = traits.counted * traits.level / traits.variance
             size, added = weight * traits.level, weight * (left - usual.take(self._kind[part]))
             by_member = traits.counted, size, size * exposure.reached[part], size * exposure.share[part], added

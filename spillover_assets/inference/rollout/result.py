@@ -44,11 +44,15 @@ class LaunchEffect:
     relative_ci_high: float | None = None
     baseline: float | None = None
     """The metric with nobody treated, which the relative figures are shares of."""
+    at_others_cost: bool | None = None
+    """For a count between users: whether the difference between the arms mostly moves events among users."""
+    evidence: float = 0.0
+    """The square of the score in the test of spillover, which stays finite where its p-value rounds to zero."""
     points: tuple[Point, ...] = field(default=(), repr=False)
 
     def columns(self) -> dict[str, str | float | None]:
         return {name: getattr(self, name) for name in COLUMNS}
 
 
-COLUMNS = tuple(each.name for each in fields(LaunchEffect) if each.name != "points")
-FIGURES = tuple(name for name in COLUMNS if name not in ("status", "note", "assumption"))
+COLUMNS = tuple(each.name for each in fields(LaunchEffect) if each.name not in ("evidence", "points"))
+FIGURES = tuple(name for name in COLUMNS if name not in ("status", "note", "assumption", "at_others_cost"))

@@ -3,12 +3,14 @@
 from dataclasses import replace
 
 from spillover_assets.inference.estimate import Floats
-from spillover_assets.inference.rollout.comparison import ASSUMPTION, Comparison, Metric, why_no_figure
+from spillover_assets.inference.rollout.comparison import Comparison, Metric, why_no_figure
+from spillover_assets.inference.rollout.count import Count
 from spillover_assets.inference.rollout.draw import Draw
 from spillover_assets.inference.rollout.exposure import Exposure
 from spillover_assets.inference.rollout.inputs import Contacts, Members
 from spillover_assets.inference.rollout.instrument import Instrument
 from spillover_assets.inference.rollout.network import Network
+from spillover_assets.inference.rollout.regression import ASSUMPTION
 from spillover_assets.inference.rollout.response import Groups
 from spillover_assets.inference.rollout.result import LaunchEffect
 from spillover_assets.inference.rollout.sums import Reals
@@ -37,31 +39,31 @@ class Look:
 
     def __init__(self, exposures: list[Exposure], degrees: Reals) -> None:
         self._exposures, self._degrees = exposures, degrees
-        self._withheld = [each.why_withheld() for each in exposures]
-        self._groups = {arm: Groups(each) for arm, each in enumerate(exposures) if not self._withheld[arm]}
+        self._weak_ties = [each.why_ties_fail() for each in exposures]
+        self._groups = {arm: Groups(each) for arm, each in enumerate(exposures) if not self._weak_ties[arm]}
 
     def estimate(
-        self, numerator: Floats, denominator: Floats | None, covariates: Floats, alpha: float
+        self, numerator: Floats, denominator: Floats | None, covariates: Floats, count: Count | None, alpha: float
     ) -> list[LaunchEffect]:
         """Returns one metric's effect in each treatment arm. Each array has a row for each member.
 
         A NaN in `numerator` marks a member who does not count. `denominator` is None for a mean. `covariates` holds
-        what was known before the start, with NaN for gaps.
+        what was known before the start, with NaN for gaps. A metric that is a `count` needs no earlier ties.
         """
         metrics = [Metric.of(each.draw, numerator, denominator, covariates) for each in self._exposures]
         reasons = [
-            why or why_no_figure(each.draw, metric)
-            for why, each, metric in zip(self._withheld, self._exposures, metrics, strict=True)
+            why_no_figure(each.draw, metric, None if count else why)
+            for why, each, metric in zip(self._weak_ties, self._exposures, metrics, strict=True)
         ]
         fitted = {
-            arm: Comparison(self._exposures[arm], self._degrees, metrics[arm])
-            for arm in self._groups
-            if not reasons[arm]
+            arm: Comparison(self._exposures[arm], self._degrees, metrics[arm], count, has_ties=arm in self._groups)
+            for arm, reason in enumerate(reasons)
+            if not reason
         }
-        spilt = {arm: each.spillover_into_control() if len(fitted) > 1 else 0.0 for arm, each in fitted.items()}
+        spilt = {arm: each.model.into_control if len(fitted) > 1 else 0.0 for arm, each in fitted.items()}
         return [
             replace(reason, assumption=ASSUMPTION)
             if reason
-            else fitted[arm].launch_effect(self._groups[arm], sum(spilt.values()) - spilt[arm], alpha)
+            else fitted[arm].launch_effect(self._groups.get(arm), sum(spilt.values()) - spilt[arm], alpha)
             for arm, reason in enumerate(reasons)
         ]

@@ -1,17 +1,17 @@
 """`full_rollout`: the effect of a launch, from a table of users and a table of their ties."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
 from spillover_assets.errors import SpilloverError
-from spillover_assets.inference.estimate import Floats
-from spillover_assets.inference.rollout.inputs import Contacts, Members, Ties, recency
+from spillover_assets.inference.rollout.count import LEAST_BETWEEN_USERS, Count
+from spillover_assets.inference.rollout.inputs import ENDS, Contacts, Events, Flows, Members, Ties, recency
 from spillover_assets.inference.rollout.network import Network
+from spillover_assets.inference.rollout.readings import likeliest, readings
 from spillover_assets.inference.rollout.result import COLUMNS, FIGURES, LaunchEffect
 from spillover_assets.inference.rollout.trial import Trial
 from spillover_assets.inference.user_level.arguments import Draw, check_alpha, check_single, named_roles, read_draw
@@ -36,6 +36,7 @@ def full_rollout(
     metric: Hashable | Sequence[Hashable],
     covariates: Hashable | Sequence[Hashable] = (),
     contacts: Any = None,
+    counts: Mapping[Any, str] | None = None,
     denominator: Hashable | None = None,
     strata: Hashable | Sequence[Hashable] = (),
     entry: Hashable | None = None,
@@ -47,7 +48,7 @@ def full_rollout(
         users: A DataFrame, an Arrow table or a mapping of columns, with one row for each user who was in an arm.
         ties: Who reached whom before the experiment: `source`, `target`, and optionally `weight` and `time`, with a
             row for each event or pair. Spillover flows from source to target, so list a friendship in both
-            directions. Anyone who is not in `users` counts as untreated.
+            directions. Anyone who is not in `users` counts as untreated. It may be None if `counts` is given.
         user: The column of `users` with the ids that `ties` and `contacts` use.
         cluster: The column of the unit that was randomised. Leave it out for a design by user.
         arm: The column of each user's arm.
@@ -56,7 +57,9 @@ def full_rollout(
             but still treats friends. If one arm's extra gaps could explain the effect, it is withheld.
         covariates: Columns from before the experiment, as for `analyze`.
         contacts: Who reached whom during the experiment, in the form of `ties`. Without it, spillover is taken to flow
-            along the ties.
+            along the ties, and the outcome decides how much their weights matter.
+        counts: For each metric that is the sum of `contacts` at one end, that end: `{"sent": "source"}`. Its effect
+            then uses the arms at both ends of each event, and needs no earlier ties. The sum may be capped.
         denominator: A column that makes each metric a ratio of two sums instead of a mean.
         strata: The columns within whose values the units were randomised, as for `analyze`.
         entry: For a ramp, the column of the date or the number of the day on which each user entered. A contact with a
@@ -89,26 +92,41 @@ def full_rollout(
     draw = read_draw(frame, unit, arm, control, covariates, strata)
     arms = [draw.control, *(each for each in range(len(draw.arm_names)) if each != draw.control)]
     entered = None if entry is None else as_times(column_of(frame, entry), entry)
-    before = read_pairs(ties, "ties", ids, entered.zone if entered else None)
-    zone = next((times.zone for times in (entered, before.times) if times and times.zone), None)
+    if counts and (contacts is None or denominator is not None):
+        raise SpilloverError("counts says that a metric is a sum of contacts. Give contacts, and no denominator.")
+    before = None if ties is None else read_pairs(ties, "ties", ids, entered.zone if entered else None)
+    if not (counts or (before and before.weight.any())):
+        raise SpilloverError("ties has no row in which a user reached someone else, or was reached. Give earlier ties.")
+    tied = before.times if before else None
+    zone = next((times.zone for times in (entered, tied) if times and times.zone), None)
     during = None if contacts is None else read_pairs(contacts, "contacts", ids, zone)
-    _check_calendar(before, during, entered)
+    _check_calendar(tied, during.times if during else None, entered)
     members = _members(draw, arms, entered)
     if not (during and during.times):  # the experiment's length is unknown, and so is anyone's time in it
         members = replace(members, entry=np.zeros_like(members.entry))
-    days, flows = _contacts(during, members, len(arms), entered)
-    look = Trial(members, Network.of(members, _ties(before)), arms=len(arms)).after(days, flows)
-    known = [as_covariate(frame, name) for name in covariates if name not in draw.strata]
+    days, had, events = 1, None, Events.none(members.unit, members.arm)
+    if during:
+        days, flows = _flows(during, members, entered)
+        had = Contacts.none(len(ids), len(arms), np.float64)
+        had.add(flows, events.arm)
+        had, events = had.of_first(len(ids)), events.plus([flows] if counts else [])
+    counted, earlier = _counts(counts or {}, frame, metrics, events), _ties(before)
+    looks = [
+        Trial(members, Network.of(members, each), len(arms)).after(days, had)
+        for each in ([earlier] if during else readings(earlier))
+    ]
+    columns = [as_covariate(frame, name) for name in covariates if name not in draw.strata]
+    known = np.hstack([np.empty((len(frame), 0)), *columns])
     sizes = None if denominator is None else as_numbers(frame, denominator, gaps=True)
     rows = []
     for name in metrics:
         outcome = as_numbers(frame, name, gaps=True)
         if (gaps := np.isnan(outcome if sizes is None else outcome + sizes)).all():
             raise SpilloverError(f'No user has an outcome in column "{name}". Fill it, or name another metric.')
-        effects = look.estimate(
-            np.where(gaps, np.nan, outcome), sizes, np.hstack([np.empty((len(frame), 0)), *known]), alpha
+        found = (
+            look.estimate(np.where(gaps, np.nan, outcome), sizes, known, counted.get(name), alpha) for look in looks
         )
-        for number, effect in enumerate(effects, start=1):
+        for number, effect in enumerate(map(likeliest, zip(*found, strict=True)), start=1):
             judged = judge_gaps(outcome, sizes, draw, arms[number])
             shown = LaunchEffect(UNEVEN_GAPS, assumption=effect.assumption) if judged.withhold else effect
             note = " ".join(filter(None, [shown.note, draw.note, judged.note])) or None
@@ -134,15 +152,12 @@ def _in_order_of_ids(frame: pd.DataFrame, user: Hashable) -> tuple[pd.DataFrame,
     return frame.iloc[order], ids[order]
 
 
-def _check_calendar(before: Pairs, during: Pairs | None, entered: Times | None) -> None:
-    if not before.weight.any():
-        raise SpilloverError("ties has no row in which a user reached someone else, or was reached. Give earlier ties.")
-    contacts = during and during.times
+def _check_calendar(ties: Times | None, contacts: Times | None, entered: Times | None) -> None:
     if entered and contacts and entered.is_dated != contacts.is_dated:
         raise SpilloverError(
             "Of entry and the contacts' time, one holds dates and the other numbers of days. Give both in one form."
         )
-    if not (ties := before.times):
+    if not ties:
         return
     last = ties.days.max()
     for what, start, day in ("the contacts begin", contacts, last), ("the first users enter", entered, np.floor(last)):
@@ -162,8 +177,10 @@ def _members(draw: Draw, arms: list[int], entered: Times | None) -> Members:
     return Members(draw.clusters, arm_of[draw.clusters], stratum_of[draw.clusters], entry)
 
 
-def _ties(pairs: Pairs) -> Ties:
+def _ties(pairs: Pairs | None) -> Ties:
     """Adds up the rows of each ordered pair."""
+    if not (pairs and pairs.weight.any()):
+        return Ties.none()
     weights = pairs.weight[:, None]
     if pairs.times and np.ptp(days := pairs.times.days):
         if (span := np.ptp(np.floor(days)) + 1) >= WHOLE_DAYS_FROM:
@@ -178,21 +195,38 @@ def _ties(pairs: Pairs) -> Ties:
     return Ties(keys[real] // people, keys[real] % people, sums[real])
 
 
-def _contacts(pairs: Pairs | None, members: Members, arms: int, entered: Times | None) -> tuple[int, Contacts | None]:
-    """The days that the experiment is known to have lasted, and each member's contact in them."""
+def _flows(pairs: Pairs, members: Members, entered: Times | None) -> tuple[int, Flows]:
+    """Returns the days that the experiment is known to have lasted, and the contacts between its members' numbers."""
     count, days = len(members.arm), int(members.entry.max()) + 1
-    if pairs is None:
-        return days, None
     day = np.full(len(pairs.source), np.inf)
     if pairs.times:
         day = np.floor(pairs.times.days) - np.floor((entered or pairs.times).days.min())
         days = max(days, int(day.max()) + 1)
 
-    def is_in(people: Codes) -> NDArray[np.bool_]:
-        return (people < count) & (day >= members.entry.take(people, mode="clip"))
+    def if_in(people: Codes) -> Codes:
+        return np.where((people < count) & (day >= members.entry.take(people, mode="clip")), people, -1)
 
-    sends, receives = is_in(pairs.source), is_in(pairs.target)
-    cells = pairs.target * arms + np.where(sends, members.arm.take(pairs.source, mode="clip"), 0)
-    received: Floats = np.bincount(cells[receives], pairs.weight[receives], count * arms).astype(float)
-    sent: Floats = np.bincount(pairs.source[sends], pairs.weight[sends], count).astype(float)
-    return days, Contacts(received.reshape(count, arms), sent)
+    return days, Flows(if_in(pairs.source), if_in(pairs.target), pairs.weight)
+
+
+def _counts(
+    counts: Mapping[Any, str], frame: pd.DataFrame, metrics: Sequence[Hashable], events: Events
+) -> dict[Hashable, Count]:
+    """Returns the metrics that are sums of the contacts. One's twin is the only metric at the other end."""
+    for name, end in counts.items():
+        if name not in metrics:
+            raise SpilloverError(f'counts names "{name}", which is not a metric. Add it to metric, or remove it.')
+        if end not in ENDS:
+            raise SpilloverError(f'counts gives "{name}" the end {end!r}. Give "source" or "target".')
+    found = {name: Count(events, ENDS.index(end), as_numbers(frame, name, gaps=True)) for name, end in counts.items()}
+    for name, count in found.items():
+        if not count.holds():
+            raise SpilloverError(
+                f'counts says that "{name}" is the sum of the contacts at their {ENDS[count.end]}, but it is negative, '
+                f"or over {1 - LEAST_BETWEEN_USERS:.0%} of it is not in contacts. Give the contacts that it adds up, "
+                "name the other end, or remove it from counts."
+            )
+    for name, count in found.items():
+        twins = [each.values for each in found.values() if each.end != count.end]
+        found[name] = count._replace(twin=twins[0] if len(twins) == 1 else None)
+    return found

@@ -195,7 +195,12 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     early_win = not facts.final and _metrics(results, "primary", "better")
     gains = (facts.periods.get(one.key) for one in results if (one.row["role"], one.verdict) == (PRIMARY, "better"))
     fading = [each.total.label for each in gains if each and each.trend == FADES and not each.contradicts]
+    launches = ((one, facts.launches.get(one.key)) for one in results if one.row["role"] == PRIMARY)
+    moved = [
+        one.label for one, launch in launches if one.verdict == "better" and launch and launch.row["at_others_cost"]
+    ]
     sentences = {
+        "The gain in {} comes at other users' cost.": moved,
         "The gain in {} fades from week to week.": fading,
         "It is too early to rule out harm to {}.": undecided if early_win else [],
         "The guardrail {} shows signs of harm.": list(suspect),

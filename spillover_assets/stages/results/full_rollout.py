@@ -6,15 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, replace
 from datetime import date
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from spillover_assets.inference.cohorts import COHORTS, EVERYONE, NO_NEWCOMERS
 from spillover_assets.inference.estimate import BLOCKED, COLUMNS, NOT_YET, OK, Estimate, Floats
-from spillover_assets.inference.rollout.inputs import precision_for
-from spillover_assets.inference.rollout.newcomers import with_newcomers
-from spillover_assets.inference.rollout.result import WEAK_TIES, LaunchEffect
+from spillover_assets.inference.rollout.count import Count
+from spillover_assets.inference.rollout.inputs import Events, precision_for
+from spillover_assets.inference.rollout.newcomers import Hidden, as_twin, hidden_by_newcomers, with_newcomers
+from spillover_assets.inference.rollout.result import TOO_FEW_CLUSTERS, LaunchEffect
 from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.catalog import measures_of
 from spillover_assets.metrics.per_user import Caps, UserMetrics, capped
@@ -28,22 +30,32 @@ from spillover_assets.stages.covariates.learning import history_window
 from spillover_assets.stages.events.interactions import interactions
 from spillover_assets.stages.newcomers.newcomers import ARRIVED, metrics_since_start
 from spillover_assets.stages.results.bucket_metrics import bucket_metrics, stored_caps
+from spillover_assets.stages.results.counts import counts_between_users
 from spillover_assets.stages.results.participants import Participants
 from spillover_assets.stages.results.readouts import readouts
-from spillover_assets.store.counting.in_sql import TooLarge
-from spillover_assets.warehouse.engine import Engine, Row
+from spillover_assets.store.counting.in_sql import Choice, TooLarge
+from spillover_assets.warehouse.engine import Engine
 
 TOO_LARGE = "too_large"
 
-_NO_TIES = LaunchEffect(WEAK_TIES, "No member has a tie from before the start, so their exposure cannot be predicted.")
+_NO_MEMBERS = LaunchEffect(TOO_FEW_CLUSTERS, "No member is in an arm.")
 _BEYOND_THE_POPULATION = "The effect is on the population's users, with their contacts outside it treated as well."
 _PLOTTED = ("effect", "ci_low", "ci_high", "direct_effect", "spillover_effect")
 _SQL_TYPES = {"float32": "FLOAT", "float64": "DOUBLE"}
 _MOST_THREADS = 4
 """Each estimate that is under way holds about 60 bytes for each member."""
 
-Effects = dict[tuple[date, str], list[LaunchEffect]]
-"""By day and metric, the effect of each arm but control."""
+Key = tuple[date, str, str]
+"""A day, a metric, and an arm other than control."""
+
+
+class Found(NamedTuple):
+    """The members' effect at full rollout, and for a count between users what is needed to add the newcomers."""
+
+    effect: LaunchEffect
+    hidden: Hidden | None = None
+    sent_twin: str | None = None
+    """For a count of events received, the metric that counts the same events where they are sent."""
 
 
 def _figures(engine: Engine, scope: Scope) -> dict[date, dict[str, float]]:
@@ -57,7 +69,7 @@ def _figures(engine: Engine, scope: Scope) -> dict[date, dict[str, float]]:
 
 @stage(
     per=Per.EXPERIMENT_DAY,
-    version=1,
+    version=2,
     inputs=[readouts, bucket_metrics, assignments, interactions.since_start(), PRE_PERIOD, ARRIVED],
     tables=["full_rollout", "exposure_response"],
     settings=lambda scope: [scope.experiment.alpha, scope.project.spillover_behaviors(scope.name)],
@@ -67,7 +79,7 @@ def full_rollout(engine: Engine, scope: Scope) -> None:
     """What a launch to everyone would do: each arm's direct effect, its spillover, and their sum."""
     frozen = read_frozen(engine, scope.name)
     arms = list(dict.fromkeys(arm for shares in frozen.designs.values() for arm in shares))
-    withheld, estimates, otherwise = _withheld(engine, scope), Effects(), _NO_TIES
+    withheld, estimates, otherwise = _withheld(engine, scope), dict[Key, Found](), _NO_MEMBERS
     keys = [(day, metric) for day in scope.days for metric in scope.formulas]
     if wanted := set(keys).difference(withheld):
         try:
@@ -75,30 +87,38 @@ def full_rollout(engine: Engine, scope: Scope) -> None:
                 estimates = _estimates(engine, scope, frozen, arms, wanted)
         except TooLarge as error:
             otherwise = LaunchEffect(TOO_LARGE, str(error))
-    effects = {key: estimates.get(key, [withheld.get(key, otherwise)] * (len(arms) - 1)) for key in keys}
-    found: list[tuple[Row, LaunchEffect]] = [
-        ({"experiment": scope.name, "day": day, "metric": metric, "arm": arm}, _for_population(scope, effect))
-        for (day, metric), of_arms in effects.items()
-        for arm, effect in zip(arms[1:], of_arms, strict=True)
-    ]
-    engine.write("full_rollout", list(_with_newcomers(engine, scope, next(iter(frozen.designs)), found)))
-    engine.write("exposure_response", [key | asdict(point) for key, effect in found for point in effect.points])
+    found = {
+        (*key, arm): estimates.get((*key, arm), Found(withheld.get(key, otherwise))) for key in keys for arm in arms[1:]
+    }
+    everyone, rows, points = _with_newcomers(engine, scope, next(iter(frozen.designs)), found), [], []
+    for key, (effect, *_) in found.items():
+        named = {"experiment": scope.name} | dict(zip(("day", "metric", "arm"), key, strict=True))
+        own = effect if key in everyone else LaunchEffect()
+        shown = _for_population(scope, everyone.get(key, effect))
+        rows.append(named | shown.columns() | {"members_effect": own.effect, "members_baseline": own.baseline})
+        points += [named | asdict(point) for point in effect.points]
+    engine.write("full_rollout", rows)
+    engine.write("exposure_response", points)
 
 
-def _with_newcomers(engine: Engine, scope: Scope, design: str, found: list[tuple[Row, LaunchEffect]]) -> Iterator[Row]:
-    """Yields the rows of `full_rollout`: the members' figures, with the newcomers added if the decision is on both."""
+def _with_newcomers(engine: Engine, scope: Scope, design: str, found: dict[Key, Found]) -> dict[Key, LaunchEffect]:
+    """Returns the effects on members and newcomers together, where the decision is on both and there are newcomers."""
     days = engine.among("day", scope.days)
     sql = f"FROM bookkeeping.headlines WHERE experiment = $name AND design = $design AND {days}"
     rows = engine.read(sql, name=scope.name, design=design) if deciding_cohort(engine, scope) == EVERYONE else []
     by_cohort = {(row["day"], row["metric"], row["arm"], row["cohort"]): row for row in rows}
-    for key, effect in found:
-        parts = [by_cohort.get((key["day"], key["metric"], key["arm"], cohort), {}) for cohort in COHORTS]
-        if effect.status != OK or parts[1].get("status", NO_NEWCOMERS) == NO_NEWCOMERS:
-            yield key | effect.columns() | {"members_effect": None, "members_baseline": None}
-            continue
-        members, _, everyone = (Estimate(**{name: each[name] for name in COLUMNS}) for each in parts)
-        whole = with_newcomers(effect, members, everyone, parts[1]["denominator_share"] or 0)
-        yield key | whole.columns() | {"members_effect": effect.effect, "members_baseline": effect.baseline}
+    together = {}
+    for key, (effect, hidden, _) in found.items():
+        parts = [by_cohort.get((*key, cohort), {}) for cohort in COHORTS]
+        if effect.status == OK and parts[1].get("status", NO_NEWCOMERS) != NO_NEWCOMERS:
+            members, _, everyone = (Estimate(**{name: each[name] for name in COLUMNS}) for each in parts)
+            share = parts[1]["denominator_share"] or 0
+            together[key] = with_newcomers(effect, members, everyone, share, hidden, scope.experiment.alpha)
+    for key, (effect, _, sent) in found.items():
+        if sent and (twin := (key[0], sent, key[2])) in together and key in together:
+            scale = (effect.std_error or 1) / (found[twin].effect.std_error or 1)
+            together[key] = as_twin(together[key], together[twin], scale)
+    return together
 
 
 def _for_population(scope: Scope, effect: LaunchEffect) -> LaunchEffect:
@@ -115,38 +135,59 @@ def _withheld(engine: Engine, scope: Scope) -> dict[tuple[date, str], LaunchEffe
     return {(row["day"], row["metric"]): LaunchEffect(row["status"], row["note"]) for row in rows}
 
 
-def _estimates(engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wanted: set[tuple[date, str]]) -> Effects:
-    """The effects on the days and metrics that are `wanted`, or none if no member has a tie."""
+def _estimates(
+    engine: Engine, scope: Scope, frozen: Frozen, arms: list[str], wanted: set[tuple[date, str]]
+) -> dict[Key, Found]:
+    """The effects on the days and metrics that are `wanted`, or none if no member is in an arm."""
     from spillover_assets.helpers.compiled import thread_count
     from spillover_assets.inference.rollout.trial import Look, Trial
 
     engine.progress(f"Ties of {scope.name}")
-    start, effects = scope.experiment.start, Effects()
-    has_members = engine.read("FROM unit_sizes WHERE experiment = $name AND arm IS NOT NULL LIMIT 1", name=scope.name)
-    if not (has_members and (window := history_window(scope.project, start))):
+    start, effects = scope.experiment.start, dict[Key, Found]()
+    if not engine.read("FROM unit_sizes WHERE experiment = $name AND arm IS NOT NULL LIMIT 1", name=scope.name):
         return effects
-    people = Participants(engine, scope, frozen, arms)
-    if not (network := people.network(window)):
-        people.close()
-        return effects
-    trial = Trial(people.members, network, len(arms))
-    history = _pre_period_values(engine, scope, people, window)
+    people, window = Participants(engine, scope, frozen, arms), history_window(scope.project, start)
+    trial, between = Trial(people.members, people.network(window), len(arms)), counts_between_users(engine, scope)
+    measures = list(dict.fromkeys([*measures_of(scope.formulas.values()), *(each.twin for each in between.values())]))
+    history = _pre_period_values(engine, people, measures, window) if window else {}
+    names = {formula: name for name, formula in reversed(scope.formulas.items())}
+    shares = next(iter(frozen.designs.values()))
     engine.release_memory()
 
-    def estimate(look: Look, values: Mapping[Measure, Floats], formula: Formula) -> list[LaunchEffect]:
-        earlier = [history[measure] for measure in formula.measures]
-        before = np.array(earlier).T if formula.denominator else earlier[0][:, None]
-        return look.estimate(*_terms(formula, values), before, scope.experiment.alpha)
+    def estimate(
+        look: Look, values: Mapping[Measure, Floats], events: Mapping[Choice, Events], name: str
+    ) -> list[Found]:
+        formula, count, sent_twin = scope.formulas[name], None, None
+        earlier = formula.measures
+        if name in between:
+            (choice, end, twin), gain = between[name], 1 if scope.project.metrics[name].direction == "up" else -1
+            if (candidate := Count(events[choice], end, values[formula.numerator], values.get(twin), gain)).holds():
+                count, earlier = candidate, (twin, *earlier) if end else (*earlier, twin)
+                sent_twin = names.get(Formula(twin, None)) if end else None
+        known = np.array([history[each] for each in earlier] if history else np.empty((0, len(people.members.arm))))
+        found = []
+        for arm, effect in enumerate(
+            look.estimate(*_terms(formula, values), known.T, count, scope.experiment.alpha), 1
+        ):
+            hidden = None
+            if count and effect.status == OK and people.has_newcomers:
+                hidden = hidden_by_newcomers(count, arm, shares[arms[arm]] / (shares[arms[arm]] + shares[arms[0]]))
+            found.append(Found(effect, hidden, sent_twin))
+        return found
 
     # Most of the work is outside Python's lock, so metrics are estimated side by side.
     with ThreadPoolExecutor(min(thread_count(), _MOST_THREADS)) as pool:
         # The values come first, since reading the contacts frees the table of users that both need.
-        for day, values, contacts in zip(scope.days, _values(engine, scope, people), people.contacts(), strict=True):
+        had = people.contacts([each.choice for each in between.values()])
+        for day, values, (contacts, events) in zip(scope.days, _values(engine, scope, people), had, strict=True):
             engine.progress(f"Effect at full rollout of {scope.name} on {day}")
-            if formulas := {(day, name): each for name, each in scope.formulas.items() if (day, name) in wanted}:
+            if metrics := [name for name in scope.formulas if (day, name) in wanted]:
                 look = trial.after((day - start).days + 1, contacts)
                 engine.release_memory()  # the pool's threads cannot reuse what this one has freed
-                effects.update(zip(formulas, pool.map(partial(estimate, look, values), formulas.values()), strict=True))
+                for name, found in zip(
+                    metrics, pool.map(partial(estimate, look, values, events), metrics), strict=True
+                ):
+                    effects.update(zip([(day, name, arm) for arm in arms[1:]], found, strict=True))
                 del look  # so that two are never held
     people.close()
     return effects
@@ -169,10 +210,10 @@ def _values(engine: Engine, scope: Scope, people: Participants) -> Iterator[dict
 
 
 def _pre_period_values(
-    engine: Engine, scope: Scope, people: Participants, window: tuple[date, date]
+    engine: Engine, people: Participants, measures: list[Measure], window: tuple[date, date]
 ) -> dict[Measure, Floats]:
     """Each member's measures over the pre-period, capped at that period's own percentiles."""
-    metrics = UserMetrics(engine, people.table, measures_of(scope.formulas.values()), *window, before=True)
+    metrics = UserMetrics(engine, people.table, measures, *window, before=True)
     values = metrics.on(window[1])
     found = _by_member(metrics, people, values, metrics.caps(f"({values})"))
     metrics.close()

@@ -13,11 +13,11 @@ from numpy.typing import DTypeLike, NDArray
 from spillover_assets.helpers.compiled import kernel, prefetch
 from spillover_assets.helpers.numbering import NOBODY, Numbering, Numbers
 from spillover_assets.store.counting.events import Batch, NumberedEvents
-from spillover_assets.store.counting.in_sql import Counts, Edges, Pairs, PairWeight, Tally
+from spillover_assets.store.counting.in_sql import Choice, Counts, Edges, Pairs, PairWeight, Tally
 from spillover_assets.store.counting.pairs import pair_sums
 from spillover_assets.store.counting.reached import Behaviors, inferred_contacts
 from spillover_assets.warehouse.engine import EVENTS, Row, as_stored
-from spillover_assets.warehouse.numbered import NUMBERED, release_numberings, with_texts
+from spillover_assets.warehouse.numbered import NUMBERED, with_texts
 
 Words = NDArray[np.uint64]
 
@@ -111,30 +111,25 @@ class ArrayCounts(Counts):
         labels[others] = count + np.arange(len(others))
         return self._gathered(self._pair_sums(tallies, None, labels, count), len(tallies), kind)
 
-    def contacts(
-        self, members: str, shape: tuple[int, int], days: Sequence[date], behaviors: Behaviors
-    ) -> Iterator[NDArray[np.int32]]:
-        rows, events = self.engine.query(f"SELECT user_id, number, entry, arm FROM {members}"), self._events
+    def between(self, members: str, days: Sequence[date], choice: Choice) -> Iterator[Iterator[Pairs]]:
+        if choice != Choice(choice.behaviors, choice.in_groups):
+            yield from super().between(members, days, choice)
+            return
+        rows, events = self.engine.query(f"SELECT user_id, number, entry FROM {members}"), self._events
         numbers = events.users.find(rows["user_id"])
         place = events.by_user(numbers, rows["number"].to_numpy())
         entry = events.by_user(numbers, self._entries(rows), _NEVER, np.int16)
-        arm = events.by_user(numbers, rows["arm"].to_numpy(), 0, np.min_scalar_type(shape[0]))
         del rows, numbers
-        release_numberings()  # the estimates that are made from these arrays take the most memory of a run
-        totals = np.zeros(shape, np.int32)
-        inferred = self._inferred(behaviors, looks_back=True)
+        inferred = self._inferred(choice.behaviors, looks_back=True) if choice.in_groups else None
         kept = inferred and self.engine.scratch(f"SELECT day, source, target, behavior FROM ({inferred})")
         inferred = kept and f"FROM {kept}"  # or each stretch would infer the contacts of all
+
+        def numbered(batch: Batch) -> Pairs:
+            source, target = (np.where(entry.take(end) <= batch.day, place.take(end), -1) for end in batch[:2])
+            return Pairs(source, target, np.ones(len(source), np.int8))
+
         for stretch in self._stretches(days):
-            for source, target, _, day in events.batches(
-                behaviors, between_users=True, days=stretch, inferred=inferred
-            ):
-                sends, receives = (entry.take(end) <= day for end in (source, target))
-                cells = (arm.take(source) * sends).astype(np.int64) * shape[1] + place.take(target)
-                np.add.at(totals.reshape(-1), cells[receives], np.int32(1))
-                np.add.at(totals[-1], place.take(source[sends]), np.int32(1))
-            self.engine.release_memory()
-            yield totals
+            yield map(numbered, events.batches(choice.behaviors, between_users=True, days=stretch, inferred=inferred))
         self.engine.drop(*filter(None, [kept]))
 
     def graph(self, weight: PairWeight) -> Edges:

@@ -30,6 +30,17 @@ class Tally(NamedTuple):
     """Whether the events that count are those of every other behavior."""
 
 
+class Choice(NamedTuple):
+    """Some events between users, and what each adds."""
+
+    behaviors: Behaviors
+    in_groups: bool = False
+    """Whether an event in a group counts, for each user whom it reached."""
+    where: str = "true"
+    amount: str = "1"
+    """This and `where` are SQL on a row of `interactions`. The amount is a whole number or a decimal."""
+
+
 class PairWeight(NamedTuple):
     """The weight of the edge between two users, from their events in both directions."""
 
@@ -75,7 +86,7 @@ class Counts:
     """Counts over the events from `first` to `last`. Each is a whole number, so none depends on the order of rows.
 
     `members` is always a relation with one row for each `user_id`. Every count between users is of
-    `who_reached_whom`. `flows` and `contacts` are of an experiment's days, so they look back before `first`.
+    `who_reached_whom`. `flows` and `between` are of an experiment's days, so they look back before `first`.
     """
 
     def __init__(self, engine: Engine, first: date, last: date) -> None:
@@ -166,34 +177,30 @@ class Counts:
         order = np.argsort(source << 32 | target)
         return Pairs(source[order], target[order], np.array([rows[name].to_numpy()[order] for name in names], kind))
 
-    def contacts(
-        self, members: str, shape: tuple[int, int], days: Sequence[date], behaviors: Behaviors
-    ) -> Iterator[NDArray[np.int32]]:
-        """Yields, for each of `days` in turn, the members' events with other users from their entry through that day.
+    def between(self, members: str, days: Sequence[date], choice: Choice) -> Iterator[Iterator[Pairs]]:
+        """Yields, for each of `days` in turn, the events between two users since the one before, in batches.
 
-        `members` has `number`, `entry` and `arm`, which counts from 0. The array has this `shape`: a column for each
-        member, a row for what they received from each arm, and a last row for what they sent. A sender who was not a
-        member at the time counts in arm 0. The array holds until the next is asked for.
+        `members` has `number` and `entry`. An end is -1 unless it is a member's, from their entry on. A batch has a
+        source, a target and an amount in each place, and a pair may have several. Read each day's before the next's.
         """
-        events = self.engine.scratch(f"""
+        engine = self.engine
+        reached = self._reached(choice.behaviors, looks_back=True) if choice.in_groups else f"{EVENTS} AS reached"
+        chosen = f"""(
+            SELECT day, source, target, {choice.amount} AS amount FROM {reached}
+            WHERE {self._days} AND source <> target AND {engine.among("behavior", choice.behaviors)} AND {choice.where}
+        ) AS chosen"""
+        events = engine.scratch(f"""
             SELECT day, CASE WHEN day >= sender.entry THEN sender.number ELSE -1 END AS source_number,
-                CASE WHEN day >= receiver.entry THEN receiver.number ELSE -1 END AS target_number,
-                CASE WHEN day >= sender.entry THEN sender.arm ELSE 0 END AS source_arm
-            FROM {_with_ends(self._reached(behaviors, looks_back=True), members)}
-            WHERE day >= sender.entry OR day >= receiver.entry
+                CASE WHEN day >= receiver.entry THEN receiver.number ELSE -1 END AS target_number, amount
+            FROM {_with_ends(chosen, members)} WHERE day >= sender.entry OR day >= receiver.entry
         """)
-        sql = f"""
-            SELECT target_number AS number, source_arm AS part, count(*) AS events FROM {events}
-            WHERE day BETWEEN $first AND $last AND target_number >= 0 GROUP BY 1, 2
-            UNION ALL SELECT source_number, {shape[0] - 1}, count(*) FROM {events}
-            WHERE day BETWEEN $first AND $last AND source_number >= 0 GROUP BY 1
-        """
-        totals = np.zeros(shape, np.int32)
         for first, last in self._stretches(days):
-            rows = self.engine.query(sql, first=first, last=last)
-            totals[rows["part"].to_numpy(), rows["number"].to_numpy()] += rows["events"].to_numpy()
-            yield totals
-        self.engine.drop(events)
+            sql = f"""
+                SELECT source_number, target_number, CAST(sum(amount) AS DOUBLE) AS amount FROM {events}
+                WHERE day BETWEEN {engine.bind(first)} AND {engine.bind(last)} GROUP BY 1, 2
+            """
+            yield iter([Pairs(*(column.to_numpy() for column in within_budget(engine, sql, "ORDER BY 1, 2").columns))])
+        engine.drop(events)
 
     def graph(self, weight: PairWeight) -> Edges:
         """Returns the graph of everyone seen, with an edge between each two who had an event of a weighted behavior."""
