@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from spillover_assets.inference.estimate import BLOCKED, Estimate
+from spillover_assets.stages.results.comparison import Withheld
 from tests.support.by_hand import per_user
 from tests.support.growth import START, acts, events, member_log, newcomers, write_growth
 from tests.support.pipeline import day, frame, rows, small_log
@@ -109,6 +111,16 @@ def test_daily_runs_store_what_a_backfill_does(tmp_path):
     for number in 10, 11, 12, 18, 19, LAST:
         run_up_to(daily, "period_readouts", through=day(number))
     assert stored(daily) == stored(whole)
+
+
+@pytest.mark.slow
+def test_a_week_that_was_withheld_on_its_last_day_gets_its_figures_afterwards(backfilled, tmp_path, monkeypatch):
+    withheld = Estimate(BLOCKED, "A check failed.")
+    monkeypatch.setattr(Withheld, "on", lambda _, today, metric: withheld if today == day(LAST - 1) else None)
+    run_up_to(in_waves(tmp_path, headline="dim"), "period_readouts")
+    sql = "SELECT metric, arm, period, effect, status FROM period_readouts WHERE day = ? ORDER BY ALL"
+    assert {row[3:] for row in rows(tmp_path, sql, day(LAST - 1))} == {(None, "blocked"), (None, "no_periods")}
+    assert rows(tmp_path, sql, day(LAST)) == rows(backfilled, sql, day(LAST))
 
 
 def grown(folder, last, **trial):
