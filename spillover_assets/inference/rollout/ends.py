@@ -17,11 +17,12 @@ from spillover_assets.inference.rollout.draw import degrees_of_freedom
 from spillover_assets.inference.rollout.exposure import Exposure
 from spillover_assets.inference.rollout.forms import DIRECT_PRIOR
 from spillover_assets.inference.rollout.mechanisms import INSIDE, Readouts, weigh
-from spillover_assets.inference.rollout.outcome import Predictor, inverse, predictors
+from spillover_assets.inference.rollout.outcome import Predictor, Traits, inverse, predictors
 from spillover_assets.inference.rollout.sums import Reals, dot
 
 CLEAR_GAIN, LIKELY_COST = 2.0, 0.6
 """A gain is at others' cost if it is this many standard errors, and a launch keeps under half with this chance."""
+_MOST_LIKENESS = 0.9
 
 ASSUMPTION = (
     "The events between two users depend on the arms of both, and on those of their earlier ties, as when a message "
@@ -73,11 +74,17 @@ class BothEnds:
         if has_ties:
             fitted = [total - left for total, left in zip(totals, residuals, strict=False)]
             third = bystander_moments(exposure, ends, fitted, self.user, crossing, lambda rows: compare(rows)[1])
-        interaction, variance = _interaction(compare, ends, chance)
+        likeness, interaction, variance = _pairing(exposure, compare, ends, self.user.traits(slice(None)), chance)
         # Which pairs got like arms moves both readouts, and the terms of single units hold only half of that variance.
         moved = np.r_[effects[:INSIDE][::-1], 0] * chance * (1 - chance) / crossing
         readouts = Readouts(
-            effects, errors @ errors.T + variance / 2 * np.outer(moved, moved), interaction, variance, chance, crossing
+            effects,
+            errors @ errors.T + variance / 2 * np.outer(moved, moved),
+            interaction,
+            variance,
+            chance,
+            crossing,
+            likeness,
         )
         mixture, from_others = weigh(readouts, third, own)
         self.freedom = degrees_of_freedom(errors.sum(axis=0))
@@ -152,11 +159,20 @@ def _treated_share(ends: list[End]) -> float:
     return float(np.clip(share, 0.01, 0.99))
 
 
-def _interaction(compare: _OwnArm, ends: list[End], chance: float) -> tuple[float, float]:
-    """Returns what it adds that both ends are treated, beyond what each adds alone, and the variance of that.
+def _pairing(
+    exposure: Exposure, compare: _OwnArm, ends: list[End], traits: Traits, chance: float
+) -> tuple[float, float, float]:
+    """Compares the arms on how far their events with other units lean toward treated users.
 
-    It is the effect of a member's own arm on how far their events lean toward treated users.
+    Earlier ties foretell some of that, since the draw may have given like arms to many friends, or to few. The rest is
+    the interaction: what it adds that both ends are treated, beyond what each adds alone. Returns the foretold
+    difference in the treated share of those events, the interaction, and its variance.
     """
-    leaning = sum(end.treated - chance * end.across for end in ends) / (2 * chance * (1 - chance))
-    [effect], residuals = compare(np.array([leaning]))
-    return float(effect), 2 * float(np.square(compare.errors(residuals)).sum())  # each pair is in two units' terms
+    across, total = ends[0].across + ends[1].across, exposure.reach.total
+    leaning = ends[0].treated + ends[1].treated - chance * across
+    foretold = traits.counted * traits.level * exposure.by_chance / np.where(total > 0, total, 1)
+    foretold *= (foretold / traits.variance) @ leaning / ((foretold / traits.variance) @ foretold or np.inf)
+    [likeness, effect], residuals = compare(np.array([foretold, (leaning - foretold) / (2 * chance * (1 - chance))]))
+    likeness = np.clip(likeness * traits.counted.sum() / (across.sum() or np.inf), -_MOST_LIKENESS, _MOST_LIKENESS)
+    variance = 2 * np.square(compare.errors(residuals[1:])).sum()  # each pair is in the terms of two units
+    return float(likeness), float(effect), float(variance)

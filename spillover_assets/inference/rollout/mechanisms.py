@@ -89,6 +89,8 @@ class Readouts(NamedTuple):
     """The chance that the other end of an event between units is treated."""
     crossing: float
     """The share of the events that are between units."""
+    likeness: float
+    """How much larger their treated share is in the treatment arm. Each end's readout holds that much of the other."""
 
 
 class Weighed(NamedTuple):
@@ -107,9 +109,10 @@ def weigh(readouts: Readouts, bystanders: Bystanders | None, end: int) -> Weighe
     size = np.hypot(np.abs(readouts.effects[across]).sum(), np.sqrt(readouts.covariance[across, across].sum())) + 1e-6
     seen, noise = np.r_[readouts.effects, readouts.interaction], [readouts.covariance, readouts.interaction_variance]
     shows = np.eye(4, 7)
+    shows[SENDER, RECEIVER] = shows[RECEIVER, SENDER] = readouts.likeness
     if bystanders:
         moments, covariance, causes = bystanders
-        seen, shows = np.r_[seen, moments], block_diag(np.eye(4), SEEN * causes)
+        seen, shows = np.r_[seen, moments], block_diag(shows[:, :4], SEEN * causes)
         shown = max(float(np.max(moments**2 / np.maximum(covariance.diagonal(), 1e-300))) - len(moments), 0)
         noise.append(covariance + INEXACT**2 * shown * np.diag(covariance.diagonal()))
 
