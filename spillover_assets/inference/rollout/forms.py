@@ -16,11 +16,10 @@ FORMS = (
     "is a lift that grows with the treated share of a user's contact",
     "is an amount that grows with the treated share of a user's contact",
     "comes mostly from the first treated contacts",
-    "needs most of a user's contacts to be treated",
     "is complete with one treated contact",
 )
-PRIOR = np.array([0.55, 0.15, 0.05, 0.17, 0.06, 0.02])
-PRIOR_IF_YES_OR_NO = np.array([0.15, 0.3, 0.25, 0.18, 0.1, 0.02])
+PRIOR = np.array([0.57, 0.19, 0.05, 0.17, 0.02])
+PRIOR_IF_YES_OR_NO = np.array([0.15, 0.38, 0.27, 0.18, 0.02])
 # The direct effect is the same for every user, or in proportion to the user's level or to their ties.
 DIRECT_PRIOR = np.array([0.35, 0.6, 0.05])
 
@@ -49,7 +48,6 @@ def _causes(doses: Doses, user: Traits, member: int) -> Sequence[float]:
         level * share,
         share,
         level * np.sqrt(share),
-        level * share * share,
         np.float64(level * (share > 0)),
     )
 
