@@ -130,6 +130,16 @@ def test_a_flood_of_events_to_one_user_does_not_move_a_capped_count():
     assert estimate(z, contacts, ends={"sent": "source"}, cap=60).effect["sent"] == pytest.approx(12, rel=0.08)
 
 
+@pytest.mark.parametrize(("by_cluster", "unit"), [(False, 1e-12), (True, 1e15)])
+def test_single_precision_moves_no_figure_by_a_hundredth_of_the_error(monkeypatch, by_cluster, unit):
+    contacts = FEATURES["answered"][1](z := arms(by_cluster))
+    exact = estimate(z, contacts, by_cluster).loc["sent"]
+    monkeypatch.setattr("spillover_assets.inference.rollout.inputs.MANY_MEMBERS", 100)
+    found = estimate(z, contacts.assign(weight=contacts.weight * unit), by_cluster).loc["sent"]
+    figures = ["effect", "ci_low", "ci_high", "spillover_effect", "baseline"]
+    assert 0 < (found[figures] / unit - exact[figures]).abs().max() < exact.std_error / 100
+
+
 @settings(max_examples=6)
 @given(st.sampled_from([1e-9, 3, 1e30]), st.booleans(), st.integers(0, 99))
 def test_the_unit_of_the_events_and_the_order_of_their_rows_do_not_matter(unit, by_cluster, seed):

@@ -42,10 +42,10 @@ class Bystanders(NamedTuple):
 def bystander_moments(
     exposure: Exposure,
     ends: Sequence[End],
-    fitted: Sequence[Floats],
+    fitted: Reals,
     user: Predictor,
     crossing: float,
-    residuals: Callable[[Floats], Floats],
+    residuals: Callable[[Reals], Reals],
 ) -> Bystanders:
     """Returns the sums that measure the effect on third people.
 
@@ -55,34 +55,33 @@ def bystander_moments(
         residuals: Takes out of some rows what a member's history and own arm predict of them.
     """
     draw, traits, (member, unit, directions) = exposure.draw, user.traits(slice(None)), exposure.ties_by_unit
-    real, shock = draw.time.dtype, draw.unit_shock.astype(draw.time.dtype).take(unit)
-
-    def by_tie(values: Reals) -> Reals:
-        return values.astype(real, copy=False).take(member)
-
-    weights = [each * by_tie(traits.counted / (total + traits.variance) ** _QUIET_POWER) for each, total in directions]
-    noise, steady = by_tie(traits.variance**_NOISE_POWER), by_tie(traits.counted / np.sqrt(traits.level))
-    contact = exposure.received * (user.users / (crossing * dot(exposure.at_launch, traits.counted)))
-    loads, causes = [], []
+    shock = draw.unit_shock.astype(draw.time.dtype).take(unit)
+    weights = [
+        each * (traits.counted / (total + traits.variance) ** _QUIET_POWER).take(member) for each, total in directions
+    ]
+    noise, steady = (traits.variance**_NOISE_POWER).take(member), (traits.counted / np.sqrt(traits.level)).take(member)
+    contact = exposure.received * float(user.users / (crossing * dot(exposure.at_launch, traits.counted)))
+    shares = (_treated_share(*each, traits.counted) for each in zip(ends, fitted, strict=True))
+    doses, loads, causes = residuals(np.array([contact, *shares])), [], []
     for end, expected, (strength, total) in zip(ends, fitted, directions[::-1], strict=True):
-        with_unit = np.asarray(end.by_unit[member, unit], real) * by_tie(end.scaling)
-        predicted, share = by_tie(expected), strength / by_tie(np.where(total > 0, total, 1))
+        with_unit = (end.by_unit[member, unit] * end.scaling.take(member)).astype(shock.dtype, copy=False)
+        predicted, share = expected.take(member), strength / np.where(total > 0, total, 1).take(member)
         share *= float(dot(with_unit, steady) / (dot(predicted * share, steady) or np.inf))  # ties only partly last
         rest = 1 - share
-        left = by_tie(end.total) - with_unit - predicted * rest
+        left = end.total.take(member) - with_unit - predicted * rest
         limit = noise * float(CLIPPED_AT * np.mean(np.abs(left) / noise, dtype=float))
         responsive, left, usual = (np.abs(left) <= limit) * rest * shock, np.clip(left, -limit, limit), rest * noise
-        level = traits.counted * (np.maximum(expected, 0) + LEAST_LEVEL)
-        rows = residuals(np.array([contact, *(_treated_share(each, level, user.users) for each in ends)]))
         for weight in weights:
             centred = left - usual * float(dot(weight, left) / (dot(weight, usual) or np.inf))
             loads.append(sums_by(unit, draw.units, centred, weight))
-            causes.append(rows @ sums_by(member, len(level), responsive, weight))
+            causes.append(dot(doses, sums_by(member, len(expected), responsive, weight).astype(doses.dtype)))
     errors = user.widening * np.array([draw.errors(each) for each in loads])
     return Bystanders(np.array(loads) @ draw.unit_shock, errors @ errors.T, np.array(causes))
 
 
-def _treated_share(end: End, level: Floats, users: int) -> Floats:
+def _treated_share(end: End, expected: Reals, counted: Reals) -> Reals:
     """Returns each member's level times the treated share of their events, scaled to a mean of 1 at full rollout."""
-    per_event = level / np.where(end.total > 0, end.total, np.inf)
-    return np.asarray(per_event * end.treated * (users / (per_event @ end.across or np.inf)))
+    per_event = counted * (np.maximum(expected, 0) + LEAST_LEVEL) / np.where(end.total > 0, end.total, np.inf)
+    return np.asarray(
+        per_event * end.treated * float(np.count_nonzero(counted) / (dot(per_event, end.across) or np.inf))
+    )

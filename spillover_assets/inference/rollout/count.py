@@ -1,9 +1,10 @@
 """A metric that adds up events between users, and so has a twin at their other end."""
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_array
 
 from spillover_assets.inference.estimate import Floats
@@ -35,14 +36,15 @@ class End:
         across, treated = totals - events.inside[end], events.with_others(end, events.arm == arm)
         return cls(values, across * scaling, treated * scaling, scaling, events.by_end[end])
 
-    def times(self, factors: float | Floats, people: int | None = None) -> "End":
+    def times(self, factors: float | Floats, people: int | None = None, kind: DTypeLike = float) -> "End":
         """Returns the figures of the first `people`, or of all, times one factor or one for each."""
-        figures = self.total, self.across, self.treated, self.scaling
-        total, across, treated, scaling = (each[:people] * factors for each in figures)
-        return End(total, across, treated, scaling, self.by_unit)
+        figures = self.total, self.across, self.treated
+        total, across, treated = ((each[:people] * factors).astype(kind, copy=False) for each in figures)
+        return End(total, across, treated, self.scaling[:people] * factors, self.by_unit)
 
 
-class Count(NamedTuple):
+@dataclass(frozen=True)
+class Count:
     """Says that a metric is the sum of some events at one of their ends."""
 
     events: Events
@@ -82,10 +84,10 @@ class Count(NamedTuple):
 
         A cap, or outsiders who only write to the members, can set the two apart. The other end then stands for a lift.
         """
-        ends = [End.of(self.events, end, self._at(end), arm) for end in range(len(ENDS))]
+        ends, other = [End.of(self.events, end, self._at(end), arm) for end in range(len(ENDS))], 1 - self.end
         levels = [self._usual_level(each, end, arm) for end, each in enumerate(ends)]
         if min(levels) > 0 and not is_same_level(*levels):
-            ends[1 - self.end] = ends[1 - self.end].times(levels[self.end] / levels[1 - self.end])
+            ends[other] = ends[other].times(levels[self.end] / levels[other])
         return ends
 
     def _usual_level(self, found: End, end: int, arm: int) -> float:

@@ -228,5 +228,5 @@ def _counts(
             )
     for name, count in found.items():
         twins = [each.values for each in found.values() if each.end != count.end]
-        found[name] = count._replace(twin=twins[0] if len(twins) == 1 else None)
+        found[name] = replace(count, twin=twins[0] if len(twins) == 1 else None)
     return found
