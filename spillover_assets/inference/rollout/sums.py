@@ -1,7 +1,7 @@
 """Sums over members, which are most of the work.
 
 Among many members, each one's figures are held in single precision, which halves the memory and the time. They are
-added up in double precision, so a result is off by under a thousandth of its standard error.
+added up in double precision, so a result is off by under a hundredth of its standard error.
 """
 
 from collections.abc import Iterator
