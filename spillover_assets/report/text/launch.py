@@ -1,4 +1,4 @@
-"""The effect at full rollout, in plain words. It says how much a launch would do, and has no part in the decision."""
+"""The effect at full rollout, in plain words. It says how much a launch would do."""
 
 import re
 from collections.abc import Iterable

@@ -283,7 +283,7 @@ def within_budget(engine: Engine, sql: str, order: str = "") -> pa.Table:
     engine.drop(table)
     if rows is None:
         raise TooLarge(
-            f"The estimate needs {count:,} users or ties on the driver, which is above spark.driver_edges in "
+            f"The estimate needs {count:,} users or pairs on the driver, which is above spark.driver_edges in "
             "spillover.yaml. If the driver has the memory, raise that and materialize full_rollout again."
         )
     return rows
