@@ -64,6 +64,6 @@ def effective_count(sizes: Floats) -> float:
     return float(sizes.sum() ** 2 / (sizes @ sizes)) if sizes.any() else 0.0
 
 
-def degrees_of_freedom(errors: Floats) -> float:
-    """Returns those of a variance that is the sum of the squares of these terms."""
-    return max(3 * effective_count(errors**2), FEWEST_DEGREES_OF_FREEDOM)
+def degrees_of_freedom(errors: Floats, per_term: int = 3) -> float:
+    """Returns those of a variance that is the sum of the squares of these terms. For normal terms `per_term` is 3."""
+    return max(per_term * effective_count(errors**2), FEWEST_DEGREES_OF_FREEDOM)

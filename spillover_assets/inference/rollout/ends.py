@@ -22,7 +22,7 @@ from spillover_assets.inference.rollout.sums import Reals, combined, dot, narrow
 
 CLEAR_GAIN, LIKELY_COST = 2.0, 0.6
 """A gain is at others' cost if it is this many standard errors, and a launch keeps under half with this chance."""
-_LEAST_SHARE, _MOST_LIKENESS = 0.01, 0.9
+_LEAST_SHARE, _MOST_LIKENESS, _MOST_LEVERAGE = 0.01, 0.9, 0.5
 _NO_ERROR = 1e-9
 
 ASSUMPTION = (
@@ -67,7 +67,7 @@ class BothEnds:
             third = bystander_moments(exposure, ends, fitted, self.user, readouts.crossing, compare.unexplained)
         del ends, residuals
         mixture, from_others = weigh(readouts, third, own)
-        self.freedom = degrees_of_freedom(errors.sum(axis=0))
+        self.freedom = degrees_of_freedom(errors.sum(axis=0), per_term=1)  # a count's terms have heavy tails
 
         effects, by_end = readouts.effects, readouts.effects[:INSIDE] + readouts.effects[INSIDE]
         rising = int(np.abs(by_end).argmax())
@@ -127,6 +127,10 @@ class _OwnArm:
         shape = combined(user.users * DIRECT_PRIOR / DIRECT_PRIOR[sums > 0].sum() / np.where(sums, sums, 1), forms)
         self._cause = self.residuals(draw.treated * shape)
         self._divisor = float(dot(self._cause, self._weights * draw.shock))
+        # The fit takes up part of a large or active unit's own noise, which is put back as by the jackknife.
+        known = np.array([draw.by_unit(row * traits.counted) for row in user.known])
+        leverage = np.sum(known * (self._inverse @ known), axis=0) / np.maximum(draw.by_unit(traits.variance), 1e-9)
+        self._widening = 1 / (1 - np.minimum(leverage, _MOST_LEVERAGE)) / self._divisor
 
     def residuals(self, rows: Reals) -> Reals:
         """Returns the rows less their regression on the predictors."""
@@ -146,7 +150,7 @@ class _OwnArm:
     def errors(self, residuals: Reals) -> Floats:
         """Returns each unit's term in the error of each effect."""
         loads = sums_by(self.draw.unit, self.draw.units, residuals, self._weights)
-        return np.array([self.draw.errors(each) for each in loads]) * (self._user.widening / self._divisor)
+        return np.array([self.draw.errors(each) for each in loads]) * self._widening
 
 
 def _readouts(exposure: Exposure, compare: _OwnArm, ends: list[End], outcomes: Reals) -> tuple[Readouts, Floats, Reals]:
