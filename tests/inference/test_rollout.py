@@ -113,12 +113,13 @@ def test_it_stays_right_when_only_the_feature_makes_people_send(untreated):
 
 
 @pytest.mark.parametrize("power", [0, 1])
-def test_without_contacts_the_outcome_says_whether_the_weights_of_ties_matter(power):
+@pytest.mark.parametrize("as_contacts", [False, True])
+def test_the_outcome_says_whether_the_weights_of_ties_matter(power, as_contacts):
     society = Society()
     z, ties = society.arms(False), society.ties.assign(weight=society.random.lognormal(0, 1.5, len(society.ties)))
     influence = ties.weight**power / (ties.weight**power).sum() * USERS
     y = society.baseline(1) + z + 2 * np.bincount(ties.target, influence * z[ties.source], USERS)
-    found = society.estimate(z, y, ties=ties, contacts=None).iloc[0]
+    found = society.estimate(z, y, ties=ties, contacts=ties if as_contacts else None).iloc[0]
     assert found.effect == pytest.approx(3, rel=0.1) and found.ci_low < 3 < found.ci_high
 
 

@@ -29,7 +29,7 @@ pytestmark = pytest.mark.slow
 
 USERS = 2400
 LOG = small_log(days=11, users=USERS, events_a_day=9000)
-LOG.loc[LOG.behavior == "message", "value"] = LOG.index[LOG.behavior == "message"] % 7 / 2
+LOG.loc[LOG.behavior == "message", "value"] = LOG.index[LOG.behavior == "message"] % 37 / 10
 METRICS = {
     "shares": {"type": "count", "behavior": "share", "winsorize": 0.95},
     "got": {"type": "count", "behavior": "share", "winsorize": 0.95, "role": "target"},

@@ -1,4 +1,4 @@
-"""Lets the outcome say how much the weights of ties matter, where no contacts show it.
+"""Lets the outcome say how much the weights of ties matter.
 
 A weight may count messages, and influence may go by friends. The estimate is then made for several powers of the
 weights, and each is judged by how much of the outcome its exposure explains.
@@ -18,11 +18,10 @@ AS_GOOD = 4.0
 """A reading is not ruled out if the square of its score is within this of the best one's."""
 
 
-def readings(ties: Ties) -> list[Ties]:
-    """Returns the ties with each power of their weights, the first of them as given."""
-    if not len(weights := ties.weights[:, 0]) or weights.std() < EVEN * weights.mean():
-        return [ties]
-    return [replace(ties, weights=ties.weights**power) for power in POWERS]
+def powers_for(ties: Ties) -> Sequence[float]:
+    """Returns the powers of the weights to try, of which the first leaves them as they are."""
+    weights = ties.weights[:, 0]
+    return POWERS if len(weights) and weights.std() >= EVEN * weights.mean() else POWERS[:1]
 
 
 def likeliest(effects: Sequence[LaunchEffect]) -> LaunchEffect:

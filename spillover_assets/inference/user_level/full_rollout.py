@@ -11,9 +11,9 @@ from spillover_assets.errors import SpilloverError
 from spillover_assets.inference.rollout.count import LEAST_BETWEEN_USERS, Count
 from spillover_assets.inference.rollout.inputs import ENDS, Contacts, Events, Flows, Members, Ties, recency
 from spillover_assets.inference.rollout.network import Network
-from spillover_assets.inference.rollout.readings import likeliest, readings
+from spillover_assets.inference.rollout.readings import likeliest, powers_for
 from spillover_assets.inference.rollout.result import COLUMNS, FIGURES, LaunchEffect
-from spillover_assets.inference.rollout.trial import Trial
+from spillover_assets.inference.rollout.trial import Look, Trial
 from spillover_assets.inference.user_level.arguments import Draw, check_alpha, check_single, named_roles, read_draw
 from spillover_assets.inference.user_level.columns import as_covariate, as_frame, as_numbers, column_of
 from spillover_assets.inference.user_level.gaps import UNEVEN_GAPS, judge_gaps
@@ -104,17 +104,13 @@ def full_rollout(
     members = _members(draw, arms, entered)
     if not (during and during.times):  # the experiment's length is unknown, and so is anyone's time in it
         members = replace(members, entry=np.zeros_like(members.entry))
-    days, had, events = 1, None, Events.none(members.unit, members.arm)
-    if during:
-        days, flows = _flows(during, members, entered)
-        had = Contacts.none(len(ids), len(arms), np.float64)
-        had.add(flows, events.arm)
-        had, events = had.of_first(len(ids)), events.plus([flows] if counts else [])
-    counted, earlier = _counts(counts or {}, frame, metrics, events), _ties(before)
-    looks = [
-        Trial(members, Network.of(members, each), len(arms)).after(days, had)
-        for each in ([earlier] if during else readings(earlier))
-    ]
+    events, earlier = Events.none(members.unit, members.arm), _ties(before)
+    if during and counts:
+        events = events.plus([_flows(during, members, entered)[1]])
+    counted = _counts(counts or {}, frame, metrics, events)
+    # Logs of events before and during the experiment are taken as the pipeline takes them.
+    powers = [1] if during and tied else powers_for(earlier)
+    looks = [_look(members, len(arms), earlier, during, entered, power) for power in powers]
     columns = [as_covariate(frame, name) for name in covariates if name not in draw.strata]
     known = np.hstack([np.empty((len(frame), 0)), *columns])
     sizes = None if denominator is None else as_numbers(frame, denominator, gaps=True)
@@ -123,9 +119,8 @@ def full_rollout(
         outcome = as_numbers(frame, name, gaps=True)
         if (gaps := np.isnan(outcome if sizes is None else outcome + sizes)).all():
             raise SpilloverError(f'No user has an outcome in column "{name}". Fill it, or name another metric.')
-        found = (
-            look.estimate(np.where(gaps, np.nan, outcome), sizes, known, counted.get(name), alpha) for look in looks
-        )
+        outcomes, count = np.where(gaps, np.nan, outcome), counted.get(name)
+        found = (look.estimate(outcomes, sizes, known, count, alpha) for look in (looks[:1] if count else looks))
         for number, effect in enumerate(map(likeliest, zip(*found, strict=True)), start=1):
             judged = judge_gaps(outcome, sizes, draw, arms[number])
             shown = LaunchEffect(UNEVEN_GAPS, assumption=effect.assumption) if judged.withhold else effect
@@ -195,6 +190,20 @@ def _ties(pairs: Pairs | None) -> Ties:
     return Ties(keys[real] // people, keys[real] % people, sums[real])
 
 
+def _look(members: Members, arms: int, ties: Ties, during: Pairs | None, entered: Times | None, power: float) -> Look:
+    """Returns the experiment at its end, with each pair's weight in the ties and the contacts raised to a power."""
+    trial = Trial(members, Network.of(members, replace(ties, weights=ties.weights**power)), arms)
+    if not during:
+        return trial.after(1, None)
+    days, flows = _flows(during, members, entered)
+    if power != 1:
+        totals = pd.Series(during.weight).groupby([during.source, during.target]).transform("sum").to_numpy()
+        flows = flows._replace(amount=flows.amount / np.where(totals > 0, totals, 1) ** (1 - power))
+    contacts = Contacts.none(len(members.arm), arms, np.float64)
+    contacts.add(flows, np.append(members.arm, 0))
+    return trial.after(days, contacts.of_first(len(members.arm)))
+
+
 def _flows(pairs: Pairs, members: Members, entered: Times | None) -> tuple[int, Flows]:
     """Returns the days that the experiment is known to have lasted, and the contacts between its members' numbers."""
     count, days = len(members.arm), int(members.entry.max()) + 1
@@ -223,8 +232,8 @@ def _counts(
         if not count.holds():
             raise SpilloverError(
                 f'counts says that "{name}" is the sum of the contacts at their {ENDS[count.end]}, but it is negative, '
-                f"or over {1 - LEAST_BETWEEN_USERS:.0%} of it is not in contacts. Give the contacts that it adds up, "
-                "name the other end, or remove it from counts."
+                f"or over {1 - LEAST_BETWEEN_USERS:.0%} of it is not in contacts between two users. Give the contacts "
+                "that it adds up, name the other end, or remove it from counts."
             )
     for name, count in found.items():
         twins = [each.values for each in found.values() if each.end != count.end]

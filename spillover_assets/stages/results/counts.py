@@ -3,12 +3,15 @@
 from typing import NamedTuple
 
 from spillover_assets.inference.rollout.inputs import ENDS
-from spillover_assets.metrics.base import EXACT, Formula, Measure
+from spillover_assets.metrics.base import Formula, Measure
 from spillover_assets.metrics.events import meeting
 from spillover_assets.metrics.totals import Count, Sum
 from spillover_assets.pipeline.scope import Scope
 from spillover_assets.store.counting.in_sql import Choice
 from spillover_assets.warehouse.engine import Engine
+
+_GRID = 2**20
+"""Values are rounded to whole multiples of one over this, so that their sum does not depend on how days are run."""
 
 
 class Between(NamedTuple):
@@ -49,5 +52,5 @@ def _between(engine: Engine, measure: Measure) -> Between:
     if measure.where:
         choice = choice._replace(where=meeting(engine, measure.behaviors, measure.where))
     if measure.reads_value:
-        choice = choice._replace(amount=f"CAST(coalesce(value, 0) AS {EXACT})")
+        choice = choice._replace(amount=f"round(coalesce(value, 0) * {_GRID}) / {_GRID}")
     return Between(choice, end, measure.model_copy(update={"role": ENDS[1 - end]}))

@@ -38,7 +38,7 @@ class Choice(NamedTuple):
     """Whether an event in a group counts, for each user whom it reached."""
     where: str = "true"
     amount: str = "1"
-    """This and `where` are SQL on a row of `interactions`. The amount is a whole number or a decimal."""
+    """This and `where` are SQL on a row of `interactions`. The amounts must add up exactly, in any order."""
 
 
 class PairWeight(NamedTuple):
