@@ -152,7 +152,7 @@ def test_what_faults_do_is_the_same(spark, section, tmp_path):
         run_up_to(folder, "faults")
     expected, found = (public_tables(folder)["faults"] for folder in (local, on_spark))
     pd.testing.assert_frame_equal(found, expected)
-    assert set(found["fault"]) == {"rejected_rows", "repeated_events", "ids_matched", "spellings"}
+    assert set(found["fault"]) == {"rejected_rows", "repeated_events", "ids_matched", "spellings", "visitors"}
 
 
 @pytest.mark.long
