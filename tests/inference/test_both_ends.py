@@ -78,7 +78,9 @@ def test_what_is_direct_at_one_end_is_spillover_at_the_other(by_cluster):
     assert found.spillover_p_value.max() < 1e-6
 
 
-def test_events_that_are_passed_on_are_found_along_the_ties():
+@pytest.mark.parametrize("most_ties", [10**6, 10**4])
+def test_events_that_are_passed_on_are_found_along_all_the_ties_or_a_sample(monkeypatch, most_ties):
+    monkeypatch.setattr("spillover_assets.inference.rollout.instrument.MOST_TIES", most_ties)
     z = arms()
     found = estimate(z, along_ties(2 * z[SOURCE] + np.bincount(TARGET, z[SOURCE])[SOURCE] / 4)).loc["sent"]
     assert found.effect == pytest.approx(8 + 4, rel=0.1) and found.ci_low < 12 < found.ci_high and found.ci_low > 9

@@ -95,8 +95,8 @@ class Exposure:
         directions = []
         for mix in self.reach.mix, np.roll(self.reach.mix, network.channels // 2):
             strengths = sum(
-                sums_by(cell, len(member), combined(part, ties.strengths), drawn)
-                for cell, part, ties, (_, drawn) in zip(
+                sums_by(cell, len(member), combined(part, ties.strengths.take(some, axis=1)), drawn.take(some))
+                for (some, cell), part, ties, (_, drawn) in zip(
                     cells, np.split(mix, 2), network.across, instrument.senders, strict=True
                 )
             )

@@ -16,6 +16,8 @@ from spillover_assets.inference.rollout.sums import Reals, blocks, dot
 
 # A learnt mix of channels is pulled toward the usual one, in which a tie counts a fifth as much backward.
 _BACKWARD, _USUAL_WEIGHT = 0.2, 0.5
+MOST_TIES = 4_000_000
+"""The effect on third people is measured on this many ties at most, which bounds its time and memory."""
 
 
 class Instrument:
@@ -31,16 +33,21 @@ class Instrument:
         self._usual = np.repeat([1, _BACKWARD], network.channels // 2) / self._scales
 
     @cached_property
-    def cells(self) -> tuple[Integers, Integers, list[Integers]]:
-        """Each distinct member and unit that a tie joins, and for each direction's ties their places among those."""
-        units = self.draw.units
+    def cells(self) -> tuple[Integers, Integers, list[tuple[Integers, Integers]]]:
+        """Each distinct member and unit that a tie joins, and for each direction those ties with their places.
+
+        Beyond `MOST_TIES`, it has the ties of every so many members.
+        """
+        across, units = self.network.across, self.draw.units
+        step = 1 + sum(len(ties.receiver) for ties in across) // MOST_TIES
+        chosen = [np.flatnonzero(ties.receiver % step == 0).astype(np.int32) for ties in across]
         keys = [
-            ties.receiver * np.int64(units) + unit
-            for ties, (unit, _) in zip(self.network.across, self.senders, strict=True)
+            ties.receiver.take(some) * np.int64(units) + unit.take(some)
+            for ties, (unit, _), some in zip(across, self.senders, chosen, strict=True)
         ]
         distinct, places = np.unique(np.concatenate(keys), return_inverse=True)
         member, unit = (each.astype(np.int32) for each in np.divmod(distinct, units))
-        return member, unit, np.split(places.astype(np.int32), [len(keys[0])])
+        return member, unit, list(zip(chosen, np.split(places.astype(np.int32), [len(keys[0])]), strict=True))
 
     @cached_property
     def _fit(self) -> tuple[Reals, Reals, Floats]:
