@@ -101,6 +101,19 @@ def test_on_part_of_the_traffic_a_feature_that_needs_both_ends_is_not_understate
     assert found.effect == pytest.approx(8, rel=0.25) and found.ci_low < 8 < found.ci_high
 
 
+@pytest.mark.parametrize("arms_in_turn", [2, 3])
+def test_arms_that_alternate_between_neighbours_are_not_taken_for_rivalry(arms_in_turn):
+    def talk(rates, seed):
+        random = np.random.default_rng(seed)
+        source = np.repeat(IDS, random.poisson(rates))
+        steps = np.where(random.random(len(source)) < 0.25, random.choice([10, 50], len(source)), 0)
+        return events(source, (source // 10 * 10 + (source + 1) % 10 + steps) % USERS, 1)
+
+    arm = IDS // 10 % arms_in_turn
+    found = estimate(arm, talk(8 + 2 * (arm == 1), 0), True, talk(np.full(USERS, 5), 1), arm < 2).loc["sent"]
+    assert found.effect == pytest.approx(2, rel=0.2) and not found.at_others_cost
+
+
 def test_each_of_three_arms_gets_its_effect_over_one_baseline():
     found = estimate(arm := arms(chances=(1 / 3,) * 3), FEATURES["answered"][1](arm)).loc["sent"]
     assert found.effect.tolist() == pytest.approx([12, 24], rel=0.08)

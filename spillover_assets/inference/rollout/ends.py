@@ -23,7 +23,9 @@ from spillover_assets.inference.rollout.sums import Reals, combined, dot, narrow
 CLEAR_GAIN, LIKELY_COST = 2.0, 0.6
 """A gain is at others' cost if it is this many standard errors, and a launch keeps under half with this chance."""
 _LEAST_SHARE, _MOST_LIKENESS, _MOST_LEVERAGE = 0.01, 0.9, 0.5
-_NO_ERROR = 1e-9
+_NO_ERROR, _UNKNOWN = 1e-9, 1e6
+_BEYOND_CHANCE = 4.0
+"""Friends' arms were not drawn independently if they are alike, or unlike, by this many standard errors."""
 
 ASSUMPTION = (
     "The events between two users depend on the arms of both, and on those of their earlier ties, as when a message "
@@ -52,7 +54,6 @@ class BothEnds:
         has_ties: bool,
     ) -> None:
         draw, own = exposure.draw, count.end
-        self.assumption = ASSUMPTION if has_ties else NARROW_ASSUMPTION
         ends = count.ends(draw.arm)
         means = np.array([end.total[: len(counted)].mean(dtype=float, where=counted) for end in ends])
         ends = [end.times(counted / means.mean(), len(counted), draw.time.dtype) for end in ends]
@@ -62,10 +63,11 @@ class BothEnds:
         compare = _OwnArm(exposure, self.user)
         readouts, errors, residuals = _readouts(exposure, compare, ends, outcomes)
         third = None
-        if has_ties:
+        if has_ties and readouts.is_random:
             fitted = outcomes[:INSIDE] - residuals[:INSIDE]
             third = bystander_moments(exposure, ends, fitted, self.user, readouts.crossing, compare.unexplained)
         del ends, residuals
+        self.assumption = ASSUMPTION if third else NARROW_ASSUMPTION
         mixture, from_others = weigh(readouts, third, own)
         self.freedom = degrees_of_freedom(errors.sum(axis=0), per_term=1)  # a count's terms have heavy tails
 
@@ -73,7 +75,7 @@ class BothEnds:
         rising = int(np.abs(by_end).argmax())
         below = mixture.chance_below(by_end[rising] / 2, self.freedom)
         is_clear = abs(by_end[rising]) > CLEAR_GAIN * np.linalg.norm(errors[rising] + errors[INSIDE])
-        is_moved = is_clear and (below if by_end[rising] > 0 else 1 - below) > LIKELY_COST
+        is_moved = is_clear and readouts.is_random and (below if by_end[rising] > 0 else 1 - below) > LIKELY_COST
         self.at_others_cost = bool(is_moved and rising == own and count.gain * by_end[own] > 0)
         """Whether the arm clearly gains at this end, and yet a launch would likely gain under half as much."""
         if is_moved:  # the estimate then takes rivalry as seriously as the interval does
@@ -174,12 +176,19 @@ def _readouts(exposure: Exposure, compare: _OwnArm, ends: list[End], outcomes: R
     leaning = treated - chance * across
     foretold = traits.counted * traits.level * exposure.by_chance / np.where(total > 0, total, 1)
     foretold *= float(dot(foretold / traits.variance, leaning) / (dot(foretold / traits.variance, foretold) or np.inf))
-    (likeness, interaction), left = compare(np.array([foretold, (leaning - foretold) / (2 * chance * (1 - chance))]))
-    likeness = np.clip(
-        likeness * np.count_nonzero(traits.counted) / (crossed or np.inf), -_MOST_LIKENESS, _MOST_LIKENESS
-    )
-    variance = 2 * np.square(compare.errors(left[1:])).sum()  # each pair is in the terms of two units
+    scale = 2 * chance * (1 - chance)
+    (likeness, interaction), left = compare(np.array([foretold, (leaning - foretold) / scale]))
+    by_chance, variance = 2 * np.square(compare.errors(left)).sum(axis=1)  # each pair is in the terms of two units
+    is_random = bool(likeness**2 <= _BEYOND_CHANCE**2 * by_chance)
+    if not is_random:  # as when arms alternate along the ids: all of the leaning is then put down to that
+        likeness, interaction = likeness + scale * interaction, 0.0
+    likeness *= np.count_nonzero(traits.counted) / (crossed or np.inf)
     # The same chance moves both ends' readouts, and the units' terms hold only half of that variance.
     moved = np.r_[effects[:INSIDE][::-1], 0] * chance * (1 - chance) / crossing
     covariance = errors @ errors.T + variance / 2 * np.outer(moved, moved)
-    return Readouts(effects, covariance, interaction, variance, chance, crossing, likeness), errors, residuals
+    likeness, variance = np.clip(likeness, -_MOST_LIKENESS, _MOST_LIKENESS), variance if is_random else _UNKNOWN
+    return (
+        Readouts(effects, covariance, interaction, variance, chance, crossing, likeness, is_random),
+        errors,
+        residuals,
+    )

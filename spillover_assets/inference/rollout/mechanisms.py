@@ -91,6 +91,8 @@ class Readouts(NamedTuple):
     """The share of the events that are between units."""
     likeness: float
     """How much larger their treated share is in the treatment arm. Each end's readout holds that much of the other."""
+    is_random: bool
+    """Whether chance can explain that. If not, nothing shows an interaction or what reaches third people."""
 
 
 class Weighed(NamedTuple):
