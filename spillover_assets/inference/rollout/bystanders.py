@@ -69,7 +69,7 @@ def bystander_moments(
         share *= float(dot(with_unit, steady) / (dot(predicted * share, steady) or np.inf))  # ties only partly last
         rest = 1 - share
         left = end.total.take(member) - with_unit - predicted * rest
-        limit = noise * float(CLIPPED_AT * np.mean(np.abs(left) / noise, dtype=float))
+        limit = noise * float(CLIPPED_AT * np.sum(np.abs(left) / noise, dtype=float) / (len(left) or 1))
         responsive, left, usual = (np.abs(left) <= limit) * rest * shock, np.clip(left, -limit, limit), rest * noise
         for weight in weights:
             centred = left - usual * float(dot(weight, left) / (dot(weight, usual) or np.inf))

@@ -111,6 +111,13 @@ class Events:
             by_end.append(so_far + csr_array((amount[is_in], cells), so_far.shape, float))
         return replace(self, by_end=tuple(by_end))
 
+    def among(self, is_kept: NDArray[np.bool_]) -> Self:
+        """Returns the events of some of the people. The others must have had none."""
+        if is_kept.all():
+            return self
+        kept, by_end = np.append(is_kept, True), tuple(matrix[is_kept] for matrix in self.by_end)
+        return replace(self, unit=self.unit[kept], arm=self.arm[kept], by_end=by_end)
+
     @cached_property
     def totals(self) -> Floats:
         """What each person sent, above what they received."""

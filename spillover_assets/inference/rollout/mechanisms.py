@@ -108,7 +108,8 @@ def weigh(readouts: Readouts, bystanders: Bystanders | None, end: int) -> Weighe
     estimates of those add more error than they take out.
     """
     p, across = readouts.treated_share, slice(INSIDE)
-    size = np.hypot(np.abs(readouts.effects[across]).sum(), np.sqrt(readouts.covariance[across, across].sum())) + 1e-6
+    variance = max(readouts.covariance[across, across].sum(), 0)  # the two ends' errors may cancel to rounding
+    size = np.sqrt(np.abs(readouts.effects[across]).sum() ** 2 + variance) + 1e-6
     seen, noise = np.r_[readouts.effects, readouts.interaction], [readouts.covariance, readouts.interaction_variance]
     shows = np.eye(4, 7)
     shows[SENDER, RECEIVER] = shows[RECEIVER, SENDER] = readouts.likeness

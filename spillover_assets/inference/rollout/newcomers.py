@@ -32,14 +32,17 @@ def hidden_by_newcomers(count: Count, arm: int, planned: float) -> Hidden:
     the treatment in the two arms, or for newcomers who joined members its share of the members.
     """
     events, members, other = count.events, len(count.values), 1 - count.end
+    if len(events.unit) == members + 1:
+        return Hidden(0, 0, 0)
     unit, is_treated = events.unit[:-1], events.arm[:-1] == arm
     is_compared = is_treated | (events.arm[:-1] == 0)
-    of_members = np.count_nonzero(is_treated[:members]) / np.count_nonzero(is_compared[:members])
+    is_compared[:members] &= ~np.isnan(count.values)  # a ramp's later steps have yet to enter
+    of_members = np.count_nonzero((is_treated & is_compared)[:members]) / np.count_nonzero(is_compared[:members])
     share = np.where(unit <= unit[:members].max(), of_members, planned)
     weight = is_compared * np.where(is_treated, 1 / share, -1 / (1 - share)) / np.count_nonzero(is_compared)
-    ends = count.ends(arm)
+    ends, theirs = count.ends(arm), np.unique(unit[members:], return_inverse=True)[1]
     own, hidden = (
-        np.bincount(unit[members:], (weight * each)[members:]) for each in (ends[count.end].total, ends[other].across)
+        np.bincount(theirs, (weight * each)[members:]) for each in (ends[count.end].total, ends[other].across)
     )
     treated_share = ends[other].treated.sum() / (ends[other].across.sum() or 1)
     return Hidden(hidden.sum(), max(float(np.sum((own + hidden) ** 2 - own**2)), 0), hidden.sum() * treated_share)

@@ -74,8 +74,7 @@ class _Estimator:
         effects = look.estimate(*_terms(formula, values), covariates, count, scope.experiment.alpha)
         found = []
         for arm, (effect, planned) in enumerate(zip(effects, self._planned, strict=True), start=1):
-            adds_newcomers = effect.status == OK and self._people.has_newcomers
-            hidden = hidden_by_newcomers(count, arm, planned) if count and adds_newcomers else None
+            hidden = hidden_by_newcomers(count, arm, planned) if count and effect.status == OK else None
             found.append(Found(effect, hidden, sent_twin))
         return found
 

@@ -102,19 +102,16 @@ class Participants:
         contacts, events = Contacts.none(len(none.arm) - 1, len(self._arms), np.int32), dict.fromkeys(choices, none)
         counts, spilling = counts_of(engine, scope.experiment.start, scope.day), Choice(self._behaviors, in_groups=True)
         streams = [counts.between(users, scope.days, each) for each in (spilling, *events)]
-        for spilt, *chosen in zip(*streams, strict=True):
+        for day, spilt, *chosen in zip(scope.days, *streams, strict=True):
             release_numberings()  # the estimates that are made from these arrays take the most memory of a run
             for batch in spilt:
                 contacts.add(Flows(*batch), none.arm)
             for choice, batches in zip(events, chosen, strict=True):
                 events[choice] = events[choice].plus(Flows(*batch) for batch in batches)
             engine.release_memory()
-            yield contacts.of_first(count), events
+            has_arrived = np.r_[np.ones(count, bool), self._newcomers["entry"].to_numpy() <= np.datetime64(day)]
+            yield contacts.of_first(count), {choice: each.among(has_arrived) for choice, each in events.items()}
         engine.drop(theirs)
-
-    @property
-    def has_newcomers(self) -> bool:
-        return len(self._newcomers) > 0
 
     @cached_property
     def _newcomers(self) -> pa.Table:
