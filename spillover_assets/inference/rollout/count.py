@@ -14,6 +14,8 @@ LEAST_BETWEEN_USERS = 0.9
 """The share of a metric that events between users must make up, for it to count as their sum."""
 SAME_LEVEL = 1.05
 """The two ends are taken to have one level, if their own are within this factor."""
+_TREATED_DISCOUNT = 50
+"""In an end's usual level, this many events between treated users count as one between untreated users."""
 
 
 @dataclass(frozen=True)
@@ -97,7 +99,8 @@ class Count:
         """
         is_control, inside = self.events.arm[:-1] == 0, found.total - found.across
         untreated = self.events.with_others(end, np.append(is_control / is_control.mean(), 1)) * found.scaling
-        return float((inside + untreated) @ is_control + (inside + found.treated) @ (self.events.arm[:-1] == arm) / 50)
+        both_treated = (inside + found.treated) @ (self.events.arm[:-1] == arm)
+        return float((inside + untreated) @ is_control + both_treated / _TREATED_DISCOUNT)
 
 
 def is_same_level(one: float, other: float) -> bool:

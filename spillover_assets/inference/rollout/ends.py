@@ -120,7 +120,8 @@ class _OwnArm:
     """Compares the arms on some outcomes, adjusted for what was known before the start. All users weigh the same."""
 
     def __init__(self, exposure: Exposure, user: Predictor) -> None:
-        self.draw, self._user, self.traits = draw, _, traits = exposure.draw, user, user.traits(slice(None))
+        draw, traits = exposure.draw, user.traits(slice(None))
+        self.draw, self._user, self.traits = draw, user, traits
         self._weighted = user.known * (traits.counted / traits.variance)
         self._inverse = inverse(dot(self._weighted, user.known))
         self._weights = traits.counted / draw.spread
@@ -147,6 +148,7 @@ class _OwnArm:
         return effects, left
 
     def unexplained(self, rows: Reals) -> Reals:
+        """Returns what a member's own arm and the predictors leave of the rows."""
         return self(rows)[1]
 
     def errors(self, residuals: Reals) -> Floats:

@@ -106,7 +106,7 @@ class Exposure:
     def treated_share(self) -> float:
         """Returns the share of the members' ties in other units that is treated on average, or 0 if they have none."""
         treated = sum(
-            dot(weights * self._compared.take(receiver), self.draw.chance.take(units)) if len(units) else 0
+            dot(weights * self._compared.take(receiver), self.draw.chance.take(units))
             for receiver, units, weights in self._ties
         )
         return float(treated / (dot(self.reach.total - self.reach.inside, self._compared) or np.inf))
