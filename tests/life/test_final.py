@@ -21,6 +21,7 @@ from tests.support.pipeline import (
     write_days,
     write_settings,
 )
+from tests.support.quick import one_file_project
 
 RESULTS = ("readouts", "verdicts", "bucket_metrics", "containment", "assignments", "covariates")
 SHARES = {"shares": {"type": "count", "behavior": "share"}}
@@ -78,16 +79,24 @@ def test_moving_start_forward_makes_a_result_final_and_moving_it_back_undoes_tha
 
 
 @pytest.mark.slow
+def test_forget_gives_the_disk_space_back(tmp_path, spillover):
+    """The file grows and shrinks by blocks of 256 KB, so the forgotten events must fill many of those."""
+    one_file_project(tmp_path, small_log(events_a_day=30_000), experiments={})
+    run_stages(tmp_path, stages=["interactions"])
+    size = (tmp_path / "warehouse.duckdb").stat().st_size
+    spillover("forget", "-p", tmp_path, "--before", day(21))
+    assert size - (tmp_path / "warehouse.duckdb").stat().st_size > 2**21
+
+
+@pytest.mark.slow
 def test_forget_says_what_it_deletes_and_results_stay_whatever_happens_next(finished, spillover):
     before, log = results(finished), small_log()
-    size = (finished / "warehouse.duckdb").stat().st_size
     asked = "forget", "-p", finished, "--before", day(16)
     said = spillover(*asked, "--dry-run").out
     assert f"{(log.day < day(16)).sum():,} events of 2026-03-01 to 2026-03-15" in said
     assert "snapshots of 2026-03-08, 2026-03-15." in said
     assert rows(finished, "SELECT count(*) FROM interactions") == [(len(log),)]
     assert "Deleted" in spillover(*asked).out
-    assert (finished / "warehouse.duckdb").stat().st_size < size
     assert "never recomputed" in (finished / "reports" / "trial.html").read_text()
     assert rows(finished, "SELECT DISTINCT snapshot FROM graph_edges") == [(day(22),)]
     write_days(finished, small_log(days=30, seed=1))
