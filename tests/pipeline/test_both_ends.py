@@ -62,3 +62,15 @@ def test_messages_that_are_drawn_from_other_users_ship_only_with_a_reservation(t
     report = open_project(tmp_path).report("trial")
     assert report.arms[0].decision == "ship_with_reservations"
     assert report.arms[0].reservations == ["The gain in received comes at other users' cost."]
+
+
+def test_a_gain_does_not_ship_outright_until_it_is_known_not_to_be_at_others_cost(tmp_path):
+    app, random, days = assigned(tmp_path, 4, primary="sent"), np.random.default_rng(2), range(START, END + 1)
+    treated = MEMBERS[[app.arm(user) == "treatment" for user in MEMBERS]]
+    write_log(tmp_path, pd.concat([talk(random, days), talk(random, days, treated, rate=1)]), "during")
+    run_up_to(tmp_path, "readouts", "interference")
+    pending = "Whether the gain in sent comes at other users' cost has yet to be worked out."
+    assert open_project(tmp_path).report("trial").arms[0].reservations == [pending]
+    run_stages(tmp_path)
+    recorded = frame(tmp_path, "SELECT decision, finished FROM decisions ORDER BY recorded_at")
+    assert recorded.values.tolist() == [["ship_with_reservations", False], ["ship", True]]

@@ -199,8 +199,10 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     moved = [
         one.label for one, launch in launches if one.verdict == "better" and launch and launch.row["at_others_cost"]
     ]
+    unexamined = [one.label for one in results if one in facts.unexamined_gains]
     sentences = {
         "The gain in {} comes at other users' cost.": moved,
+        "Whether the gain in {} comes at other users' cost has yet to be worked out.": unexamined,
         "The gain in {} fades from week to week.": fading,
         "It is too early to rule out harm to {}.": undecided if early_win else [],
         "The guardrail {} shows signs of harm.": list(suspect),

@@ -60,7 +60,7 @@ def record(facts: Facts) -> None:
     now = Standing(
         experiment=name,
         day=facts.day,
-        finished=facts.final,
+        finished=facts.final and not facts.unexamined_gains,  # so that their examination is no correction
         state=_states(engine).get(name, ""),
         figures=_figures(facts, before) if facts.final else [],
         causes=causes_of(facts, release()),

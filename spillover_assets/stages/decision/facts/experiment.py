@@ -21,6 +21,7 @@ from spillover_assets.stages.decision.facts.cohorts import Parts, read_parts
 from spillover_assets.stages.decision.facts.launch import Launch, read_launches
 from spillover_assets.stages.decision.facts.periods import Periods, read_periods
 from spillover_assets.stages.decision.facts.result import Result, as_measured
+from spillover_assets.stages.results.counts import counts_between_users
 from spillover_assets.stages.results.readouts import CHECKED_FIRST
 from spillover_assets.stages.results.verdicts import deciding_test
 from spillover_assets.warehouse.engine import Engine, Row
@@ -182,6 +183,20 @@ class Facts:
     def launches(self) -> dict[tuple[str, str], Launch]:
         """The effect at full rollout, by metric and arm."""
         return read_launches(self.freshness, self.name, self.day)
+
+    @cached_property
+    def unexamined_gains(self) -> list[Result]:
+        """The gains in primary counts between users that may yet prove to come at other users' cost.
+
+        The effect at full rollout tells. It is made after the readouts, so a run can stop between the two.
+        """
+        gains = [one for one in self.results if (one.row["role"], one.verdict) == (PRIMARY, "better")]
+        readouts = Partition("readouts", self.name, self.day)
+        is_due = self.freshness.is_current(readouts) and not self.freshness.must_stay(readouts)
+        if not (self.day and gains and is_due) or self.launches:
+            return []
+        counts = counts_between_users(self.freshness.engine, Scope(self.project, self.name, (self.day,)))
+        return [one for one in gains if one.row["metric"] in counts]
 
     @property
     def plotted(self) -> list[tuple[Result, Launch]]:
