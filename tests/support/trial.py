@@ -52,7 +52,7 @@ def write_trial(folder, log, metrics=SHARES, files=None, source=None, **trial):
     return folder
 
 
-def decided(folder, log=None, last_stage="readouts", **settings):
+def decided(folder, log=None, last_stage="full_rollout", **settings):
     """Runs the trial, and returns its published decision with what each failed check did to it."""
     run_up_to(folder if log is None else write_trial(folder, log, **settings), last_stage)
     [(decision,)] = published(folder, "SELECT arg_max(decision, recorded_at) FROM decisions")
