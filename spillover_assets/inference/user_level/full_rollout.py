@@ -105,12 +105,13 @@ def full_rollout(
     if not (during and during.times):  # the experiment's length is unknown, and so is anyone's time in it
         members = replace(members, entry=np.zeros_like(members.entry))
     events, earlier = Events.none(members.unit, members.arm), _ties(before)
-    if during and counts:
-        events = events.plus([_flows(during, members, entered)[1]])
+    days, flows = _flows(during, members, entered) if during else (1, None)
+    if flows and counts:
+        events = events.plus([flows])
     counted = _counts(counts or {}, frame, metrics, events)
     # Logs of events before and during the experiment are taken as the pipeline takes them.
     powers = [1] if during and tied else powers_for(earlier)
-    looks = [_look(members, len(arms), earlier, during, entered, power) for power in powers]
+    looks = [_look(members, len(arms), earlier, days, during, flows, power) for power in powers]
     columns = [as_covariate(frame, name) for name in covariates if name not in draw.strata]
     known = np.hstack([np.empty((len(frame), 0)), *columns])
     sizes = None if denominator is None else as_numbers(frame, denominator, gaps=True)
@@ -190,12 +191,13 @@ def _ties(pairs: Pairs | None) -> Ties:
     return Ties(keys[real] // people, keys[real] % people, sums[real])
 
 
-def _look(members: Members, arms: int, ties: Ties, during: Pairs | None, entered: Times | None, power: float) -> Look:
+def _look(
+    members: Members, arms: int, ties: Ties, days: int, during: Pairs | None, flows: Flows | None, power: float
+) -> Look:
     """Returns the experiment at its end, with each pair's weight in the ties and the contacts raised to a power."""
     trial = Trial(members, Network.of(members, replace(ties, weights=ties.weights**power)), arms)
-    if not during:
-        return trial.after(1, None)
-    days, flows = _flows(during, members, entered)
+    if not (during and flows):
+        return trial.after(days, None)
     if power != 1:
         totals = pd.Series(during.weight).groupby([during.source, during.target]).transform("sum").to_numpy()
         flows = flows._replace(amount=flows.amount / np.where(totals > 0, totals, 1) ** (1 - power))
