@@ -74,6 +74,6 @@ def by_weight(facts: Facts, results: list[Result]) -> list[Result]:
     def weight(result: Result) -> int:
         if result.verdict == "worse" or result.alarming or warnings_on(facts, result):
             return 0
-        return 1 if (result.row["role"], result.verdict) == (PRIMARY, "better") else 2
+        return 1 if result.is_win else 2
 
     return sorted(results, key=weight)

@@ -5,13 +5,12 @@ from typing import NamedTuple
 
 from spillover_assets.helpers.words import counted, full_day, listed, percent
 from spillover_assets.inference.corrections import EXPLORATORY, PRIMARY
-from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.report.text import launch
 from spillover_assets.report.text.metric import by_cohort, verdict
 from spillover_assets.report.text.size import leading, size, warnings_on
 from spillover_assets.stages.decision.conclusion import Conclusion, conclusions
 from spillover_assets.stages.decision.facts import Facts, Launch, Result, interval
-from spillover_assets.stages.decision.findings import failures, invalidated, meaning
+from spillover_assets.stages.decision.findings import bearing_on_every_arm, failures, invalidated, meaning
 
 SYNTHETIC = "Synthetic data: these users and events were simulated."
 
@@ -35,10 +34,9 @@ def captions(facts: Facts) -> tuple[str, str | None]:
 def to_weigh(facts: Facts, decided: list[Conclusion]) -> list[Point]:
     """Returns the failed checks that bear on the decision, the gravest first, and then the other reservations."""
     points = {}
-    for finding in failures(facts.findings):
+    for finding in bearing_on_every_arm(facts.findings):
         check = meaning(finding)
-        if finding.consequence is not Consequence.UNCHANGED and finding.check != "guardrails":  # that one is by arm
-            points[f"{check.failure}."] = Point(f"{check.failure}. {check.risk}", [], finding.check)
+        points[f"{check.failure}."] = Point(f"{check.failure}. {check.risk}", [], finding.check)
     for text in (text for conclusion in decided for text in conclusion.reservations):
         arms = [conclusion.arm for conclusion in decided if text in conclusion.reservations]
         points.setdefault(text, Point(text, arms * (len(arms) < len(decided)), None))

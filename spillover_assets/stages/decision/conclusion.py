@@ -9,7 +9,7 @@ from spillover_assets.inference.corrections import GUARDRAIL, PRIMARY
 from spillover_assets.pipeline.checks import Consequence
 from spillover_assets.stages.decision.facts import Facts, Periods, Result
 from spillover_assets.stages.decision.facts.periods import FADES
-from spillover_assets.stages.decision.findings import failures, meaning
+from spillover_assets.stages.decision.findings import bearing_on_every_arm, failures, meaning
 
 GOOD, BAD, DOUBT, PLAIN = "good", "bad", "doubt", "plain"
 """The tones in which a decision or a verdict is shown."""
@@ -192,14 +192,12 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     # The always-valid test that guards against a false win is also slow to find harm.
     unbounded = [result for result in results if not result.row["margin"]]
     undecided = [*_metrics(results, "primary", "inconclusive"), *_metrics(unbounded, "guardrail", "inconclusive")]
-    early_win = not facts.final and _metrics(results, "primary", "better")
-    gains = (facts.periods.get(one.key) for one in results if (one.row["role"], one.verdict) == (PRIMARY, "better"))
-    fading = [each.total.label for each in gains if each and each.trend == FADES and not each.contradicts]
-    launches = ((one, facts.launches.get(one.key)) for one in results if one.row["role"] == PRIMARY)
-    moved = [
-        one.label for one, launch in launches if one.verdict == "better" and launch and launch.row["at_others_cost"]
-    ]
-    unexamined = [one.label for one in results if one in facts.unexamined_gains]
+    wins = [one for one in results if one.is_win]
+    early_win = not facts.final and wins
+    weeks = (facts.periods.get(one.key) for one in wins)
+    fading = [each.total.label for each in weeks if each and each.trend == FADES and not each.contradicts]
+    moved = [one.label for one in wins if (launch := facts.launches.get(one.key)) and launch.row["at_others_cost"]]
+    unexamined = [one.label for one in wins if one in facts.unexamined_gains]
     sentences = {
         "The gain in {} comes at other users' cost.": moved,
         "Whether the gain in {} comes at other users' cost has yet to be worked out.": unexamined,
@@ -216,18 +214,17 @@ def _reservations(facts: Facts, results: list[Result], in_both_designs: list[Res
     found = [sentence.format(listed(metrics)) for sentence, metrics in sentences.items() if metrics]
     found += [
         f"{meaning(finding).failure}."
-        for finding in failures(facts.findings)
-        if finding.consequence in (Consequence.RESERVATION, Consequence.INVALID)
-        and finding.check != "guardrails"  # that one is by arm
+        for finding in bearing_on_every_arm(facts.findings)
+        if finding.consequence is not Consequence.WAIT
     ]
     if facts.design == "user":
         found.append("Users were randomised one by one, so the readout misses what the feature sets off among friends.")
-    if facts.correction == "none" and (tests := primary_tests(facts)) > 1:
+    if facts.correction == "none" and (tests := _primary_tests(facts)) > 1:
         found.append(f"The {tests} primary comparisons are not corrected for their number, so one may pass by chance.")
     if facts.behind:
         found.append("Later days are left out, since their results are out of date.")
     return found
 
 
-def primary_tests(facts: Facts) -> int:
+def _primary_tests(facts: Facts) -> int:
     return sum(result.row["role"] == "primary" and result.verdict is not None for result in facts.results)

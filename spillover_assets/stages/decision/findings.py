@@ -13,6 +13,12 @@ def failures(findings: list[Finding]) -> list[Finding]:
     return sorted((finding for finding in findings if not finding.passed), key=lambda one: -one.consequence.rank)
 
 
+def bearing_on_every_arm(findings: list[Finding]) -> list[Finding]:
+    """Returns the `failures` that change a decision, but for that of the guardrails, which are judged by arm."""
+    changing = (finding for finding in failures(findings) if finding.consequence is not Consequence.UNCHANGED)
+    return [finding for finding in changing if finding.check != "guardrails"]
+
+
 def invalidated(findings: list[Finding]) -> bool:
     return any(finding.consequence is Consequence.INVALID for finding in findings)
 

@@ -190,7 +190,7 @@ class Facts:
 
         The effect at full rollout tells. It is made after the readouts, so a run can stop between the two.
         """
-        gains = [one for one in self.results if (one.row["role"], one.verdict) == (PRIMARY, "better")]
+        gains = [one for one in self.results if one.is_win]
         readouts = Partition("readouts", self.name, self.day)
         is_due = self.freshness.is_current(readouts) and not self.freshness.must_stay(readouts)
         if not (self.day and gains and is_due) or self.launches:

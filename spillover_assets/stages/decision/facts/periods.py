@@ -68,7 +68,7 @@ class Periods:
         if total.verdict == "worse" and total.margin_verdict != "within":
             return bool(verdict == "better")
         before, _, now = (size * (1 if total.row["direction"] == "up" else -1) for size in self._sizes(self.change))
-        is_gone = (total.row["role"], total.verdict) == (PRIMARY, "better") and now < _LEAST_KEPT * before
+        is_gone = total.is_win and now < _LEAST_KEPT * before
         return now < before and verdict != "better" and (is_gone or (verdict == "worse" and not is_tolerable))
 
     def _differs(self, row: Row) -> bool:

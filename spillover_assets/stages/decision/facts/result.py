@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 from spillover_assets.config.metrics import Metric
 from spillover_assets.config.project import ProjectFile
+from spillover_assets.inference.corrections import PRIMARY
 from spillover_assets.metrics.base import Formula
 from spillover_assets.metrics.catalog import formulas_of
 from spillover_assets.stages.assignments.analysis_plan import definition
@@ -48,6 +49,11 @@ class Result:
     @property
     def verdict(self) -> str | None:
         return self.row[f"{self.prefix}verdict"]
+
+    @property
+    def is_win(self) -> bool:
+        """Whether it is of a primary metric, and better."""
+        return (self.row["role"], self.verdict) == (PRIMARY, "better")
 
     @property
     def p_value(self) -> float | None:
